@@ -1,0 +1,134 @@
+//! Many datagrams a call: sendmmsg, recvmmsg, GSO and GRO. `portable` documents each function.
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::{io, mem, ptr};
+
+use arrayvec::ArrayVec;
+use libc::c_int;
+use socket2::{Domain, Socket, Type};
+
+use super::{Arrival, BATCH, Message};
+
+fn checked(result: c_int) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}
+
+fn empty_header() -> libc::mmsghdr {
+    // SAFETY: a C struct of integers and pointers, for which zero means "none".
+    unsafe { mem::zeroed() }
+}
+
+pub(crate) fn send_batch(socket: &Socket, messages: &[Message<'_>]) -> io::Result<usize> {
+    let header = |message: &Message<'_>| {
+        let mut header = empty_header();
+        header.msg_hdr.msg_name = message.to.as_ptr().cast_mut().cast();
+        header.msg_hdr.msg_namelen = message.to.len();
+        header.msg_hdr.msg_iov = message.parts.as_ptr().cast_mut().cast();
+        header.msg_hdr.msg_iovlen = message.parts.len() as _;
+        header
+    };
+    let mut headers: ArrayVec<_, BATCH> = messages.iter().take(BATCH).map(header).collect();
+    let count = headers.len() as _;
+    // SAFETY: the headers point into `messages`, which outlives the call and is only read.
+    // `IoSlice` has the layout of `iovec`.
+    checked(unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), count, 0) })
+}
+
+/// Room for the one control message that listeners ask for.
+#[repr(C)]
+struct SegmentSize {
+    header: libc::cmsghdr,
+    size: c_int,
+}
+
+pub(crate) fn receive_batch(
+    socket: &Socket,
+    buffer: &mut [u8],
+    arrivals: &mut [Arrival],
+) -> io::Result<usize> {
+    let slots = buffer.chunks_exact_mut(buffer.len() / arrivals.len());
+    let mut slots: ArrayVec<_, BATCH> = slots.take(BATCH).map(io::IoSliceMut::new).collect();
+    // SAFETY: C structs of integers.
+    let mut controls: [SegmentSize; BATCH] = unsafe { mem::zeroed() };
+    let mut headers = ArrayVec::<_, BATCH>::new();
+    for (slot, control) in slots.iter_mut().zip(&mut controls) {
+        let mut header = empty_header();
+        header.msg_hdr.msg_iov = ptr::from_mut(slot).cast();
+        header.msg_hdr.msg_iovlen = 1;
+        header.msg_hdr.msg_control = ptr::from_mut(control).cast();
+        header.msg_hdr.msg_controllen = size_of::<SegmentSize>() as _;
+        headers.push(header);
+    }
+    let (fd, count) = (socket.as_raw_fd(), headers.len() as _);
+    // SAFETY: each header points to a slot and a control buffer of its own, with their lengths,
+    // and all outlive the call. `IoSliceMut` has the layout of `iovec`.
+    let filled = checked(unsafe {
+        libc::recvmmsg(fd, headers.as_mut_ptr(), count, libc::MSG_WAITFORONE as _, ptr::null_mut())
+    })?;
+    for ((arrival, header), control) in arrivals.iter_mut().zip(&headers[..filled]).zip(&controls) {
+        let len = header.msg_len as usize;
+        let joined =
+            (control.header.cmsg_level, control.header.cmsg_type) == (libc::SOL_UDP, libc::UDP_GRO);
+        *arrival = Arrival { len, segment: if joined { control.size as usize } else { len } };
+    }
+    Ok(filled)
+}
+
+fn set_option(socket: &Socket, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
+    let (pointer, len) = (ptr::from_ref(&value).cast(), size_of::<c_int>() as _);
+    // SAFETY: the pointer and length describe `value`.
+    checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, len) }).map(drop)
+}
+
+pub(crate) fn set_segmentation(socket: &Socket, size: usize) -> io::Result<()> {
+    set_option(socket, libc::SOL_UDP, libc::UDP_SEGMENT, size as c_int)
+}
+
+pub(crate) fn tune_listener(socket: &Socket) -> io::Result<()> {
+    // Kernels before 5.0 lack GRO, which only saves time.
+    let _ = set_option(socket, libc::SOL_UDP, libc::UDP_GRO, 1);
+    match socket.domain()? {
+        Domain::IPV6 => socket.set_multicast_all_v6(false),
+        _ => socket.set_multicast_all_v4(false),
+    }
+}
+
+pub(crate) fn overflow_count(socket: &Socket) -> Option<u32> {
+    let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let (fd, pointer, mut len) =
+        (socket.as_raw_fd(), info.as_mut_ptr().cast(), size_of_val(&info) as _);
+    // SAFETY: the pointer and length describe `info`.
+    checked(unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, pointer, &mut len) })
+        .ok()?;
+    info.last().copied()
+}
+
+pub(crate) fn interface_mtu(name: &str) -> Option<u32> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None).ok()?;
+    // SAFETY: a C struct of integers and pointers.
+    let mut request: libc::ifreq = unsafe { mem::zeroed() };
+    for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+        *to = from as _;
+    }
+    // SAFETY: SIOCGIFMTU takes an `ifreq` with a terminated name, and sets the field read here.
+    unsafe {
+        checked(libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFMTU as _, &mut request)).ok()?;
+        request.ifr_ifru.ifru_mtu.try_into().ok()
+    }
+}
+
+pub(crate) fn interface_speed(name: &str) -> Option<u32> {
+    let text = fs::read_to_string(format!("/sys/class/net/{name}/speed")).ok()?;
+    text.trim().parse().ok().filter(|speed| *speed > 0)
+}
+
+pub(crate) fn reserve(file: &File, offset: u64, len: u64) -> io::Result<()> {
+    let fit = |number: u64| number.try_into().map_err(io::Error::other);
+    // SAFETY: the call takes no pointers.
+    match unsafe { libc::posix_fallocate(file.as_raw_fd(), fit(offset)?, fit(len)?) } {
+        0 => Ok(()),
+        libc::EOPNOTSUPP => super::portable::reserve(file, offset, len),
+        error => Err(io::Error::from_raw_os_error(error)),
+    }
+}

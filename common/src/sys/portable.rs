@@ -1,0 +1,58 @@
+//! One datagram a call, with nothing but the standard library and socket2.
+
+use std::fs::File;
+use std::io::{self, Read, Seek};
+
+use socket2::Socket;
+
+use super::{Arrival, Message};
+
+/// Sends some of the messages, from the first, and says how many.
+pub(crate) fn send_batch(socket: &Socket, messages: &[Message<'_>]) -> io::Result<usize> {
+    let Some(message) = messages.first() else { return Ok(0) };
+    socket.send_to_vectored(message.parts, message.to).map(|_| 1)
+}
+
+/// Fills equal slots of `buffer`, one for each of `arrivals`, and says how many.
+pub(crate) fn receive_batch(
+    mut socket: &Socket,
+    buffer: &mut [u8],
+    arrivals: &mut [Arrival],
+) -> io::Result<usize> {
+    let slot = buffer.len() / arrivals.len();
+    let len = socket.read(&mut buffer[..slot])?;
+    arrivals[0] = Arrival { len, segment: len };
+    Ok(1)
+}
+
+/// Has the kernel cut each message into datagrams of `size` bytes; zero turns that off.
+pub(crate) fn set_segmentation(_socket: &Socket, _size: usize) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// Limits a socket to the groups that it joined itself, and lets the kernel join datagrams.
+/// Other systems do the first by default, and cannot do the second.
+pub(crate) fn tune_listener(_socket: &Socket) -> io::Result<()> {
+    Ok(())
+}
+
+/// Datagrams that the kernel dropped because the socket's buffer was full.
+pub(crate) fn overflow_count(_socket: &Socket) -> Option<u32> {
+    None
+}
+
+/// The interface's MTU.
+pub(crate) fn interface_mtu(_name: &str) -> Option<u32> {
+    None
+}
+
+/// The interface's speed in megabits a second.
+pub(crate) fn interface_speed(_name: &str) -> Option<u32> {
+    None
+}
+
+/// Allocates disk blocks for `len` bytes at `offset`, which is the end of the file.
+pub(crate) fn reserve(mut file: &File, offset: u64, len: u64) -> io::Result<()> {
+    file.seek(io::SeekFrom::Start(offset))?;
+    io::copy(&mut io::repeat(0).take(len), &mut file).map(drop)
+}

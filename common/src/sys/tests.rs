@@ -1,0 +1,55 @@
+use std::io::IoSlice;
+use std::net::UdpSocket;
+
+use socket2::Socket;
+
+use super::*;
+
+fn loopback() -> Socket {
+    UdpSocket::bind("127.0.0.1:0").unwrap().into()
+}
+
+#[test]
+fn the_portable_and_the_native_calls_understand_each_other() {
+    let (sender, receiver) = (loopback(), loopback());
+    let to = receiver.local_addr().unwrap();
+    let parts = [IoSlice::new(b"head"), IoSlice::new(b"body")];
+    let messages = [Message { to: &to, parts: &parts }];
+    let (mut buffer, mut arrivals) = ([0; 64], [Arrival::default(); 2]);
+
+    assert_eq!(portable::send_batch(&sender, &messages).unwrap(), 1);
+    assert_eq!(receive_batch(&receiver, &mut buffer, &mut arrivals).unwrap(), 1);
+    assert_eq!(&buffer[..arrivals[0].len], b"headbody");
+
+    buffer.fill(0);
+    assert_eq!(send_batch(&sender, &messages).unwrap(), 1);
+    assert_eq!(portable::receive_batch(&receiver, &mut buffer, &mut arrivals).unwrap(), 1);
+    assert_eq!(&buffer[..arrivals[0].len], b"headbody");
+}
+
+#[test]
+fn scratch_space_keeps_its_bytes_when_released() {
+    let file = tempfile::tempfile().unwrap();
+    let mut maps = [10_000, 5_000].map(|len| ScratchMap::append(&file, len).unwrap());
+    for (map, byte) in maps.iter_mut().zip(1..) {
+        map.fill(byte);
+        map.release();
+    }
+    assert!(maps[0].iter().all(|byte| *byte == 1) && maps[1].iter().all(|byte| *byte == 2));
+
+    portable::reserve(&file, 15_000, 1_000).unwrap();
+    assert_eq!(file.metadata().unwrap().len(), 16_000);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn sending_from_a_truncated_title_is_an_error_and_not_a_signal() {
+    let file = tempfile::tempfile().unwrap();
+    file.set_len(1 << 20).unwrap();
+    let map = TitleMap::new(&file, 1 << 20).unwrap();
+    file.set_len(0).unwrap();
+    let socket = loopback();
+    let to = socket.local_addr().unwrap();
+    let sent = send_batch(&socket, &[Message { to: &to, parts: &[map.io_slice(8192..9000)] }]);
+    assert_eq!(sent.unwrap_err().raw_os_error(), Some(libc::EFAULT));
+}

@@ -1,0 +1,7 @@
+//! Quantities, and how users write and read them.
+
+mod amount;
+mod time;
+
+pub use amount::{BitRate, ByteSize, Share, UnitError};
+pub use time::{Clock, Moment, PlayTime, parse_duration};

@@ -1,0 +1,1 @@
+//! Plays titles from a Fuzzycast broadcast.

@@ -1,0 +1,1 @@
+//! Broadcasts a video library on demand over IP multicast.

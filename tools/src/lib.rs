@@ -1,0 +1,1 @@
+//! Demonstrates, plans and simulates video on demand over IP multicast.
