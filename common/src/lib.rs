@@ -1,5 +1,11 @@
 //! What a Fuzzycast sender and receiver agree on: wire format, signatures, units and sockets.
 
+pub mod catalogue;
+pub mod keys;
+pub mod net;
+pub mod program;
 pub mod sys;
+pub mod text;
 pub mod title;
 pub mod units;
+pub mod wire;

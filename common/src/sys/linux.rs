@@ -85,6 +85,10 @@ pub(crate) fn set_segmentation(socket: &Socket, size: usize) -> io::Result<()> {
     set_option(socket, libc::SOL_UDP, libc::UDP_SEGMENT, size as c_int)
 }
 
+pub(crate) fn blames_segmentation(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EIO | libc::EINVAL))
+}
+
 pub(crate) fn tune_listener(socket: &Socket) -> io::Result<()> {
     // Kernels before 5.0 lack GRO, which only saves time.
     let _ = set_option(socket, libc::SOL_UDP, libc::UDP_GRO, 1);

@@ -30,6 +30,11 @@ pub(crate) fn set_segmentation(_socket: &Socket, _size: usize) -> io::Result<()>
     Err(io::ErrorKind::Unsupported.into())
 }
 
+/// Whether a send failed because the path cannot do segmentation.
+pub(crate) fn blames_segmentation(_error: &io::Error) -> bool {
+    false
+}
+
 /// Limits a socket to the groups that it joined itself, and lets the kernel join datagrams.
 /// Other systems do the first by default, and cannot do the second.
 pub(crate) fn tune_listener(_socket: &Socket) -> io::Result<()> {

@@ -1,0 +1,128 @@
+//! What a sender offers, and how to listen to it.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use crate::keys::PublicKey;
+use crate::net::GroupBlock;
+use crate::title::{Layout, PacketSize, TitleId};
+use crate::units::{BitRate, PlayTime};
+
+/// One run of one sender.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Station {
+    /// Signs its announcements and frames.
+    pub key: PublicKey,
+    /// Tells apart the runs that share a key. A later run has a higher number.
+    pub run: u64,
+    /// Where its packets come from.
+    pub address: IpAddr,
+    /// How it cuts records into packets.
+    pub packet_size: PacketSize,
+}
+
+/// How a sender decides what to send when.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Scheme {
+    /// Repeat every frame for ever, just often enough for a viewer who joins at any moment
+    Fuzzycast = 1,
+}
+
+impl fmt::Display for Scheme {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let value = clap::ValueEnum::to_possible_value(self).expect("no scheme is hidden");
+        f.pad(value.get_name())
+    }
+}
+
+/// A title in the catalogue.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Listing {
+    /// What it is.
+    pub id: TitleId,
+    /// What users call it. It comes from the network, so it is never a path.
+    pub name: String,
+    /// What a browser should take it for, such as `video/mp4`.
+    pub media_type: String,
+    /// How it is cut into frames.
+    pub layout: Layout,
+    /// How long it plays.
+    pub duration: PlayTime,
+    /// Whether a front-to-back reader can play it without pausing.
+    pub interleaved: bool,
+    /// How it is sent.
+    pub scheme: Scheme,
+    /// The longest wait for a viewer that only listens.
+    pub wait: Duration,
+    /// Which frames go to which group.
+    pub layers: Layers,
+    /// The groups, one for each layer.
+    pub groups: GroupBlock,
+}
+
+impl Listing {
+    /// The longest name in bytes, so that any listing fits one packet.
+    pub const MAX_NAME: usize = 512;
+
+    /// The rate of one unicast stream.
+    pub fn mean_rate(&self) -> BitRate {
+        BitRate::of(self.layout.size(), self.duration.as_duration())
+    }
+}
+
+/// The frames that share a multicast group: those in one stretch of play time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Layer {
+    /// Its frames play before this, and at or after the end of the layer before.
+    pub end: PlayTime,
+    /// How many frames it has, so that a viewer knows when to leave.
+    pub frames: u32,
+}
+
+/// A layer's position in its title, from zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LayerIndex(pub u8);
+
+impl LayerIndex {
+    /// As an index into a per-layer table.
+    pub const fn as_usize(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// A title's layers, in play order (Fuzzycast 2.2).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Layers(Vec<Layer>);
+
+impl Layers {
+    /// Past this many, another layer saves a viewer under 0.2%.
+    pub const MAX: u8 = 32;
+
+    /// `None` unless the layers are in order, none is empty, and together they hold the title.
+    pub fn new(layers: Vec<Layer>, layout: Layout) -> Option<Self> {
+        let frames: u64 = layers.iter().map(|layer| u64::from(layer.frames)).sum();
+        let valid = layers.len() <= Self::MAX.into()
+            && layers.is_sorted_by_key(|layer| layer.end)
+            && layers.iter().all(|layer| layer.frames > 0)
+            && frames == layout.frame_count().into();
+        valid.then_some(Self(layers))
+    }
+
+    /// The layer of a frame with this play time.
+    #[inline]
+    pub fn of(&self, play_time: PlayTime) -> LayerIndex {
+        let inner = &self.0[..self.0.len() - 1];
+        LayerIndex(inner.iter().filter(|layer| layer.end <= play_time).count() as u8)
+    }
+
+    /// The layers; there is at least one.
+    pub fn as_slice(&self) -> &[Layer] {
+        &self.0
+    }
+
+    /// How many there are.
+    pub fn count(&self) -> u8 {
+        self.0.len() as u8
+    }
+}

@@ -1,0 +1,82 @@
+//! A sender's Ed25519 identity.
+
+use std::fmt;
+
+use ed25519_dalek::Signer;
+
+/// The length of a signature.
+pub const SIGNATURE_BYTES: usize = 64;
+
+/// What a signature vouches for. It is signed too, so that one kind never passes for another.
+#[derive(Clone, Copy)]
+pub(crate) enum Purpose {
+    Frame = 1,
+    Announcement = 2,
+}
+
+/// The message that is really signed: short, so that BLAKE3 and not SHA-512 reads the bulk.
+fn statement(purpose: Purpose, parts: &[&[u8]]) -> [u8; 32] {
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(b"fuzzycast").update(&[purpose as u8]);
+    for part in parts {
+        hasher.update(part);
+    }
+    hasher.finalize().into()
+}
+
+/// The private half, which only the sender holds.
+#[derive(Clone)]
+pub struct SigningKey(ed25519_dalek::SigningKey);
+
+impl SigningKey {
+    /// The key that 32 random bytes stand for.
+    pub fn from_seed(seed: &[u8; 32]) -> Self {
+        Self(ed25519_dalek::SigningKey::from_bytes(seed))
+    }
+
+    /// The public half.
+    pub fn public(&self) -> PublicKey {
+        PublicKey(self.0.verifying_key())
+    }
+
+    pub(crate) fn sign(&self, purpose: Purpose, parts: &[&[u8]]) -> [u8; SIGNATURE_BYTES] {
+        self.0.sign(&statement(purpose, parts)).to_bytes()
+    }
+}
+
+/// The public half, which names a sender.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct PublicKey(ed25519_dalek::VerifyingKey);
+
+impl PublicKey {
+    /// `None` if the bytes are not a point on the curve.
+    pub fn from_bytes(bytes: &[u8; 32]) -> Option<Self> {
+        ed25519_dalek::VerifyingKey::from_bytes(bytes).ok().map(Self)
+    }
+
+    /// As it is on the wire.
+    pub fn as_bytes(&self) -> &[u8; 32] {
+        self.0.as_bytes()
+    }
+
+    pub(crate) fn verifies(
+        &self,
+        purpose: Purpose,
+        parts: &[&[u8]],
+        signature: &[u8; SIGNATURE_BYTES],
+    ) -> bool {
+        self.0.verify_strict(&statement(purpose, parts), &signature.into()).is_ok()
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&hex::encode(self.as_bytes()))
+    }
+}
+
+impl fmt::Debug for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

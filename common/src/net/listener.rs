@@ -1,0 +1,119 @@
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use mio::net::UdpSocket;
+use socket2::{SockRef, Socket, Type};
+
+use super::{Family, Interface};
+use crate::sys::{self, Arrival};
+
+/// A socket that receives the groups that it joined, and no others.
+#[derive(Debug)]
+pub struct Listener(UdpSocket);
+
+impl Listener {
+    /// Linux refuses more joins on one socket, unless `net.ipv4.igmp_max_memberships` is raised.
+    pub const MAX_GROUPS: usize = 20;
+
+    /// Binds `port`, which other programs may share, and has `poll` report arrivals as `token`.
+    pub fn open(
+        family: Family,
+        port: u16,
+        poll: &mio::Registry,
+        token: mio::Token,
+    ) -> io::Result<Self> {
+        let socket = Socket::new(family.domain(), Type::DGRAM, None)?;
+        socket.set_reuse_address(true)?;
+        #[cfg(all(unix, not(target_os = "linux")))]
+        socket.set_reuse_port(true)?;
+        socket.set_nonblocking(true)?;
+        sys::tune_listener(&socket)?;
+        let any = match family {
+            Family::V4 => IpAddr::from(Ipv4Addr::UNSPECIFIED),
+            Family::V6 => {
+                socket.set_only_v6(true)?;
+                Ipv6Addr::UNSPECIFIED.into()
+            }
+        };
+        socket.bind(&SocketAddr::new(any, port).into())?;
+        let mut socket = UdpSocket::from_std(socket.into());
+        poll.register(&mut socket, token, mio::Interest::READABLE)?;
+        Ok(Self(socket))
+    }
+
+    /// Asks for a buffer of at least `bytes`, and returns what the system gave.
+    pub fn grow_buffer(&self, bytes: usize) -> io::Result<usize> {
+        let socket = SockRef::from(&self.0);
+        let mut asking = bytes;
+        // Linux grants what it can. Other systems refuse a size over their limit.
+        while asking > socket.recv_buffer_size()? && socket.set_recv_buffer_size(asking).is_err() {
+            asking /= 2;
+        }
+        socket.recv_buffer_size()
+    }
+
+    /// Joins a group on an interface of the same family.
+    pub fn join(&self, group: IpAddr, interface: &Interface) -> io::Result<()> {
+        match (group, interface.address) {
+            (IpAddr::V4(group), IpAddr::V4(local)) => self.0.join_multicast_v4(&group, &local),
+            (IpAddr::V6(group), IpAddr::V6(_)) => self.0.join_multicast_v6(&group, interface.index),
+            _ => Err(io::ErrorKind::AddrNotAvailable.into()),
+        }
+    }
+
+    /// Undoes [`Self::join`].
+    pub fn leave(&self, group: IpAddr, interface: &Interface) -> io::Result<()> {
+        match (group, interface.address) {
+            (IpAddr::V4(group), IpAddr::V4(local)) => self.0.leave_multicast_v4(&group, &local),
+            (IpAddr::V6(group), IpAddr::V6(_)) => {
+                self.0.leave_multicast_v6(&group, interface.index)
+            }
+            _ => Err(io::ErrorKind::AddrNotAvailable.into()),
+        }
+    }
+
+    /// Fills `inbox` with what is waiting. `false` means that nothing was.
+    pub fn receive(&self, inbox: &mut Inbox) -> io::Result<bool> {
+        inbox.filled = 0;
+        let socket = SockRef::from(&self.0);
+        match self.0.try_io(|| sys::receive_batch(&socket, &mut inbox.buffer, &mut inbox.arrivals))
+        {
+            Ok(filled) => inbox.filled = filled,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+        Ok(true)
+    }
+
+    /// Datagrams that this host dropped because the socket's buffer was full, where it says.
+    pub fn overflow_count(&self) -> Option<u32> {
+        sys::overflow_count(&SockRef::from(&self.0))
+    }
+}
+
+/// Room for one batch of datagrams, used again for each batch.
+pub struct Inbox {
+    buffer: Box<[u8]>,
+    arrivals: [Arrival; Self::SLOTS],
+    filled: usize,
+}
+
+impl Inbox {
+    const SLOTS: usize = 32;
+    /// The kernel may join datagrams up to this size. Pages that it never writes cost nothing.
+    const SLOT_BYTES: usize = 1 << 16;
+
+    /// The datagrams of the last batch.
+    pub fn datagrams(&self) -> impl Iterator<Item = &[u8]> {
+        let slots = self.buffer.chunks_exact(Self::SLOT_BYTES).zip(&self.arrivals[..self.filled]);
+        slots.flat_map(|(slot, arrival)| slot[..arrival.len].chunks(arrival.segment.max(1)))
+    }
+}
+
+impl Default for Inbox {
+    fn default() -> Self {
+        let buffer = vec![0; Self::SLOTS * Self::SLOT_BYTES].into();
+        Self { buffer, arrivals: [Arrival::default(); Self::SLOTS], filled: 0 }
+    }
+}

@@ -1,0 +1,14 @@
+//! Multicast sockets, and the addresses and interfaces that they use.
+
+mod groups;
+mod interface;
+mod listener;
+mod transmitter;
+
+pub use groups::{Family, GroupBlock, GroupRange};
+pub use interface::{Interface, InterfaceError};
+pub use listener::{Inbox, Listener};
+pub use transmitter::{SendError, Train, Transmitter};
+
+/// The UDP port of announcements and frames.
+pub const DEFAULT_PORT: u16 = 8700;

@@ -1,0 +1,171 @@
+use std::time::Duration;
+
+use bytes::BufMut;
+use clap::ValueEnum;
+
+use super::fields::{put_address, put_counted};
+use super::{Fields, KIND_ANNOUNCEMENT, WireError, preamble, read_preamble};
+use crate::catalogue::{Layer, Layers, Listing, Scheme, Station};
+use crate::keys::{PublicKey, Purpose, SIGNATURE_BYTES, SigningKey};
+use crate::net::GroupBlock;
+use crate::title::{Layout, PacketSize, Timeline, TitleId};
+use crate::units::PlayTime;
+
+const FLAG_INTERLEAVED: u8 = 1;
+
+/// One signed packet of a catalogue. Each page stands alone, so a viewer can start on the first
+/// that names its title.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Page {
+    /// Who announces.
+    pub station: Station,
+    /// Rises with each change to the catalogue during a run.
+    pub revision: u32,
+    /// How often the whole catalogue repeats.
+    pub cycle: Duration,
+    /// This page's place, from zero.
+    pub number: u16,
+    /// Pages in the catalogue.
+    pub count: u16,
+    /// The titles on this page.
+    pub listings: Vec<Listing>,
+}
+
+impl Page {
+    /// The most pages in a catalogue: about 50,000 titles.
+    pub const MAX_COUNT: u16 = 8192;
+    /// All of a page but its listings, with room for the station's fields to grow.
+    const OVERHEAD: usize = 160;
+
+    /// Shares listings among as few pages as fit packets of this size. There is always one page.
+    pub fn split(
+        listings: impl IntoIterator<Item = Listing>,
+        size: PacketSize,
+    ) -> Vec<Vec<Listing>> {
+        let capacity = size.get() - Self::OVERHEAD;
+        let (mut pages, mut page, mut used) = (Vec::new(), Vec::new(), 0);
+        for listing in listings {
+            let len = 2 + encode_listing(&listing).len();
+            if used + len > capacity {
+                pages.push(std::mem::take(&mut page));
+                used = 0;
+            }
+            page.push(listing);
+            used += len;
+        }
+        pages.push(page);
+        pages
+    }
+
+    /// The signed datagram.
+    pub fn encode(&self, key: &SigningKey) -> Vec<u8> {
+        let mut head = self.station.key.as_bytes().to_vec();
+        head.put_u64(self.station.run);
+        put_address(&mut head, self.station.address);
+        head.put_u16(self.station.packet_size.get() as u16);
+        head.put_u32(self.revision);
+        head.put_u32(millis(self.cycle));
+        head.put_u16(self.number);
+        head.put_u16(self.count);
+
+        let mut out = preamble(KIND_ANNOUNCEMENT).to_vec();
+        put_counted(&mut out, &head);
+        for listing in &self.listings {
+            put_counted(&mut out, &encode_listing(listing));
+        }
+        out.extend(key.sign(Purpose::Announcement, &[&out]));
+        out
+    }
+
+    /// Verifies and reads a datagram. Listings under a scheme that this release does not know are
+    /// left out, and so are fields that a later one appends to the head or to a listing.
+    pub fn decode(datagram: &[u8]) -> Result<Self, WireError> {
+        let (signed, signature) =
+            datagram.split_last_chunk::<SIGNATURE_BYTES>().ok_or(WireError::Malformed)?;
+        let mut fields = Fields::new(signed);
+        valid((read_preamble(&mut fields)? == KIND_ANNOUNCEMENT).then_some(()))?;
+        let mut head = Fields::new(fields.counted()?);
+        let key = valid(PublicKey::from_bytes(&head.array()?))?;
+        if !key.verifies(Purpose::Announcement, &[signed], signature) {
+            return Err(WireError::Forged);
+        }
+        let mut page = Self {
+            station: Station {
+                key,
+                run: head.u64()?,
+                address: head.address()?,
+                packet_size: valid(PacketSize::new(head.u16()?))?,
+            },
+            revision: head.u32()?,
+            cycle: Duration::from_millis(head.u32()?.into()),
+            number: head.u16()?,
+            count: head.u16()?,
+            listings: Vec::new(),
+        };
+        while !fields.rest().is_empty() {
+            page.listings.extend(decode_listing(Fields::new(fields.counted()?))?);
+        }
+        valid((page.number < page.count && page.count <= Self::MAX_COUNT).then_some(page))
+    }
+}
+
+fn valid<T>(value: Option<T>) -> Result<T, WireError> {
+    value.ok_or(WireError::Malformed)
+}
+
+fn millis(duration: Duration) -> u32 {
+    duration.as_millis().try_into().unwrap_or(u32::MAX)
+}
+
+fn encode_listing(listing: &Listing) -> Vec<u8> {
+    let mut out = vec![listing.scheme as u8];
+    out.extend(listing.id.0);
+    put_counted(&mut out, listing.name.as_bytes());
+    put_counted(&mut out, listing.media_type.as_bytes());
+    out.put_u64(listing.layout.size());
+    out.put_u8(listing.layout.full_packets());
+    out.put_u32(listing.duration.as_millis());
+    out.put_u8(if listing.interleaved { FLAG_INTERLEAVED } else { 0 });
+    out.put_u32(millis(listing.wait));
+    out.put_u8(listing.layers.count());
+    for layer in listing.layers.as_slice() {
+        out.put_u32(layer.end.as_millis());
+        out.put_u32(layer.frames);
+    }
+    put_address(&mut out, listing.groups.first());
+    out
+}
+
+fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> {
+    let code = fields.u8()?;
+    let Some(&scheme) = Scheme::value_variants().iter().find(|known| **known as u8 == code) else {
+        return Ok(None);
+    };
+    let id = TitleId(fields.array()?);
+    let (name, media_type) = (fields.text()?.to_owned(), fields.text()?.to_owned());
+    let layout = valid(Layout::new(fields.u64()?, fields.u8()?))?;
+    let duration = PlayTime::from_millis(fields.u32()?);
+    valid(
+        (duration > PlayTime::ZERO && duration.as_duration() <= Timeline::MAX_DURATION)
+            .then_some(()),
+    )?;
+    let interleaved = fields.u8()? & FLAG_INTERLEAVED != 0;
+    let wait = Duration::from_millis(fields.u32()?.into());
+    let layers = (0..fields.u8()?)
+        .map(|_| Ok(Layer { end: PlayTime::from_millis(fields.u32()?), frames: fields.u32()? }))
+        .collect::<Result<_, WireError>>()?;
+    let layers = valid(Layers::new(layers, layout))?;
+    let groups = valid(GroupBlock::new(fields.address()?, layers.count()))?;
+    Ok(Some(Listing {
+        id,
+        name,
+        media_type,
+        layout,
+        duration,
+        interleaved,
+        scheme,
+        wait,
+        layers,
+        groups,
+    }))
+}

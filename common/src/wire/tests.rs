@@ -1,0 +1,115 @@
+use std::time::Duration;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use crate::catalogue::{Layer, Layers, Listing, Scheme, Station};
+use crate::keys::{Purpose, SIGNATURE_BYTES, SigningKey};
+use crate::net::GroupBlock;
+use crate::title::{Layout, PacketSize};
+use crate::units::PlayTime;
+
+fn key() -> SigningKey {
+    SigningKey::from_seed(&[7; 32])
+}
+
+fn listing(name: &str, layers: u8) -> Listing {
+    let layout = Layout::new(2748 * u64::from(layers), 2).unwrap();
+    let layer = |n| Layer { end: PlayTime::from_millis(100 * u32::from(n)), frames: 1 };
+    Listing {
+        id: TitleId([3; 16]),
+        name: name.into(),
+        media_type: "application/octet-stream".into(),
+        layout,
+        duration: PlayTime::from_millis(100 * u32::from(layers)),
+        interleaved: true,
+        scheme: Scheme::Fuzzycast,
+        wait: Duration::from_secs(10),
+        layers: Layers::new((1..=layers).map(layer).collect(), layout).unwrap(),
+        groups: GroupBlock::new([239, 193, 4, 0].into(), layers).unwrap(),
+    }
+}
+
+fn page(listings: Vec<Listing>) -> Page {
+    let (key, address) = (key().public(), [10, 0, 0, 1].into());
+    let station = Station { key, run: 9, address, packet_size: PacketSize::MIN };
+    Page { station, revision: 2, cycle: Duration::from_millis(250), number: 0, count: 1, listings }
+}
+
+#[test]
+fn a_data_packet_reads_back() {
+    let header = DataHeader { title: TitleId([9; 16]), frame: FrameIndex(70_000), packet: 43 };
+    let datagram = [&header.encode()[..], b"bytes"].concat();
+    assert_eq!(Packet::parse(&datagram), Ok(Packet::Data(header, b"bytes")));
+}
+
+#[test]
+fn strays_are_told_apart() {
+    assert_eq!(Packet::parse(b""), Err(WireError::Foreign));
+    assert_eq!(Packet::parse(b"M-SEARCH * HTTP/1.1"), Err(WireError::Foreign));
+    assert_eq!(Packet::parse(b"FZCT\x02\x01"), Err(WireError::Version(2)));
+    assert_eq!(Packet::parse(b"FZCT\x01\x01short"), Err(WireError::Malformed));
+    assert_eq!(Packet::parse(b"FZCT\x01\x7f"), Ok(Packet::Unknown));
+}
+
+#[test]
+fn a_seal_binds_title_index_play_time_and_bytes() {
+    let (title, frame, time) = (TitleId([1; 16]), FrameIndex(5), PlayTime::from_millis(500));
+    let seal = Seal::new(&key(), title, frame, time, FrameDigest::of(b"picture"));
+    let record = [&seal.0[..], b"picture"].concat();
+    let verify = |title, frame, record: &[u8]| Seal::verify(&key().public(), title, frame, record);
+
+    assert_eq!(verify(title, frame, &record), Ok(time));
+    assert_eq!(verify(TitleId([2; 16]), frame, &record), Err(WireError::Forged));
+    assert_eq!(verify(title, FrameIndex(6), &record), Err(WireError::Forged));
+    for at in 0..record.len() {
+        let mut altered = record.clone();
+        altered[at] ^= 1;
+        assert_eq!(verify(title, frame, &altered), Err(WireError::Forged));
+    }
+}
+
+#[test]
+fn a_page_reads_back_and_no_byte_of_it_can_change() {
+    let page = page(vec![listing("a.mp4", 3), listing("é\n<b>.ts", 1)]);
+    let datagram = page.encode(&key());
+    assert_eq!(Page::decode(&datagram), Ok(page));
+    for at in 0..datagram.len() {
+        let mut altered = datagram.clone();
+        altered[at] ^= 1;
+        assert!(Page::decode(&altered).is_err() && Page::decode(&datagram[..at]).is_err());
+    }
+}
+
+#[test]
+fn every_page_fits_the_smallest_packet() {
+    let largest = listing(&"x".repeat(Listing::MAX_NAME), Layers::MAX);
+    let listings = [vec![largest; 2], vec![listing("short", 8); 50]].concat();
+    let pages = Page::split(listings.clone(), PacketSize::MIN);
+    assert_eq!(pages.concat(), listings);
+    for listings in pages {
+        assert!(page(listings).encode(&key()).len() <= PacketSize::MIN.get());
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    /// Anyone can make a key, so a valid signature says nothing of the fields.
+    #[test]
+    fn a_signed_page_with_wild_fields_is_refused_or_usable(
+        edits in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..4),
+    ) {
+        let mut datagram = page(vec![listing("a.mp4", 3)]).encode(&key());
+        datagram.truncate(datagram.len() - SIGNATURE_BYTES);
+        for (at, byte) in edits {
+            *at.get_mut(&mut datagram) = byte;
+        }
+        datagram.extend(key().sign(Purpose::Announcement, &[&datagram]));
+        for listing in Page::decode(&datagram).iter().flat_map(|page| &page.listings) {
+            let last = listing.layers.of(PlayTime::from_millis(u32::MAX));
+            prop_assert!(listing.groups.group(last).is_multicast());
+        }
+    }
+}
