@@ -5,9 +5,9 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice};
-use std::ops::{Deref, DerefMut, Range};
+use std::ops::{DerefMut, Range};
 
-use memmap2::{Mmap, MmapMut, MmapOptions};
+use memmap2::{Mmap, MmapOptions};
 
 /// A title's file, mapped for the kernel to send from.
 ///
@@ -48,39 +48,43 @@ impl TitleMap {
     }
 }
 
-/// Part of a scratch file, with its disk space reserved, mapped for reading and writing.
+/// A scratch file with its disk space reserved, mapped one window at a time.
+///
+/// Mapping it whole would cost 200 MB of page tables for 100 GB, and cannot be done in 32 bits.
 #[derive(Debug)]
-pub struct ScratchMap(MmapMut);
+pub struct ScratchMap {
+    file: File,
+    size: u64,
+}
 
 impl ScratchMap {
-    /// Grows `file` by `len` bytes and maps them. A full disk is an error here, not a signal later.
-    ///
-    /// The file must be one that no other process can open, such as an unnamed temporary file.
-    pub fn append(file: &File, len: usize) -> io::Result<Self> {
-        let offset = file.metadata()?.len();
-        super::reserve(file, offset, len as u64)?;
-        // SAFETY: nobody else can open the file, each call maps a part that no other mapping
-        // covers, and its blocks are allocated.
-        unsafe { MmapOptions::new().offset(offset).len(len).map_mut(file) }.map(Self)
+    /// Takes an empty file that no other process can open, such as an unnamed temporary file.
+    pub fn new(file: File) -> Self {
+        Self { file, size: 0 }
     }
 
-    /// Takes the pages out of this process's resident set. Their contents stay in the file.
-    pub fn release(&mut self) {
-        // SAFETY: the mapping is shared and backed by a file, so its contents do not change.
-        #[cfg(unix)]
-        let _ = unsafe { self.0.unchecked_advise(memmap2::UncheckedAdvice::DontNeed) };
+    /// The bytes reserved so far.
+    pub fn size(&self) -> u64 {
+        self.size
     }
-}
 
-impl Deref for ScratchMap {
-    type Target = [u8];
-    fn deref(&self) -> &[u8] {
-        &self.0
+    /// Grows the file by `len` bytes. A full disk is an error here, not a signal later.
+    pub fn append(&mut self, len: u64) -> io::Result<()> {
+        if let Err(error) = super::reserve(&self.file, self.size, len) {
+            // The attempt may have taken the disk's last blocks.
+            let _ = self.file.set_len(self.size);
+            return Err(error);
+        }
+        self.size += len;
+        Ok(())
     }
-}
 
-impl DerefMut for ScratchMap {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
+    /// Maps `len` reserved bytes at `offset`. Dropping the window takes its pages out of this
+    /// process's resident set; their contents stay in the file.
+    pub fn window(&mut self, offset: u64, len: usize) -> io::Result<impl DerefMut<Target = [u8]>> {
+        assert!(offset.saturating_add(len as u64) <= self.size, "the window is not reserved");
+        // SAFETY: nobody else can open the file, the window borrows `self` and so is the only
+        // one, and its blocks are allocated.
+        unsafe { MmapOptions::new().offset(offset).len(len).populate().map_mut(&self.file) }
     }
 }

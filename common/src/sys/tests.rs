@@ -30,12 +30,15 @@ fn the_portable_and_the_native_calls_understand_each_other() {
 #[test]
 fn scratch_space_keeps_its_bytes_when_released() {
     let file = tempfile::tempfile().unwrap();
-    let mut maps = [10_000, 5_000].map(|len| ScratchMap::append(&file, len).unwrap());
-    for (map, byte) in maps.iter_mut().zip(1..) {
-        map.fill(byte);
-        map.release();
+    let mut scratch = ScratchMap::new(file.try_clone().unwrap());
+    for (len, byte) in [(10_000, 1), (5_000, 2)] {
+        let offset = scratch.size();
+        scratch.append(len).unwrap();
+        scratch.window(offset, len as usize).unwrap().fill(byte);
     }
-    assert!(maps[0].iter().all(|byte| *byte == 1) && maps[1].iter().all(|byte| *byte == 2));
+    assert!(scratch.append(u64::MAX).is_err());
+    assert_eq!(scratch.size(), 15_000);
+    assert_eq!(*scratch.window(9_998, 4).unwrap(), [1, 1, 2, 2]);
 
     portable::reserve(&file, 15_000, 1_000).unwrap();
     assert_eq!(file.metadata().unwrap().len(), 16_000);
