@@ -1,1 +1,3 @@
 //! Plays titles from a Fuzzycast broadcast.
+
+pub mod store;

@@ -1,0 +1,68 @@
+//! Which frame is in which memory slot.
+
+use std::collections::BTreeMap;
+
+use fuzzycast_common::title::FrameIndex;
+
+use super::{Medium, Slot};
+
+/// Slots are numbered from zero without gaps, and each is either in `frames` or `free`.
+#[derive(Debug, Default)]
+pub(super) struct Cache {
+    frames: BTreeMap<FrameIndex, Slot>,
+    free: Vec<Slot>,
+}
+
+impl Cache {
+    pub(super) fn len(&self) -> usize {
+        self.frames.len()
+    }
+
+    pub(super) fn slot(&self, frame: FrameIndex) -> Option<Slot> {
+        self.frames.get(&frame).copied()
+    }
+
+    /// Every frame, in play order.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (FrameIndex, Slot)> {
+        self.frames.iter().map(|(frame, slot)| (*frame, *slot))
+    }
+
+    /// The slot that the next frame will get.
+    pub(super) fn spare(&mut self) -> Slot {
+        if self.free.is_empty() {
+            self.free.push(Slot(self.frames.len()));
+        }
+        self.free[self.free.len() - 1]
+    }
+
+    /// Gives a slot to a frame that has none. The caller fills it.
+    pub(super) fn admit(&mut self, frame: FrameIndex) -> Slot {
+        let slot = self.free.pop().unwrap_or(Slot(self.frames.len()));
+        self.frames.insert(frame, slot);
+        slot
+    }
+
+    pub(super) fn remove(&mut self, frame: FrameIndex) {
+        self.free.extend(self.frames.remove(&frame));
+    }
+
+    pub(super) fn discard_before(&mut self, frame: FrameIndex) {
+        while let Some(first) = self.frames.first_entry().filter(|first| *first.key() < frame) {
+            self.free.push(first.remove());
+        }
+    }
+
+    /// Moves every frame into the first `slots` slots, where they must fit, and frees the rest.
+    pub(super) fn shrink(&mut self, medium: &mut impl Medium, slots: usize) {
+        if self.frames.len() + self.free.len() <= slots {
+            return;
+        }
+        self.free.retain(|slot| slot.0 < slots);
+        for slot in self.frames.values_mut().filter(|slot| slot.0 >= slots) {
+            let lower = self.free.pop().expect("the frames fit");
+            medium.relocate(*slot, lower);
+            *slot = lower;
+        }
+        medium.truncate(slots);
+    }
+}

@@ -1,0 +1,199 @@
+//! Where a title's frames wait to be played (Fuzzycast 3.2).
+//!
+//! Frames arrive out of order into a bounded memory cache. When it is full, a [`BufferPolicy`]
+//! picks a batch, which goes to disk as one *chunk*. The paper reads a chunk back whole, so its
+//! later frames often go to disk again. Here a read brings back only those about to play.
+
+mod cache;
+mod cursors;
+mod disk;
+mod mapped;
+mod medium;
+mod policy;
+mod space;
+
+use std::io;
+
+use fuzzycast_common::title::FrameIndex;
+
+use cache::Cache;
+use cursors::Cursors;
+use disk::Disk;
+pub use disk::DiskStats;
+pub use mapped::Mapped;
+pub use medium::{Block, Medium, Slot, Weightless};
+pub use policy::BufferPolicy;
+
+/// A batch is 2.5% of the cache. Smaller ones cost seeks, and larger ones are sparse
+/// (Fuzzycast 3.3).
+const BATCHES_PER_CACHE: usize = 40;
+
+/// The frames of one title that have arrived and are still wanted. They play in index order.
+///
+/// After each frame it plays, a reader calls [`Self::set_cursors`], [`Self::discard_before`] and
+/// [`Self::read_ahead`]. No error loses a frame that is held.
+#[derive(Debug)]
+pub struct Store<M> {
+    medium: M,
+    policy: BufferPolicy,
+    /// The most frames in the cache. One more slot is spare, for reading while the disk is full.
+    limit: usize,
+    cache: Cache,
+    disk: Disk,
+    cursors: Cursors,
+}
+
+impl<M: Medium> Store<M> {
+    /// An empty store that keeps up to `capacity` frames in memory. Under two counts as two.
+    pub fn new(medium: M, policy: BufferPolicy, capacity: usize) -> Self {
+        Self {
+            medium,
+            policy,
+            limit: limit_for(capacity),
+            cache: Cache::default(),
+            disk: Disk::default(),
+            cursors: Cursors::default(),
+        }
+    }
+
+    /// Copies a frame in, unless it is held already. After an error it is not held.
+    pub fn insert(&mut self, frame: FrameIndex, bytes: &[u8]) -> io::Result<()> {
+        if self.contains(frame) {
+            return Ok(());
+        }
+        if bytes.len() > self.medium.frame_bytes() {
+            let message = format!("frame {frame} is longer than the title's frame size");
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+        }
+        self.make_room(1)?;
+        self.medium.fill(self.cache.admit(frame), bytes).inspect_err(|_| self.cache.remove(frame))
+    }
+
+    /// Whether a frame is held, in memory or on disk.
+    pub fn contains(&self, frame: FrameIndex) -> bool {
+        self.cache.slot(frame).is_some() || self.disk.block(frame).is_some()
+    }
+
+    /// A frame's bytes, read back if need be, even while the disk is full. The frame stays held.
+    pub fn get(&mut self, frame: FrameIndex) -> io::Result<Option<&[u8]>> {
+        if let Some(block) = self.disk.block(frame)
+            && self.read_back(frame, frame).is_err()
+        {
+            let spare = self.cache.spare();
+            self.disk.read(&mut self.medium, &[(block, spare)])?;
+            return Ok(Some(self.medium.bytes(spare)));
+        }
+        Ok(self.cache.slot(frame).map(|slot| self.medium.bytes(slot)))
+    }
+
+    /// Forgets a frame.
+    pub fn remove(&mut self, frame: FrameIndex) {
+        self.cache.remove(frame);
+        self.disk.remove(frame);
+    }
+
+    /// Forgets every frame before `frame`.
+    pub fn discard_before(&mut self, frame: FrameIndex) {
+        self.cache.discard_before(frame);
+        self.disk.discard_before(frame);
+    }
+
+    /// Says which frame each reader needs next, in any order.
+    ///
+    /// Frames just after a cursor stay in memory. Those behind every cursor are the first to go.
+    pub fn set_cursors(&mut self, cursors: &[FrameIndex]) {
+        self.cursors.set(cursors);
+    }
+
+    /// Brings back the frames just after each cursor, so that [`Self::get`] finds them in memory.
+    pub fn read_ahead(&mut self) -> io::Result<()> {
+        let lead = self.cursors.lead(self.limit);
+        for reader in 0..self.cursors.all().len() {
+            let cursor = self.cursors.all()[reader];
+            while let Some(frame) = self.disk.first_within(cursor, lead) {
+                self.read_back(frame, cursor)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The most frames that are kept in memory.
+    pub fn capacity(&self) -> usize {
+        self.limit + 1
+    }
+
+    /// Changes the capacity, and frees the memory above it. Under two counts as two.
+    ///
+    /// After an error the store has shrunk as far as the disk allowed: see [`Self::capacity`].
+    pub fn set_capacity(&mut self, capacity: usize) -> io::Result<()> {
+        self.limit = limit_for(capacity);
+        let spilled = self.make_room(0);
+        self.limit = self.limit.max(self.cache.len());
+        self.cache.shrink(&mut self.medium, self.limit + 1);
+        spilled
+    }
+
+    /// What the disk has done so far.
+    pub fn stats(&self) -> DiskStats {
+        self.disk.stats()
+    }
+
+    /// While the cache shrinks, batches follow what it still holds, so that they are few.
+    fn batch(&self) -> usize {
+        (self.limit.max(self.cache.len()) / BATCHES_PER_CACHE).max(1)
+    }
+
+    /// Spills until `frames` more fit, which must be a batch at most.
+    fn make_room(&mut self, frames: usize) -> io::Result<()> {
+        while self.cache.len() + frames > self.limit {
+            let batch = self.batch();
+            // Reserve first, so that a full disk does not cost a scan of the cache for each frame.
+            self.disk.reserve(&mut self.medium, batch)?;
+            let victims = self.victims(batch);
+            self.disk.write(&mut self.medium, &victims)?;
+            victims.iter().for_each(|(frame, _)| self.cache.remove(*frame));
+        }
+        Ok(())
+    }
+
+    /// The next `batch` frames to go to disk, in play order.
+    fn victims(&self, batch: usize) -> Vec<(FrameIndex, Slot)> {
+        let played = |(frame, _): &_| self.cursors.distance(*frame).is_none();
+        let behind: Vec<_> = self.cache.iter().take_while(played).take(batch).collect();
+        // Played frames wait until they fill a chunk. Mixed with others, they would leave holes
+        // in it for as long as the last of those is held.
+        if behind.len() == batch {
+            return behind;
+        }
+        let reach = self.cursors.reach(self.limit);
+        let distant = |(frame, _): &_| self.cursors.distance(*frame).is_some_and(|by| by >= reach);
+        self.policy.pick(self.cache.iter().filter(distant).collect(), batch, &self.cursors)
+    }
+
+    /// Reads `frame` back, with those after it in its chunk that are within reach of `cursor`.
+    fn read_back(&mut self, frame: FrameIndex, cursor: FrameIndex) -> io::Result<()> {
+        let reach = self.cursors.reach(self.limit).max(1);
+        let wanted: Vec<_> = (self.disk.rest_of_chunk(frame))
+            .take_while(|(frame, _)| frame.0 - cursor.0 < reach)
+            .take(self.batch())
+            .collect();
+        self.make_room(wanted.len())?;
+        let moves: Vec<_> =
+            wanted.iter().map(|&(frame, block)| (block, self.cache.admit(frame))).collect();
+        let read = self.disk.read(&mut self.medium, &moves);
+        for (frame, _) in wanted {
+            match read {
+                Ok(()) => self.disk.remove(frame),
+                Err(_) => self.cache.remove(frame),
+            }
+        }
+        read
+    }
+}
+
+fn limit_for(capacity: usize) -> usize {
+    capacity.max(2) - 1
+}
+
+#[cfg(test)]
+mod tests;

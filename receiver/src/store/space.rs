@@ -1,0 +1,76 @@
+//! Which disk blocks are free.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Block;
+
+/// Runs of free blocks, merged where they touch, since chunks change size with the cache.
+/// The last run has no end: the file grows into it.
+#[derive(Debug)]
+pub(super) struct Space {
+    len_by_start: BTreeMap<usize, usize>,
+    by_len: BTreeSet<(usize, usize)>,
+}
+
+impl Default for Space {
+    fn default() -> Self {
+        Self { len_by_start: [(0, usize::MAX)].into(), by_len: [(usize::MAX, 0)].into() }
+    }
+}
+
+impl Space {
+    /// The start of the shortest free run that has `len` blocks.
+    pub(super) fn find(&self, len: usize) -> Block {
+        Block(self.by_len.range((len, 0)..).next().expect("the last run has no end").1)
+    }
+
+    /// Takes `len` blocks from where [`Self::find`] found them.
+    pub(super) fn take(&mut self, Block(start): Block, len: usize) {
+        let left = self.remove(start) - len;
+        if left > 0 {
+            self.add(start + len, left);
+        }
+    }
+
+    pub(super) fn give_back(&mut self, Block(mut start): Block, mut len: usize) {
+        len += self.remove(start + len);
+        if let Some((&before, &before_len)) = self.len_by_start.range(..start).next_back()
+            && before + before_len == start
+        {
+            len += self.remove(before);
+            start = before;
+        }
+        self.add(start, len);
+    }
+
+    fn add(&mut self, start: usize, len: usize) {
+        self.len_by_start.insert(start, len);
+        self.by_len.insert((len, start));
+    }
+
+    /// Removes the run that begins at `start` and returns its length, or zero if there is none.
+    fn remove(&mut self, start: usize) -> usize {
+        let len = self.len_by_start.remove(&start).unwrap_or(0);
+        self.by_len.remove(&(len, start));
+        len
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn small_chunks_merge_to_hold_a_large_one() {
+        let mut space = Space::default();
+        for start in [0, 2, 4, 6] {
+            assert_eq!(space.find(2), Block(start));
+            space.take(Block(start), 2);
+        }
+        space.give_back(Block(0), 2);
+        space.give_back(Block(4), 2);
+        assert_eq!([space.find(2), space.find(6)], [Block(0), Block(8)]);
+        space.give_back(Block(2), 2);
+        assert_eq!([space.find(6), space.find(7)], [Block(0), Block(8)]);
+    }
+}
