@@ -1,0 +1,186 @@
+//! Asks ffprobe about formats that have no walker here.
+
+use std::ffi::OsString;
+use std::io::{BufRead, BufReader, Read};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::str::FromStr;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+use std::{io, thread};
+
+use super::{Needs, Role, Stamp, Survey, SurveyError, UNKNOWN_MEDIA_TYPE};
+
+/// The only formats that ffprobe may open, and their media types. Left to itself it also takes
+/// notes, subtitles and pictures for films, and follows playlists to other files.
+const FORMATS: &[(&str, &str)] = &[
+    ("aac", "audio/aac"),
+    ("ac3", "audio/ac3"),
+    ("aiff", "audio/aiff"),
+    ("amr", "audio/amr"),
+    ("ape", UNKNOWN_MEDIA_TYPE),
+    ("asf", "video/x-ms-asf"),
+    ("au", "audio/basic"),
+    ("avi", "video/x-msvideo"),
+    ("caf", "audio/x-caf"),
+    ("dts", "audio/vnd.dts"),
+    ("dv", "video/dv"),
+    ("eac3", "audio/eac3"),
+    ("flac", "audio/flac"),
+    ("flv", "video/x-flv"),
+    ("ivf", UNKNOWN_MEDIA_TYPE),
+    ("mp3", "audio/mpeg"),
+    ("mpeg", "video/mpeg"),
+    ("mpegvideo", "video/mpeg"),
+    ("mxf", "application/mxf"),
+    ("nut", UNKNOWN_MEDIA_TYPE),
+    ("ogg", "application/ogg"),
+    ("rm", "application/vnd.rn-realmedia"),
+    ("w64", UNKNOWN_MEDIA_TYPE),
+    ("wav", "audio/wav"),
+    ("wtv", UNKNOWN_MEDIA_TYPE),
+    ("wv", UNKNOWN_MEDIA_TYPE),
+    ("yuv4mpegpipe", UNKNOWN_MEDIA_TYPE),
+];
+/// Out of 100. Below this, ffprobe is going by the extension or by a chance pattern in noise.
+const MIN_SCORE: u32 = 20;
+/// ffprobe gets this long, and as long again as the file takes at [`SLOWEST_BYTES_PER_SECOND`].
+const TIME_LIMIT: Duration = Duration::from_secs(30);
+const SLOWEST_BYTES_PER_SECOND: u64 = 5_000_000;
+/// A longer line is read in pieces, which match nothing.
+const MAX_LINE_BYTES: u64 = 4096;
+/// What follows the last sample is taken for an index if the file is over this many times its size.
+const MIN_TRAILERS: u64 = 10;
+
+pub(super) fn survey(path: &Path, size: u64, frame_time: Duration) -> Result<Survey, SurveyError> {
+    // Asked apart from the packets, so that noise is refused without being read through.
+    let mut media_type = None;
+    run(command(path, "format=format_name,probe_score"), TIME_LIMIT, |line| {
+        if line.field("probe_score") >= Some(MIN_SCORE) {
+            let name = line.text("format_name");
+            media_type =
+                FORMATS.iter().find(|format| Some(format.0) == name).map(|format| format.1);
+        }
+        Ok(())
+    })?;
+    let media_type = media_type.ok_or(SurveyError::UnknownFormat)?;
+
+    let entries = "packet=codec_type,pos,size,dts_time,pts_time,duration_time:format=format_name";
+    let limit = TIME_LIMIT + Duration::from_secs(size / SLOWEST_BYTES_PER_SECOND);
+    let mut needs = Needs::new(size);
+    let (mut samples_end, mut finished) = (0, false);
+    run(command(path, entries), limit, |line| {
+        finished = line.text("format_name").is_some();
+        let Some(time) = line.time("dts_time").or_else(|| line.time("pts_time")) else {
+            return Ok(());
+        };
+        let is_main = matches!(line.text("codec_type"), Some("audio" | "video"));
+        if is_main {
+            needs.plays_until(time + line.time("duration_time").unwrap_or_default());
+        }
+        let Some((start, bytes)) = line.field::<u64>("pos").zip(line.field("size")) else {
+            return Ok(());
+        };
+        let end = start.saturating_add(bytes).min(size);
+        samples_end = samples_end.max(end);
+        needs.sample(start..end, time, if is_main { Role::Main } else { Role::Side })
+    })?;
+    if !finished {
+        return Err(SurveyError::Broken("ffprobe stopped part of the way through"));
+    }
+    if size - samples_end < size / MIN_TRAILERS {
+        needs.read_on_opening(samples_end..size);
+    }
+    needs.into_survey(media_type, frame_time)
+}
+
+fn command(path: &Path, entries: &str) -> Command {
+    // With this prefix, no name can be an option or another protocol.
+    let mut url = OsString::from("file:");
+    url.push(path);
+    let formats: Vec<_> = FORMATS.iter().map(|(name, _)| *name).collect();
+    let mut command = Command::new("ffprobe");
+    command.args(["-v", "quiet", "-protocol_whitelist", "file"]);
+    command.args(["-format_whitelist", &formats.join(",")]);
+    command.args(["-of", "compact", "-show_entries", entries, "-i"]).arg(url);
+    command
+}
+
+/// Hands over each line that the command prints, and kills it after `limit`.
+fn run(
+    mut command: Command,
+    limit: Duration,
+    mut handle: impl FnMut(Line<'_>) -> Result<(), SurveyError>,
+) -> Result<(), SurveyError> {
+    let spawned = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
+    let mut child = spawned.map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied => SurveyError::NoFfprobe,
+        _ => io::Error::other(format!("ffprobe did not start: {error}")).into(),
+    })?;
+    let mut output = BufReader::new(child.stdout.take().expect("standard output is piped"));
+    let (reading, until_read) = mpsc::channel::<()>();
+    let watchdog = thread::spawn(move || {
+        let timed_out = until_read.recv_timeout(limit) == Err(RecvTimeoutError::Timeout);
+        // These fail only if it has already gone.
+        let _ = child.kill();
+        let _ = child.wait();
+        timed_out
+    });
+    let mut read_lines = || {
+        let mut line = Vec::new();
+        while output.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? > 0 {
+            handle(Line(String::from_utf8_lossy(&line).trim_end()))?;
+            line.clear();
+        }
+        Ok(())
+    };
+    let result = read_lines();
+    drop(reading);
+    match watchdog.join().expect("the watchdog does not panic") {
+        true => Err(SurveyError::FfprobeTimedOut(limit)),
+        false => result,
+    }
+}
+
+/// Such as `packet|dts_time=0.04|pos=N/A`.
+struct Line<'a>(&'a str);
+
+impl Line<'_> {
+    fn text(&self, key: &str) -> Option<&str> {
+        self.0.split('|').find_map(|field| field.strip_prefix(key)?.strip_prefix('='))
+    }
+
+    fn field<T: FromStr>(&self, key: &str) -> Option<T> {
+        self.text(key)?.parse().ok()
+    }
+
+    fn time(&self, key: &str) -> Option<Stamp> {
+        self.field(key).map(Stamp::from_secs_f64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_missing_program_is_named() {
+        let result = run(Command::new("/no/such/ffprobe"), TIME_LIMIT, |_| Ok(()));
+        assert!(result.unwrap_err().to_string().contains("install ffprobe"));
+    }
+
+    #[test]
+    #[cfg(unix)]
+    fn a_program_that_hangs_is_stopped() {
+        let mut sleep = Command::new("sleep");
+        sleep.arg("600");
+        let result = run(sleep, Duration::from_millis(20), |_| Ok(()));
+        assert!(matches!(result, Err(SurveyError::FfprobeTimedOut(_))));
+    }
+
+    #[test]
+    fn a_name_stays_a_name() {
+        let command = command(Path::new("-concat:a|b"), "format");
+        assert_eq!(command.get_args().last().unwrap(), "file:-concat:a|b");
+    }
+}

@@ -1,0 +1,125 @@
+use std::io::{Read, Seek};
+use std::ops::Range;
+
+use super::id;
+use crate::container::source::Fields;
+use crate::container::{Source, SurveyError};
+
+/// An id of four bytes and a size of eight.
+const MAX_HEADER_BYTES: usize = 12;
+/// Covers a number, a block's header, and enough of a name to tell what it is.
+const MAX_VALUE_BYTES: u64 = 32;
+
+/// Where an element lies.
+pub(super) struct Element {
+    pub(super) id: u32,
+    pub(super) start: u64,
+    /// Empty if its size is unknown.
+    pub(super) body: Range<u64>,
+}
+
+/// The elements of a file, each parent before its children.
+///
+/// An id means the same wherever it is, so the walk keeps no stack and never needs to know where a
+/// parent ends. Unknown sizes then take no more code.
+pub(super) struct Elements<'a, R> {
+    source: &'a mut Source<R>,
+    offset: u64,
+    /// Where the segment ends, if it says.
+    segment_end: Option<u64>,
+}
+
+impl<'a, R: Read + Seek> Elements<'a, R> {
+    pub(super) fn new(source: &'a mut Source<R>) -> Self {
+        Self { source, offset: 0, segment_end: None }
+    }
+
+    /// Where the walk will stop.
+    pub(super) fn end(&self) -> u64 {
+        self.segment_end.unwrap_or(self.source.size())
+    }
+
+    pub(super) fn next(&mut self) -> Result<Option<Element>, SurveyError> {
+        let end = self.end();
+        while self.offset < end {
+            let header = self.source.window(self.offset, MAX_HEADER_BYTES)?;
+            match parse_header(header, self.offset) {
+                Some(Element { id: id::SEGMENT, body, .. }) if body.end > end => {
+                    return Err(SurveyError::Broken("its Matroska segment runs past its end"));
+                }
+                Some(element) if is_entered(element.id) || element.body.end <= end => {
+                    let Element { id, body, .. } = &element;
+                    if *id == id::SEGMENT && !body.is_empty() {
+                        self.segment_end = Some(body.end);
+                    }
+                    self.offset = if is_entered(*id) { body.start } else { body.end };
+                    return Ok(Some(element));
+                }
+                _ => self.skip_damage(end)?,
+            }
+        }
+        Ok(None)
+    }
+
+    /// The start of an element's body.
+    pub(super) fn value(&mut self, element: &Element) -> Result<Fields<'_>, SurveyError> {
+        let len = (element.body.end - element.body.start).min(MAX_VALUE_BYTES);
+        self.source.bytes(element.body.start, len as usize).map(Fields)
+    }
+
+    pub(super) fn uint(&mut self, element: &Element) -> Result<u64, SurveyError> {
+        let mut value = self.value(element)?;
+        Ok(value.uint(value.0.len()).unwrap_or(0))
+    }
+
+    /// Moves to the next cluster. A live recording may stop anywhere, but a segment that states
+    /// its size must be sound at its end.
+    fn skip_damage(&mut self, end: u64) -> Result<(), SurveyError> {
+        let mark = id::CLUSTER.to_be_bytes();
+        self.offset += 1;
+        while self.offset + mark.len() as u64 <= end {
+            let window = self.source.window(self.offset, mark.len())?;
+            if let Some(found) = window.windows(mark.len()).position(|bytes| bytes == mark) {
+                self.offset += found as u64;
+                return Ok(());
+            }
+            self.offset += (window.len() + 1 - mark.len()) as u64;
+        }
+        self.offset = end;
+        match self.segment_end {
+            Some(_) => Err(SurveyError::Broken("its Matroska segment ends in damage")),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Whether the walk visits this element's children.
+fn is_entered(id: u32) -> bool {
+    use id::*;
+    matches!(
+        id,
+        EBML | SEGMENT | SEEK_HEAD | SEEK | INFO | TRACKS | TRACK_ENTRY | CLUSTER | BLOCK_GROUP
+    )
+}
+
+fn parse_header(bytes: &[u8], start: u64) -> Option<Element> {
+    let mut fields = Fields(bytes);
+    let id_bytes = varint_bytes(fields).filter(|len| *len <= 4)?;
+    let id = fields.uint(id_bytes)? as u32;
+    let size_bytes = varint_bytes(fields)?;
+    let size = varint(&mut fields)?;
+    let is_unknown = size == (1 << (7 * size_bytes)) - 1;
+    let body_start = start + (id_bytes + size_bytes) as u64;
+    let body = body_start..body_start.checked_add(if is_unknown { 0 } else { size })?;
+    (!is_unknown || is_entered(id)).then_some(Element { id, start, body })
+}
+
+/// Reads a number whose leading zeros give its length.
+pub(super) fn varint(fields: &mut Fields<'_>) -> Option<u64> {
+    let len = varint_bytes(*fields)?;
+    Some(fields.uint(len)? & ((1 << (7 * len)) - 1))
+}
+
+fn varint_bytes(fields: Fields<'_>) -> Option<usize> {
+    Some(fields.0.first()?.leading_zeros() as usize + 1).filter(|len| *len <= 8)
+}

@@ -1,0 +1,72 @@
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::RangeInclusive;
+
+use crate::container::{Role, Stamp};
+
+/// How many pictures a decoder holds back. Encoders usually declare the lower number whether they
+/// use it or not, and H.264 allows the higher.
+const REORDER_DEPTH: RangeInclusive<usize> = 2..=16;
+/// A picture is decoded at most this long before it is shown. Without a limit, the pictures of a
+/// slide show would seem to lie far behind its sound.
+const MAX_DECODE_LEAD: Stamp = Stamp::from_secs(3);
+
+const VIDEO: u64 = 1;
+const AUDIO: u64 = 2;
+
+/// A track, and how far its blocks have been read.
+#[derive(Default)]
+pub(super) struct Track {
+    pub(super) number: u64,
+    pub(super) kind: u64,
+    pub(super) codec_delay: Stamp,
+    depth: usize,
+    /// The times of the pictures that a decoder would be holding back.
+    held: BinaryHeap<Reverse<Stamp>>,
+    last_decoded: Option<Stamp>,
+    /// The latest two times at which blocks are shown.
+    latest: [Option<Stamp>; 2],
+}
+
+impl Track {
+    pub(super) fn is_video(&self) -> bool {
+        self.kind == VIDEO
+    }
+
+    pub(super) fn role(&self) -> Role {
+        if matches!(self.kind, VIDEO | AUDIO) { Role::Main } else { Role::Side }
+    }
+
+    pub(super) fn set_codec(&mut self, name: &[u8]) {
+        let reorders = [b"V_MPEG", b"V_MS/V"].iter().any(|family| name.starts_with(*family));
+        self.depth = if reorders { *REORDER_DEPTH.start() } else { 0 };
+    }
+
+    /// The decode time of the next block, from its timestamp, which says when it is shown.
+    ///
+    /// Decode times are the timestamps in rising order, delayed by the depth of reordering.
+    pub(super) fn decode_time(&mut self, timestamp: Stamp) -> Stamp {
+        let shown = timestamp - self.codec_delay;
+        self.latest[0] = self.latest[0].max(Some(shown));
+        self.latest.sort();
+        if !self.is_video() {
+            return shown;
+        }
+        if Some(shown) < self.last_decoded && self.depth < *REORDER_DEPTH.end() {
+            self.depth += 1;
+        }
+        self.held.push(Reverse(shown));
+        let earliest = self.held.peek().map_or(shown, |earliest| earliest.0);
+        if self.held.len() > self.depth {
+            self.held.pop();
+            self.last_decoded = Some(earliest);
+        }
+        earliest.max(shown - MAX_DECODE_LEAD)
+    }
+
+    /// When the last block is over, if it lasts as long as the one before.
+    pub(super) fn end(&self) -> Option<Stamp> {
+        let [before, last] = self.latest;
+        Some(last? + (last? - before?))
+    }
+}

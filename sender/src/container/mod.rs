@@ -1,0 +1,132 @@
+//! Reads each frame's play time from a file's container.
+//!
+//! A *sample* is a picture, a stretch of sound or a subtitle. Each format's walker reports where
+//! its samples lie and when they are decoded, and [`Needs`] turns that into a timeline.
+
+mod error;
+mod ffprobe;
+mod matroska;
+mod mp4;
+mod needs;
+mod source;
+mod stamp;
+#[cfg(test)]
+mod tests;
+mod ts;
+
+use std::fs::{self, File};
+use std::io::{Read, Seek};
+use std::path::Path;
+use std::time::Duration;
+
+use fuzzycast_common::title::{Layout, Timeline};
+use fuzzycast_common::units::{BitRate, PlayTime};
+
+pub use error::SurveyError;
+use needs::{Needs, Role};
+use source::Source;
+use stamp::Stamp;
+
+const UNKNOWN_MEDIA_TYPE: &str = "application/octet-stream";
+
+/// What a file's container says about it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Survey {
+    /// When each frame plays.
+    pub timeline: Timeline,
+    /// For `Content-Type`, such as `video/mp4`.
+    pub media_type: &'static str,
+    /// False if sound or pictures lie far behind their place, so a front-to-back reader will pause.
+    pub interleaved: bool,
+}
+
+/// One line of a frame-size trace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sample {
+    /// Its size.
+    pub bytes: u64,
+    /// When a player decodes it.
+    pub decode_time: Duration,
+}
+
+/// Surveys a file by its content, cutting it into frames that play for about `frame_time`.
+///
+/// Formats that [`survey_reader`] does not know go to ffprobe, where it is installed. A file that
+/// yields no timeline either way plays at `bitrate`, if that is given.
+pub fn survey(
+    path: &Path,
+    bitrate: Option<BitRate>,
+    frame_time: Duration,
+) -> Result<Survey, SurveyError> {
+    // Opening a named pipe would wait for a writer.
+    if !fs::metadata(path)?.is_file() {
+        return Err(SurveyError::NotAFile);
+    }
+    let file = File::open(path)?;
+    let size = file.metadata()?.len();
+    let found = match survey_reader(file, frame_time) {
+        Err(SurveyError::UnknownFormat) => ffprobe::survey(path, size, frame_time),
+        found => found,
+    };
+    match (found, bitrate) {
+        (Err(error), Some(bitrate))
+            if !matches!(error, SurveyError::Io(_) | SurveyError::Empty) =>
+        {
+            if matches!(error, SurveyError::Broken(_)) {
+                log::warn!("{path:?} will play at {bitrate}: {error}");
+            }
+            constant_rate(size, bitrate, frame_time)
+        }
+        (found, _) => found,
+    }
+}
+
+/// Surveys MP4, QuickTime, Matroska, WebM or MPEG-TS, with no outside program.
+pub fn survey_reader(
+    reader: impl Read + Seek,
+    frame_time: Duration,
+) -> Result<Survey, SurveyError> {
+    let mut source = Source::new(reader)?;
+    if source.size() == 0 {
+        return Err(SurveyError::Empty);
+    }
+    let mut needs = Needs::new(source.size());
+    let start = source.window(0, source::WINDOW_BYTES)?;
+    let media_type = if mp4::recognise(start) {
+        mp4::walk(&mut source, &mut needs)?
+    } else if matroska::recognise(start) {
+        matroska::walk(&mut source, &mut needs)?
+    } else if let Some(stride) = ts::recognise(start) {
+        ts::walk(&mut source, stride, &mut needs)?
+    } else {
+        return Err(SurveyError::UnknownFormat);
+    };
+    needs.into_survey(media_type, frame_time)
+}
+
+/// The timeline of samples that lie back to back. The last plays for as long as the mean of the
+/// rest. `None` unless they have a size and a duration, both within limits.
+pub fn timeline_of_samples(samples: &[Sample], frame_time: Duration) -> Option<Timeline> {
+    let size = samples.iter().try_fold(0u64, |size, sample| size.checked_add(sample.bytes))?;
+    let times = || samples.iter().map(|sample| sample.decode_time);
+    let (first, last) = (times().min()?, times().max()?);
+    let step = (last - first).checked_div(u32::try_from(samples.len() - 1).ok()?)?;
+
+    let mut needs = Needs::new(size);
+    let mut offset = 0;
+    for sample in samples {
+        let time = Stamp::from(sample.decode_time - first);
+        needs.sample(offset..offset + sample.bytes, time, Role::Main).ok()?;
+        offset += sample.bytes;
+    }
+    needs.plays_until(Stamp::from(last - first) + Stamp::from(step));
+    Some(needs.into_survey(UNKNOWN_MEDIA_TYPE, frame_time).ok()?.timeline)
+}
+
+fn constant_rate(size: u64, bitrate: BitRate, frame_time: Duration) -> Result<Survey, SurveyError> {
+    let duration = bitrate.time_for(size).max(Duration::from_millis(1));
+    let layout = Layout::choose(size, duration, frame_time).ok_or(SurveyError::TooLarge)?;
+    let timeline = Timeline::constant_rate(layout, PlayTime::from(duration))
+        .ok_or(SurveyError::TooSlow(bitrate))?;
+    Ok(Survey { timeline, media_type: UNKNOWN_MEDIA_TYPE, interleaved: true })
+}

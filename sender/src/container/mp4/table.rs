@@ -1,0 +1,144 @@
+//! The sample tables of a track. They are read in step and never expanded, so a count that lies
+//! costs no memory.
+
+use super::BAD_INDEX;
+use super::boxes::{find, rows};
+use super::track::{Media, Track};
+use crate::container::source::Fields;
+use crate::container::{Needs, SurveyError};
+
+/// Raw sound lists tens of thousands of samples a second. Players read this many at once.
+const RAW_SOUND_BATCH: u64 = 1024;
+
+/// Reports every sample in an `stbl`.
+pub(super) fn walk(
+    stbl: Fields<'_>,
+    track: &mut Track,
+    needs: &mut Needs,
+) -> Result<(), SurveyError> {
+    let count = sample_count(stbl).unwrap_or(0);
+    if count == 0 {
+        return Ok(());
+    }
+    for (_, offset) in pairs(stbl, b"ctts").into_iter().flatten() {
+        track.note_composition_offset(offset as i32);
+    }
+    let mut durations = pairs(stbl, b"stts").ok_or(BAD_INDEX)?.peekable();
+    let is_raw_sound = track.media == Media::Audio && matches!(durations.peek(), Some((_, 1)));
+    let sizes = Sizes::parse(stbl, is_raw_sound).ok_or(BAD_INDEX)?;
+
+    let (mut sample, mut run_left, mut run_ticks) = (0, 0, 0);
+    for chunk in chunks(stbl).ok_or(BAD_INDEX)? {
+        let mut offset = chunk.offset;
+        let chunk_end = count.min(sample + chunk.samples);
+        while sample < chunk_end {
+            while run_left == 0 {
+                // The last duration goes on if the table is short.
+                (run_left, run_ticks) = durations.next().unwrap_or((u64::MAX, run_ticks));
+            }
+            let most = run_left.min(chunk_end - sample);
+            let (samples, bytes) = sizes.batch(sample, most).ok_or(BAD_INDEX)?;
+            offset = track.push(offset, bytes, samples * run_ticks, needs)?;
+            sample += samples;
+            run_left -= samples;
+        }
+    }
+    if sample == count { Ok(()) } else { Err(BAD_INDEX) }
+}
+
+/// How many samples an `stbl` lists.
+pub(super) fn sample_count(stbl: Fields<'_>) -> Option<u64> {
+    find(stbl, &[b"stsz"]).or_else(|| find(stbl, &[b"stz2"]))?.skip(8)?.uint(4)
+}
+
+/// The rows of a table of counts and values.
+fn pairs<'a>(
+    stbl: Fields<'a>,
+    kind: &[u8; 4],
+) -> Option<impl Iterator<Item = (u64, u64)> + use<'a>> {
+    Some(rows(find(stbl, &[kind])?, 8)?.map_while(|mut row| row.uint(4).zip(row.uint(4))))
+}
+
+/// Samples that lie back to back.
+struct Chunk {
+    offset: u64,
+    samples: u64,
+}
+
+fn chunks(stbl: Fields<'_>) -> Option<impl Iterator<Item = Chunk>> {
+    let (offsets, width) = match find(stbl, &[b"co64"]) {
+        Some(co64) => (co64, 8),
+        None => (find(stbl, &[b"stco"])?, 4),
+    };
+    let runs = rows(find(stbl, &[b"stsc"])?, 12)?;
+    let mut runs = runs.map_while(|mut row| row.uint(4).zip(row.uint(4))).peekable();
+    let mut samples = 0;
+    Some(rows(offsets, width)?.zip(1..).map_while(move |(mut row, number)| {
+        while let Some((_, per_chunk)) = runs.next_if(|(first_chunk, _)| *first_chunk <= number) {
+            samples = per_chunk;
+        }
+        Some(Chunk { offset: row.uint(width)?, samples })
+    }))
+}
+
+enum Sizes<'a> {
+    Constant(u64),
+    /// Every so many samples take so many bytes.
+    RawSound {
+        samples: u64,
+        bytes: u64,
+    },
+    Listed {
+        table: Fields<'a>,
+        bits: u64,
+    },
+}
+
+impl<'a> Sizes<'a> {
+    fn parse(stbl: Fields<'a>, is_raw_sound: bool) -> Option<Self> {
+        let Some(stsz) = find(stbl, &[b"stsz"]) else {
+            let stz2 = find(stbl, &[b"stz2"])?;
+            let bits = stz2.skip(7)?.uint(1).filter(|bits| matches!(bits, 4 | 8 | 16))?;
+            return Some(Self::Listed { table: stz2.skip(12)?, bits });
+        };
+        Some(match stsz.skip(4)?.uint(4)? {
+            0 => Self::Listed { table: stsz.skip(12)?, bits: 32 },
+            1 if is_raw_sound => Self::described(stbl).unwrap_or(Self::Constant(1)),
+            bytes if is_raw_sound => Self::RawSound { samples: 1, bytes },
+            bytes => Self::Constant(bytes),
+        })
+    }
+
+    /// Old QuickTime sound claims samples of one byte, and keeps the truth in its description.
+    fn described(stbl: Fields<'_>) -> Option<Self> {
+        let description = find(stbl, &[b"stsd"])?.skip(24)?;
+        let field = |offset, len| description.skip(offset)?.uint(len);
+        let (samples, bytes) = match field(0, 2)? {
+            0 => (1, field(8, 2)? * field(10, 2)? / 8),
+            1 => (field(20, 4)?, field(28, 4)?),
+            _ => (field(52, 4)?, field(48, 4)?),
+        };
+        (samples > 0 && bytes > 0).then_some(Self::RawSound { samples, bytes })
+    }
+
+    /// How many samples a player reads at once from `first` on, up to `most`, and their bytes.
+    fn batch(&self, first: u64, most: u64) -> Option<(u64, u64)> {
+        match *self {
+            Self::Constant(bytes) => Some((1, bytes)),
+            Self::RawSound { samples, bytes } => {
+                let batch = most.min((RAW_SOUND_BATCH / samples).max(1) * samples);
+                Some((batch, batch * bytes / samples))
+            }
+            Self::Listed { table, bits } => {
+                let mut entry = table.skip((first * bits / 8).try_into().ok()?)?;
+                let value = entry.uint(bits.div_ceil(8) as usize)?;
+                let bytes = match (bits, first % 2) {
+                    (4, 0) => value >> 4,
+                    (4, _) => value & 0xf,
+                    _ => value,
+                };
+                Some((1, bytes))
+            }
+        }
+    }
+}

@@ -1,0 +1,178 @@
+use std::ops::Range;
+use std::time::Duration;
+
+use fuzzycast_common::title::{Layout, Timeline};
+use fuzzycast_common::units::PlayTime;
+
+use super::{Stamp, Survey, SurveyError};
+
+/// How far a sample may lie behind those before it and still drag them to its time. Muxers
+/// interleave within a second or so. Dragging much further would make a burst of the title.
+pub(super) const MAX_LAG: Stamp = Stamp::from_secs(5);
+/// Bounds memory at 36 MiB. Frames come out early by one cell at most, a millionth of the file.
+const MAX_CELLS: u64 = 1 << 20;
+/// Divides every frame size, so the times of a small file are exact.
+const MIN_CELL_BYTES: u64 = 4;
+/// Bounds the work of tables that list the same bytes again and again: samples may add up to this
+/// many times the file.
+const MAX_OVERLAP: u64 = 4;
+
+/// What a sample's time counts for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Role {
+    /// Sound or pictures, which say where the title starts and ends.
+    Main,
+    /// Subtitles or data, whose times may be anything.
+    #[default]
+    Side,
+}
+
+/// The earliest needs of one stretch of the file.
+#[derive(Clone, Copy)]
+struct Cell {
+    main: Stamp,
+    side: Stamp,
+    read_on_opening: bool,
+}
+
+/// When each part of a file is needed, reported in any order.
+///
+/// The layout depends on the duration, which is known last, so times are kept in cells of one size
+/// and moved to frames at the end.
+pub(super) struct Needs {
+    size: u64,
+    cell_shift: u32,
+    cells: Vec<Cell>,
+    /// The bytes of samples that may yet be reported.
+    allowance: u64,
+    max_lag: Stamp,
+    start: Stamp,
+    end: Stamp,
+}
+
+impl Needs {
+    pub(super) fn new(size: u64) -> Self {
+        let cell_bytes = size.div_ceil(MAX_CELLS).max(MIN_CELL_BYTES).next_power_of_two();
+        let unused = Cell { main: Stamp::NEVER, side: Stamp::NEVER, read_on_opening: false };
+        Self {
+            size,
+            cell_shift: cell_bytes.ilog2(),
+            cells: vec![unused; size.div_ceil(cell_bytes) as usize],
+            allowance: size.saturating_mul(MAX_OVERLAP),
+            max_lag: MAX_LAG,
+            start: Stamp::NEVER,
+            end: Stamp::MIN,
+        }
+    }
+
+    /// These bytes are decoded at `time`.
+    #[inline]
+    pub(super) fn sample(
+        &mut self,
+        span: Range<u64>,
+        time: Stamp,
+        role: Role,
+    ) -> Result<(), SurveyError> {
+        if span.end > self.size {
+            return Err(SurveyError::Broken("its samples run past its end"));
+        }
+        let cost = span.end.saturating_sub(span.start).max(1);
+        let Some(allowance) = self.allowance.checked_sub(cost) else {
+            return Err(SurveyError::Broken("it lists more samples than it can hold"));
+        };
+        self.allowance = allowance;
+        if role == Role::Main {
+            self.start = self.start.min(time);
+            self.plays_until(time);
+        }
+        let cells = self.cells_of(span);
+        for cell in &mut self.cells[cells] {
+            let earliest = if role == Role::Main { &mut cell.main } else { &mut cell.side };
+            *earliest = time.min(*earliest);
+        }
+        Ok(())
+    }
+
+    /// A player jumps to these bytes before it starts, so they are due at zero and drag nothing.
+    pub(super) fn read_on_opening(&mut self, span: Range<u64>) {
+        let cells = self.cells_of(span);
+        self.cells[cells].iter_mut().for_each(|cell| cell.read_on_opening = true);
+    }
+
+    /// The title does not end before `time`.
+    pub(super) fn plays_until(&mut self, time: Stamp) {
+        self.end = self.end.max(time);
+    }
+
+    /// Replaces [`MAX_LAG`], for a format that ordinarily interleaves more coarsely.
+    pub(super) fn allow_lag(&mut self, lag: Stamp) {
+        self.max_lag = lag;
+    }
+
+    pub(super) fn into_survey(
+        self,
+        media_type: &'static str,
+        frame_time: Duration,
+    ) -> Result<Survey, SurveyError> {
+        let duration = PlayTime::from((self.end - self.start).as_duration());
+        if duration == PlayTime::ZERO {
+            return Err(SurveyError::NoTimes);
+        }
+        if duration.as_duration() > Timeline::MAX_DURATION {
+            return Err(SurveyError::TooLong);
+        }
+        let layout = Layout::choose(self.size, duration.as_duration(), frame_time)
+            .ok_or(SurveyError::TooLarge)?;
+        let (times, interleaved) = self.cell_times();
+        let play_time = |frame| {
+            let earliest = times[self.cells_of(layout.span(frame))].iter().min();
+            earliest.map_or(duration, |time| duration.min(*time))
+        };
+        let timeline = Timeline::new(layout, duration, layout.frames().map(play_time).collect())
+            .expect("each frame has a play time within a valid duration");
+        Ok(Survey { timeline, media_type, interleaved })
+    }
+
+    /// When each cell is due, and whether all sound and pictures are in their place.
+    fn cell_times(&self) -> (Vec<PlayTime>, bool) {
+        // A sample is in its place unless its time is below its cell's floor.
+        let mut reached = Stamp::MIN;
+        let floor = |cell: &Cell| {
+            if cell.main != Stamp::NEVER {
+                reached = reached.max(cell.main);
+            }
+            reached - self.max_lag
+        };
+        let floors: Vec<_> = self.cells.iter().map(floor).collect();
+        let header_cells = self.cells.iter().take_while(|cell| cell.main == Stamp::NEVER).count();
+
+        let mut times = vec![PlayTime::ZERO; self.cells.len()];
+        let mut interleaved = true;
+        let (mut dragged, mut following) = (reached, reached);
+        for (index, cell) in self.cells.iter().enumerate().skip(header_cells).rev() {
+            interleaved &= cell.main >= floors[index];
+            for time in [cell.main, cell.side] {
+                if time >= floors[index] {
+                    dragged = dragged.min(time);
+                }
+            }
+            let own = cell.main.min(cell.side);
+            if own != Stamp::NEVER {
+                following = own;
+            }
+            if !cell.read_on_opening {
+                times[index] = (dragged.min(following) - self.start).as_duration().into();
+            }
+        }
+        (times, interleaved)
+    }
+
+    /// The cells that a span touches within the file.
+    fn cells_of(&self, span: Range<u64>) -> Range<usize> {
+        let end = span.end.min(self.size);
+        if span.start >= end {
+            return 0..0;
+        }
+        (span.start >> self.cell_shift) as usize..((end - 1) >> self.cell_shift) as usize + 1
+    }
+}

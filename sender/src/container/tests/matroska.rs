@@ -1,0 +1,104 @@
+use super::*;
+
+const SEGMENT: u32 = 0x1853_8067;
+const CLUSTER: u32 = 0x1f43_b675;
+const CUES: u32 = 0x1c53_bb6b;
+const TAGS: u32 = 0x1254_c367;
+const ATTACHMENTS: u32 = 0x1941_a469;
+
+fn element(id: u32, parts: &[&[u8]]) -> Vec<u8> {
+    let body = parts.concat();
+    let id = &id.to_be_bytes()[id.leading_zeros() as usize / 8..];
+    [id, &(body.len() as u32 | 1 << 28).to_be_bytes(), &body].concat()
+}
+
+fn unsized_element(id: u32, parts: &[&[u8]]) -> Vec<u8> {
+    [&id.to_be_bytes()[..], &[0xff], &parts.concat()].concat()
+}
+
+fn uint(id: u32, value: u32) -> Vec<u8> {
+    element(id, &[&value.to_be_bytes()])
+}
+
+/// The Info and Tracks of a file with one video track.
+fn head(codec: &str, nanos_per_tick: u32) -> Vec<u8> {
+    let track =
+        element(0xae, &[&uint(0xd7, 1), &uint(0x83, 1), &element(0x86, &[codec.as_bytes()])]);
+    [element(0x1549_a966, &[&uint(0x2a_d7b1, nanos_per_tick)]), element(0x1654_ae6b, &[&track])]
+        .concat()
+}
+
+fn block(id: u32, ticks: i16) -> Vec<u8> {
+    element(id, &[&[0x81], &ticks.to_be_bytes(), &[0], &tagged()])
+}
+
+fn cluster(ticks: u32, blocks: &[i16]) -> Vec<u8> {
+    let blocks: Vec<_> = blocks.iter().flat_map(|ticks| block(0xa3, *ticks)).collect();
+    element(CLUSTER, &[&uint(0xe7, ticks), &blocks])
+}
+
+fn file(doc_type: &str, segment: &[u8]) -> Vec<u8> {
+    [&element(0x1a45_dfa3, &[&element(0x4282, &[doc_type.as_bytes()])]), segment].concat()
+}
+
+fn mkv(parts: &[&[u8]]) -> Vec<u8> {
+    file("matroska", &element(SEGMENT, parts))
+}
+
+/// Ends in Cues, Attachments that the SeekHead lists, and Tags that it does not.
+pub(super) fn indexed() -> Vec<u8> {
+    let seek_head = element(0x114d_9b74, &[&element(0x4dbb, &[&uint(0x53ab, ATTACHMENTS)])]);
+    let trailer = [CUES, ATTACHMENTS, TAGS].map(|id| element(id, &[&tagged()])).concat();
+    let clusters = [cluster(0, &[0, 40]), cluster(100, &[-20, 20])].concat();
+    mkv(&[&seek_head, &head("V_VP9", 1_000_000), &clusters, &trailer])
+}
+
+/// As a browser records it, with ticks of 10 ms.
+pub(super) fn live() -> Vec<u8> {
+    let group = element(0xa0, &[&block(0xa1, 10), &element(0x75a1, &[&tagged()])]);
+    let first = unsized_element(CLUSTER, &[&uint(0xe7, 0), &block(0xa3, 0), &group]);
+    let second = unsized_element(CLUSTER, &[&uint(0xe7, 20), &block(0xa3, 0), &block(0xa3, 10)]);
+    file("webm", &unsized_element(SEGMENT, &[&head("V_VP8", 10_000_000), &first, &second]))
+}
+
+#[test]
+fn what_players_seek_at_the_end_is_due_at_zero() {
+    assert_eq!(due_by_tag(&indexed()), [0, 40, 80, 120, 0, 0, 120]);
+    let survey = surveyed(&indexed());
+    assert_eq!((duration(&survey), survey.media_type), (160, "video/x-matroska"));
+}
+
+#[test]
+fn unknown_sizes_and_block_groups() {
+    assert_eq!(due_by_tag(&live()), [0, 100, 100, 200, 300]);
+    assert_eq!(surveyed(&live()).media_type, "video/webm");
+}
+
+#[test]
+fn only_a_live_recording_may_stop_short() {
+    let cut = |file: Vec<u8>| try_survey(&file[..file.len() - 100]);
+    assert_eq!(duration(&cut(live()).unwrap()), 300);
+    assert!(matches!(cut(indexed()), Err(SurveyError::Broken(_))));
+}
+
+#[test]
+fn reordered_pictures_are_decoded_before_they_are_shown() {
+    let pictures = cluster(0, &[0, 400, 200, 100, 300, 800, 600, 500, 700]);
+    let file = mkv(&[&head("V_MPEG4/ISO/AVC", 1_000_000), &pictures]);
+    assert_eq!(due_by_tag(&file), [0, 0, 0, 100, 200, 300, 400, 500, 600]);
+    assert_eq!(duration(&surveyed(&file)), 900);
+}
+
+#[test]
+fn a_head_that_was_moved_to_the_end_still_counts() {
+    let file = mkv(&[&cluster(0, &[0, 1, 2]), &head("V_VP9", 500_000_000)]);
+    assert_eq!(due_by_tag(&file), [0, 500, 1000]);
+    assert_eq!(due(&surveyed(&file), file.len() - 1), 0);
+}
+
+#[test]
+fn the_walk_resumes_after_damage() {
+    let head = head("V_VP9", 1_000_000);
+    let file = mkv(&[&head, &cluster(0, &[0, 40]), &vec![0; 200_000], &cluster(900, &[0, 40])]);
+    assert_eq!(due_by_tag(&file), [0, 40, 900, 940]);
+}

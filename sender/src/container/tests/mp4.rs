@@ -1,0 +1,171 @@
+use super::*;
+
+const SIZE: u32 = SAMPLE_BYTES as u32;
+/// Where the samples start when `mdat` follows `ftyp`.
+const DATA: u32 = 20;
+
+fn boxed(kind: &[u8; 4], parts: &[&[u8]]) -> Vec<u8> {
+    let body = parts.concat();
+    [&(body.len() as u32 + 8).to_be_bytes(), kind, &body[..]].concat()
+}
+
+/// A box of 32-bit fields, the first of which is its version and flags.
+fn words(kind: &[u8; 4], fields: &[u32]) -> Vec<u8> {
+    boxed(kind, &[&fields.iter().flat_map(|field| field.to_be_bytes()).collect::<Vec<_>>()])
+}
+
+/// A track whose ticks are milliseconds.
+fn trak(id: u32, handler: &[u8; 4], edits: &[u8], tables: &[u8]) -> Vec<u8> {
+    let hdlr = boxed(b"hdlr", &[&[0; 8], handler]);
+    let minf = boxed(b"minf", &[&boxed(b"stbl", &[tables])]);
+    let mdia = boxed(b"mdia", &[&words(b"mdhd", &[0, 0, 0, 1000]), &hdlr, &minf]);
+    boxed(b"trak", &[&words(b"tkhd", &[0, 0, 0, id]), &boxed(b"edts", &[edits]), &mdia])
+}
+
+fn moov(parts: &[u8]) -> Vec<u8> {
+    boxed(b"moov", &[&words(b"mvhd", &[0, 0, 0, 1000]), parts])
+}
+
+/// The tables for one chunk of samples that each last `millis`.
+fn chunk(offset: u32, count: u32, millis: u32) -> Vec<u8> {
+    let [stts, stsc] =
+        [words(b"stts", &[0, 1, count, millis]), words(b"stsc", &[0, 1, 1, count, 1])];
+    [stts, stsc, words(b"stsz", &[0, SIZE, count]), words(b"stco", &[0, 1, offset])].concat()
+}
+
+/// A file with its index at the end.
+fn film(samples: usize, traks: &[Vec<u8>]) -> Vec<u8> {
+    let mdat = boxed(b"mdat", &[&tagged().repeat(samples)]);
+    [boxed(b"ftyp", &[b"isom"]), mdat, moov(&traks.concat())].concat()
+}
+
+/// Four pictures a second apart.
+pub(super) fn plain() -> Vec<u8> {
+    film(4, &[trak(1, b"vide", &[], &chunk(DATA, 4, 1000))])
+}
+
+/// Two fragments of two pictures. The second states no start, and its own durations.
+pub(super) fn fragmented() -> Vec<u8> {
+    let mvex = boxed(b"mvex", &[&words(b"trex", &[0, 1, 1, 1000, SIZE, 0])]);
+    let mut file =
+        [boxed(b"ftyp", &[b"iso5"]), moov(&[trak(1, b"vide", &[], &[]), mvex].concat())].concat();
+    let tfhd = words(b"tfhd", &[0x2_0000, 1]);
+    let first = [words(b"tfdt", &[1 << 24, 0, 90_000]), words(b"trun", &[0x1, 2, 80])].concat();
+    let second = words(b"trun", &[0x301, 2, 76, 500, SIZE, 700, SIZE]);
+    for runs in [first, second] {
+        file.extend(boxed(b"moof", &[&boxed(b"traf", &[&tfhd, &runs])]));
+        file.extend(boxed(b"mdat", &[&tagged().repeat(2)]));
+    }
+    [file, boxed(b"mfra", &[&tagged()])].concat()
+}
+
+#[test]
+fn an_index_at_the_end_is_due_at_zero() {
+    let file = plain();
+    let survey = surveyed(&file);
+    assert_eq!(due_by_tag(&file), [0, 1000, 2000, 3000]);
+    assert_eq!((due(&survey, file.len() - 1), duration(&survey)), (0, 4000));
+    assert_eq!((survey.media_type, survey.interleaved), ("video/mp4", true));
+}
+
+#[test]
+fn wide_offsets_and_sizes_and_a_box_that_fills_the_file() {
+    let sizes = (SIZE as u16).to_be_bytes().repeat(3);
+    let tables = [
+        words(b"stts", &[0, 2, 1, 100, 2, 300]),
+        words(b"stsc", &[0, 2, 1, 2, 1, 2, 1, 1]),
+        boxed(b"stz2", &[&[0, 0, 0, 0, 0, 0, 0, 16, 0, 0, 0, 3], &sizes]),
+        words(b"co64", &[0, 2, 0, 16, 0, 16 + 2 * SIZE]),
+    ];
+    let mut index = moov(&trak(1, b"soun", &[], &tables.concat()));
+    index[..4].fill(0);
+    let mdat_bytes = u64::from(16 + 3 * SIZE).to_be_bytes();
+    let file = [b"\0\0\0\x01mdat", &mdat_bytes[..], &tagged().repeat(3), &index].concat();
+    assert_eq!(due_by_tag(&file), [0, 100, 400]);
+    assert_eq!(surveyed(&file).media_type, "video/quicktime");
+}
+
+#[test]
+fn sizes_of_four_bits_are_unpacked() {
+    let file = |sizes: u8| {
+        let stz2 = boxed(b"stz2", &[&[0, 0, 0, 0, 0, 0, 0, 4, 0, 0, 0, 2, sizes]]);
+        let with_offset = |offset| {
+            let [stts, stsc] = [words(b"stts", &[0, 1, 2, 50]), words(b"stsc", &[0, 1, 1, 2, 1])];
+            let tables = [stts, stsc, stz2.clone(), words(b"stco", &[0, 1, offset])].concat();
+            film(0, &[trak(1, b"soun", &[], &tables)])
+        };
+        // Leaves room for ten bytes of samples.
+        with_offset(with_offset(0).len() as u32 - 10)
+    };
+    assert_eq!(surveyed(&file(0x37)).media_type, "audio/mp4");
+    assert!(matches!(try_survey(&file(0x47)), Err(SurveyError::Broken(_))));
+}
+
+#[test]
+fn old_quicktime_sound_takes_its_sizes_from_its_description() {
+    let tables = [
+        words(b"stsd", &[0, 1, 36, 0, 0, 1, 0, 0, 2 << 16 | 16, 0, 0]),
+        words(b"stts", &[0, 1, 4000, 1]),
+        words(b"stsc", &[0, 1, 1, 4000, 1]),
+        words(b"stsz", &[0, 1, 4000]),
+        words(b"stco", &[0, 1, DATA]),
+    ];
+    assert_eq!(due_by_tag(&film(2, &[trak(1, b"soun", &[], &tables.concat())])), [0, 2048]);
+}
+
+#[test]
+fn an_empty_edit_delays_a_track() {
+    let delay = words(b"elst", &[0, 2, 7000, u32::MAX, 1 << 16, 2000, 0, 1 << 16]);
+    let video = trak(1, b"vide", &[], &chunk(DATA, 2, 1000));
+    let audio = trak(2, b"soun", &delay, &chunk(DATA + 2 * SIZE, 2, 1000));
+    assert_eq!(due_by_tag(&film(4, &[video, audio])), [0, 1000, 7000, 8000]);
+}
+
+#[test]
+fn what_an_edit_cuts_takes_no_time() {
+    let cuts = words(b"elst", &[0, 2, 2000, 2000, 1 << 16, 2000, 6000, 1 << 16]);
+    let file = film(8, &[trak(1, b"vide", &cuts, &chunk(DATA, 8, 1000))]);
+    assert_eq!(due_by_tag(&file), [0, 0, 0, 1000, 2000, 2000, 2000, 3000]);
+}
+
+#[test]
+fn only_sound_or_pictures_at_the_end_make_a_pipe_pause() {
+    for (handler, count, interleaved) in
+        [(b"soun", 3, false), (b"sbtl", 3, true), (b"vide", 1, true)]
+    {
+        let first = trak(1, b"vide", &[], &chunk(DATA, 3, 10_000));
+        let second = trak(2, handler, &[], &chunk(DATA + 3 * SIZE, count, 10_000));
+        let file = film(3 + count as usize, &[first, second]);
+        assert_eq!(due_by_tag(&file)[..4], [0, 10_000, 20_000, 0]);
+        assert_eq!(surveyed(&file).interleaved, interleaved);
+    }
+}
+
+#[test]
+fn fragments_follow_one_another() {
+    assert_eq!(due_by_tag(&fragmented()), [0, 1000, 2000, 2500, 0]);
+    assert_eq!(duration(&surveyed(&fragmented())), 3200);
+}
+
+#[test]
+fn a_copy_in_progress_is_called_one() {
+    let file = plain();
+    let lacks_index = &file[..(DATA + 4 * SIZE) as usize];
+    let lacks_samples = film(2, &[trak(1, b"vide", &[], &chunk(DATA, 4, 1000))]);
+    for broken in [&file[..10_000], lacks_index, &lacks_samples] {
+        assert!(try_survey(broken).unwrap_err().to_string().contains("still being copied"));
+    }
+}
+
+#[test]
+fn a_film_of_three_days_is_too_long() {
+    let file = film(3, &[trak(1, b"vide", &[], &chunk(DATA, 3, 86_400_000))]);
+    assert!(matches!(try_survey(&file), Err(SurveyError::TooLong)));
+}
+
+#[test]
+fn billions_of_empty_samples_are_refused_at_once() {
+    let runs = [words(b"tfhd", &[0, 1]), words(b"trun", &[0, u32::MAX])].concat();
+    let file = [moov(&trak(1, b"vide", &[], &[])), boxed(b"moof", &[&boxed(b"traf", &[&runs])])];
+    assert!(try_survey(&file.concat()).unwrap_err().to_string().contains("more samples"));
+}

@@ -1,0 +1,75 @@
+//! MPEG transport streams (ISO/IEC 13818-1).
+//!
+//! Every packet is due when the unit that it carries is decoded. Tables and stuffing have no time
+//! of their own, and go with what follows them.
+
+mod packet;
+mod splicer;
+
+use std::io::{Read, Seek};
+
+use super::{Needs, Source, SurveyError};
+use packet::{PACKET_BYTES, Packet, Pid, SYNC};
+use splicer::Splicer;
+
+/// From one packet to the next: plain, M2TS with its arrival times, and DVB with its parity.
+const STRIDES: [usize; 3] = [PACKET_BYTES, 192, 204];
+/// Packets in a row that show a file to be a transport stream. Noise has them once in 2^64 bytes.
+const PACKETS_TO_RECOGNISE: usize = 8;
+/// Packets in a row that show where they start, at first and after garbage.
+const PACKETS_TO_SYNC: usize = 4;
+/// FFmpeg reads this much of the end on opening, to find the duration.
+const TAIL_BYTES: u64 = 250_000;
+/// The tail is due at zero only if the file is over this many times its size. In a smaller file
+/// that would cost more bandwidth than fetching it by unicast.
+const MIN_TAILS: u64 = 100;
+
+/// The distance between packets, if a file that starts like this is a transport stream.
+pub(super) fn recognise(start: &[u8]) -> Option<usize> {
+    (0..start.len()).find_map(|offset| {
+        STRIDES.into_iter().find(|stride| in_sync(&start[offset..], *stride, PACKETS_TO_RECOGNISE))
+    })
+}
+
+/// Reports every packet that has a time, and gives the media type.
+pub(super) fn walk(
+    source: &mut Source<impl Read + Seek>,
+    stride: usize,
+    needs: &mut Needs,
+) -> Result<&'static str, SurveyError> {
+    let size = source.size();
+    let mut splicer = Splicer::default();
+    let mut units = vec![None; Pid::COUNT];
+    let mut synced = false;
+    let mut offset = 0;
+    while offset + PACKET_BYTES as u64 <= size {
+        let window = source.window(offset, PACKETS_TO_SYNC * stride)?;
+        synced = if synced { window[0] == SYNC } else { in_sync(window, stride, PACKETS_TO_SYNC) };
+        if !synced {
+            let garbage = window[1..].iter().take_while(|byte| **byte != SYNC).count();
+            offset += 1 + garbage as u64;
+            continue;
+        }
+        if let Some(packet) = Packet::parse(&window[..PACKET_BYTES]) {
+            let current = &mut units[packet.pid.as_usize()];
+            if let Some(unit) = packet.unit() {
+                *current = splicer.place(packet.pid, &unit);
+            }
+            if let Some((time, role)) = *current {
+                needs.sample(offset..offset + PACKET_BYTES as u64, time, role)?;
+            }
+        }
+        offset += stride as u64;
+    }
+    needs.plays_until(splicer.end());
+    if size > TAIL_BYTES * MIN_TAILS {
+        needs.read_on_opening(size - TAIL_BYTES..size);
+    }
+    Ok("video/mp2t")
+}
+
+/// Whether that many packets start here. The control bits rule out a mere run of sync bytes.
+fn in_sync(bytes: &[u8], stride: usize, packets: usize) -> bool {
+    let starts_packet = |index| matches!(bytes.get(index * stride..), Some([SYNC, _, _, control, ..]) if control & 0x30 != 0);
+    (0..packets).all(starts_packet)
+}

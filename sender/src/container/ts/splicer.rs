@@ -1,0 +1,87 @@
+use super::packet::{Pid, Unit};
+use crate::container::needs::MAX_LAG;
+use crate::container::{Role, Stamp};
+
+const TICKS_PER_SECOND: u32 = 90_000;
+/// Timestamps wrap after this many bits, or 26.5 hours.
+const STAMP_BITS: u32 = 33;
+/// A longer step forwards is a splice, and a shorter one a gap. FFmpeg draws the same line.
+const MAX_GAP: Stamp = Stamp::from_secs(10);
+/// A longer step backwards is a splice, and a shorter one reordering.
+const MAX_STEP_BACK: Stamp = Stamp::from_secs(1);
+/// Bounds the search for a stream's clock. Further streams count as subtitles do.
+const MAX_STREAMS: usize = 256;
+
+/// The latest timestamp of a stream of sound or pictures, and its place on the timeline.
+#[derive(Clone, Copy)]
+struct Stream {
+    pid: Pid,
+    ticks: u64,
+    time: Stamp,
+    /// How long its samples last.
+    step: Stamp,
+}
+
+impl Stream {
+    /// Where a timestamp falls by this stream's clock, the short way round the wrap.
+    fn place(&self, ticks: u64) -> Stamp {
+        let spare_bits = u64::BITS - STAMP_BITS;
+        let ahead = (ticks.wrapping_sub(self.ticks) << spare_bits) as i64 >> spare_bits;
+        self.time + Stamp::from_ticks(ahead, TICKS_PER_SECOND)
+    }
+}
+
+/// Joins timestamps that wrap and jump into one timeline.
+///
+/// The first stream to jump carries on from where it was. The others take up its clock when they
+/// jump in turn, so they stay in step with it.
+#[derive(Default)]
+pub(super) struct Splicer {
+    streams: Vec<Stream>,
+    /// The latest time of any stream.
+    now: Stamp,
+}
+
+impl Splicer {
+    /// The time and role of the next unit. `None` for subtitles or data that fit no clock.
+    pub(super) fn place(&mut self, pid: Pid, unit: &Unit) -> Option<(Stamp, Role)> {
+        let index = self.streams.iter().position(|stream| stream.pid == pid);
+        let (time, step) = match index {
+            Some(index) => self.follow(&self.streams[index], unit.ticks),
+            None if unit.role == Role::Main && self.streams.len() < MAX_STREAMS => {
+                (self.by_any_clock(unit.ticks, Stamp::MIN).unwrap_or(self.now), Stamp::ZERO)
+            }
+            None => return Some((self.by_any_clock(unit.ticks, Stamp::MIN)?, Role::Side)),
+        };
+        let stream = Stream { pid, ticks: unit.ticks, time, step };
+        match index {
+            Some(index) => self.streams[index] = stream,
+            None => self.streams.push(stream),
+        }
+        self.now = self.now.max(time);
+        Some((time, Role::Main))
+    }
+
+    /// When the last sample is over.
+    pub(super) fn end(&self) -> Stamp {
+        self.streams.iter().map(|stream| stream.time + stream.step).fold(self.now, Stamp::max)
+    }
+
+    /// The time and step of a known stream's next unit.
+    fn follow(&self, stream: &Stream, ticks: u64) -> (Stamp, Stamp) {
+        let earliest = (stream.time - MAX_STEP_BACK).max(self.now - MAX_GAP);
+        let time = stream.place(ticks);
+        if (earliest..=stream.time + MAX_GAP).contains(&time) {
+            return (time, (time - stream.time).max(Stamp::ZERO));
+        }
+        let was_silent = stream.time < self.now - MAX_LAG;
+        let spliced = if was_silent { self.now } else { stream.time + stream.step };
+        (self.by_any_clock(ticks, earliest).unwrap_or(spliced), stream.step)
+    }
+
+    /// Where a timestamp falls by the first clock that puts it near the present.
+    fn by_any_clock(&self, ticks: u64, earliest: Stamp) -> Option<Stamp> {
+        let near = earliest.max(self.now - MAX_LAG)..=self.now + MAX_LAG;
+        self.streams.iter().map(|stream| stream.place(ticks)).find(|time| near.contains(time))
+    }
+}
