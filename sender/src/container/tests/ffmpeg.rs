@@ -1,0 +1,181 @@
+//! Play times against those that ffprobe implies, for files that FFmpeg writes.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::*;
+
+const PICTURES: &str = "-f lavfi -i testsrc2=size=160x120:rate=25:duration=12";
+const SOUND: &str = "-f lavfi -i sine=duration=12";
+const H264: &str = "-c:v libx264 -preset veryfast -g 50";
+/// How much earlier than ffprobe implies a frame may be, in seconds.
+const MAX_EARLY: f64 = 0.5;
+/// Play times are whole milliseconds, and so are Matroska's stamps.
+const ROUNDING: f64 = 0.0015;
+
+fn output(command: &mut Command) -> String {
+    let output = command.output().expect("FFmpeg is installed");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// A file with no extension, in a folder that lasts as long as it.
+struct Made {
+    path: PathBuf,
+    _folder: TempDir,
+}
+
+fn make(arguments: &str) -> Made {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("-a film: 100%d");
+    output(
+        Command::new("ffmpeg").args(["-v", "error"]).args(arguments.split_whitespace()).arg(&path),
+    );
+    Made { path, _folder: folder }
+}
+
+/// The end and the time of each packet, by ffprobe, in file order.
+fn packets(path: &Path) -> Vec<(u64, f64)> {
+    let entries = "-v error -of csv=p=0 -show_entries packet=pts_time,dts_time,size,pos";
+    let text = output(Command::new("ffprobe").args(entries.split(' ')).arg(path));
+    let packet = |line: &str| {
+        let fields: Vec<_> = line.split(',').map(|field| field.parse::<f64>().ok()).collect();
+        let [pts, dts, size, pos, ..] = fields[..] else { return None };
+        Some(((pos? + size?) as u64, dts.or(pts)?))
+    };
+    let mut packets: Vec<_> = text.lines().filter_map(packet).collect();
+    packets.sort_by_key(|(end, _)| *end);
+    let first = packets.iter().map(|(_, time)| *time).fold(f64::MAX, f64::min);
+    packets.into_iter().map(|(end, time)| (end, time - first)).collect()
+}
+
+/// Checks a file against a front-to-back reader of ffprobe's packets.
+fn check(arguments: &str, media_type: &str) {
+    let made = make(arguments);
+    let survey = survey(&made.path, None, Duration::ZERO).unwrap();
+    assert_eq!((survey.media_type, survey.interleaved), (media_type, true), "{arguments}");
+    let (timeline, packets) = (survey.timeline, packets(&made.path));
+    let layout = timeline.layout();
+    let implied = |offset| {
+        let later = packets.iter().filter(|(end, _)| *end > offset);
+        later.map(|(_, time)| *time).min_by(f64::total_cmp)
+    };
+    let mut early_frames = 0;
+    for frame in layout.frames() {
+        let Some(implied) = implied(layout.span(frame).start) else { continue };
+        let ours = timeline.play_time(frame).as_secs_f64();
+        assert!(ours <= implied + ROUNDING, "{arguments}: frame {frame}, {ours} > {implied}");
+        early_frames += u32::from(ours < implied - MAX_EARLY);
+    }
+    // The frame in which an index starts also holds samples.
+    assert!(early_frames <= 1 + layout.frame_count() / 50, "{arguments}: {early_frames} early");
+    let last = packets.iter().map(|(_, time)| *time).fold(0.0, f64::max);
+    let beyond = timeline.duration().as_secs_f64() - last;
+    assert!((-ROUNDING..MAX_EARLY).contains(&beyond), "{arguments}: lasts {beyond} longer");
+}
+
+fn check_film(options: &str, media_type: &str) {
+    check(&format!("{PICTURES} {SOUND} {options}"), media_type);
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn plain_mp4() {
+    for flags in ["", "-movflags faststart", "-movflags negative_cts_offsets"] {
+        check_film(&format!("{H264} {flags} -f mp4"), "video/mp4");
+    }
+    check(&format!("{PICTURES} -itsoffset 3 {SOUND} {H264} -f mp4"), "video/mp4");
+    check(&format!("{SOUND} -f ipod"), "audio/mp4");
+    check_film(&format!("{H264} -c:a pcm_s16le -timecode 01:00:00:00 -f mov"), "video/quicktime");
+    check_film(&format!("{H264} -c:a adpcm_ima_qt -f mov"), "video/quicktime");
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn fragmented_mp4() {
+    for flags in ["", "+empty_moov", "+empty_moov+omit_tfhd_offset", "+dash+global_sidx", "+cmaf"] {
+        check_film(&format!("{H264} -movflags frag_keyframe{flags} -f mp4"), "video/mp4");
+    }
+    check_film(&format!("{H264} -g 250 -movflags frag_keyframe+empty_moov -f mp4"), "video/mp4");
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn mp4_with_its_tracks_one_after_the_other() {
+    let sources = format!("{PICTURES} {SOUND}").replace("duration=12", "duration=30");
+    let made = make(&format!("{sources} {H264} -movflags empty_moov -frag_duration 60M -f mp4"));
+    let survey = survey(&made.path, None, Duration::ZERO).unwrap();
+    assert!(!survey.interleaved);
+    let frames_due_at_once = survey.timeline.rank(PlayTime::from_millis(1000));
+    assert!(frames_due_at_once < survey.timeline.layout().frames().len() / 10);
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn matroska_and_webm() {
+    check_film(&format!("{H264} -c:a aac -f matroska"), "video/x-matroska");
+    check_film("-c:v mpeg4 -bf 2 -c:a ac3 -f matroska", "video/x-matroska");
+    for live in [0, 1] {
+        let options = format!("-c:v libvpx -deadline realtime -c:a libopus -live {live} -f webm");
+        check_film(&options, "video/webm");
+    }
+    check(&format!("{SOUND} -c:a libopus -f webm"), "audio/webm");
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn transport_streams() {
+    let wrap = "-output_ts_offset 95437";
+    for options in ["", "-c:a ac3 -mpegts_m2ts_mode 1", "-muxrate 2M", wrap] {
+        check_film(&format!("{H264} {options} -f mpegts"), "video/mp2t");
+    }
+    check(&format!("{SOUND} -c:a ac3 -f mpegts"), "video/mp2t");
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn transport_streams_joined_end_to_end() {
+    let part = |offset| {
+        let made = make(&format!("{PICTURES} {SOUND} -output_ts_offset {offset} -f mpegts"));
+        fs::read(&made.path).unwrap()
+    };
+    let survey = surveyed(&[part(500), part(0), part(9000)].concat());
+    assert!(survey.interleaved);
+    assert!((35_700..36_500).contains(&duration(&survey)), "{}", duration(&survey));
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn other_formats_go_through_ffprobe() {
+    check_film("-c:v mpeg4 -c:a mp2 -f avi", "video/x-msvideo");
+    check_film(&format!("{H264} -c:a aac -f flv"), "video/x-flv");
+    check_film("-f mpeg", "video/mpeg");
+    check(&format!("{SOUND} -f mp3"), "audio/mpeg");
+    check(&format!("{SOUND} -f wav"), "audio/wav");
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn notes_pictures_and_playlists_are_not_films() {
+    let sound = make(&format!("{SOUND} -f mp3"));
+    let folder = sound.path.parent().unwrap();
+    fs::copy(&sound.path, folder.join("a.mp3")).unwrap();
+    let cover = make(&format!("{PICTURES} -frames:v 1 -f mjpeg"));
+    let notes = "About this film\n".repeat(500).into_bytes();
+    let playlist = b"#EXTM3U\n#EXT-X-TARGETDURATION:12\n#EXTINF:12,\na.mp3\n#EXT-X-ENDLIST\n";
+    for (name, bytes) in [
+        ("notes.txt", &notes[..]),
+        ("notes.nfo", &notes),
+        ("notes.mp3", &notes),
+        ("film.srt", b"1\n00:00:01,000 --> 00:00:09,000\nHello\n"),
+        ("cover.jpg", &fs::read(&cover.path).unwrap()),
+        ("list.m3u8", playlist),
+        ("list.avi", b"ffconcat version 1.0\nfile a.mp3\n"),
+    ] {
+        fs::write(folder.join(name), bytes).unwrap();
+        let result = survey(&folder.join(name), None, Duration::ZERO);
+        assert!(matches!(result, Err(SurveyError::UnknownFormat)), "{name}: {result:?}");
+    }
+}
