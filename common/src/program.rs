@@ -5,10 +5,12 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::text::Printable;
+use crate::units::Moment;
 
 /// A mistake on the command line that the parser cannot see. The exit status is 2.
 #[derive(Debug, thiserror::Error)]
@@ -70,9 +72,38 @@ impl Stop {
         self.0.store(true, Ordering::Relaxed);
     }
 
+    /// Sleeps for `time`, or less if the request is made meanwhile, and says whether it was.
+    pub fn wait(&self, time: Duration) -> bool {
+        // A signal handler can set a flag, but cannot wake a thread on every platform.
+        const STEP: Duration = Duration::from_millis(100);
+        let mut left = time;
+        while !self.requested() && !left.is_zero() {
+            std::thread::sleep(left.min(STEP));
+            left = left.saturating_sub(STEP);
+        }
+        self.requested()
+    }
+
     /// Whether it has been made.
     pub fn requested(&self) -> bool {
         self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// Keeps a recurring complaint from flooding the log.
+#[derive(Debug, Default)]
+pub struct Throttle {
+    quiet_until: Moment,
+}
+
+impl Throttle {
+    /// True the first time, and then at most once a minute.
+    pub fn allows(&mut self, now: Moment) -> bool {
+        let allowed = now >= self.quiet_until;
+        if allowed {
+            self.quiet_until = now + Duration::from_secs(60);
+        }
+        allowed
     }
 }
 

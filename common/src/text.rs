@@ -1,4 +1,4 @@
-//! Showing text that came from a file name or the network.
+//! Reading and showing text that came from a file or the network.
 
 use std::fmt::{self, Write};
 
@@ -42,6 +42,11 @@ pub fn table<Row: AsRef<[String]>>(rows: impl IntoIterator<Item = Row>) -> Strin
         out.push('\n');
     }
     out
+}
+
+/// Reads a text file as UTF-8, whether it is that or was saved with a byte-order mark or as UTF-16.
+pub fn decoded(file: impl std::io::Read) -> impl std::io::Read {
+    encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file)
 }
 
 /// `1 title`, `2 titles`.

@@ -1,5 +1,15 @@
 //! Broadcasts a video library on demand over IP multicast.
 
-mod container;
+mod air;
+pub mod container;
+mod groups;
+mod library;
+mod lineup;
+mod options;
+pub mod schedule;
+pub mod scheme;
+mod sender;
+mod state;
 
-pub use container::{Sample, Survey, SurveyError, survey, survey_reader, timeline_of_samples};
+pub use options::Options;
+pub use sender::Sender;

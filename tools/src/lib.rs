@@ -1,5 +1,37 @@
 //! Demonstrates, plans and simulates video on demand over IP multicast.
 
 mod clip;
+mod demo;
+mod meter;
+mod plan;
+mod plot;
+mod simulate;
+mod source;
 
 pub use clip::clip;
+
+/// Demonstrates, plans and simulates video on demand over IP multicast
+#[derive(Debug, clap::Parser)]
+#[command(name = "fuzzycast", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    Demo(demo::Demo),
+    Plan(plan::Plan),
+    Simulate(simulate::Simulate),
+}
+
+impl Cli {
+    /// Does what the command line says.
+    pub fn run(self) -> anyhow::Result<()> {
+        match self.command {
+            Command::Demo(demo) => demo.run(),
+            Command::Plan(plan) => plan.run(),
+            Command::Simulate(simulate) => simulate.run(),
+        }
+    }
+}

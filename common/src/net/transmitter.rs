@@ -12,8 +12,8 @@ use crate::sys::{self, BATCH, Message};
 pub struct Train<'a> {
     /// Where they go, from [`Transmitter::address`].
     pub to: SockAddr,
-    /// Each packet's header and payload.
-    pub packets: &'a [[IoSlice<'a>; 2]],
+    /// Each packet's header, its part of the seal, and its part of the frame.
+    pub packets: &'a [[IoSlice<'a>; 3]],
 }
 
 /// A train that could not be sent. Those before it were.

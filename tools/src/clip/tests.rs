@@ -3,7 +3,7 @@ use std::process::Command;
 
 use fuzzycast_common::title::Layout;
 use fuzzycast_common::units::PlayTime;
-use fuzzycast_sender::survey_reader;
+use fuzzycast_sender::container::survey_reader;
 
 use super::picture::{HEIGHT, SUBSAMPLING, WIDTH};
 use super::*;

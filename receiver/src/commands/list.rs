@@ -1,0 +1,49 @@
+use fuzzycast_common::program::print;
+use fuzzycast_common::text::table;
+use fuzzycast_common::units::ByteSize;
+
+use crate::directory::Offer;
+use crate::options::{NetworkOptions, Options, StoreOptions};
+use crate::receiver::Receiver;
+
+/// Shows the titles on offer
+#[derive(Debug, clap::Args)]
+pub(super) struct List {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    network: NetworkOptions,
+}
+
+impl List {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let options = Options { wait: None, network: self.network, store: StoreOptions::default() };
+        let offers = Receiver::start(options)?.offers()?;
+        if self.json {
+            let titles: Vec<_> = offers.iter().map(Offer::summary).collect();
+            return Ok(print(&(serde_json::to_string_pretty(&titles)? + "\n"))?);
+        }
+        let heading = ["NAME", "LENGTH", "SIZE", "SCHEME", "WAIT", "ID"].map(String::from);
+        let row = |Offer { listing, .. }: &Offer| {
+            [
+                listing.name.clone(),
+                listing.duration.to_string(),
+                ByteSize(listing.layout.size()).to_string(),
+                listing.scheme.to_string(),
+                format!("{}s", listing.wait.as_secs_f64()),
+                format!("{:.8}", listing.id),
+            ]
+        };
+        let mut text = table([heading].into_iter().chain(offers.iter().map(row)));
+        let mut senders: Vec<_> = offers
+            .iter()
+            .map(|it| format!("sender {}, key {}\n", it.station.address, it.station.key))
+            .collect();
+        senders.sort();
+        senders.dedup();
+        text.push('\n');
+        text.extend(senders);
+        Ok(print(&text)?)
+    }
+}

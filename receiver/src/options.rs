@@ -1,0 +1,86 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use fuzzycast_common::net::DEFAULT_PORT;
+use fuzzycast_common::program::xdg_dir;
+use fuzzycast_common::units::{ByteSize, parse_duration};
+
+use crate::store::BufferPolicy;
+
+/// Where to look for senders.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Network")]
+pub(crate) struct NetworkOptions {
+    /// The network to listen on [default: wherever a sender is heard]
+    #[arg(long, value_name = "NAME|ADDRESS")]
+    pub(crate) interface: Option<String>,
+    /// The sender's UDP port
+    #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..))]
+    pub(crate) port: u16,
+    /// Only listen; never send a word to the sender
+    #[arg(long)]
+    pub(crate) no_unicast: bool,
+}
+
+/// How much is kept, and where.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Store")]
+pub struct StoreOptions {
+    /// Memory for frames that arrive early; the rest wait on disk
+    #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = parse_memory)]
+    pub memory: ByteSize,
+    /// Where frames wait on disk; up to 40% of a title [default: ~/.cache/fuzzycast]
+    #[arg(long, value_name = "DIR")]
+    pub(crate) buffer_dir: Option<PathBuf>,
+    /// Which frames go to disk when memory is full
+    #[arg(long, value_enum, value_name = "POLICY", default_value_t)]
+    pub buffer_policy: BufferPolicy,
+}
+
+impl Default for StoreOptions {
+    fn default() -> Self {
+        Self {
+            memory: ByteSize(32 << 20),
+            buffer_dir: None,
+            buffer_policy: BufferPolicy::default(),
+        }
+    }
+}
+
+impl StoreOptions {
+    /// The folder for spill files. The default avoids /tmp where it can, which is often in memory.
+    pub(crate) fn spill_dir(&self) -> anyhow::Result<PathBuf> {
+        let usable =
+            |dir: &PathBuf| std::fs::create_dir_all(dir).and_then(|()| tempfile::tempfile_in(dir));
+        match &self.buffer_dir {
+            Some(dir) => usable(dir).map(|_| dir.clone()).map_err(|error| {
+                anyhow::anyhow!(
+                    "cannot write to {}: {error}; give another --buffer-dir",
+                    dir.display()
+                )
+            }),
+            None => Ok(xdg_dir("XDG_CACHE_HOME", ".cache")
+                .filter(|dir| usable(dir).is_ok())
+                .unwrap_or_else(std::env::temp_dir)),
+        }
+    }
+}
+
+fn parse_memory(text: &str) -> Result<ByteSize, String> {
+    let size: ByteSize = text.parse().map_err(|error| format!("{error}"))?;
+    (size.0 >= 64 << 10)
+        .then_some(size)
+        .ok_or_else(|| "that is less than a frame; try 32MiB".into())
+}
+
+/// All that a receiver needs to know.
+#[derive(Clone, Debug, clap::Args)]
+pub struct Options {
+    /// How long to gather frames before play begins [default: the sender's wait]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    pub(crate) wait: Option<Duration>,
+    #[command(flatten)]
+    pub(crate) network: NetworkOptions,
+    #[command(flatten)]
+    pub(crate) store: StoreOptions,
+}

@@ -1,0 +1,55 @@
+use std::path::Path;
+
+use anyhow::Context;
+
+use crate::engine::{Drops, Progress};
+use crate::store::DiskStats;
+
+/// What `--report` writes.
+#[derive(Clone, Debug, Default, serde::Serialize)]
+pub struct Report {
+    /// From choosing the title until play could begin.
+    pub start_delay_s: f64,
+    /// How often a frame came after its deadline.
+    pub stalls: u64,
+    /// How long play waited for those frames.
+    pub stalled_s: f64,
+    /// Bytes of the title that multicast brought.
+    pub multicast_bytes: u64,
+    /// Bytes of the title that were fetched.
+    pub unicast_bytes: u64,
+    /// All that was heard by multicast, repeats included.
+    pub heard_bytes: u64,
+    /// The most disk space in use at once.
+    pub peak_disk_bytes: u64,
+    /// Batches written to the spill file.
+    pub disk_writes: u64,
+    /// Batches read back.
+    pub disk_reads: u64,
+    /// What was thrown away.
+    #[serde(flatten)]
+    pub drops: Drops,
+}
+
+impl Report {
+    pub(crate) fn new(progress: &Progress, disk: DiskStats) -> Self {
+        let tally = progress.tally;
+        Self {
+            start_delay_s: tally.start_delay.unwrap_or_default().as_secs_f64(),
+            stalls: tally.stalls,
+            stalled_s: tally.stalled.as_secs_f64(),
+            multicast_bytes: tally.multicast_bytes,
+            unicast_bytes: tally.unicast_bytes,
+            heard_bytes: progress.heard_bytes,
+            peak_disk_bytes: disk.peak_disk_bytes,
+            disk_writes: disk.writes,
+            disk_reads: disk.reads,
+            drops: progress.drops,
+        }
+    }
+
+    pub(crate) fn save(&self, path: &Path) -> anyhow::Result<()> {
+        std::fs::write(path, serde_json::to_string_pretty(self)? + "\n")
+            .with_context(|| format!("cannot write the report {}", path.display()))
+    }
+}

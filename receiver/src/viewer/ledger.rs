@@ -1,0 +1,186 @@
+//! Which frames a viewer has, and so which layers it still needs.
+
+use std::ops::Range;
+
+use fuzzycast_common::catalogue::{LayerIndex, Layers};
+use fuzzycast_common::title::{FrameIndex, Timeline};
+use fuzzycast_common::units::PlayTime;
+
+/// A set of a title's layers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LayerSet(u32);
+
+impl LayerSet {
+    /// Whether a layer is in the set.
+    #[inline]
+    pub fn contains(self, layer: LayerIndex) -> bool {
+        self.0 >> layer.0 & 1 == 1
+    }
+
+    /// How many are in it.
+    pub fn count(self) -> u32 {
+        self.0.count_ones()
+    }
+
+    /// Puts a layer in, or takes it out.
+    pub(crate) fn set(&mut self, layer: LayerIndex, member: bool) {
+        self.0 = self.0 & !(1 << layer.0) | u32::from(member) << layer.0;
+    }
+}
+
+// One byte a frame keeps a thousand simulated viewers within reach of the CPU's cache.
+const LAYER: u8 = Layers::MAX - 1;
+const HELD: u8 = 1 << 5;
+/// Asked for by unicast, and not answered yet.
+const REQUESTED: u8 = 1 << 6;
+/// Failed its check once, so packets heard by multicast are not trusted to repair it.
+const SUSPECT: u8 = 1 << 7;
+
+#[derive(Debug)]
+pub(super) struct Ledger {
+    layers: Layers,
+    /// A frame's layer is known once the frame, or the timeline, has been seen.
+    frames: Vec<u8>,
+    /// Frames before this are neither held nor wanted.
+    floor: FrameIndex,
+    held: u32,
+    /// Frames that are wanted, by layer; `None` if nobody can tell.
+    missing: Option<[u32; Layers::MAX as usize]>,
+    wanted_layers: LayerSet,
+}
+
+impl Ledger {
+    pub(super) fn new(layers: Layers, frame_count: u32) -> Self {
+        let mut missing = [0; Layers::MAX as usize];
+        missing.iter_mut().zip(layers.as_slice()).for_each(|(count, layer)| *count = layer.frames);
+        let (frames, floor) = (vec![0; frame_count as usize], FrameIndex(0));
+        let mut ledger = Self {
+            layers,
+            frames,
+            floor,
+            held: 0,
+            missing: Some(missing),
+            wanted_layers: LayerSet(0),
+        };
+        ledger.count_layers();
+        ledger
+    }
+
+    /// Learns every frame's layer. Without a timeline that is not possible, so the viewer hears
+    /// all the layers until it has the whole title.
+    pub(super) fn sort_into(&mut self, layers: Layers, timeline: Option<&Timeline>) {
+        self.missing = timeline.map(|timeline| {
+            let mut missing = [0; Layers::MAX as usize];
+            for (frame, state) in (0..).map(FrameIndex).zip(&mut self.frames) {
+                let layer = layers.of(timeline.play_time(frame));
+                *state = *state & !LAYER | layer.0;
+                missing[layer.as_usize()] += u32::from(frame >= self.floor && *state & HELD == 0);
+            }
+            missing
+        });
+        self.layers = layers;
+        self.count_layers();
+    }
+
+    fn count_layers(&mut self) {
+        let (lacking, all) = (self.lacking(), 0..self.layers.count());
+        self.wanted_layers = LayerSet::default();
+        for layer in all.map(LayerIndex) {
+            let missing = self.missing.map_or(lacking, |missing| missing[layer.as_usize()]);
+            self.wanted_layers.set(layer, missing > 0);
+        }
+    }
+
+    fn adjust(&mut self, layer: LayerIndex, change: i32) {
+        let Some(missing) = &mut self.missing else { return self.count_layers() };
+        let count = &mut missing[layer.as_usize()];
+        *count = count.saturating_add_signed(change);
+        self.wanted_layers.set(layer, *count > 0);
+    }
+
+    pub(super) fn layers(&self) -> &Layers {
+        &self.layers
+    }
+
+    pub(super) fn wanted_layers(&self) -> LayerSet {
+        self.wanted_layers
+    }
+
+    pub(super) fn floor(&self) -> FrameIndex {
+        self.floor
+    }
+
+    pub(super) fn held(&self) -> u32 {
+        self.held
+    }
+
+    /// How many frames are wanted.
+    pub(super) fn lacking(&self) -> u32 {
+        self.frames.len() as u32 - self.floor.0 - self.held
+    }
+
+    fn state(&self, frame: FrameIndex) -> Option<u8> {
+        self.frames.get(frame.as_usize()).copied()
+    }
+
+    #[inline]
+    pub(super) fn holds(&self, frame: FrameIndex) -> bool {
+        self.state(frame).is_some_and(|state| state & HELD != 0)
+    }
+
+    #[inline]
+    pub(super) fn wants(&self, frame: FrameIndex) -> bool {
+        frame >= self.floor && self.state(frame).is_some_and(|state| state & HELD == 0)
+    }
+
+    /// Whether a frame is wanted, and not on its way by unicast.
+    #[inline]
+    pub(super) fn may_request(&self, frame: FrameIndex) -> bool {
+        self.wants(frame) && self.frames[frame.as_usize()] & REQUESTED == 0
+    }
+
+    pub(super) fn set_requested(&mut self, frames: Range<FrameIndex>, requested: bool) {
+        for state in &mut self.frames[frames.start.as_usize()..frames.end.as_usize()] {
+            *state = if requested { *state | REQUESTED } else { *state & !REQUESTED };
+        }
+    }
+
+    pub(super) fn is_suspect(&self, frame: FrameIndex) -> bool {
+        self.state(frame).is_some_and(|state| state & SUSPECT != 0)
+    }
+
+    pub(super) fn suspect(&mut self, frame: FrameIndex) {
+        self.frames[frame.as_usize()] |= SUSPECT;
+    }
+
+    /// Records a frame that [`Self::wants`].
+    #[inline]
+    pub(super) fn hold(&mut self, frame: FrameIndex, play_time: PlayTime) {
+        let layer = self.layers.of(play_time);
+        self.frames[frame.as_usize()] = HELD | layer.0;
+        self.held += 1;
+        self.adjust(layer, -1);
+    }
+
+    /// Lets go of the frames before `floor`, or wants them again.
+    ///
+    /// Unless `may_skip`, the floor stops at the first frame that has not come: its layer is
+    /// unknown, so it must be heard to be counted.
+    #[inline]
+    pub(super) fn move_floor(&mut self, floor: FrameIndex, may_skip: bool) {
+        while self.floor > floor {
+            self.floor.0 -= 1;
+            self.adjust(LayerIndex(self.frames[self.floor.as_usize()] & LAYER), 1);
+        }
+        while self.floor < floor && (may_skip || self.holds(self.floor)) {
+            let state = self.frames[self.floor.as_usize()];
+            self.frames[self.floor.as_usize()] &= !HELD;
+            self.floor = self.floor.next();
+            if state & HELD == 0 {
+                self.adjust(LayerIndex(state & LAYER), -1);
+            } else {
+                self.held -= 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Readers come, move and go. This decides which lines they are on, and what is kept for them.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use fuzzycast_common::title::FrameIndex;
+use fuzzycast_common::units::{Moment, PlayTime};
+
+use super::line::Line;
+use super::{ReaderId, Viewer};
+
+/// A line outlives its reader until another has been read for this long. Players drop a
+/// connection to probe the end of the file, and then come back.
+const LINGER: Duration = Duration::from_secs(10);
+/// The most lines without a reader.
+const MAX_LINGERING: usize = 16;
+
+impl Viewer {
+    /// A reader wants these frames in order, starting `wait` from now.
+    ///
+    /// If it begins where another reader left off, it continues that line: some players ask for
+    /// a file piece by piece. Anywhere else is a seek, and draws a new one.
+    pub fn handle_open(
+        &mut self,
+        now: Moment,
+        reader: ReaderId,
+        frames: Range<FrameIndex>,
+        wait: Duration,
+    ) {
+        let left_off =
+            |line: &Line| !line.attached && line.frames.start.0.abs_diff(frames.start.0) <= 1;
+        let mut line = match self.lines.iter().position(left_off) {
+            Some(place) => self.lines.swap_remove(place),
+            None => Line::new(now, reader, frames.clone(), wait),
+        };
+        (line.reader, line.frames, line.since, line.attached) = (reader, frames.clone(), now, true);
+        if let Some(timeline) = &self.timeline {
+            line.locate(timeline);
+            line.hold_back(now, timeline.play_time(frames.start));
+        }
+        if self.tally.start_delay.is_none() {
+            (line.first, self.tally.start_delay) = (true, Some(wait));
+        }
+        self.lines.push(line);
+        if wait.is_zero() {
+            self.repair.hurry(frames.start);
+        }
+        self.settle(now);
+    }
+
+    /// A reader has taken every frame before `next`.
+    #[inline]
+    pub fn handle_progress(&mut self, now: Moment, reader: ReaderId, next: FrameIndex) {
+        if let Some(line) = self.line_mut(reader) {
+            line.frames.start = next;
+        }
+        self.settle(now);
+    }
+
+    /// A reader has gone.
+    pub fn handle_close(&mut self, now: Moment, reader: ReaderId) {
+        if let Some(line) = self.line_mut(reader) {
+            (line.attached, line.since) = (false, now);
+        }
+        let lingering = || (0..).zip(&self.lines).filter(|(_, line)| !line.attached);
+        if lingering().count() > MAX_LINGERING
+            && let Some((oldest, _)) = lingering().min_by_key(|(_, line)| line.since)
+        {
+            self.lines.swap_remove(oldest);
+        }
+        self.settle(now);
+    }
+
+    /// When a reader needs a frame with this play time.
+    #[inline]
+    pub fn deadline(&self, reader: ReaderId, play_time: PlayTime) -> Option<Moment> {
+        self.lines.iter().find(|line| line.reader == reader)?.deadline(play_time)
+    }
+
+    /// Where each reader is.
+    pub(crate) fn cursors(&self) -> impl Iterator<Item = FrameIndex> {
+        self.lines.iter().filter(|line| line.attached).map(|line| line.frames.start)
+    }
+
+    fn line_mut(&mut self, reader: ReaderId) -> Option<&mut Line> {
+        self.lines.iter_mut().find(|line| line.reader == reader)
+    }
+
+    /// Forgets lines that have lingered, and lets go of the frames that no line can come back to.
+    #[inline]
+    fn settle(&mut self, now: Moment) {
+        if self.lines.len() > 1 {
+            let steady = self.lines.iter().any(|line| line.attached && line.since + LINGER <= now);
+            self.lines.retain(|line| line.attached || !steady || line.since + LINGER > now);
+        }
+        let Some(hindmost) = self.lines.iter().map(|line| line.frames.start).min() else { return };
+        // The rewind window keeps frames that are here already. It never asks for more.
+        let window = FrameIndex(hindmost.0.saturating_sub(self.rewind_frames));
+        let mut floor = self.ledger.floor().clamp(window, hindmost);
+        while floor < hindmost && self.timeline.is_some() && !self.ledger.holds(floor) {
+            floor = floor.next();
+        }
+        self.ledger.move_floor(floor, self.timeline.is_some());
+    }
+
+    /// Moves the lines of readers that have paused.
+    #[inline]
+    pub(super) fn follow_pauses(&mut self, now: Moment) {
+        let Some(timeline) = &self.timeline else { return };
+        for line in &mut self.lines {
+            if !line.frames.is_empty() && self.ledger.holds(line.frames.start) {
+                line.hold_back(now, timeline.play_time(line.frames.start));
+            }
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! The receiver's core: which layers to hear, which frames to keep and what to fetch. It does no
+//! I/O, reads no clock and holds no frame's bytes.
+
+mod ledger;
+mod line;
+mod lines;
+mod reassembly;
+mod repair;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuzzycast_common::catalogue::Layers;
+use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, SEAL_BYTES, Timeline};
+use fuzzycast_common::units::{Moment, PlayTime};
+pub use ledger::LayerSet;
+use ledger::Ledger;
+pub use line::ReaderId;
+use line::{Lateness, Line};
+pub use reassembly::PacketSet;
+use reassembly::Reassembly;
+pub use repair::Fetch;
+use repair::Repair;
+
+/// How packets came.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Via {
+    /// From one of the title's groups.
+    Multicast,
+    /// In answer to a [`Fetch`].
+    Unicast,
+}
+
+/// Where packets that are wanted belong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Placement {
+    /// Which of the caller's buffers gathers this record. The numbers stay small.
+    pub buffer: usize,
+    /// Whether the record is now whole.
+    pub whole: bool,
+}
+
+/// How a viewer has fared.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// From the first reader's coming until play could begin.
+    pub start_delay: Option<Duration>,
+    /// How often play had to stop.
+    pub stalls: u64,
+    /// For how long in all.
+    pub stalled: Duration,
+    /// Bytes of the title that multicast brought.
+    pub multicast_bytes: u64,
+    /// Bytes of the title that were fetched, needed in the end or not.
+    pub unicast_bytes: u64,
+}
+
+/// One receiver's view of one title, shared by all who read it there.
+///
+/// Tell it of readers with `handle_open`, `handle_progress` and `handle_close`. Give it packets
+/// with [`Self::handle_packets`]; when a record is whole, check it and call [`Self::handle_frame`]
+/// or [`Self::handle_bad_frame`]. After any of these, and at [`Self::next_wake`], hear just
+/// [`Self::layers`], drop the frames before [`Self::floor`], and drain [`Self::poll_fetch`].
+#[derive(Debug)]
+pub struct Viewer {
+    layout: Layout,
+    packet_size: PacketSize,
+    timeline: Option<Arc<Timeline>>,
+    ledger: Ledger,
+    partials: Reassembly,
+    lines: Vec<Line>,
+    repair: Repair,
+    rewind_frames: u32,
+    tally: Tally,
+}
+
+impl Viewer {
+    /// A viewer with nothing yet. `seed` is for jitter.
+    pub fn new(layout: Layout, layers: Layers, packet_size: PacketSize, seed: u64) -> Self {
+        Self {
+            layout,
+            packet_size,
+            timeline: None,
+            ledger: Ledger::new(layers, layout.frame_count()),
+            partials: Reassembly::new(64),
+            lines: Vec::new(),
+            repair: Repair::new(seed),
+            rewind_frames: 0,
+            tally: Tally::default(),
+        }
+    }
+
+    /// Keeps this many frames behind the hindmost reader.
+    pub(crate) fn set_rewind(&mut self, frames: u32) {
+        self.rewind_frames = frames;
+    }
+
+    /// Keeps at most this many frames in pieces.
+    pub(crate) fn set_partial_limit(&mut self, frames: usize) {
+        self.partials.set_limit(frames);
+    }
+
+    /// The title's timeline has been fetched, so every deadline is known and repair can begin.
+    ///
+    /// # Panics
+    /// If it has another layout.
+    pub fn handle_timeline(&mut self, timeline: Arc<Timeline>) {
+        assert_eq!(timeline.layout(), self.layout);
+        self.ledger.sort_into(self.ledger.layers().clone(), Some(&timeline));
+        self.timeline = Some(timeline);
+        self.locate_lines();
+    }
+
+    /// The title now comes from another sender, or another run of the same one.
+    pub(crate) fn handle_new_sender(&mut self, layers: &Layers, packet_size: PacketSize) {
+        if layers != self.ledger.layers() {
+            self.ledger.sort_into(layers.clone(), self.timeline.as_deref());
+        }
+        self.packet_size = packet_size;
+        self.partials.clear();
+    }
+
+    fn locate_lines(&mut self) {
+        if let Some(timeline) = &self.timeline {
+            self.lines.iter_mut().for_each(|line| line.locate(timeline));
+        }
+    }
+
+    /// Whether a frame would be kept if it came.
+    #[inline]
+    pub fn wants(&self, frame: FrameIndex) -> bool {
+        self.ledger.wants(frame)
+    }
+
+    /// Whether a frame is here.
+    #[inline]
+    pub fn holds(&self, frame: FrameIndex) -> bool {
+        self.ledger.holds(frame)
+    }
+
+    /// Some packets of a frame have come. `None` if they are not wanted.
+    #[inline]
+    pub fn handle_packets(
+        &mut self,
+        now: Moment,
+        frame: FrameIndex,
+        packets: PacketSet,
+        via: Via,
+    ) -> Option<Placement> {
+        let fetched = if via == Via::Unicast { self.title_bytes(frame, packets) } else { 0 };
+        self.tally.unicast_bytes += u64::from(fetched);
+        if !self.wants(frame) {
+            return None;
+        }
+        let all = PacketSet::run(0..self.packet_size.count(self.layout.record_len(frame)));
+        let partial = self.partials.entry(now, frame, all);
+        partial.missing = partial.missing.without(packets);
+        partial.heard = now;
+        partial.fetched = partial.fetched.saturating_add(fetched);
+        Some(Placement { buffer: partial.buffer, whole: partial.missing.is_empty() })
+    }
+
+    /// The bytes of the title in those packets of a frame's record.
+    fn title_bytes(&self, frame: FrameIndex, packets: PacketSet) -> u32 {
+        let spans =
+            packets.runs().map(|run| self.packet_size.span(self.layout.record_len(frame), run));
+        spans.map(|span| span.end.saturating_sub(span.start.max(SEAL_BYTES)) as u32).sum()
+    }
+
+    /// A record has passed its check. `via` is how it came whole, or multicast if it came in
+    /// packets. Returns whether it is wanted, in which case the caller must keep it.
+    #[inline]
+    pub fn handle_frame(
+        &mut self,
+        now: Moment,
+        frame: FrameIndex,
+        play_time: PlayTime,
+        via: Via,
+    ) -> bool {
+        let len = self.layout.frame_len(frame) as u64;
+        if via == Via::Unicast {
+            self.tally.unicast_bytes += len;
+        }
+        let wanted = self.wants(frame);
+        if wanted {
+            if via == Via::Multicast {
+                let fetched = self.partials.get(frame).map_or(0, |partial| partial.fetched);
+                self.tally.multicast_bytes += len.saturating_sub(fetched.into());
+            }
+            self.follow_pauses(now);
+            self.ledger.hold(frame, play_time);
+            self.judge_arrival(now, frame, play_time);
+        }
+        self.partials.remove(frame);
+        wanted
+    }
+
+    #[inline]
+    fn judge_arrival(&mut self, now: Moment, frame: FrameIndex, play_time: PlayTime) {
+        for line in &mut self.lines {
+            match line.handle_arrival(now, frame, play_time) {
+                Some(Lateness::Start(time)) if line.first => {
+                    *self.tally.start_delay.get_or_insert_default() += time
+                }
+                Some(Lateness::Stall { time, first }) => {
+                    self.tally.stalls += u64::from(first);
+                    self.tally.stalled += time;
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// A record failed its check, or there was no room for it. It is wanted as if it had not come.
+    pub fn handle_bad_frame(&mut self, frame: FrameIndex) {
+        self.partials.remove(frame);
+        self.ledger.suspect(frame);
+    }
+
+    /// The layers that have frames that are wanted.
+    #[inline]
+    pub fn layers(&self) -> LayerSet {
+        self.ledger.wanted_layers()
+    }
+
+    /// Frames before this will not be read again, unless a reader seeks back.
+    pub fn floor(&self) -> FrameIndex {
+        self.ledger.floor()
+    }
+
+    /// How many frames are here.
+    #[inline]
+    pub fn held(&self) -> u32 {
+        self.ledger.held()
+    }
+
+    /// How it has fared.
+    pub fn tally(&self) -> Tally {
+        self.tally
+    }
+}

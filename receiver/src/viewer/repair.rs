@@ -1,0 +1,189 @@
+//! What to fetch by unicast: whatever would otherwise be late, and the holes in damaged frames.
+//!
+//! The same rule starts play at once, bridges a seek, and carries a viewer whom multicast does
+//! not reach: all are lines whose deadlines the broadcast does not meet.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use fuzzycast_common::title::FrameIndex;
+use fuzzycast_common::units::Moment;
+
+use super::reassembly::{Partial, Reassembly};
+use super::{PacketSet, Viewer};
+
+/// Something to ask the sender for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fetch {
+    /// Whole records.
+    Frames(Range<FrameIndex>),
+    /// The packets that one record lacks.
+    Packets(FrameIndex, PacketSet),
+}
+
+impl Fetch {
+    /// The most that are under way at once.
+    pub(crate) const MAX_OPEN: usize = 4;
+
+    /// The frames that it is for.
+    pub fn frames(&self) -> Range<FrameIndex> {
+        match self {
+            Self::Frames(frames) => frames.clone(),
+            Self::Packets(frame, _) => *frame..frame.next(),
+        }
+    }
+}
+
+/// Holes have time to spare, so they leave room for what is urgent.
+const MAX_OPEN_FOR_HOLES: usize = Fetch::MAX_OPEN - 1;
+/// Missing neighbours that are due this soon after a frame share its request.
+const MERGE: Duration = Duration::from_millis(300);
+/// The most frames in one request: half a megabyte.
+const MAX_RUN: u32 = 8;
+/// Viewers behind one switch lose the same packets. This spreads their requests.
+const MAX_JITTER: Duration = Duration::from_millis(100);
+const BACKOFF: Range<Duration> = Duration::from_millis(50)..Duration::from_millis(500);
+
+#[derive(Debug)]
+pub(super) struct Repair {
+    open: usize,
+    jitter: Duration,
+    rng: fastrand::Rng,
+    /// Frames that a new reader is waiting for.
+    hurried: Vec<FrameIndex>,
+    backoff: Duration,
+    not_before: Moment,
+    /// When something next falls due, as of the last look.
+    wake: Moment,
+}
+
+impl Repair {
+    pub(super) fn new(seed: u64) -> Self {
+        let (jitter, backoff, not_before, hurried) = Default::default();
+        Self {
+            open: 0,
+            jitter,
+            rng: fastrand::Rng::with_seed(seed),
+            hurried,
+            backoff,
+            not_before,
+            wake: Moment::NEVER,
+        }
+    }
+
+    pub(super) fn hurry(&mut self, frame: FrameIndex) {
+        self.hurried.truncate(64);
+        self.hurried.push(frame);
+    }
+
+    fn holes_due(&self, partial: &Partial) -> Moment {
+        partial.heard + Reassembly::SETTLE + self.jitter
+    }
+}
+
+impl Viewer {
+    /// The next thing to fetch. Answer each with [`Self::handle_fetch_end`], after its frames.
+    ///
+    /// A viewer without a timeline knows no deadlines, and only listens.
+    pub fn poll_fetch(&mut self, now: Moment) -> Option<Fetch> {
+        self.repair.wake = Moment::NEVER;
+        if self.timeline.is_none() || self.repair.open >= Fetch::MAX_OPEN {
+            return None;
+        }
+        if now < self.repair.not_before {
+            self.repair.wake = self.repair.not_before;
+            return None;
+        }
+        self.follow_pauses(now);
+        let fetch = self.hurried().or_else(|| self.late(now)).or_else(|| self.holes(now))?;
+        self.ledger.set_requested(fetch.frames(), true);
+        self.repair.open += 1;
+        self.repair.jitter = MAX_JITTER.mul_f32(self.repair.rng.f32());
+        Some(fetch)
+    }
+
+    /// A fetch is over. What it did not bring will be asked for again.
+    pub fn handle_fetch_end(&mut self, now: Moment, fetch: &Fetch) {
+        let Range { start, end } = fetch.frames();
+        self.repair.open -= 1;
+        self.ledger.set_requested(start..end, false);
+        if (start.0..end.0).any(|frame| self.ledger.wants(FrameIndex(frame))) {
+            self.repair.backoff = (self.repair.backoff * 2).clamp(BACKOFF.start, BACKOFF.end);
+            self.repair.not_before = now + self.repair.backoff + self.repair.jitter;
+            self.locate_lines();
+        } else {
+            self.repair.backoff = Duration::ZERO;
+        }
+    }
+
+    /// When to call [`Self::poll_fetch`] again, if nothing happens before.
+    pub fn next_wake(&self) -> Moment {
+        self.repair.wake
+    }
+
+    fn hurried(&mut self) -> Option<Fetch> {
+        let frame = std::iter::from_fn(|| self.repair.hurried.pop())
+            .find(|frame| self.ledger.may_request(*frame))?;
+        Some(self.rest_of(frame).unwrap_or(Fetch::Frames(frame..frame.next())))
+    }
+
+    /// The frame that is most overdue on any line, with its neighbours.
+    fn late(&mut self, now: Moment) -> Option<Fetch> {
+        let timeline = self.timeline.as_deref()?;
+        let mut first: Option<(Moment, FrameIndex, usize)> = None;
+        for (place, line) in self.lines.iter_mut().enumerate().filter(|(_, line)| line.attached) {
+            let rest = &timeline.play_order()[line.scan..];
+            let needed =
+                |frame: &FrameIndex| line.frames.contains(frame) && self.ledger.may_request(*frame);
+            let found = rest.iter().position(needed);
+            line.scan += found.unwrap_or(rest.len());
+            let due =
+                found.map(|at| (line.fetch_at(timeline.play_time(rest[at])), rest[at], place));
+            first = first.into_iter().chain(due).min();
+        }
+        let (due, frame, place) = first?;
+        if due > now {
+            self.repair.wake = due;
+            return None;
+        }
+        let line = &self.lines[place];
+        let joins = |next: &FrameIndex| {
+            line.frames.contains(next)
+                && self.ledger.may_request(*next)
+                && self.rest_of(*next).is_none()
+                && line.fetch_at(timeline.play_time(*next)) <= now + MERGE
+        };
+        let run = || {
+            (frame.0 + 1..frame.0 + MAX_RUN)
+                .map(FrameIndex)
+                .take_while(joins)
+                .last()
+                .unwrap_or(frame)
+        };
+        Some(self.rest_of(frame).unwrap_or_else(|| Fetch::Frames(frame..run().next())))
+    }
+
+    /// A frame that lost packets. It is mended now, whenever it plays, since there is no room to
+    /// keep it in pieces until then.
+    fn holes(&mut self, now: Moment) -> Option<Fetch> {
+        if self.repair.open >= MAX_OPEN_FOR_HOLES {
+            return None;
+        }
+        let damaged = self.partials.iter().filter(|(frame, _)| {
+            self.ledger.may_request(*frame) && !self.ledger.is_suspect(*frame)
+        });
+        let (due, frame) =
+            damaged.map(|(frame, partial)| (self.repair.holes_due(partial), frame)).min()?;
+        if due > now {
+            self.repair.wake = self.repair.wake.min(due);
+            return None;
+        }
+        self.rest_of(frame)
+    }
+
+    /// The holes in a frame, if part of it is here and can be trusted.
+    fn rest_of(&self, frame: FrameIndex) -> Option<Fetch> {
+        let partial = self.partials.get(frame).filter(|_| !self.ledger.is_suspect(frame))?;
+        Some(Fetch::Packets(frame, partial.missing.merged()))
+    }
+}

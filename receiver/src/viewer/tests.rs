@@ -1,0 +1,219 @@
+use fuzzycast_common::catalogue::{Layer, LayerIndex};
+
+use super::*;
+
+const READER: ReaderId = ReaderId(1);
+const FRAMES: u32 = 600;
+
+fn at(millis: u64) -> Moment {
+    Moment::ZERO + Duration::from_millis(millis)
+}
+
+fn play_time(frame: u32) -> PlayTime {
+    PlayTime::from_millis(frame * 100)
+}
+
+/// A minute in frames of ten packets, ten a second, with layers that end at 10, 30 and 60 s.
+fn listener() -> Viewer {
+    let layout = Layout::new(u64::from(FRAMES) * (14_080 - 68), 10).unwrap();
+    let layers = [(100, 100), (300, 200), (600, 300)]
+        .map(|(end, frames)| Layer { end: play_time(end), frames });
+    Viewer::new(layout, Layers::new(layers.to_vec(), layout).unwrap(), PacketSize::FULL, 1)
+}
+
+fn with_unicast() -> Viewer {
+    let mut viewer = listener();
+    viewer.handle_timeline(Arc::new(
+        Timeline::constant_rate(viewer.layout, play_time(FRAMES)).unwrap(),
+    ));
+    viewer
+}
+
+fn open(viewer: &mut Viewer, millis: u64, reader: u64, first: u32, wait_s: u64) {
+    let frames = FrameIndex(first)..FrameIndex(FRAMES);
+    viewer.handle_open(at(millis), ReaderId(reader), frames, Duration::from_secs(wait_s));
+}
+
+fn hear(viewer: &mut Viewer, millis: u64, frames: std::ops::Range<u32>) {
+    for frame in frames {
+        viewer.handle_frame(at(millis), FrameIndex(frame), play_time(frame), Via::Multicast);
+    }
+}
+
+/// Answers every fetch at once, and returns the frames that were asked for.
+fn fetch_all(viewer: &mut Viewer, millis: u64) -> Vec<u32> {
+    let mut fetched = Vec::new();
+    while let Some(fetch) = viewer.poll_fetch(at(millis)) {
+        for frame in fetch.frames().start.0..fetch.frames().end.0 {
+            viewer.handle_frame(at(millis), FrameIndex(frame), play_time(frame), Via::Unicast);
+            fetched.push(frame);
+        }
+        viewer.handle_fetch_end(at(millis), &fetch);
+    }
+    fetched
+}
+
+fn joined(viewer: &Viewer) -> Vec<u8> {
+    (0..3).filter(|layer| viewer.layers().contains(LayerIndex(*layer))).collect()
+}
+
+#[test]
+fn a_layer_is_left_with_its_last_frame() {
+    let mut viewer = listener();
+    open(&mut viewer, 0, 1, 0, 3);
+    hear(&mut viewer, 10, 1..300);
+    assert_eq!(joined(&viewer), [0, 2]);
+    hear(&mut viewer, 20, 0..1);
+    assert_eq!(joined(&viewer), [2]);
+    assert_eq!(viewer.poll_fetch(at(60_000)), None, "it has no timeline");
+}
+
+#[test]
+fn packets_of_two_repetitions_make_one_frame() {
+    let (mut viewer, frame) = (listener(), FrameIndex(7));
+    let mut give =
+        |packets| viewer.handle_packets(at(0), frame, PacketSet::run(packets), Via::Multicast);
+    assert_eq!(give(0..6), Some(Placement { buffer: 0, whole: false }));
+    assert_eq!(give(4..10), Some(Placement { buffer: 0, whole: true }));
+    assert!(viewer.handle_frame(at(0), frame, play_time(7), Via::Multicast));
+    for unwanted in [frame, FrameIndex(FRAMES), FrameIndex(u32::MAX)] {
+        assert_eq!(
+            viewer.handle_packets(at(0), unwanted, PacketSet::run(0..1), Via::Multicast),
+            None
+        );
+    }
+}
+
+#[test]
+fn late_frames_close_together_are_one_stall_and_move_the_line() {
+    let mut viewer = listener();
+    open(&mut viewer, 0, 1, 0, 3);
+    hear(&mut viewer, 3000, 0..10);
+    hear(&mut viewer, 5000, 10..11);
+    hear(&mut viewer, 5200, 11..50);
+    hear(&mut viewer, 9100, 50..51);
+    assert_eq!((viewer.tally().stalls, viewer.tally().stalled), (1, Duration::from_millis(1100)));
+    hear(&mut viewer, 9300, 51..52);
+    assert_eq!(viewer.tally().stalls, 2);
+}
+
+#[test]
+fn an_instant_start_fetches_its_opening_and_then_only_what_would_be_late() {
+    let mut viewer = with_unicast();
+    open(&mut viewer, 0, 1, 0, 0);
+    assert!(fetch_all(&mut viewer, 20).into_iter().eq(0..50));
+    assert_eq!(viewer.tally().start_delay, Some(Duration::from_millis(20)));
+    hear(&mut viewer, 100, 50..80);
+    hear(&mut viewer, 100, 82..FRAMES);
+    viewer.handle_progress(at(100), READER, FrameIndex(80));
+    assert!(fetch_all(&mut viewer, 6000).is_empty());
+    assert_eq!(viewer.next_wake(), at(6020));
+    assert_eq!(fetch_all(&mut viewer, 6020), [80, 81]);
+    assert_eq!(viewer.tally().stalls, 0);
+}
+
+#[test]
+fn only_the_holes_of_a_damaged_frame_are_fetched() {
+    let (mut viewer, frame) = (with_unicast(), FrameIndex(500));
+    open(&mut viewer, 0, 1, 0, 30);
+    let holes = PacketSet::run(3..5);
+    viewer.handle_packets(at(0), frame, PacketSet::run(0..10).without(holes), Via::Multicast);
+    assert_eq!(viewer.poll_fetch(at(100)), None);
+    assert_eq!(viewer.poll_fetch(viewer.next_wake()), Some(Fetch::Packets(frame, holes)));
+    assert!(viewer.handle_packets(at(400), frame, holes, Via::Unicast).unwrap().whole);
+    viewer.handle_frame(at(400), frame, play_time(500), Via::Multicast);
+    assert_eq!(
+        (viewer.tally().unicast_bytes, viewer.tally().multicast_bytes),
+        (2816, 14_012 - 2816)
+    );
+}
+
+#[test]
+fn a_frame_that_failed_its_check_is_fetched_whole() {
+    let (mut viewer, frame) = (with_unicast(), FrameIndex(0));
+    open(&mut viewer, 0, 1, 0, 3);
+    hear(&mut viewer, 0, 1..FRAMES);
+    viewer.handle_bad_frame(frame);
+    viewer.handle_packets(at(0), frame, PacketSet::run(0..5), Via::Multicast);
+    assert_eq!(viewer.poll_fetch(at(2500)), Some(Fetch::Frames(frame..frame.next())));
+}
+
+#[test]
+fn a_failed_fetch_is_tried_again_after_a_pause() {
+    let mut viewer = with_unicast();
+    open(&mut viewer, 0, 1, 0, 3);
+    hear(&mut viewer, 0, 1..FRAMES);
+    let fetch = viewer.poll_fetch(at(2500)).unwrap();
+    assert_eq!(viewer.poll_fetch(at(2500)), None);
+    viewer.handle_fetch_end(at(2510), &fetch);
+    assert_eq!(viewer.poll_fetch(at(2510)), None);
+    assert!(viewer.next_wake() < at(2700));
+    assert_eq!(viewer.poll_fetch(viewer.next_wake()), Some(fetch));
+}
+
+#[test]
+fn a_paused_reader_stops_the_fetching_and_never_stalls() {
+    let mut viewer = with_unicast();
+    open(&mut viewer, 0, 1, 0, 0);
+    fetch_all(&mut viewer, 0);
+    viewer.handle_progress(at(0), READER, FrameIndex(10));
+    assert!(fetch_all(&mut viewer, 600_000).is_empty());
+    viewer.handle_progress(at(600_000), READER, FrameIndex(50));
+    assert_eq!(fetch_all(&mut viewer, 602_000), [50, 51, 52, 53]);
+    assert_eq!(viewer.tally().stalls, 0);
+}
+
+#[test]
+fn a_probe_of_the_tail_changes_nothing_and_a_jump_does() {
+    let mut viewer = with_unicast();
+    open(&mut viewer, 0, 1, 0, 0);
+    fetch_all(&mut viewer, 0);
+    viewer.handle_close(at(10), READER);
+    open(&mut viewer, 10, 2, FRAMES - 2, 0);
+    assert_eq!(fetch_all(&mut viewer, 10), [FRAMES - 2, FRAMES - 1]);
+    viewer.handle_close(at(20), ReaderId(2));
+    assert_eq!((joined(&viewer), viewer.floor()), (vec![0, 1, 2], FrameIndex(0)));
+
+    open(&mut viewer, 1000, 3, 400, 0);
+    assert!(fetch_all(&mut viewer, 1000).into_iter().eq(400..450));
+    viewer.handle_progress(at(11_000), ReaderId(3), FrameIndex(450));
+    assert_eq!(joined(&viewer), [2]);
+    open(&mut viewer, 12_000, 4, 200, 0);
+    assert_eq!(joined(&viewer), [1, 2]);
+}
+
+#[test]
+fn a_player_that_asks_piece_by_piece_stays_on_one_line() {
+    let mut viewer = with_unicast();
+    open(&mut viewer, 0, 1, 0, 0);
+    fetch_all(&mut viewer, 0);
+    viewer.handle_progress(at(0), READER, FrameIndex(50));
+    viewer.handle_close(at(0), READER);
+    open(&mut viewer, 0, 2, 50, 0);
+    assert_eq!(fetch_all(&mut viewer, 0), [50], "its first byte, and no second opening");
+}
+
+#[test]
+fn played_frames_stay_for_the_rewind_window() {
+    let mut viewer = listener();
+    viewer.set_rewind(30);
+    open(&mut viewer, 0, 1, 0, 3);
+    hear(&mut viewer, 0, 0..FRAMES);
+    viewer.handle_progress(at(20_000), READER, FrameIndex(200));
+    open(&mut viewer, 20_000, 2, 170, 3);
+    assert!(viewer.holds(FrameIndex(170)) && joined(&viewer).is_empty());
+    open(&mut viewer, 20_000, 3, 169, 3);
+    assert_eq!(joined(&viewer), [1]);
+}
+
+#[test]
+fn without_a_timeline_a_new_layering_is_heard_whole() {
+    let mut viewer = listener();
+    hear(&mut viewer, 0, 0..300);
+    let halves = [300, 600].map(|end| Layer { end: play_time(end), frames: 300 });
+    viewer
+        .handle_new_sender(&Layers::new(halves.to_vec(), viewer.layout).unwrap(), PacketSize::FULL);
+    assert_eq!(joined(&viewer), [0, 1]);
+    hear(&mut viewer, 0, 300..FRAMES);
+    assert!(joined(&viewer).is_empty());
+}

@@ -1,0 +1,143 @@
+//! A title's index: its id, and each frame's seal. Made once, and cached in the state folder.
+
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::ops::Range;
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use bytes::BufMut;
+use fuzzycast_common::title::{FrameIndex, Layout, SEAL_BYTES, Timeline, TitleId};
+use fuzzycast_common::units::{BitRate, PlayTime};
+use fuzzycast_common::wire::{Fields, FrameDigest, Seal};
+use indicatif::ProgressBar;
+use rayon::prelude::*;
+
+use super::scan::{Candidate, Stamp};
+use crate::container;
+use crate::state::{Cache, Format, State};
+
+const FORMAT: Format = Format {
+    folder: "index",
+    magic: *b"FZIX\x01",
+    max_bytes: Layout::MAX_FRAMES as u64 * SEAL_BYTES as u64 + 1024,
+};
+
+/// An indexed file. The seals stay on disk: they are a seventh of a percent of the library.
+#[derive(Debug)]
+pub(crate) struct Index {
+    pub(crate) source: Candidate,
+    pub(crate) id: TitleId,
+    pub(crate) layout: Layout,
+    pub(crate) duration: PlayTime,
+    pub(crate) media_type: String,
+    pub(crate) interleaved: bool,
+    cache: Cache,
+    /// Where the first seal is in the cache's file.
+    seals_at: u64,
+}
+
+impl Index {
+    fn cache(state: &State, path: &Path, bitrate: Option<BitRate>) -> Cache {
+        let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        let bitrate = bitrate.unwrap_or_default().bps().to_be_bytes();
+        state.cache(FORMAT, &[path.as_os_str().as_encoded_bytes(), &bitrate])
+    }
+
+    /// The cached index, if it is whole and the file has not changed since.
+    pub(super) fn cached(
+        state: &State,
+        source: &Candidate,
+        bitrate: Option<BitRate>,
+    ) -> Option<(Self, Timeline)> {
+        Self::load(&Self::cache(state, &source.path, bitrate), source)
+    }
+
+    fn load(cache: &Cache, source: &Candidate) -> Option<(Self, Timeline)> {
+        let contents = cache.read()?;
+        let mut fields = Fields::new(&contents);
+        let stamp = Stamp { size: fields.u64().ok()?, history: fields.array().ok()? };
+        let index = Self {
+            source: (stamp == source.stamp).then(|| source.clone())?,
+            id: TitleId(fields.array().ok()?),
+            layout: Layout::new(stamp.size, fields.u8().ok()?)?,
+            duration: PlayTime::from_millis(fields.u32().ok()?),
+            interleaved: fields.u8().ok()? != 0,
+            media_type: fields.text().ok()?.to_owned(),
+            cache: cache.clone(),
+            seals_at: Cache::HEADER + (contents.len() - fields.rest().len()) as u64,
+        };
+        let play_times =
+            std::iter::from_fn(|| fields.array().ok()).map(|seal| Seal(seal).play_time());
+        let timeline = Timeline::new(index.layout, index.duration, play_times.collect())?;
+        Some((index, timeline))
+    }
+
+    /// Reads the whole file on all cores, and caches the result.
+    pub(super) fn build(
+        state: &State,
+        source: &Candidate,
+        bitrate: Option<BitRate>,
+        progress: &ProgressBar,
+    ) -> anyhow::Result<(Self, Timeline)> {
+        let survey = container::survey(&source.path, bitrate, Layout::FRAME_TIME)?;
+        let (timeline, layout) = (&survey.timeline, survey.timeline.layout());
+        let digests = digest_frames(&source.path, layout, progress);
+        ensure!(Stamp::of(&source.path.metadata()?) == source.stamp, super::UNSETTLED);
+        let digests = digests?;
+
+        let id = TitleId::of(timeline, &digests);
+        let seal = |(frame, digest): (usize, &FrameDigest)| {
+            let frame = FrameIndex(frame as u32);
+            Seal::new(state.key(), id, frame, timeline.play_time(frame), *digest).0
+        };
+        let seals: Vec<_> = digests.par_iter().enumerate().map(seal).collect();
+
+        let mut head = source.stamp.size.to_be_bytes().to_vec();
+        head.extend(source.stamp.history);
+        head.extend(id.0);
+        head.put_u8(layout.full_packets());
+        head.put_u32(timeline.duration().as_millis());
+        head.put_u8(survey.interleaved.into());
+        head.put_u16(survey.media_type.len() as u16);
+        head.extend(survey.media_type.as_bytes());
+        let cache = Self::cache(state, &source.path, bitrate);
+        cache.write(&[&head, seals.as_flattened()])?;
+        Self::load(&cache, source).context("its index did not read back")
+    }
+
+    /// The file that holds the seals.
+    pub(crate) fn seals_path(&self) -> &Path {
+        self.cache.path()
+    }
+
+    /// Where a frame's seal lies in that file.
+    pub(crate) fn seal_span(&self, frame: FrameIndex) -> Range<u64> {
+        let start = self.seals_at + u64::from(frame.0) * SEAL_BYTES as u64;
+        start..start + SEAL_BYTES as u64
+    }
+}
+
+/// Reads rather than maps, since hashing would touch the pages of a file that may shrink.
+fn digest_frames(
+    path: &Path,
+    layout: Layout,
+    progress: &ProgressBar,
+) -> io::Result<Vec<FrameDigest>> {
+    const FRAMES_A_TASK: usize = 256;
+    let mut digests = vec![FrameDigest::default(); layout.frames().len()];
+    digests.par_chunks_mut(FRAMES_A_TASK).enumerate().try_for_each(|(task, digests)| {
+        let first = (task * FRAMES_A_TASK) as u32;
+        let start = layout.span(FrameIndex(first)).start;
+        let (mut file, mut buffer) = (File::open(path)?, vec![0; layout.frame_bytes()]);
+        file.seek(io::SeekFrom::Start(start))?;
+        for (digest, frame) in digests.iter_mut().zip(first..) {
+            let bytes = &mut buffer[..layout.frame_len(FrameIndex(frame))];
+            file.read_exact(bytes)?;
+            *digest = FrameDigest::of(bytes);
+        }
+        progress.inc(file.stream_position()? - start);
+        io::Result::Ok(())
+    })?;
+    Ok(digests)
+}

@@ -1,0 +1,118 @@
+//! Finds the files below the operator's paths.
+
+use std::collections::BTreeMap;
+use std::fs::Metadata;
+use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
+
+use fuzzycast_common::catalogue::Listing;
+
+use crate::schedule::MAX_TITLES;
+
+/// Changes whenever a file's bytes may have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Stamp {
+    pub(crate) size: u64,
+    pub(crate) history: [u8; 16],
+}
+
+impl Stamp {
+    pub(crate) fn of(metadata: &Metadata) -> Self {
+        let modified =
+            metadata.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&modified.unwrap_or_default().as_nanos().to_be_bytes());
+        // A copy can put the old size and modification time back, but not the change time.
+        #[cfg(unix)]
+        {
+            use std::os::unix::fs::MetadataExt;
+            hasher
+                .update(&metadata.ctime().to_be_bytes())
+                .update(&metadata.ctime_nsec().to_be_bytes());
+        }
+        let mut history = [0; 16];
+        hasher.finalize_xof().fill(&mut history);
+        Self { size: metadata.len(), history }
+    }
+}
+
+/// A file that may be a title.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Candidate {
+    pub(crate) path: PathBuf,
+    pub(crate) stamp: Stamp,
+}
+
+/// What one look at the library found.
+#[derive(Debug, Default)]
+pub(super) struct Scan {
+    /// By title name.
+    pub(super) files: BTreeMap<String, Candidate>,
+    /// What was passed over, and why.
+    pub(super) skipped: BTreeMap<PathBuf, String>,
+}
+
+impl Scan {
+    pub(super) fn of(paths: &[PathBuf]) -> Self {
+        let mut scan = Self::default();
+        paths.iter().for_each(|root| scan.walk(root));
+        scan
+    }
+
+    fn walk(&mut self, root: &Path) {
+        let mut walk =
+            walkdir::WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter();
+        while let Some(entry) = walk.next() {
+            let entry = match entry {
+                Ok(entry) => entry,
+                Err(error) => {
+                    let why = error
+                        .io_error()
+                        .map_or("it links to a folder above it".into(), ToString::to_string);
+                    self.skipped.insert(error.path().unwrap_or(root).to_owned(), why);
+                    continue;
+                }
+            };
+            let is_dir = entry.file_type().is_dir();
+            if entry.depth() > 0 && entry.file_name().as_encoded_bytes().starts_with(b".") {
+                self.skipped.insert(entry.into_path(), "it is hidden".into());
+                if is_dir {
+                    walk.skip_current_dir();
+                }
+            } else if !is_dir && let Err(why) = self.consider(&entry) {
+                self.skipped.insert(entry.into_path(), why);
+            }
+            if self.files.len() + self.skipped.len() >= 4 * MAX_TITLES {
+                let why = "the rest of it holds too many files; name the folders with the films";
+                self.skipped.insert(root.to_owned(), why.into());
+                return;
+            }
+        }
+    }
+
+    fn consider(&mut self, entry: &walkdir::DirEntry) -> Result<(), String> {
+        let metadata = entry.metadata().map_err(|error| error.to_string())?;
+        let mut parts: Vec<_> = entry
+            .path()
+            .iter()
+            .rev()
+            .take(entry.depth().max(1))
+            .map(|part| part.to_string_lossy())
+            .collect();
+        parts.reverse();
+        let name = parts.join("/");
+        if !metadata.is_file() {
+            Err("it is not a regular file".into())
+        } else if name.len() > Listing::MAX_NAME {
+            Err(format!("its name is over {} bytes; shorten it", Listing::MAX_NAME))
+        } else if let Some(other) = self.files.get(&name) {
+            Err(format!("{} has the same name; rename one", other.path.display()))
+        } else {
+            self.files.insert(
+                name,
+                Candidate { path: entry.path().to_owned(), stamp: Stamp::of(&metadata) },
+            );
+            Ok(())
+        }
+    }
+}

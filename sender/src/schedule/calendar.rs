@@ -1,0 +1,159 @@
+//! The rolling calendar of slots that all titles share (co-scheduling, Fuzzycast 2.1.2).
+
+use fuzzycast_common::title::FrameIndex;
+
+use super::TitleKey;
+use super::search::{Search, Window};
+use super::slot::{Ring, Slot};
+
+/// One future transmission.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Booking {
+    pub(super) title: TitleKey,
+    /// How many slots later it could have gone.
+    pub(super) slack: u16,
+    pub(super) frame: FrameIndex,
+}
+
+/// The slots in a stretch.
+const STRETCH: u64 = 16;
+
+/// The stretch that a slot is in, as an index into a [`Ring`].
+fn stretch(slot: Slot) -> Slot {
+    Slot(slot.0 / STRETCH)
+}
+
+/// How full each slot is, and with what.
+pub(super) struct Calendar {
+    search: Search,
+    /// The first slot that has not been released.
+    next: Slot,
+    bookings: Ring<Vec<Booking>>,
+    /// Apart from the bookings, so that a search reads adjacent memory.
+    bytes: Ring<u32>,
+    /// The same by stretches of slots. A slot's allotment is often under one frame, so slots alone
+    /// would let whole seconds run over by one frame each.
+    stretch_bytes: Ring<u64>,
+    /// By period: the bytes a slot that the frames with that period or a longer one send.
+    allotment: Vec<f64>,
+}
+
+/// One title's part of each slot.
+///
+/// Co-scheduling alone would flatten the sum and leave each title in lumps, which overflow the
+/// switch port of a viewer who hears only that title.
+pub(super) struct TitleLoad {
+    key: TitleKey,
+    frame_bytes: u32,
+    frames: Ring<u16>,
+    /// The most frames that it should have in one slot.
+    limit: u16,
+}
+
+impl TitleLoad {
+    /// How far over its mean a title may fill a slot: a little under the pace of its lane.
+    const LUMPINESS: f64 = 1.15;
+
+    /// `mean` is the title's mean number of frames in a slot.
+    pub(super) fn new(key: TitleKey, frame_bytes: usize, mean: f64) -> Self {
+        let limit = (mean * Self::LUMPINESS).ceil() as u16;
+        Self { key, frame_bytes: frame_bytes as u32, frames: Ring::default(), limit }
+    }
+
+    /// Forgets a slot that has been released.
+    pub(super) fn clear(&mut self, slot: Slot) {
+        self.frames[slot] = 0;
+    }
+}
+
+impl Calendar {
+    pub(super) fn new(first: Slot, search: Search) -> Self {
+        let (bookings, bytes, stretch_bytes) = Default::default();
+        Self { search, next: first, bookings, bytes, stretch_bytes, allotment: Vec::new() }
+    }
+
+    /// The first slot that has not been released.
+    pub(super) fn next(&self) -> Slot {
+        self.next
+    }
+
+    /// Counts frames that repeat for ever, as pairs of period and bytes, towards the allotment.
+    /// Negative bytes take them out again.
+    ///
+    /// The paper books short periods first and lets a frame fill a slot up to the rate of those
+    /// before it. In a rolling calendar long periods book first, so the rule is mirrored.
+    pub(super) fn allot(&mut self, frames: impl Iterator<Item = (u64, f64)>) {
+        let mut rates = Vec::new();
+        for (period, bytes) in frames {
+            rates.resize(rates.len().max(period as usize + 1), 0.0);
+            rates[period as usize] += bytes / period as f64;
+        }
+        self.allotment.resize(self.allotment.len().max(rates.len()), 0.0);
+        let mut sum = 0.0;
+        for (allotment, rate) in self.allotment.iter_mut().zip(rates).rev() {
+            sum += rate;
+            *allotment += sum;
+        }
+    }
+
+    /// Books a frame somewhere in its window.
+    pub(super) fn book(&mut self, title: &mut TitleLoad, frame: FrameIndex, window: Window) {
+        let open = window.not_before(self.next);
+        self.bookings.cover(self.next, open.latest);
+        self.bytes.cover(self.next, open.latest);
+        self.stretch_bytes.cover(stretch(self.next), stretch(open.latest));
+        title.frames.cover(self.next, open.latest);
+
+        let period = (open.ideal - self.next) as usize + 1;
+        let allotment = self.allotment.get(period).map_or(0, |bytes| *bytes as i64);
+        let slot = self.search.choose(open, |slot| {
+            let excess = i64::from(self.bytes[slot]) - allotment;
+            let excess = match self.stretch_bytes[stretch(slot)] as i64 - allotment * STRETCH as i64
+            {
+                ..=0 => excess,
+                over => excess.max(0) + over,
+            };
+            match i64::from(title.frames[slot]) + 1 - i64::from(title.limit) {
+                ..=0 => excess,
+                over => excess.max(0) + over * i64::from(title.frame_bytes),
+            }
+        });
+
+        let slack = (window.latest - slot).try_into().unwrap_or(u16::MAX);
+        self.bookings[slot].push(Booking { title: title.key, slack, frame });
+        self.bytes[slot] = self.bytes[slot].saturating_add(title.frame_bytes);
+        self.stretch_bytes[stretch(slot)] += u64::from(title.frame_bytes);
+        title.frames[slot] = title.frames[slot].saturating_add(1);
+    }
+
+    /// Drops every booking of a title.
+    pub(super) fn cancel(&mut self, title: &TitleLoad) {
+        for slot in (self.next.0..self.next.0 + title.frames.span()).map(Slot) {
+            let bytes = u32::from(title.frames[slot]) * title.frame_bytes;
+            if bytes > 0 {
+                self.bookings[slot].retain(|booking| booking.title != title.key);
+                self.unload(slot, bytes);
+            }
+        }
+    }
+
+    fn unload(&mut self, slot: Slot, bytes: u32) {
+        self.bytes[slot] = self.bytes[slot].saturating_sub(bytes);
+        let stretch = &mut self.stretch_bytes[stretch(slot)];
+        *stretch = stretch.saturating_sub(bytes.into());
+    }
+
+    /// What is booked in a slot so far.
+    pub(super) fn peek(&self, slot: Slot) -> &[Booking] {
+        let held = slot >= self.next && slot - self.next < self.bookings.span();
+        if held { &self.bookings[slot] } else { &[] }
+    }
+
+    /// Takes the bookings out of the next slot.
+    pub(super) fn release(&mut self) -> Vec<Booking> {
+        let slot = self.next;
+        self.next = slot + 1;
+        self.unload(slot, self.bytes[slot]);
+        std::mem::take(&mut self.bookings[slot])
+    }
+}

@@ -1,0 +1,150 @@
+//! FindNeighbour (Fuzzycast 2.1.2): where a frame goes when its own slot is full.
+
+use std::fmt;
+
+use super::slot::Slot;
+
+/// The order in which slots are tried.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Scan {
+    /// Never move a frame
+    Naive,
+    /// Earlier slots, then later ones
+    LRScan,
+    /// Later slots, then earlier ones
+    RLScan,
+    /// Both ways at once, reaching both limits together
+    #[default]
+    Spiral,
+}
+
+/// Which of the slots with room is taken.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Fit {
+    /// The first that the scan finds
+    #[default]
+    First,
+    /// The emptiest
+    Best,
+}
+
+/// How the calendar looks for room. The sender uses the default; the rest are for comparison.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::Args)]
+pub struct Search {
+    /// The order in which the calendar tries slots
+    #[arg(long, value_enum, default_value_t)]
+    pub scan: Scan,
+    /// Which slot with room it takes
+    #[arg(long, value_enum, default_value_t)]
+    pub fit: Fit,
+}
+
+impl fmt::Display for Search {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match (self.scan, self.fit) {
+            (Scan::Naive, _) => "NAIVE",
+            (_, Fit::Best) => "best fit",
+            (Scan::LRScan, _) => "L-R-SCAN",
+            (Scan::RLScan, _) => "R-L-SCAN",
+            (Scan::Spiral, _) => "SPIRAL",
+        })
+    }
+}
+
+/// The slots that a booking may take.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Window {
+    pub(crate) earliest: Slot,
+    pub(crate) ideal: Slot,
+    /// Any later would break a promise to a viewer.
+    pub(crate) latest: Slot,
+}
+
+impl Window {
+    /// The same window without the slots before `first`; only `first`, if it lies wholly before.
+    pub(crate) fn not_before(self, first: Slot) -> Self {
+        let [earliest, ideal, latest] =
+            [self.earliest, self.ideal, self.latest].map(|s| s.max(first));
+        Self { earliest, ideal, latest }
+    }
+}
+
+impl Scan {
+    /// The window's slots, from the ideal one outwards.
+    fn order(self, window: Window) -> impl Iterator<Item = Slot> {
+        let (back, forward) = match self {
+            Self::Naive => (0, 0),
+            _ => (window.ideal - window.earliest, window.latest - window.ideal),
+        };
+        let (mut went_back, mut went_forward) = (0, 0);
+        let neighbours = (0..back + forward).map(move |_| {
+            let go_back = match self {
+                Self::Naive | Self::LRScan => went_back < back,
+                Self::RLScan => went_forward == forward,
+                // Bresenham's line from (0, 0) to (back, forward), as in the paper's figure 4.
+                Self::Spiral => {
+                    (went_back + 1) * forward <= (went_forward + 1) * back && went_back < back
+                }
+            };
+            if go_back {
+                went_back += 1;
+                window.ideal - went_back
+            } else {
+                went_forward += 1;
+                window.ideal + went_forward
+            }
+        });
+        std::iter::once(window.ideal).chain(neighbours)
+    }
+}
+
+impl Search {
+    /// Picks a slot. `excess` is how far a slot is over its allotment; it has room at zero or less.
+    /// If none has room, the answer is the emptiest.
+    #[inline]
+    pub(crate) fn choose(self, window: Window, excess: impl Fn(Slot) -> i64) -> Slot {
+        let mut best = (i64::MAX, window.ideal);
+        for slot in self.scan.order(window) {
+            let excess = excess(slot);
+            if excess <= 0 && (self.fit == Fit::First || slot == window.ideal) {
+                return slot;
+            }
+            if excess < best.0 {
+                best = (excess, slot);
+            }
+        }
+        best.1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const WINDOW: Window = Window { earliest: Slot(6), ideal: Slot(10), latest: Slot(12) };
+
+    fn order(scan: Scan) -> Vec<u64> {
+        scan.order(WINDOW).map(|slot| slot.0).collect()
+    }
+
+    #[test]
+    fn each_scan_takes_its_own_path() {
+        assert_eq!(order(Scan::Naive), [10]);
+        assert_eq!(order(Scan::LRScan), [10, 9, 8, 7, 6, 11, 12]);
+        assert_eq!(order(Scan::RLScan), [10, 11, 12, 9, 8, 7, 6]);
+        assert_eq!(order(Scan::Spiral), [10, 9, 8, 11, 7, 6, 12]);
+    }
+
+    #[test]
+    fn first_fit_stops_where_best_fit_goes_on() {
+        let excess = |slot: Slot| [-9, 5, -1, 5, 5, 5, 5][slot.0 as usize - 6];
+        let choose = |fit| Search { scan: Scan::Spiral, fit }.choose(WINDOW, excess);
+        assert_eq!((choose(Fit::First), choose(Fit::Best)), (Slot(8), Slot(6)));
+    }
+
+    #[test]
+    fn with_no_room_the_emptiest_is_taken() {
+        let excess = |slot: Slot| if slot == Slot(12) { 1 } else { 2 };
+        assert_eq!(Search::default().choose(WINDOW, excess), Slot(12));
+    }
+}

@@ -1,0 +1,123 @@
+use std::sync::Arc;
+
+use fuzzycast_common::catalogue::Scheme;
+use fuzzycast_common::title::{Layout, Timeline};
+use fuzzycast_common::units::PlayTime;
+
+use super::*;
+use crate::scheme::SchemeOptions;
+
+fn plan(seconds: u32, megabits: f64, wait: u64) -> TitlePlan {
+    let duration = Duration::from_secs(seconds.into());
+    let size = BitRate::from_bps(megabits * 1e6).bytes_in(duration);
+    let layout = Layout::choose(size, duration, Layout::FRAME_TIME).unwrap();
+    let timeline = Timeline::constant_rate(layout, PlayTime::from(duration)).unwrap();
+    TitlePlan::new(
+        Arc::new(timeline),
+        &SchemeOptions::new(Scheme::Fuzzycast, Duration::from_secs(wait)),
+    )
+}
+
+struct Bench {
+    scheduler: Scheduler,
+    now: Moment,
+}
+
+impl Bench {
+    fn new(plans: &[TitlePlan], max_rate: BitRate) -> Self {
+        let mut scheduler =
+            Scheduler::new(Moment::ZERO, PacketSize::FULL, max_rate, Search::default());
+        for plan in plans {
+            scheduler.add_title(Moment::ZERO, plan.clone());
+        }
+        Self { scheduler, now: Moment::ZERO }
+    }
+
+    fn run(&mut self, seconds: u64) -> Vec<(Moment, Burst)> {
+        let (end, mut bursts) = (self.now + Duration::from_secs(seconds), Vec::new());
+        while self.now < end {
+            match self.scheduler.poll_burst(self.now) {
+                Some(burst) => bursts.push((self.now, burst)),
+                None => self.now = self.scheduler.next_wake(),
+            }
+        }
+        bursts
+    }
+}
+
+/// The longest that the queue of a port with this speed gets, in bytes.
+fn longest_queue<'a>(bursts: impl Iterator<Item = &'a (Moment, Burst)>, speed: BitRate) -> u64 {
+    let (mut empty_at, mut longest) = (Moment::ZERO, 0);
+    for (now, burst) in bursts {
+        empty_at = empty_at.max(*now) + speed.time_for(burst.wire_bytes);
+        longest = longest.max(speed.bytes_in(empty_at - *now));
+    }
+    longest
+}
+
+fn late(bursts: &[(Moment, Burst)]) -> usize {
+    bursts.iter().filter(|(now, burst)| burst.is_late(*now)).count()
+}
+
+fn library() -> Vec<TitlePlan> {
+    vec![
+        plan(600, 4.0, 10),
+        plan(900, 4.0, 10),
+        plan(30, 1.1, 3),
+        plan(120, 20.0, 3),
+        plan(300, 0.2, 30),
+    ]
+}
+
+#[test]
+fn no_title_overflows_a_64_kb_queue_at_70_percent_of_the_ports_speed() {
+    let plans = library();
+    let bursts = Bench::new(&plans, BitRate::UNLIMITED).run(600);
+    assert_eq!(late(&bursts), 0);
+    let port = |plan: &TitlePlan| plan.wire_rate(PacketSize::FULL) * (1.0 / 0.7);
+    for (key, plan) in plans.iter().enumerate() {
+        let title = bursts.iter().filter(|(_, burst)| burst.title.as_usize() == key);
+        let queue = longest_queue(title, port(plan));
+        assert!(queue < 64_000, "title {key}: {queue}");
+    }
+    let queue = longest_queue(bursts.iter(), plans.iter().map(port).sum());
+    assert!(queue < 64_000, "all titles: {queue}");
+}
+
+#[test]
+fn a_tight_rate_cap_holds_and_makes_no_frame_late() {
+    let plans = library();
+    let needed: BitRate = plans.iter().map(|plan| plan.wire_rate(PacketSize::FULL)).sum();
+    let cap = needed * RATE_MARGIN;
+    let bursts = Bench::new(&plans, cap).run(600);
+    assert!(longest_queue(bursts.iter(), cap) < 50_000);
+    assert_eq!(late(&bursts), 0);
+}
+
+#[test]
+fn a_cap_that_is_too_low_does_not_pile_frames_up() {
+    let plan = plan(30, 1.1, 3);
+    let mut bench = Bench::new(std::slice::from_ref(&plan), BitRate::from_bps(1e6));
+    let bursts = bench.run(3000);
+    let (now, burst) = bursts.last().unwrap();
+    let whole_title = BitRate::from_bps(1e6).time_for(plan.timeline().layout().size());
+    assert!(*now - burst.due < whole_title * 2);
+}
+
+#[test]
+fn titles_come_and_go_without_disturbing_the_others() {
+    let mut bench = Bench::new(&library(), BitRate::UNLIMITED);
+    bench.run(20);
+    bench.scheduler.remove_title(TitleKey(1));
+    let without = bench.run(20);
+    assert!(without.iter().all(|(_, burst)| burst.title != TitleKey(1)));
+
+    let newcomer = plan(10, 1.0, 2);
+    let frames = newcomer.timeline().layout().frame_count();
+    assert_eq!(bench.scheduler.add_title(bench.now, newcomer), TitleKey(1));
+    let with = bench.run(12);
+    let sent =
+        with.iter().filter(|(_, burst)| burst.title == TitleKey(1)).map(|(_, burst)| burst.frame.0);
+    assert!(sent.collect::<std::collections::BTreeSet<_>>().into_iter().eq(0..frames));
+    assert_eq!(late(&without) + late(&with), 0);
+}

@@ -1,0 +1,157 @@
+//! A running sender: keeps what is on the air in step with the library.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, ensure};
+use fuzzycast_common::program::Stop;
+use fuzzycast_common::text::plural;
+use fuzzycast_common::units::BitRate;
+use rayon::prelude::*;
+
+use crate::air::{self, Counters};
+use crate::library::{Candidate, Index, Indexer, Library};
+use crate::lineup::Lineup;
+use crate::options::Options;
+use crate::scheme::TitlePlan;
+use crate::state::State;
+
+/// A file that does not change for this long at start-up is taken to be whole.
+const FIRST_LOOK: Duration = Duration::from_millis(200);
+/// How often the library is looked at afterwards.
+const LOOK_EVERY: Duration = Duration::from_secs(2);
+
+/// A sender on the air. It stops when dropped.
+pub struct Sender {
+    options: Options,
+    state: State,
+    library: Library,
+    lineup: Lineup,
+    counters: Arc<Counters>,
+}
+
+/// A title that is indexed and planned.
+struct Prepared {
+    name: String,
+    index: Index,
+    plan: TitlePlan,
+}
+
+impl Sender {
+    /// Indexes the library and puts it on the air.
+    pub fn start(options: Options) -> anyhow::Result<Self> {
+        let network = options.network.resolve()?;
+        for path in &options.paths {
+            path.metadata().with_context(|| format!("cannot read {}", path.display()))?;
+        }
+        let library = Library::open(options.paths.clone());
+        let state = State::open(options.state_dir.as_deref())?;
+        let counters = Arc::default();
+        let air = air::start(&network, Arc::clone(&counters))
+            .with_context(|| format!("cannot open a socket on {}", network.interface.name))?;
+        let lineup = Lineup::new(state.key().clone(), run_number(), &network, air);
+        let mut sender = Self { options, state, library, lineup, counters };
+
+        thread::sleep(FIRST_LOOK);
+        let changes = sender.library.poll();
+        changes.skipped.iter().for_each(|(path, why)| skip(path, why));
+        let titles = sender.prepare(changes.settled);
+        sender.lineup.check_room(titles.iter().map(|title| (title.index.id, &title.plan)))?;
+        titles.into_iter().for_each(|title| _ = sender.add(title));
+        ensure!(sender.lineup.len() > 0 || changes.unsettled, "there is nothing to broadcast");
+        sender.lineup.announce()?;
+        log::info!(
+            "{} on air on {} ({}), port {}, TTL {}: {} on the wire, where the bound is {}",
+            plural(sender.lineup.len(), "title"),
+            network.interface.name,
+            network.interface.address,
+            network.port,
+            network.ttl,
+            sender.lineup.wire_rate(),
+            sender.lineup.bound(),
+        );
+        Ok(sender)
+    }
+
+    /// Follows changes to the library until asked to stop.
+    pub fn run(&mut self, stop: &Stop) -> anyhow::Result<()> {
+        while !stop.wait(LOOK_EVERY) {
+            let mut changes = self.library.poll();
+            changes.skipped.iter().for_each(|(path, why)| skip(path, why));
+            for name in &changes.withdrawn {
+                if let Some(orphans) = self.lineup.withdraw(name)? {
+                    log::warn!("{name} is off the air: its file has changed or gone");
+                    changes
+                        .settled
+                        .extend(orphans.into_iter().filter_map(|name| self.library.settled(name)));
+                }
+            }
+            if !changes.withdrawn.is_empty() || !changes.settled.is_empty() {
+                for title in self.prepare(changes.settled) {
+                    self.add(title).inspect(|name| log::info!("{name} is on air"));
+                }
+                self.lineup.announce()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Bytes sent so far, with Ethernet, IPv4 and UDP headers.
+    pub fn wire_bytes(&self) -> u64 {
+        self.counters.wire_bytes.load(Relaxed)
+    }
+
+    /// The least mean rate that any broadcast of this library could have.
+    pub fn bound(&self) -> BitRate {
+        self.lineup.bound()
+    }
+
+    fn prepare(&self, files: Vec<(String, Candidate)>) -> Vec<Prepared> {
+        let bytes = files.iter().map(|(_, file)| file.stamp.size).sum();
+        let indexer = Indexer::new(&self.state, self.options.bitrate, bytes);
+        let prepare = |(name, file): (String, Candidate)| {
+            let (index, timeline) = indexer.index(&file).map_err(|why| (file.path, why))?;
+            Ok(Prepared {
+                name,
+                index,
+                plan: TitlePlan::new(Arc::new(timeline), &self.options.scheme),
+            })
+        };
+        let results: Vec<Result<_, (_, anyhow::Error)>> =
+            files.into_par_iter().map(prepare).collect();
+        drop(indexer);
+        results
+            .into_iter()
+            .filter_map(|result| result.map_err(|(path, why)| skip(&path, why)).ok())
+            .collect()
+    }
+
+    /// Returns the title's name if it went on the air.
+    fn add(&mut self, Prepared { name, index, plan }: Prepared) -> Option<String> {
+        let path = index.source.path.clone();
+        if !index.interleaved {
+            log::warn!(
+                "{name} stores its tracks one after another, so a pipe will pause on it; remux it"
+            );
+        }
+        self.lineup.add(name.clone(), index, plan).map_err(|why| skip(&path, why)).ok()?;
+        Some(name)
+    }
+}
+
+fn skip(path: &Path, why: impl std::fmt::Display) {
+    log::warn!("skipping {}: {why:#}", path.display());
+}
+
+#[expect(
+    clippy::disallowed_methods,
+    reason = "it only tells runs apart; no deadline depends on it"
+)]
+fn run_number() -> u64 {
+    SystemTime::now()
+        .duration_since(SystemTime::UNIX_EPOCH)
+        .map_or(0, |since| since.as_micros() as u64)
+}

@@ -1,0 +1,158 @@
+//! `fuzzycast demo`: a real sender and real receivers, on loopback.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{BufReader, Read};
+use std::net::{Ipv4Addr, UdpSocket};
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use clap::Parser;
+use fuzzycast_common::program::{Stop, print};
+use fuzzycast_common::text::{Printable, table};
+use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment, parse_duration};
+use fuzzycast_receiver::{Chunk, Receiver, Report};
+use fuzzycast_sender::Sender;
+
+use crate::clip::clip;
+
+const CLIP_SECONDS: u32 = 20;
+const PATIENCE: Duration = Duration::from_millis(100);
+
+/// Broadcasts a clip on loopback to viewers who join one after another, and checks their bytes
+#[derive(Debug, clap::Args)]
+pub(crate) struct Demo {
+    /// A film to use instead of the built-in clip
+    file: Option<PathBuf>,
+    /// How many viewers join
+    #[arg(long, value_name = "COUNT", default_value_t = 12, value_parser = clap::value_parser!(u32).range(1..=100))]
+    viewers: u32,
+    /// The time between one viewer and the next
+    #[arg(long, value_name = "DURATION", default_value = "700ms", value_parser = parse_duration)]
+    stagger: Duration,
+    /// The sender's wait
+    #[arg(long, value_name = "DURATION", default_value = "3s")]
+    wait: String,
+}
+
+#[derive(Parser)]
+struct ReceiverArgs {
+    #[command(flatten)]
+    options: fuzzycast_receiver::Options,
+}
+
+impl Demo {
+    pub(crate) fn run(self) -> anyhow::Result<()> {
+        let (stop, dir) = (Stop::on_signal()?, tempfile::tempdir()?);
+        let film = self.file.clone().unwrap_or_else(|| dir.path().join("clip.mp4"));
+        if self.file.is_none() {
+            std::fs::write(&film, clip(CLIP_SECONDS))?;
+        }
+        ensure!(!film.is_dir(), "{} is a folder; the demo takes one film", film.display());
+
+        // A port of its own keeps the demo apart from any real sender on this machine.
+        let port = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port().to_string();
+        let network = ["demo", "--interface", "127.0.0.1", "--port", &port].map(OsString::from);
+        let more = [
+            "--wait".into(),
+            self.wait.clone().into(),
+            "--state-dir".into(),
+            dir.path().into(),
+            "--".into(),
+            film.clone().into(),
+        ];
+        let sender =
+            Sender::start(fuzzycast_sender::Options::parse_from([&network[..], &more].concat()))?;
+        let options =
+            ReceiverArgs::parse_from([&network[..], &["--no-unicast".into()]].concat()).options;
+
+        let listing = Receiver::start(options.clone())?
+            .offers()?
+            .pop()
+            .context("the title is not on air")?
+            .listing;
+        print(&format!(
+            "{} lasts {} at {}. {} viewers join one after another, and never send a word.\n\n",
+            Printable(&listing.name),
+            listing.duration,
+            listing.mean_rate(),
+            self.viewers,
+        ))?;
+
+        let (clock, sent_before) = (Clock::start(), sender.wire_bytes());
+        thread::scope(|scope| {
+            let viewer = |number: u32| {
+                let (options, film, stop, name) = (options.clone(), &film, &stop, &listing.name);
+                scope.spawn(move || {
+                    stop.wait(self.stagger * number);
+                    let joined = clock.now();
+                    print(&format!(
+                        "viewer {:2} joins at {:4.1} s\n",
+                        number + 1,
+                        joined.as_secs_f64()
+                    ))?;
+                    let report = watch(options, name, film, stop)?;
+                    Ok(print(&describe(number, &report))?)
+                })
+            };
+            let viewers: Vec<_> = (0..self.viewers).map(viewer).collect();
+            viewers
+                .into_iter()
+                .try_for_each(|viewer| viewer.join().unwrap_or_else(|_| bail!("a viewer crashed")))
+        })?;
+
+        let sent = BitRate::of(sender.wire_bytes() - sent_before, clock.now() - Moment::ZERO);
+        let unicast = |viewers: u32| listing.mean_rate() * viewers.into();
+        let rows = [
+            ("lower bound for this wait".into(), sender.bound(), String::new()),
+            (
+                "Fuzzycast, any number of viewers".into(),
+                sent,
+                format!("{:.2} of the bound, headers included", sent / sender.bound()),
+            ),
+            (format!("unicast, {} viewers", self.viewers), unicast(self.viewers), String::new()),
+            ("unicast, 1000 viewers".into(), unicast(1000), String::new()),
+        ];
+        Ok(print(&format!(
+            "\n{}",
+            table(rows.map(|(name, rate, note)| [name, rate.to_string(), note]))
+        ))?)
+    }
+}
+
+/// Receives the title, and compares every byte with the file.
+fn watch(
+    options: fuzzycast_receiver::Options,
+    name: &str,
+    film: &Path,
+    stop: &Stop,
+) -> anyhow::Result<Report> {
+    let receiver = Receiver::start(options)?;
+    let offer = receiver.find(name)?;
+    let mut reader = receiver.open(&offer, 0..offer.listing.layout.size())?;
+    let (mut original, mut expected) = (BufReader::new(File::open(film)?), Vec::new());
+    while !stop.requested() {
+        match reader.read(PATIENCE)? {
+            Chunk::Bytes(bytes) => {
+                expected.resize(bytes.len(), 0);
+                original.read_exact(&mut expected)?;
+                ensure!(bytes == expected, "a viewer's bytes differ from the file's");
+            }
+            Chunk::Pending => {}
+            Chunk::End => return Ok(reader.monitor().report()),
+        }
+    }
+    bail!("stopped before the end")
+}
+
+fn describe(number: u32, report: &Report) -> String {
+    format!(
+        "viewer {:2} has identical bytes: {} after a wait of {:.1} s, with {} stalls\n",
+        number + 1,
+        ByteSize(report.multicast_bytes),
+        report.start_delay_s,
+        report.stalls,
+    )
+}

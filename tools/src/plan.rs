@@ -1,0 +1,205 @@
+//! `fuzzycast plan`: runs the sender's own schedule in virtual time, and says what it costs.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::ValueEnum;
+use fuzzycast_common::program::print;
+use fuzzycast_common::text::table;
+use fuzzycast_common::title::{PacketSize, SEAL_BYTES};
+use fuzzycast_common::units::{BitRate, ByteSize, Moment, parse_duration};
+use fuzzycast_sender::schedule::{Fit, Scan, Scheduler, Search};
+use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use serde_json::{Value, json};
+
+use crate::meter::Meter;
+use crate::plot::Chart;
+use crate::source::SourceOptions;
+
+/// Says what a library would cost to broadcast, beside the lower bound
+#[derive(Debug, clap::Args)]
+pub(crate) struct Plan {
+    /// A media file, trace:FILE, or a constant-rate title such as 2h@4M
+    #[arg(value_name = "SOURCE", required = true, num_args = 1..=8000)]
+    sources: Vec<String>,
+    /// How long to run the schedule [default: the longest wait and title, or ten minutes]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    horizon: Option<Duration>,
+    /// Write every transmission here, as CSV
+    #[arg(long, value_name = "FILE")]
+    schedule: Option<PathBuf>,
+    /// Also try every --scan and --fit
+    #[arg(long)]
+    compare: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Draw the rate over time
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+    #[command(flatten)]
+    source: SourceOptions,
+    #[command(flatten)]
+    scheme: SchemeOptions,
+    #[command(flatten)]
+    search: Search,
+}
+
+/// What a schedule came to.
+struct Run {
+    search: Search,
+    meter: Meter,
+    /// As the calendar booked it, before the pacer evened it out.
+    booked: Meter,
+    mean: BitRate,
+    late_frames: u64,
+}
+
+impl Plan {
+    pub(crate) fn run(self) -> anyhow::Result<()> {
+        let plan = |source: &String| Ok(TitlePlan::new(self.source.load(source)?, &self.scheme));
+        let titles = self.sources.iter().map(plan).collect::<anyhow::Result<Vec<_>>>()?;
+        let longest = titles
+            .iter()
+            .map(|title| title.timeline().duration().as_duration())
+            .max()
+            .unwrap_or_default();
+        let horizon =
+            self.horizon.unwrap_or((self.scheme.wait + longest).max(Duration::from_secs(600)));
+
+        let main = match &self.schedule {
+            Some(path) => File::create(path)
+                .and_then(|file| {
+                    broadcast(&titles, self.search, horizon, Some(&mut BufWriter::new(file)))
+                })
+                .with_context(|| format!("cannot write {}", path.display()))?,
+            None => broadcast(&titles, self.search, horizon, None)?,
+        };
+        let mut others = Vec::new();
+        if self.compare {
+            let first_fits =
+                Scan::value_variants().iter().map(|scan| Search { scan: *scan, fit: Fit::First });
+            for search in first_fits.chain([Search { scan: Scan::Spiral, fit: Fit::Best }]) {
+                others.push(broadcast(&titles, search, horizon, None)?);
+            }
+        }
+
+        let bound = titles.iter().map(TitlePlan::bound).sum();
+        if let Some(path) = &self.plot {
+            let booked =
+                others.iter().map(|run| (format!("{}, as booked", run.search), &run.booked));
+            Chart::of_rates(booked.chain([("as sent".into(), &main.meter)]), bound).save(path)?;
+        }
+        Ok(print(&match self.json {
+            true => format!("{:#}\n", self.to_json(&titles, bound, &main, &others)),
+            false => self.to_table(&titles, bound, &main, &others),
+        })?)
+    }
+
+    fn to_json(&self, titles: &[TitlePlan], bound: BitRate, main: &Run, others: &[Run]) -> Value {
+        let title = |(name, title): (&String, &TitlePlan)| {
+            let (timeline, layers) = (title.timeline(), title.layers().as_slice());
+            json!({
+                "name": name,
+                "size_bytes": timeline.layout().size(),
+                "duration_s": timeline.duration().as_secs_f64(),
+                "frames": timeline.layout().frame_count(),
+                "frame_bytes": timeline.layout().frame_bytes(),
+                "bound_bps": title.bound().bps(),
+                "layer_ends_s": layers.iter().map(|layer| layer.end.as_secs_f64()).collect::<Vec<_>>(),
+            })
+        };
+        let other = |run: &Run| json!({ "search": run.search.to_string(), "mean_bps": run.mean.bps(), "peak_bps": run.meter.peak().bps(), "booked_peak_bps": run.booked.peak().bps() });
+        json!({
+            "bound_bps": bound.bps(),
+            "mean_bps": main.mean.bps(),
+            "peak_bps": main.meter.peak().bps(),
+            "wire_bps": main.meter.on_wire(main.mean).bps(),
+            "late_frames": main.late_frames,
+            "titles": self.sources.iter().zip(titles).map(title).collect::<Vec<_>>(),
+            "searches": others.iter().map(other).collect::<Vec<_>>(),
+        })
+    }
+
+    fn to_table(&self, titles: &[TitlePlan], bound: BitRate, main: &Run, others: &[Run]) -> String {
+        let title = |(name, title): (&String, &TitlePlan)| {
+            let timeline = title.timeline();
+            let ends: Vec<_> =
+                title.layers().as_slice().iter().map(|layer| layer.end.to_string()).collect();
+            let streams = title.bound() / timeline.mean_rate();
+            [
+                name.clone(),
+                timeline.duration().to_string(),
+                ByteSize(timeline.layout().size()).to_string(),
+                format!("{} ({streams:.2} streams)", title.bound()),
+                ends.join(" "),
+            ]
+        };
+        let heading = ["TITLE", "LENGTH", "SIZE", "BOUND", "LAYERS END AT"].map(String::from);
+        let beside = |rate: BitRate| format!("{rate} ({:.3} of the bound)", rate / bound);
+        let mut parts = vec![
+            table([heading].into_iter().chain(self.sources.iter().zip(titles).map(title))),
+            table([
+                ["lower bound".into(), bound.to_string()],
+                ["mean".into(), beside(main.mean)],
+                ["busiest second".into(), beside(main.meter.peak())],
+                ["mean with headers".into(), beside(main.meter.on_wire(main.mean))],
+            ]),
+        ];
+        if !others.is_empty() {
+            let row = |run: &Run| {
+                [
+                    run.search.to_string(),
+                    beside(run.mean),
+                    beside(run.booked.peak()),
+                    beside(run.meter.peak()),
+                ]
+            };
+            let heading =
+                ["SEARCH", "MEAN", "BUSIEST SECOND AS BOOKED", "AS PACED"].map(String::from);
+            parts.push(table([heading].into_iter().chain(others.iter().map(row))));
+        }
+        parts.join("\n")
+    }
+}
+
+/// Runs the schedule from time zero. In the CSV, a frame's time is its first packet's.
+fn broadcast(
+    titles: &[TitlePlan],
+    search: Search,
+    horizon: Duration,
+    mut csv: Option<&mut dyn Write>,
+) -> std::io::Result<Run> {
+    let mut scheduler = Scheduler::new(Moment::ZERO, PacketSize::FULL, BitRate::UNLIMITED, search);
+    for title in titles {
+        scheduler.add_title(Moment::ZERO, title.clone());
+    }
+    csv.as_mut().map_or(Ok(()), |csv| writeln!(csv, "time_s,title,frame,play_s,bytes,layer"))?;
+    let (mut now, end) = (Moment::ZERO, Moment::ZERO + horizon);
+    let (mut meter, mut booked, mut late_frames) = (Meter::default(), Meter::default(), 0);
+    while now < end {
+        while let Some(burst) = scheduler.poll_burst(now) {
+            meter.add_wire_bytes(burst.wire_bytes);
+            late_frames += u64::from(burst.is_late(now));
+            let (title, frame) = (burst.title.as_usize(), burst.frame);
+            let timeline = titles[title].timeline();
+            let bytes = timeline.layout().frame_len(frame);
+            let span = PacketSize::FULL.span(SEAL_BYTES + bytes, burst.packets.clone());
+            let sent = (span.end - span.start.max(SEAL_BYTES)) as u64;
+            meter.add_frame_bytes(now, sent);
+            booked.add_frame_bytes(burst.booked, sent);
+            if let Some(csv) = &mut csv
+                && burst.packets.start == 0
+            {
+                let (time, play) = (now.as_secs_f64(), timeline.play_time(frame).as_secs_f64());
+                writeln!(csv, "{time:.6},{title},{frame},{play:.3},{bytes},{}", burst.layer.0)?;
+            }
+        }
+        now = scheduler.next_wake();
+    }
+    csv.map_or(Ok(()), Write::flush)?;
+    Ok(Run { search, mean: meter.mean(Moment::ZERO..end), meter, booked, late_frames })
+}

@@ -1,0 +1,86 @@
+//! Line charts as SVG.
+
+use std::path::Path;
+
+use anyhow::{Context, anyhow};
+use fuzzycast_common::units::BitRate;
+use plotters::prelude::*;
+
+use crate::meter::Meter;
+
+/// Okabe and Ito's palette, which colour-blind readers can tell apart.
+const COLOURS: [RGBColor; 8] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+    RGBColor(0, 0, 0),
+    RGBColor(150, 150, 150),
+];
+
+pub(crate) struct Chart {
+    pub(crate) x_label: &'static str,
+    pub(crate) y_label: &'static str,
+    pub(crate) curves: Vec<(String, Vec<(f64, f64)>)>,
+}
+
+impl Chart {
+    /// Senders' rates over time, beside the bound.
+    pub(crate) fn of_rates<'a>(
+        meters: impl IntoIterator<Item = (String, &'a Meter)>,
+        bound: BitRate,
+    ) -> Self {
+        let mut curves: Vec<_> =
+            meters.into_iter().map(|(name, meter)| (name, meter.curve(1200))).collect();
+        let end = curves
+            .iter()
+            .filter_map(|(_, points)| points.last())
+            .fold(0.0, |end, (x, _)| x.max(end));
+        curves
+            .push(("lower bound".into(), vec![(0.0, bound.bps() / 1e6), (end, bound.bps() / 1e6)]));
+        Self { x_label: "minutes", y_label: "Mb/s", curves }
+    }
+
+    pub(crate) fn save(&self, path: &Path) -> anyhow::Result<()> {
+        let mut svg = String::new();
+        self.draw(&mut svg).map_err(|error| anyhow!("cannot draw the plot: {error}"))?;
+        std::fs::write(path, svg).with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    fn draw(&self, svg: &mut String) -> Result<(), Box<dyn std::error::Error>> {
+        let points = || self.curves.iter().flat_map(|(_, points)| points);
+        let (right, top) =
+            points().fold((1e-3, 1e-3), |(right, top), (x, y)| (x.max(right), y.max(top)));
+        let area = SVGBackend::with_string(svg, (800, 450)).into_drawing_area();
+        area.fill(&WHITE)?;
+        let mut chart = ChartBuilder::on(&area)
+            .margin(16)
+            .x_label_area_size(44)
+            .y_label_area_size(60)
+            .build_cartesian_2d(0.0..right, 0.0..top * 1.1)?;
+        let font = ("sans-serif", 16);
+        chart
+            .configure_mesh()
+            .max_light_lines(0)
+            .label_style(font)
+            .x_desc(self.x_label)
+            .y_desc(self.y_label)
+            .draw()?;
+        for ((name, points), colour) in self.curves.iter().zip(COLOURS.iter().cycle()) {
+            let style = colour.stroke_width(2);
+            chart
+                .draw_series(LineSeries::new(points.iter().copied(), style))?
+                .label(name)
+                .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
+        }
+        let mut legend = chart.configure_series_labels();
+        legend
+            .position(SeriesLabelPosition::LowerRight)
+            .label_font(font)
+            .background_style(WHITE.mix(0.85))
+            .draw()?;
+        Ok(area.present()?)
+    }
+}

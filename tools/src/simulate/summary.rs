@@ -1,0 +1,95 @@
+use fuzzycast_common::text::table;
+use fuzzycast_common::units::{BitRate, Moment};
+
+use super::Scenario;
+use super::guest::Experience;
+use super::world::Outcome;
+
+/// The figures of a simulation. Ratios are to the title's size, and for the worst viewer.
+#[derive(Debug, serde::Serialize)]
+pub(super) struct Summary {
+    pub(super) mean_bps: f64,
+    pub(super) bound_bps: f64,
+    peak_bps: f64,
+    wire_bps: f64,
+    /// One title's mean rate, so that the others can be read as streams.
+    stream_bps: f64,
+    /// Whether the mean leaves out the run's start and end, when fewer are watching.
+    steady: bool,
+    viewers: usize,
+    pub(super) stalled_viewers: usize,
+    pub(super) received_ratio: f64,
+    /// The mean over the viewers.
+    pub(super) unicast_ratio: f64,
+    pub(super) peak_buffer_ratio: f64,
+    peak_client_bps: f64,
+    start_delay_s: f64,
+    /// The first viewer's time on disk under the Fuzzycast paper's model, over the play time.
+    pub(super) disk_time_ratio: f64,
+}
+
+impl Summary {
+    pub(super) fn new(scenario: &Scenario, outcome: &Outcome) -> Self {
+        let Outcome { meter, experiences, end } = outcome;
+        let timeline = scenario.title.timeline();
+        let (size, duration) = (timeline.layout().size() as f64, timeline.duration().as_duration());
+        let worst = |figure: &dyn Fn(&Experience) -> f64| {
+            experiences.iter().map(figure).fold(0.0, f64::max)
+        };
+
+        let warm = Moment::ZERO + scenario.wait + duration;
+        let last = scenario.arrivals.last().copied().unwrap_or_default();
+        let steady = last >= warm + duration / 4;
+        let mean = meter.mean(if steady { warm..last } else { Moment::ZERO..*end });
+        let unicast: u64 = experiences.iter().map(|it| it.tally.unicast_bytes).sum();
+        Self {
+            mean_bps: mean.bps(),
+            bound_bps: scenario.title.bound().bps(),
+            peak_bps: meter.peak().bps(),
+            wire_bps: meter.on_wire(mean).bps(),
+            stream_bps: timeline.mean_rate().bps(),
+            steady,
+            viewers: experiences.len(),
+            stalled_viewers: experiences.iter().filter(|it| it.tally.stalls > 0).count(),
+            received_ratio: worst(&|it| it.received_bytes as f64) / size,
+            unicast_ratio: unicast as f64 / experiences.len() as f64 / size,
+            peak_buffer_ratio: (worst(&|it| it.peak_frames.into())
+                * timeline.layout().frame_bytes() as f64
+                / size)
+                .min(1.0),
+            peak_client_bps: worst(&|it| it.busiest_second_bytes as f64) * 8.0,
+            start_delay_s: worst(&|it| it.tally.start_delay.unwrap_or_default().as_secs_f64()),
+            disk_time_ratio: worst(&|it| {
+                it.disk.map_or(0.0, |disk| disk.model_time().div_duration_f64(duration))
+            }),
+        }
+    }
+
+    pub(super) fn to_table(&self) -> String {
+        let rate =
+            |bps: f64| format!("{} ({:.2} streams)", BitRate::from_bps(bps), bps / self.stream_bps);
+        let percent = |ratio: f64, of: &str| format!("{:.1}% of the {of}", ratio * 100.0);
+        let mean =
+            if self.steady { "sender's mean" } else { "sender's mean, start and end included" };
+        let rows = [
+            ("lower bound", rate(self.bound_bps)),
+            (
+                mean,
+                format!(
+                    "{}, {:.3} of the bound",
+                    rate(self.mean_bps),
+                    self.mean_bps / self.bound_bps
+                ),
+            ),
+            ("sender's busiest second", rate(self.peak_bps)),
+            ("viewers who stalled", format!("{} of {}", self.stalled_viewers, self.viewers)),
+            ("longest start", format!("{:.2} s", self.start_delay_s)),
+            ("most received", percent(self.received_ratio, "title")),
+            ("mean by unicast", percent(self.unicast_ratio, "title")),
+            ("most buffered", percent(self.peak_buffer_ratio, "title")),
+            ("a viewer's busiest second", rate(self.peak_client_bps)),
+            ("time on a 2001 disk", percent(self.disk_time_ratio, "play time")),
+        ];
+        table(rows.map(|(name, value)| [name.into(), value]))
+    }
+}
