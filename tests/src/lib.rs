@@ -1,1 +1,36 @@
-//! Tests of the real Fuzzycast binaries.
+//! A stage for the real Fuzzycast binaries: on loopback, or on a LAN of network namespaces.
+
+mod lan;
+mod process;
+mod stage;
+
+use std::time::Duration;
+
+pub use lan::Lan;
+pub use process::{Finished, Process, binary};
+pub use stage::Stage;
+
+/// How long anything may take before a test calls it hung. No test depends on being faster.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Waits until `check` gives something.
+///
+/// # Panics
+/// After [`PATIENCE`], saying `what` did not happen.
+pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
+    const STEP: Duration = Duration::from_millis(20);
+    for _ in 0..PATIENCE.as_millis() / STEP.as_millis() {
+        if let Some(found) = check() {
+            return found;
+        }
+        std::thread::sleep(STEP);
+    }
+    panic!("gave up waiting for {what}");
+}
+
+/// Bytes that are no media format, and the same for the same seed.
+pub fn noise(len: usize, seed: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}

@@ -103,9 +103,9 @@ fn an_instant_start_fetches_its_opening_and_then_only_what_would_be_late() {
     open(&mut viewer, 0, 1, 0, 0);
     assert!(fetch_all(&mut viewer, 20).into_iter().eq(0..50));
     assert_eq!(viewer.tally().start_delay, Some(Duration::from_millis(20)));
-    hear(&mut viewer, 100, 50..80);
-    hear(&mut viewer, 100, 82..FRAMES);
-    viewer.handle_progress(at(100), READER, FrameIndex(80));
+    hear(&mut viewer, 20, 50..80);
+    hear(&mut viewer, 20, 82..FRAMES);
+    viewer.handle_progress(at(20), READER, FrameIndex(80));
     assert!(fetch_all(&mut viewer, 6000).is_empty());
     assert_eq!(viewer.next_wake(), at(6020));
     assert_eq!(fetch_all(&mut viewer, 6020), [80, 81]);

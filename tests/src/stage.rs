@@ -1,0 +1,118 @@
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use tempfile::TempDir;
+
+use crate::{Lan, Process, binary};
+
+/// A folder, a port and a network that one test has to itself.
+///
+/// Programs run in the folder, whose `library` the sender broadcasts. On loopback, host numbers
+/// mean nothing. Arguments are split at spaces, except that a `+` stands for a space.
+pub struct Stage {
+    dir: TempDir,
+    lan: Option<Lan>,
+    /// The UDP port. The TCP port of the same number is the test's too.
+    pub port: u16,
+}
+
+impl Stage {
+    /// A stage on the loopback interface.
+    pub fn loopback() -> Self {
+        // Below the ephemeral ports, and apart from other test processes.
+        static STAGES: AtomicU32 = AtomicU32::new(0);
+        let port = 10_000
+            + (std::process::id() % 200 * 100 + STAGES.fetch_add(1, Ordering::Relaxed) % 100)
+                as u16;
+        let stage = Self { dir: tempfile::tempdir().unwrap(), lan: None, port };
+        fs::create_dir(stage.path("library")).unwrap();
+        stage
+    }
+
+    /// A stage on a [`Lan`] of its own.
+    pub fn on_lan(hosts: usize) -> Self {
+        Self { lan: Some(Lan::new(hosts)), ..Self::loopback() }
+    }
+
+    /// The LAN.
+    pub fn lan(&self) -> &Lan {
+        self.lan.as_ref().expect("this stage is on a LAN")
+    }
+
+    /// A path in the test's folder.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// Puts a file in the library, and returns its bytes.
+    pub fn add(&self, name: &str, bytes: Vec<u8>) -> Vec<u8> {
+        let path = self.path("library").join(name);
+        fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(path, &bytes)).unwrap();
+        bytes
+    }
+
+    /// A JSON file in the test's folder, such as a report.
+    pub fn json(&self, name: &str) -> serde_json::Value {
+        serde_json::from_slice(&fs::read(self.path(name)).unwrap()).unwrap()
+    }
+
+    /// Any program, on a host.
+    pub fn command(&self, host: usize, program: impl Into<PathBuf>, args: &str) -> Command {
+        let program = program.into();
+        let mut command = self
+            .lan
+            .as_ref()
+            .map_or_else(|| Command::new(&program), |lan| lan.command(host, &program));
+        command
+            .args(args.split_whitespace().map(|arg| arg.replace('+', " ")))
+            .current_dir(self.dir.path());
+        command
+            .env("XDG_STATE_HOME", self.path(&format!("state{host}")))
+            .env("XDG_CACHE_HOME", self.path("cache"));
+        command.env_remove("RUST_LOG");
+        command
+    }
+
+    /// One of our programs, on the stage's interface and port unless `args` says otherwise.
+    fn ours(&self, host: usize, program: &str, args: &str) -> Command {
+        let mut command = self.command(host, binary(program), args);
+        command.args(["--port", &self.port.to_string()]);
+        // A receiver on a private LAN may as well look everywhere.
+        match &self.lan {
+            _ if args.contains("--interface") => {}
+            None => _ = command.args(["--interface", "127.0.0.1"]),
+            Some(_) if program == "fuzzycast-sender" => _ = command.args(["--interface", "eth0"]),
+            Some(_) => {}
+        }
+        command
+    }
+
+    /// The sender's command line.
+    pub fn sender_command(&self, host: usize, args: &str) -> Command {
+        self.ours(host, "fuzzycast-sender", args)
+    }
+
+    /// Broadcasts the library from host 0, and waits until it is on the air.
+    pub fn broadcast(&self, args: &str) -> Process {
+        let mut sender = Process::spawn(self.sender_command(0, &format!("library {args}")));
+        sender.wait_for(" on air on ");
+        sender
+    }
+
+    /// The receiver's command line.
+    pub fn receiver_command(&self, host: usize, args: &str) -> Command {
+        self.ours(host, "fuzzycast-receiver", args)
+    }
+
+    /// Starts the receiver.
+    pub fn receive(&self, host: usize, args: &str) -> Process {
+        Process::spawn(self.receiver_command(host, args))
+    }
+
+    /// Starts `fuzzycast`.
+    pub fn tool(&self, host: usize, args: &str) -> Process {
+        Process::spawn(self.command(host, binary("fuzzycast"), args))
+    }
+}

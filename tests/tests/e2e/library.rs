@@ -1,0 +1,77 @@
+//! Folders as operators really keep them.
+
+use std::fs::OpenOptions;
+use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use fuzzycast::clip;
+use fuzzycast_tests::{Stage, noise};
+
+use crate::assert_same;
+
+pub(crate) fn names(stage: &Stage, host: usize, args: &str) -> Vec<String> {
+    let list = stage.receive(host, &format!("list --json {args}")).finish().json();
+    list.as_array()
+        .unwrap()
+        .iter()
+        .map(|title| title["name"].as_str().unwrap().to_owned())
+        .collect()
+}
+
+#[test]
+fn what_is_no_film_gets_one_line_and_the_rest_go_on_air() {
+    let stage = Stage::loopback();
+    let film = stage.add("film.TXT", clip(2));
+    let junk = [
+        ("notes.txt", b"Buy milk.\n".to_vec()),
+        (".hidden.mp4", clip(1)),
+        ("empty.mp4", Vec::new()),
+        ("broken.mp4", film[..300].to_vec()),
+    ];
+    junk.iter().for_each(|(name, bytes)| _ = stage.add(name, bytes.clone()));
+    let sender = stage.broadcast("--wait 1s");
+    assert_eq!(names(&stage, 0, ""), ["film.TXT"]);
+    for (name, _) in junk {
+        assert_eq!(sender.log().lines().filter(|line| line.contains(name)).count(), 1, "{name}");
+    }
+}
+
+#[test]
+fn a_copy_in_progress_goes_on_air_once_it_settles() {
+    let stage = Stage::loopback();
+    let mut film = stage.add("copy", noise(1000, 1));
+    let (mut file, done) = (
+        OpenOptions::new().append(true).open(stage.path("library/copy")).unwrap(),
+        AtomicBool::new(false),
+    );
+    let mut sender = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Ordering::Relaxed) {
+                file.write_all(b"more").unwrap();
+                film.extend(b"more");
+                std::thread::sleep(Duration::from_millis(2));
+            }
+        });
+        let sender = stage.broadcast("--wait 1s --bitrate 1M");
+        done.store(true, Ordering::Relaxed);
+        sender
+    });
+    sender.wait_for("still being written");
+    sender.wait_for("copy is on air");
+    assert_same(&stage.receive(0, "play copy -o -").finish().output(), &film);
+}
+
+#[cfg(unix)]
+#[test]
+fn odd_names_work_and_cannot_drive_a_terminal() {
+    let stage = Stage::loopback();
+    let odd = "é #1 100% \"q\" <b>\n\x1b[2J.mp4";
+    let film = stage.add(odd, clip(1));
+    stage.add("same bytes.mp4", film.clone());
+    let _sender = stage.broadcast("--wait 1s");
+    assert_eq!(names(&stage, 0, ""), ["same bytes.mp4", odd]);
+    let table = String::from_utf8(stage.receive(0, "list").finish().output()).unwrap();
+    assert!(table.contains(r#"é #1 100% "q" <b>\n\u{1b}[2J.mp4"#), "{table}");
+    assert_same(&stage.receive(0, "play É+#1 -o -").finish().output(), &film);
+}

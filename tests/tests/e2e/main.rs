@@ -1,0 +1,17 @@
+//! The real binaries, as an operator and viewers use them.
+
+mod broadcast;
+mod library;
+mod mistakes;
+mod tools;
+
+/// Like `assert_eq!`, without printing megabytes.
+#[track_caller]
+fn assert_same(received: &[u8], original: &[u8]) {
+    assert!(
+        received == original,
+        "{} bytes differ from the original {}",
+        received.len(),
+        original.len()
+    );
+}
