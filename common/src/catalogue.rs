@@ -1,7 +1,7 @@
 //! What a sender offers, and how to listen to it.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use crate::keys::PublicKey;
@@ -18,6 +18,8 @@ pub struct Station {
     pub run: u64,
     /// Where its packets come from.
     pub address: IpAddr,
+    /// Where it, or a cache in front of it, answers HTTP.
+    pub http: Option<SocketAddr>,
     /// How it cuts records into packets.
     pub packet_size: PacketSize,
 }

@@ -12,6 +12,7 @@ pub const SIGNATURE_BYTES: usize = 64;
 pub(crate) enum Purpose {
     Frame = 1,
     Announcement = 2,
+    Timeline = 3,
 }
 
 /// The message that is really signed: short, so that BLAKE3 and not SHA-512 reads the bulk.
@@ -59,6 +60,11 @@ impl PublicKey {
         self.0.as_bytes()
     }
 
+    /// A short form, for URLs.
+    pub fn tag(&self) -> KeyTag {
+        KeyTag(std::array::from_fn(|at| self.as_bytes()[at]))
+    }
+
     pub(crate) fn verifies(
         &self,
         purpose: Purpose,
@@ -78,5 +84,15 @@ impl fmt::Display for PublicKey {
 impl fmt::Debug for PublicKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
+    }
+}
+
+/// The first bytes of a public key: enough to tell senders apart, but not to trust one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeyTag(pub(crate) [u8; 8]);
+
+impl fmt::Display for KeyTag {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&hex::encode(self.0))
     }
 }

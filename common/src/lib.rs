@@ -1,6 +1,7 @@
 //! What a Fuzzycast sender and receiver agree on: wire format, signatures, units and sockets.
 
 pub mod catalogue;
+pub mod http;
 pub mod keys;
 pub mod net;
 pub mod program;

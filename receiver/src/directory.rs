@@ -1,4 +1,4 @@
-//! What the senders on the network offer, gathered from their announcements. It does no I/O.
+//! What the senders on the network offer, gathered from their signed pages. It does no I/O.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -6,19 +6,22 @@ use std::time::Duration;
 use fuzzycast_common::catalogue::{Listing, Station};
 use fuzzycast_common::keys::PublicKey;
 use fuzzycast_common::net::Interface;
-use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{Page, WireError};
 
-/// A title, with who sends it and where that was heard.
+use crate::unicast::SenderUrl;
+
+/// A title, with who sends it and how to reach them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Offer {
     /// The sender.
     pub station: Station,
     /// The title.
     pub listing: Listing,
-    /// Where to join its groups.
-    pub interface: Interface,
+    /// Where to join its groups, if anywhere.
+    pub(crate) interface: Option<Interface>,
+    /// Where to fetch from, if anywhere.
+    pub(crate) url: Option<SenderUrl>,
 }
 
 impl Offer {
@@ -44,16 +47,40 @@ impl Offer {
     }
 }
 
+/// How a page came.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Source<'a> {
+    Multicast(&'a Interface),
+    /// With the interface that leads to the sender, where multicast may yet work.
+    Http(&'a SenderUrl, Option<&'a Interface>),
+}
+
+/// What has become of a title.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Whereabouts {
+    /// It is on the air, perhaps from a new run or on other groups.
+    Offered(Box<Offer>),
+    /// Its sender is on the air without it.
+    Withdrawn,
+    /// Its sender is not heard.
+    Unknown,
+}
+
 /// Anyone can announce, so what is remembered has limits. These allow about 50 MB.
 const MAX_STATIONS: usize = 256;
 const MAX_PAGES: usize = 2 * Page::MAX_COUNT as usize;
-/// A sender that has announced nothing for this long is gone. It sends four pages a second or more.
-const SILENCE: Duration = Duration::from_secs(5);
+/// A sender announces four pages a second or more. After this long without one, HTTP is tried,
+const UNHEARD: Duration = Duration::from_millis(1500);
+/// and after this long without either, it is gone.
+const GONE: Duration = Duration::from_secs(6);
 
 #[derive(Debug)]
 struct Catalogue {
     station: Station,
-    interface: Interface,
+    interface: Option<Interface>,
+    url: Option<SenderUrl>,
+    /// When a page last came by any way, and by multicast.
+    seen: Moment,
     heard: Moment,
     revision: u32,
     page_count: u16,
@@ -67,32 +94,56 @@ impl Catalogue {
             == usize::from(self.page_count)
     }
 
-    fn listings(&self) -> impl Iterator<Item = &Listing> {
-        self.pages.values().flat_map(|(page, _)| &page.listings)
+    fn offers<'a>(&'a self, wanted: impl Fn(&Listing) -> bool + 'a) -> impl Iterator<Item = Offer> {
+        let listings = self
+            .pages
+            .values()
+            .flat_map(|(page, _)| &page.listings)
+            .filter(move |listing| wanted(listing));
+        listings.map(|listing| Offer {
+            station: self.station,
+            listing: listing.clone(),
+            interface: self.interface.clone(),
+            url: self.url.clone(),
+        })
     }
 
-    fn offer(&self, listing: &Listing) -> Offer {
-        Offer { station: self.station, listing: listing.clone(), interface: self.interface.clone() }
+    fn touch(&mut self, now: Moment, source: Source<'_>) {
+        self.seen = now;
+        if let Source::Multicast(_) = source {
+            self.heard = now;
+        }
     }
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Directory {
+    /// Whether offers come without a URL.
+    no_unicast: bool,
     catalogues: HashMap<(PublicKey, u64), Catalogue>,
+    /// Why senders that the user named gave no catalogue.
+    failures: HashMap<SenderUrl, String>,
 }
 
 impl Directory {
-    pub(crate) fn handle_announcement(
+    pub(crate) fn new(no_unicast: bool) -> Self {
+        Self { no_unicast, ..Self::default() }
+    }
+
+    pub(crate) fn handle_page(
         &mut self,
         now: Moment,
-        interface: &Interface,
+        source: Source<'_>,
         datagram: &[u8],
     ) -> Result<(), WireError> {
+        if let Source::Http(url, _) = source {
+            self.failures.remove(url);
+        }
         // Pages repeat unchanged, and comparing one is far cheaper than verifying it.
         let has_it =
-            |known: &&mut Catalogue| known.pages.values().any(|(_, bytes)| bytes[..] == *datagram);
+            |known: &&mut Catalogue| known.pages.values().any(|(_, bytes)| bytes == datagram);
         if let Some(catalogue) = self.catalogues.values_mut().find(has_it) {
-            catalogue.heard = now;
+            catalogue.touch(now, source);
             return Ok(());
         }
         let page = Page::decode(datagram)?;
@@ -101,10 +152,18 @@ impl Directory {
         if self.catalogues.len() >= MAX_STATIONS && !self.catalogues.contains_key(&key) {
             return Ok(());
         }
+        let (interface, url) = match source {
+            Source::Multicast(interface) => {
+                (Some(interface), page.station.http.map(SenderUrl::from))
+            }
+            Source::Http(url, interface) => (interface, Some(url.clone())),
+        };
         let catalogue = self.catalogues.entry(key).or_insert_with(|| Catalogue {
             station: page.station,
-            interface: interface.clone(),
-            heard: now,
+            interface: interface.cloned(),
+            url: url.filter(|_| !self.no_unicast),
+            seen: now,
+            heard: Moment::ZERO,
             revision: page.revision,
             page_count: page.count,
             pages: BTreeMap::new(),
@@ -112,21 +171,38 @@ impl Directory {
         if page.revision >= catalogue.revision
             && (pages < MAX_PAGES || catalogue.pages.contains_key(&page.number))
         {
-            (catalogue.heard, catalogue.revision, catalogue.page_count) =
-                (now, page.revision, page.count);
+            catalogue.touch(now, source);
+            (catalogue.revision, catalogue.page_count) = (page.revision, page.count);
             catalogue.pages.split_off(&page.count);
             catalogue.pages.insert(page.number, (page, datagram.to_vec()));
         }
         Ok(())
     }
 
-    /// Forgets senders that have fallen silent.
-    pub(crate) fn expire(&mut self, now: Moment) {
-        self.catalogues.retain(|_, catalogue| now < catalogue.heard + SILENCE);
+    pub(crate) fn handle_failure(&mut self, url: &SenderUrl, why: String) {
+        self.failures.insert(url.clone(), why);
     }
 
-    pub(crate) fn has_senders(&self) -> bool {
-        !self.catalogues.is_empty()
+    pub(crate) fn failures(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.failures.values().map(String::as_str)
+    }
+
+    /// Forgets senders that are gone.
+    pub(crate) fn expire(&mut self, now: Moment) {
+        self.catalogues.retain(|_, catalogue| now < catalogue.seen + GONE);
+    }
+
+    /// The URLs of senders whose announcements have stopped coming.
+    pub(crate) fn unheard(&self, now: Moment) -> Vec<SenderUrl> {
+        self.catalogues
+            .values()
+            .filter(|it| it.heard + UNHEARD < now)
+            .filter_map(|it| it.url.clone())
+            .collect()
+    }
+
+    pub(crate) fn senders(&self) -> usize {
+        self.catalogues.len()
     }
 
     /// Whether every page of every sender heard so far is here.
@@ -137,13 +213,8 @@ impl Directory {
     /// The offers that `wanted` accepts, by name. Of the senders of one title, the latest to start
     /// speaks for it.
     pub(crate) fn offers(&self, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
-        let mut offers: Vec<_> = self
-            .catalogues
-            .values()
-            .flat_map(|catalogue| {
-                catalogue.listings().filter(|it| wanted(it)).map(|it| catalogue.offer(it))
-            })
-            .collect();
+        let mut offers: Vec<_> =
+            self.catalogues.values().flat_map(|catalogue| catalogue.offers(&wanted)).collect();
         offers.sort_by_cached_key(|offer| {
             (offer.listing.name.clone(), offer.listing.id, !offer.station.run)
         });
@@ -153,35 +224,22 @@ impl Directory {
 
     /// What has become of a title that is being received.
     pub(crate) fn follow(&self, current: &Offer) -> Whereabouts {
-        let id: TitleId = current.listing.id;
-        let same_sender =
+        let same_key =
             || self.catalogues.values().filter(|it| it.station.key == current.station.key);
-        let offer = |catalogue: &Catalogue| {
-            let same = |it: &&Listing| it.id == id && it.layout == current.listing.layout;
-            catalogue.listings().find(same).map(|listing| catalogue.offer(listing))
+        let offers =
+            same_key().flat_map(|it| it.offers(|listing| listing.id == current.listing.id));
+        let is_successor = |it: &Catalogue| {
+            it.station.address == current.station.address && it.station.run >= current.station.run
         };
-        match same_sender().filter_map(offer).max_by_key(|offer| offer.station.run) {
+        match offers
+            .filter(|offer| offer.is_same_title(current))
+            .max_by_key(|offer| offer.station.run)
+        {
             Some(offer) => Whereabouts::Offered(Box::new(offer)),
-            None if same_sender().any(|it| {
-                it.station.address == current.station.address
-                    && it.station.run >= current.station.run
-                    && it.is_whole()
-            }) =>
-            {
+            None if same_key().any(|it| is_successor(it) && it.is_whole()) => {
                 Whereabouts::Withdrawn
             }
             None => Whereabouts::Unknown,
         }
     }
-}
-
-/// What has become of a title.
-#[derive(Debug, PartialEq)]
-pub(crate) enum Whereabouts {
-    /// It is on the air, perhaps from a new run or on other groups.
-    Offered(Box<Offer>),
-    /// Its sender is on the air without it.
-    Withdrawn,
-    /// Its sender is not heard.
-    Unknown,
 }

@@ -3,6 +3,7 @@
 mod commands;
 mod directory;
 mod engine;
+mod gateway;
 mod options;
 mod reader;
 mod receiver;
@@ -10,13 +11,15 @@ mod report;
 mod search;
 mod shelf;
 pub mod store;
+mod unicast;
 pub mod viewer;
 
 pub use commands::Cli;
 pub use directory::Offer;
-pub use engine::{Drops, Progress};
+pub use engine::Drops;
+pub use gateway::Gateway;
 pub use options::{Options, StoreOptions};
-pub use reader::{Chunk, Monitor, Reader};
+pub use reader::{Chunk, Reader};
 pub use receiver::Receiver;
 pub use report::Report;
 pub use shelf::Failure;

@@ -6,6 +6,7 @@ use fuzzycast_common::program::xdg_dir;
 use fuzzycast_common::units::{ByteSize, parse_duration};
 
 use crate::store::BufferPolicy;
+use crate::unicast::SenderUrl;
 
 /// Where to look for senders.
 #[derive(Clone, Debug, clap::Args)]
@@ -14,10 +15,13 @@ pub(crate) struct NetworkOptions {
     /// The network to listen on [default: wherever a sender is heard]
     #[arg(long, value_name = "NAME|ADDRESS")]
     pub(crate) interface: Option<String>,
+    /// Ask this sender, or a cache in front of it, instead of listening for announcements
+    #[arg(long, value_name = "URL")]
+    pub(crate) sender: Vec<SenderUrl>,
     /// The sender's UDP port
     #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..))]
     pub(crate) port: u16,
-    /// Only listen; never send a word to the sender
+    /// Only listen; never ask the sender for frames
     #[arg(long)]
     pub(crate) no_unicast: bool,
 }
@@ -76,9 +80,13 @@ fn parse_memory(text: &str) -> Result<ByteSize, String> {
 /// All that a receiver needs to know.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
-    /// How long to gather frames before play begins [default: the sender's wait]
+    /// How long to gather frames before play begins [default: none where there is unicast, else the
+    /// sender's wait]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub(crate) wait: Option<Duration>,
+    /// How much of what has been played is kept, so that a player can go back at no cost
+    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = parse_duration)]
+    pub(crate) rewind: Duration,
     #[command(flatten)]
     pub(crate) network: NetworkOptions,
     #[command(flatten)]

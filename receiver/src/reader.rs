@@ -1,14 +1,10 @@
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::bounded;
 use fuzzycast_common::title::Layout;
-use parking_lot::Mutex;
 
-use crate::engine::{Command, Handle, Progress, Seat};
-use crate::report::Report;
-use crate::shelf::{Failure, Shelf};
+use crate::engine::{Command, Handle, Seat};
+use crate::shelf::Failure;
 
 /// What a [`Reader`] has for its caller.
 #[derive(Debug, PartialEq, Eq)]
@@ -54,42 +50,11 @@ impl Reader {
             &self.frame[(taken.start - span.start) as usize..(taken.end - span.start) as usize],
         ))
     }
-
-    /// A view of the title's reception, for another thread.
-    pub fn monitor(&self) -> Monitor {
-        Monitor {
-            engine: self.engine.clone(),
-            shelf: Arc::clone(&self.seat.shelf),
-            progress: Arc::clone(&self.seat.progress),
-        }
-    }
 }
 
 impl Drop for Reader {
     fn drop(&mut self) {
         self.seat.shelf.forget(self.seat.reader);
         self.engine.send(Command::Close(self.seat.session, self.seat.reader));
-    }
-}
-
-/// Watches the reception of a title.
-pub struct Monitor {
-    engine: Handle,
-    shelf: Arc<Shelf>,
-    progress: Arc<Mutex<Progress>>,
-}
-
-impl Monitor {
-    /// How it was going a moment ago.
-    pub fn progress(&self) -> Progress {
-        *self.progress.lock()
-    }
-
-    /// How it has gone so far.
-    pub fn report(&self) -> Report {
-        let (reply, done) = bounded(1);
-        self.engine.send(Command::Sync(reply));
-        let _ = done.recv();
-        Report::new(&self.progress(), self.shelf.disk_stats())
     }
 }

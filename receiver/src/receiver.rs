@@ -3,15 +3,15 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use anyhow::{anyhow, bail};
-use crossbeam_channel::bounded;
+use anyhow::bail;
 use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::units::Moment;
 
 use crate::directory::Offer;
-use crate::engine::{self, Command, Handle};
+use crate::engine::{self, Command, Handle, Status};
 use crate::options::Options;
 use crate::reader::Reader;
+use crate::report::Report;
 use crate::search;
 
 /// By now every sender has been heard, even if one of its announcements was lost.
@@ -28,6 +28,8 @@ pub struct Receiver {
     engine: Handle,
     /// For a message: where it listens.
     place: String,
+    /// How many senders the user named.
+    named: usize,
 }
 
 impl Receiver {
@@ -35,7 +37,7 @@ impl Receiver {
     pub fn start(options: Options) -> anyhow::Result<Self> {
         let interface = options.network.interface.as_deref().unwrap_or("any interface");
         let place = format!("{interface}, UDP port {}", options.network.port);
-        Ok(Self { engine: engine::start(options)?, place })
+        Ok(Self { named: options.network.sender.len(), engine: engine::start(options)?, place })
     }
 
     /// Every title on offer, by name, once all senders have been heard.
@@ -49,6 +51,12 @@ impl Receiver {
         Ok(search::choose(query, &offers)?.clone())
     }
 
+    /// The title with just this name or id.
+    pub(crate) fn find_exactly(&self, query: &str) -> anyhow::Result<Option<Offer>> {
+        let is_it = |listing: &Listing| search::is_exactly(query, listing);
+        Ok(self.listen(is_it)?.into_iter().find(|offer| is_it(&offer.listing)))
+    }
+
     /// All offers once the catalogues are whole, or sooner those that are `enough`.
     fn listen(&self, enough: impl Fn(&Listing) -> bool) -> anyhow::Result<Vec<Offer>> {
         let board = &self.engine.noticeboard;
@@ -56,17 +64,26 @@ impl Receiver {
         loop {
             let (found, listened) =
                 (directory.offers(&enough), self.engine.clock.now() - Moment::ZERO);
+            let (senders, failures) = (directory.senders(), directory.failures().len());
+            let all_answered = if self.named > 0 {
+                senders + failures >= self.named
+            } else {
+                listened >= ROLL_CALL
+            };
+            let complete = directory.is_whole() && (all_answered || listened >= NO_SENDER);
             if !found.is_empty() {
                 return Ok(found);
-            } else if directory.has_senders() {
-                if listened >= if directory.is_whole() { ROLL_CALL } else { LAST_PAGES } {
-                    return Ok(directory.offers(|_| true));
-                }
-            } else if listened >= NO_SENDER {
+            } else if senders > 0 && (complete || listened >= LAST_PAGES) {
+                return Ok(directory.offers(|_| true));
+            } else if self.named > 0 && failures == self.named {
+                bail!("{}", directory.failures().collect::<Vec<_>>().join("; "));
+            } else if senders == 0 && self.named == 0 && listened >= NO_SENDER {
                 bail!(
-                    "no sender was heard on {}; check that one is running with that --port, and that no firewall or router is in the way",
+                    "no sender was heard on {}; check that one runs with that --port, or where multicast does not reach (Wi-Fi, a VPN), name it with --sender",
                     self.place
                 );
+            } else if senders == 0 && listened >= LAST_PAGES {
+                bail!("no sender has answered");
             }
             board.changed.wait_for(&mut directory, Duration::from_millis(50));
         }
@@ -80,9 +97,18 @@ impl Receiver {
         let layout = offer.listing.layout;
         assert!(!bytes.is_empty() && bytes.end <= layout.size());
         let frames = layout.frame_at(bytes.start)..layout.frame_at(bytes.end - 1).next();
-        let (reply, answer) = bounded(1);
-        self.engine.send(Command::Open(Box::new(offer.clone()), frames, reply));
-        let seat = answer.recv().map_err(|_| anyhow!("the socket thread has stopped"))??;
+        let seat =
+            self.engine.ask(|reply| Command::Open(Box::new(offer.clone()), frames, reply))??;
         Ok(Reader::new(self.engine.clone(), seat, layout, bytes))
+    }
+
+    /// How the reception of a title is going, if it is being received.
+    pub(crate) fn status(&self, offer: &Offer) -> Option<Status> {
+        self.engine.ask(|reply| Command::Status(offer.listing.id, reply)).ok()?
+    }
+
+    /// How it has gone so far, for all titles together.
+    pub fn report(&self) -> anyhow::Result<Report> {
+        self.engine.ask(Command::Report)
     }
 }

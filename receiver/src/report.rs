@@ -2,8 +2,9 @@ use std::path::Path;
 
 use anyhow::Context;
 
-use crate::engine::{Drops, Progress};
+use crate::engine::Drops;
 use crate::store::DiskStats;
+use crate::viewer::Tally;
 
 /// What `--report` writes.
 #[derive(Clone, Debug, Default, serde::Serialize)]
@@ -26,25 +27,49 @@ pub struct Report {
     pub disk_writes: u64,
     /// Batches read back.
     pub disk_reads: u64,
-    /// What was thrown away.
+    /// Datagrams that this host dropped because the socket's buffer was full.
+    pub host_overflows: u64,
+    /// What else was thrown away.
     #[serde(flatten)]
     pub drops: Drops,
 }
 
 impl Report {
-    pub(crate) fn new(progress: &Progress, disk: DiskStats) -> Self {
-        let tally = progress.tally;
+    pub(crate) fn new(
+        tally: Tally,
+        disk: DiskStats,
+        heard_bytes: u64,
+        host_overflows: u64,
+    ) -> Self {
         Self {
             start_delay_s: tally.start_delay.unwrap_or_default().as_secs_f64(),
             stalls: tally.stalls,
             stalled_s: tally.stalled.as_secs_f64(),
             multicast_bytes: tally.multicast_bytes,
             unicast_bytes: tally.unicast_bytes,
-            heard_bytes: progress.heard_bytes,
+            heard_bytes,
             peak_disk_bytes: disk.peak_disk_bytes,
             disk_writes: disk.writes,
             disk_reads: disk.reads,
-            drops: progress.drops,
+            host_overflows,
+            drops: Drops::default(),
+        }
+    }
+
+    /// The figures of two titles together.
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self {
+            start_delay_s: self.start_delay_s.max(other.start_delay_s),
+            stalls: self.stalls + other.stalls,
+            stalled_s: self.stalled_s + other.stalled_s,
+            multicast_bytes: self.multicast_bytes + other.multicast_bytes,
+            unicast_bytes: self.unicast_bytes + other.unicast_bytes,
+            heard_bytes: self.heard_bytes + other.heard_bytes,
+            peak_disk_bytes: self.peak_disk_bytes + other.peak_disk_bytes,
+            disk_writes: self.disk_writes + other.disk_writes,
+            disk_reads: self.disk_reads + other.disk_reads,
+            host_overflows: self.host_overflows + other.host_overflows,
+            drops: self.drops,
         }
     }
 

@@ -40,6 +40,8 @@ impl Contents {
 pub(crate) struct Shelf {
     contents: Mutex<Contents>,
     changed: Condvar,
+    /// A copy, for those who must not wait for the disk.
+    disk_stats: Mutex<DiskStats>,
 }
 
 impl Shelf {
@@ -64,6 +66,7 @@ impl Shelf {
         out.extend_from_slice(bytes);
         // Reading ahead only saves time, and `get` works without it.
         let _ = contents.store.read_ahead();
+        *self.disk_stats.lock() = contents.store.stats();
         Ok(true)
     }
 
@@ -72,7 +75,7 @@ impl Shelf {
     }
 
     pub(crate) fn disk_stats(&self) -> DiskStats {
-        self.contents.lock().store.stats()
+        *self.disk_stats.lock()
     }
 
     fn fail(&self, failure: Failure) {
@@ -87,16 +90,19 @@ impl Shelf {
         if store.capacity() != delivery.capacity {
             store.set_capacity(delivery.capacity)?;
         }
-        store.insert(delivery.frame, &delivery.record[SEAL_BYTES..])?;
-        if cursors.iter().any(|(_, frame)| *frame == delivery.frame) {
-            self.changed.notify_all();
+        if let Some((frame, record)) = &delivery.record {
+            store.insert(*frame, &record[SEAL_BYTES..])?;
+            if cursors.iter().any(|(_, wanted)| wanted == frame) {
+                self.changed.notify_all();
+            }
         }
+        *self.disk_stats.lock() = store.stats();
         Ok(())
     }
 }
 
 /// A title's share of the memory, in frames.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Allowance {
     /// For frames in pieces, and as many again for whole ones on their way to the store.
     pub(crate) in_flight: usize,
@@ -112,10 +118,9 @@ impl Allowance {
     }
 }
 
-/// A checked record, with what else the store should know by now.
+/// What the store should know by now, and perhaps a checked record.
 struct Delivery {
-    frame: FrameIndex,
-    record: Vec<u8>,
+    record: Option<(FrameIndex, Vec<u8>)>,
     floor: FrameIndex,
     capacity: usize,
 }
@@ -123,7 +128,7 @@ struct Delivery {
 /// The socket thread's end of the thread that fills a shelf. Nothing here blocks.
 pub(crate) struct Keeper {
     pub(crate) shelf: Arc<Shelf>,
-    pub(crate) allowance: Allowance,
+    allowance: Allowance,
     deliveries: Sender<Delivery>,
     spent: Receiver<Vec<u8>>,
     /// Told to the readers once the frames before it are on the shelf.
@@ -139,7 +144,8 @@ impl Keeper {
     ) -> io::Result<Self> {
         let store = Store::new(Mapped::new(dir, layout.frame_bytes()), policy, allowance.cached);
         let contents = Mutex::new(Contents { store, cursors: Vec::new(), failure: None });
-        let shelf = Arc::new(Shelf { contents, changed: Condvar::new() });
+        let shelf =
+            Arc::new(Shelf { contents, changed: Condvar::new(), disk_stats: Mutex::default() });
         let (deliveries, inbox) = bounded::<Delivery>(allowance.in_flight);
         let (give_back, spent) = bounded(allowance.in_flight);
         let (last_word, hear_last_word) = bounded(1);
@@ -149,7 +155,7 @@ impl Keeper {
                 if let Err(error) = shelf.put(&delivery) {
                     return shelf.fail(Failure(error.to_string()));
                 }
-                let _ = give_back.try_send(delivery.record);
+                let _ = delivery.record.map(|(_, buffer)| give_back.try_send(buffer));
             }
             shelf.fail(
                 hear_last_word
@@ -174,11 +180,31 @@ impl Keeper {
     pub(crate) fn deliver(&self, frame: FrameIndex, record: Vec<u8>, floor: FrameIndex) {
         // It fails only once the store has, and the readers have been told of that.
         let _ = self.deliveries.try_send(Delivery {
-            frame,
-            record,
+            record: Some((frame, record)),
             floor,
             capacity: self.allowance.cached,
         });
+    }
+
+    /// Changes its share of the memory. If the store is busy, the next frame brings it the news.
+    pub(crate) fn set_allowance(&mut self, allowance: Allowance, floor: FrameIndex) {
+        if std::mem::replace(&mut self.allowance, allowance) != allowance {
+            let _ = self.deliveries.try_send(Delivery {
+                record: None,
+                floor,
+                capacity: allowance.cached,
+            });
+            self.spent.try_iter().for_each(drop);
+        }
+    }
+
+    /// Fails if the store has.
+    pub(crate) fn check(&self) -> Result<(), Failure> {
+        self.shelf
+            .contents
+            .try_lock()
+            .and_then(|contents| contents.failure.clone())
+            .map_or(Ok(()), Err)
     }
 
     /// No more frames will come, for this reason. Readers still get those that have.

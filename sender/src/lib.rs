@@ -3,6 +3,7 @@
 mod air;
 pub mod container;
 mod groups;
+mod http;
 mod library;
 mod lineup;
 mod options;

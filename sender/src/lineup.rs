@@ -4,14 +4,17 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use anyhow::{anyhow, ensure};
+use bytes::Bytes;
 use crossbeam_channel::Sender;
 use fuzzycast_common::catalogue::{Listing, Station};
 use fuzzycast_common::keys::SigningKey;
 use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::BitRate;
+use fuzzycast_common::wire::encode_catalogue;
 
 use crate::air::{Announcer, Command, Reel};
 use crate::groups::GroupPool;
+use crate::http::Governor;
 use crate::library::Index;
 use crate::options::Network;
 use crate::schedule::{MAX_TITLES, RATE_MARGIN};
@@ -19,6 +22,7 @@ use crate::scheme::TitlePlan;
 
 /// Files with the same bytes are one broadcast under several names.
 struct Broadcast {
+    index: Arc<Index>,
     /// Under the name whose file it is read from.
     listing: Listing,
     wire_rate: BitRate,
@@ -34,28 +38,47 @@ pub(crate) struct Lineup {
     names: BTreeMap<String, TitleId>,
     broadcasts: HashMap<TitleId, Broadcast>,
     revision: u32,
+    /// The announced pages, as HTTP serves them.
+    catalogue: Bytes,
+    governor: Arc<Governor>,
 }
 
 impl Lineup {
-    pub(crate) fn new(key: SigningKey, run: u64, network: &Network, air: Sender<Command>) -> Self {
-        let Network { interface, packet_size, max_rate, groups, .. } = network;
-        let station = Station {
-            key: key.public(),
-            run,
-            address: interface.address,
-            packet_size: *packet_size,
-        };
-        let (names, broadcasts) = Default::default();
+    pub(crate) fn new(
+        key: SigningKey,
+        station: Station,
+        network: &Network,
+        air: Sender<Command>,
+    ) -> Self {
+        let (names, broadcasts, revision, catalogue) = Default::default();
+        let (max_rate, groups, governor) =
+            (network.max_rate, GroupPool::new(network.groups), Arc::new(Governor::new()));
         Self {
             key,
             station,
-            max_rate: *max_rate,
+            max_rate,
             air,
-            groups: GroupPool::new(*groups),
+            groups,
             names,
             broadcasts,
-            revision: 0,
+            revision,
+            catalogue,
+            governor,
         }
+    }
+
+    pub(crate) fn index(&self, id: TitleId) -> Option<Arc<Index>> {
+        self.broadcasts.get(&id).map(|broadcast| Arc::clone(&broadcast.index))
+    }
+
+    /// The catalogue document, with a tag that changes when it does.
+    pub(crate) fn catalogue(&self) -> (String, Bytes) {
+        (format!("{}-{}", self.station.run, self.revision), self.catalogue.clone())
+    }
+
+    /// What holds unicast to the rate that the broadcast leaves.
+    pub(crate) fn governor(&self) -> Arc<Governor> {
+        Arc::clone(&self.governor)
     }
 
     /// The names on the air.
@@ -123,7 +146,7 @@ impl Lineup {
             };
             let (wire_rate, bound) = (plan.wire_rate(self.station.packet_size), plan.bound());
             self.command(Command::Add(plan, reel, listing.groups))?;
-            self.broadcasts.insert(id, Broadcast { listing, wire_rate, bound });
+            self.broadcasts.insert(id, Broadcast { index, listing, wire_rate, bound });
         }
         self.names.insert(name, id);
         Ok(())
@@ -159,13 +182,10 @@ impl Lineup {
         };
         let listings = self.names.iter().map(listing).collect();
         let budget = Announcer::budget(self.wire_rate());
-        self.command(Command::Announce(Announcer::new(
-            &self.key,
-            self.station,
-            self.revision,
-            listings,
-            budget,
-        )))
+        let announcer = Announcer::new(&self.key, self.station, self.revision, listings, budget);
+        self.catalogue = encode_catalogue(announcer.pages()).into();
+        self.governor.set_rate(self.max_rate - self.wire_rate() - budget);
+        self.command(Command::Announce(announcer))
     }
 
     fn command(&self, command: Command) -> anyhow::Result<()> {

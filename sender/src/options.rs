@@ -1,3 +1,4 @@
+use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 
 use anyhow::{Context, bail};
@@ -43,12 +44,35 @@ pub(crate) struct NetworkOptions {
     /// The UDP port; receivers must use the same
     #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..))]
     port: u16,
+    /// Where to serve repairs, instant starts and seeks; off for a one-way network
+    /// [default: port 8700 of the interface]
+    #[arg(long, value_name = "ADDRESS|off", value_parser = parse_http)]
+    http: Option<Http>,
+    /// Send viewers to this HTTP cache instead, such as 10.0.0.9:8700
+    #[arg(long, value_name = "ADDRESS")]
+    cache: Option<SocketAddr>,
     /// How many routers packets may cross, plus one
     #[arg(long, default_value_t = 1)]
     ttl: u8,
     /// The path's MTU, where it is smaller than the interface's
     #[arg(long, value_name = "BYTES")]
     mtu: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Http {
+    Off,
+    /// On the interface's address.
+    Port(u16),
+    At(SocketAddr),
+}
+
+fn parse_http(text: &str) -> Result<Http, &'static str> {
+    let off = text.eq_ignore_ascii_case("off").then_some(Http::Off);
+    off.or_else(|| text.trim_start_matches(':').parse().ok().map(Http::Port))
+        .or_else(|| text.parse().ok().map(Http::At))
+        .or_else(|| text.parse().ok().map(|ip| Http::At(SocketAddr::new(ip, DEFAULT_PORT))))
+        .ok_or("give off, a port, or an address such as 10.0.0.1:8700")
 }
 
 /// The network options, checked against this machine.
@@ -63,6 +87,32 @@ pub(crate) struct Network {
 }
 
 impl NetworkOptions {
+    /// Binds the HTTP port, and says which address viewers are to be given.
+    pub(crate) fn bind_http(
+        &self,
+        interface: &Interface,
+    ) -> anyhow::Result<Option<(TcpListener, SocketAddr)>> {
+        let bind = |address| {
+            TcpListener::bind(address)
+                .with_context(|| format!("cannot serve HTTP on {address}; give another --http"))
+        };
+        let listener = match self.http {
+            Some(Http::Off) => return Ok(None),
+            Some(Http::Port(port)) => bind(interface.socket_address(port))?,
+            Some(Http::At(address)) => bind(address)?,
+            // The port is announced, so a second sender on this host can take any.
+            None => bind(interface.socket_address(DEFAULT_PORT))
+                .or_else(|_| bind(interface.socket_address(0)))?,
+        };
+        let local = listener.local_addr()?;
+        let own = if local.ip().is_unspecified() {
+            SocketAddr::new(interface.address, local.port())
+        } else {
+            local
+        };
+        Ok(Some((listener, self.cache.unwrap_or(own))))
+    }
+
     pub(crate) fn resolve(&self) -> anyhow::Result<Network> {
         let Some(wanted) = &self.interface else {
             let choices = Interface::choices();

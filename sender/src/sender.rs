@@ -7,15 +7,19 @@ use std::thread;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, ensure};
+use fuzzycast_common::catalogue::Station;
+use fuzzycast_common::http::Server;
 use fuzzycast_common::program::Stop;
 use fuzzycast_common::text::plural;
 use fuzzycast_common::units::BitRate;
+use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use crate::air::{self, Counters};
+use crate::http;
 use crate::library::{Candidate, Index, Indexer, Library};
 use crate::lineup::Lineup;
-use crate::options::Options;
+use crate::options::{Network, Options};
 use crate::scheme::TitlePlan;
 use crate::state::State;
 
@@ -29,7 +33,8 @@ pub struct Sender {
     options: Options,
     state: State,
     library: Library,
-    lineup: Lineup,
+    lineup: Arc<Mutex<Lineup>>,
+    http: Option<Server>,
     counters: Arc<Counters>,
 }
 
@@ -52,28 +57,55 @@ impl Sender {
         let counters = Arc::default();
         let air = air::start(&network, Arc::clone(&counters))
             .with_context(|| format!("cannot open a socket on {}", network.interface.name))?;
-        let lineup = Lineup::new(state.key().clone(), run_number(), &network, air);
-        let mut sender = Self { options, state, library, lineup, counters };
+        let (listener, http) = options.network.bind_http(&network.interface)?.unzip();
+        let Network { interface, packet_size, .. } = &network;
+        let station = Station {
+            key: state.key().public(),
+            run: run_number(),
+            address: interface.address,
+            http,
+            packet_size: *packet_size,
+        };
+        let lineup = Arc::new(Mutex::new(Lineup::new(state.key().clone(), station, &network, air)));
+        let mut sender = Self { options, state, library, lineup, http: None, counters };
 
         thread::sleep(FIRST_LOOK);
         let changes = sender.library.poll();
         changes.skipped.iter().for_each(|(path, why)| skip(path, why));
         let titles = sender.prepare(changes.settled);
-        sender.lineup.check_room(titles.iter().map(|title| (title.index.id, &title.plan)))?;
+        sender
+            .lineup
+            .lock()
+            .check_room(titles.iter().map(|title| (title.index.id, &title.plan)))?;
         titles.into_iter().for_each(|title| _ = sender.add(title));
-        ensure!(sender.lineup.len() > 0 || changes.unsettled, "there is nothing to broadcast");
-        sender.lineup.announce()?;
+        ensure!(
+            sender.lineup.lock().len() > 0 || changes.unsettled,
+            "there is nothing to broadcast"
+        );
+        sender.lineup.lock().announce()?;
+        let serve = |listener| {
+            http::serve(listener, sender.state.key().clone(), Arc::clone(&sender.lineup))
+        };
+        sender.http = listener.map(serve).transpose().context("cannot serve HTTP")?;
+        sender.say_hello(&network);
+        Ok(sender)
+    }
+
+    fn say_hello(&self, network: &Network) {
+        let lineup = self.lineup.lock();
+        if let Some(server) = &self.http {
+            log::info!("serving repairs at http://{}", server.address());
+        }
         log::info!(
             "{} on air on {} ({}), port {}, TTL {}: {} on the wire, where the bound is {}",
-            plural(sender.lineup.len(), "title"),
+            plural(lineup.len(), "title"),
             network.interface.name,
             network.interface.address,
             network.port,
             network.ttl,
-            sender.lineup.wire_rate(),
-            sender.lineup.bound(),
+            lineup.wire_rate(),
+            lineup.bound(),
         );
-        Ok(sender)
     }
 
     /// Follows changes to the library until asked to stop.
@@ -82,7 +114,7 @@ impl Sender {
             let mut changes = self.library.poll();
             changes.skipped.iter().for_each(|(path, why)| skip(path, why));
             for name in &changes.withdrawn {
-                if let Some(orphans) = self.lineup.withdraw(name)? {
+                if let Some(orphans) = self.lineup.lock().withdraw(name)? {
                     log::warn!("{name} is off the air: its file has changed or gone");
                     changes
                         .settled
@@ -93,7 +125,7 @@ impl Sender {
                 for title in self.prepare(changes.settled) {
                     self.add(title).inspect(|name| log::info!("{name} is on air"));
                 }
-                self.lineup.announce()?;
+                self.lineup.lock().announce()?;
             }
         }
         Ok(())
@@ -106,7 +138,7 @@ impl Sender {
 
     /// The least mean rate that any broadcast of this library could have.
     pub fn bound(&self) -> BitRate {
-        self.lineup.bound()
+        self.lineup.lock().bound()
     }
 
     fn prepare(&self, files: Vec<(String, Candidate)>) -> Vec<Prepared> {
@@ -114,11 +146,7 @@ impl Sender {
         let indexer = Indexer::new(&self.state, self.options.bitrate, bytes);
         let prepare = |(name, file): (String, Candidate)| {
             let (index, timeline) = indexer.index(&file).map_err(|why| (file.path, why))?;
-            Ok(Prepared {
-                name,
-                index,
-                plan: TitlePlan::new(Arc::new(timeline), &self.options.scheme),
-            })
+            Ok(Prepared { name, index, plan: TitlePlan::new(timeline, &self.options.scheme) })
         };
         let results: Vec<Result<_, (_, anyhow::Error)>> =
             files.into_par_iter().map(prepare).collect();
@@ -137,7 +165,7 @@ impl Sender {
                 "{name} stores its tracks one after another, so a pipe will pause on it; remux it"
             );
         }
-        self.lineup.add(name.clone(), index, plan).map_err(|why| skip(&path, why)).ok()?;
+        self.lineup.lock().add(name.clone(), index, plan).map_err(|why| skip(&path, why)).ok()?;
         Some(name)
     }
 }

@@ -91,7 +91,9 @@ impl Stage {
 
     /// The sender's command line.
     pub fn sender_command(&self, host: usize, args: &str) -> Command {
-        self.ours(host, "fuzzycast-sender", args)
+        let http =
+            if args.contains("--http") { String::new() } else { format!("--http {}", self.port) };
+        self.ours(host, "fuzzycast-sender", &format!("{args} {http}"))
     }
 
     /// Broadcasts the library from host 0, and waits until it is on the air.
@@ -109,6 +111,13 @@ impl Stage {
     /// Starts the receiver.
     pub fn receive(&self, host: usize, args: &str) -> Process {
         Process::spawn(self.receiver_command(host, args))
+    }
+
+    /// Starts a gateway on a free port of loopback, and returns its address too.
+    pub fn gateway(&self, host: usize, args: &str) -> (Process, String) {
+        let mut gateway = self.receive(host, &format!("serve --listen 127.0.0.1:0 {args}"));
+        let address = gateway.wait_for("watch at http://").trim_end_matches('/').to_owned();
+        (gateway, address)
     }
 
     /// Starts `fuzzycast`.

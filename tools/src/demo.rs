@@ -13,12 +13,11 @@ use clap::Parser;
 use fuzzycast_common::program::{Stop, print};
 use fuzzycast_common::text::{Printable, table};
 use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment, parse_duration};
-use fuzzycast_receiver::{Chunk, Receiver, Report};
+use fuzzycast_receiver::{Chunk, Gateway, Receiver, Report};
 use fuzzycast_sender::Sender;
 
 use crate::clip::clip;
 
-const CLIP_SECONDS: u32 = 20;
 const PATIENCE: Duration = Duration::from_millis(100);
 
 /// Broadcasts a clip on loopback to viewers who join one after another, and checks their bytes
@@ -26,6 +25,9 @@ const PATIENCE: Duration = Duration::from_millis(100);
 pub(crate) struct Demo {
     /// A film to use instead of the built-in clip
     file: Option<PathBuf>,
+    /// Keep broadcasting, and open the web player
+    #[arg(long)]
+    open: bool,
     /// How many viewers join
     #[arg(long, value_name = "COUNT", default_value_t = 12, value_parser = clap::value_parser!(u32).range(1..=100))]
     viewers: u32,
@@ -48,14 +50,19 @@ impl Demo {
         let (stop, dir) = (Stop::on_signal()?, tempfile::tempdir()?);
         let film = self.file.clone().unwrap_or_else(|| dir.path().join("clip.mp4"));
         if self.file.is_none() {
-            std::fs::write(&film, clip(CLIP_SECONDS))?;
+            std::fs::write(&film, clip(if self.open { 120 } else { 20 }))?;
         }
-        ensure!(!film.is_dir(), "{} is a folder; the demo takes one film", film.display());
+        ensure!(
+            self.open || !film.is_dir(),
+            "{} is a folder; give one film, or add --open",
+            film.display()
+        );
 
         // A port of its own keeps the demo apart from any real sender on this machine.
         let port = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port().to_string();
         let network = ["demo", "--interface", "127.0.0.1", "--port", &port].map(OsString::from);
         let more = [
+            "--http=0".into(),
             "--wait".into(),
             self.wait.clone().into(),
             "--state-dir".into(),
@@ -63,11 +70,25 @@ impl Demo {
             "--".into(),
             film.clone().into(),
         ];
-        let sender =
+        let mut sender =
             Sender::start(fuzzycast_sender::Options::parse_from([&network[..], &more].concat()))?;
         let options =
-            ReceiverArgs::parse_from([&network[..], &["--no-unicast".into()]].concat()).options;
+            |more: &[OsString]| ReceiverArgs::parse_from([&network[..], more].concat()).options;
+        if self.open {
+            let _gateway = open_player(Receiver::start(options(&[]))?)?;
+            return sender.run(&stop);
+        }
+        self.compare(&sender, &options(&["--no-unicast".into()]), &film, &stop)
+    }
 
+    /// Has viewers watch the film, and sets what that cost beside the alternatives.
+    fn compare(
+        &self,
+        sender: &Sender,
+        options: &fuzzycast_receiver::Options,
+        film: &Path,
+        stop: &Stop,
+    ) -> anyhow::Result<()> {
         let listing = Receiver::start(options.clone())?
             .offers()?
             .pop()
@@ -84,7 +105,7 @@ impl Demo {
         let (clock, sent_before) = (Clock::start(), sender.wire_bytes());
         thread::scope(|scope| {
             let viewer = |number: u32| {
-                let (options, film, stop, name) = (options.clone(), &film, &stop, &listing.name);
+                let (options, name) = (options.clone(), &listing.name);
                 scope.spawn(move || {
                     stop.wait(self.stagger * number);
                     let joined = clock.now();
@@ -122,6 +143,17 @@ impl Demo {
     }
 }
 
+/// Starts a gateway on its usual port if that is free, and shows it in a browser if there is one.
+fn open_player(receiver: Receiver) -> anyhow::Result<Gateway> {
+    let start =
+        |port| Gateway::start(receiver.clone(), (Ipv4Addr::LOCALHOST, port).into(), Vec::new());
+    let gateway = start(8710).or_else(|_| start(0))?;
+    let url = format!("http://{}/", gateway.address());
+    print(&format!("Watch at {url} and end with Ctrl-C.\n"))?;
+    open::that_detached(url).unwrap_or_else(|error| log::debug!("no browser was opened: {error}"));
+    Ok(gateway)
+}
+
 /// Receives the title, and compares every byte with the file.
 fn watch(
     options: fuzzycast_receiver::Options,
@@ -141,7 +173,7 @@ fn watch(
                 ensure!(bytes == expected, "a viewer's bytes differ from the file's");
             }
             Chunk::Pending => {}
-            Chunk::End => return Ok(reader.monitor().report()),
+            Chunk::End => return receiver.report(),
         }
     }
     bail!("stopped before the end")

@@ -1,5 +1,5 @@
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 
 use super::Family;
 use crate::sys;
@@ -62,6 +62,23 @@ impl Interface {
         Ok(found)
     }
 
+    /// Of these interfaces, the one that the route to `address` leaves by, or else the only one of
+    /// its family. Nothing is sent.
+    pub fn towards(address: IpAddr, interfaces: &[Self]) -> Option<&Self> {
+        let route = || {
+            let socket =
+                socket2::Socket::new(Family::of(address).domain(), socket2::Type::DGRAM, None)
+                    .ok()?;
+            socket.connect(&SocketAddr::new(address, 9).into()).ok()?;
+            let local = socket.local_addr().ok()?.as_socket()?.ip();
+            Self::addresses().ok()?.into_iter().find(|it| it.address == local)
+        };
+        let (route, family) =
+            (route(), interfaces.iter().filter(|it| it.family() == Family::of(address)));
+        let only = family.clone().next().filter(|_| family.clone().count() == 1);
+        family.clone().find(|it| route.as_ref().is_some_and(|route| route.name == it.name)).or(only)
+    }
+
     /// The interfaces, for a message.
     pub fn choices() -> String {
         let mut all = Self::select(None).unwrap_or_default();
@@ -74,6 +91,16 @@ impl Interface {
     /// IPv4 or IPv6.
     pub fn family(&self) -> Family {
         Family::of(self.address)
+    }
+
+    /// A port of its address, to bind.
+    pub fn socket_address(&self, port: u16) -> SocketAddr {
+        match self.address {
+            IpAddr::V6(address) if address.is_unicast_link_local() => {
+                SocketAddrV6::new(address, port, 0, self.index).into()
+            }
+            address => SocketAddr::new(address, port),
+        }
     }
 
     /// The largest IP packet that it sends whole, where the system says.

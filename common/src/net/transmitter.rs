@@ -1,5 +1,5 @@
 use std::io::{self, IoSlice};
-use std::net::{IpAddr, SocketAddr, SocketAddrV6};
+use std::net::{IpAddr, SocketAddr};
 
 use arrayvec::ArrayVec;
 use socket2::{SockAddr, Socket, Type};
@@ -43,19 +43,17 @@ impl Transmitter {
         datagram_bytes: usize,
     ) -> io::Result<Self> {
         let socket = Socket::new(interface.family().domain(), Type::DGRAM, None)?;
-        let local = match interface.address {
+        match interface.address {
             IpAddr::V4(address) => {
                 socket.set_multicast_if_v4(&address)?;
                 socket.set_multicast_ttl_v4(ttl.into())?;
-                SocketAddr::from((address, 0))
             }
-            IpAddr::V6(address) => {
+            IpAddr::V6(_) => {
                 socket.set_multicast_if_v6(interface.index)?;
                 socket.set_multicast_hops_v6(ttl.into())?;
-                SocketAddrV6::new(address, 0, 0, interface.index).into()
             }
-        };
-        socket.bind(&local.into())?;
+        }
+        socket.bind(&interface.socket_address(0).into())?;
         let segmenting = sys::set_segmentation(&socket, datagram_bytes).is_ok();
         Ok(Self { socket, port, segmenting })
     }

@@ -1,3 +1,4 @@
+use std::net::{Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use bytes::BufMut;
@@ -35,7 +36,7 @@ impl Page {
     /// The most pages in a catalogue: about 50,000 titles.
     pub const MAX_COUNT: u16 = 8192;
     /// All of a page but its listings, with room for the station's fields to grow.
-    const OVERHEAD: usize = 160;
+    const OVERHEAD: usize = 192;
 
     /// Shares listings among as few pages as fit packets of this size. There is always one page.
     pub fn split(
@@ -62,6 +63,9 @@ impl Page {
         let mut head = self.station.key.as_bytes().to_vec();
         head.put_u64(self.station.run);
         put_address(&mut head, self.station.address);
+        let http = self.station.http.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into());
+        put_address(&mut head, http.ip());
+        head.put_u16(http.port());
         head.put_u16(self.station.packet_size.get() as u16);
         head.put_u32(self.revision);
         head.put_u32(millis(self.cycle));
@@ -94,6 +98,8 @@ impl Page {
                 key,
                 run: head.u64()?,
                 address: head.address()?,
+                http: Some(SocketAddr::new(head.address()?, head.u16()?))
+                    .filter(|http| http.port() != 0),
                 packet_size: valid(PacketSize::new(head.u16()?))?,
             },
             revision: head.u32()?,

@@ -1,12 +1,14 @@
 //! The packets on the wire. Numbers are big-endian; `docs/protocol.md` has the byte layout.
 
 mod announcement;
+mod documents;
 mod fields;
 mod seal;
 #[cfg(test)]
 mod tests;
 
 pub use announcement::Page;
+pub use documents::{decode_catalogue, encode_catalogue};
 pub use fields::Fields;
 pub use seal::{FrameDigest, Seal};
 

@@ -7,7 +7,7 @@ use super::*;
 use crate::catalogue::{Layer, Layers, Listing, Scheme, Station};
 use crate::keys::{Purpose, SIGNATURE_BYTES, SigningKey};
 use crate::net::GroupBlock;
-use crate::title::{Layout, PacketSize};
+use crate::title::{Layout, PacketSize, Timeline};
 use crate::units::PlayTime;
 
 fn key() -> SigningKey {
@@ -32,8 +32,14 @@ fn listing(name: &str, layers: u8) -> Listing {
 }
 
 fn page(listings: Vec<Listing>) -> Page {
-    let (key, address) = (key().public(), [10, 0, 0, 1].into());
-    let station = Station { key, run: 9, address, packet_size: PacketSize::MIN };
+    let (key, address) = (key().public(), std::net::IpAddr::from([10, 0, 0, 1]));
+    let station = Station {
+        key,
+        run: 9,
+        address,
+        http: Some((address, 8700).into()),
+        packet_size: PacketSize::MIN,
+    };
     Page { station, revision: 2, cycle: Duration::from_millis(250), number: 0, count: 1, listings }
 }
 
@@ -91,6 +97,17 @@ fn every_page_fits_the_smallest_packet() {
     for listings in pages {
         assert!(page(listings).encode(&key()).len() <= PacketSize::MIN.get());
     }
+}
+
+#[test]
+fn a_timeline_reads_back_for_its_own_title_only() {
+    let listing = listing("a", 3);
+    let timeline = Timeline::constant_rate(listing.layout, listing.duration).unwrap();
+    let document = timeline.encode(&key(), listing.id);
+    assert_eq!(document.len(), Timeline::document_len(listing.layout));
+    assert_eq!(Timeline::decode(&document, &key().public(), &listing), Ok(timeline));
+    let other = Listing { id: TitleId([4; 16]), ..listing };
+    assert_eq!(Timeline::decode(&document, &key().public(), &other), Err(WireError::Forged));
 }
 
 proptest! {

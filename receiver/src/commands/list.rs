@@ -18,7 +18,12 @@ pub(super) struct List {
 
 impl List {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let options = Options { wait: None, network: self.network, store: StoreOptions::default() };
+        let options = Options {
+            wait: None,
+            rewind: Default::default(),
+            network: self.network,
+            store: StoreOptions::default(),
+        };
         let offers = Receiver::start(options)?.offers()?;
         if self.json {
             let titles: Vec<_> = offers.iter().map(Offer::summary).collect();

@@ -1,89 +1,124 @@
+use std::ffi::OsString;
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::net::Ipv4Addr;
+use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{anyhow, bail};
+use anyhow::{anyhow, ensure};
 use crossbeam_channel::{RecvTimeoutError, bounded};
 use fuzzycast_common::program::{Stop, UsageError};
 use fuzzycast_common::text::plural;
-use fuzzycast_common::units::ByteSize;
+use fuzzycast_common::units::{ByteSize, parse_duration};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::output::Output;
-use crate::options::Options;
-use crate::reader::{Chunk, Monitor, Reader};
+use super::{Viewing, player};
+use crate::directory::Offer;
+use crate::gateway::{Gateway, title_path};
+use crate::reader::Chunk;
 use crate::receiver::Receiver;
 
 const REFRESH: Duration = Duration::from_millis(100);
 
-/// Receives a title
+/// Opens a title in mpv, VLC or ffplay, or writes it out
 #[derive(Debug, clap::Args)]
 pub(super) struct Play {
     /// A name, an id or a unique prefix, in any letter case
     title: String,
     /// Write the title's exact bytes here, in order, as early as they come; - is standard output
     #[arg(short, long, value_name = "FILE|-")]
-    output: PathBuf,
-    /// At exit, write figures on waits, stalls, bytes and the disk here, as JSON
-    #[arg(long, value_name = "FILE")]
-    report: Option<PathBuf>,
+    output: Option<PathBuf>,
+    /// Begin this far into the title, such as 12m
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, conflicts_with = "output")]
+    start: Option<Duration>,
+    /// The player to open it in
+    #[arg(long, value_name = "PROGRAM", conflicts_with = "output")]
+    player: Option<OsString>,
     #[command(flatten)]
-    options: Options,
+    viewing: Viewing,
 }
 
 impl Play {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        if self.output.as_os_str() == "-" && std::io::stdout().is_terminal() {
-            bail!(UsageError(
-                "a title would garble the terminal; pipe it to a player, or name a file".into()
-            ));
-        }
-        let receiver = Receiver::start(self.options)?;
-        let offer = receiver.find(&self.title)?;
-        if !offer.listing.interleaved {
-            log::warn!(
-                "{} stores its tracks one after another, so a player on a pipe will pause",
-                offer.listing.name
-            );
-        }
-        let size = offer.listing.layout.size();
-        let reader = receiver.open(&offer, 0..size)?;
-        let monitor = reader.monitor();
-        let result = copy(reader, Output::open(&self.output)?, size, &monitor);
-
-        let report = monitor.report();
-        if report.stalls > 0 {
-            log::warn!(
-                "{}, {:.1} s in all",
-                plural(report.stalls as usize, "stall"),
-                report.stalled_s
-            );
-        }
-        self.report.map_or(Ok(()), |path| report.save(&path)).and(result)
+        let garbles =
+            self.output.as_deref() == Some(Path::new("-")) && std::io::stdout().is_terminal();
+        ensure!(
+            !garbles,
+            UsageError(
+                "a title would garble the terminal; pipe it, or leave out -o to open a player"
+                    .into()
+            )
+        );
+        self.viewing.run(self.output.is_none(), |receiver| {
+            let offer = receiver.find(&self.title)?;
+            match &self.output {
+                Some(path) => write(receiver, &offer, path),
+                None => show(receiver, &offer, self.player, self.start.unwrap_or_default()),
+            }
+        })
     }
 }
 
-/// Copies on another thread, so that Ctrl-C works even while a paused player blocks the write.
-fn copy(
-    mut reader: Reader,
-    mut output: Output,
-    size: u64,
-    monitor: &Monitor,
+/// Runs a player on a gateway of its own, until the player ends.
+fn show(
+    receiver: &Receiver,
+    offer: &Offer,
+    player: Option<OsString>,
+    start: Duration,
 ) -> anyhow::Result<()> {
+    let listing = &offer.listing;
+    ensure!(
+        start < listing.duration.as_duration(),
+        "--start is past the end: {} lasts {}",
+        listing.name,
+        listing.duration
+    );
     let stop = Stop::on_signal()?;
-    let style = ProgressStyle::with_template("{wide_bar} {bytes} of {total_bytes}, {msg}")?;
-    let bar = ProgressBar::new(size).with_style(style);
-    let (finished, result) = bounded(1);
-    let written = bar.clone();
-    let work = move || loop {
+    let gateway = Gateway::start(receiver.clone(), (Ipv4Addr::LOCALHOST, 0).into(), Vec::new())?;
+    if offer.url.is_none() {
+        log::info!("{} starts within {:.0} s", listing.name, (listing.wait + start).as_secs_f64());
+    }
+    let mut player = player::launch(
+        player,
+        &format!("http://{}{}", gateway.address(), title_path(listing)),
+        start,
+    )?;
+    while !stop.wait(REFRESH) {
+        if let Some(status) = player.try_wait()? {
+            return status
+                .success()
+                .then_some(())
+                .ok_or_else(|| anyhow!("the player ended with {status}"));
+        }
+    }
+    player.kill()?;
+    Ok(player.wait().map(drop)?)
+}
+
+/// Writes on another thread, so that Ctrl-C works even while a paused player blocks the write.
+fn write(receiver: &Receiver, offer: &Offer, path: &Path) -> anyhow::Result<()> {
+    if !offer.listing.interleaved {
+        log::warn!(
+            "{} stores its tracks one after another, so a player on a pipe will pause; leave out -o",
+            offer.listing.name
+        );
+    }
+    let size = offer.listing.layout.size();
+    let mut reader = receiver.open(offer, 0..size)?;
+    let mut output = Output::open(path)?;
+    let stop = Stop::on_signal()?;
+    let bar = ProgressBar::new(size)
+        .with_style(ProgressStyle::with_template("{wide_bar} {bytes} of {total_bytes}, {msg}")?);
+    let (written, (finished, result)) = (bar.clone(), bounded(1));
+    let copy = move || loop {
         match reader.read(Duration::from_secs(60))? {
             Chunk::Bytes(bytes) => output.write(bytes).map(|()| written.inc(bytes.len() as u64))?,
             Chunk::Pending => {}
             Chunk::End => return output.finish(),
         }
     };
-    thread::Builder::new().name("output".into()).spawn(move || finished.send({ work }()))?;
+    thread::Builder::new().name("output".into()).spawn(move || finished.send(copy()))?;
 
     let result = loop {
         match result.recv_timeout(REFRESH) {
@@ -91,12 +126,12 @@ fn copy(
             Err(RecvTimeoutError::Timeout) if !stop.requested() => {}
             Err(_) => break Err(anyhow!("stopped before the end of the title")),
         }
-        let progress = monitor.progress();
-        let received = ByteSize(progress.tally.multicast_bytes + progress.tally.unicast_bytes);
-        bar.set_message(format!(
-            "{received} received, {} joined",
-            plural(progress.layers.count() as usize, "layer")
-        ));
+        if let Some(status) = (!bar.is_hidden()).then(|| receiver.status(offer)).flatten() {
+            let layers = plural(status.layers.iter().filter(|layer| layer.joined).count(), "layer");
+            let (heard, fetched) =
+                (ByteSize(status.multicast_bytes), ByteSize(status.unicast_bytes));
+            bar.set_message(format!("{heard} by multicast, {fetched} by unicast, {layers}"));
+        }
     };
     bar.finish_and_clear();
     result

@@ -9,8 +9,6 @@ pub struct Drops {
     pub malformed_packets: u64,
     /// Frames and announcements whose signatures did not match.
     pub bad_signatures: u64,
-    /// Datagrams that this host dropped because the socket's buffer was full.
-    pub host_overflows: u64,
     /// Frames that came while the disk was behind.
     pub store_overruns: u64,
 }

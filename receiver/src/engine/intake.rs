@@ -1,5 +1,7 @@
 //! From packets to checked frames on the shelf.
 
+use std::sync::Arc;
+
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{Packet, Seal, WireError};
@@ -7,11 +9,11 @@ use fuzzycast_common::wire::{Packet, Seal, WireError};
 use super::Drops;
 use crate::directory::Offer;
 use crate::shelf::Keeper;
-use crate::viewer::{PacketSet, Via, Viewer};
+use crate::viewer::{Fetch, PacketSet, Via, Viewer};
 
 /// A [`Viewer`], and the bytes that it decides about.
 pub(super) struct Intake {
-    pub(super) offer: Offer,
+    pub(super) offer: Arc<Offer>,
     pub(super) viewer: Viewer,
     pub(super) keeper: Keeper,
     /// Records in pieces, by the viewer's numbers.
@@ -29,7 +31,7 @@ impl Intake {
             station.packet_size,
             fastrand::u64(..),
         );
-        Self { offer, viewer, keeper, buffers: Vec::new(), heard_bytes: 0 }
+        Self { offer: Arc::new(offer), viewer, keeper, buffers: Vec::new(), heard_bytes: 0 }
     }
 
     pub(super) fn handle_datagram(&mut self, now: Moment, datagram: &[u8], drops: &mut Drops) {
@@ -42,6 +44,33 @@ impl Intake {
             Err(error) => Err(error),
         };
         result.unwrap_or_else(|error| drops.count(error));
+    }
+
+    /// Takes in what a fetch brought, which is checked like anything else.
+    pub(super) fn handle_answer(
+        &mut self,
+        now: Moment,
+        fetch: &Fetch,
+        bytes: &[u8],
+        drops: &mut Drops,
+    ) -> Result<(), WireError> {
+        let (layout, packet_size) = (self.offer.listing.layout, self.offer.station.packet_size);
+        match fetch {
+            Fetch::Frames(frames) => (frames.start.0..)
+                .zip(bytes.chunks(layout.record_bytes()))
+                .try_for_each(|(frame, bytes)| {
+                    let mut record = self.keeper.spare_buffer();
+                    bytes.clone_into(&mut record);
+                    self.handle_record(now, FrameIndex(frame), record, Via::Unicast, drops)
+                }),
+            Fetch::Packets(frame, packets) => {
+                packets.runs().flatten().zip(bytes.chunks(packet_size.get())).try_for_each(
+                    |(packet, payload)| {
+                        self.handle_packet(now, *frame, packet, payload, Via::Unicast, drops)
+                    },
+                )
+            }
+        }
     }
 
     fn handle_packet(

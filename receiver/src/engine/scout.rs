@@ -1,40 +1,77 @@
 //! Listens for announcements on every interface that may have a sender.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use fuzzycast_common::net::{Interface, Listener};
-use mio::{Registry, Token};
+use fuzzycast_common::net::{Inbox, Interface, Listener};
+use fuzzycast_common::units::Moment;
 
-use crate::options::NetworkOptions;
+use super::Sockets;
+
+/// Interfaces come and go, and a switch with no querier forgets its members. So this often, the
+/// scout starts afresh wherever it has heard nothing. Rejoining where all is well would lose packets.
+const REFRESH: Duration = Duration::from_secs(3);
 
 /// One socket for each interface, so that it knows where a sender was heard.
+#[derive(Default)]
 pub(super) struct Scout {
-    pub(super) listeners: HashMap<Interface, Listener>,
+    /// The user's choice of interface.
+    wanted: Option<String>,
+    /// With whether each has heard anything since the last refresh.
+    listeners: HashMap<Interface, (Listener, bool)>,
+    refreshed: Moment,
 }
 
 impl Scout {
     /// Fails only if it can listen nowhere.
-    pub(super) fn open(
-        options: &NetworkOptions,
-        registry: &Registry,
-        token: Token,
-    ) -> anyhow::Result<Self> {
-        let (mut listeners, mut failure) = (HashMap::new(), anyhow!("no network interface is up"));
-        for interface in Interface::select(options.interface.as_deref())? {
+    pub(super) fn open(wanted: Option<String>, sockets: Sockets<'_>) -> anyhow::Result<Self> {
+        let mut scout = Self { wanted, ..Self::default() };
+        scout.refresh(sockets).map(|()| scout)
+    }
+
+    pub(super) fn tick(&mut self, now: Moment, sockets: Sockets<'_>) {
+        if now >= self.refreshed + REFRESH {
+            self.refreshed = now;
+            self.refresh(sockets).unwrap_or_else(|error| log::debug!("{error:#}"));
+        }
+    }
+
+    fn refresh(&mut self, sockets: Sockets<'_>) -> anyhow::Result<()> {
+        self.listeners.retain(|_, (_, heard)| std::mem::take(heard));
+        let mut failure = anyhow!("no network interface is up");
+        let mut interfaces = Interface::select(self.wanted.as_deref())?;
+        interfaces.retain(|interface| !self.listeners.contains_key(interface));
+        for interface in interfaces {
             let listen = || {
-                let listener = Listener::open(interface.family(), options.port, registry, token)?;
+                let listener = sockets.listen(&interface)?;
                 listener
                     .join(interface.family().announcement_group(), &interface)
                     .map(|()| listener)
             };
             match listen().with_context(|| {
-                format!("cannot listen on {}, UDP port {}", interface.name, options.port)
+                format!("cannot listen on {}, UDP port {}", interface.name, sockets.port)
             }) {
-                Ok(listener) => _ = listeners.insert(interface, listener),
+                Ok(listener) => _ = self.listeners.insert(interface, (listener, false)),
                 Err(error) => failure = error,
             }
         }
-        if listeners.is_empty() { Err(failure) } else { Ok(Self { listeners }) }
+        if self.listeners.is_empty() { Err(failure) } else { Ok(()) }
+    }
+
+    /// Takes one batch from each socket, and says whether there may be more.
+    pub(super) fn receive(
+        &mut self,
+        inbox: &mut Inbox,
+        mut handle: impl FnMut(&Interface, &[u8]),
+    ) -> bool {
+        let mut more = false;
+        for (interface, (listener, heard)) in &mut self.listeners {
+            if listener.receive(inbox).unwrap_or(false) {
+                (more, *heard) = (true, true);
+                inbox.datagrams().for_each(|datagram| handle(interface, datagram));
+            }
+        }
+        more
     }
 }

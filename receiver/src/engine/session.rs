@@ -1,127 +1,201 @@
 //! One title that is being received.
 
-use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
+use fuzzycast_common::catalogue::LayerIndex;
 use fuzzycast_common::net::Inbox;
+use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{ByteSize, Moment};
-use mio::{Registry, Token};
 
+use super::errands::Errands;
 use super::intake::Intake;
+use super::status::{LayerStatus, Status};
 use super::tuner::Tuner;
-use super::{Drops, Progress};
+use super::watchdog::{Silence, Watchdog};
+use super::{Drops, Sockets};
 use crate::directory::{Offer, Whereabouts};
 use crate::options::Options;
+use crate::report::Report;
 use crate::shelf::{Allowance, Failure, Keeper};
+use crate::viewer::LayerSet;
 
 /// How long a sender may be gone, as it is while it restarts, before its viewers give up.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// A title that nobody reads or looks at is still heard for this long, in case they come back.
+const LINGER: Duration = Duration::from_secs(30);
 
 pub(super) struct Session {
     pub(super) intake: Intake,
     tuner: Tuner,
-    /// Since when its sender has not been heard.
-    silent_since: Option<Moment>,
+    errands: Option<Errands>,
+    watchdog: Watchdog,
+    opened: Moment,
+    /// When it was last read or looked at.
+    pub(super) used: Moment,
+    /// When its sender was last known to offer it.
+    offered: Moment,
 }
 
 impl Session {
-    pub(super) fn open(
-        offer: Offer,
-        options: &Options,
-        memory: ByteSize,
-        registry: &Registry,
-        token: Token,
-    ) -> anyhow::Result<Self> {
-        let tuner = Tuner::open(&offer, options.network.port, registry, token)?;
+    pub(super) fn open(now: Moment, offer: Offer, options: &Options) -> anyhow::Result<Self> {
         let (layout, store) = (offer.listing.layout, &options.store);
         let keeper = Keeper::start(
             &store.spill_dir()?,
             store.buffer_policy,
             layout,
-            Allowance::new(memory.0, layout),
+            Allowance::new(store.memory.0, layout),
         )?;
-        Ok(Self { intake: Intake::new(offer, keeper), tuner, silent_since: None })
+        let rewind = offer.listing.mean_rate().bytes_in(options.rewind).min(layout.size());
+        let mut intake = Intake::new(offer, keeper);
+        intake.viewer.set_rewind(rewind.div_ceil(layout.frame_bytes() as u64) as u32);
+        Ok(Self {
+            intake,
+            tuner: Tuner::default(),
+            errands: None,
+            watchdog: Watchdog::new(now),
+            opened: now,
+            used: now,
+            offered: now,
+        })
+    }
+
+    pub(super) fn has_readers(&self) -> bool {
+        self.intake.viewer.cursors().next().is_some()
     }
 
     pub(super) fn set_memory(&mut self, memory: ByteSize) {
         let allowance = Allowance::new(memory.0, self.intake.offer.listing.layout);
-        self.intake.keeper.allowance = allowance;
+        self.intake.keeper.set_allowance(allowance, self.intake.viewer.floor());
         self.intake.viewer.set_partial_limit(allowance.in_flight);
     }
 
     /// Takes one batch from each socket, and says whether there may be more.
     pub(super) fn receive(&mut self, now: Moment, inbox: &mut Inbox, drops: &mut Drops) -> bool {
-        let mut more = false;
-        for listener in &self.tuner.listeners {
-            more |= listener.receive(inbox).unwrap_or(false);
-            inbox
-                .datagrams()
-                .for_each(|datagram| self.intake.handle_datagram(now, datagram, drops));
-        }
-        more
+        self.tuner.receive(inbox, |datagram| self.intake.handle_datagram(now, datagram, drops))
     }
 
     /// Does what the viewer asks, and says when it next may.
-    pub(super) fn act(&mut self) -> Result<Moment, Failure> {
-        self.tuner.tune(self.intake.viewer.layers()).map_err(|error| self.cannot_join(&error))?;
-        Ok(self.intake.viewer.next_wake())
-    }
-
-    fn cannot_join(&self, error: &io::Error) -> Failure {
-        let Offer { listing, interface, .. } = &self.intake.offer;
-        Failure(format!("cannot join the groups {} on {}: {error}", listing.groups, interface.name))
-    }
-
-    /// Keeps up with what the sender announces.
-    pub(super) fn follow(
+    pub(super) fn act(
         &mut self,
         now: Moment,
-        whereabouts: Whereabouts,
-        port: u16,
-        registry: &Registry,
-        token: Token,
-    ) -> Result<(), Failure> {
-        let name = &self.intake.offer.listing.name;
+        sockets: Sockets<'_>,
+        drops: &mut Drops,
+    ) -> Result<Moment, Failure> {
+        if self.has_readers() {
+            self.used = now;
+        }
+        let layers = if now < self.used + LINGER {
+            self.intake.viewer.layers()
+        } else {
+            LayerSet::default()
+        };
+        self.tuner.tune(&self.intake.offer, layers, sockets);
+        if self.errands.is_none() && self.intake.offer.url.is_some() {
+            self.errands = Some(
+                Errands::start(sockets.waker)
+                    .map_err(|error| Failure(format!("cannot start fetching: {error}")))?,
+            );
+        }
+        Ok(self
+            .errands
+            .as_mut()
+            .map_or(Moment::NEVER, |errands| errands.run(now, &mut self.intake, drops)))
+    }
+
+    /// Keeps up with what the sender announces, and with whether its multicast arrives.
+    pub(super) fn tick(&mut self, now: Moment, whereabouts: Whereabouts) -> Result<(), Failure> {
+        let name = self.intake.offer.listing.name.clone();
         match whereabouts {
             Whereabouts::Offered(mut offer) => {
-                self.silent_since = None;
-                offer.listing.name.clone_from(name);
-                if *offer != self.intake.offer {
-                    self.tuner = Tuner::open(&offer, port, registry, token)
-                        .map_err(|error| self.cannot_join(&error))?;
+                self.offered = now;
+                offer.listing.name.clone_from(&name);
+                if *offer != *self.intake.offer {
+                    self.tuner.close();
                     self.intake
                         .viewer
                         .handle_new_sender(&offer.listing.layers, offer.station.packet_size);
-                    self.intake.offer = *offer;
+                    self.intake.offer = Arc::from(offer);
                 }
             }
             _ if self.intake.viewer.layers().count() == 0 => {}
             Whereabouts::Withdrawn => {
                 return Err(Failure(format!("the sender has withdrawn {name}")));
             }
-            Whereabouts::Unknown => match self.silent_since {
-                None => {
-                    log::warn!("the sender of {name} is not heard any more; waiting for it");
-                    self.silent_since = Some(now);
-                }
-                Some(since) if now > since + PATIENCE => {
-                    return Err(Failure(format!(
-                        "the sender of {name} has been gone for a minute"
-                    )));
-                }
-                Some(_) => {}
-            },
+            Whereabouts::Unknown if now > self.offered + PATIENCE => {
+                return Err(Failure(format!("the sender of {name} has been gone for a minute")));
+            }
+            Whereabouts::Unknown => {}
+        }
+
+        let Some(alarm) = self.watchdog.check(now, self.intake.heard_bytes, self.longest_gap())
+        else {
+            return Ok(());
+        };
+        let cause = self.tuner.failure().map_or_else(|| alarm.cause.to_string(), str::to_owned);
+        self.tuner.close();
+        match self.intake.offer.url {
+            None if alarm.cause == Silence::Unreachable || alarm.lasted > PATIENCE => {
+                return Err(Failure(format!("cannot receive {name} without unicast: {cause}")));
+            }
+            _ if !alarm.news => {}
+            None => log::warn!("{name}: {cause}; waiting for it"),
+            Some(_) => log::warn!("{name}: {cause}; carrying on by unicast"),
         }
         Ok(())
     }
 
-    pub(super) fn progress(&self, drops: Drops) -> Progress {
-        Progress {
-            tally: self.intake.viewer.tally(),
-            layers: self.tuner.joined(),
-            held_frames: self.intake.viewer.held(),
-            heard_bytes: self.intake.heard_bytes,
-            drops: Drops { host_overflows: self.tuner.overflows(), ..drops },
+    /// The longest silence that is no surprise on the layers that it should be hearing: the time
+    /// of ten frames, and at least a few seconds.
+    fn longest_gap(&self) -> Option<Duration> {
+        let (listing, wanted) = (&self.intake.offer.listing, self.tuner.wanted());
+        let layers = (0..)
+            .map(LayerIndex)
+            .zip(listing.layers.as_slice())
+            .filter(|(index, _)| wanted.contains(*index));
+        let frames_a_second: f64 = layers
+            .map(|(_, it)| {
+                f64::from(it.frames) / (listing.wait + it.end.as_duration()).as_secs_f64()
+            })
+            .sum();
+        Duration::try_from_secs_f64((10.0 / frames_a_second).max(4.0)).ok()
+    }
+
+    pub(super) fn report(&self) -> Report {
+        Report::new(
+            self.intake.viewer.tally(),
+            self.intake.keeper.shelf.disk_stats(),
+            self.intake.heard_bytes,
+            self.tuner.overflows(),
+        )
+    }
+
+    pub(super) fn status(&self, now: Moment) -> Status {
+        let (viewer, listing) = (&self.intake.viewer, &self.intake.offer.listing);
+        let frames = u64::from(listing.layout.frame_count());
+        let stretches = frames.min(Status::STRETCHES);
+        let held = |stretch: u64| {
+            let span =
+                (stretch * frames / stretches) as u32..((stretch + 1) * frames / stretches) as u32;
+            (span.clone().filter(|frame| viewer.holds(FrameIndex(*frame))).count() * 100
+                / span.len()) as u8
+        };
+        let layer = |(index, layer): (u8, &fuzzycast_common::catalogue::Layer)| LayerStatus {
+            end_s: layer.end.as_secs_f64(),
+            joined: self.tuner.wanted().contains(LayerIndex(index)),
+        };
+        let tally = viewer.tally();
+        Status {
+            held: (0..stretches).map(held).collect(),
+            readers: viewer.cursors().map(|frame| f64::from(frame.0) / frames as f64).collect(),
+            layers: (0..).zip(listing.layers.as_slice()).map(layer).collect(),
+            multicast_bytes: tally.multicast_bytes,
+            unicast_bytes: tally.unicast_bytes,
+            stalls: tally.stalls,
+            unicast: self.errands.as_ref().is_some_and(Errands::is_working),
+            waiting: viewer.cursors().any(|frame| viewer.wants(frame)),
+            age_s: (now - self.opened).as_secs_f64(),
+            trouble: self.watchdog.silence().map(|cause| cause.to_string()),
         }
     }
 }

@@ -2,90 +2,118 @@
 
 use std::io;
 
-use fuzzycast_common::catalogue::LayerIndex;
-use fuzzycast_common::net::{GroupBlock, Interface, Listener};
-use fuzzycast_common::units::{BitRate, ByteSize};
-use mio::{Registry, Token};
+use fuzzycast_common::catalogue::{LayerIndex, Listing};
+use fuzzycast_common::net::{Inbox, Interface, Listener};
+use fuzzycast_common::units::ByteSize;
 
+use super::Sockets;
 use crate::directory::Offer;
 use crate::viewer::LayerSet;
 
+/// A failure to join is kept, not raised: unicast may carry the viewer, and the watchdog decides.
+#[derive(Default)]
 pub(super) struct Tuner {
-    pub(super) listeners: Vec<Listener>,
-    groups: GroupBlock,
-    layer_count: u8,
-    interface: Interface,
-    joined: LayerSet,
+    listeners: Vec<Listener>,
+    wanted: LayerSet,
+    failure: Option<String>,
+    /// Datagrams that sockets now closed had no room for.
+    overflows: u64,
+    warned_of_buffer: bool,
 }
 
 impl Tuner {
-    pub(super) fn open(
-        offer: &Offer,
-        port: u16,
-        registry: &Registry,
-        token: Token,
-    ) -> io::Result<Self> {
-        let Offer { listing, interface, .. } = offer;
-        let layer_count = listing.layers.count();
-        let open = |_| Listener::open(interface.family(), port, registry, token);
-        let listeners: Vec<_> = (0..usize::from(layer_count).div_ceil(Listener::MAX_GROUPS))
-            .map(open)
-            .collect::<Result<_, _>>()?;
-
-        let streams =
-            (listing.duration.as_secs_f64() / listing.wait.as_secs_f64().max(0.1)).ln_1p();
-        let rate = listing.mean_rate() * streams.max(1.0);
-        for listener in &listeners {
-            size_buffer(listener, rate)?;
-        }
-        Ok(Self {
-            listeners,
-            groups: listing.groups,
-            layer_count,
-            interface: interface.clone(),
-            joined: LayerSet::default(),
-        })
+    /// The layers that it has joined, or has tried to.
+    pub(super) fn wanted(&self) -> LayerSet {
+        self.wanted
     }
 
-    pub(super) fn joined(&self) -> LayerSet {
-        self.joined
+    /// Why the last join failed.
+    pub(super) fn failure(&self) -> Option<&str> {
+        self.failure.as_deref()
     }
 
     /// Joins and leaves until it hears just these layers.
-    pub(super) fn tune(&mut self, wanted: LayerSet) -> io::Result<()> {
-        if wanted == self.joined {
-            return Ok(());
+    pub(super) fn tune(&mut self, offer: &Offer, wanted: LayerSet, sockets: Sockets<'_>) {
+        if wanted == self.wanted {
+            return;
         }
-        for layer in (0..self.layer_count).map(LayerIndex) {
+        self.failure = match &offer.interface {
+            Some(interface) => {
+                self.retune(&offer.listing, interface, wanted, sockets).err().map(|error| {
+                    format!(
+                        "its groups {} cannot be joined on {}: {error}",
+                        offer.listing.groups, interface.name
+                    )
+                })
+            }
+            None => Some("no interface here leads to its sender".into()),
+        };
+        self.wanted = wanted;
+    }
+
+    fn retune(
+        &mut self,
+        listing: &Listing,
+        interface: &Interface,
+        wanted: LayerSet,
+        sockets: Sockets<'_>,
+    ) -> io::Result<()> {
+        while self.listeners.len() * Listener::MAX_GROUPS < listing.layers.count().into() {
+            let listener = sockets.listen(interface)?;
+            self.size_buffer(&listener, listing)?;
+            self.listeners.push(listener);
+        }
+        for layer in (0..listing.layers.count()).map(LayerIndex) {
             let (listener, group) = (
                 &self.listeners[layer.as_usize() / Listener::MAX_GROUPS],
-                self.groups.group(layer),
+                listing.groups.group(layer),
             );
-            match (self.joined.contains(layer), wanted.contains(layer)) {
-                (false, true) => listener.join(group, &self.interface)?,
-                (true, false) => listener.leave(group, &self.interface)?,
+            match (self.wanted.contains(layer), wanted.contains(layer)) {
+                (false, true) => listener.join(group, interface)?,
+                (true, false) => listener.leave(group, interface)?,
                 _ => {}
             }
-            self.joined.set(layer, wanted.contains(layer));
         }
         Ok(())
     }
 
+    /// Asks for half a second of the broadcast, to ride out a busy CPU. Under a twentieth is trouble.
+    fn size_buffer(&mut self, listener: &Listener, listing: &Listing) -> io::Result<()> {
+        let streams =
+            (listing.duration.as_secs_f64() / listing.wait.as_secs_f64().max(0.1)).ln_1p();
+        let rate = listing.mean_rate() * streams.max(1.0);
+        let wanted = ((rate.bps() / 8.0 / 2.0) as usize).clamp(1 << 20, 64 << 20);
+        let granted = listener.grow_buffer(wanted)?;
+        if (granted as f64) < rate.bps() / 8.0 / 20.0
+            && !std::mem::replace(&mut self.warned_of_buffer, true)
+        {
+            let granted = ByteSize(granted as u64);
+            log::warn!(
+                "the socket's buffer is {granted}, which is little for {rate}; as root, run: sysctl net.core.rmem_max={wanted}"
+            );
+        }
+        Ok(())
+    }
+
+    /// Leaves everything. The next [`Self::tune`] starts afresh.
+    pub(super) fn close(&mut self) {
+        (self.overflows, self.wanted) = (self.overflows(), LayerSet::default());
+        self.listeners.clear();
+    }
+
+    /// Takes one batch from each socket, and says whether there may be more.
+    pub(super) fn receive(&self, inbox: &mut Inbox, mut handle: impl FnMut(&[u8])) -> bool {
+        let mut more = false;
+        for listener in &self.listeners {
+            more |= listener.receive(inbox).unwrap_or(false);
+            inbox.datagrams().for_each(&mut handle);
+        }
+        more
+    }
+
     /// Datagrams that this host has dropped for want of buffer.
     pub(super) fn overflows(&self) -> u64 {
-        self.listeners.iter().filter_map(Listener::overflow_count).map(u64::from).sum()
+        self.overflows
+            + self.listeners.iter().filter_map(Listener::overflow_count).map(u64::from).sum::<u64>()
     }
-}
-
-/// Asks for half a second of the broadcast, to ride out a busy CPU. Under a twentieth is trouble.
-fn size_buffer(listener: &Listener, rate: BitRate) -> io::Result<()> {
-    let wanted = ((rate.bps() / 8.0 / 2.0) as usize).clamp(1 << 20, 64 << 20);
-    let granted = listener.grow_buffer(wanted)?;
-    if (granted as f64) < rate.bps() / 8.0 / 20.0 {
-        log::warn!(
-            "the socket's buffer is {}, which is little for {rate}; as root, run: sysctl net.core.rmem_max={wanted}",
-            ByteSize(granted as u64)
-        );
-    }
-    Ok(())
 }

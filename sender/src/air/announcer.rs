@@ -51,6 +51,10 @@ impl Announcer {
         Self { pages, interval: cycle / count.into(), ..Self::default() }
     }
 
+    pub(crate) fn pages(&self) -> &[Vec<u8>] {
+        &self.pages
+    }
+
     /// The page to send, if it is time.
     pub(super) fn poll_page(&mut self, now: Moment) -> Option<&[u8]> {
         if self.next_wake() > now {

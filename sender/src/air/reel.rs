@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use fuzzycast_common::sys::TitleMap;
-use fuzzycast_common::title::{FrameIndex, SEAL_BYTES};
+use fuzzycast_common::title::FrameIndex;
 
 use crate::library::Index;
 
@@ -26,14 +26,8 @@ impl Reel {
 
     /// The parts of the seal and of the frame that a span of its record covers.
     pub(super) fn record(&self, frame: FrameIndex, span: Range<usize>) -> [IoSlice<'_>; 2] {
-        let (seal, bytes) =
-            (self.index.seal_span(frame).start, self.index.layout.span(frame).start);
-        let in_seal = |at: usize| seal + at.min(SEAL_BYTES) as u64;
-        let in_frame = |at: usize| bytes + at.saturating_sub(SEAL_BYTES) as u64;
-        [
-            self.seals.io_slice(in_seal(span.start)..in_seal(span.end)),
-            self.frames.io_slice(in_frame(span.start)..in_frame(span.end)),
-        ]
+        let [seal, bytes] = self.index.locate(frame, span);
+        [self.seals.io_slice(seal), self.frames.io_slice(bytes)]
     }
 
     pub(super) fn prefetch(&self, frame: FrameIndex) {

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::ops::Range;
 use std::path::Path;
+use std::sync::{Arc, Weak};
 
 use anyhow::{Context, ensure};
 use bytes::BufMut;
@@ -11,6 +12,7 @@ use fuzzycast_common::title::{FrameIndex, Layout, SEAL_BYTES, Timeline, TitleId}
 use fuzzycast_common::units::{BitRate, PlayTime};
 use fuzzycast_common::wire::{Fields, FrameDigest, Seal};
 use indicatif::ProgressBar;
+use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use super::scan::{Candidate, Stamp};
@@ -35,6 +37,8 @@ pub(crate) struct Index {
     cache: Cache,
     /// Where the first seal is in the cache's file.
     seals_at: u64,
+    /// In memory only while something uses it.
+    timeline: Mutex<Weak<Timeline>>,
 }
 
 impl Index {
@@ -49,11 +53,11 @@ impl Index {
         state: &State,
         source: &Candidate,
         bitrate: Option<BitRate>,
-    ) -> Option<(Self, Timeline)> {
+    ) -> Option<(Self, Arc<Timeline>)> {
         Self::load(&Self::cache(state, &source.path, bitrate), source)
     }
 
-    fn load(cache: &Cache, source: &Candidate) -> Option<(Self, Timeline)> {
+    fn load(cache: &Cache, source: &Candidate) -> Option<(Self, Arc<Timeline>)> {
         let contents = cache.read()?;
         let mut fields = Fields::new(&contents);
         let stamp = Stamp { size: fields.u64().ok()?, history: fields.array().ok()? };
@@ -66,10 +70,12 @@ impl Index {
             media_type: fields.text().ok()?.to_owned(),
             cache: cache.clone(),
             seals_at: Cache::HEADER + (contents.len() - fields.rest().len()) as u64,
+            timeline: Mutex::default(),
         };
         let play_times =
             std::iter::from_fn(|| fields.array().ok()).map(|seal| Seal(seal).play_time());
-        let timeline = Timeline::new(index.layout, index.duration, play_times.collect())?;
+        let timeline = Arc::new(Timeline::new(index.layout, index.duration, play_times.collect())?);
+        *index.timeline.lock() = Arc::downgrade(&timeline);
         Some((index, timeline))
     }
 
@@ -79,7 +85,7 @@ impl Index {
         source: &Candidate,
         bitrate: Option<BitRate>,
         progress: &ProgressBar,
-    ) -> anyhow::Result<(Self, Timeline)> {
+    ) -> anyhow::Result<(Self, Arc<Timeline>)> {
         let survey = container::survey(&source.path, bitrate, Layout::FRAME_TIME)?;
         let (timeline, layout) = (&survey.timeline, survey.timeline.layout());
         let digests = digest_frames(&source.path, layout, progress);
@@ -104,6 +110,26 @@ impl Index {
         let cache = Self::cache(state, &source.path, bitrate);
         cache.write(&[&head, seals.as_flattened()])?;
         Self::load(&cache, source).context("its index did not read back")
+    }
+
+    /// The title's timeline, read from the cache if it is not in use.
+    pub(crate) fn timeline(&self) -> io::Result<Arc<Timeline>> {
+        let mut shared = self.timeline.lock();
+        let load = || Self::load(&self.cache, &self.source).map(|(_, timeline)| timeline);
+        let timeline = shared
+            .upgrade()
+            .or_else(load)
+            .ok_or_else(|| io::Error::other("its index is damaged"))?;
+        *shared = Arc::downgrade(&timeline);
+        Ok(timeline)
+    }
+
+    /// Where a span of a frame's record lies: partly in the file of seals, partly in the title's.
+    pub(crate) fn locate(&self, frame: FrameIndex, span: Range<usize>) -> [Range<u64>; 2] {
+        let (seal, bytes) = (self.seal_span(frame).start, self.layout.span(frame).start);
+        let in_seal = |at: usize| seal + at.min(SEAL_BYTES) as u64;
+        let in_frame = |at: usize| bytes + at.saturating_sub(SEAL_BYTES) as u64;
+        [in_seal(span.start)..in_seal(span.end), in_frame(span.start)..in_frame(span.end)]
     }
 
     /// The file that holds the seals.

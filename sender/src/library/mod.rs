@@ -7,6 +7,7 @@ mod tests;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::title::Timeline;
@@ -99,7 +100,7 @@ impl<'a> Indexer<'a> {
         Self { state, bitrate, progress }
     }
 
-    pub(crate) fn index(&self, file: &Candidate) -> anyhow::Result<(Index, Timeline)> {
+    pub(crate) fn index(&self, file: &Candidate) -> anyhow::Result<(Index, Arc<Timeline>)> {
         let unread = || self.progress.dec_length(file.stamp.size);
         match Index::cached(self.state, file, self.bitrate).inspect(|_| unread()) {
             Some(cached) => Ok(cached),

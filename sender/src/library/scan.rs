@@ -1,7 +1,8 @@
 //! Finds the files below the operator's paths.
 
 use std::collections::BTreeMap;
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
@@ -41,6 +42,14 @@ impl Stamp {
 pub(crate) struct Candidate {
     pub(crate) path: PathBuf,
     pub(crate) stamp: Stamp,
+}
+
+impl Candidate {
+    /// Fails unless an open file still has the bytes that were found.
+    pub(crate) fn check(&self, file: &File) -> io::Result<()> {
+        let unchanged = Stamp::of(&file.metadata()?) == self.stamp;
+        if unchanged { Ok(()) } else { Err(io::Error::other("its file has changed")) }
+    }
 }
 
 /// What one look at the library found.

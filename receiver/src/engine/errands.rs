@@ -1,0 +1,96 @@
+//! A session's unicast: sends the viewer's fetches out, and takes the answers in.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuzzycast_common::program::Throttle;
+use fuzzycast_common::units::Moment;
+use mio::Waker;
+
+use super::Drops;
+use super::intake::Intake;
+use crate::unicast::{Answer, Errand, Fetcher};
+
+const RETRY: Duration = Duration::from_millis(250);
+
+pub(super) struct Errands {
+    fetcher: Fetcher,
+    /// When to ask for the timeline; never, once it has been asked for.
+    timeline_at: Moment,
+    /// Since when every request has failed.
+    failing_since: Option<Moment>,
+    complaints: Throttle,
+}
+
+impl Errands {
+    pub(super) fn start(waker: &Arc<Waker>) -> io::Result<Self> {
+        Ok(Self {
+            fetcher: Fetcher::start(waker)?,
+            timeline_at: Moment::ZERO,
+            failing_since: None,
+            complaints: Throttle::default(),
+        })
+    }
+
+    /// Whether the last request worked.
+    pub(super) fn is_working(&self) -> bool {
+        self.failing_since.is_none()
+    }
+
+    /// Says when it next has something to do, unless an answer comes first.
+    pub(super) fn run(&mut self, now: Moment, intake: &mut Intake, drops: &mut Drops) -> Moment {
+        while let Some(answer) = self.fetcher.poll_answer() {
+            match self.take(now, answer, intake, drops) {
+                Ok(()) => self.failing_since = None,
+                // One failure is usual: a connection closes just as it is used again.
+                Err(error)
+                    if now - *self.failing_since.get_or_insert(now) >= RETRY
+                        && self.complaints.allows(now) =>
+                {
+                    log::warn!(
+                        "cannot fetch {}: {error:#}; trying again",
+                        intake.offer.listing.name
+                    );
+                }
+                Err(_) => {}
+            }
+        }
+        let Some(url) = &intake.offer.url else { return Moment::NEVER };
+        if now >= self.timeline_at {
+            self.timeline_at = Moment::NEVER;
+            self.fetcher.ask(&intake.offer, url, Errand::Timeline);
+        }
+        while let Some(fetch) = intake.viewer.poll_fetch(now) {
+            self.fetcher.ask(&intake.offer, url, Errand::Fetch(fetch));
+        }
+        self.timeline_at.min(intake.viewer.next_wake())
+    }
+
+    fn take(
+        &mut self,
+        now: Moment,
+        answer: Answer,
+        intake: &mut Intake,
+        drops: &mut Drops,
+    ) -> anyhow::Result<()> {
+        match answer {
+            Answer::Timeline(timeline) => {
+                let timeline = timeline.inspect_err(|_| self.timeline_at = now + RETRY)?;
+                intake.viewer.handle_timeline(Arc::new(timeline));
+                Ok(())
+            }
+            Answer::Fetch(asked, fetch, bytes) => {
+                let current = asked.station.packet_size == intake.offer.station.packet_size;
+                let taken = bytes.and_then(|bytes| match current {
+                    true => Ok(intake
+                        .handle_answer(now, &fetch, &bytes, drops)
+                        .inspect_err(|error| drops.count(*error))?),
+                    false => Ok(()),
+                });
+                intake.viewer.handle_fetch_end(now, &fetch);
+                taken
+            }
+        }
+    }
+}

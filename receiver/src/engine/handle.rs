@@ -1,0 +1,67 @@
+//! How other threads talk to the socket thread.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use anyhow::anyhow;
+use crossbeam_channel::{Sender, bounded};
+use fuzzycast_common::title::{FrameIndex, TitleId};
+use fuzzycast_common::units::Clock;
+use mio::{Token, Waker};
+use parking_lot::{Condvar, Mutex};
+
+use super::Status;
+use crate::directory::{Directory, Offer};
+use crate::report::Report;
+use crate::shelf::Shelf;
+use crate::viewer::ReaderId;
+
+/// Names a session. It is the token of the session's sockets, and is never used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct SessionId(pub(super) Token);
+
+/// What a reader needs of its session.
+pub(crate) struct Seat {
+    pub(crate) session: SessionId,
+    pub(crate) reader: ReaderId,
+    pub(crate) shelf: Arc<Shelf>,
+}
+
+/// What other threads tell the socket thread.
+pub(crate) enum Command {
+    Open(Box<Offer>, Range<FrameIndex>, Sender<anyhow::Result<Seat>>),
+    Advance(SessionId, ReaderId, FrameIndex),
+    Close(SessionId, ReaderId),
+    /// Looking at a title counts as using it.
+    Status(TitleId, Sender<Option<Status>>),
+    Report(Sender<Report>),
+}
+
+/// The directory, for other threads to read, add to and wait on. It is never held for long.
+pub(crate) struct Noticeboard {
+    pub(crate) directory: Mutex<Directory>,
+    pub(crate) changed: Condvar,
+}
+
+/// The socket thread runs until the last clone of this is dropped.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    pub(super) commands: Sender<Command>,
+    pub(super) waker: Arc<Waker>,
+    pub(crate) noticeboard: Arc<Noticeboard>,
+    pub(crate) clock: Clock,
+}
+
+impl Handle {
+    /// A socket thread that has stopped fails its shelves, which is how readers learn of it.
+    pub(crate) fn send(&self, command: Command) {
+        let _ = self.commands.send(command);
+        let _ = self.waker.wake();
+    }
+
+    pub(crate) fn ask<T>(&self, question: impl FnOnce(Sender<T>) -> Command) -> anyhow::Result<T> {
+        let (reply, answer) = bounded(1);
+        self.send(question(reply));
+        answer.recv().map_err(|_| anyhow!("the socket thread has stopped"))
+    }
+}

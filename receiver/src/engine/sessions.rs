@@ -1,0 +1,125 @@
+//! The titles that are being received, which share one memory budget.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::ensure;
+use fuzzycast_common::title::{FrameIndex, TitleId};
+use fuzzycast_common::units::{ByteSize, Moment};
+use mio::Token;
+
+use super::session::Session;
+use super::{SCOUT, Seat, SessionId, Status};
+use crate::directory::Offer;
+use crate::options::Options;
+use crate::report::Report;
+use crate::shelf::Failure;
+use crate::viewer::ReaderId;
+
+/// Each takes a few threads and, however small its share of the memory, up to 4 MB.
+const MAX_SESSIONS: usize = 128;
+/// Titles that nobody reads keep their frames for a while, since a paused browser hangs up.
+const MAX_IDLE: usize = 3;
+const IDLE_TIME: Duration = Duration::from_secs(15 * 60);
+
+pub(super) struct Sessions {
+    options: Options,
+    open: HashMap<SessionId, Session>,
+    /// The last number given to a session or a reader.
+    serial: usize,
+    /// The figures of those that have ended.
+    ended: Report,
+}
+
+impl Sessions {
+    pub(super) fn new(options: Options) -> Self {
+        Self { options, open: HashMap::new(), serial: SCOUT.0, ended: Report::default() }
+    }
+
+    pub(super) fn get(&mut self, id: SessionId) -> Option<&mut Session> {
+        self.open.get_mut(&id)
+    }
+
+    /// Seats a reader in the title's session, which it opens if need be.
+    pub(super) fn seat(
+        &mut self,
+        now: Moment,
+        offer: Offer,
+        frames: Range<FrameIndex>,
+    ) -> anyhow::Result<Seat> {
+        self.serial += 1;
+        let usual_wait = if offer.url.is_some() { Duration::ZERO } else { offer.listing.wait };
+        let (reader, wait) =
+            (ReaderId(self.serial as u64), self.options.wait.unwrap_or(usual_wait));
+        let open = self.open.iter().find(|(_, session)| session.intake.offer.is_same_title(&offer));
+        let id = open.map_or(SessionId(Token(self.serial)), |(id, _)| *id);
+        if !self.open.contains_key(&id) {
+            ensure!(
+                self.open.len() < MAX_SESSIONS,
+                "{MAX_SESSIONS} titles are being received already"
+            );
+            self.open.insert(id, Session::open(now, offer, &self.options)?);
+            self.share_memory();
+        }
+        let intake = &mut self.open.get_mut(&id).expect("it is there by now").intake;
+        intake.viewer.handle_open(now, reader, frames, wait);
+        Ok(Seat { session: id, reader, shelf: Arc::clone(&intake.keeper.shelf) })
+    }
+
+    pub(super) fn status(&mut self, now: Moment, title: TitleId) -> Option<Status> {
+        let session =
+            self.open.values_mut().find(|session| session.intake.offer.listing.id == title)?;
+        session.used = now;
+        Some(session.status(now))
+    }
+
+    /// The figures of every title so far, added up.
+    pub(super) fn report(&self) -> Report {
+        self.open.values().map(Session::report).fold(self.ended.clone(), Report::and)
+    }
+
+    /// Gives each session a turn, and ends those that fail.
+    pub(super) fn each(
+        &mut self,
+        mut turn: impl FnMut(SessionId, &mut Session) -> Result<(), Failure>,
+    ) {
+        let failures: Vec<_> = self
+            .open
+            .iter_mut()
+            .filter_map(|(id, session)| Some((*id, turn(*id, session).err()?)))
+            .collect();
+        failures.into_iter().for_each(|(id, failure)| self.end(id, failure));
+    }
+
+    /// Ends sessions that are idle or whose store has failed, and shares out the memory again.
+    pub(super) fn tidy(&mut self, now: Moment) {
+        let mut idle: Vec<_> = self
+            .open
+            .iter()
+            .filter(|(_, it)| !it.has_readers())
+            .map(|(id, it)| (now - it.used, id.0))
+            .collect();
+        idle.sort();
+        for (rank, (time, token)) in idle.into_iter().enumerate() {
+            if rank >= MAX_IDLE || time > IDLE_TIME {
+                self.end(SessionId(token), Failure("nobody was reading it".into()));
+            }
+        }
+        self.each(|_, session| session.intake.keeper.check());
+        self.share_memory();
+    }
+
+    fn end(&mut self, id: SessionId, failure: Failure) {
+        if let Some(session) = self.open.remove(&id) {
+            self.ended = session.report().and(std::mem::take(&mut self.ended));
+            session.intake.keeper.finish(failure);
+        }
+    }
+
+    fn share_memory(&mut self) {
+        let share = ByteSize(self.options.store.memory.0 / self.open.len().max(1) as u64);
+        self.open.values_mut().for_each(|session| session.set_memory(share));
+    }
+}

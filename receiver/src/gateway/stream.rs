@@ -1,0 +1,97 @@
+//! A title, or a range of it, as a response.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use fuzzycast_common::http::header::{CONTENT_TYPE, HeaderValue};
+use fuzzycast_common::http::{
+    Request, Response, StatusCode, blocking_stream, respond_text, respond_with_range, stream_body,
+};
+use fuzzycast_common::units::PlayTime;
+
+use crate::directory::Offer;
+use crate::reader::{Chunk, Reader};
+use crate::receiver::Receiver;
+
+/// How soon a reader notices that its player has hung up.
+const PATIENCE: Duration = Duration::from_millis(200);
+
+pub(super) fn respond(request: &Request, receiver: &Receiver, offer: &Offer) -> Response {
+    let listing = &offer.listing;
+    let mut response =
+        respond_with_range(request, listing.layout.size(), &listing.id.to_string(), |range| {
+            let reader = receiver
+                .open(offer, range.clone())
+                .map_err(|error| respond_text(StatusCode::SERVICE_UNAVAILABLE, error))?;
+            let seek = (range.start > 0 && offer.url.is_none()).then_some(range.start);
+            let mut feed = Feed { reader, receiver: receiver.clone(), offer: offer.clone(), seek };
+            Ok(stream_body(blocking_stream(move || feed.next())))
+        });
+    if let Some(media_type) =
+        playable(&listing.media_type).filter(|_| response.status().is_success())
+    {
+        response.headers_mut().insert(CONTENT_TYPE, media_type);
+    }
+    response
+}
+
+/// The type comes from the network, and must not make a browser run a title as a page.
+fn playable(media_type: &str) -> Option<HeaderValue> {
+    let subtype = media_type.strip_prefix("video/").or(media_type.strip_prefix("audio/"))?;
+    subtype
+        .chars()
+        .all(|c| c.is_ascii_alphanumeric() || c == '-')
+        .then(|| media_type.parse().ok())?
+}
+
+struct Feed {
+    reader: Reader,
+    receiver: Receiver,
+    offer: Offer,
+    /// Where a viewer without unicast has jumped to, until it has been served or told to wait.
+    seek: Option<u64>,
+}
+
+impl Feed {
+    fn next(&mut self) -> io::Result<Option<Bytes>> {
+        match self.reader.read(PATIENCE) {
+            Ok(Chunk::Bytes(bytes)) => {
+                self.seek = None;
+                Ok(Some(Bytes::copy_from_slice(bytes)))
+            }
+            Ok(Chunk::Pending) => {
+                self.explain_wait();
+                Ok(Some(Bytes::new()))
+            }
+            Ok(Chunk::End) => Ok(None),
+            Err(failure) => {
+                log::warn!("{failure}");
+                Err(io::Error::other(failure))
+            }
+        }
+    }
+
+    /// An index at the end of the file comes within the wait. Only what takes longer is a seek.
+    fn explain_wait(&mut self) {
+        let listing = &self.offer.listing;
+        let Some((offset, status)) =
+            self.seek.and_then(|offset| Some((offset, self.receiver.status(&self.offer)?)))
+        else {
+            return;
+        };
+        let overdue = status.age_s - listing.wait.as_secs_f64();
+        if overdue >= 0.0 {
+            let place = listing
+                .duration
+                .as_duration()
+                .mul_f64(offset as f64 / listing.layout.size() as f64);
+            log::warn!(
+                "{}: without unicast, a seek to about {} waits for the broadcast to bring that part",
+                listing.name,
+                PlayTime::from(place),
+            );
+            self.seek = None;
+        }
+    }
+}

@@ -1,0 +1,163 @@
+use std::fmt;
+use std::io::Read;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use fuzzycast_common::http::{Route, StatusCode, header};
+use fuzzycast_common::net::DEFAULT_PORT;
+use ureq::http::{Response, Uri};
+
+/// Where a sender, or a cache in front of it, answers HTTP.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct SenderUrl(Arc<str>);
+
+impl From<SocketAddr> for SenderUrl {
+    fn from(address: SocketAddr) -> Self {
+        Self(format!("http://{address}").into())
+    }
+}
+
+/// Reads a URL, or a bare host, which means the sender's usual port.
+impl FromStr for SenderUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let bare = !text.contains("://");
+        let uri = if bare { format!("http://{text}") } else { text.into() }.parse::<Uri>().ok();
+        let uri = uri.filter(|uri| uri.scheme_str() == Some("http") && uri.query().is_none());
+        let Some((uri, authority)) = uri.as_ref().and_then(|uri| Some((uri, uri.authority()?)))
+        else {
+            return Err(
+                "give a URL such as http://sender.example:8700; all is signed, so it is not https"
+                    .into(),
+            );
+        };
+        let port = if bare && authority.port().is_none() {
+            format!(":{DEFAULT_PORT}")
+        } else {
+            String::new()
+        };
+        Ok(Self(format!("http://{authority}{port}{}", uri.path().trim_end_matches('/')).into()))
+    }
+}
+
+impl fmt::Display for SenderUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A document, with the tag that asks whether it has changed.
+pub(super) struct Tagged {
+    pub(super) bytes: Vec<u8>,
+    tag: Option<header::HeaderValue>,
+}
+
+/// Keeps connections open between requests. Clones share them.
+#[derive(Clone)]
+pub(super) struct Client(ureq::Agent);
+
+impl Client {
+    pub(super) fn new() -> Self {
+        let config = ureq::Agent::config_builder()
+            // A campus's web proxy is for the Internet. A cache is named with --sender.
+            .proxy(None)
+            .max_redirects(0)
+            .http_status_as_error(false)
+            .user_agent("")
+            .accept("")
+            .timeout_resolve(Some(Duration::from_secs(5)))
+            .timeout_connect(Some(Duration::from_secs(2)))
+            .timeout_recv_response(Some(Duration::from_secs(5)))
+            .timeout_recv_body(Some(Duration::from_secs(20)))
+            .max_idle_connections_per_host(8)
+            // The sender closes a connection after 15 idle seconds.
+            .max_idle_age(Duration::from_secs(10))
+            .input_buffer_size(32 << 10)
+            .output_buffer_size(8 << 10);
+        Self(config.build().into())
+    }
+
+    /// Appends exactly that range of a resource to `out`.
+    pub(super) fn get_range(
+        &self,
+        url: &SenderUrl,
+        route: Route,
+        range: Range<u64>,
+        out: &mut Vec<u8>,
+    ) -> anyhow::Result<()> {
+        let request = self
+            .0
+            .get(format!("{url}{route}"))
+            .header(header::RANGE, format!("bytes={}-{}", range.start, range.end - 1));
+        let response = successful(request.call()?)?;
+        // A cache may ignore the range while it fills.
+        let skip = if response.status() == StatusCode::PARTIAL_CONTENT { 0 } else { range.start };
+        let (mut body, len) = (response.into_body().into_reader(), range.end - range.start);
+        std::io::copy(&mut body.by_ref().take(skip), &mut std::io::sink())?;
+        out.reserve(len as usize);
+        ensure!(body.by_ref().take(len).read_to_end(out)? as u64 == len, "the answer is too short");
+        // Reading to the end is what frees the connection for the next request.
+        let _ = body.read(&mut [0]);
+        Ok(())
+    }
+
+    /// A whole resource, or `None` if it is still as in `known`.
+    pub(super) fn get(
+        &self,
+        url: &SenderUrl,
+        route: Route,
+        limit: usize,
+        known: Option<&Tagged>,
+    ) -> anyhow::Result<Option<Tagged>> {
+        let mut request = self.0.get(format!("{url}{route}"));
+        if let Some(tag) = known.and_then(|known| known.tag.as_ref()) {
+            request = request.header(header::IF_NONE_MATCH, tag);
+        }
+        let response = request.call()?;
+        if response.status() == StatusCode::NOT_MODIFIED {
+            return Ok(None);
+        }
+        let mut response = successful(response)?;
+        let bytes = response
+            .body_mut()
+            .with_config()
+            .limit(limit as u64 + 1)
+            .read_to_vec()
+            .context("cannot read the answer")?;
+        Ok(Some(Tagged { bytes, tag: response.headers().get(header::ETAG).cloned() }))
+    }
+}
+
+/// Turns a refusal into an error with the server's own words, if it gave a line of plain text.
+fn successful(mut response: Response<ureq::Body>) -> anyhow::Result<Response<ureq::Body>> {
+    let status = response.status();
+    if status.is_success() {
+        return Ok(response);
+    }
+    let plain = response.body().mime_type() == Some("text/plain");
+    match response.body_mut().with_config().limit(500).read_to_string() {
+        Ok(reason) if plain => bail!("{} ({status})", reason.trim()),
+        _ => bail!("the answer was {status}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bare_host_means_the_usual_port() {
+        let parse = |text: &str| text.parse::<SenderUrl>().map(|url| url.to_string());
+        assert_eq!(parse("tv.example").unwrap(), "http://tv.example:8700");
+        assert_eq!(parse("[fd00::1]:80").unwrap(), "http://[fd00::1]:80");
+        assert_eq!(parse("http://cache.example/tv/").unwrap(), "http://cache.example/tv");
+        assert!(
+            parse("https://tv.example").is_err() && parse("a b").is_err() && parse("").is_err()
+        );
+    }
+}

@@ -1,0 +1,124 @@
+//! Runs one title's requests, and hands the answers to the socket thread to be checked.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::{io, thread};
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+use fuzzycast_common::http::{Block, Route};
+use fuzzycast_common::title::{FrameIndex, Timeline};
+use mio::Waker;
+
+use super::SenderUrl;
+use super::client::Client;
+use crate::directory::Offer;
+use crate::viewer::Fetch;
+
+/// Something to ask the sender.
+#[derive(Debug)]
+pub(crate) enum Errand {
+    Timeline,
+    Fetch(Fetch),
+}
+
+/// What came of an [`Errand`].
+pub(crate) enum Answer {
+    Timeline(anyhow::Result<Timeline>),
+    /// The records or packets that were asked for, back to back, under that offer.
+    Fetch(Arc<Offer>, Fetch, anyhow::Result<Vec<u8>>),
+}
+
+/// The socket thread's end of a few threads that end when it is dropped. Nothing here blocks.
+pub(crate) struct Fetcher {
+    errands: Sender<(Arc<Offer>, SenderUrl, Errand)>,
+    answers: Receiver<Answer>,
+}
+
+impl Fetcher {
+    /// The viewer's fetches, and a few errands of the session's own.
+    const MAX_OPEN: usize = Fetch::MAX_OPEN + 2;
+
+    pub(crate) fn start(waker: &Arc<Waker>) -> io::Result<Self> {
+        let (errands, queue) = bounded::<(Arc<Offer>, SenderUrl, Errand)>(Self::MAX_OPEN);
+        let (reply, answers) = bounded(Self::MAX_OPEN);
+        let client = Client::new();
+        for _ in 0..Fetch::MAX_OPEN + 1 {
+            let (queue, reply, client, waker) =
+                (queue.clone(), reply.clone(), client.clone(), Arc::clone(waker));
+            thread::Builder::new().name("fetch".into()).spawn(move || {
+                for (offer, url, errand) in queue {
+                    let _ = reply.send(run(&client, offer, &url, errand));
+                    let _ = waker.wake();
+                }
+            })?;
+        }
+        Ok(Self { errands, answers })
+    }
+
+    pub(crate) fn ask(&self, offer: &Arc<Offer>, url: &SenderUrl, errand: Errand) {
+        let queued = self.errands.try_send((Arc::clone(offer), url.clone(), errand));
+        debug_assert!(queued.is_ok(), "more errands are open than there is room for");
+    }
+
+    pub(crate) fn poll_answer(&self) -> Option<Answer> {
+        self.answers.try_recv().ok()
+    }
+}
+
+fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, errand: Errand) -> Answer {
+    let Offer { station, listing, .. } = &*offer;
+    match errand {
+        Errand::Timeline => {
+            let (route, mut document) =
+                (Route::Timeline(station.key.tag(), listing.id), Vec::new());
+            let fetched = client.get_range(
+                url,
+                route,
+                0..Timeline::document_len(listing.layout) as u64,
+                &mut document,
+            );
+            Answer::Timeline(
+                fetched.and_then(|()| Ok(Timeline::decode(&document, &station.key, listing)?)),
+            )
+        }
+        Errand::Fetch(fetch) => {
+            let mut bytes = Vec::new();
+            let get = |(frame, range)| {
+                client.get_range(
+                    url,
+                    Route::to_frame(&station.key, listing.id, frame),
+                    range,
+                    &mut bytes,
+                )
+            };
+            let result = ranges(&offer, &fetch).into_iter().try_for_each(get);
+            Answer::Fetch(offer, fetch, result.map(|()| bytes))
+        }
+    }
+}
+
+/// The requests for a fetch: each a frame that names a block, and a range of that block.
+fn ranges(offer: &Offer, fetch: &Fetch) -> Vec<(FrameIndex, Range<u64>)> {
+    let layout = offer.listing.layout;
+    match fetch {
+        Fetch::Frames(frames) => {
+            let frames: Vec<_> = (frames.start.0..frames.end.0).map(FrameIndex).collect();
+            let range = |run: &[FrameIndex]| {
+                (
+                    run[0],
+                    Block::span(layout, run[0]).start..Block::span(layout, run[run.len() - 1]).end,
+                )
+            };
+            frames.chunk_by(|a, b| Block::of(*a) == Block::of(*b)).map(range).collect()
+        }
+        Fetch::Packets(frame, packets) => {
+            let record = Block::span(layout, *frame).start;
+            let spans = packets
+                .runs()
+                .map(|run| offer.station.packet_size.span(layout.record_len(*frame), run));
+            spans
+                .map(|span| (*frame, record + span.start as u64..record + span.end as u64))
+                .collect()
+        }
+    }
+}

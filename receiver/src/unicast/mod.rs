@@ -1,0 +1,9 @@
+//! The receiver's HTTP client, on threads that may wait for the network.
+
+mod client;
+mod fetcher;
+mod poller;
+
+pub(crate) use client::SenderUrl;
+pub(crate) use fetcher::{Answer, Errand, Fetcher};
+pub(crate) use poller::start_poller;

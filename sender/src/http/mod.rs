@@ -1,0 +1,139 @@
+//! The sender's HTTP side. It serves the library and nothing else: no URL names a file.
+
+mod governor;
+mod records;
+
+use std::io;
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use fuzzycast_common::http::header::{ALLOW, CACHE_CONTROL, ETAG, HeaderValue, IF_NONE_MATCH};
+use fuzzycast_common::http::{
+    Block, Body, Limits, Method, Request, Response, Route, Server, StatusCode, blocking_stream,
+    respond, respond_text, respond_with_range,
+};
+use fuzzycast_common::keys::{KeyTag, SigningKey};
+use fuzzycast_common::title::{FrameIndex, TitleId};
+pub(crate) use governor::Governor;
+use parking_lot::Mutex;
+use records::Records;
+
+use crate::library::Index;
+use crate::lineup::Lineup;
+
+const LIMITS: Limits = Limits {
+    connections: 8192,
+    // A viewer has five at most. A cache, or a hall behind NAT, has many.
+    connections_each: 512,
+    idle: Duration::from_secs(15),
+    stalled: Some(Duration::from_secs(30)),
+};
+
+struct Api {
+    key: SigningKey,
+    lineup: Arc<Mutex<Lineup>>,
+    governor: Arc<Governor>,
+}
+
+pub(crate) fn serve(
+    listener: TcpListener,
+    key: SigningKey,
+    lineup: Arc<Mutex<Lineup>>,
+) -> io::Result<Server> {
+    let governor = lineup.lock().governor();
+    let api = Api { key, lineup, governor };
+    Server::start(listener, LIMITS, move |request, _| api.answer(&request))
+}
+
+impl Api {
+    fn answer(&self, request: &Request) -> Response {
+        let Some(route) = Route::parse(request.uri().path()) else {
+            return respond_text(
+                StatusCode::NOT_FOUND,
+                "this is a Fuzzycast sender; watch it with fuzzycast-receiver",
+            );
+        };
+        if !matches!(*request.method(), Method::GET | Method::HEAD) {
+            let mut refusal = respond_text(StatusCode::METHOD_NOT_ALLOWED, "use GET");
+            refusal.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+            return refusal;
+        }
+        let found = match route {
+            Route::Catalogue => return self.catalogue(request),
+            Route::Timeline(key, id) => {
+                self.index(key, id).map(|index| self.timeline(request, &index))
+            }
+            Route::Block(key, id, block) => {
+                self.index(key, id).and_then(|index| self.block(request, index, block))
+            }
+        };
+        let mut response =
+            found.unwrap_or_else(|| respond_text(StatusCode::NOT_FOUND, "that is not on the air"));
+        let caching = if response.status().is_success() {
+            "public, max-age=31536000, immutable"
+        } else {
+            "no-store"
+        };
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static(caching));
+        response
+    }
+
+    fn index(&self, key: KeyTag, id: TitleId) -> Option<Arc<Index>> {
+        self.lineup.lock().index(id).filter(|_| key == self.key.public().tag())
+    }
+
+    fn catalogue(&self, request: &Request) -> Response {
+        let (tag, document) = self.lineup.lock().catalogue();
+        let mut response = self.document(request, &tag, document);
+        if let Some(tag) = response
+            .headers()
+            .get(ETAG)
+            .filter(|tag| request.headers().get(IF_NONE_MATCH) == Some(tag))
+            .cloned()
+        {
+            response = respond(StatusCode::NOT_MODIFIED, "application/octet-stream", "");
+            response.headers_mut().insert(ETAG, tag);
+        }
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("max-age=1"));
+        response
+    }
+
+    fn timeline(&self, request: &Request, index: &Index) -> Response {
+        match index.timeline() {
+            Ok(timeline) => {
+                self.document(request, "timeline", timeline.encode(&self.key, index.id).into())
+            }
+            Err(error) => unreadable(&error),
+        }
+    }
+
+    fn document(&self, request: &Request, tag: &str, document: Bytes) -> Response {
+        respond_with_range(request, document.len() as u64, tag, |range| {
+            const CHUNK: usize = 64 << 10;
+            let mut left = document.slice(range.start as usize..range.end as usize);
+            let chunks = std::iter::from_fn(move || {
+                (!left.is_empty()).then(|| Ok(left.split_to(left.len().min(CHUNK))))
+            });
+            Ok(self.governor.pace(futures_util::stream::iter(chunks)))
+        })
+    }
+
+    fn block(&self, request: &Request, index: Arc<Index>, block: Block) -> Option<Response> {
+        let frames = Some(block.frames(index.layout)).filter(|frames| !frames.is_empty())?;
+        let size = Block::span(index.layout, FrameIndex(frames.end.0 - 1)).end;
+        Some(respond_with_range(request, size, "block", |range| -> Result<Body, _> {
+            let mut records =
+                Records::open(index, frames.start, range).map_err(|error| unreadable(&error))?;
+            Ok(self.governor.pace(blocking_stream(move || records.next())))
+        }))
+    }
+}
+
+fn unreadable(error: &io::Error) -> Response {
+    respond_text(
+        StatusCode::SERVICE_UNAVAILABLE,
+        format_args!("the sender cannot read this title: {error}"),
+    )
+}
