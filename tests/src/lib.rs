@@ -1,11 +1,13 @@
 //! A stage for the real Fuzzycast binaries: on loopback, or on a LAN of network namespaces.
 
+mod http;
 mod lan;
 mod process;
 mod stage;
 
 use std::time::Duration;
 
+pub use http::Reply;
 pub use lan::Lan;
 pub use process::{Finished, Process, binary};
 pub use stage::Stage;

@@ -1,8 +1,10 @@
 //! The real binaries, as an operator and viewers use them.
 
 mod broadcast;
+mod gateway;
 mod library;
 mod mistakes;
+mod repair;
 mod tools;
 
 /// Like `assert_eq!`, without printing megabytes.

@@ -1,0 +1,209 @@
+//! Players, through the gateway.
+
+use std::io::Read;
+
+use fuzzycast::clip;
+use fuzzycast_tests::{Process, Reply, Stage, eventually, noise};
+
+use crate::assert_same;
+
+#[test]
+fn every_kind_of_range_is_exact() {
+    let stage = Stage::loopback();
+    let film = stage.add("film", noise(3_000_000, 1));
+    let _sender = stage.broadcast("--bitrate 40k --wait 60s");
+    let (_gateway, address) = stage.gateway(0, "");
+    let get =
+        |range: &str| Reply::to(&address, "GET /titles/film", &[&format!("Range: bytes={range}")]);
+    let ranges = [
+        ("0-1", 0..2),
+        ("2990000-", 2_990_000..3_000_000),
+        ("-777", 2_999_223..3_000_000),
+        ("1500000-1512345", 1_500_000..1_512_346),
+        ("5-5", 5..6),
+    ];
+    for (header, range) in ranges {
+        let reply = get(header);
+        assert_eq!(
+            (reply.status, reply.header("content-range")),
+            (206, &*format!("bytes {}-{}/3000000", range.start, range.end - 1))
+        );
+        assert_same(&reply.bytes(), &film[range]);
+    }
+    let past = get("3000000-");
+    assert_eq!((past.status, past.header("content-range")), (416, "bytes */3000000"));
+    let head = Reply::to(&address, "HEAD /titles/film", &[]);
+    assert_eq!(
+        (head.status, head.header("content-length"), head.header("accept-ranges")),
+        (200, "3000000", "bytes")
+    );
+    assert!(head.bytes().is_empty());
+    assert_eq!(
+        Reply::to(&address, "GET /titles/film", &["Range: bytes=0-1", "If-Range: \"old\""]).status,
+        200
+    );
+}
+
+#[test]
+fn strangers_and_unknown_names_are_refused() {
+    let stage = Stage::loopback();
+    stage.add("film.mp4", clip(1));
+    let _sender = stage.broadcast("");
+    let (_gateway, address) = stage.gateway(0, "--allow-host tv.example");
+    let status = |request, headers| Reply::to(&address, request, headers).status;
+    assert_eq!(status("GET /playlist.m3u", &["Host: evil.example"]), 403);
+    assert_eq!(status("GET /playlist.m3u", &["Host: tv.example:8710"]), 200);
+    assert_eq!(status("DELETE /titles/film.mp4", &[]), 405);
+    let sender = format!("127.0.0.1:{}", stage.port);
+    for request in [
+        "GET /titles/film",
+        "GET /titles/../../state0/key",
+        "GET /titles/%ff",
+        "GET /v1/titles/../key",
+        "GET /library/film.mp4",
+    ] {
+        assert_eq!(
+            (status(request, &[]), Reply::to(&sender, request, &[]).status),
+            (404, 404),
+            "{request}"
+        );
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn odd_names_stay_text_in_the_playlist_and_its_urls_play() {
+    let stage = Stage::loopback();
+    let film = stage.add("a b/é #1 100% \"q\" <b>?\r\n#EXTVLCOPT:x.mp4", clip(1));
+    let _sender = stage.broadcast("");
+    let (_gateway, address) = stage.gateway(0, "");
+    let playlist = Reply::to(&address, "GET /playlist.m3u", &[]).text();
+    let [_, info, url] = playlist.lines().collect::<Vec<_>>()[..] else { panic!("{playlist}") };
+    assert_eq!(info, r#"#EXTINF:1,a b/é #1 100% "q" <b>?\r\n#EXTVLCOPT:x.mp4"#);
+    let reply = Reply::to(&address, &url.replace(&format!("http://{address}"), "GET "), &[]);
+    assert_eq!(reply.header("content-type"), "video/mp4");
+    assert_same(&reply.bytes(), &film);
+}
+
+#[test]
+fn several_players_and_titles_share_one_small_gateway() {
+    let stage = Stage::loopback();
+    let films = [0, 1, 2].map(|n| stage.add(&format!("film{n}"), noise(3_000_000, n)));
+    let _sender = stage.broadcast("--bitrate 3M --wait 1s");
+    let (gateway, address) = stage.gateway(0, "--memory 1MiB --rewind 1s --report r.json");
+    std::thread::scope(|scope| {
+        for (title, from) in [(0, 0), (0, 1_700_000), (1, 0), (1, 0), (2, 900_001)] {
+            let (address, film) = (&address, &films[title]);
+            let request = move || {
+                Reply::to(
+                    address,
+                    &format!("GET /titles/film{title}"),
+                    &[&format!("Range: bytes={from}-")],
+                )
+            };
+            scope.spawn(move || assert_same(&request().bytes(), &film[from..]));
+        }
+    });
+    gateway.signal("TERM");
+    gateway.finish().output();
+    let report = stage.json("r.json");
+    assert!(
+        report["disk_writes"].as_u64() > Some(0) && report["multicast_bytes"].as_u64() > Some(0),
+        "{report}"
+    );
+}
+
+#[test]
+fn without_unicast_a_forward_seek_waits_and_says_so() {
+    let stage = Stage::loopback();
+    let film = stage.add("film", noise(1_000_000, 1));
+    let _sender = stage.broadcast("--scheme fuzzycast --bitrate 40k --wait 1s");
+    let (mut gateway, address) = stage.gateway(0, "--no-unicast");
+    // Some of these parts may come soon by luck, but not all.
+    let _seeks: Vec<_> = (90..99)
+        .map(|n| Reply::to(&address, "GET /titles/film", &[&format!("Range: bytes={n}0000-")]))
+        .collect();
+    gateway.wait_for("waits for the broadcast");
+    let mut start = vec![0; 10_000];
+    Reply::to(&address, "GET /titles/film", &[]).body.read_exact(&mut start).unwrap();
+    assert_same(&start, &film[..10_000]);
+    let status: serde_json::Value =
+        serde_json::from_str(&Reply::to(&address, "GET /status/film", &[]).text()).unwrap();
+    assert_eq!(
+        (&status["unicast"], &status["waiting"], &status["unicast_bytes"]),
+        (&false.into(), &true.into(), &0.into())
+    );
+}
+
+#[cfg(unix)]
+#[test]
+fn play_opens_the_installed_player_on_a_gateway() {
+    use std::os::unix::fs::PermissionsExt;
+    let stage = Stage::loopback();
+    let film = stage.add("--a film.mp4", clip(3));
+    let _sender = stage.broadcast("");
+    let play = |args| {
+        let mut command = stage.receiver_command(0, args);
+        command.env("PATH", stage.path("bin"));
+        Process::spawn(command)
+    };
+    let id = stage.receive(0, "list --json").finish().json()[0]["id"].as_str().unwrap().to_owned();
+    let (plain, seek, past) =
+        (format!("play {id}"), format!("play {id} --start 2s"), format!("play {id} --start 1h"));
+    play(&plain).finish().failed(1, &["no player", "mpv"]);
+    play(&past).finish().failed(1, &["past the end"]);
+
+    // A shell writes it, since a file that this process had open for writing might not run.
+    let script = "mkdir bin; printf '#!/bin/sh\necho \"$@\" > args.new; /bin/mv args.new args; until [ -e done ]; do /bin/sleep 0.1; done' > bin/mpv";
+    assert!(stage.command(0, "sh", "-c").arg(script).status().unwrap().success());
+    std::fs::set_permissions(stage.path("bin/mpv"), std::fs::Permissions::from_mode(0o755))
+        .unwrap();
+    let receiver = play(&seek);
+    let args =
+        eventually("the player to start", || std::fs::read_to_string(stage.path("args")).ok());
+    let (address, path) =
+        args.trim().strip_prefix("--start=2 http://").unwrap().split_once('/').unwrap();
+    assert_same(&Reply::to(address, &format!("GET /{path}"), &[]).bytes(), &film);
+    std::fs::write(stage.path("done"), "").unwrap();
+    receiver.finish().output();
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn ffmpeg_decodes_every_shape_of_file_as_it_does_from_disk() {
+    let stage = Stage::loopback();
+    let ffmpeg =
+        |args: &str| Process::spawn(stage.command(0, "ffmpeg", &format!("-v error {args}")));
+    ffmpeg("-f lavfi -i testsrc2=160x90:25:8 -f lavfi -i sine=d=8 -g 25 -pix_fmt yuv420p library/index-at-end.mp4").finish().output();
+    let remuxes = [
+        ("fragmented.MP4", "-c copy -movflags empty_moov -frag_duration 1000000 -f mp4"),
+        ("wrapping.ts", "-c copy -output_ts_offset 95440"),
+        ("camera.m2ts", "-c copy -mpegts_m2ts_mode 1"),
+        ("cues-at-end.mkv", "-c copy"),
+        ("live.webm", "-c:v libvpx -deadline realtime -live 1"),
+        ("audio.avi", "-vn -c copy -f ipod"),
+    ];
+    for (name, how) in remuxes {
+        ffmpeg(&format!("-i library/index-at-end.mp4 {how} library/{name}")).finish().output();
+    }
+    let _sender = stage.broadcast("--scheme fuzzycast --wait 1s");
+    let gateways = ["", "--no-unicast"].map(|args| stage.gateway(0, args));
+    let mut decodes = Vec::new();
+    for name in remuxes.map(|(name, _)| name).into_iter().chain(["index-at-end.mp4"]) {
+        for seek in ["", "-ss 4"] {
+            let expected =
+                ffmpeg(&format!("{seek} -i library/{name} -f framemd5 -")).finish().output();
+            assert!(expected.len() > 5000, "{name}");
+            for (_, address) in &gateways {
+                decodes.push((
+                    name,
+                    ffmpeg(&format!("{seek} -i http://{address}/titles/{name} -f framemd5 -")),
+                    expected.clone(),
+                ));
+            }
+        }
+    }
+    for (name, decode, expected) in decodes {
+        assert!(decode.finish().output() == expected, "{name}");
+    }
+}
