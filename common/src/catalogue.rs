@@ -4,6 +4,8 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::keys::PublicKey;
 use crate::net::GroupBlock;
 use crate::title::{Layout, PacketSize, TitleId};
@@ -29,6 +31,19 @@ pub struct Station {
 pub enum Scheme {
     /// Repeat every frame for ever, just often enough for a viewer who joins at any moment
     Fuzzycast = 1,
+    /// Send a frame only when some viewer lacks it, and as late as possible
+    Demand = 2,
+    /// Broadcast the frames that are cheaper that way at the present demand; unicast the rest
+    Hybrid = 3,
+    /// Give each viewer a stream, and merge streams within --client-rate
+    Merge = 4,
+}
+
+impl Scheme {
+    /// Whether a title is sent only to viewers who hold leases, and so have unicast.
+    pub fn needs_leases(self) -> bool {
+        self != Self::Fuzzycast
+    }
 }
 
 impl fmt::Display for Scheme {
@@ -59,8 +74,8 @@ pub struct Listing {
     pub wait: Duration,
     /// Which frames go to which group.
     pub layers: Layers,
-    /// The groups, one for each layer.
-    pub groups: GroupBlock,
+    /// The groups, one for each channel, unless they come with a lease.
+    pub groups: Option<GroupBlock>,
 }
 
 impl Listing {
@@ -82,14 +97,80 @@ pub struct Layer {
     pub frames: u32,
 }
 
-/// A layer's position in its title, from zero.
+/// One of a title's multicast groups, by its place among them. Layer n goes to channel n.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct LayerIndex(pub u8);
+pub struct Channel(pub u8);
 
-impl LayerIndex {
-    /// As an index into a per-layer table.
+impl Channel {
+    /// The most that a title has.
+    pub const COUNT: u8 = 64;
+
+    /// As an index into a per-channel table.
     pub const fn as_usize(self) -> usize {
         self.0 as usize
+    }
+}
+
+/// Some of a title's channels. In JSON it is a list of their numbers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "Vec<u8>", from = "Vec<u8>")]
+pub struct ChannelSet(u64);
+
+impl ChannelSet {
+    /// Whether a channel is in the set.
+    #[inline]
+    pub fn contains(self, channel: Channel) -> bool {
+        self.0 >> channel.0 & 1 == 1
+    }
+
+    /// Whether there are none.
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    /// Puts a channel in, or takes it out.
+    #[inline]
+    pub fn set(&mut self, channel: Channel, member: bool) {
+        self.0 = self.0 & !(1 << channel.0) | u64::from(member) << channel.0;
+    }
+
+    /// Those in either set.
+    pub fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    /// Those that are not in `other`.
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    /// The channels, in order.
+    pub fn iter(self) -> impl Iterator<Item = Channel> {
+        (0..Channel::COUNT).map(Channel).filter(move |channel| self.contains(*channel))
+    }
+}
+
+impl FromIterator<Channel> for ChannelSet {
+    fn from_iter<I: IntoIterator<Item = Channel>>(channels: I) -> Self {
+        Self(
+            channels
+                .into_iter()
+                .filter_map(|channel| 1u64.checked_shl(channel.0.into()))
+                .fold(0, |set, bit| set | bit),
+        )
+    }
+}
+
+impl From<Vec<u8>> for ChannelSet {
+    fn from(numbers: Vec<u8>) -> Self {
+        numbers.into_iter().map(Channel).collect()
+    }
+}
+
+impl From<ChannelSet> for Vec<u8> {
+    fn from(set: ChannelSet) -> Self {
+        set.iter().map(|channel| channel.0).collect()
     }
 }
 
@@ -107,15 +188,15 @@ impl Layers {
         let valid = layers.len() <= Self::MAX.into()
             && layers.is_sorted_by_key(|layer| layer.end)
             && layers.iter().all(|layer| layer.frames > 0)
-            && frames == layout.frame_count().into();
+            && frames == u64::from(layout.frame_count());
         valid.then_some(Self(layers))
     }
 
     /// The layer of a frame with this play time.
     #[inline]
-    pub fn of(&self, play_time: PlayTime) -> LayerIndex {
+    pub fn of(&self, play_time: PlayTime) -> Channel {
         let inner = &self.0[..self.0.len() - 1];
-        LayerIndex(inner.iter().filter(|layer| layer.end <= play_time).count() as u8)
+        Channel(inner.iter().filter(|layer| layer.end <= play_time).count() as u8)
     }
 
     /// The layers; there is at least one.

@@ -3,6 +3,7 @@
 pub mod catalogue;
 pub mod http;
 pub mod keys;
+pub mod lease;
 pub mod net;
 pub mod program;
 pub mod sys;

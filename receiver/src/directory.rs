@@ -31,6 +31,16 @@ impl Offer {
         identity(self) == identity(other)
     }
 
+    /// Fails if the title is sent only on request, and this viewer cannot ask.
+    pub(crate) fn check_playable(&self) -> anyhow::Result<()> {
+        let Listing { name, scheme, .. } = &self.listing;
+        anyhow::ensure!(
+            self.url.is_some() || !scheme.needs_leases(),
+            "{name} is sent by --scheme {scheme}, only to viewers who ask; leave out --no-unicast, or have the sender use --scheme fuzzycast"
+        );
+        Ok(())
+    }
+
     /// As `list --json` shows it.
     pub(crate) fn summary(&self) -> serde_json::Value {
         let Self { listing, station, .. } = self;
@@ -192,11 +202,11 @@ impl Directory {
         self.catalogues.retain(|_, catalogue| now < catalogue.seen + GONE);
     }
 
-    /// The URLs of senders whose announcements have stopped coming.
+    /// The URLs of senders whose announcements have stopped coming, or take long to go round.
     pub(crate) fn unheard(&self, now: Moment) -> Vec<SenderUrl> {
         self.catalogues
             .values()
-            .filter(|it| it.heard + UNHEARD < now)
+            .filter(|it| it.heard + UNHEARD < now || !it.is_whole())
             .filter_map(|it| it.url.clone())
             .collect()
     }

@@ -94,6 +94,7 @@ impl Receiver {
     /// # Panics
     /// If the range is empty or goes past the end of the title.
     pub fn open(&self, offer: &Offer, bytes: Range<u64>) -> anyhow::Result<Reader> {
+        offer.check_playable()?;
         let layout = offer.listing.layout;
         assert!(!bytes.is_empty() && bytes.end <= layout.size());
         let frames = layout.frame_at(bytes.start)..layout.frame_at(bytes.end - 1).next();

@@ -4,12 +4,14 @@ mod air;
 pub mod container;
 mod groups;
 mod http;
+mod lease;
 mod library;
 mod lineup;
 mod options;
 pub mod schedule;
 pub mod scheme;
 mod sender;
+mod smoothing;
 mod state;
 
 pub use options::Options;

@@ -1,32 +1,68 @@
-//! What is on the air: admits titles within the rate cap, gives them groups, and lists them.
+//! What is on offer: admits titles within the rate cap, gives them groups, and lists them.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use anyhow::{anyhow, ensure};
+use anyhow::{Context, anyhow, ensure};
 use bytes::Bytes;
 use crossbeam_channel::Sender;
 use fuzzycast_common::catalogue::{Listing, Station};
 use fuzzycast_common::keys::SigningKey;
-use fuzzycast_common::title::TitleId;
+use fuzzycast_common::net::GroupBlock;
+use fuzzycast_common::title::{PacketSize, TitleId};
 use fuzzycast_common::units::BitRate;
 use fuzzycast_common::wire::encode_catalogue;
 
 use crate::air::{Announcer, Command, Reel};
 use crate::groups::GroupPool;
-use crate::http::Governor;
 use crate::library::Index;
 use crate::options::Network;
 use crate::schedule::{MAX_TITLES, RATE_MARGIN};
-use crate::scheme::TitlePlan;
+use crate::scheme::{SchemeOptions, TitlePlan};
 
-/// Files with the same bytes are one broadcast under several names.
-struct Broadcast {
-    index: Arc<Index>,
-    /// Under the name whose file it is read from.
-    listing: Listing,
+/// A title that is indexed and planned. One that needs leases sleeps until it has one, and then
+/// holds no timeline, no mapping and no groups.
+pub(crate) struct Entry {
+    pub(crate) index: Arc<Index>,
+    /// Under the name whose file it is read from. Files with the same bytes share an entry.
+    pub(crate) listing: Listing,
+    options: SchemeOptions,
+    /// While nobody watches: on the wire, and at the least.
     wire_rate: BitRate,
     bound: BitRate,
+    /// Until it goes on the air, if it needs no leases.
+    plan: Option<TitlePlan>,
+    /// While it is on the air.
+    groups: Option<GroupBlock>,
+}
+
+impl Entry {
+    pub(crate) fn new(
+        name: String,
+        index: Index,
+        plan: TitlePlan,
+        packet_size: PacketSize,
+    ) -> Self {
+        let options = plan.options().clone();
+        let listing = Listing {
+            id: index.id,
+            name,
+            media_type: index.media_type.clone(),
+            layout: index.layout,
+            duration: index.duration,
+            interleaved: index.interleaved,
+            scheme: options.scheme(),
+            wait: plan.wait(),
+            layers: plan.layers().clone(),
+            groups: None,
+        };
+        let plan = (!listing.scheme.needs_leases()).then_some(plan);
+        let (wire_rate, bound) = plan
+            .as_ref()
+            .map(|plan| (plan.wire_rate(packet_size), plan.bound()))
+            .unwrap_or_default();
+        Self { index: Arc::new(index), listing, options, wire_rate, bound, plan, groups: None }
+    }
 }
 
 pub(crate) struct Lineup {
@@ -36,11 +72,10 @@ pub(crate) struct Lineup {
     air: Sender<Command>,
     groups: GroupPool,
     names: BTreeMap<String, TitleId>,
-    broadcasts: HashMap<TitleId, Broadcast>,
+    entries: HashMap<TitleId, Entry>,
     revision: u32,
     /// The announced pages, as HTTP serves them.
     catalogue: Bytes,
-    governor: Arc<Governor>,
 }
 
 impl Lineup {
@@ -50,25 +85,20 @@ impl Lineup {
         network: &Network,
         air: Sender<Command>,
     ) -> Self {
-        let (names, broadcasts, revision, catalogue) = Default::default();
-        let (max_rate, groups, governor) =
-            (network.max_rate, GroupPool::new(network.groups), Arc::new(Governor::new()));
-        Self {
-            key,
-            station,
-            max_rate,
-            air,
-            groups,
-            names,
-            broadcasts,
-            revision,
-            catalogue,
-            governor,
-        }
+        let (names, entries, revision, catalogue) = Default::default();
+        let (max_rate, groups) = (network.max_rate, GroupPool::new(network.groups));
+        Self { key, station, max_rate, air, groups, names, entries, revision, catalogue }
     }
 
     pub(crate) fn index(&self, id: TitleId) -> Option<Arc<Index>> {
-        self.broadcasts.get(&id).map(|broadcast| Arc::clone(&broadcast.index))
+        self.entries.get(&id).map(|entry| Arc::clone(&entry.index))
+    }
+
+    /// What it takes to plan a title, and whether it is on the air already.
+    pub(crate) fn describe(&self, id: TitleId) -> Option<(Arc<Index>, SchemeOptions, bool)> {
+        self.entries
+            .get(&id)
+            .map(|entry| (Arc::clone(&entry.index), entry.options.clone(), entry.groups.is_some()))
     }
 
     /// The catalogue document, with a tag that changes when it does.
@@ -76,94 +106,106 @@ impl Lineup {
         (format!("{}-{}", self.station.run, self.revision), self.catalogue.clone())
     }
 
-    /// What holds unicast to the rate that the broadcast leaves.
-    pub(crate) fn governor(&self) -> Arc<Governor> {
-        Arc::clone(&self.governor)
-    }
-
-    /// The names on the air.
+    /// The names on offer.
     pub(crate) fn len(&self) -> usize {
         self.names.len()
     }
 
     /// The mean rate on the wire while nobody watches.
     pub(crate) fn wire_rate(&self) -> BitRate {
-        self.broadcasts.values().map(|broadcast| broadcast.wire_rate).sum()
+        self.entries.values().map(|entry| entry.wire_rate).sum()
     }
 
-    /// The least that any broadcast of these titles could need.
+    /// The least that any broadcast of the titles that need no leases could take.
     pub(crate) fn bound(&self) -> BitRate {
-        self.broadcasts.values().map(|broadcast| broadcast.bound).sum()
+        self.entries.values().map(|entry| entry.bound).sum()
     }
 
     /// Whether the rate cap has room for these titles beside those on the air.
-    pub(crate) fn check_room<'a>(
-        &self,
-        titles: impl IntoIterator<Item = (TitleId, &'a TitlePlan)>,
-    ) -> anyhow::Result<()> {
-        let new: HashMap<_, _> =
-            titles.into_iter().filter(|(id, _)| !self.broadcasts.contains_key(id)).collect();
-        let more = new.values().map(|plan| plan.wire_rate(self.station.packet_size)).sum();
-        let broadcast = (self.wire_rate() + more) * RATE_MARGIN;
+    pub(crate) fn check_room(&self, entries: &[Entry]) -> anyhow::Result<()> {
+        let new = entries.iter().filter(|entry| !self.entries.contains_key(&entry.index.id));
+        let more: HashMap<_, _> = new.map(|entry| (entry.index.id, entry.wire_rate)).collect();
+        let broadcast = (self.wire_rate() + more.into_values().sum()) * RATE_MARGIN;
         let needed = broadcast + Announcer::budget(self.max_rate.max(broadcast));
         ensure!(
             needed <= self.max_rate,
-            "the library needs {needed}, over the --max-rate of {}; raise that, lengthen --wait, or send fewer titles",
+            "the library needs {needed}, over the --max-rate of {}; raise that, lengthen --wait, or use --scheme demand",
             self.max_rate
         );
         Ok(())
     }
 
-    /// Puts a title on the air. Viewers hear of it after [`Self::announce`].
-    pub(crate) fn add(
-        &mut self,
-        name: String,
-        index: Index,
-        plan: TitlePlan,
-    ) -> anyhow::Result<()> {
+    /// Offers a title. Viewers hear of it after [`Self::announce`].
+    pub(crate) fn add(&mut self, mut entry: Entry) -> anyhow::Result<()> {
         ensure!(
             self.len() < MAX_TITLES,
             "a sender takes {MAX_TITLES} titles at most; split the library"
         );
-        let id = index.id;
-        if !self.broadcasts.contains_key(&id) {
-            self.check_room([(id, &plan)])?;
-            let index = Arc::new(index);
-            let reel = Reel::open(Arc::clone(&index))?;
-            let seed = blake3::keyed_hash(self.station.key.as_bytes(), &id.0);
-            let seed = seed.as_bytes().first_chunk().map_or(0, |bytes| u32::from_be_bytes(*bytes));
-            let listing = Listing {
-                id,
-                name: name.clone(),
-                media_type: index.media_type.clone(),
-                layout: index.layout,
-                duration: index.duration,
-                interleaved: index.interleaved,
-                scheme: plan.options().scheme,
-                wait: plan.options().wait,
-                layers: plan.layers().clone(),
-                groups: self.groups.take(plan.layers().count(), seed)?,
-            };
-            let (wire_rate, bound) = (plan.wire_rate(self.station.packet_size), plan.bound());
-            self.command(Command::Add(plan, reel, listing.groups))?;
-            self.broadcasts.insert(id, Broadcast { index, listing, wire_rate, bound });
+        let (name, id) = (entry.listing.name.clone(), entry.index.id);
+        if !self.entries.contains_key(&id) {
+            if let Some(plan) = entry.plan.take() {
+                self.check_room(std::slice::from_ref(&entry))?;
+                entry.groups = Some(self.put_on_air(&entry.index, plan)?);
+                entry.listing.groups = entry.groups;
+            }
+            self.entries.insert(id, entry);
         }
         self.names.insert(name, id);
         Ok(())
     }
 
-    /// Takes a name off the air, and says whether it was on. If the broadcast was read from that
-    /// name's file it stops, and its other names are returned, to be added again from their own.
+    fn put_on_air(&mut self, index: &Arc<Index>, plan: TitlePlan) -> anyhow::Result<GroupBlock> {
+        let reel = Reel::open(Arc::clone(index))?;
+        let seed = blake3::keyed_hash(self.station.key.as_bytes(), &index.id.0);
+        let seed = seed.as_bytes().first_chunk().map_or(0, |bytes| u32::from_be_bytes(*bytes));
+        let groups = self.groups.take(plan.channels(), seed)?;
+        self.command(Command::Add(Box::new(plan), reel, groups)).map(|()| groups)
+    }
+
+    /// The groups of a title that has a lease. If it sleeps, it goes on the air with `plan`.
+    pub(crate) fn wake(
+        &mut self,
+        id: TitleId,
+        plan: Option<TitlePlan>,
+    ) -> anyhow::Result<GroupBlock> {
+        let entry = self.entries.get(&id).context("the title has left the air")?;
+        if let Some(groups) = entry.groups {
+            return Ok(groups);
+        }
+        let groups = self.put_on_air(
+            &Arc::clone(&entry.index),
+            plan.context("the title has just gone to sleep")?,
+        )?;
+        self.entries.entry(id).and_modify(|entry| entry.groups = Some(groups));
+        Ok(groups)
+    }
+
+    /// Takes a title off the air until its next lease, if it is one that needs them.
+    pub(crate) fn sleep(&mut self, id: TitleId) -> anyhow::Result<()> {
+        let groups = self
+            .entries
+            .get_mut(&id)
+            .filter(|entry| entry.listing.scheme.needs_leases())
+            .and_then(|entry| entry.groups.take());
+        self.take_off_air(id, groups)
+    }
+
+    fn take_off_air(&mut self, id: TitleId, groups: Option<GroupBlock>) -> anyhow::Result<()> {
+        let Some(groups) = groups else { return Ok(()) };
+        self.groups.give_back(groups);
+        self.command(Command::Remove(id))
+    }
+
+    /// Withdraws a name, and says whether it was on offer. If the title was read from that name's
+    /// file it stops, and its other names are returned, to be added again from their own.
     pub(crate) fn withdraw(&mut self, name: &str) -> anyhow::Result<Option<Vec<String>>> {
         let Some(id) = self.names.remove(name) else { return Ok(None) };
-        if self.broadcasts[&id].listing.name != name {
+        if self.entries[&id].listing.name != name {
             return Ok(Some(Vec::new()));
         }
-        if let Some(broadcast) = self.broadcasts.remove(&id) {
-            self.groups.give_back(broadcast.listing.groups);
-        }
-        self.command(Command::Remove(id))?;
-        let orphans: Vec<_> = self
+        let groups = self.entries.remove(&id).and_then(|entry| entry.groups);
+        self.take_off_air(id, groups)?;
+        let orphans = self
             .names
             .iter()
             .filter(|(_, other)| **other == id)
@@ -173,22 +215,26 @@ impl Lineup {
         Ok(Some(orphans))
     }
 
-    /// Replaces the announced catalogue with what is on the air now.
+    /// Replaces the announced catalogue with what is on offer now.
     pub(crate) fn announce(&mut self) -> anyhow::Result<()> {
         self.revision += 1;
         let listing = |(name, id): (&String, _)| Listing {
             name: name.clone(),
-            ..self.broadcasts[id].listing.clone()
+            ..self.entries[id].listing.clone()
         };
         let listings = self.names.iter().map(listing).collect();
-        let budget = Announcer::budget(self.wire_rate());
-        let announcer = Announcer::new(&self.key, self.station, self.revision, listings, budget);
+        let announcer = Announcer::new(
+            &self.key,
+            self.station,
+            self.revision,
+            listings,
+            Announcer::budget(self.wire_rate()),
+        );
         self.catalogue = encode_catalogue(announcer.pages()).into();
-        self.governor.set_rate(self.max_rate - self.wire_rate() - budget);
         self.command(Command::Announce(announcer))
     }
 
-    fn command(&self, command: Command) -> anyhow::Result<()> {
+    pub(crate) fn command(&self, command: Command) -> anyhow::Result<()> {
         self.air.send(command).map_err(|_| anyhow!("the socket thread has stopped"))
     }
 }

@@ -2,6 +2,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 
 use anyhow::{Context, bail};
+use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::net::{DEFAULT_PORT, GroupRange, Interface};
 use fuzzycast_common::program::UsageError;
 use fuzzycast_common::title::PacketSize;
@@ -27,6 +28,21 @@ pub struct Options {
     pub(crate) scheme: SchemeOptions,
     #[command(flatten)]
     pub(crate) network: NetworkOptions,
+}
+
+impl Options {
+    /// Without HTTP no viewer can take a lease, so the default scheme is one that needs none.
+    pub(crate) fn choose_scheme(&mut self) -> Result<(), UsageError> {
+        if self.network.http == Some(Http::Off)
+            && self.scheme.scheme.get_or_insert(Scheme::Fuzzycast).needs_leases()
+        {
+            let scheme = self.scheme.scheme();
+            return Err(UsageError(format!(
+                "--scheme {scheme} needs HTTP; with --http off, use --scheme fuzzycast"
+            )));
+        }
+        Ok(())
+    }
 }
 
 #[derive(Clone, Debug, clap::Args)]
@@ -84,6 +100,7 @@ pub(crate) struct Network {
     pub(crate) port: u16,
     pub(crate) ttl: u8,
     pub(crate) packet_size: PacketSize,
+    pub(crate) cache: Option<SocketAddr>,
 }
 
 impl NetworkOptions {
@@ -142,6 +159,7 @@ impl NetworkOptions {
             port: self.port,
             ttl: self.ttl,
             packet_size,
+            cache: self.cache,
         })
     }
 }

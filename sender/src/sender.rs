@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, ensure};
 use fuzzycast_common::catalogue::Station;
 use fuzzycast_common::http::Server;
+use fuzzycast_common::net::Interface;
 use fuzzycast_common::program::Stop;
 use fuzzycast_common::text::plural;
 use fuzzycast_common::units::BitRate;
@@ -17,8 +18,8 @@ use rayon::prelude::*;
 
 use crate::air::{self, Counters};
 use crate::http;
-use crate::library::{Candidate, Index, Indexer, Library};
-use crate::lineup::Lineup;
+use crate::library::{Candidate, Indexer, Library};
+use crate::lineup::{Entry, Lineup};
 use crate::options::{Network, Options};
 use crate::scheme::TitlePlan;
 use crate::state::State;
@@ -31,6 +32,7 @@ const LOOK_EVERY: Duration = Duration::from_secs(2);
 /// A sender on the air. It stops when dropped.
 pub struct Sender {
     options: Options,
+    network: Network,
     state: State,
     library: Library,
     lineup: Arc<Mutex<Lineup>>,
@@ -38,16 +40,10 @@ pub struct Sender {
     counters: Arc<Counters>,
 }
 
-/// A title that is indexed and planned.
-struct Prepared {
-    name: String,
-    index: Index,
-    plan: TitlePlan,
-}
-
 impl Sender {
     /// Indexes the library and puts it on the air.
-    pub fn start(options: Options) -> anyhow::Result<Self> {
+    pub fn start(mut options: Options) -> anyhow::Result<Self> {
+        options.choose_scheme()?;
         let network = options.network.resolve()?;
         for path in &options.paths {
             path.metadata().with_context(|| format!("cannot read {}", path.display()))?;
@@ -67,16 +63,13 @@ impl Sender {
             packet_size: *packet_size,
         };
         let lineup = Arc::new(Mutex::new(Lineup::new(state.key().clone(), station, &network, air)));
-        let mut sender = Self { options, state, library, lineup, http: None, counters };
+        let mut sender = Self { options, network, state, library, lineup, http: None, counters };
 
         thread::sleep(FIRST_LOOK);
         let changes = sender.library.poll();
         changes.skipped.iter().for_each(|(path, why)| skip(path, why));
         let titles = sender.prepare(changes.settled);
-        sender
-            .lineup
-            .lock()
-            .check_room(titles.iter().map(|title| (title.index.id, &title.plan)))?;
+        sender.lineup.lock().check_room(&titles)?;
         titles.into_iter().for_each(|title| _ = sender.add(title));
         ensure!(
             sender.lineup.lock().len() > 0 || changes.unsettled,
@@ -84,27 +77,34 @@ impl Sender {
         );
         sender.lineup.lock().announce()?;
         let serve = |listener| {
-            http::serve(listener, sender.state.key().clone(), Arc::clone(&sender.lineup))
+            http::serve(
+                listener,
+                sender.state.key().clone(),
+                &sender.network,
+                Arc::clone(&sender.lineup),
+                Arc::clone(&sender.counters),
+            )
         };
         sender.http = listener.map(serve).transpose().context("cannot serve HTTP")?;
-        sender.say_hello(&network);
+        sender.say_hello();
         Ok(sender)
     }
 
-    fn say_hello(&self, network: &Network) {
-        let lineup = self.lineup.lock();
+    fn say_hello(&self) {
+        let (network, lineup) = (&self.network, self.lineup.lock());
         if let Some(server) = &self.http {
             log::info!("serving repairs at http://{}", server.address());
         }
+        let cost = match lineup.wire_rate() {
+            BitRate::ZERO => "silent until someone watches".into(),
+            rate => format!("{rate} on the wire, where the bound is {}", lineup.bound()),
+        };
+        let (titles, Interface { name, address, .. }) =
+            (plural(lineup.len(), "title"), &network.interface);
         log::info!(
-            "{} on air on {} ({}), port {}, TTL {}: {} on the wire, where the bound is {}",
-            plural(lineup.len(), "title"),
-            network.interface.name,
-            network.interface.address,
+            "{titles} on air on {name} ({address}), port {}, TTL {}: {cost}",
             network.port,
-            network.ttl,
-            lineup.wire_rate(),
-            lineup.bound(),
+            network.ttl
         );
     }
 
@@ -141,32 +141,36 @@ impl Sender {
         self.lineup.lock().bound()
     }
 
-    fn prepare(&self, files: Vec<(String, Candidate)>) -> Vec<Prepared> {
+    fn prepare(&self, files: Vec<(String, Candidate)>) -> Vec<Entry> {
         let bytes = files.iter().map(|(_, file)| file.stamp.size).sum();
         let indexer = Indexer::new(&self.state, self.options.bitrate, bytes);
-        let prepare = |(name, file): (String, Candidate)| {
-            let (index, timeline) = indexer.index(&file).map_err(|why| (file.path, why))?;
-            Ok(Prepared { name, index, plan: TitlePlan::new(timeline, &self.options.scheme) })
+        let prepare = |name: String, file: &Candidate| -> anyhow::Result<_> {
+            let (index, timeline) = indexer.index(file)?;
+            Ok(Entry::new(
+                name,
+                index,
+                TitlePlan::new(timeline, &self.options.scheme)?,
+                self.network.packet_size,
+            ))
         };
-        let results: Vec<Result<_, (_, anyhow::Error)>> =
-            files.into_par_iter().map(prepare).collect();
+        let results: Vec<_> =
+            files.into_par_iter().map(|(name, file)| (prepare(name, &file), file.path)).collect();
         drop(indexer);
         results
             .into_iter()
-            .filter_map(|result| result.map_err(|(path, why)| skip(&path, why)).ok())
+            .filter_map(|(result, path)| result.map_err(|why| skip(&path, why)).ok())
             .collect()
     }
 
     /// Returns the title's name if it went on the air.
-    fn add(&mut self, Prepared { name, index, plan }: Prepared) -> Option<String> {
-        let path = index.source.path.clone();
-        if !index.interleaved {
+    fn add(&mut self, entry: Entry) -> Option<String> {
+        let (name, path) = (entry.listing.name.clone(), entry.index.source.path.clone());
+        if !entry.listing.interleaved {
             log::warn!(
                 "{name} stores its tracks one after another, so a pipe will pause on it; remux it"
             );
         }
-        self.lineup.lock().add(name.clone(), index, plan).map_err(|why| skip(&path, why)).ok()?;
-        Some(name)
+        self.lineup.lock().add(entry).map_err(|why| skip(&path, why)).ok().map(|()| name)
     }
 }
 

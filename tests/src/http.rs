@@ -17,6 +17,11 @@ pub struct Reply {
 impl Reply {
     /// Sends `METHOD /path` with these header lines, and a `Host` unless they have one.
     pub fn to(address: &str, request: &str, headers: &[&str]) -> Self {
+        Self::with_body(address, request, headers, "")
+    }
+
+    /// The same, with a body.
+    pub fn with_body(address: &str, request: &str, headers: &[&str], body: &str) -> Self {
         let mut stream = TcpStream::connect(address).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let host = (!headers.iter().any(|line| line.starts_with("Host:")))
@@ -28,7 +33,7 @@ impl Reply {
             .flat_map(|line| [line, "\r\n"])
             .collect();
         stream
-            .write_all(format!("{request} HTTP/1.1\r\nConnection: close\r\n{lines}\r\n").as_bytes())
+            .write_all(format!("{request} HTTP/1.1\r\nConnection: close\r\nContent-Length: {}\r\n{lines}\r\n{body}", body.len()).as_bytes())
             .unwrap();
         let mut body = BufReader::new(stream);
         let head: Vec<_> =

@@ -63,6 +63,7 @@ impl Demo {
         let network = ["demo", "--interface", "127.0.0.1", "--port", &port].map(OsString::from);
         let more = [
             "--http=0".into(),
+            "--scheme=fuzzycast".into(),
             "--wait".into(),
             self.wait.clone().into(),
             "--state-dir".into(),

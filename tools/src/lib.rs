@@ -1,5 +1,6 @@
 //! Demonstrates, plans and simulates video on demand over IP multicast.
 
+mod advice;
 mod clip;
 mod demo;
 mod meter;

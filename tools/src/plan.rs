@@ -5,9 +5,10 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use clap::ValueEnum;
-use fuzzycast_common::program::print;
+use fuzzycast_common::catalogue::Scheme;
+use fuzzycast_common::program::{UsageError, print};
 use fuzzycast_common::text::table;
 use fuzzycast_common::title::{PacketSize, SEAL_BYTES};
 use fuzzycast_common::units::{BitRate, ByteSize, Moment, parse_duration};
@@ -15,8 +16,10 @@ use fuzzycast_sender::schedule::{Fit, Scan, Scheduler, Search};
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
 use serde_json::{Value, json};
 
+use crate::advice::Advisor;
 use crate::meter::Meter;
 use crate::plot::Chart;
+use crate::simulate::parse_arrivals;
 use crate::source::SourceOptions;
 
 /// Says what a library would cost to broadcast, beside the lower bound
@@ -25,6 +28,9 @@ pub(crate) struct Plan {
     /// A media file, trace:FILE, or a constant-rate title such as 2h@4M
     #[arg(value_name = "SOURCE", required = true, num_args = 1..=8000)]
     sources: Vec<String>,
+    /// Weigh every scheme for this many viewers in each play time of each title
+    #[arg(long, value_name = "N", value_parser = parse_arrivals, conflicts_with_all = ["schedule", "compare", "horizon"])]
+    arrivals: Option<f64>,
     /// How long to run the schedule [default: the longest wait and title, or ten minutes]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     horizon: Option<Duration>,
@@ -37,7 +43,7 @@ pub(crate) struct Plan {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// Draw the rate over time
+    /// Draw the rate over time, or with --arrivals every scheme against demand
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
     #[command(flatten)]
@@ -59,9 +65,46 @@ struct Run {
 }
 
 impl Plan {
-    pub(crate) fn run(self) -> anyhow::Result<()> {
-        let plan = |source: &String| Ok(TitlePlan::new(self.source.load(source)?, &self.scheme));
+    pub(crate) fn run(mut self) -> anyhow::Result<()> {
+        let usual = if self.arrivals.is_some() { Scheme::Demand } else { Scheme::Fuzzycast };
+        match *self.scheme.scheme.get_or_insert(usual) {
+            _ if self.arrivals.is_some() => {}
+            // With no limit to the demand, both are the periodic broadcast.
+            Scheme::Demand | Scheme::Hybrid => self.scheme.scheme = Some(Scheme::Fuzzycast),
+            Scheme::Merge => {
+                bail!(UsageError("what merge costs depends on the demand; give --arrivals".into()))
+            }
+            Scheme::Fuzzycast => {}
+        }
+        let plan = |source: &String| {
+            TitlePlan::new(self.source.load(source)?, &self.scheme)
+                .with_context(|| format!("cannot send {source}"))
+        };
         let titles = self.sources.iter().map(plan).collect::<anyhow::Result<Vec<_>>>()?;
+        match self.arrivals {
+            Some(arrivals) => self.advise(&titles, arrivals),
+            None => self.rehearse(&titles),
+        }
+    }
+
+    fn advise(&self, titles: &[TitlePlan], arrivals: f64) -> anyhow::Result<()> {
+        let advisor = Advisor::new(titles, &self.scheme);
+        self.plot.as_ref().map_or(Ok(()), |path| advisor.chart().save(path))?;
+        let choices = advisor.choices(arrivals);
+        if !self.json {
+            return Ok(print(&advisor.to_table(arrivals, &choices))?);
+        }
+        let figures = json!({
+            "bound_bps": advisor.bound(arrivals).bps(),
+            "mean_bps": titles.iter().map(|title| title.expected_rate(arrivals).bps()).sum::<f64>(),
+            "titles": self.describe(titles),
+            "best_scheme": Advisor::best(&choices),
+            "schemes": choices,
+        });
+        Ok(print(&format!("{figures:#}\n"))?)
+    }
+
+    fn rehearse(&self, titles: &[TitlePlan]) -> anyhow::Result<()> {
         let longest = titles
             .iter()
             .map(|title| title.timeline().duration().as_duration())
@@ -73,17 +116,17 @@ impl Plan {
         let main = match &self.schedule {
             Some(path) => File::create(path)
                 .and_then(|file| {
-                    broadcast(&titles, self.search, horizon, Some(&mut BufWriter::new(file)))
+                    broadcast(titles, self.search, horizon, Some(&mut BufWriter::new(file)))
                 })
                 .with_context(|| format!("cannot write {}", path.display()))?,
-            None => broadcast(&titles, self.search, horizon, None)?,
+            None => broadcast(titles, self.search, horizon, None)?,
         };
         let mut others = Vec::new();
         if self.compare {
             let first_fits =
                 Scan::value_variants().iter().map(|scan| Search { scan: *scan, fit: Fit::First });
             for search in first_fits.chain([Search { scan: Scan::Spiral, fit: Fit::Best }]) {
-                others.push(broadcast(&titles, search, horizon, None)?);
+                others.push(broadcast(titles, search, horizon, None)?);
             }
         }
 
@@ -94,12 +137,12 @@ impl Plan {
             Chart::of_rates(booked.chain([("as sent".into(), &main.meter)]), bound).save(path)?;
         }
         Ok(print(&match self.json {
-            true => format!("{:#}\n", self.to_json(&titles, bound, &main, &others)),
-            false => self.to_table(&titles, bound, &main, &others),
+            true => format!("{:#}\n", self.to_json(titles, bound, &main, &others)),
+            false => self.to_table(titles, bound, &main, &others),
         })?)
     }
 
-    fn to_json(&self, titles: &[TitlePlan], bound: BitRate, main: &Run, others: &[Run]) -> Value {
+    fn describe(&self, titles: &[TitlePlan]) -> Vec<Value> {
         let title = |(name, title): (&String, &TitlePlan)| {
             let (timeline, layers) = (title.timeline(), title.layers().as_slice());
             json!({
@@ -112,6 +155,10 @@ impl Plan {
                 "layer_ends_s": layers.iter().map(|layer| layer.end.as_secs_f64()).collect::<Vec<_>>(),
             })
         };
+        self.sources.iter().zip(titles).map(title).collect()
+    }
+
+    fn to_json(&self, titles: &[TitlePlan], bound: BitRate, main: &Run, others: &[Run]) -> Value {
         let other = |run: &Run| json!({ "search": run.search.to_string(), "mean_bps": run.mean.bps(), "peak_bps": run.meter.peak().bps(), "booked_peak_bps": run.booked.peak().bps() });
         json!({
             "bound_bps": bound.bps(),
@@ -119,7 +166,7 @@ impl Plan {
             "peak_bps": main.meter.peak().bps(),
             "wire_bps": main.meter.on_wire(main.mean).bps(),
             "late_frames": main.late_frames,
-            "titles": self.sources.iter().zip(titles).map(title).collect::<Vec<_>>(),
+            "titles": self.describe(titles),
             "searches": others.iter().map(other).collect::<Vec<_>>(),
         })
     }
@@ -195,7 +242,7 @@ fn broadcast(
                 && burst.packets.start == 0
             {
                 let (time, play) = (now.as_secs_f64(), timeline.play_time(frame).as_secs_f64());
-                writeln!(csv, "{time:.6},{title},{frame},{play:.3},{bytes},{}", burst.layer.0)?;
+                writeln!(csv, "{time:.6},{title},{frame},{play:.3},{bytes},{}", burst.channel.0)?;
             }
         }
         now = scheduler.next_wake();

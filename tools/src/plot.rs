@@ -23,6 +23,8 @@ const COLOURS: [RGBColor; 8] = [
 pub(crate) struct Chart {
     pub(crate) x_label: &'static str,
     pub(crate) y_label: &'static str,
+    /// Whether x goes by powers of ten.
+    pub(crate) logarithmic: bool,
     pub(crate) curves: Vec<(String, Vec<(f64, f64)>)>,
 }
 
@@ -40,7 +42,7 @@ impl Chart {
             .fold(0.0, |end, (x, _)| x.max(end));
         curves
             .push(("lower bound".into(), vec![(0.0, bound.bps() / 1e6), (end, bound.bps() / 1e6)]));
-        Self { x_label: "minutes", y_label: "Mb/s", curves }
+        Self { x_label: "minutes", y_label: "Mb/s", logarithmic: false, curves }
     }
 
     pub(crate) fn save(&self, path: &Path) -> anyhow::Result<()> {
@@ -50,20 +52,27 @@ impl Chart {
     }
 
     fn draw(&self, svg: &mut String) -> Result<(), Box<dyn std::error::Error>> {
-        let points = || self.curves.iter().flat_map(|(_, points)| points);
-        let (right, top) =
-            points().fold((1e-3, 1e-3), |(right, top), (x, y)| (x.max(right), y.max(top)));
+        let place = |&(x, y): &(f64, f64)| (if self.logarithmic { x.log10() } else { x }, y);
+        let points = self.curves.iter().flat_map(|(_, points)| points).map(place);
+        let (left, right, top) = points.fold((0.0, 1e-3, 1e-3), |(left, right, top), (x, y)| {
+            (x.min(left), x.max(right), y.max(top))
+        });
+        let label = |x: &f64| {
+            format!("{}", (if self.logarithmic { 10f64.powf(*x) } else { *x } * 1e3).round() / 1e3)
+        };
         let area = SVGBackend::with_string(svg, (800, 450)).into_drawing_area();
         area.fill(&WHITE)?;
         let mut chart = ChartBuilder::on(&area)
             .margin(16)
             .x_label_area_size(44)
             .y_label_area_size(60)
-            .build_cartesian_2d(0.0..right, 0.0..top * 1.1)?;
+            .build_cartesian_2d(left..right, 0.0..top * 1.1)?;
         let font = ("sans-serif", 16);
         chart
             .configure_mesh()
             .max_light_lines(0)
+            .x_labels(7)
+            .x_label_formatter(&label)
             .label_style(font)
             .x_desc(self.x_label)
             .y_desc(self.y_label)
@@ -71,7 +80,7 @@ impl Chart {
         for ((name, points), colour) in self.curves.iter().zip(COLOURS.iter().cycle()) {
             let style = colour.stroke_width(2);
             chart
-                .draw_series(LineSeries::new(points.iter().copied(), style))?
+                .draw_series(LineSeries::new(points.iter().map(place), style))?
                 .label(name)
                 .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
         }

@@ -7,6 +7,8 @@ mod server;
 
 pub use hyper::{Method, StatusCode, header};
 pub use range::respond_with_range;
-pub use response::{Body, Response, blocking_stream, respond, respond_text, stream_body};
+pub use response::{
+    Body, Response, blocking_stream, respond, respond_json, respond_text, stream_body,
+};
 pub use route::{Block, Route};
 pub use server::{Limits, Peer, Request, Server};

@@ -27,6 +27,15 @@ pub fn respond_text(status: StatusCode, text: impl std::fmt::Display) -> Respons
     respond(status, "text/plain; charset=utf-8", format!("{text:#}\n"))
 }
 
+/// A JSON document.
+pub fn respond_json(value: &impl serde::Serialize) -> Response {
+    respond(
+        StatusCode::OK,
+        "application/json",
+        serde_json::to_vec(value).expect("our types have only text keys"),
+    )
+}
+
 /// A body that is made as the client takes it.
 pub fn stream_body(chunks: impl Stream<Item = io::Result<Bytes>> + Send + 'static) -> Body {
     StreamBody::new(chunks.map_ok(hyper::body::Frame::data)).boxed_unsync()

@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::Range;
 
 use crate::keys::{KeyTag, PublicKey};
+use crate::lease::LeaseId;
 use crate::title::{FrameIndex, Layout, TitleId};
 
 /// A run of records that has a URL of its own, so that no cache needs to hold a whole film as one
@@ -46,6 +47,8 @@ pub enum Route {
     Timeline(KeyTag, TitleId),
     /// Some of a title's records.
     Block(KeyTag, TitleId, Block),
+    /// A viewer's lease on a title, to PUT or DELETE.
+    Lease(TitleId, LeaseId),
 }
 
 impl Route {
@@ -67,6 +70,9 @@ impl Route {
                 TitleId(from_hex(id)?),
                 Block(block.parse().ok()?),
             ),
+            ["leases", id, lease] => {
+                Self::Lease(TitleId(from_hex(id)?), LeaseId(u64::from_be_bytes(from_hex(lease)?)))
+            }
             _ => return None,
         };
         // One spelling for each, so that nobody can fill a cache with copies.
@@ -84,6 +90,7 @@ impl fmt::Display for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Catalogue => write!(f, "/v1/catalogue"),
+            Self::Lease(id, lease) => write!(f, "/v1/leases/{id}/{lease}"),
             Self::Timeline(key, id) => write!(f, "/v1/titles/{key}/{id}/timeline"),
             Self::Block(key, id, block) => write!(f, "/v1/titles/{key}/{id}/{}", block.0),
         }

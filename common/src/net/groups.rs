@@ -2,7 +2,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
-use crate::catalogue::LayerIndex;
+use crate::catalogue::Channel;
 
 /// IPv4 or IPv6.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -82,7 +82,8 @@ impl GroupBlock {
     /// `None` unless there is at least one, and all are multicast addresses.
     pub fn new(first: IpAddr, count: u8) -> Option<Self> {
         let last = offset(first, u32::from(count.checked_sub(1)?));
-        (first.is_multicast() && last.is_multicast()).then_some(Self { first, count })
+        (count <= Channel::COUNT && first.is_multicast() && last.is_multicast())
+            .then_some(Self { first, count })
     }
 
     /// The first group.
@@ -90,14 +91,19 @@ impl GroupBlock {
         self.first
     }
 
-    /// The group of one layer.
-    pub fn group(self, layer: LayerIndex) -> IpAddr {
-        offset(self.first, layer.0.into())
+    /// How many there are.
+    pub fn count(self) -> u8 {
+        self.count
+    }
+
+    /// The group of one channel.
+    pub fn group(self, channel: Channel) -> IpAddr {
+        offset(self.first, channel.0.into())
     }
 
     /// The bits of each group that a snooping switch tells apart.
     pub fn mac_bits(self) -> impl Iterator<Item = u32> {
-        (0..self.count).map(move |layer| mac_bits(self.group(LayerIndex(layer))))
+        (0..self.count).map(move |channel| mac_bits(self.group(Channel(channel))))
     }
 
     /// Whether switches would flood one of the groups, as they do x.0.0.y and x.128.0.y, or take
@@ -110,7 +116,7 @@ impl GroupBlock {
 
 impl fmt::Display for GroupBlock {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} to {}", self.first, self.group(LayerIndex(self.count - 1)))
+        write!(f, "{} to {}", self.first, self.group(Channel(self.count - 1)))
     }
 }
 

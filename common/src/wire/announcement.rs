@@ -138,7 +138,8 @@ fn encode_listing(listing: &Listing) -> Vec<u8> {
         out.put_u32(layer.end.as_millis());
         out.put_u32(layer.frames);
     }
-    put_address(&mut out, listing.groups.first());
+    out.put_u8(listing.groups.map_or(0, GroupBlock::count));
+    listing.groups.into_iter().for_each(|groups| put_address(&mut out, groups.first()));
     out
 }
 
@@ -161,7 +162,10 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
         .map(|_| Ok(Layer { end: PlayTime::from_millis(fields.u32()?), frames: fields.u32()? }))
         .collect::<Result<_, WireError>>()?;
     let layers = valid(Layers::new(layers, layout))?;
-    let groups = valid(GroupBlock::new(fields.address()?, layers.count()))?;
+    let groups = match fields.u8()? {
+        0 => None,
+        count => Some(valid(GroupBlock::new(fields.address()?, count))?),
+    };
     Ok(Some(Listing {
         id,
         name,

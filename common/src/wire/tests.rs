@@ -27,7 +27,7 @@ fn listing(name: &str, layers: u8) -> Listing {
         scheme: Scheme::Fuzzycast,
         wait: Duration::from_secs(10),
         layers: Layers::new((1..=layers).map(layer).collect(), layout).unwrap(),
-        groups: GroupBlock::new([239, 193, 4, 0].into(), layers).unwrap(),
+        groups: GroupBlock::new([239, 193, 4, 0].into(), layers),
     }
 }
 
@@ -126,7 +126,7 @@ proptest! {
         datagram.extend(key().sign(Purpose::Announcement, &[&datagram]));
         for listing in Page::decode(&datagram).iter().flat_map(|page| &page.listings) {
             let last = listing.layers.of(PlayTime::from_millis(u32::MAX));
-            prop_assert!(listing.groups.group(last).is_multicast());
+            prop_assert!(listing.groups.is_none_or(|it| it.first().is_multicast()) && last.0 < Layers::MAX);
         }
     }
 }

@@ -52,6 +52,7 @@ impl Play {
         );
         self.viewing.run(self.output.is_none(), |receiver| {
             let offer = receiver.find(&self.title)?;
+            offer.check_playable()?;
             match &self.output {
                 Some(path) => write(receiver, &offer, path),
                 None => show(receiver, &offer, self.player, self.start.unwrap_or_default()),

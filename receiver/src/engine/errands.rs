@@ -1,9 +1,10 @@
-//! A session's unicast: sends the viewer's fetches out, and takes the answers in.
+//! A session's unicast: sends the viewer's fetches and leases out, and takes the answers in.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::units::Moment;
 use mio::Waker;
@@ -18,6 +19,8 @@ pub(super) struct Errands {
     fetcher: Fetcher,
     /// When to ask for the timeline; never, once it has been asked for.
     timeline_at: Moment,
+    /// The title's groups, as the last grant gave them.
+    pub(super) groups: Option<GroupBlock>,
     /// Since when every request has failed.
     failing_since: Option<Moment>,
     complaints: Throttle,
@@ -28,6 +31,7 @@ impl Errands {
         Ok(Self {
             fetcher: Fetcher::start(waker)?,
             timeline_at: Moment::ZERO,
+            groups: None,
             failing_since: None,
             complaints: Throttle::default(),
         })
@@ -64,6 +68,9 @@ impl Errands {
         while let Some(fetch) = intake.viewer.poll_fetch(now) {
             self.fetcher.ask(&intake.offer, url, Errand::Fetch(fetch));
         }
+        if let Some(request) = intake.viewer.poll_lease(now) {
+            self.fetcher.ask(&intake.offer, url, Errand::Lease(request));
+        }
         self.timeline_at.min(intake.viewer.next_wake())
     }
 
@@ -79,6 +86,14 @@ impl Errands {
                 let timeline = timeline.inspect_err(|_| self.timeline_at = now + RETRY)?;
                 intake.viewer.handle_timeline(Arc::new(timeline));
                 Ok(())
+            }
+            Answer::Lease(id, answer) => {
+                let grant = answer.as_ref().ok().copied().flatten();
+                self.groups = grant.map_or(self.groups, |grant| {
+                    GroupBlock::new(grant.first_group, grant.group_count)
+                });
+                intake.viewer.handle_lease_answer(now, id, grant.map(|grant| grant.directions));
+                answer.map(drop)
             }
             Answer::Fetch(asked, fetch, bytes) => {
                 let current = asked.station.packet_size == intake.offer.station.packet_size;

@@ -27,6 +27,7 @@ impl Intake {
         let Offer { listing, station, .. } = &offer;
         let viewer = Viewer::new(
             listing.layout,
+            listing.scheme,
             listing.layers.clone(),
             station.packet_size,
             fastrand::u64(..),

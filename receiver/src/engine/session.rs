@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::LayerIndex;
+use fuzzycast_common::catalogue::{Channel, ChannelSet, Layer, Scheme};
 use fuzzycast_common::net::Inbox;
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{ByteSize, Moment};
@@ -18,7 +18,6 @@ use crate::directory::{Offer, Whereabouts};
 use crate::options::Options;
 use crate::report::Report;
 use crate::shelf::{Allowance, Failure, Keeper};
-use crate::viewer::LayerSet;
 
 /// How long a sender may be gone, as it is while it restarts, before its viewers give up.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -35,6 +34,8 @@ pub(super) struct Session {
     pub(super) used: Moment,
     /// When its sender was last known to offer it.
     offered: Moment,
+    /// The count of bytes fetched, and when it last rose.
+    fetched: (u64, Moment),
 }
 
 impl Session {
@@ -57,6 +58,7 @@ impl Session {
             opened: now,
             used: now,
             offered: now,
+            fetched: (0, now),
         })
     }
 
@@ -85,22 +87,29 @@ impl Session {
         if self.has_readers() {
             self.used = now;
         }
-        let layers = if now < self.used + LINGER {
-            self.intake.viewer.layers()
-        } else {
-            LayerSet::default()
-        };
-        self.tuner.tune(&self.intake.offer, layers, sockets);
         if self.errands.is_none() && self.intake.offer.url.is_some() {
             self.errands = Some(
                 Errands::start(sockets.waker)
                     .map_err(|error| Failure(format!("cannot start fetching: {error}")))?,
             );
         }
-        Ok(self
+        let wake = self
             .errands
             .as_mut()
-            .map_or(Moment::NEVER, |errands| errands.run(now, &mut self.intake, drops)))
+            .map_or(Moment::NEVER, |errands| errands.run(now, &mut self.intake, drops));
+        let groups = self
+            .intake
+            .offer
+            .listing
+            .groups
+            .or(self.errands.as_ref().and_then(|errands| errands.groups));
+        let channels = if now < self.used + LINGER {
+            self.intake.viewer.channels()
+        } else {
+            ChannelSet::default()
+        };
+        self.tuner.tune(&self.intake.offer, groups, channels, sockets);
+        Ok(wake)
     }
 
     /// Keeps up with what the sender announces, and with whether its multicast arrives.
@@ -112,13 +121,15 @@ impl Session {
                 offer.listing.name.clone_from(&name);
                 if *offer != *self.intake.offer {
                     self.tuner.close();
-                    self.intake
-                        .viewer
-                        .handle_new_sender(&offer.listing.layers, offer.station.packet_size);
+                    self.intake.viewer.handle_new_sender(
+                        offer.listing.scheme,
+                        &offer.listing.layers,
+                        offer.station.packet_size,
+                    );
                     self.intake.offer = Arc::from(offer);
                 }
             }
-            _ if self.intake.viewer.layers().count() == 0 => {}
+            _ if self.intake.viewer.has_everything() => {}
             Whereabouts::Withdrawn => {
                 return Err(Failure(format!("the sender has withdrawn {name}")));
             }
@@ -128,8 +139,8 @@ impl Session {
             Whereabouts::Unknown => {}
         }
 
-        let Some(alarm) = self.watchdog.check(now, self.intake.heard_bytes, self.longest_gap())
-        else {
+        let patience = self.longest_gap(now);
+        let Some(alarm) = self.watchdog.check(now, self.intake.heard_bytes, patience) else {
             return Ok(());
         };
         let cause = self.tuner.failure().map_or_else(|| alarm.cause.to_string(), str::to_owned);
@@ -147,10 +158,20 @@ impl Session {
 
     /// The longest silence that is no surprise on the layers that it should be hearing: the time
     /// of ten frames, and at least a few seconds.
-    fn longest_gap(&self) -> Option<Duration> {
+    fn longest_gap(&mut self, now: Moment) -> Option<Duration> {
         let (listing, wanted) = (&self.intake.offer.listing, self.tuner.wanted());
+        if listing.scheme.needs_leases() {
+            // Silence is usual here, unless frames that were promised keep having to be fetched.
+            let fetched = self.intake.viewer.tally().unicast_bytes;
+            if fetched > self.fetched.0 {
+                self.fetched = (fetched, now);
+            }
+            let promised = listing.scheme != Scheme::Hybrid && !wanted.is_empty();
+            return (promised && now < self.fetched.1 + Duration::from_secs(2))
+                .then_some(Duration::from_secs(5));
+        }
         let layers = (0..)
-            .map(LayerIndex)
+            .map(Channel)
             .zip(listing.layers.as_slice())
             .filter(|(index, _)| wanted.contains(*index));
         let frames_a_second: f64 = layers
@@ -158,7 +179,9 @@ impl Session {
                 f64::from(it.frames) / (listing.wait + it.end.as_duration()).as_secs_f64()
             })
             .sum();
-        Duration::try_from_secs_f64((10.0 / frames_a_second).max(4.0)).ok()
+        Duration::try_from_secs_f64((10.0 / frames_a_second).max(4.0))
+            .ok()
+            .filter(|_| !wanted.is_empty())
     }
 
     pub(super) fn report(&self) -> Report {
@@ -180,9 +203,10 @@ impl Session {
             (span.clone().filter(|frame| viewer.holds(FrameIndex(*frame))).count() * 100
                 / span.len()) as u8
         };
-        let layer = |(index, layer): (u8, &fuzzycast_common::catalogue::Layer)| LayerStatus {
+        let layer = |(index, layer): (u8, &Layer)| LayerStatus {
             end_s: layer.end.as_secs_f64(),
-            joined: self.tuner.wanted().contains(LayerIndex(index)),
+            joined: self.tuner.wanted().contains(Channel(index))
+                || (listing.scheme == Scheme::Merge && !self.tuner.wanted().is_empty()),
         };
         let tally = viewer.tally();
         Status {

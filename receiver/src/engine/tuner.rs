@@ -1,20 +1,20 @@
-//! The sockets of one title, joined to the layers that it needs.
+//! The sockets of one title, joined to the channels that it needs.
 
 use std::io;
 
-use fuzzycast_common::catalogue::{LayerIndex, Listing};
-use fuzzycast_common::net::{Inbox, Interface, Listener};
+use fuzzycast_common::catalogue::{ChannelSet, Listing};
+use fuzzycast_common::net::{GroupBlock, Inbox, Interface, Listener};
 use fuzzycast_common::units::ByteSize;
 
 use super::Sockets;
 use crate::directory::Offer;
-use crate::viewer::LayerSet;
 
 /// A failure to join is kept, not raised: unicast may carry the viewer, and the watchdog decides.
 #[derive(Default)]
 pub(super) struct Tuner {
     listeners: Vec<Listener>,
-    wanted: LayerSet,
+    groups: Option<GroupBlock>,
+    wanted: ChannelSet,
     failure: Option<String>,
     /// Datagrams that sockets now closed had no room for.
     overflows: u64,
@@ -22,8 +22,8 @@ pub(super) struct Tuner {
 }
 
 impl Tuner {
-    /// The layers that it has joined, or has tried to.
-    pub(super) fn wanted(&self) -> LayerSet {
+    /// The channels that it has joined, or has tried to.
+    pub(super) fn wanted(&self) -> ChannelSet {
         self.wanted
     }
 
@@ -32,18 +32,22 @@ impl Tuner {
         self.failure.as_deref()
     }
 
-    /// Joins and leaves until it hears just these layers.
-    pub(super) fn tune(&mut self, offer: &Offer, wanted: LayerSet, sockets: Sockets<'_>) {
-        if wanted == self.wanted {
-            return;
+    /// Joins and leaves until it hears just these channels of these groups.
+    pub(super) fn tune(
+        &mut self,
+        offer: &Offer,
+        groups: Option<GroupBlock>,
+        wanted: ChannelSet,
+        sockets: Sockets<'_>,
+    ) {
+        if std::mem::replace(&mut self.groups, groups) != groups {
+            self.close();
         }
+        let Some(groups) = groups.filter(|_| wanted != self.wanted) else { return };
         self.failure = match &offer.interface {
             Some(interface) => {
-                self.retune(&offer.listing, interface, wanted, sockets).err().map(|error| {
-                    format!(
-                        "its groups {} cannot be joined on {}: {error}",
-                        offer.listing.groups, interface.name
-                    )
+                self.retune(&offer.listing, groups, interface, wanted, sockets).err().map(|error| {
+                    format!("its groups {groups} cannot be joined on {}: {error}", interface.name)
                 })
             }
             None => Some("no interface here leads to its sender".into()),
@@ -51,27 +55,31 @@ impl Tuner {
         self.wanted = wanted;
     }
 
+    /// It leaves first, since a viewer's port may have no room for both.
     fn retune(
         &mut self,
         listing: &Listing,
+        groups: GroupBlock,
         interface: &Interface,
-        wanted: LayerSet,
+        wanted: ChannelSet,
         sockets: Sockets<'_>,
     ) -> io::Result<()> {
-        while self.listeners.len() * Listener::MAX_GROUPS < listing.layers.count().into() {
-            let listener = sockets.listen(interface)?;
-            self.size_buffer(&listener, listing)?;
-            self.listeners.push(listener);
-        }
-        for layer in (0..listing.layers.count()).map(LayerIndex) {
-            let (listener, group) = (
-                &self.listeners[layer.as_usize() / Listener::MAX_GROUPS],
-                listing.groups.group(layer),
-            );
-            match (self.wanted.contains(layer), wanted.contains(layer)) {
-                (false, true) => listener.join(group, interface)?,
-                (true, false) => listener.leave(group, interface)?,
-                _ => {}
+        for (channels, join) in
+            [(self.wanted.without(wanted), false), (wanted.without(self.wanted), true)]
+        {
+            for channel in channels.iter().filter(|channel| channel.0 < groups.count()) {
+                let place = channel.as_usize() / Listener::MAX_GROUPS;
+                while self.listeners.len() <= place {
+                    let listener = sockets.listen(interface)?;
+                    self.size_buffer(&listener, listing)?;
+                    self.listeners.push(listener);
+                }
+                let (listener, group) = (&self.listeners[place], groups.group(channel));
+                if join {
+                    listener.join(group, interface)
+                } else {
+                    listener.leave(group, interface)
+                }?;
             }
         }
         Ok(())
@@ -97,7 +105,7 @@ impl Tuner {
 
     /// Leaves everything. The next [`Self::tune`] starts afresh.
     pub(super) fn close(&mut self) {
-        (self.overflows, self.wanted) = (self.overflows(), LayerSet::default());
+        (self.overflows, self.wanted) = (self.overflows(), ChannelSet::default());
         self.listeners.clear();
     }
 

@@ -10,7 +10,8 @@ use std::time::Duration;
 use anyhow::Context;
 use fuzzycast_common::http::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderValue};
 use fuzzycast_common::http::{
-    Limits, Method, Peer, Request, Response, Server, StatusCode, respond, respond_text,
+    Limits, Method, Peer, Request, Response, Server, StatusCode, respond, respond_json,
+    respond_text,
 };
 pub(crate) use playlist::title_path;
 
@@ -100,7 +101,7 @@ impl Site {
         match path.get(1..).map(|path| path.split_once('/').unwrap_or((path, ""))) {
             Some(("playlist.m3u", "")) => all(&|offers| playlist::respond(host, offers)),
             Some(("titles.json", "")) => {
-                all(&|offers| json(&offers.iter().map(Offer::summary).collect::<Vec<_>>()))
+                all(&|offers| respond_json(&offers.iter().map(Offer::summary).collect::<Vec<_>>()))
             }
             Some(("titles", name)) => {
                 one(name, &|offer| stream::respond(request, &self.receiver, offer))
@@ -108,16 +109,10 @@ impl Site {
             Some(("playlists", name)) => {
                 one(name, &|offer| playlist::respond(host, std::slice::from_ref(offer)))
             }
-            Some(("status", name)) => one(name, &|offer| json(&self.receiver.status(offer))),
+            Some(("status", name)) => {
+                one(name, &|offer| respond_json(&self.receiver.status(offer)))
+            }
             _ => respond_text(StatusCode::NOT_FOUND, "there is nothing here; see /"),
         }
     }
-}
-
-fn json(value: &impl serde::Serialize) -> Response {
-    respond(
-        StatusCode::OK,
-        "application/json",
-        serde_json::to_vec(value).expect("it has only text keys"),
-    )
 }

@@ -106,6 +106,24 @@ impl Client {
         Ok(())
     }
 
+    /// Sends JSON, and reads the JSON that comes back.
+    pub(super) fn put<T: serde::de::DeserializeOwned>(
+        &self,
+        url: &SenderUrl,
+        route: Route,
+        body: &impl serde::Serialize,
+    ) -> anyhow::Result<T> {
+        let request = self.0.put(format!("{url}{route}")).content_type("application/json");
+        let mut response = successful(request.send(serde_json::to_vec(body)?)?)?;
+        Ok(serde_json::from_slice(
+            &response.body_mut().with_config().limit(64 << 10).read_to_vec()?,
+        )?)
+    }
+
+    pub(super) fn delete(&self, url: &SenderUrl, route: Route) -> anyhow::Result<()> {
+        successful(self.0.delete(format!("{url}{route}")).call()?).map(drop)
+    }
+
     /// A whole resource, or `None` if it is still as in `known`.
     pub(super) fn get(
         &self,

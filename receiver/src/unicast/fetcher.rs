@@ -6,19 +6,21 @@ use std::{io, thread};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use fuzzycast_common::http::{Block, Route};
+use fuzzycast_common::lease::{Grant, LeaseId};
 use fuzzycast_common::title::{FrameIndex, Timeline};
 use mio::Waker;
 
 use super::SenderUrl;
 use super::client::Client;
 use crate::directory::Offer;
-use crate::viewer::Fetch;
+use crate::viewer::{Fetch, LeaseRequest};
 
 /// Something to ask the sender.
 #[derive(Debug)]
 pub(crate) enum Errand {
     Timeline,
     Fetch(Fetch),
+    Lease(LeaseRequest),
 }
 
 /// What came of an [`Errand`].
@@ -26,6 +28,7 @@ pub(crate) enum Answer {
     Timeline(anyhow::Result<Timeline>),
     /// The records or packets that were asked for, back to back, under that offer.
     Fetch(Arc<Offer>, Fetch, anyhow::Result<Vec<u8>>),
+    Lease(LeaseId, anyhow::Result<Option<Grant>>),
 }
 
 /// The socket thread's end of a few threads that end when it is dropped. Nothing here blocks.
@@ -35,8 +38,8 @@ pub(crate) struct Fetcher {
 }
 
 impl Fetcher {
-    /// The viewer's fetches, and a few errands of the session's own.
-    const MAX_OPEN: usize = Fetch::MAX_OPEN + 2;
+    /// The viewer's fetches, a lease and the timeline, with room to spare.
+    const MAX_OPEN: usize = Fetch::MAX_OPEN + 4;
 
     pub(crate) fn start(waker: &Arc<Waker>) -> io::Result<Self> {
         let (errands, queue) = bounded::<(Arc<Offer>, SenderUrl, Errand)>(Self::MAX_OPEN);
@@ -80,6 +83,12 @@ fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, errand: Errand) -> A
             Answer::Timeline(
                 fetched.and_then(|()| Ok(Timeline::decode(&document, &station.key, listing)?)),
             )
+        }
+        Errand::Lease(LeaseRequest::Renew(id, terms)) => {
+            Answer::Lease(id, client.put(url, Route::Lease(listing.id, id), &terms).map(Some))
+        }
+        Errand::Lease(LeaseRequest::End(id)) => {
+            Answer::Lease(id, client.delete(url, Route::Lease(listing.id, id)).map(|()| None))
         }
         Errand::Fetch(fetch) => {
             let mut bytes = Vec::new();

@@ -1,5 +1,5 @@
 //! Fetches catalogues where announcements do not reach: from the senders that the user named, and
-//! from those that were heard and have fallen silent.
+//! from those that have fallen silent or have many pages to go.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -70,7 +70,7 @@ impl Poller {
                 board.changed.notify_all();
             }
             drop(board);
-            thread::sleep(EVERY);
+            thread::sleep(if urls.is_empty() { EVERY / 10 } else { EVERY });
         }
     }
 

@@ -2,31 +2,9 @@
 
 use std::ops::Range;
 
-use fuzzycast_common::catalogue::{LayerIndex, Layers};
+use fuzzycast_common::catalogue::{Channel, ChannelSet, Layers};
 use fuzzycast_common::title::{FrameIndex, Timeline};
 use fuzzycast_common::units::PlayTime;
-
-/// A set of a title's layers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct LayerSet(u32);
-
-impl LayerSet {
-    /// Whether a layer is in the set.
-    #[inline]
-    pub fn contains(self, layer: LayerIndex) -> bool {
-        self.0 >> layer.0 & 1 == 1
-    }
-
-    /// How many are in it.
-    pub fn count(self) -> u32 {
-        self.0.count_ones()
-    }
-
-    /// Puts a layer in, or takes it out.
-    pub(crate) fn set(&mut self, layer: LayerIndex, member: bool) {
-        self.0 = self.0 & !(1 << layer.0) | u32::from(member) << layer.0;
-    }
-}
 
 // One byte a frame keeps a thousand simulated viewers within reach of the CPU's cache.
 const LAYER: u8 = Layers::MAX - 1;
@@ -46,7 +24,7 @@ pub(super) struct Ledger {
     held: u32,
     /// Frames that are wanted, by layer; `None` if nobody can tell.
     missing: Option<[u32; Layers::MAX as usize]>,
-    wanted_layers: LayerSet,
+    wanted_layers: ChannelSet,
 }
 
 impl Ledger {
@@ -60,7 +38,7 @@ impl Ledger {
             floor,
             held: 0,
             missing: Some(missing),
-            wanted_layers: LayerSet(0),
+            wanted_layers: ChannelSet::default(),
         };
         ledger.count_layers();
         ledger
@@ -84,14 +62,14 @@ impl Ledger {
 
     fn count_layers(&mut self) {
         let (lacking, all) = (self.lacking(), 0..self.layers.count());
-        self.wanted_layers = LayerSet::default();
-        for layer in all.map(LayerIndex) {
+        self.wanted_layers = ChannelSet::default();
+        for layer in all.map(Channel) {
             let missing = self.missing.map_or(lacking, |missing| missing[layer.as_usize()]);
             self.wanted_layers.set(layer, missing > 0);
         }
     }
 
-    fn adjust(&mut self, layer: LayerIndex, change: i32) {
+    fn adjust(&mut self, layer: Channel, change: i32) {
         let Some(missing) = &mut self.missing else { return self.count_layers() };
         let count = &mut missing[layer.as_usize()];
         *count = count.saturating_add_signed(change);
@@ -102,7 +80,7 @@ impl Ledger {
         &self.layers
     }
 
-    pub(super) fn wanted_layers(&self) -> LayerSet {
+    pub(super) fn wanted_layers(&self) -> ChannelSet {
         self.wanted_layers
     }
 
@@ -170,14 +148,14 @@ impl Ledger {
     pub(super) fn move_floor(&mut self, floor: FrameIndex, may_skip: bool) {
         while self.floor > floor {
             self.floor.0 -= 1;
-            self.adjust(LayerIndex(self.frames[self.floor.as_usize()] & LAYER), 1);
+            self.adjust(Channel(self.frames[self.floor.as_usize()] & LAYER), 1);
         }
         while self.floor < floor && (may_skip || self.holds(self.floor)) {
             let state = self.frames[self.floor.as_usize()];
             self.frames[self.floor.as_usize()] &= !HELD;
             self.floor = self.floor.next();
             if state & HELD == 0 {
-                self.adjust(LayerIndex(state & LAYER), -1);
+                self.adjust(Channel(state & LAYER), -1);
             } else {
                 self.held -= 1;
             }

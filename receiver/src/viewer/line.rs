@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::title::{FrameIndex, Timeline};
 use fuzzycast_common::units::{Moment, PlayTime};
 
@@ -20,6 +21,9 @@ pub(super) enum Lateness {
 
 #[derive(Debug)]
 pub(super) struct Line {
+    /// Picked at random, since it also names the line's lease.
+    pub(super) id: LeaseId,
+    pub(super) born: Moment,
     pub(super) reader: ReaderId,
     /// What the reader has yet to take.
     pub(super) frames: Range<FrameIndex>,
@@ -58,11 +62,14 @@ impl Line {
 
     pub(super) fn new(
         now: Moment,
+        id: LeaseId,
         reader: ReaderId,
         frames: Range<FrameIndex>,
         wait: Duration,
     ) -> Self {
         Self {
+            id,
+            born: now,
             reader,
             position: (frames.start.0 == 0).then_some(PlayTime::ZERO),
             frames,
@@ -82,8 +89,17 @@ impl Line {
         if !self.frames.is_empty() {
             let next = timeline.play_time(self.frames.start);
             self.position.get_or_insert(next);
+            self.reached = self.reached.max(next);
             self.scan = timeline.rank(next);
         }
+    }
+
+    pub(super) fn is_instant(&self) -> bool {
+        self.instant
+    }
+
+    pub(super) fn reached(&self) -> PlayTime {
+        self.reached
     }
 
     /// When a frame with this play time is needed. `None` if it plays before the line begins.

@@ -3,9 +3,11 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{Moment, PlayTime};
 
+use super::leasing::Leasing;
 use super::line::Line;
 use super::{ReaderId, Viewer};
 
@@ -31,7 +33,7 @@ impl Viewer {
             |line: &Line| !line.attached && line.frames.start.0.abs_diff(frames.start.0) <= 1;
         let mut line = match self.lines.iter().position(left_off) {
             Some(place) => self.lines.swap_remove(place),
-            None => Line::new(now, reader, frames.clone(), wait),
+            None => Line::new(now, LeaseId(self.rng.u64(..)), reader, frames.clone(), wait),
         };
         (line.reader, line.frames, line.since, line.attached) = (reader, frames.clone(), now, true);
         if let Some(timeline) = &self.timeline {
@@ -42,6 +44,7 @@ impl Viewer {
             (line.first, self.tally.start_delay) = (true, Some(wait));
         }
         self.lines.push(line);
+        self.leasing.iter_mut().for_each(Leasing::look_again);
         if wait.is_zero() {
             self.repair.hurry(frames.start);
         }
@@ -62,6 +65,7 @@ impl Viewer {
         if let Some(line) = self.line_mut(reader) {
             (line.attached, line.since) = (false, now);
         }
+        self.leasing.iter_mut().for_each(Leasing::look_again);
         let lingering = || (0..).zip(&self.lines).filter(|(_, line)| !line.attached);
         if lingering().count() > MAX_LINGERING
             && let Some((oldest, _)) = lingering().min_by_key(|(_, line)| line.since)

@@ -1,6 +1,7 @@
 //! The receiver's core: which layers to hear, which frames to keep and what to fetch. It does no
 //! I/O, reads no clock and holds no frame's bytes.
 
+mod leasing;
 mod ledger;
 mod line;
 mod lines;
@@ -12,10 +13,11 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::Layers;
+use fuzzycast_common::catalogue::{ChannelSet, Layers, Scheme};
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, SEAL_BYTES, Timeline};
 use fuzzycast_common::units::{Moment, PlayTime};
-pub use ledger::LayerSet;
+pub use leasing::LeaseRequest;
+use leasing::Leasing;
 use ledger::Ledger;
 pub use line::ReaderId;
 use line::{Lateness, Line};
@@ -62,7 +64,8 @@ pub struct Tally {
 /// Tell it of readers with `handle_open`, `handle_progress` and `handle_close`. Give it packets
 /// with [`Self::handle_packets`]; when a record is whole, check it and call [`Self::handle_frame`]
 /// or [`Self::handle_bad_frame`]. After any of these, and at [`Self::next_wake`], hear just
-/// [`Self::layers`], drop the frames before [`Self::floor`], and drain [`Self::poll_fetch`].
+/// [`Self::channels`], drop the frames before [`Self::floor`], and drain [`Self::poll_fetch`]
+/// and [`Self::poll_lease`].
 #[derive(Debug)]
 pub struct Viewer {
     layout: Layout,
@@ -72,13 +75,22 @@ pub struct Viewer {
     partials: Reassembly,
     lines: Vec<Line>,
     repair: Repair,
+    /// If the scheme needs leases.
+    leasing: Option<Leasing>,
+    rng: fastrand::Rng,
     rewind_frames: u32,
     tally: Tally,
 }
 
 impl Viewer {
-    /// A viewer with nothing yet. `seed` is for jitter.
-    pub fn new(layout: Layout, layers: Layers, packet_size: PacketSize, seed: u64) -> Self {
+    /// A viewer with nothing yet. `seed` is for jitter and the names of leases.
+    pub fn new(
+        layout: Layout,
+        scheme: Scheme,
+        layers: Layers,
+        packet_size: PacketSize,
+        seed: u64,
+    ) -> Self {
         Self {
             layout,
             packet_size,
@@ -86,7 +98,9 @@ impl Viewer {
             ledger: Ledger::new(layers, layout.frame_count()),
             partials: Reassembly::new(64),
             lines: Vec::new(),
-            repair: Repair::new(seed),
+            repair: Repair::new(),
+            leasing: scheme.needs_leases().then(Leasing::default),
+            rng: fastrand::Rng::with_seed(seed),
             rewind_frames: 0,
             tally: Tally::default(),
         }
@@ -110,16 +124,24 @@ impl Viewer {
         assert_eq!(timeline.layout(), self.layout);
         self.ledger.sort_into(self.ledger.layers().clone(), Some(&timeline));
         self.timeline = Some(timeline);
+        self.leasing.iter_mut().for_each(Leasing::look_again);
         self.locate_lines();
     }
 
     /// The title now comes from another sender, or another run of the same one.
-    pub(crate) fn handle_new_sender(&mut self, layers: &Layers, packet_size: PacketSize) {
+    pub(crate) fn handle_new_sender(
+        &mut self,
+        scheme: Scheme,
+        layers: &Layers,
+        packet_size: PacketSize,
+    ) {
         if layers != self.ledger.layers() {
             self.ledger.sort_into(layers.clone(), self.timeline.as_deref());
         }
         self.packet_size = packet_size;
         self.partials.clear();
+        self.leasing = scheme.needs_leases().then(|| self.leasing.take().unwrap_or_default());
+        self.leasing.iter_mut().for_each(Leasing::renew_all);
     }
 
     fn locate_lines(&mut self) {
@@ -219,10 +241,20 @@ impl Viewer {
         self.ledger.suspect(frame);
     }
 
-    /// The layers that have frames that are wanted.
+    /// The channels to hear: the layers that have frames that are wanted, or what leases say.
     #[inline]
-    pub fn layers(&self) -> LayerSet {
-        self.ledger.wanted_layers()
+    pub fn channels(&self) -> ChannelSet {
+        let layers = self.ledger.wanted_layers();
+        self.leasing
+            .as_ref()
+            .filter(|_| !layers.is_empty())
+            .map_or(layers, |leasing| leasing.channels(layers))
+    }
+
+    /// Whether no frame is wanted.
+    #[inline]
+    pub fn has_everything(&self) -> bool {
+        self.ledger.lacking() == 0
     }
 
     /// Frames before this will not be read again, unless a reader seeks back.

@@ -48,7 +48,6 @@ const BACKOFF: Range<Duration> = Duration::from_millis(50)..Duration::from_milli
 pub(super) struct Repair {
     open: usize,
     jitter: Duration,
-    rng: fastrand::Rng,
     /// Frames that a new reader is waiting for.
     hurried: Vec<FrameIndex>,
     backoff: Duration,
@@ -58,17 +57,9 @@ pub(super) struct Repair {
 }
 
 impl Repair {
-    pub(super) fn new(seed: u64) -> Self {
+    pub(super) fn new() -> Self {
         let (jitter, backoff, not_before, hurried) = Default::default();
-        Self {
-            open: 0,
-            jitter,
-            rng: fastrand::Rng::with_seed(seed),
-            hurried,
-            backoff,
-            not_before,
-            wake: Moment::NEVER,
-        }
+        Self { open: 0, jitter, hurried, backoff, not_before, wake: Moment::NEVER }
     }
 
     pub(super) fn hurry(&mut self, frame: FrameIndex) {
@@ -98,7 +89,7 @@ impl Viewer {
         let fetch = self.hurried().or_else(|| self.late(now)).or_else(|| self.holes(now))?;
         self.ledger.set_requested(fetch.frames(), true);
         self.repair.open += 1;
-        self.repair.jitter = MAX_JITTER.mul_f32(self.repair.rng.f32());
+        self.repair.jitter = MAX_JITTER.mul_f32(self.rng.f32());
         Some(fetch)
     }
 
@@ -116,9 +107,11 @@ impl Viewer {
         }
     }
 
-    /// When to call [`Self::poll_fetch`] again, if nothing happens before.
+    /// When to poll again, if nothing happens before.
     pub fn next_wake(&self) -> Moment {
-        self.repair.wake
+        self.leasing
+            .as_ref()
+            .map_or(self.repair.wake, |leasing| leasing.next_wake().min(self.repair.wake))
     }
 
     fn hurried(&mut self) -> Option<Fetch> {

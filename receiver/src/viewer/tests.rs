@@ -1,4 +1,6 @@
-use fuzzycast_common::catalogue::{Layer, LayerIndex};
+use fuzzycast_common::catalogue::{Channel, Layer};
+
+use fuzzycast_common::lease::{Directions, Terms};
 
 use super::*;
 
@@ -18,7 +20,13 @@ fn listener() -> Viewer {
     let layout = Layout::new(u64::from(FRAMES) * (14_080 - 68), 10).unwrap();
     let layers = [(100, 100), (300, 200), (600, 300)]
         .map(|(end, frames)| Layer { end: play_time(end), frames });
-    Viewer::new(layout, Layers::new(layers.to_vec(), layout).unwrap(), PacketSize::FULL, 1)
+    Viewer::new(
+        layout,
+        Scheme::Fuzzycast,
+        Layers::new(layers.to_vec(), layout).unwrap(),
+        PacketSize::FULL,
+        1,
+    )
 }
 
 fn with_unicast() -> Viewer {
@@ -54,7 +62,7 @@ fn fetch_all(viewer: &mut Viewer, millis: u64) -> Vec<u32> {
 }
 
 fn joined(viewer: &Viewer) -> Vec<u8> {
-    (0..3).filter(|layer| viewer.layers().contains(LayerIndex(*layer))).collect()
+    (0..3).filter(|layer| viewer.channels().contains(Channel(*layer))).collect()
 }
 
 #[test]
@@ -211,9 +219,61 @@ fn without_a_timeline_a_new_layering_is_heard_whole() {
     let mut viewer = listener();
     hear(&mut viewer, 0, 0..300);
     let halves = [300, 600].map(|end| Layer { end: play_time(end), frames: 300 });
-    viewer
-        .handle_new_sender(&Layers::new(halves.to_vec(), viewer.layout).unwrap(), PacketSize::FULL);
+    viewer.handle_new_sender(
+        Scheme::Fuzzycast,
+        &Layers::new(halves.to_vec(), viewer.layout).unwrap(),
+        PacketSize::FULL,
+    );
     assert_eq!(joined(&viewer), [0, 1]);
     hear(&mut viewer, 0, 300..FRAMES);
     assert!(joined(&viewer).is_empty());
+}
+
+fn leased() -> Viewer {
+    let mut viewer = with_unicast();
+    viewer.leasing = Some(Leasing::default());
+    viewer
+}
+
+/// Grants the next request, and returns it.
+fn grant(viewer: &mut Viewer, millis: u64) -> Option<LeaseRequest> {
+    let request = viewer.poll_lease(at(millis))?;
+    let (LeaseRequest::Renew(id, _) | LeaseRequest::End(id)) = request;
+    viewer.handle_lease_answer(
+        at(millis),
+        id,
+        Some(Directions { channels: None, renew_in_ms: 4000 }),
+    );
+    Some(request)
+}
+
+#[test]
+fn a_lease_follows_a_pause_and_a_seek_and_ends_with_its_line() {
+    let mut viewer = leased();
+    open(&mut viewer, 0, 1, 0, 3);
+    assert!(joined(&viewer).is_empty(), "it has no groups yet");
+    let Some(LeaseRequest::Renew(first, terms)) = grant(&mut viewer, 0) else { panic!() };
+    assert_eq!((terms.position_ms, terms.due_in_ms, joined(&viewer)), (0, 2500, vec![0, 1, 2]));
+
+    hear(&mut viewer, 1000, 0..40);
+    hear(&mut viewer, 1000, 41..42);
+    assert_eq!(grant(&mut viewer, 3999), None);
+    let paused = Terms { position_ms: 4000, due_in_ms: 3500, held: vec![0b10] };
+    assert_eq!(grant(&mut viewer, 60_000), Some(LeaseRequest::Renew(first, paused)));
+
+    viewer.handle_close(at(60_000), READER);
+    open(&mut viewer, 60_000, 2, 300, 3);
+    let Some(LeaseRequest::Renew(second, terms)) = grant(&mut viewer, 60_000) else { panic!() };
+    assert!(second != first && terms.position_ms == 30_000);
+    assert_eq!(grant(&mut viewer, 62_000), Some(LeaseRequest::End(first)));
+}
+
+#[test]
+fn a_probe_takes_no_lease() {
+    let mut viewer = leased();
+    open(&mut viewer, 0, 1, 100, 0);
+    assert_eq!(grant(&mut viewer, 0), None);
+    viewer.handle_close(at(50), READER);
+    open(&mut viewer, 50, 2, FRAMES - 20, 0);
+    assert_eq!(grant(&mut viewer, 5000), None, "its opening is all that is left of the title");
 }

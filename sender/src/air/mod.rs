@@ -15,6 +15,7 @@ use std::{io, thread};
 pub(crate) use announcer::Announcer;
 use arrayvec::ArrayVec;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use fuzzycast_common::lease::{Directions, LeaseId, Terms};
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::TitleId;
@@ -37,8 +38,10 @@ pub(crate) struct Counters {
 
 /// What other threads ask of the socket thread.
 pub(crate) enum Command {
-    Add(TitlePlan, Reel, GroupBlock),
+    Add(Box<TitlePlan>, Reel, GroupBlock),
     Remove(TitleId),
+    Lease(TitleId, LeaseId, Terms, Sender<Directions>),
+    EndLease(TitleId, LeaseId),
     Announce(Announcer),
 }
 
@@ -51,6 +54,7 @@ pub(crate) fn start(network: &Network, counters: Arc<Counters>) -> io::Result<Se
     let air = Air {
         scheduler: Scheduler::new(clock.now(), network.packet_size, max_rate, Search::default()),
         announcer: Announcer::default(),
+        keys: HashMap::new(),
         titles: HashMap::new(),
         outlet,
         read_ahead,
@@ -69,6 +73,7 @@ pub(crate) fn start(network: &Network, counters: Arc<Counters>) -> io::Result<Se
 struct Air {
     scheduler: Scheduler,
     announcer: Announcer,
+    keys: HashMap<TitleId, TitleKey>,
     titles: HashMap<TitleKey, (Arc<Reel>, GroupBlock)>,
     outlet: Outlet,
     read_ahead: Sender<read_ahead::Batch>,
@@ -96,11 +101,24 @@ impl Air {
     fn obey(&mut self, now: Moment, command: Command) {
         match command {
             Command::Add(plan, reel, groups) => {
-                self.titles.insert(self.scheduler.add_title(now, plan), (Arc::new(reel), groups));
+                let key = self.scheduler.add_title(now, *plan);
+                self.keys.insert(reel.index.id, key);
+                self.titles.insert(key, (Arc::new(reel), groups));
             }
             Command::Remove(id) => {
-                for (key, _) in self.titles.extract_if(|_, (reel, _)| reel.index.id == id) {
+                if let Some(key) = self.keys.remove(&id) {
+                    self.titles.remove(&key);
                     self.scheduler.remove_title(key);
+                }
+            }
+            Command::Lease(id, lease, terms, reply) => {
+                if let Some(&key) = self.keys.get(&id) {
+                    let _ = reply.try_send(self.scheduler.handle_lease(now, key, lease, terms));
+                }
+            }
+            Command::EndLease(id, lease) => {
+                if let Some(&key) = self.keys.get(&id) {
+                    self.scheduler.handle_lease_end(now, key, lease);
                 }
             }
             Command::Announce(announcer) => self.announcer = announcer,
@@ -126,7 +144,7 @@ impl Air {
                 }
             }
             let (reel, groups) = &self.titles[&burst.title];
-            cargo.push(Cargo { group: groups.group(burst.layer), reel, burst });
+            cargo.push(Cargo { group: groups.group(burst.channel), reel, burst });
         }
         self.outlet.send(now, &cargo);
     }

@@ -9,19 +9,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fuzzycast_common::http::header::{ALLOW, CACHE_CONTROL, ETAG, HeaderValue, IF_NONE_MATCH};
+use fuzzycast_common::http::header::{
+    ALLOW, CACHE_CONTROL, ETAG, HeaderValue, IF_NONE_MATCH, RETRY_AFTER,
+};
 use fuzzycast_common::http::{
-    Block, Body, Limits, Method, Request, Response, Route, Server, StatusCode, blocking_stream,
-    respond, respond_text, respond_with_range,
+    Block, Body, Limits, Method, Peer, Request, Response, Route, Server, StatusCode,
+    blocking_stream, respond, respond_json, respond_text, respond_with_range,
 };
 use fuzzycast_common::keys::{KeyTag, SigningKey};
+use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::title::{FrameIndex, TitleId};
-pub(crate) use governor::Governor;
+use governor::Governor;
 use parking_lot::Mutex;
 use records::Records;
 
+use crate::air::Counters;
+use crate::lease::{Leases, Refusal};
 use crate::library::Index;
 use crate::lineup::Lineup;
+use crate::options::Network;
 
 const LIMITS: Limits = Limits {
     connections: 8192,
@@ -35,33 +41,40 @@ struct Api {
     key: SigningKey,
     lineup: Arc<Mutex<Lineup>>,
     governor: Arc<Governor>,
+    leases: Arc<Leases>,
 }
 
 pub(crate) fn serve(
     listener: TcpListener,
     key: SigningKey,
+    network: &Network,
     lineup: Arc<Mutex<Lineup>>,
+    counters: Arc<Counters>,
 ) -> io::Result<Server> {
-    let governor = lineup.lock().governor();
-    let api = Api { key, lineup, governor };
-    Server::start(listener, LIMITS, move |request, _| api.answer(&request))
+    let governor = Arc::new(Governor::new(network.max_rate, counters));
+    let leases = Leases::start(Arc::clone(&lineup), network.cache.map(|cache| cache.ip()))?;
+    let api = Api { key, lineup, governor, leases };
+    Server::start(listener, LIMITS, move |request, peer| api.answer(&request, peer))
 }
 
 impl Api {
-    fn answer(&self, request: &Request) -> Response {
+    fn answer(&self, request: &Request, peer: Peer) -> Response {
         let Some(route) = Route::parse(request.uri().path()) else {
             return respond_text(
                 StatusCode::NOT_FOUND,
                 "this is a Fuzzycast sender; watch it with fuzzycast-receiver",
             );
         };
-        if !matches!(*request.method(), Method::GET | Method::HEAD) {
-            let mut refusal = respond_text(StatusCode::METHOD_NOT_ALLOWED, "use GET");
-            refusal.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+        let methods = if let Route::Lease(..) = route { "PUT, DELETE" } else { "GET, HEAD" };
+        if !methods.split(", ").any(|method| method == request.method()) {
+            let mut refusal =
+                respond_text(StatusCode::METHOD_NOT_ALLOWED, format_args!("use {methods}"));
+            refusal.headers_mut().insert(ALLOW, HeaderValue::from_static(methods));
             return refusal;
         }
         let found = match route {
             Route::Catalogue => return self.catalogue(request),
+            Route::Lease(title, lease) => return self.lease(request, peer, title, lease),
             Route::Timeline(key, id) => {
                 self.index(key, id).map(|index| self.timeline(request, &index))
             }
@@ -82,6 +95,31 @@ impl Api {
 
     fn index(&self, key: KeyTag, id: TitleId) -> Option<Arc<Index>> {
         self.lineup.lock().index(id).filter(|_| key == self.key.public().tag())
+    }
+
+    fn lease(&self, request: &Request, peer: Peer, title: TitleId, lease: LeaseId) -> Response {
+        if request.method() == Method::DELETE {
+            self.leases.end(title, lease);
+            return respond(StatusCode::NO_CONTENT, "text/plain", "");
+        }
+        let terms = match serde_json::from_slice(request.body()) {
+            Ok(terms) => terms,
+            Err(error) => return respond_text(StatusCode::BAD_REQUEST, error),
+        };
+        match self.leases.renew(peer.remote, title, lease, terms) {
+            Ok(Some(grant)) => respond_json(&grant),
+            Ok(None) => respond_text(StatusCode::NOT_FOUND, "that is not on the air"),
+            Err(error) => {
+                let status = if error.is::<Refusal>() {
+                    StatusCode::TOO_MANY_REQUESTS
+                } else {
+                    StatusCode::SERVICE_UNAVAILABLE
+                };
+                let mut refusal = respond_text(status, error);
+                refusal.headers_mut().insert(RETRY_AFTER, 1.into());
+                refusal
+            }
+        }
     }
 
     fn catalogue(&self, request: &Request) -> Response {

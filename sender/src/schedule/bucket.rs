@@ -7,24 +7,16 @@ pub(super) struct Bucket {
     /// Bytes that it could send at `at`; negative in debt.
     credit: f64,
     at: Moment,
+    /// The most credit. It is small, so that a pause is not followed by a rush.
+    pub(super) depth: u64,
 }
 
 impl Bucket {
-    /// Credit builds for this long, to make up for a sleep that overran,
-    const OVERSLEEP_NANOS: f64 = 2e6;
-    /// but only to this: with the debt, 47 kB may leave back to back, within a port's 64 kB queue.
-    const DEPTH: f64 = 24_000.0;
-    /// Past a gigabit that would not cover even the usual overrun, and ports have deeper queues.
-    const USUAL_OVERSLEEP_NANOS: f64 = 2e5;
-
     fn fill(&mut self, now: Moment) {
         let bytes_per_nano = self.rate.bps() / 8e9;
-        let depth = (bytes_per_nano * Self::OVERSLEEP_NANOS)
-            .min(Self::DEPTH)
-            .max(bytes_per_nano * Self::USUAL_OVERSLEEP_NANOS);
         let elapsed = now.as_nanos().saturating_sub(self.at.as_nanos()) as f64;
-        self.credit = depth.min(self.credit + elapsed * bytes_per_nano);
-        self.at = now;
+        self.credit = (self.credit + elapsed * bytes_per_nano).min(self.depth as f64);
+        self.at = self.at.max(now);
     }
 
     /// The bytes that must pass before it may send again.

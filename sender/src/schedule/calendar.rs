@@ -1,17 +1,42 @@
 //! The rolling calendar of slots that all titles share (co-scheduling, Fuzzycast 2.1.2).
 
+use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::title::FrameIndex;
 
 use super::TitleKey;
 use super::search::{Search, Window};
 use super::slot::{Ring, Slot};
 
+/// The channel that a frame goes to, and whether as part of a layer or of a stream. It takes one
+/// byte, since a library has millions of bookings.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Route(u8);
+
+impl Route {
+    pub(super) fn layer(channel: Channel) -> Self {
+        Self(channel.0)
+    }
+
+    pub(super) fn stream(channel: Channel) -> Self {
+        Self(channel.0 + Channel::COUNT)
+    }
+
+    pub(super) fn is_stream(self) -> bool {
+        self.0 >= Channel::COUNT
+    }
+
+    pub(super) fn channel(self) -> Channel {
+        Channel(self.0 % Channel::COUNT)
+    }
+}
+
 /// One future transmission.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Booking {
     pub(super) title: TitleKey,
     /// How many slots later it could have gone.
-    pub(super) slack: u16,
+    pub(super) slack: u8,
+    pub(super) route: Route,
     pub(super) frame: FrameIndex,
 }
 
@@ -46,6 +71,8 @@ pub(super) struct TitleLoad {
     key: TitleKey,
     frame_bytes: u32,
     frames: Ring<u16>,
+    /// How many of its frames a slot has on average, of those that repeat.
+    mean: f64,
     /// The most frames that it should have in one slot.
     limit: u16,
 }
@@ -54,10 +81,8 @@ impl TitleLoad {
     /// How far over its mean a title may fill a slot: a little under the pace of its lane.
     const LUMPINESS: f64 = 1.15;
 
-    /// `mean` is the title's mean number of frames in a slot.
-    pub(super) fn new(key: TitleKey, frame_bytes: usize, mean: f64) -> Self {
-        let limit = (mean * Self::LUMPINESS).ceil() as u16;
-        Self { key, frame_bytes: frame_bytes as u32, frames: Ring::default(), limit }
+    pub(super) fn new(key: TitleKey, frame_bytes: usize) -> Self {
+        Self { key, frame_bytes: frame_bytes as u32, frames: Ring::default(), mean: 0.0, limit: 1 }
     }
 
     /// Forgets a slot that has been released.
@@ -77,27 +102,41 @@ impl Calendar {
         self.next
     }
 
-    /// Counts frames that repeat for ever, as pairs of period and bytes, towards the allotment.
-    /// Negative bytes take them out again.
+    /// Counts frames that repeat with these periods towards the allotment, or with a `sign` of -1
+    /// takes them out again. Returns how many of the title's frames a slot then has on average.
     ///
     /// The paper books short periods first and lets a frame fill a slot up to the rate of those
     /// before it. In a rolling calendar long periods book first, so the rule is mirrored.
-    pub(super) fn allot(&mut self, frames: impl Iterator<Item = (u64, f64)>) {
+    pub(super) fn allot(
+        &mut self,
+        title: &mut TitleLoad,
+        periods: impl Iterator<Item = u64>,
+        sign: f64,
+    ) -> f64 {
         let mut rates = Vec::new();
-        for (period, bytes) in frames {
+        for period in periods {
             rates.resize(rates.len().max(period as usize + 1), 0.0);
-            rates[period as usize] += bytes / period as f64;
+            rates[period as usize] += sign / period as f64;
         }
         self.allotment.resize(self.allotment.len().max(rates.len()), 0.0);
         let mut sum = 0.0;
         for (allotment, rate) in self.allotment.iter_mut().zip(rates).rev() {
             sum += rate;
-            *allotment += sum;
+            *allotment += sum * f64::from(title.frame_bytes);
         }
+        title.mean = (title.mean + sum).max(0.0);
+        title.limit = (title.mean * TitleLoad::LUMPINESS).ceil().max(1.0) as u16;
+        title.mean
     }
 
-    /// Books a frame somewhere in its window.
-    pub(super) fn book(&mut self, title: &mut TitleLoad, frame: FrameIndex, window: Window) {
+    /// Books a frame somewhere in its window, and says where.
+    pub(super) fn book(
+        &mut self,
+        title: &mut TitleLoad,
+        frame: FrameIndex,
+        route: Route,
+        window: Window,
+    ) -> Slot {
         let open = window.not_before(self.next);
         self.bookings.cover(self.next, open.latest);
         self.bytes.cover(self.next, open.latest);
@@ -119,11 +158,12 @@ impl Calendar {
             }
         });
 
-        let slack = (window.latest - slot).try_into().unwrap_or(u16::MAX);
-        self.bookings[slot].push(Booking { title: title.key, slack, frame });
+        let slack = (window.latest - slot).try_into().unwrap_or(u8::MAX);
+        self.bookings[slot].push(Booking { title: title.key, slack, route, frame });
         self.bytes[slot] = self.bytes[slot].saturating_add(title.frame_bytes);
         self.stretch_bytes[stretch(slot)] += u64::from(title.frame_bytes);
         title.frames[slot] = title.frames[slot].saturating_add(1);
+        slot
     }
 
     /// Drops every booking of a title.
@@ -147,6 +187,11 @@ impl Calendar {
     pub(super) fn peek(&self, slot: Slot) -> &[Booking] {
         let held = slot >= self.next && slot - self.next < self.bookings.span();
         if held { &self.bookings[slot] } else { &[] }
+    }
+
+    /// Moves on to a slot without releasing those before it, which must be empty.
+    pub(super) fn skip_to(&mut self, slot: Slot) {
+        self.next = self.next.max(slot);
     }
 
     /// Takes the bookings out of the next slot.

@@ -1,7 +1,9 @@
 //! The sender's core: what to send when. It does no I/O and reads no clock.
 
+mod booker;
 mod bucket;
 mod calendar;
+mod lane;
 mod pacer;
 mod search;
 mod slot;
@@ -10,11 +12,15 @@ mod tests;
 
 use std::time::Duration;
 
+pub(crate) use booker::Booker;
 use calendar::{Calendar, TitleLoad};
+use fuzzycast_common::lease::{Directions, LeaseId, Terms};
 use fuzzycast_common::title::{FrameIndex, PacketSize};
 use fuzzycast_common::units::{BitRate, Moment};
+use lane::Job;
+pub(crate) use lane::wire_factor;
 pub use pacer::Burst;
-use pacer::{Job, Pacer};
+use pacer::{LaneKey, Pacer};
 pub(crate) use search::Window;
 pub use search::{Fit, Scan, Search};
 pub(crate) use slot::Slot;
@@ -43,19 +49,6 @@ impl TitleKey {
 /// The size of a library, which keeps every [`TitleKey`] and the catalogue in range.
 pub(crate) const MAX_TITLES: usize = 8000;
 
-/// What a [`Policy`] may do to the calendar.
-pub(crate) struct Booker<'a> {
-    calendar: &'a mut Calendar,
-    load: &'a mut TitleLoad,
-}
-
-impl Booker<'_> {
-    /// Books one transmission of a frame.
-    pub(crate) fn book(&mut self, frame: FrameIndex, window: Window) {
-        self.calendar.book(self.load, frame, window);
-    }
-}
-
 struct Title {
     plan: TitlePlan,
     policy: Box<dyn Policy>,
@@ -67,9 +60,9 @@ struct Title {
 /// Add titles at any time. Call [`Self::poll_burst`] until it gives `None`, send those bursts, and
 /// call it again at [`Self::next_wake`].
 pub struct Scheduler {
-    packet_size: PacketSize,
     calendar: Calendar,
     pacer: Pacer,
+    /// The last is never `None`.
     titles: Vec<Option<Title>>,
 }
 
@@ -77,7 +70,7 @@ impl Scheduler {
     /// An empty schedule whose bursts, headers included, stay within `max_rate`.
     pub fn new(now: Moment, packet_size: PacketSize, max_rate: BitRate, search: Search) -> Self {
         let calendar = Calendar::new(Slot::at(now), search);
-        Self { packet_size, calendar, pacer: Pacer::new(packet_size, max_rate), titles: Vec::new() }
+        Self { calendar, pacer: Pacer::new(packet_size, max_rate), titles: Vec::new() }
     }
 
     /// Puts a title on the air. Its promise holds for every viewer who joins from `now` on.
@@ -85,52 +78,74 @@ impl Scheduler {
     /// # Panics
     /// With 65,536 titles on the air already.
     pub fn add_title(&mut self, now: Moment, plan: TitlePlan) -> TitleKey {
+        if self.titles.is_empty() {
+            self.calendar.skip_to(Slot::at(now));
+        }
         let free = self.titles.iter().position(Option::is_none).unwrap_or(self.titles.len());
         let key = TitleKey(free.try_into().expect("the library's size is limited"));
         self.titles.resize_with(self.titles.len().max(free + 1), || None);
-
-        let frame_bytes = plan.timeline().layout().frame_bytes();
-        let frames_a_slot = plan.standing_rate().bytes_in(Slot::LENGTH) as f64 / frame_bytes as f64;
-        let mut load = TitleLoad::new(key, frame_bytes, frames_a_slot);
-        self.pacer.reset_lane(key, plan.wire_rate(self.packet_size));
-        self.allot(&plan, 1.0);
-        let mut policy = plan.policy();
-        policy.start(Slot::at(now), &mut Booker { calendar: &mut self.calendar, load: &mut load });
-        self.titles[free] = Some(Title { plan, policy, load });
+        let load = TitleLoad::new(key, plan.timeline().layout().frame_bytes());
+        self.titles[free] = Some(Title { policy: plan.policy(), plan, load });
+        self.tell(key, |policy, calendar| policy.start(Slot::at(now), calendar));
         key
     }
 
     /// Takes a title off the air at once. The others keep their bookings.
     pub fn remove_title(&mut self, key: TitleKey) {
-        if let Some(title) = self.titles[key.as_usize()].take() {
-            self.calendar.cancel(&title.load);
-            self.allot(&title.plan, -1.0);
-            self.pacer.reset_lane(key, BitRate::ZERO);
-        }
+        self.tell(key, |policy, calendar| policy.stop(calendar));
+        self.calendar.cancel(&on_air(&mut self.titles, key).load);
+        self.pacer.remove(key);
+        self.titles[key.as_usize()] = None;
+        while self.titles.pop_if(|title| title.is_none()).is_some() {}
     }
 
-    fn allot(&mut self, plan: &TitlePlan, sign: f64) {
-        let bytes = sign * plan.timeline().layout().frame_bytes() as f64;
-        self.calendar.allot(plan.standing_periods().map(|period| (period, bytes)));
+    /// A viewer has taken or renewed a lease on a title.
+    pub fn handle_lease(
+        &mut self,
+        now: Moment,
+        key: TitleKey,
+        lease: LeaseId,
+        terms: Terms,
+    ) -> Directions {
+        self.tell(key, |policy, calendar| policy.handle_lease(now, lease, terms, calendar))
+    }
+
+    /// A viewer has given a lease up, or let it run out.
+    pub fn handle_lease_end(&mut self, now: Moment, key: TitleKey, lease: LeaseId) {
+        self.tell(key, |policy, _| policy.handle_lease_end(now, lease));
+    }
+
+    fn tell<T>(
+        &mut self,
+        key: TitleKey,
+        event: impl FnOnce(&mut dyn Policy, &mut Booker<'_>) -> T,
+    ) -> T {
+        let Title { plan, policy, load } = on_air(&mut self.titles, key);
+        event(
+            &mut **policy,
+            &mut Booker { key, plan, load, calendar: &mut self.calendar, pacer: &mut self.pacer },
+        )
     }
 
     /// The next packets to send, if it is time.
     pub fn poll_burst(&mut self, now: Moment) -> Option<Burst> {
         let slot = Slot::at(now);
-        if self.calendar.next() <= slot {
+        if self.calendar.next() <= slot && !self.titles.is_empty() {
             while self.calendar.next() <= slot {
                 self.release_slot();
+            }
+            for key in (0..self.titles.len() as u16).map(TitleKey) {
+                if self.titles[key.as_usize()].is_some() {
+                    self.tell(key, |policy, calendar| policy.handle_slot(slot, calendar));
+                }
             }
             self.pacer.replan(now);
         }
         let burst = self.pacer.poll_burst(now)?;
         if burst.packets.start == 0 {
-            let Title { policy, load, .. } = on_air(&mut self.titles, burst.title);
-            policy.handle_sent(
-                slot,
-                burst.frame,
-                &mut Booker { calendar: &mut self.calendar, load },
-            );
+            self.tell(burst.title, |policy, calendar| {
+                policy.handle_sent(slot, burst.frame, calendar)
+            });
         }
         Some(burst)
     }
@@ -138,23 +153,28 @@ impl Scheduler {
     fn release_slot(&mut self) {
         let slot = self.calendar.next();
         for booking in self.calendar.release() {
-            let Title { plan, load, .. } = on_air(&mut self.titles, booking.title);
+            let Title { plan, policy, load } = on_air(&mut self.titles, booking.title);
             load.clear(slot);
-            let (frame, timeline) = (booking.frame, plan.timeline());
-            let job = Job {
-                frame,
-                layer: plan.layers().of(timeline.play_time(frame)),
-                record_len: timeline.layout().record_len(frame),
-                booked: slot.start(),
-                due: (slot + booking.slack.into()).start() + PACING,
-            };
-            self.pacer.push(booking.title, job);
+            if policy.confirms(slot, booking.frame) {
+                let job = Job {
+                    frame: booking.frame,
+                    channel: booking.route.channel(),
+                    record_len: plan.timeline().layout().record_len(booking.frame),
+                    booked: slot.start(),
+                    due: (slot + booking.slack.into()).start() + PACING,
+                };
+                self.pacer.push(LaneKey::of(booking.title, booking.route), job);
+            }
         }
     }
 
     /// When [`Self::poll_burst`] may next have something.
     pub fn next_wake(&self) -> Moment {
-        self.pacer.next_wake().min(self.calendar.next().start())
+        if self.titles.is_empty() {
+            Moment::NEVER
+        } else {
+            self.pacer.next_wake().min(self.calendar.next().start())
+        }
     }
 
     /// The frames booked so far for a span of time, so that a disk can have them ready.

@@ -1,18 +1,18 @@
 //! Turns the frames of each slot into short, evenly spaced bursts, earliest deadline first.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::BinaryHeap;
 use std::ops::Range;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::LayerIndex;
+use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::title::{FrameIndex, PacketSize};
 use fuzzycast_common::units::{BitRate, Moment};
-use fuzzycast_common::wire::{DataHeader, LINK_OVERHEAD};
 
 use super::TitleKey;
 use super::bucket::Bucket;
-use super::slot::Slot;
+use super::calendar::Route;
+use super::lane::{Job, Lane, Pace, rate_needed};
 
 /// A few packets of one frame, to leave back to back.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,8 +21,8 @@ pub struct Burst {
     pub title: TitleKey,
     /// The frame.
     pub frame: FrameIndex,
-    /// The layer whose group it goes to.
-    pub layer: LayerIndex,
+    /// Which of the title's groups it goes to.
+    pub channel: Channel,
     /// Which packets of the frame's record.
     pub packets: Range<u8>,
     /// Whether they end the record.
@@ -38,6 +38,8 @@ pub struct Burst {
 impl Burst {
     /// More packets save CPU, but half of a 64 kB switch queue is the most that is safe.
     pub const MAX_PACKETS: u8 = 16;
+    /// That many on the wire.
+    pub(super) const MAX_BYTES: u64 = 24_000;
 
     /// Whether it ends a frame, and leaving at `now` is past the frame's deadline.
     pub fn is_late(&self, now: Moment) -> bool {
@@ -45,64 +47,34 @@ impl Burst {
     }
 }
 
-/// A frame that waits to be sent.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Job {
-    pub(super) frame: FrameIndex,
-    pub(super) layer: LayerIndex,
-    pub(super) record_len: usize,
-    pub(super) booked: Moment,
-    pub(super) due: Moment,
+/// A title's layers share one lane. Each of its streams has another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct LaneKey(TitleKey, u8);
+
+impl LaneKey {
+    pub(super) fn shared(title: TitleKey) -> Self {
+        Self(title, 0)
+    }
+
+    pub(super) fn of(title: TitleKey, route: Route) -> Self {
+        Self(title, if route.is_stream() { route.channel().0 + 1 } else { 0 })
+    }
 }
 
-/// The size on the wire of some packets of a record.
-pub(super) fn wire_bytes(size: PacketSize, record_len: usize, packets: Range<u8>) -> u64 {
-    let headers = packets.len() * (DataHeader::BYTES + LINK_OVERHEAD);
-    (size.span(record_len, packets).len() + headers) as u64
-}
-
-/// One title's queue, paced by itself, since a viewer's port may be little faster than the title.
 #[derive(Default)]
-struct Lane {
-    /// By deadline, except that a frame once begun stays first.
-    jobs: VecDeque<Job>,
-    /// Packets of the first job that have gone.
-    sent: u8,
-    /// Its mean rate, if that is known ahead.
-    mean: BitRate,
-    bucket: Bucket,
-}
+struct Lanes(Vec<Vec<Lane>>);
 
-impl Lane {
-    /// A lane runs this much faster than its mean unless a deadline asks for more. Past 1.43, a
-    /// port that the title fills to 70% would overflow.
-    const PACE: f64 = 1.25;
-
-    /// Its earliest deadline, which may be that of the job behind one already begun.
-    fn due(&self) -> Moment {
-        self.jobs.iter().take(2).map(|job| job.due).min().unwrap_or(Moment::NEVER)
+impl Lanes {
+    /// The lane, made if need be.
+    fn get(&mut self, LaneKey(title, lane): LaneKey) -> &mut Lane {
+        fn grown<T: Default>(items: &mut Vec<T>, place: usize) -> &mut T {
+            if place >= items.len() {
+                items.resize_with(place + 1, T::default);
+            }
+            &mut items[place]
+        }
+        grown(grown(&mut self.0, title.as_usize()), lane.into())
     }
-
-    /// Each job's deadline, and its bytes that have yet to go.
-    fn backlog(&self, size: PacketSize) -> impl Iterator<Item = (Moment, u64)> {
-        let sent = std::iter::once(self.sent).chain(std::iter::repeat(0));
-        let rest = move |job: &Job, sent| {
-            wire_bytes(size, job.record_len, sent..size.count(job.record_len))
-        };
-        self.jobs.iter().zip(sent).map(move |(job, sent)| (job.due, rest(job, sent)))
-    }
-}
-
-/// The lowest steady rate that pays off a debt and sends each item, in order, by its deadline.
-fn rate_needed(now: Moment, debt: u64, backlog: impl Iterator<Item = (Moment, u64)>) -> BitRate {
-    /// What is already overdue is spread over this long, to spare the viewers' ports.
-    const CATCH_UP: Duration = Duration::from_millis(200);
-    let (mut total, mut rate) = (debt, BitRate::ZERO);
-    for (due, bytes) in backlog {
-        total += bytes;
-        rate = rate.max(BitRate::of(total, if due > now { due - now } else { CATCH_UP }));
-    }
-    rate
 }
 
 /// Call [`Self::push`] for a slot's frames, then [`Self::replan`], then [`Self::poll_burst`]
@@ -110,14 +82,16 @@ fn rate_needed(now: Moment, debt: u64, backlog: impl Iterator<Item = (Moment, u6
 pub(super) struct Pacer {
     packet_size: PacketSize,
     max_rate: BitRate,
-    /// The sum of the lanes' means.
+    /// The sum of the means of the uneven lanes.
     mean: BitRate,
     /// Keeps the lanes from all sending at the same instant, and their sum within `max_rate`.
     total: Bucket,
-    lanes: Vec<Lane>,
+    lanes: Lanes,
     /// Each lane with a job is in one of these: by when its bucket is ready, or by its deadline.
-    resting: BinaryHeap<Reverse<(Moment, TitleKey)>>,
-    ready: BinaryHeap<Reverse<(Moment, TitleKey)>>,
+    resting: BinaryHeap<Reverse<(Moment, LaneKey)>>,
+    ready: BinaryHeap<Reverse<(Moment, LaneKey)>>,
+    /// How much of a sleep that overran is made up for.
+    max_lag: Duration,
     /// Scratch space for planning.
     backlog: Vec<(Moment, u64)>,
 }
@@ -126,90 +100,93 @@ impl Pacer {
     /// The total runs this much faster than its mean unless deadlines ask for more, which irons
     /// out what the calendar has left uneven.
     const PACE: f64 = 1.008;
+    /// Streams are even already, and must not be held back, so the total leaves them room to spare.
+    const STREAM_ROOM: f64 = 1.4;
     /// The total aims this far ahead of deadlines, since its lanes cannot always use what it offers.
     const AHEAD: Duration = Duration::from_millis(100);
 
+    /// The total makes up this much of the time in which no lane was ready. More would show in the
+    /// busiest second.
+    const CREDIT: Duration = Duration::from_millis(2);
+    /// A sleep that overran is made up for, but by one burst only, to spare switch ports' queues.
+    /// At hundreds of megabits that would not cover even the usual overrun, and queues are deeper.
+    const USUAL_OVERRUN: Duration = Duration::from_micros(400);
+
     pub(super) fn new(packet_size: PacketSize, max_rate: BitRate) -> Self {
-        let (mean, total, lanes, resting, ready, backlog) = Default::default();
-        Self { packet_size, max_rate, mean, total, lanes, resting, ready, backlog }
+        let (mean, total, lanes, resting, ready, max_lag, backlog) = Default::default();
+        Self { packet_size, max_rate, mean, total, lanes, resting, ready, max_lag, backlog }
     }
 
-    /// Gives a title an empty lane, dropping whatever was queued under that key.
-    pub(super) fn reset_lane(&mut self, title: TitleKey, mean: BitRate) {
-        self.lanes.resize_with(self.lanes.len().max(title.as_usize() + 1), Lane::default);
-        self.lanes[title.as_usize()] = Lane { mean, ..Lane::default() };
-        self.mean = self.lanes.iter().map(|lane| lane.mean).sum();
-        self.resting.retain(|Reverse((_, key))| *key != title);
-        self.ready.retain(|Reverse((_, key))| *key != title);
+    pub(super) fn packet_size(&self) -> PacketSize {
+        self.packet_size
     }
 
-    pub(super) fn push(&mut self, title: TitleKey, job: Job) {
-        let lane = &mut self.lanes[title.as_usize()];
-        if lane.jobs.is_empty() {
-            self.resting.push(Reverse((Moment::ZERO, title)));
+    pub(super) fn set_pace(&mut self, lane: LaneKey, pace: Pace) {
+        let mean = |pace| if let Pace::Mean(mean) = pace { mean } else { BitRate::ZERO };
+        let old = std::mem::replace(&mut self.lanes.get(lane).pace, pace);
+        self.mean = self.mean + mean(pace) - mean(old);
+    }
+
+    /// Drops a title's lanes, and whatever is queued in them.
+    pub(super) fn remove(&mut self, title: TitleKey) {
+        self.set_pace(LaneKey::shared(title), Pace::default());
+        self.lanes.0[title.as_usize()] = Vec::new();
+        self.resting.retain(|Reverse((_, lane))| lane.0 != title);
+        self.ready.retain(|Reverse((_, lane))| lane.0 != title);
+    }
+
+    pub(super) fn push(&mut self, key: LaneKey, job: Job) {
+        let lane = self.lanes.get(key);
+        if lane.is_empty() {
+            self.resting.push(Reverse((Moment::ZERO, key)));
         }
-        let before = lane.jobs.iter().rposition(|queued| queued.due <= job.due);
-        lane.jobs.insert(before.map_or(usize::from(lane.sent > 0), |place| place + 1), job);
+        lane.push(job);
     }
 
     /// Sets every rate anew for what is queued.
     pub(super) fn replan(&mut self, now: Moment) {
         let mut busy = std::mem::take(&mut self.resting).into_vec();
         busy.extend(self.ready.drain());
+        let mut streams = BitRate::ZERO;
         self.backlog.clear();
-        for Reverse((ready_at, title)) in &mut busy {
-            let lane = &mut self.lanes[title.as_usize()];
-            let first = self.backlog.len();
-            self.backlog.extend(lane.backlog(self.packet_size));
-            let needed =
-                rate_needed(now, lane.bucket.debt(now), self.backlog[first..].iter().copied());
-            lane.bucket.set_rate(now, needed.max(lane.mean * Lane::PACE));
-            *ready_at = lane.bucket.ready_at();
+        for Reverse((ready_at, key)) in &mut busy {
+            let (lane, uneven) = (self.lanes.get(*key), self.backlog.len());
+            lane.replan(now, self.packet_size, &mut self.backlog);
+            *ready_at = lane.ready_at();
+            if let Pace::Steady(rate) = lane.pace {
+                streams = streams + rate;
+                self.backlog.truncate(uneven);
+            }
         }
         if !busy.is_empty() {
             self.backlog.sort_unstable();
-            let early = |due: Moment| {
-                if due > now { (due - Self::AHEAD).max(now + Slot::LENGTH) } else { due }
-            };
-            let needed = rate_needed(
-                now,
-                self.total.debt(now),
-                self.backlog.iter().map(|(due, bytes)| (early(*due), *bytes)),
-            );
-            self.total.set_rate(now, needed.max(self.mean * Self::PACE).min(self.max_rate));
+            let uneven = rate_needed(now, Self::AHEAD, self.total.debt(now), &self.backlog)
+                .max(self.mean * Self::PACE);
+            let rate = (uneven + streams * Self::STREAM_ROOM).min(self.max_rate);
+            self.total.set_rate(now, rate);
+            self.total.depth = rate.bytes_in(Self::CREDIT).min(Burst::MAX_BYTES);
+            self.max_lag = rate.time_for(Burst::MAX_BYTES).max(Self::USUAL_OVERRUN);
         }
         self.resting = busy.into();
     }
 
     pub(super) fn poll_burst(&mut self, now: Moment) -> Option<Burst> {
-        if self.total.ready_at() > now {
-            return None;
-        }
-        while let Some(&Reverse((ready_at, title))) = self.resting.peek()
+        // It acts as if it had been woken on time.
+        let now = Some(self.next_wake()).filter(|wake| *wake <= now)?.max(now - self.max_lag);
+        while let Some(&Reverse((ready_at, key))) = self.resting.peek()
             && ready_at <= now
         {
             self.resting.pop();
-            self.ready.push(Reverse((self.lanes[title.as_usize()].due(), title)));
+            self.ready.push(Reverse((self.lanes.get(key).due(), key)));
         }
-        let Reverse((_, title)) = self.ready.pop()?;
-        let lane = &mut self.lanes[title.as_usize()];
-        let Job { frame, layer, record_len, booked, due } = lane.jobs[0];
-
-        let left = self.packet_size.count(record_len) - lane.sent;
-        let packets = lane.sent..lane.sent + left.div_ceil(left.div_ceil(Burst::MAX_PACKETS));
-        let last = packets.len() == left.into();
-        lane.sent = if last { 0 } else { packets.end };
-        if last {
-            lane.jobs.pop_front();
+        let Reverse((_, key)) = self.ready.pop()?;
+        let lane = self.lanes.get(key);
+        let burst = lane.take(now, key.0, self.packet_size);
+        self.total.spend(now, burst.wire_bytes);
+        if !lane.is_empty() {
+            self.resting.push(Reverse((lane.ready_at(), key)));
         }
-
-        let wire_bytes = wire_bytes(self.packet_size, record_len, packets.clone());
-        lane.bucket.spend(now, wire_bytes);
-        self.total.spend(now, wire_bytes);
-        if !lane.jobs.is_empty() {
-            self.resting.push(Reverse((lane.bucket.ready_at(), title)));
-        }
-        Some(Burst { title, frame, layer, packets, last, wire_bytes, booked, due })
+        Some(burst)
     }
 
     pub(super) fn next_wake(&self) -> Moment {

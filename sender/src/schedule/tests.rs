@@ -16,6 +16,7 @@ fn plan(seconds: u32, megabits: f64, wait: u64) -> TitlePlan {
         Arc::new(timeline),
         &SchemeOptions::new(Scheme::Fuzzycast, Duration::from_secs(wait)),
     )
+    .unwrap()
 }
 
 struct Bench {

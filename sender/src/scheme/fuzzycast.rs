@@ -6,7 +6,7 @@ use std::time::Duration;
 use fuzzycast_common::title::{FrameIndex, Timeline};
 use fuzzycast_common::units::PlayTime;
 
-use super::Policy;
+use super::{Policy, TitlePlan};
 use crate::schedule::{Booker, GUARD, Slot, Window};
 
 /// How far apart a frame's transmissions may be, in slots.
@@ -53,24 +53,41 @@ impl Fuzzycast {
     /// How far a first booking looks for room. They are well spread already, and there are many.
     const FIRST_REACH: u64 = 16;
 
-    pub(super) fn new(timeline: Arc<Timeline>, wait: Duration) -> Self {
-        Self { timeline, periods: Periods::new(wait) }
+    pub(super) fn new(plan: &TitlePlan) -> Self {
+        Self { timeline: Arc::clone(plan.timeline()), periods: Periods::new(plan.wait()) }
     }
-}
 
-impl Policy for Fuzzycast {
-    /// Spreads the first bookings over their periods by the golden ratio, so that the broadcast is
-    /// as even in its first second as it is later.
-    fn start(&mut self, now: Slot, calendar: &mut Booker<'_>) {
+    /// Tells the calendar that these frames repeat, or with a `sign` of -1 that they no longer do.
+    pub(super) fn stand(&self, frames: &[FrameIndex], sign: f64, calendar: &mut Booker<'_>) {
+        calendar.stand(
+            frames.iter().map(|frame| self.periods.ideal(self.timeline.play_time(*frame))),
+            sign,
+        );
+    }
+
+    /// Spreads the first bookings of frames, given in play order, over their periods by the golden
+    /// ratio, so that the broadcast is as even in its first second as it is later.
+    pub(super) fn book_first(&self, now: Slot, frames: &[FrameIndex], calendar: &mut Booker<'_>) {
         const GOLDEN_RATIO: f64 = 0.618_033_988_749_894_9;
         let mut phase = 0.0;
-        for &frame in self.timeline.play_order().iter().rev() {
+        for &frame in frames.iter().rev() {
             phase = (phase + GOLDEN_RATIO) % 1.0;
             let regular = self.periods.window(now, self.timeline.play_time(frame));
             let ideal = now + ((regular.ideal - now) as f64 * phase) as u64;
             let latest = regular.latest.min(ideal + Self::FIRST_REACH);
             calendar.book(frame, Window { earliest: ideal - Self::FIRST_REACH, ideal, latest });
         }
+    }
+}
+
+impl Policy for Fuzzycast {
+    fn start(&mut self, now: Slot, calendar: &mut Booker<'_>) {
+        self.stand(self.timeline.play_order(), 1.0, calendar);
+        self.book_first(now, self.timeline.play_order(), calendar);
+    }
+
+    fn stop(&mut self, calendar: &mut Booker<'_>) {
+        self.stand(self.timeline.play_order(), -1.0, calendar);
     }
 
     fn handle_sent(&mut self, now: Slot, frame: FrameIndex, calendar: &mut Booker<'_>) {

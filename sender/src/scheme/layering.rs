@@ -23,7 +23,7 @@ pub enum LayerGoal {
 
 impl LayerGoal {
     /// The paper's ρ. A tree to m viewers has about m^0.8 links (the Chuang-Sirbu law).
-    fn exponent(self) -> f64 {
+    pub(super) fn exponent(self) -> f64 {
         match self {
             Self::Client => 1.0,
             Self::Network => 0.8,

@@ -1,22 +1,55 @@
 //! Schemes: policies that tell the shared calendar which frames to book.
 
+mod demand;
 mod fuzzycast;
+mod hybrid;
 mod layering;
+mod merge;
 mod options;
 mod plan;
 
+use fuzzycast_common::lease::{Directions, LeaseId, Terms};
 use fuzzycast_common::title::FrameIndex;
+use fuzzycast_common::units::Moment;
 pub use layering::LayerGoal;
-pub use options::SchemeOptions;
-pub use plan::TitlePlan;
+pub use options::{ClientRate, SchemeOptions};
+pub use plan::{PlanError, TitlePlan};
 
 use crate::schedule::{Booker, Slot};
 
-/// One title's side of a scheme.
+/// For a viewer who picks its own layers. Three renewals fit in a lease's time.
+const BY_LAYERS: Directions = Directions { channels: None, renew_in_ms: 4500 };
+
+/// One title's side of a scheme. Each heeds the events that matter to it.
 pub(crate) trait Policy: Send {
     /// The title has gone on the air.
-    fn start(&mut self, now: Slot, calendar: &mut Booker<'_>);
+    fn start(&mut self, _now: Slot, _calendar: &mut Booker<'_>) {}
+
+    /// The title is leaving the air. Its bookings are cancelled for it.
+    fn stop(&mut self, _calendar: &mut Booker<'_>) {}
+
+    /// A slot has begun.
+    fn handle_slot(&mut self, _now: Slot, _calendar: &mut Booker<'_>) {}
+
+    /// Whether a booking whose slot has come is still wanted.
+    fn confirms(&self, _slot: Slot, _frame: FrameIndex) -> bool {
+        true
+    }
 
     /// A frame's first packet is leaving, so a viewer who joins after this misses the frame.
-    fn handle_sent(&mut self, now: Slot, frame: FrameIndex, calendar: &mut Booker<'_>);
+    fn handle_sent(&mut self, _now: Slot, _frame: FrameIndex, _calendar: &mut Booker<'_>) {}
+
+    /// A viewer has taken or renewed a lease.
+    fn handle_lease(
+        &mut self,
+        _now: Moment,
+        _lease: LeaseId,
+        _terms: Terms,
+        _calendar: &mut Booker<'_>,
+    ) -> Directions {
+        BY_LAYERS
+    }
+
+    /// A viewer has given a lease up, or let it run out.
+    fn handle_lease_end(&mut self, _now: Moment, _lease: LeaseId) {}
 }

@@ -1,7 +1,9 @@
+use std::str::FromStr;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Layers, Scheme};
-use fuzzycast_common::units::parse_duration;
+use fuzzycast_common::title::Timeline;
+use fuzzycast_common::units::{BitRate, ByteSize, parse_duration};
 
 use super::LayerGoal;
 
@@ -9,9 +11,9 @@ use super::LayerGoal;
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Scheme")]
 pub struct SchemeOptions {
-    /// How to decide what is sent when
-    #[arg(long, value_enum, default_value_t = Scheme::Fuzzycast)]
-    pub scheme: Scheme,
+    /// How to decide what is sent when [default: demand, or fuzzycast where viewers cannot ask]
+    #[arg(long, value_enum)]
+    pub scheme: Option<Scheme>,
     /// The longest wait for a viewer that only listens; a longer one saves bandwidth
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_wait)]
     pub wait: Duration,
@@ -22,12 +24,73 @@ pub struct SchemeOptions {
     /// What the boundaries between layers keep lowest
     #[arg(long, value_enum, default_value_t)]
     pub layer_goal: LayerGoal,
+    /// The most that a viewer can receive under merge: a multiple of the title's mean rate, or a
+    /// bit rate [default: 2x]
+    #[arg(long, value_name = "RATE")]
+    pub client_rate: Option<ClientRate>,
+    /// The most that a viewer can store under merge
+    #[arg(long, value_name = "SIZE")]
+    pub client_buffer: Option<ByteSize>,
+    /// With --client-buffer, keep merge's streams even instead of merging as soon as possible
+    #[arg(long, requires = "client_buffer")]
+    pub smooth_streams: bool,
 }
 
 impl SchemeOptions {
     /// The defaults, with this scheme and wait.
     pub fn new(scheme: Scheme, wait: Duration) -> Self {
-        Self { scheme, wait, layers: 8, layer_goal: LayerGoal::default() }
+        let (layer_goal, client_rate, client_buffer, smooth_streams) = Default::default();
+        Self {
+            scheme: Some(scheme),
+            wait,
+            layers: 8,
+            layer_goal,
+            client_rate,
+            client_buffer,
+            smooth_streams,
+        }
+    }
+
+    /// The scheme that was chosen, or else the default.
+    pub fn scheme(&self) -> Scheme {
+        self.scheme.unwrap_or(Scheme::Demand)
+    }
+
+    /// The most that a viewer of this title can receive.
+    pub fn client_rate(&self, timeline: &Timeline) -> BitRate {
+        match self.client_rate.unwrap_or(ClientRate::Times(2.0)) {
+            ClientRate::Times(factor) => timeline.mean_rate() * factor,
+            ClientRate::Fixed(rate) => rate,
+        }
+    }
+}
+
+/// The most that a viewer can receive, without headers.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ClientRate {
+    /// This many times the title's mean rate.
+    Times(f64),
+    /// The same for every title.
+    Fixed(BitRate),
+}
+
+impl FromStr for ClientRate {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let rate = match text.trim().strip_suffix(['x', 'X', '×']) {
+            Some(factor) => factor
+                .trim()
+                .parse()
+                .ok()
+                .filter(|factor| (1.01..=1000.0).contains(factor))
+                .map(Self::Times),
+            // A bare 2 is a forgotten x, not two bits a second.
+            None => text.parse().ok().filter(|rate: &BitRate| rate.bps() >= 1e4).map(Self::Fixed),
+        };
+        rate.ok_or(
+            "give a multiple of the title's rate over 1, such as 2x, or a bit rate such as 10M",
+        )
     }
 }
 

@@ -1,6 +1,7 @@
 //! The real binaries, as an operator and viewers use them.
 
 mod broadcast;
+mod demand;
 mod gateway;
 mod library;
 mod mistakes;

@@ -72,6 +72,27 @@ fn every_search_flattens_the_naive_calendar() {
 }
 
 #[test]
+fn the_advice_follows_the_demand_and_the_client_rate() {
+    let stage = Stage::loopback();
+    let best = |args| {
+        stage.tool(0, &format!("plan 20m@4M --json {args}")).finish().json()["best_scheme"].clone()
+    };
+    assert_eq!(best("--arrivals 100 --plot n.svg"), "demand");
+    assert_eq!(best("--arrivals 10 --client-rate 2x"), "merge");
+    let svg = std::fs::read_to_string(stage.path("n.svg")).unwrap();
+    assert!(
+        ["fuzzycast", "demand", "hybrid", "merge", "lower bound", "unicast"]
+            .iter()
+            .all(|curve| svg.contains(curve))
+    );
+    stage.tool(0, "plan 20m@4M --scheme merge").finish().failed(2, &["--arrivals"]);
+    stage
+        .tool(0, "simulate 1m@4M --scheme merge --client-buffer 10kB")
+        .finish()
+        .failed(1, &["--client-buffer of"]);
+}
+
+#[test]
 fn a_simulation_repeats_for_its_seed() {
     let stage = Stage::loopback();
     let run = |seed| {

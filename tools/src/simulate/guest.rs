@@ -1,9 +1,10 @@
 //! One simulated viewer: the receiver's real core, with a link before it and a player behind.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::LayerIndex;
+use fuzzycast_common::catalogue::{Channel, ChannelSet};
 use fuzzycast_common::title::{FrameIndex, PacketSize, Timeline};
 use fuzzycast_common::units::Moment;
 use fuzzycast_receiver::store::{DiskStats, Store, Weightless};
@@ -13,14 +14,14 @@ use super::Scenario;
 use super::link::Link;
 
 const READER: ReaderId = ReaderId(0);
-/// From a viewer's coming until the switch forwards its groups.
+/// From a join until the switch forwards the group.
 const JOIN_DELAY: Duration = Duration::from_millis(20);
 
 /// One frame going by.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Transmission {
     pub(super) frame: FrameIndex,
-    pub(super) layer: LayerIndex,
+    pub(super) channel: Channel,
     pub(super) bytes: u64,
     pub(super) packets: u8,
     /// A viewer who joined after its first packet misses the frame.
@@ -40,12 +41,15 @@ pub(super) struct Experience {
 
 pub(super) struct Guest {
     pub(super) viewer: Viewer,
-    hearing_from: Moment,
+    joined: ChannelSet,
+    /// The channels that it joined last, and when the switch began to forward them.
+    fresh: (ChannelSet, Moment),
     link: Link,
     /// The frame that the player takes next, at its deadline.
     next: FrameIndex,
-    second_ends: Moment,
-    second_bytes: u64,
+    /// The second of the clock that is being counted, and the bytes in it and the one before.
+    second: u64,
+    second_bytes: [u64; 2],
     store: Option<Box<Store<Weightless>>>,
     experience: Experience,
 }
@@ -59,8 +63,13 @@ impl Guest {
     ) -> Self {
         let timeline = scenario.title.timeline();
         let layout = timeline.layout();
-        let mut viewer =
-            Viewer::new(layout, scenario.title.layers().clone(), PacketSize::FULL, seed);
+        let mut viewer = Viewer::new(
+            layout,
+            scenario.title.options().scheme(),
+            scenario.title.layers().clone(),
+            PacketSize::FULL,
+            seed,
+        );
         if scenario.unicast {
             viewer.handle_timeline(Arc::clone(timeline));
         }
@@ -72,11 +81,12 @@ impl Guest {
         );
         Self {
             viewer,
-            hearing_from: now + JOIN_DELAY,
+            joined: ChannelSet::default(),
+            fresh: Default::default(),
             link: Link::new(scenario.link_loss, seed),
             next: FrameIndex(0),
-            second_ends: now,
-            second_bytes: 0,
+            second: 0,
+            second_bytes: [0; 2],
             store: store.map(Box::new),
             experience: Experience::default(),
         }
@@ -85,10 +95,12 @@ impl Guest {
     /// Says whether anything changed for the viewer.
     #[inline]
     pub(super) fn hear(&mut self, now: Moment, timeline: &Timeline, sent: &Transmission) -> bool {
-        if !self.viewer.layers().contains(sent.layer) || sent.started < self.hearing_from {
+        if !self.joined.contains(sent.channel)
+            || (sent.started < self.fresh.1 && self.fresh.0.contains(sent.channel))
+        {
             return false;
         }
-        self.count(now, sent.bytes);
+        self.count(sent.started..now, sent.bytes);
         if !self.viewer.wants(sent.frame) {
             return false;
         }
@@ -115,19 +127,41 @@ impl Guest {
         }
         self.viewer.handle_fetch_end(now, fetch);
         let bytes = self.viewer.tally().unicast_bytes - before;
-        self.count(now, bytes);
+        self.count(now..now, bytes);
         bytes
     }
 
+    /// Joins and leaves as the viewer asks.
     #[inline]
-    fn count(&mut self, now: Moment, bytes: u64) {
-        if now >= self.second_ends {
-            (self.second_ends, self.second_bytes) = (now + Duration::from_secs(1), 0);
+    pub(super) fn tune(&mut self, now: Moment) {
+        let new = self.viewer.channels().without(self.joined);
+        if !new.is_empty() {
+            self.fresh =
+                (if now < self.fresh.1 { new.with(self.fresh.0) } else { new }, now + JOIN_DELAY);
         }
-        self.second_bytes += bytes;
+        self.joined = self.viewer.channels();
+    }
+
+    /// Counts bytes that came evenly over a span of time.
+    #[inline]
+    fn count(&mut self, span: Range<Moment>, bytes: u64) {
+        const SECOND: u64 = 1_000_000_000;
+        let (start, end) = (span.start.as_nanos(), span.end.as_nanos());
+        if end / SECOND > self.second {
+            self.second_bytes =
+                [0, if end / SECOND == self.second + 1 { self.second_bytes[0] } else { 0 }];
+            self.second = end / SECOND;
+        }
+        let boundary = self.second * SECOND;
+        if start >= boundary {
+            self.second_bytes[0] += bytes;
+        } else {
+            self.second_bytes[0] += bytes * (end - boundary) / (end - start);
+            self.second_bytes[1] += bytes * (boundary - start).min(SECOND) / (end - start);
+        }
         self.experience.received_bytes += bytes;
         self.experience.busiest_second_bytes =
-            self.experience.busiest_second_bytes.max(self.second_bytes);
+            self.second_bytes.into_iter().fold(self.experience.busiest_second_bytes, u64::max);
     }
 
     fn gather(
@@ -181,15 +215,10 @@ impl Guest {
         }
     }
 
-    /// Whether it needs nothing more from the sender.
-    pub(super) fn has_everything(&self) -> bool {
-        self.viewer.layers().count() == 0
-    }
-
     /// Plays to the end.
     pub(super) fn leave(mut self, timeline: &Timeline) -> Experience {
         let mut tally = self.viewer.tally();
-        tally.stalls += u64::from(!self.has_everything());
+        tally.stalls += u64::from(!self.viewer.has_everything());
         self.play(Moment::NEVER, timeline);
         Experience { tally, disk: self.store.map(|store| store.stats()), ..self.experience }
     }

@@ -1,5 +1,6 @@
 //! `fuzzycast simulate`: viewers come and go, and the real cores serve them in virtual time.
 
+mod baseline;
 mod guest;
 mod link;
 mod summary;
@@ -10,7 +11,8 @@ mod world;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
+use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::program::{UsageError, print};
 use fuzzycast_common::units::{BitRate, Moment, Share};
 use fuzzycast_receiver::StoreOptions;
@@ -31,6 +33,9 @@ pub(crate) struct Simulate {
     /// Viewers in all [default: three play times' worth, and at least 100]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     viewers: Option<u32>,
+    /// The middle half of the viewers arrive this many times as fast
+    #[arg(long, value_name = "FACTOR", value_parser = parse_arrivals)]
+    surge: Option<f64>,
     /// Picks the arrival times and the losses
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -57,7 +62,7 @@ pub(crate) struct Simulate {
     store: StoreOptions,
 }
 
-fn parse_arrivals(text: &str) -> Result<f64, &'static str> {
+pub(crate) fn parse_arrivals(text: &str) -> Result<f64, &'static str> {
     text.parse()
         .ok()
         .filter(|n| (0.01..=100_000.0).contains(n))
@@ -69,6 +74,8 @@ struct Scenario {
     title: TitlePlan,
     /// When each viewer comes, in order.
     arrivals: Vec<Moment>,
+    /// How many that is in each play time, on average.
+    per_play_time: f64,
     /// How long each waits before it plays.
     wait: Duration,
     unicast: bool,
@@ -88,10 +95,11 @@ impl Scenario {
         let mut arrivals: Vec<_> =
             (0..viewers).map(|_| Moment::from_nanos((span * rng.f64() * 1e9) as u64)).collect();
         arrivals.sort();
-        let wait = title.options().wait;
+        let wait = title.wait();
         Self {
             title,
             arrivals,
+            per_play_time,
             wait,
             unicast: true,
             link_loss: 0.0,
@@ -99,11 +107,29 @@ impl Scenario {
             seed,
         }
     }
+
+    /// Has the middle half of the viewers come `factor` times as fast.
+    fn surge(&mut self, factor: f64) {
+        let (from, to) =
+            (self.arrivals[self.arrivals.len() / 4], self.arrivals[self.arrivals.len() * 3 / 4]);
+        let squeeze = |at: Moment| at.min(from) + (at.min(to) - from).div_f64(factor) + (at - to);
+        self.arrivals.iter_mut().for_each(|at| *at = squeeze(*at));
+        self.per_play_time /= 0.5 + 0.5 / factor;
+    }
 }
 
 impl Simulate {
-    pub(crate) fn run(self) -> anyhow::Result<()> {
-        let title = TitlePlan::new(self.cut.load(&self.source)?, &self.scheme);
+    pub(crate) fn run(mut self) -> anyhow::Result<()> {
+        let scheme = *self.scheme.scheme.get_or_insert(if self.no_unicast {
+            Scheme::Fuzzycast
+        } else {
+            Scheme::Demand
+        });
+        let one_way =
+            format!("viewers need unicast under --scheme {scheme}; use --scheme fuzzycast");
+        ensure!(!(self.no_unicast && scheme.needs_leases()), UsageError(one_way));
+        let title = TitlePlan::new(self.cut.load(&self.source)?, &self.scheme)
+            .with_context(|| format!("cannot send {}", self.source))?;
         let viewers = self.viewers.unwrap_or((self.arrivals * 3.0).max(100.0) as u32);
         let years =
             title.timeline().duration().as_secs_f64() * f64::from(viewers) / self.arrivals / 31.5e6;
@@ -114,6 +140,9 @@ impl Simulate {
         let mut scenario = Scenario::new(title, self.arrivals, viewers, self.seed);
         (scenario.unicast, scenario.link_loss, scenario.store) =
             (!self.no_unicast, self.link_loss.fraction(), self.store);
+        if let Some(factor) = self.surge {
+            scenario.surge(factor);
+        }
         if self.instant {
             scenario.wait = Duration::ZERO;
         }
@@ -121,7 +150,7 @@ impl Simulate {
         let outcome = world::run(&scenario);
         let summary = Summary::new(&scenario, &outcome);
         if let Some(path) = &self.plot {
-            let curves = [(self.scheme.scheme.to_string(), &outcome.meter)];
+            let curves = [(scheme.to_string(), &outcome.meter)];
             Chart::of_rates(curves, BitRate::from_bps(summary.bound_bps)).save(path)?;
         }
         Ok(print(&if self.json {

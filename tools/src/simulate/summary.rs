@@ -1,7 +1,9 @@
+use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::text::table;
 use fuzzycast_common::units::{BitRate, Moment};
 
 use super::Scenario;
+use super::baseline::{self, Technique};
 use super::guest::Experience;
 use super::world::Outcome;
 
@@ -13,7 +15,7 @@ pub(super) struct Summary {
     peak_bps: f64,
     wire_bps: f64,
     /// One title's mean rate, so that the others can be read as streams.
-    stream_bps: f64,
+    pub(super) stream_bps: f64,
     /// Whether the mean leaves out the run's start and end, when fewer are watching.
     steady: bool,
     viewers: usize,
@@ -22,10 +24,19 @@ pub(super) struct Summary {
     /// The mean over the viewers.
     pub(super) unicast_ratio: f64,
     pub(super) peak_buffer_ratio: f64,
-    peak_client_bps: f64,
+    pub(super) peak_client_bps: f64,
     start_delay_s: f64,
     /// The first viewer's time on disk under the Fuzzycast paper's model, over the play time.
     pub(super) disk_time_ratio: f64,
+    /// Under `merge`, what the older techniques would need for the same arrivals.
+    pub(super) baselines: Vec<Baseline>,
+}
+
+#[derive(Debug, serde::Serialize)]
+pub(super) struct Baseline {
+    name: Technique,
+    pub(super) mean_bps: f64,
+    wait_s: f64,
 }
 
 impl Summary {
@@ -40,11 +51,30 @@ impl Summary {
         let warm = Moment::ZERO + scenario.wait + duration;
         let last = scenario.arrivals.last().copied().unwrap_or_default();
         let steady = last >= warm + duration / 4;
-        let mean = meter.mean(if steady { warm..last } else { Moment::ZERO..*end });
+        let span = if steady { warm..last } else { Moment::ZERO..*end };
+        let (mean, options) = (meter.mean(span.clone()), scenario.title.options());
+        let bound = match options.scheme().needs_leases() {
+            true => scenario.title.bound_for(scenario.per_play_time, scenario.wait),
+            false => scenario.title.bound(),
+        };
+        let baseline = |name| {
+            let (meter, wait) = baseline::run(
+                name,
+                timeline,
+                options.client_rate(timeline),
+                scenario.wait,
+                &scenario.arrivals,
+            );
+            Baseline { name, mean_bps: meter.mean(span.clone()).bps(), wait_s: wait.as_secs_f64() }
+        };
+        let techniques = [Technique::LatestPatch, Technique::Partition]
+            .into_iter()
+            .filter(|_| options.scheme() == Scheme::Merge);
         let unicast: u64 = experiences.iter().map(|it| it.tally.unicast_bytes).sum();
         Self {
             mean_bps: mean.bps(),
-            bound_bps: scenario.title.bound().bps(),
+            bound_bps: bound.bps(),
+            baselines: techniques.map(baseline).collect(),
             peak_bps: meter.peak().bps(),
             wire_bps: meter.on_wire(mean).bps(),
             stream_bps: timeline.mean_rate().bps(),
@@ -90,6 +120,16 @@ impl Summary {
             ("a viewer's busiest second", rate(self.peak_client_bps)),
             ("time on a 2001 disk", percent(self.disk_time_ratio, "play time")),
         ];
-        table(rows.map(|(name, value)| [name.into(), value]))
+        let baseline = |it: &Baseline| {
+            [
+                it.name.to_string(),
+                format!("{}, with a wait of {:.0} s", rate(it.mean_bps), it.wait_s),
+            ]
+        };
+        table(
+            rows.map(|(name, value)| [name.into(), value])
+                .into_iter()
+                .chain(self.baselines.iter().map(baseline)),
+        )
     }
 }

@@ -4,6 +4,7 @@ use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::ByteSize;
 use fuzzycast_sender::container::{Sample, timeline_of_samples};
+use fuzzycast_sender::scheme::{ClientRate, LayerGoal};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -24,7 +25,7 @@ fn scenario(
     viewers: u32,
 ) -> Scenario {
     let options = SchemeOptions::new(scheme, Duration::from_secs(wait_s));
-    Scenario::new(TitlePlan::new(timeline, &options), arrivals, viewers, 1)
+    Scenario::new(TitlePlan::new(timeline, &options).unwrap(), arrivals, viewers, 1)
 }
 
 fn summarise(scenario: &Scenario) -> Summary {
@@ -74,6 +75,120 @@ fn repair_fetches_little_more_than_was_lost() {
     assert_eq!(summarise(&Scenario { unicast: false, ..lossy }).stalled_viewers, 10);
 }
 
+fn streams(summary: &Summary) -> f64 {
+    summary.mean_bps / summary.stream_bps
+}
+
+#[test]
+fn demand_stays_near_the_bound_from_a_few_viewers_to_a_crowd() {
+    for (arrivals, viewers) in [(3.0, 600), (30.0, 900), (600.0, 1800)] {
+        let summary = summarise(&scenario(
+            film(3, Layout::FRAME_TIME),
+            Scheme::Demand,
+            30,
+            arrivals,
+            viewers,
+        ));
+        assert_eq!((summary.stalled_viewers, summary.unicast_ratio), (0, 0.0));
+        assert!((0.95..1.05).contains(&(summary.mean_bps / summary.bound_bps)), "{summary:?}");
+    }
+}
+
+#[test]
+fn a_lone_viewer_under_demand_costs_one_copy_and_then_nothing() {
+    let outcome = world::run(&scenario(film(3, Layout::FRAME_TIME), Scheme::Demand, 10, 1.0, 1));
+    let whole_run = outcome.meter.mean(Moment::ZERO..Moment::ZERO + Duration::from_secs(1000));
+    assert_eq!((whole_run.bps() * 1000.0 / 8.0).round(), 90e6);
+}
+
+#[test]
+fn the_hybrid_needs_what_equation_8_says_and_rides_out_a_surge() {
+    let mut scenario = scenario(film(10, Layout::FRAME_TIME), Scheme::Hybrid, 5, 20.0, 400);
+    let per_second: f64 = 20.0 / 600.0;
+    let equation_8 = 1.0 - per_second * 5.0 + (per_second * 605.0).ln();
+    let steady = summarise(&scenario);
+    assert!((0.95..1.05).contains(&(streams(&steady) / equation_8)), "{steady:?}");
+    scenario.surge(100.0);
+    let surge = summarise(&scenario);
+    assert_eq!(surge.stalled_viewers, 0);
+    assert!(surge.unicast_ratio < steady.unicast_ratio * 0.8, "the prefix shrank: {surge:?}");
+}
+
+#[test]
+fn for_the_network_the_hybrid_unicasts_more_than_for_the_sender() {
+    let unicast = |layer_goal| {
+        let options = SchemeOptions {
+            layer_goal,
+            ..SchemeOptions::new(Scheme::Hybrid, Duration::from_secs(5))
+        };
+        let summary = summarise(&Scenario::new(
+            TitlePlan::new(film(5, Layout::FRAME_TIME), &options).unwrap(),
+            10.0,
+            100,
+            1,
+        ));
+        assert_eq!(summary.stalled_viewers, 0);
+        summary.unicast_ratio
+    };
+    assert!(unicast(LayerGoal::Network) > 1.5 * unicast(LayerGoal::Client));
+}
+
+/// Ten minutes whose rate swings between a third of its mean and twice it.
+fn swinging_film() -> Arc<Timeline> {
+    let sample = |picture: u32| Sample {
+        bytes: (5000.0 * (1.0 - 0.7 * (f64::from(picture) / 400.0).cos()).powf(1.3)) as u64,
+        decode_time: Duration::from_millis(40) * picture,
+    };
+    Arc::new(
+        timeline_of_samples(&(0..15_000).map(sample).collect::<Vec<_>>(), Layout::FRAME_TIME)
+            .unwrap(),
+    )
+}
+
+fn merging(
+    timeline: Arc<Timeline>,
+    times: f64,
+    viewers: u32,
+    change: impl Fn(&mut SchemeOptions),
+) -> Summary {
+    let mut options = SchemeOptions::new(Scheme::Merge, Duration::from_secs(2));
+    options.client_rate = Some(ClientRate::Times(times));
+    change(&mut options);
+    let summary =
+        summarise(&Scenario::new(TitlePlan::new(timeline, &options).unwrap(), 30.0, viewers, 1));
+    assert_eq!((summary.stalled_viewers, summary.unicast_ratio), (0, 0.0), "{summary:?}");
+    assert!(summary.peak_client_bps < summary.stream_bps * times * 1.04, "{summary:?}");
+    summary
+}
+
+#[test]
+fn merging_two_streams_needs_what_the_literature_says() {
+    // Eager, Vernon and Zahorjan estimate 1.62 ln(1 + N / 1.62).
+    let summary = merging(film(5, Layout::FRAME_TIME), 2.0, 600, |_| {});
+    assert!(
+        (0.9..1.1).contains(&(streams(&summary) / (1.62 * (30.0f64 / 1.62).ln_1p()))),
+        "{summary:?}"
+    );
+}
+
+#[test]
+fn skimming_beats_latest_patch_and_keeps_within_a_small_buffer() {
+    let roomy = merging(swinging_film(), 1.2, 100, |_| {});
+    assert!(
+        roomy.mean_bps < roomy.baselines[0].mean_bps && roomy.peak_buffer_ratio > 0.15,
+        "{roomy:?}"
+    );
+    let [greedy, smooth] = [false, true].map(|smooth| {
+        let buffer = ByteSize(swinging_film().layout().size() / 10);
+        let summary = merging(swinging_film(), 1.2, 100, |it| {
+            (it.client_buffer, it.smooth_streams) = (Some(buffer), smooth)
+        });
+        assert!(summary.peak_buffer_ratio <= 0.1, "{summary:?}");
+        summary.mean_bps
+    });
+    assert!(roomy.mean_bps < greedy && greedy < smooth, "{} {greedy} {smooth}", roomy.mean_bps);
+}
+
 /// Scenes from a still picture to a hundred times its rate, with a large picture now and then.
 fn variable_rate_title() -> impl Strategy<Value = Arc<Timeline>> {
     let scene = (1usize..200, 6u32..16, 1u64..30);
@@ -90,7 +205,7 @@ fn variable_rate_title() -> impl Strategy<Value = Arc<Timeline>> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 150, rng_seed: RngSeed::Fixed(2), ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 150, failure_persistence: None, rng_seed: RngSeed::Fixed(2), ..ProptestConfig::default() })]
 
     #[test]
     fn whenever_a_viewer_joins_every_frame_comes_by_its_deadline(
@@ -100,10 +215,27 @@ proptest! {
         joins in prop::collection::vec(0u64..100_000_000_000, 1..30),
     ) {
         let options = SchemeOptions { layers, ..SchemeOptions::new(Scheme::Fuzzycast, Duration::from_millis(wait_ms)) };
-        let mut scenario = Scenario::new(TitlePlan::new(timeline, &options), 1.0, 1, 1);
+        let mut scenario = Scenario::new(TitlePlan::new(timeline, &options).unwrap(), 1.0, 1, 1);
         scenario.unicast = false;
         scenario.arrivals = joins.into_iter().chain([0]).map(Moment::from_nanos).collect();
         scenario.arrivals.sort();
         prop_assert_eq!(summarise(&scenario).stalled_viewers, 0);
+    }
+
+    #[test]
+    fn multicast_alone_serves_every_viewer_who_waits_and_holds_a_lease(
+        timeline in variable_rate_title(),
+        wait_ms in 1500u64..10_000,
+        times in prop::option::of(1.1f64..8.0),
+        arrivals in 0.5f64..30.0,
+        seed: u64,
+    ) {
+        let scheme = if times.is_some() { Scheme::Merge } else { Scheme::Demand };
+        let client_rate = times.map(ClientRate::Times);
+        let options = SchemeOptions { client_rate, ..SchemeOptions::new(scheme, Duration::from_millis(wait_ms)) };
+        let outcome = world::run(&Scenario::new(TitlePlan::new(timeline, &options).unwrap(), arrivals, 20, seed));
+        for experience in outcome.experiences {
+            prop_assert_eq!((experience.tally.stalls, experience.tally.unicast_bytes), (0, 0));
+        }
     }
 }

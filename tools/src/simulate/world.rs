@@ -4,11 +4,13 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
 
+use fuzzycast_common::catalogue::Channel;
+use fuzzycast_common::lease::{Directions, LeaseId};
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::{BitRate, Moment};
 use fuzzycast_receiver::store::{Store, Weightless};
-use fuzzycast_receiver::viewer::Fetch;
-use fuzzycast_sender::schedule::{Burst, Scheduler, Search};
+use fuzzycast_receiver::viewer::{Fetch, LeaseRequest};
+use fuzzycast_sender::schedule::{Burst, Scheduler, Search, TitleKey};
 
 use super::Scenario;
 use super::guest::{Experience, Guest, Transmission};
@@ -26,42 +28,63 @@ pub(super) struct Outcome {
     pub(super) end: Moment,
 }
 
+enum Answer {
+    Fetch(Fetch),
+    Lease(LeaseId, Option<Directions>),
+}
+
 struct Seat {
     guest: Guest,
     /// Its place in the order of arrival.
     number: usize,
     /// The earliest of its entries in `World::wakes`.
     wake: Moment,
+    lease: Option<LeaseId>,
 }
 
 struct World<'a> {
     scenario: &'a Scenario,
     now: Moment,
     scheduler: Scheduler,
-    /// When the first packet of the frame in progress left.
-    started: Moment,
+    /// The title, while it is on the air. One that needs leases sleeps without them.
+    key: Option<TitleKey>,
+    leases: usize,
+    /// When the first packet of the frame in progress left, on each channel.
+    started: [Moment; Channel::COUNT as usize],
     /// The viewers who are still receiving, close together since every frame visits them all.
     seats: Vec<Seat>,
     /// Each viewer's place in `seats`, by number.
     places: Vec<Option<usize>>,
     wakes: BinaryHeap<Reverse<(Moment, usize)>>,
-    answers: VecDeque<(Moment, usize, Fetch)>,
+    answers: VecDeque<(Moment, usize, Answer)>,
     outcome: Outcome,
 }
 
 pub(super) fn run(scenario: &Scenario) -> Outcome {
     let mut scheduler =
         Scheduler::new(Moment::ZERO, PacketSize::FULL, BitRate::UNLIMITED, Search::default());
-    scheduler.add_title(Moment::ZERO, scenario.title.clone());
+    let standing = !scenario.title.options().scheme().needs_leases();
+    let key = standing.then(|| scheduler.add_title(Moment::ZERO, scenario.title.clone()));
     let outcome = Outcome { meter: Meter::default(), experiences: Vec::new(), end: Moment::ZERO };
-    let (now, started, seats, places, wakes, answers) = Default::default();
-    let mut world =
-        World { scenario, now, scheduler, started, seats, places, wakes, answers, outcome };
+    let started = [Moment::ZERO; Channel::COUNT as usize];
+    let (now, leases, seats, places, wakes, answers) = Default::default();
+    let mut world = World {
+        scenario,
+        now,
+        scheduler,
+        key,
+        leases,
+        started,
+        seats,
+        places,
+        wakes,
+        answers,
+        outcome,
+    };
 
     let last = scenario.arrivals.last().copied().unwrap_or_default();
     let give_up = last
-        + (scenario.title.options().wait + scenario.title.timeline().duration().as_duration())
-            * PATIENCE;
+        + (scenario.title.wait() + scenario.title.timeline().duration().as_duration()) * PATIENCE;
     while world.outcome.experiences.len() < scenario.arrivals.len() && world.now < give_up {
         world.step();
     }
@@ -96,16 +119,16 @@ impl World<'_> {
         let bytes = timeline.layout().frame_len(burst.frame) as u64;
         self.outcome.meter.add_wire_bytes(burst.wire_bytes);
         if burst.packets.start == 0 {
-            self.started = self.now;
+            self.started[burst.channel.as_usize()] = self.now;
             self.outcome.meter.add_frame_bytes(self.now, bytes);
         }
         if burst.last {
             let sent = Transmission {
                 frame: burst.frame,
-                layer: burst.layer,
+                channel: burst.channel,
                 bytes,
                 packets: burst.packets.end,
-                started: self.started,
+                started: self.started[burst.channel.as_usize()],
             };
             for place in (0..self.seats.len()).rev() {
                 if self.seats[place].guest.hear(self.now, timeline, &sent) {
@@ -125,19 +148,52 @@ impl World<'_> {
         });
         let guest = Guest::arrive(self.now, scenario, scenario.seed ^ (number as u64) << 20, store);
         self.places.push(Some(self.seats.len()));
-        self.seats.push(Seat { guest, number, wake: Moment::NEVER });
+        self.seats.push(Seat { guest, number, wake: Moment::NEVER, lease: None });
         self.attend(self.seats.len() - 1);
     }
 
     fn answer(&mut self) {
-        if let Some((_, number, fetch)) = self.answers.pop_front()
-            && let Some(place) = self.places[number]
-        {
-            let bytes =
-                self.seats[place].guest.receive(self.now, self.scenario.title.timeline(), &fetch);
-            self.outcome.meter.add_frame_bytes(self.now, bytes);
-            self.outcome.meter.add_wire_bytes(bytes * 1514 / 1448);
-            self.attend(place);
+        let Some((_, number, answer)) = self.answers.pop_front() else { return };
+        let Some(place) = self.places[number] else { return };
+        let guest = &mut self.seats[place].guest;
+        match answer {
+            Answer::Fetch(fetch) => {
+                let bytes = guest.receive(self.now, self.scenario.title.timeline(), &fetch);
+                self.outcome.meter.add_frame_bytes(self.now, bytes);
+                self.outcome.meter.add_wire_bytes(bytes * 1514 / 1448);
+            }
+            Answer::Lease(id, directions) => {
+                guest.viewer.handle_lease_answer(self.now, id, directions)
+            }
+        }
+        self.attend(place);
+    }
+
+    fn lease(&mut self, place: usize, request: LeaseRequest) {
+        let answer = match request {
+            LeaseRequest::Renew(id, terms) => {
+                self.leases += usize::from(self.seats[place].lease.replace(id).is_none());
+                let key = *self.key.get_or_insert_with(|| {
+                    self.scheduler.add_title(self.now, self.scenario.title.clone())
+                });
+                Answer::Lease(id, Some(self.scheduler.handle_lease(self.now, key, id, terms)))
+            }
+            LeaseRequest::End(id) => {
+                self.end_lease(place);
+                Answer::Lease(id, None)
+            }
+        };
+        self.answers.push_back((self.now + ROUND_TRIP, self.seats[place].number, answer));
+    }
+
+    fn end_lease(&mut self, place: usize) {
+        if let (Some(id), Some(key)) = (self.seats[place].lease.take(), self.key) {
+            self.scheduler.handle_lease_end(self.now, key, id);
+            self.leases -= 1;
+            if self.leases == 0 {
+                self.scheduler.remove_title(key);
+                self.key = None;
+            }
         }
     }
 
@@ -154,22 +210,26 @@ impl World<'_> {
     #[inline]
     fn attend(&mut self, place: usize) {
         let seat = &mut self.seats[place];
-        if seat.guest.has_everything() {
+        if seat.guest.viewer.has_everything() {
             return self.retire(place);
         }
+        seat.guest.tune(self.now);
         if self.scenario.unicast {
             seat.guest.play(self.now, self.scenario.title.timeline());
             while let Some(fetch) = seat.guest.viewer.poll_fetch(self.now) {
-                self.answers.push_back((self.now + ROUND_TRIP, seat.number, fetch));
+                self.answers.push_back((self.now + ROUND_TRIP, seat.number, Answer::Fetch(fetch)));
             }
+            let request = seat.guest.viewer.poll_lease(self.now);
             if seat.guest.viewer.next_wake() < seat.wake {
                 seat.wake = seat.guest.viewer.next_wake();
                 self.wakes.push(Reverse((seat.wake, seat.number)));
             }
+            request.into_iter().for_each(|request| self.lease(place, request));
         }
     }
 
     fn retire(&mut self, place: usize) {
+        self.end_lease(place);
         let seat = self.seats.swap_remove(place);
         self.places[seat.number] = None;
         if let Some(moved) = self.seats.get(place) {

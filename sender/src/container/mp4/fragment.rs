@@ -35,7 +35,7 @@ impl Defaults {
     pub(super) fn of(mvex: Fields<'_>, track_id: u32) -> Option<Self> {
         children(mvex, b"trex").find_map(|mut trex| {
             let [_, id, _, ticks, bytes] = [(); 5].map(|()| trex.uint(4));
-            (id? == track_id.into()).then_some(Self { ticks: ticks?, bytes: bytes? })
+            (id? == u64::from(track_id)).then_some(Self { ticks: ticks?, bytes: bytes? })
         })
     }
 }

@@ -1,0 +1,71 @@
+//! Leases: how a viewer tells a sender what it needs, under the schemes that follow demand.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::catalogue::ChannelSet;
+use crate::units::PlayTime;
+
+/// A lease that is not renewed for this long is over.
+pub const LEASE_TIME: Duration = Duration::from_secs(15);
+
+/// Names a lease. The viewer picks it at random, so a renewal also serves a sender that restarted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LeaseId(pub u64);
+
+impl fmt::Display for LeaseId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// A viewer's line of deadlines. Times are relative, since the two clocks need not agree.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Terms {
+    /// The earliest play time that it needs, in milliseconds.
+    pub position_ms: u32,
+    /// How soon it needs that; each later frame is needed as much later as it plays.
+    pub due_in_ms: i32,
+    /// One bit for each frame in play order from there, lowest first: set if it is not needed.
+    #[serde(default, with = "hex")]
+    pub held: Vec<u8>,
+}
+
+impl Terms {
+    /// The most frames that `held` speaks of.
+    pub const MAX_HELD: usize = 8192;
+
+    /// The earliest play time that it needs.
+    pub fn position(&self) -> PlayTime {
+        PlayTime::from_millis(self.position_ms)
+    }
+
+    /// Whether it has the frame this many places after its position.
+    pub fn holds(&self, place: usize) -> bool {
+        self.held.get(place / 8).is_some_and(|byte| byte >> (place % 8) & 1 == 1)
+    }
+}
+
+/// What a scheme tells a viewer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Directions {
+    /// The channels to hear, or `None` for the layers that it needs.
+    pub channels: Option<ChannelSet>,
+    /// When to renew, in milliseconds.
+    pub renew_in_ms: u32,
+}
+
+/// A sender's answer to [`Terms`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Grant {
+    /// The group of the title's first channel.
+    pub first_group: IpAddr,
+    /// How many channels it has.
+    pub group_count: u8,
+    /// Which of them to hear.
+    #[serde(flatten)]
+    pub directions: Directions,
+}

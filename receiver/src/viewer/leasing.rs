@@ -1,0 +1,177 @@
+//! Keeps the sender told of each line of deadlines, under the schemes that follow demand.
+
+use std::time::Duration;
+
+use fuzzycast_common::catalogue::ChannelSet;
+use fuzzycast_common::lease::{Directions, LEASE_TIME, LeaseId, Terms};
+use fuzzycast_common::title::{FrameIndex, Timeline};
+use fuzzycast_common::units::Moment;
+
+use super::Viewer;
+use super::line::Line;
+
+/// Something to tell the sender.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum LeaseRequest {
+    /// Take or renew a lease.
+    Renew(LeaseId, Terms),
+    /// Give one up.
+    End(LeaseId),
+}
+
+/// A line that unicast carries at first gets a lease only if it lasts this long. A probe does not.
+const PROBE: Duration = Duration::from_millis(300);
+/// A lease outlives its reader by this long, since some players ask for a file piece by piece.
+const GRACE: Duration = Duration::from_secs(2);
+const RETRY: Duration = Duration::from_millis(500);
+
+#[derive(Debug)]
+struct Lease {
+    /// The line that it is for, which also names it.
+    id: LeaseId,
+    renew_at: Moment,
+    /// What the sender last said to hear: nothing yet, some channels, or the viewer's own layers.
+    channels: Option<ChannelSet>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Leasing {
+    leases: Vec<Lease>,
+    /// Whether a request is under way. There is one at a time.
+    open: bool,
+    /// Nothing needs a look before this.
+    wake: Moment,
+    /// What the leases say to hear, apart from layers, and whether any says layers.
+    channels: ChannelSet,
+    by_layers: bool,
+}
+
+impl Leasing {
+    pub(super) fn channels(&self, layers: ChannelSet) -> ChannelSet {
+        if self.by_layers { self.channels.with(layers) } else { self.channels }
+    }
+
+    pub(super) fn next_wake(&self) -> Moment {
+        if self.open { Moment::NEVER } else { self.wake }
+    }
+
+    /// A reader has come or gone, or the sender has changed.
+    pub(super) fn look_again(&mut self) {
+        self.wake = Moment::ZERO;
+    }
+
+    fn sum_up(&mut self) {
+        self.channels = self
+            .leases
+            .iter()
+            .filter_map(|lease| lease.channels)
+            .fold(ChannelSet::default(), ChannelSet::with);
+        self.by_layers = self.leases.iter().any(|lease| lease.channels.is_none());
+        self.look_again();
+    }
+
+    /// A new run of the sender knows nothing of the leases.
+    pub(super) fn renew_all(&mut self) {
+        self.leases.iter_mut().for_each(|lease| lease.renew_at = Moment::ZERO);
+        self.look_again();
+    }
+}
+
+impl Viewer {
+    /// The next thing to tell the sender. Answer each with [`Self::handle_lease_answer`].
+    #[inline]
+    pub fn poll_lease(&mut self, now: Moment) -> Option<LeaseRequest> {
+        if self.leasing.as_ref().is_none_or(|leasing| now < leasing.next_wake()) {
+            return None;
+        }
+        self.follow_pauses(now);
+        let mut leasing = self.leasing.take()?;
+        let request = self.next_request(now, &mut leasing);
+        leasing.open = request.is_some();
+        self.leasing = Some(leasing);
+        request
+    }
+
+    fn next_request(&self, now: Moment, leasing: &mut Leasing) -> Option<LeaseRequest> {
+        leasing.wake = Moment::NEVER;
+        let timeline = self.timeline.as_deref()?;
+        for (place, lease) in leasing.leases.iter().enumerate() {
+            let line = self.lines.iter().find(|line| line.id == lease.id);
+            let over_at = line
+                .map_or(now, |line| if line.attached { Moment::NEVER } else { line.since + GRACE });
+            if now < over_at.min(lease.renew_at) {
+                leasing.wake = leasing.wake.min(over_at).min(lease.renew_at);
+                continue;
+            }
+            let (id, terms) = (
+                lease.id,
+                line.filter(|_| now < over_at).and_then(|line| self.terms(now, line, timeline)),
+            );
+            return Some(terms.map(|terms| LeaseRequest::Renew(id, terms)).unwrap_or_else(|| {
+                leasing.leases.swap_remove(place);
+                leasing.sum_up();
+                LeaseRequest::End(id)
+            }));
+        }
+        for line in self
+            .lines
+            .iter()
+            .filter(|line| line.attached && leasing.leases.iter().all(|lease| lease.id != line.id))
+        {
+            let ripe_at = line.born + if line.is_instant() { PROBE } else { Duration::ZERO };
+            if now < ripe_at {
+                leasing.wake = leasing.wake.min(ripe_at);
+            } else if let Some(terms) = self.terms(now, line, timeline) {
+                leasing.leases.push(Lease {
+                    id: line.id,
+                    renew_at: now,
+                    channels: Some(ChannelSet::default()),
+                });
+                return Some(LeaseRequest::Renew(line.id, terms));
+            }
+        }
+        None
+    }
+
+    /// A line as the sender should see it: each frame is due when it would otherwise be fetched.
+    /// `None` if it lacks nothing that multicast could bring.
+    fn terms(&self, now: Moment, line: &Line, timeline: &Timeline) -> Option<Terms> {
+        let needed =
+            |frame: &FrameIndex| *frame >= line.frames.start && self.ledger.may_request(*frame);
+        let fetch_at = |frame: &FrameIndex| line.fetch_at(timeline.play_time(*frame));
+        let ahead = &timeline.play_order()[timeline.rank(line.reached())..];
+        let first = ahead.iter().find(|frame| needed(frame) && fetch_at(frame) > now)?;
+        let position = timeline.play_time(*first);
+
+        let mut held = Vec::new();
+        let soon = timeline.play_order()[timeline.rank(position)..]
+            .iter()
+            .take_while(|frame| fetch_at(frame) < now + LEASE_TIME);
+        for (place, _) in soon.take(Terms::MAX_HELD).enumerate().filter(|(_, frame)| !needed(frame))
+        {
+            held.resize(place / 8 + 1, 0);
+            held[place / 8] |= 1 << (place % 8);
+        }
+        let due_in_ms = (fetch_at(first) - now).as_millis().try_into().unwrap_or(i32::MAX);
+        Some(Terms { position_ms: position.as_millis(), due_in_ms, held })
+    }
+
+    /// A request is over. Without directions it failed, or ended a lease; until a retry works,
+    /// unicast carries the line.
+    pub fn handle_lease_answer(
+        &mut self,
+        now: Moment,
+        id: LeaseId,
+        directions: Option<Directions>,
+    ) {
+        let Some(leasing) = &mut self.leasing else { return };
+        leasing.open = false;
+        if let Some(lease) = leasing.leases.iter_mut().find(|lease| lease.id == id) {
+            let asked = directions
+                .map_or(RETRY, |directions| Duration::from_millis(directions.renew_in_ms.into()));
+            lease.renew_at = now + asked.clamp(RETRY, LEASE_TIME);
+            lease.channels = directions.map_or(lease.channels, |directions| directions.channels);
+        }
+        leasing.sum_up();
+    }
+}

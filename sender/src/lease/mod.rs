@@ -1,0 +1,95 @@
+//! Leases: wakes a title for its first viewer, passes viewers' terms to the scheduler, and puts the
+//! title to sleep after its last.
+
+mod book;
+
+use std::net::IpAddr;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+use std::{io, thread};
+
+use anyhow::Context;
+use book::LeaseBook;
+pub(crate) use book::Refusal;
+use crossbeam_channel::bounded;
+use fuzzycast_common::lease::{Grant, LeaseId, Terms};
+use fuzzycast_common::title::TitleId;
+use fuzzycast_common::units::Clock;
+use parking_lot::Mutex;
+
+use crate::air::Command;
+use crate::lineup::Lineup;
+use crate::scheme::TitlePlan;
+
+const SWEEP_EVERY: Duration = Duration::from_millis(500);
+
+/// Its lock is taken before the lineup's, and neither is held while a disk is read.
+pub(crate) struct Leases {
+    clock: Clock,
+    book: Mutex<LeaseBook>,
+    lineup: Arc<Mutex<Lineup>>,
+}
+
+impl Leases {
+    /// Starts the thread that ends leases as they run out. It stops when the result is dropped.
+    pub(crate) fn start(
+        lineup: Arc<Mutex<Lineup>>,
+        cache: Option<IpAddr>,
+    ) -> io::Result<Arc<Self>> {
+        let leases = Arc::new(Self {
+            clock: Clock::start(),
+            book: Mutex::new(LeaseBook::new(cache)),
+            lineup,
+        });
+        let weak: Weak<Self> = Arc::downgrade(&leases);
+        thread::Builder::new().name("leases".into()).spawn(move || {
+            while weak.upgrade().map(|leases| leases.sweep()).is_some() {
+                thread::sleep(SWEEP_EVERY);
+            }
+        })?;
+        Ok(leases)
+    }
+
+    /// Takes or renews a lease. `None` if there is no such title.
+    pub(crate) fn renew(
+        &self,
+        from: IpAddr,
+        title: TitleId,
+        lease: LeaseId,
+        terms: Terms,
+    ) -> anyhow::Result<Option<Grant>> {
+        let Some((index, options, awake)) = self.lineup.lock().describe(title) else {
+            return Ok(None);
+        };
+        self.book.lock().renew(self.clock.now(), from, title, lease)?;
+        let plan = if awake { None } else { Some(TitlePlan::new(index.timeline()?, &options)?) };
+
+        let (reply, answer) = bounded(1);
+        let groups = {
+            let (book, mut lineup) = (self.book.lock(), self.lineup.lock());
+            // If the lease was given up meanwhile, nothing would put the title to sleep again.
+            let groups = lineup.wake(title, plan.filter(|_| book.viewers(title) > 0))?;
+            lineup.command(Command::Lease(title, lease, terms, reply))?;
+            groups
+        };
+        let directions = answer.recv().context("the title has left the air")?;
+        Ok(Some(Grant { first_group: groups.first(), group_count: groups.count(), directions }))
+    }
+
+    pub(crate) fn end(&self, title: TitleId, lease: LeaseId) {
+        let mut book = self.book.lock();
+        if book.end(title, lease) {
+            let mut lineup = self.lineup.lock();
+            // Both fail only if the socket thread has stopped, which ends the sender.
+            let _ = lineup.command(Command::EndLease(title, lease));
+            if book.viewers(title) == 0 {
+                let _ = lineup.sleep(title);
+            }
+        }
+    }
+
+    fn sweep(&self) {
+        let expired = self.book.lock().expired(self.clock.now());
+        expired.into_iter().for_each(|(title, lease)| self.end(title, lease));
+    }
+}

@@ -1,0 +1,168 @@
+//! One queue of the pacer, with a rate of its own, since a viewer's port may be little faster than
+//! what it hears.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use fuzzycast_common::catalogue::Channel;
+use fuzzycast_common::title::{FrameIndex, Layout, PacketSize};
+use fuzzycast_common::units::{BitRate, Moment};
+use fuzzycast_common::wire::{DataHeader, LINK_OVERHEAD};
+
+use super::bucket::Bucket;
+use super::{Burst, Slot, TitleKey};
+
+/// A frame that waits to be sent.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Job {
+    pub(super) frame: FrameIndex,
+    pub(super) channel: Channel,
+    pub(super) record_len: usize,
+    pub(super) booked: Moment,
+    pub(super) due: Moment,
+}
+
+/// The size on the wire of some packets of a record.
+fn wire_bytes(size: PacketSize, record_len: usize, packets: Range<u8>) -> u64 {
+    let headers = packets.len() * (DataHeader::BYTES + LINK_OVERHEAD);
+    (size.span(record_len, packets).len() + headers) as u64
+}
+
+/// How much larger a title's frames are on the wire.
+pub(crate) fn wire_factor(layout: Layout, size: PacketSize) -> f64 {
+    wire_bytes(size, layout.record_bytes(), 0..size.count(layout.record_bytes())) as f64
+        / layout.frame_bytes() as f64
+}
+
+/// The lowest steady rate that pays off a debt and sends each item, in order, `ahead` of its deadline.
+pub(super) fn rate_needed(
+    now: Moment,
+    ahead: Duration,
+    debt: u64,
+    backlog: &[(Moment, u64)],
+) -> BitRate {
+    /// What is already overdue is spread over this long, to spare the viewers' ports.
+    const CATCH_UP: Duration = Duration::from_millis(200);
+    let (mut total, mut rate) = (debt, BitRate::ZERO);
+    for &(due, bytes) in backlog {
+        total += bytes;
+        rate = rate.max(BitRate::of(
+            total,
+            if due > now { (due - ahead - now).max(Slot::LENGTH) } else { CATCH_UP },
+        ));
+    }
+    rate
+}
+
+/// How fast a lane goes while no deadline asks for more, on the wire.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Pace {
+    /// Frames come unevenly, at this mean rate; zero if it is not known ahead.
+    Mean(BitRate),
+    /// Frames come as a stream of at most this rate.
+    Steady(BitRate),
+}
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self::Mean(BitRate::ZERO)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Lane {
+    /// By deadline, except that a frame once begun stays first.
+    jobs: VecDeque<Job>,
+    /// Packets of the first job that have gone.
+    sent: u8,
+    pub(super) pace: Pace,
+    bucket: Bucket,
+}
+
+impl Lane {
+    /// An uneven lane runs this much faster than its mean. Past 1.43, a port that the title fills
+    /// to 70% would overflow.
+    const HEADROOM: f64 = 1.25;
+    /// A lane aims this far ahead of its deadlines, since a sleep may overrun.
+    const AHEAD: Duration = Duration::from_millis(25);
+    /// A viewer may hear a dozen streams at once, so each sends only this much of itself at a time.
+    const STREAM_BURST: Duration = Duration::from_millis(20);
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.jobs.is_empty()
+    }
+
+    pub(super) fn push(&mut self, mut job: Job) {
+        // A stream's frame is booked for when it starts, and takes a while at the stream's rate.
+        if let Pace::Steady(rate) = self.pace {
+            job.due += rate.time_for(job.record_len as u64);
+        }
+        let before = self.jobs.iter().rposition(|queued| queued.due <= job.due);
+        self.jobs.insert(before.map_or(usize::from(self.sent > 0), |place| place + 1), job);
+    }
+
+    /// Its earliest deadline, which may be that of the job behind one already begun.
+    pub(super) fn due(&self) -> Moment {
+        self.jobs.iter().take(2).map(|job| job.due).min().unwrap_or(Moment::NEVER)
+    }
+
+    pub(super) fn ready_at(&self) -> Moment {
+        self.bucket.ready_at()
+    }
+
+    /// Sets its rate for what is queued, and adds each job's deadline and unsent bytes to `backlog`.
+    pub(super) fn replan(
+        &mut self,
+        now: Moment,
+        size: PacketSize,
+        backlog: &mut Vec<(Moment, u64)>,
+    ) {
+        let (first, sent) = (backlog.len(), std::iter::once(self.sent).chain(std::iter::repeat(0)));
+        let rest = |(job, sent): (&Job, u8)| {
+            (job.due, wire_bytes(size, job.record_len, sent..size.count(job.record_len)))
+        };
+        backlog.extend(self.jobs.iter().zip(sent).map(rest));
+        let rate = match self.pace {
+            Pace::Mean(mean) => {
+                rate_needed(now, Self::AHEAD, self.bucket.debt(now), &backlog[first..])
+                    .max(mean * Self::HEADROOM)
+            }
+            Pace::Steady(rate) if self.is_behind(now) => rate * Self::HEADROOM,
+            Pace::Steady(rate) => rate,
+        };
+        // It makes up some of the time that it waits for other lanes.
+        self.bucket.depth = match self.pace {
+            Pace::Mean(_) => Burst::MAX_BYTES,
+            Pace::Steady(rate) => rate.bytes_in(Self::STREAM_BURST / 2).min(Burst::MAX_BYTES),
+        };
+        self.bucket.set_rate(now, rate);
+    }
+
+    /// Whether a stream has lost time: a frame has waited two slots for the one before it.
+    fn is_behind(&self, now: Moment) -> bool {
+        self.jobs
+            .get(usize::from(self.sent > 0))
+            .is_some_and(|job| job.booked + Slot::LENGTH * 2 < now)
+    }
+
+    /// Takes the next few packets. The lane must not be empty.
+    pub(super) fn take(&mut self, now: Moment, title: TitleKey, size: PacketSize) -> Burst {
+        let Job { frame, channel, record_len, booked, due } = self.jobs[0];
+        let most = match self.pace {
+            Pace::Mean(_) => Burst::MAX_PACKETS,
+            Pace::Steady(rate) => (rate.bytes_in(Self::STREAM_BURST) / size.get() as u64)
+                .clamp(2, Burst::MAX_PACKETS.into()) as u8,
+        };
+        let left = size.count(record_len) - self.sent;
+        let packets = self.sent..self.sent + left.div_ceil(left.div_ceil(most));
+        let last = packets.len() == usize::from(left);
+        self.sent = if last { 0 } else { packets.end };
+        if last {
+            self.jobs.pop_front();
+        }
+        let wire_bytes = wire_bytes(size, record_len, packets.clone());
+        self.bucket.spend(now, wire_bytes);
+        Burst { title, frame, channel, packets, last, wire_bytes, booked, due }
+    }
+}

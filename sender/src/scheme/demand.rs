@@ -1,0 +1,152 @@
+//! Sends a frame only while some viewer lacks it, and then as late as that viewer allows, so that
+//! as many others as possible have come to share it.
+//!
+//! Each lease has a cursor that runs a little ahead of its deadlines and books what the viewer has
+//! not heard. Nothing is booked further out, so a seek, a pause or a vanished viewer undoes nothing.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuzzycast_common::lease::{Directions, LeaseId, Terms};
+use fuzzycast_common::title::{FrameIndex, Timeline};
+use fuzzycast_common::units::Moment;
+
+use super::{BY_LAYERS, Policy};
+use crate::schedule::{Booker, GUARD, Slot, Window};
+
+/// From a grant until the viewer hears its groups.
+const JOIN: Duration = Duration::from_millis(150);
+/// How many slots before its latest a frame is booked: the advance, and a second for the disk.
+const HORIZON: u64 = MAX_ADVANCE + 20;
+/// To find room, a frame may go this many slots early,
+const MAX_ADVANCE: u64 = 20;
+/// but no more than this part of the time that its viewer has listened, which is what it costs.
+const ADVANCE: u64 = 40;
+
+#[derive(Clone, Copy, Default)]
+struct FrameState {
+    /// When it last went, or will go. A viewer who listened by then needs no other.
+    sent: Slot,
+    /// The latest that a transmission that has not yet left will.
+    pending: Option<Slot>,
+}
+
+struct Lease {
+    id: LeaseId,
+    terms: Terms,
+    /// When the terms were given.
+    dated: Moment,
+    /// It has heard everything sent from this slot on.
+    since: Slot,
+    /// The rank of its position, and of the next frame to look at.
+    first: usize,
+    cursor: usize,
+}
+
+impl Lease {
+    /// The last slot in which the frame at the cursor can go.
+    fn latest(&self, timeline: &Timeline) -> Option<(FrameIndex, Slot)> {
+        let frame = *timeline.play_order().get(self.cursor)?;
+        let due_in = Duration::from_millis(self.terms.due_in_ms.unsigned_abs().into());
+        let due = self.dated + (timeline.play_time(frame) - self.terms.position());
+        Some((
+            frame,
+            Slot::at(if self.terms.due_in_ms < 0 { due - due_in } else { due + due_in } - GUARD),
+        ))
+    }
+}
+
+pub(super) struct Demand {
+    timeline: Arc<Timeline>,
+    frames: Vec<FrameState>,
+    leases: Vec<Lease>,
+    /// When each lease's cursor next moves. Apart from the leases, since every slot reads them all.
+    wakes: Vec<Slot>,
+    places: HashMap<LeaseId, usize>,
+}
+
+impl Demand {
+    pub(super) fn new(timeline: Arc<Timeline>) -> Self {
+        let frames = vec![FrameState::default(); timeline.play_order().len()];
+        Self { timeline, frames, leases: Vec::new(), wakes: Vec::new(), places: HashMap::new() }
+    }
+
+    /// Moves a lease's cursor up to the horizon, and says when it next moves.
+    fn serve(&mut self, now: Slot, place: usize, calendar: &mut Booker<'_>) -> Slot {
+        let lease = &mut self.leases[place];
+        while let Some((frame, latest)) = lease.latest(&self.timeline) {
+            if latest > now + HORIZON {
+                return latest - HORIZON;
+            }
+            let (state, soonest) = (&mut self.frames[frame.as_usize()], lease.since.max(now + 1));
+            let heard = state.sent >= lease.since && state.pending.is_none_or(|by| by <= latest);
+            // What is too soon for multicast, the viewer fetches.
+            if !heard && latest >= soonest && !lease.terms.holds(lease.cursor - lease.first) {
+                let earliest =
+                    (latest - ((latest - lease.since) / ADVANCE).min(MAX_ADVANCE)).max(soonest);
+                *state = FrameState {
+                    sent: calendar.book(frame, Window { earliest, ideal: earliest, latest }),
+                    pending: Some(latest),
+                };
+            }
+            lease.cursor += 1;
+        }
+        Slot(u64::MAX)
+    }
+}
+
+impl Policy for Demand {
+    fn handle_slot(&mut self, now: Slot, calendar: &mut Booker<'_>) {
+        let mut from = 0;
+        while let Some(found) = self.wakes[from..].iter().position(|wake| *wake <= now) {
+            self.wakes[from + found] = self.serve(now, from + found, calendar);
+            from += found + 1;
+        }
+    }
+
+    /// A booking that a more urgent one has overtaken is dropped.
+    fn confirms(&self, slot: Slot, frame: FrameIndex) -> bool {
+        let state = self.frames[frame.as_usize()];
+        state.pending.is_some() && state.sent >= slot
+    }
+
+    fn handle_sent(&mut self, now: Slot, frame: FrameIndex, _: &mut Booker<'_>) {
+        let state = &mut self.frames[frame.as_usize()];
+        if state.sent <= now {
+            *state = FrameState { sent: now, pending: None };
+        }
+    }
+
+    fn handle_lease(
+        &mut self,
+        now: Moment,
+        id: LeaseId,
+        terms: Terms,
+        _: &mut Booker<'_>,
+    ) -> Directions {
+        let first = self.timeline.rank(terms.position());
+        let mut lease =
+            Lease { id, terms, dated: now, since: Slot::at(now + JOIN) + 1, first, cursor: first };
+        match self.places.get(&id) {
+            Some(&place) => {
+                lease.since = self.leases[place].since;
+                (self.leases[place], self.wakes[place]) = (lease, Slot(0));
+            }
+            None => {
+                self.places.insert(id, self.leases.len());
+                self.leases.push(lease);
+                self.wakes.push(Slot(0));
+            }
+        }
+        BY_LAYERS
+    }
+
+    fn handle_lease_end(&mut self, _: Moment, id: LeaseId) {
+        if let Some(place) = self.places.remove(&id) {
+            self.leases.swap_remove(place);
+            self.wakes.swap_remove(place);
+            self.places.extend(self.leases.get(place).map(|moved| (moved.id, place)));
+        }
+    }
+}

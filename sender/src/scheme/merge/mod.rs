@@ -1,0 +1,155 @@
+//! Hierarchical stream merging, and VBR Bandwidth Skimming (Zhao, Eager and Vernon, "Efficient
+//! Delivery Techniques for Variable Bit Rate Multimedia").
+//!
+//! Each viewer gets a stream of its own at once, on a channel of its own, and streams merge as
+//! later viewers catch earlier ones. No viewer hears more than the client rate.
+
+mod delivery;
+mod forest;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use delivery::{Delivery, TooSmall};
+use forest::{Forest, HORIZON, JOIN, Method, SWITCH};
+use fuzzycast_common::catalogue::{Channel, ChannelSet};
+use fuzzycast_common::lease::{Directions, LeaseId, Terms};
+use fuzzycast_common::title::Timeline;
+use fuzzycast_common::units::{BitRate, ByteSize, Moment};
+
+use super::{PlanError, Policy, SchemeOptions};
+use crate::schedule::{Booker, GUARD, Slot};
+
+/// Viewers learn of merges by renewing, so they do it this often.
+const RENEW_MS: u32 = 1000;
+/// How much sooner than it plays a viewer who waits may ask for a frame, with the guard.
+const MARGIN: f64 = 0.9;
+
+/// What `merge` works out about a title ahead of time.
+#[derive(Clone, Debug)]
+pub(super) struct MergePlan {
+    delivery: Arc<Delivery>,
+    method: Method,
+    /// The operator's wait, or more if the title opens faster than a viewer can receive.
+    pub(super) wait: Duration,
+}
+
+impl MergePlan {
+    /// Snooping merges sooner, so it is used if two streams fit the client rate within the wait.
+    pub(super) fn new(timeline: &Timeline, options: &SchemeOptions) -> Result<Self, PlanError> {
+        let (rate, wait) = (options.client_rate(timeline), options.wait.as_secs_f64());
+        let halves = Delivery::latest(timeline, rate * 0.5);
+        let needed = halves.lead() + MARGIN + JOIN;
+        if rate / timeline.mean_rate() > 1.999
+            && options.client_buffer.is_none()
+            && needed <= wait.max(2.0)
+        {
+            let wait = Duration::from_secs_f64(wait.max(needed));
+            return Ok(Self { delivery: Arc::new(halves), method: Method::Snooping, wait });
+        }
+        let latest = Delivery::latest(timeline, rate);
+        let wait = wait.max(latest.lead() + MARGIN + JOIN + SWITCH);
+        let (buffer, lag) = (options.client_buffer.map(|size| size.0), wait - latest.lead());
+        let delivery = latest
+            .working_ahead(timeline, buffer, lag, options.smooth_streams)
+            .map_err(|TooSmall(least)| PlanError::Buffer(ByteSize(least)))?;
+        let wait = Duration::try_from_secs_f64(wait)
+            .ok()
+            .filter(|wait| *wait <= Timeline::MAX_DURATION)
+            .ok_or(PlanError::Rate)?;
+        Ok(Self { delivery: Arc::new(delivery), method: Method::Skimming, wait })
+    }
+
+    /// The mean rate for Poisson arrivals at this many a second, from a run of the real policy.
+    pub(super) fn expected_rate(&self, per_second: f64) -> BitRate {
+        let length = self.delivery.start(self.delivery.len()) + self.delivery.lead();
+        let viewers = (per_second * length * 20.0).clamp(4000.0, 50_000.0) as u64;
+        let (mut forest, mut rng) =
+            (Forest::new(Arc::clone(&self.delivery), self.method), fastrand::Rng::with_seed(1));
+        let (mut now, mut unseated) = (0.0, 0.0);
+        for viewer in (0..viewers).map(LeaseId) {
+            now -= (1.0 - rng.f64()).ln() / per_second;
+            forest.advance(now);
+            forest.join(now, viewer, 0, now + self.wait.as_secs_f64() - MARGIN);
+            unseated += f64::from(forest.channels(viewer).is_none());
+        }
+        forest.advance(f64::MAX);
+        let bytes = forest.spent_bytes + unseated * self.delivery.bytes(0..self.delivery.len());
+        BitRate::from_bps(bytes * 8.0 * per_second / viewers as f64)
+    }
+}
+
+pub(super) struct Merge {
+    timeline: Arc<Timeline>,
+    delivery: Arc<Delivery>,
+    forest: Forest,
+    /// The channels that have a stream.
+    running: ChannelSet,
+}
+
+impl Merge {
+    pub(super) fn new(timeline: Arc<Timeline>, plan: &MergePlan) -> Self {
+        let forest = Forest::new(Arc::clone(&plan.delivery), plan.method);
+        Self {
+            timeline,
+            delivery: Arc::clone(&plan.delivery),
+            forest,
+            running: ChannelSet::default(),
+        }
+    }
+}
+
+impl Policy for Merge {
+    fn handle_slot(&mut self, slot: Slot, calendar: &mut Booker<'_>) {
+        let now = slot.start().as_secs_f64();
+        self.forest.advance(now);
+        let running = self.forest.streams.iter().map(|stream| stream.channel).collect();
+        if std::mem::replace(&mut self.running, running) != running {
+            for channel in
+                (0..Channel::COUNT).map(Channel).filter(|channel| running.contains(*channel))
+            {
+                calendar.set_stream_rate(channel, self.delivery.rate);
+            }
+        }
+        for stream in &mut self.forest.streams {
+            while stream.next < stream.stop
+                && let at = stream.origin + self.delivery.start(stream.next)
+                && at < now + HORIZON
+            {
+                let frame = self.timeline.play_order()[stream.next];
+                calendar.stream(stream.channel, frame, Moment::from_nanos((at * 1e9) as u64));
+                stream.next += 1;
+            }
+        }
+    }
+
+    /// A viewer who pauses stays with its stream, and buffers. One who seeks takes a new lease.
+    fn handle_lease(
+        &mut self,
+        now: Moment,
+        lease: LeaseId,
+        terms: Terms,
+        _: &mut Booker<'_>,
+    ) -> Directions {
+        let now = now.as_secs_f64();
+        self.forest.advance(now);
+        if self.forest.channels(lease).is_none() {
+            let due = now + f64::from(terms.due_in_ms) / 1e3 - GUARD.as_secs_f64();
+            self.forest.join(
+                now,
+                lease,
+                self.timeline.rank(terms.position()),
+                due - terms.position().as_secs_f64(),
+            );
+        }
+        Directions {
+            channels: Some(self.forest.channels(lease).unwrap_or_default()),
+            renew_in_ms: RENEW_MS,
+        }
+    }
+
+    fn handle_lease_end(&mut self, now: Moment, lease: LeaseId) {
+        self.forest.advance(now.as_secs_f64());
+        self.forest.leave(now.as_secs_f64(), lease);
+    }
+}
