@@ -26,10 +26,19 @@ const LIMITS: Limits = Limits {
 };
 
 /// The web player. Nothing is loaded from anywhere else, and the policy below sees to it.
-const FILES: [(&str, &str, &str); 3] = [
+const FILES: [(&str, &str, &str); 12] = [
     ("/", "text/html; charset=utf-8", include_str!("web/index.html")),
+    ("/icon.svg", "image/svg+xml", include_str!("web/icon.svg")),
+    ("/page.css", "text/css; charset=utf-8", include_str!("web/page.css")),
     ("/player.css", "text/css; charset=utf-8", include_str!("web/player.css")),
+    ("/dom.js", "text/javascript; charset=utf-8", include_str!("web/dom.js")),
+    ("/failure.js", "text/javascript; charset=utf-8", include_str!("web/failure.js")),
+    ("/gateway.js", "text/javascript; charset=utf-8", include_str!("web/gateway.js")),
+    ("/list.js", "text/javascript; charset=utf-8", include_str!("web/list.js")),
+    ("/picture.js", "text/javascript; charset=utf-8", include_str!("web/picture.js")),
     ("/player.js", "text/javascript; charset=utf-8", include_str!("web/player.js")),
+    ("/screen.js", "text/javascript; charset=utf-8", include_str!("web/screen.js")),
+    ("/text.js", "text/javascript; charset=utf-8", include_str!("web/text.js")),
 ];
 const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'";
 

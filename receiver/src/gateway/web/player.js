@@ -1,0 +1,87 @@
+// The web player. The URL's fragment names the chosen title, and the page follows it.
+
+import { show, write } from "./dom.js";
+import { Refusal, fetchTitles, poll } from "./gateway.js";
+import * as list from "./list.js";
+import * as screen from "./screen.js";
+import { sentence } from "./text.js";
+
+/** @import { Title } from "./gateway.js" */
+
+const TITLES_PAUSE_MS = 3000;
+
+/** The titles as the gateway last gave them; empty until it has answered. */
+let listed = "";
+/** Why it gave none, if it did not. */
+let refusal = "";
+/** It plays on even if it leaves the list, since its frames may be here. @type {Title | undefined} */
+let current;
+
+function wanted() {
+  try {
+    return decodeURIComponent(location.hash.slice(1));
+  } catch {
+    // Somebody typed a name with a bare percent sign.
+    return location.hash.slice(1);
+  }
+}
+
+function choose() {
+  const title = wanted() ? list.find(wanted()) : undefined;
+  const changed = (title && list.keyOf(title)) !== (current && list.keyOf(current));
+  current = title;
+  document.title = title ? `${title.name} – Fuzzycast` : "Fuzzycast";
+  show("showing", Boolean(title));
+  show("welcome", !title);
+  const [heading, text] = greeting();
+  write("welcome-heading", heading);
+  write("welcome-text", text);
+  if (!changed) return;
+  list.mark(title);
+  scrollTo(0, 0);
+  if (title) screen.play(title);
+  else screen.stop();
+}
+
+/** What to say while no title is showing. @returns {[string, string]} */
+function greeting() {
+  if (refusal) return ["Nothing is on the air", `${sentence(refusal)} This page keeps looking.`];
+  if (!listed) return ["Looking for titles…", ""];
+  if (listed === "[]") return ["No titles yet", "They appear here as the sender adds them."];
+  if (wanted()) return ["That title is not on the air", "It will start if it comes back. Or pick another."];
+  return ["Pick something to watch", "It plays from the start, whenever you join."];
+}
+
+async function refresh() {
+  let titles = "[]";
+  try {
+    titles = await fetchTitles();
+    refusal = "";
+  } catch (error) {
+    refusal = error instanceof Refusal ? error.message : "the list of titles broke off";
+  }
+  if (titles !== listed) list.setTitles(JSON.parse(titles));
+  listed = titles;
+  if (!current) choose();
+  write("refusal", current && refusal ? sentence(refusal) : "");
+}
+
+addEventListener("hashchange", choose);
+
+addEventListener("keydown", (event) => {
+  const { key, target } = event;
+  if (event.altKey || event.ctrlKey || event.metaKey || target instanceof HTMLInputElement) return;
+  const control = screen.controls[key === "F" ? "f" : key];
+  // A button and the video's own controls use Space and the arrows themselves.
+  const taken = target instanceof HTMLButtonElement || target instanceof HTMLVideoElement;
+  if (key === "/") {
+    event.preventDefault();
+    list.search.focus();
+    list.search.select();
+  } else if (control && screen.isShowing() && (!taken || control === screen.controls.f)) {
+    event.preventDefault();
+    control();
+  }
+});
+
+poll(TITLES_PAUSE_MS, refresh);

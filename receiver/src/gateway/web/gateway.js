@@ -1,0 +1,76 @@
+// What the page asks of the gateway.
+
+/**
+ * @typedef {object} Title
+ * @property {string} name It comes from the network, so it is only ever shown as text.
+ * @property {string} id Titles with the same bytes share one.
+ * @property {number} size_bytes
+ * @property {number} duration_s
+ * @property {string} media_type
+ */
+
+/**
+ * @typedef {object} Status
+ * @property {number[]} held For each stretch of the file, the percentage of its frames that are here.
+ * @property {number[]} readers Where each reader is, as a share of the file.
+ * @property {{end_s: number, joined: boolean}[]} layers
+ * @property {number} multicast_bytes
+ * @property {number} unicast_bytes
+ * @property {boolean} unicast Whether the sender can be asked for frames.
+ * @property {boolean} waiting Whether a reader is waiting for a frame.
+ * @property {string | null} trouble
+ */
+
+/** The gateway said no, or did not answer. The message is for the viewer. */
+export class Refusal extends Error {
+  /** @param {string} reason @param {number} [retryAfter] Seconds, if the gateway named a time. */
+  constructor(reason, retryAfter) {
+    super(reason);
+    this.retryAfter = retryAfter;
+  }
+}
+
+/** @param {string} path @param {RequestInit} [options] */
+async function get(path, options) {
+  const response = await fetch(path, options).catch(() => {
+    throw new Refusal("the receiver does not answer; check that it is still running");
+  });
+  if (response.ok) return response;
+  const retryAfter = Number(response.headers.get("Retry-After")) || undefined;
+  throw new Refusal((await response.text()).trim() || response.statusText, retryAfter);
+}
+
+/** @param {Title} title */
+export const fileUrl = (title) => `${location.origin}/titles/${title.id}`;
+
+/** @param {Title} title */
+export const playlistUrl = (title) => `/playlists/${title.id}`;
+
+/** The titles as JSON, unparsed so that a list that has not changed costs one comparison. */
+export const fetchTitles = async () => (await get("/titles.json")).text();
+
+/**
+ * Null until the title is being received. Asking also keeps its frames while the video is paused.
+ * @param {Title} title @param {AbortSignal} signal @returns {Promise<Status | null>}
+ */
+export const fetchStatus = async (title, signal) =>
+  (await get(`/status/${title.id}`, { signal })).json();
+
+/**
+ * Finds out whether a title can be read at all, which a video element does not tell.
+ * @param {Title} title @param {AbortSignal} signal
+ */
+export async function fetchFirstByte(title, signal) {
+  await (await get(fileUrl(title), { signal, headers: { Range: "bytes=0-0" } })).arrayBuffer();
+}
+
+/**
+ * Runs a task again and again, never two at once, until the signal is aborted.
+ * @param {number} pause Milliseconds. @param {() => Promise<void>} task @param {AbortSignal} [signal]
+ */
+export async function poll(pause, task, signal) {
+  while (!signal?.aborted) {
+    await task();
+    await new Promise((resolve) => setTimeout(resolve, pause));
+  }
+}

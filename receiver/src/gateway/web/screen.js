@@ -1,0 +1,140 @@
+// Plays the chosen title, and says why when it does not play.
+
+import { element, write } from "./dom.js";
+import { BROKE_OFF, UNPLAYABLE, showFailure } from "./failure.js";
+import { Refusal, fetchFirstByte, fetchStatus, fileUrl, playlistUrl, poll } from "./gateway.js";
+import { draw, drawPlayhead } from "./picture.js";
+import { clock, sentence, size } from "./text.js";
+
+/** @import { Status, Title } from "./gateway.js" */
+
+const STATUS_PAUSE_MS = 500;
+const SKIP_S = 10;
+
+const video = element("video", HTMLVideoElement);
+/** Ends everything that belongs to the title that is showing. */
+let showing = new AbortController();
+/** Where the seek that the browser is working on leads. @type {number | undefined} */
+let seekTarget;
+
+/** Lets go of the title, which also closes the browser's connections for it. */
+export function stop() {
+  showing.abort();
+  video.removeAttribute("src");
+  video.load();
+}
+
+/** @param {Title} title @param {number} from The play time to start at, in seconds. */
+export function play(title, from = 0) {
+  stop();
+  showing = new AbortController();
+  const { signal } = showing;
+  describe(title);
+  drawPlayhead(0);
+  report(title, null);
+  const playable = mightPlay(title.media_type);
+  showFailure(playable ? null : UNPLAYABLE);
+  if (!playable) return;
+
+  const retry = () => play(title, video.currentTime || from);
+  element("retry", HTMLButtonElement).addEventListener("click", retry, { signal });
+  video.addEventListener("error", () => explainFailure(title, retry, signal), { signal });
+  video.src = fileUrl(title);
+  if (from) video.currentTime = from;
+  resume();
+
+  const look = async () => {
+    // If the gateway has gone, the list and the video say so.
+    const status = await fetchStatus(title, signal).catch(() => null);
+    if (!signal.aborted) report(title, status);
+  };
+  poll(STATUS_PAUSE_MS, look, signal);
+}
+
+/** What keys do to the video. @type {Record<string, () => void>} */
+export const controls = {
+  " ": () => (video.paused ? resume() : video.pause()),
+  ArrowLeft: () => (video.currentTime -= SKIP_S),
+  ArrowRight: () => (video.currentTime += SKIP_S),
+  f: () => (document.fullscreenElement ? document.exitFullscreen() : video.requestFullscreen()),
+};
+
+/** Whether there is a video for keys to act on. */
+export const isShowing = () => video.hasAttribute("src") && !video.hidden;
+
+/**
+ * Given MPEG-TS, Chromium searches the file for as long as it keeps coming, so it is better asked
+ * first. But browsers disown QuickTime and Matroska, and then play them.
+ * @param {string} type
+ */
+const mightPlay = (type) => /octet-stream|quicktime|matroska/.test(type) || video.canPlayType(type) !== "";
+
+function resume() {
+  // A browser that forbids playing unasked shows its play button; other failures raise `error`.
+  video.play().catch(() => {});
+}
+
+/** @param {Title} title */
+function describe(title) {
+  write("name", title.name);
+  write("facts", `${clock(title.duration_s)} · ${size(title.size_bytes)}`);
+  element("link", HTMLAnchorElement).href = playlistUrl(title);
+  element("failure-link", HTMLAnchorElement).href = playlistUrl(title);
+  element("address", HTMLInputElement).value = fileUrl(title);
+}
+
+/** @param {Title} title @param {Status | null} status */
+function report(title, status) {
+  draw(status);
+  const awaitsBroadcast = status !== null && status.waiting && !status.unicast;
+  if (awaitsBroadcast) abandonStaleSeek();
+  write("notice", video.error ? "" : notice(title, awaitsBroadcast));
+}
+
+/**
+ * Chromium finishes one seek before it starts the next, so a viewer who tires of waiting for the
+ * broadcast could not go back. Only loading the video again ends the first seek.
+ */
+function abandonStaleSeek() {
+  const { currentTime, paused, playbackRate } = video;
+  if (seekTarget === undefined || seekTarget === currentTime || !video.seeking) return;
+  video.load();
+  Object.assign(video, { currentTime, playbackRate });
+  if (!paused) resume();
+}
+
+/** @param {Title} title @param {boolean} awaitsBroadcast */
+function notice(title, awaitsBroadcast) {
+  // A browser reads ahead, so its reader is often waiting while the video plays on.
+  const starved = video.seeking || video.readyState < video.HAVE_FUTURE_DATA;
+  if (starved && awaitsBroadcast) {
+    const part = video.currentTime < 1 ? "the start" : `the part at ${clock(video.currentTime)}`;
+    return `Waiting for the broadcast to bring ${part}…`;
+  }
+  // A browser that knows only the sound's codec plays the sound, and raises no error.
+  if (!starved && !video.videoWidth && title.media_type.startsWith("video/")) {
+    return "This browser plays only the sound. For the picture, open it in VLC or mpv.";
+  }
+  return "";
+}
+
+/** @param {Title} title @param {() => void} retry @param {AbortSignal} signal */
+async function explainFailure(title, retry, signal) {
+  const brokeOff = video.error?.code === MediaError.MEDIA_ERR_NETWORK;
+  const error = await fetchFirstByte(title, signal).catch((/** @type {unknown} */ error) => error);
+  if (signal.aborted) return;
+  if (error instanceof Refusal) {
+    const { message, retryAfter } = error;
+    const text = sentence(message) + (retryAfter ? ` Trying again in ${retryAfter} s.` : "");
+    showFailure({ heading: "This title cannot play just now", text, retry: true, elsewhere: false });
+    if (retryAfter) setTimeout(() => signal.aborted || retry(), retryAfter * 1000);
+  } else {
+    showFailure(error || brokeOff ? BROKE_OFF : UNPLAYABLE);
+  }
+}
+
+for (const type of ["timeupdate", "seeking"]) {
+  video.addEventListener(type, () => drawPlayhead(video.currentTime / video.duration));
+}
+video.addEventListener("seeking", () => (seekTarget ??= video.currentTime));
+for (const type of ["seeked", "emptied"]) video.addEventListener(type, () => (seekTarget = undefined));
