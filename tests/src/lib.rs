@@ -1,5 +1,6 @@
 //! A stage for the real Fuzzycast binaries: on loopback, or on a LAN of network namespaces.
 
+mod browser;
 mod http;
 mod lan;
 mod process;
@@ -7,6 +8,7 @@ mod stage;
 
 use std::time::Duration;
 
+pub use browser::{Browser, key};
 pub use http::Reply;
 pub use lan::Lan;
 pub use process::{Finished, Process, binary};

@@ -7,6 +7,7 @@ mod library;
 mod mistakes;
 mod repair;
 mod tools;
+mod web;
 
 /// Like `assert_eq!`, without printing megabytes.
 #[track_caller]

@@ -1,0 +1,164 @@
+//! The web player, in a real browser.
+
+use fuzzycast::clip;
+use fuzzycast_tests::{Browser, Process, Stage, key, noise};
+use serde_json::{Value, json};
+
+const FUZZYCAST: &str = "--scheme fuzzycast --wait 1s --bitrate 1M";
+const MARKUP: &str = "<img src=x onerror=alert(1)>";
+
+fn open(address: &str, titles: usize) -> Browser {
+    let browser = Browser::open(&format!("http://{address}/"));
+    browser.until(&format!("$$('#titles a').length == {titles}"));
+    browser
+}
+
+/// The names in the list, as far as the search lets them show.
+fn names(browser: &Browser) -> Value {
+    browser.eval("$$('#titles bdi').map((name) => name.textContent)")
+}
+
+/// Waits until the video has played from this time on, as opposed to having jumped there.
+fn plays_from(browser: &Browser, seconds: u32) {
+    browser.until(&format!(
+        "Array.from({{ length: video.played.length }}).some((_, n) =>
+             video.played.start(n) <= {seconds} + 0.5 && video.played.end(n) > {seconds} + 1)"
+    ));
+}
+
+#[track_caller]
+fn assert_fits_a_phone(browser: &Browser) {
+    browser.set_width(360);
+    browser.until("innerWidth == 360");
+    assert_eq!(browser.eval("$('html').scrollWidth - $('html').clientWidth"), 0);
+}
+
+#[track_caller]
+fn assert_well_behaved(browser: &Browser, address: &str) {
+    assert_eq!(browser.complaints(), [""; 0]);
+    let (home, mut requests) = (format!("http://{address}/"), browser.requests());
+    assert!(requests.contains(&format!("{home}titles.json")), "{requests:?}");
+    // The browser's own start page and video controls use the other two.
+    requests.retain(|url| ![&home, "data:", "chrome:"].iter().any(|it| url.starts_with(it)));
+    assert_eq!(requests, [""; 0]);
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn a_viewer_finds_plays_and_seeks_a_title_by_keyboard() {
+    let stage = Stage::loopback();
+    stage.add("Zebras.mp4", clip(2));
+    stage.add("Été 10.mp4", clip(40));
+    stage.add("Été 9.mp4", clip(3));
+    let _sender = stage.broadcast(FUZZYCAST);
+    let (_gateway, address) = stage.gateway(0, "");
+    let browser = open(&address, 3);
+    assert_eq!(names(&browser), json!(["Été 9.mp4", "Été 10.mp4", "Zebras.mp4"]));
+
+    browser.press("/ETE");
+    assert_eq!(names(&browser), json!(["Été 9.mp4", "Été 10.mp4"]));
+    browser.press(&[key::DOWN, key::DOWN, key::ENTER].concat());
+    plays_from(&browser, 0);
+    assert_eq!(browser.eval("$('#name').innerText"), "Été 10.mp4");
+    assert_eq!(browser.eval("[video.videoWidth, video.duration]"), json!([320, 40]));
+
+    browser.until("$('#frames').getBBox().height > 0 && $$('#layers div').length > 1");
+    browser.until("parseInt($('#share').innerText) > 0");
+
+    browser.press(" ");
+    assert_eq!(browser.eval("video.paused"), true);
+    browser.eval("video.currentTime = 10");
+    browser.press(&[key::RIGHT, key::RIGHT].concat());
+    assert_eq!(browser.eval("Math.round(video.currentTime)"), 30);
+    browser.press(" ");
+    plays_from(&browser, 30);
+    assert_fits_a_phone(&browser);
+
+    browser.press(&["/", key::ESCAPE, "zeb", key::ENTER].concat());
+    browser.until("video.duration == 2");
+    browser.back();
+    browser.until("video.duration == 40");
+    browser.reload();
+    browser.until("video.duration == 40");
+    assert_eq!(browser.eval("$('#titles [aria-current] bdi').textContent"), "Été 10.mp4");
+    assert_well_behaved(&browser, &address);
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn markup_in_a_name_is_text_and_a_strange_format_gets_a_link() {
+    let stage = Stage::loopback();
+    let long = format!("{}.bin", "w".repeat(150));
+    stage.add(MARKUP, clip(2));
+    stage.add(&long, noise(100_000, 1));
+    let _sender = stage.broadcast(FUZZYCAST);
+    let (_gateway, address) = stage.gateway(0, "");
+    let browser = open(&address, 2);
+    assert_eq!(names(&browser), json!([MARKUP, long]));
+
+    browser.press(&["/", key::ENTER].concat());
+    plays_from(&browser, 0);
+    assert_eq!(browser.eval("$('#name').innerText"), MARKUP);
+    assert_eq!(browser.eval("$$('main img, nav img').length"), 0);
+
+    browser.press(&[key::DOWN, key::ENTER].concat());
+    browser.until("$('#failure-link').checkVisibility()");
+    assert_eq!(browser.eval("failure.innerText.includes('cannot play this format')"), true);
+    let playlist = browser.eval("fetch($('#failure-link').href).then((it) => it.text())");
+    assert!(playlist.as_str().unwrap().ends_with(&format!("http://{address}/titles/{long}\n")));
+    assert_eq!(
+        browser.eval("fetch(address.value).then((it) => it.blob()).then((it) => it.size)"),
+        100_000
+    );
+    assert_fits_a_phone(&browser);
+    assert_well_behaved(&browser, &address);
+}
+
+#[test]
+#[ignore = "needs chromium, chromedriver and ffmpeg"]
+fn a_transport_stream_gets_its_link_without_being_fetched() {
+    let stage = Stage::loopback();
+    std::fs::write(stage.path("clip.mp4"), clip(2)).unwrap();
+    let remux = stage.command(0, "ffmpeg", "-i clip.mp4 -c copy library/News.ts");
+    Process::spawn(remux).finish().output();
+    let _sender = stage.broadcast(FUZZYCAST);
+    let (_gateway, address) = stage.gateway(0, "");
+    let browser = open(&address, 1);
+    browser.press(&["/", key::ENTER].concat());
+    browser.until("$('#failure-link').checkVisibility()");
+    assert!(!browser.requests().iter().any(|url| url.contains("/titles/")));
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn without_unicast_a_forward_seek_says_that_it_waits_and_can_be_taken_back() {
+    let stage = Stage::loopback();
+    stage.add("Film.mp4", clip(180));
+    let _sender = stage.broadcast(FUZZYCAST);
+    let (_gateway, address) = stage.gateway(0, "--no-unicast");
+    let browser = open(&address, 1);
+    browser.press(&["/", key::ENTER].concat());
+    plays_from(&browser, 0);
+    browser.until("$('#share').innerText == '100%' && $$('#layers .joined').length > 0");
+
+    browser.eval("video.currentTime = 170");
+    browser.until(
+        "notice.innerText.startsWith('Waiting for the broadcast to bring the part at 2:50')",
+    );
+    browser.eval("video.currentTime = 4");
+    plays_from(&browser, 4);
+    browser.until("notice.innerText == ''");
+    assert_well_behaved(&browser, &address);
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn a_page_opened_too_early_says_why_and_starts_when_the_sender_does() {
+    let stage = Stage::loopback();
+    stage.add("Film.mp4", clip(2));
+    let (_gateway, address) = stage.gateway(0, "");
+    let browser = Browser::open(&format!("http://{address}/#Film.mp4"));
+    browser.until("welcome.innerText.includes('No sender was heard')");
+    let _sender = stage.broadcast(FUZZYCAST);
+    browser.until("video.duration == 2 && video.checkVisibility()");
+}
