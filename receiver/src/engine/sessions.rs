@@ -1,6 +1,6 @@
 //! The titles that are being received, which share one memory budget.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,11 +31,19 @@ pub(super) struct Sessions {
     serial: usize,
     /// The figures of those that have ended.
     ended: Report,
+    /// Why the last few titles failed, since a response that has begun cannot say.
+    failures: VecDeque<(TitleId, Failure)>,
 }
 
 impl Sessions {
     pub(super) fn new(options: Options) -> Self {
-        Self { options, open: HashMap::new(), serial: SCOUT.0, ended: Report::default() }
+        Self {
+            options,
+            open: HashMap::new(),
+            serial: SCOUT.0,
+            ended: Report::default(),
+            failures: VecDeque::new(),
+        }
     }
 
     pub(super) fn get(&mut self, id: SessionId) -> Option<&mut Session> {
@@ -60,6 +68,7 @@ impl Sessions {
                 self.open.len() < MAX_SESSIONS,
                 "{MAX_SESSIONS} titles are being received already"
             );
+            self.failures.retain(|(failed, _)| *failed != offer.listing.id);
             self.open.insert(id, Session::open(now, offer, &self.options)?);
             self.share_memory();
         }
@@ -69,8 +78,12 @@ impl Sessions {
     }
 
     pub(super) fn status(&mut self, now: Moment, title: TitleId) -> Option<Status> {
-        let session =
-            self.open.values_mut().find(|session| session.intake.offer.listing.id == title)?;
+        let Some(session) =
+            self.open.values_mut().find(|session| session.intake.offer.listing.id == title)
+        else {
+            let (_, failure) = self.failures.iter().find(|(failed, _)| *failed == title)?;
+            return Some(Status { trouble: Some(failure.to_string()), ..Status::default() });
+        };
         session.used = now;
         Some(session.status(now))
     }
@@ -114,6 +127,10 @@ impl Sessions {
     fn end(&mut self, id: SessionId, failure: Failure) {
         if let Some(session) = self.open.remove(&id) {
             self.ended = session.report().and(std::mem::take(&mut self.ended));
+            if session.has_readers() {
+                self.failures.truncate(16);
+                self.failures.push_front((session.intake.offer.listing.id, failure.clone()));
+            }
             session.intake.keeper.finish(failure);
         }
     }

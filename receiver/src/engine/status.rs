@@ -1,5 +1,5 @@
 /// A picture of one title's reception, as the web player draws it.
-#[derive(Clone, Debug, serde::Serialize)]
+#[derive(Clone, Debug, Default, serde::Serialize)]
 pub(crate) struct Status {
     /// For each of up to 400 equal stretches of the file, the percentage of its frames that are here.
     pub(crate) held: Vec<u8>,
