@@ -22,6 +22,8 @@ pub struct Station {
     pub address: IpAddr,
     /// Where it, or a cache in front of it, answers HTTP.
     pub http: Option<SocketAddr>,
+    /// How many routers its packets may cross, plus one.
+    pub ttl: u8,
     /// How it cuts records into packets.
     pub packet_size: PacketSize,
 }
@@ -72,6 +74,8 @@ pub struct Listing {
     pub scheme: Scheme,
     /// The longest wait for a viewer that only listens.
     pub wait: Duration,
+    /// The most parity packets that come with one frame.
+    pub parity: u8,
     /// Which frames go to which group.
     pub layers: Layers,
     /// The groups, one for each channel, unless they come with a lease.

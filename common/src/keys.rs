@@ -60,11 +60,6 @@ impl PublicKey {
         self.0.as_bytes()
     }
 
-    /// A short form, for URLs.
-    pub fn tag(&self) -> KeyTag {
-        KeyTag(std::array::from_fn(|at| self.as_bytes()[at]))
-    }
-
     pub(crate) fn verifies(
         &self,
         purpose: Purpose,
@@ -81,13 +76,25 @@ impl fmt::Display for PublicKey {
     }
 }
 
+impl std::str::FromStr for PublicKey {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut bytes = [0; 32];
+        let key = hex::decode_to_slice(text.trim(), &mut bytes)
+            .ok()
+            .and_then(|()| Self::from_bytes(&bytes));
+        key.ok_or("give a sender's key: 64 hexadecimal digits, as the sender and `list` print it")
+    }
+}
+
 impl fmt::Debug for PublicKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }
 }
 
-/// The first bytes of a public key: enough to tell senders apart, but not to trust one.
+/// Stands for a public key in URLs: enough to tell senders apart, but not to trust one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KeyTag(pub(crate) [u8; 8]);
 

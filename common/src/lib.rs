@@ -1,11 +1,13 @@
 //! What a Fuzzycast sender and receiver agree on: wire format, signatures, units and sockets.
 
 pub mod catalogue;
+pub mod erasure;
 pub mod http;
 pub mod keys;
 pub mod lease;
 pub mod net;
 pub mod program;
+pub mod secrecy;
 pub mod sys;
 pub mod text;
 pub mod title;

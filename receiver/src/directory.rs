@@ -1,13 +1,15 @@
 //! What the senders on the network offer, gathered from their signed pages. It does no I/O.
 
 use std::collections::{BTreeMap, HashMap};
+use std::mem::discriminant;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Listing, Station};
 use fuzzycast_common::keys::PublicKey;
 use fuzzycast_common::net::Interface;
+use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::units::Moment;
-use fuzzycast_common::wire::{Page, WireError};
+use fuzzycast_common::wire::{Packet, Page, WireError};
 
 use crate::unicast::SenderUrl;
 
@@ -22,6 +24,7 @@ pub struct Offer {
     pub(crate) interface: Option<Interface>,
     /// Where to fetch from, if anywhere.
     pub(crate) url: Option<SenderUrl>,
+    pub(crate) secrecy: Secrecy,
 }
 
 impl Offer {
@@ -89,6 +92,7 @@ struct Catalogue {
     station: Station,
     interface: Option<Interface>,
     url: Option<SenderUrl>,
+    secrecy: Secrecy,
     /// When a page last came by any way, and by multicast.
     seen: Moment,
     heard: Moment,
@@ -115,12 +119,17 @@ impl Catalogue {
             listing: listing.clone(),
             interface: self.interface.clone(),
             url: self.url.clone(),
+            secrecy: self.secrecy.clone(),
         })
     }
 
     fn touch(&mut self, now: Moment, source: Source<'_>) {
         self.seen = now;
-        if let Source::Multicast(_) = source {
+        if let Source::Multicast(interface) = source {
+            // It may have moved, or its interface may be a new device now.
+            if self.heard + UNHEARD < now && self.interface.as_ref() != Some(interface) {
+                self.interface = Some(interface.clone());
+            }
             self.heard = now;
         }
     }
@@ -130,14 +139,49 @@ impl Catalogue {
 pub(crate) struct Directory {
     /// Whether offers come without a URL.
     no_unicast: bool,
+    /// If there are any, no other key is accepted.
+    trusted: Vec<PublicKey>,
+    secrecy: Secrecy,
+    /// Why senders that were heard have been turned away, one of each kind.
+    refusals: Vec<WireError>,
     catalogues: HashMap<(PublicKey, u64), Catalogue>,
     /// Why senders that the user named gave no catalogue.
     failures: HashMap<SenderUrl, String>,
 }
 
 impl Directory {
-    pub(crate) fn new(no_unicast: bool) -> Self {
-        Self { no_unicast, ..Self::default() }
+    pub(crate) fn new(no_unicast: bool, trusted: Vec<PublicKey>, secrecy: Secrecy) -> Self {
+        Self { no_unicast, trusted, secrecy, ..Self::default() }
+    }
+
+    /// Decrypts and verifies a page, and checks that its sender is one that the user accepts.
+    pub(crate) fn open_page(&self, datagram: &[u8]) -> Result<Page, WireError> {
+        if Packet::parse(datagram)? != Packet::Announcement {
+            return Err(WireError::Foreign);
+        }
+        let page = Page::decode(&self.secrecy.unwrap(datagram)?)?;
+        if self.trusted.is_empty() || self.trusted.contains(&page.station.key) {
+            Ok(page)
+        } else {
+            Err(WireError::Untrusted)
+        }
+    }
+
+    fn refuse(&mut self, error: WireError) {
+        let is_stray =
+            matches!(error, WireError::Foreign | WireError::Malformed | WireError::Forged);
+        if !is_stray
+            && !self.refusals.iter().any(|known| discriminant(known) == discriminant(&error))
+        {
+            if let WireError::Version(_) = error {
+                log::warn!("a sender is being ignored: {error}");
+            }
+            self.refusals.push(error);
+        }
+    }
+
+    pub(crate) fn refusals(&self) -> &[WireError] {
+        &self.refusals
     }
 
     pub(crate) fn handle_page(
@@ -156,11 +200,17 @@ impl Directory {
             catalogue.touch(now, source);
             return Ok(());
         }
-        let page = Page::decode(datagram)?;
+        let page = self.open_page(datagram).inspect_err(|error| self.refuse(*error))?;
         let key = (page.station.key, page.station.run);
         let pages: usize = self.catalogues.values().map(|catalogue| catalogue.pages.len()).sum();
-        if self.catalogues.len() >= MAX_STATIONS && !self.catalogues.contains_key(&key) {
-            return Ok(());
+        if (self.catalogues.len() >= MAX_STATIONS || pages >= MAX_PAGES)
+            && !self.catalogues.contains_key(&key)
+        {
+            // Replays of a sender's old runs must not keep its present one out.
+            let older =
+                self.catalogues.keys().filter(|(other, run)| *other == key.0 && *run < key.1);
+            let Some(oldest) = older.min_by_key(|(_, run)| *run).copied() else { return Ok(()) };
+            self.catalogues.remove(&oldest);
         }
         let (interface, url) = match source {
             Source::Multicast(interface) => {
@@ -172,6 +222,7 @@ impl Directory {
             station: page.station,
             interface: interface.cloned(),
             url: url.filter(|_| !self.no_unicast),
+            secrecy: self.secrecy.clone(),
             seen: now,
             heard: Moment::ZERO,
             revision: page.revision,

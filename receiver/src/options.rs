@@ -1,6 +1,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use fuzzycast_common::keys::PublicKey;
 use fuzzycast_common::net::DEFAULT_PORT;
 use fuzzycast_common::program::xdg_dir;
 use fuzzycast_common::units::{ByteSize, parse_duration};
@@ -24,6 +25,12 @@ pub(crate) struct NetworkOptions {
     /// Only listen; never ask the sender for frames
     #[arg(long)]
     pub(crate) no_unicast: bool,
+    /// Accept only the sender with this key, as `list` prints it; repeat it for more
+    #[arg(long, value_name = "KEY")]
+    pub(crate) trust: Vec<PublicKey>,
+    /// Accept only senders that encrypt with the secret in this file
+    #[arg(long, value_name = "FILE")]
+    pub(crate) secret: Option<PathBuf>,
 }
 
 /// How much is kept, and where.

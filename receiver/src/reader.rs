@@ -37,7 +37,13 @@ impl Reader {
             return Ok(Chunk::End);
         }
         let frame = self.layout.frame_at(self.left.start);
-        if !self.seat.shelf.take(self.seat.reader, frame, &mut self.frame, patience)? {
+        if !self.seat.shelf.take(
+            self.seat.reader,
+            frame,
+            self.layout.frame_len(frame),
+            &mut self.frame,
+            patience,
+        )? {
             return Ok(Chunk::Pending);
         }
         let span = self.layout.span(frame);

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{anyhow, bail};
 use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::units::Moment;
 
@@ -12,7 +12,7 @@ use crate::engine::{self, Command, Handle, Status};
 use crate::options::Options;
 use crate::reader::Reader;
 use crate::report::Report;
-use crate::search;
+use crate::search::{self, SearchError};
 
 /// By now every sender has been heard, even if one of its announcements was lost.
 const ROLL_CALL: Duration = Duration::from_millis(600);
@@ -48,7 +48,14 @@ impl Receiver {
     /// The title that `query` names: by name, id or a unique prefix, in any letter case.
     pub fn find(&self, query: &str) -> anyhow::Result<Offer> {
         let offers = self.listen(|listing| search::is_exactly(query, listing))?;
-        Ok(search::choose(query, &offers)?.clone())
+        let chosen = search::choose(query, &offers).cloned();
+        let refusal = self.engine.noticeboard.directory.lock().refusals().first().copied();
+        chosen.map_err(|error| match (refusal, &error) {
+            (Some(why), SearchError::Unknown(..)) => {
+                anyhow!("{error}; another sender was heard, but {why}")
+            }
+            _ => error.into(),
+        })
     }
 
     /// The title with just this name or id.
@@ -77,6 +84,13 @@ impl Receiver {
                 return Ok(directory.offers(|_| true));
             } else if self.named > 0 && failures == self.named {
                 bail!("{}", directory.failures().collect::<Vec<_>>().join("; "));
+            } else if senders == 0 && !directory.refusals().is_empty() && listened >= NO_SENDER {
+                let reasons: Vec<_> = directory
+                    .refusals()
+                    .iter()
+                    .map(|why| format!("a sender was heard, but {why}"))
+                    .collect();
+                bail!("{}", reasons.join("; "));
             } else if senders == 0 && self.named == 0 && listened >= NO_SENDER {
                 bail!(
                     "no sender was heard on {}; check that one runs with that --port, or where multicast does not reach (Wi-Fi, a VPN), name it with --sender",

@@ -10,6 +10,8 @@ pub(crate) struct GroupPool {
     range: GroupRange,
     /// As a switch tells groups apart.
     taken: HashSet<u32>,
+    /// Those that other senders have announced.
+    foreign: HashSet<u32>,
 }
 
 /// The operator's range is used up.
@@ -22,20 +24,36 @@ pub(crate) struct NoGroups {
 
 impl GroupPool {
     pub(crate) fn new(range: GroupRange) -> Self {
-        Self { range, taken: HashSet::new() }
+        Self { range, taken: HashSet::new(), foreign: HashSet::new() }
     }
 
     /// The same `seed` gets the same block if it is free, so that a title keeps its groups across
     /// restarts, and senders that share a range seldom meet.
     pub(crate) fn take(&mut self, count: u8, seed: u32) -> Result<GroupBlock, NoGroups> {
-        let is_free = |block: &GroupBlock| block.mac_bits().all(|bits| !self.taken.contains(&bits));
-        let block = self
-            .range
-            .blocks(count, seed)
-            .find(is_free)
-            .ok_or(NoGroups { range: self.range, count })?;
+        let avoids = |set: &HashSet<u32>, block: &GroupBlock| {
+            block.mac_bits().all(|bits| !set.contains(&bits))
+        };
+        let free = || self.range.blocks(count, seed).filter(|block| avoids(&self.taken, block));
+        // Sharing groups with another sender wastes bandwidth, but works.
+        let block = free().find(|block| avoids(&self.foreign, block)).or_else(|| free().next());
+        let block = block.ok_or(NoGroups { range: self.range, count })?;
         self.taken.extend(block.mac_bits());
         Ok(block)
+    }
+
+    /// Another sender uses these groups. Says whether this one does too.
+    pub(crate) fn note_foreign(&mut self, block: GroupBlock) -> bool {
+        /// Anyone can announce, so when this many are known they are learnt afresh.
+        const MAX_FOREIGN: usize = 1 << 18;
+        if self.foreign.len() >= MAX_FOREIGN {
+            self.foreign.clear();
+        }
+        self.foreign.extend(block.mac_bits());
+        block.mac_bits().any(|bits| self.taken.contains(&bits))
+    }
+
+    pub(crate) fn is_foreign(&self, block: GroupBlock) -> bool {
+        block.mac_bits().any(|bits| self.foreign.contains(&bits))
     }
 
     pub(crate) fn give_back(&mut self, block: GroupBlock) {

@@ -7,18 +7,19 @@ use anyhow::{Context, anyhow, ensure};
 use bytes::Bytes;
 use crossbeam_channel::Sender;
 use fuzzycast_common::catalogue::{Listing, Station};
-use fuzzycast_common::keys::SigningKey;
 use fuzzycast_common::net::GroupBlock;
-use fuzzycast_common::title::{PacketSize, TitleId};
+use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::BitRate;
-use fuzzycast_common::wire::encode_catalogue;
+use fuzzycast_common::wire::{Page, encode_catalogue};
 
-use crate::air::{Announcer, Command, Reel};
+use crate::air::{Airing, Announcer, Command, Reel};
 use crate::groups::GroupPool;
-use crate::library::Index;
+use crate::journal::Journal;
+use crate::library::{Index, Parity};
 use crate::options::Network;
 use crate::schedule::{MAX_TITLES, RATE_MARGIN};
 use crate::scheme::{SchemeOptions, TitlePlan};
+use crate::state::State;
 
 /// A title that is indexed and planned. One that needs leases sleeps until it has one, and then
 /// holds no timeline, no mapping and no groups.
@@ -27,6 +28,9 @@ pub(crate) struct Entry {
     /// Under the name whose file it is read from. Files with the same bytes share an entry.
     pub(crate) listing: Listing,
     options: SchemeOptions,
+    parity: Option<Parity>,
+    /// How often it has moved out of another sender's way.
+    moves: u8,
     /// While nobody watches: on the wire, and at the least.
     wire_rate: BitRate,
     bound: BitRate,
@@ -37,12 +41,7 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
-    pub(crate) fn new(
-        name: String,
-        index: Index,
-        plan: TitlePlan,
-        packet_size: PacketSize,
-    ) -> Self {
+    pub(crate) fn new(name: String, index: Index, parity: Option<Parity>, plan: TitlePlan) -> Self {
         let options = plan.options().clone();
         let listing = Listing {
             id: index.id,
@@ -53,22 +52,31 @@ impl Entry {
             interleaved: index.interleaved,
             scheme: options.scheme(),
             wait: plan.wait(),
+            parity: plan.carriage().most_parity(),
             layers: plan.layers().clone(),
             groups: None,
         };
         let plan = (!listing.scheme.needs_leases()).then_some(plan);
-        let (wire_rate, bound) = plan
-            .as_ref()
-            .map(|plan| (plan.wire_rate(packet_size), plan.bound()))
-            .unwrap_or_default();
-        Self { index: Arc::new(index), listing, options, wire_rate, bound, plan, groups: None }
+        let (wire_rate, bound) =
+            plan.as_ref().map(|plan| (plan.wire_rate(), plan.bound())).unwrap_or_default();
+        Self {
+            index: Arc::new(index),
+            listing,
+            options,
+            parity,
+            moves: 0,
+            wire_rate,
+            bound,
+            plan,
+            groups: None,
+        }
     }
 }
 
 pub(crate) struct Lineup {
-    key: SigningKey,
+    state: State,
     station: Station,
-    max_rate: BitRate,
+    network: Network,
     air: Sender<Command>,
     groups: GroupPool,
     names: BTreeMap<String, TitleId>,
@@ -80,14 +88,33 @@ pub(crate) struct Lineup {
 
 impl Lineup {
     pub(crate) fn new(
-        key: SigningKey,
+        state: State,
         station: Station,
-        network: &Network,
+        network: Network,
         air: Sender<Command>,
     ) -> Self {
         let (names, entries, revision, catalogue) = Default::default();
-        let (max_rate, groups) = (network.max_rate, GroupPool::new(network.groups));
-        Self { key, station, max_rate, air, groups, names, entries, revision, catalogue }
+        Self {
+            state,
+            station,
+            groups: GroupPool::new(network.groups),
+            network,
+            air,
+            names,
+            entries,
+            revision,
+            catalogue,
+        }
+    }
+
+    /// Each title's name, and its files in the state folder.
+    pub(crate) fn caches(&self) -> Vec<(String, Arc<Index>, Option<Parity>)> {
+        self.entries
+            .values()
+            .map(|entry| {
+                (entry.listing.name.clone(), Arc::clone(&entry.index), entry.parity.clone())
+            })
+            .collect()
     }
 
     pub(crate) fn index(&self, id: TitleId) -> Option<Arc<Index>> {
@@ -126,11 +153,11 @@ impl Lineup {
         let new = entries.iter().filter(|entry| !self.entries.contains_key(&entry.index.id));
         let more: HashMap<_, _> = new.map(|entry| (entry.index.id, entry.wire_rate)).collect();
         let broadcast = (self.wire_rate() + more.into_values().sum()) * RATE_MARGIN;
-        let needed = broadcast + Announcer::budget(self.max_rate.max(broadcast));
+        let needed = broadcast + Announcer::budget(self.network.max_rate.max(broadcast));
         ensure!(
-            needed <= self.max_rate,
+            needed <= self.network.max_rate,
             "the library needs {needed}, over the --max-rate of {}; raise that, lengthen --wait, or use --scheme demand",
-            self.max_rate
+            self.network.max_rate
         );
         Ok(())
     }
@@ -145,7 +172,8 @@ impl Lineup {
         if !self.entries.contains_key(&id) {
             if let Some(plan) = entry.plan.take() {
                 self.check_room(std::slice::from_ref(&entry))?;
-                entry.groups = Some(self.put_on_air(&entry.index, plan)?);
+                entry.groups =
+                    Some(self.put_on_air(Arc::clone(&entry.index), entry.parity.clone(), plan)?);
                 entry.listing.groups = entry.groups;
             }
             self.entries.insert(id, entry);
@@ -154,12 +182,74 @@ impl Lineup {
         Ok(())
     }
 
-    fn put_on_air(&mut self, index: &Arc<Index>, plan: TitlePlan) -> anyhow::Result<GroupBlock> {
-        let reel = Reel::open(Arc::clone(index))?;
-        let seed = blake3::keyed_hash(self.station.key.as_bytes(), &index.id.0);
-        let seed = seed.as_bytes().first_chunk().map_or(0, |bytes| u32::from_be_bytes(*bytes));
-        let groups = self.groups.take(plan.channels(), seed)?;
-        self.command(Command::Add(Box::new(plan), reel, groups)).map(|()| groups)
+    fn put_on_air(
+        &mut self,
+        index: Arc<Index>,
+        parity: Option<Parity>,
+        plan: TitlePlan,
+    ) -> anyhow::Result<GroupBlock> {
+        let (id, frames, Network { interface, port, secrecy, .. }) =
+            (index.id, index.layout.frame_count(), &self.network);
+        let reel = Reel::open(
+            index,
+            Arc::clone(plan.carriage()),
+            parity.as_ref(),
+            secrecy.packets(&self.station, id),
+        )?;
+        // Viewers who hold leases tell a new run what they need. The others cannot.
+        let journal = (!plan.options().scheme().needs_leases()).then(|| {
+            let place = interface.socket_address(*port).to_string();
+            let journal =
+                Journal::new(self.state.path("calendar", &[&id.0, place.as_bytes()]), frames);
+            let history = journal.recall();
+            (journal, history)
+        });
+        let groups = self.take_groups(id, plan.channels())?;
+        self.command(Command::Add(Box::new(Airing { plan, reel, groups, journal })))
+            .map(|()| groups)
+    }
+
+    fn take_groups(&mut self, id: TitleId, count: u8) -> anyhow::Result<GroupBlock> {
+        let seed = blake3::keyed_hash(self.station.key.as_bytes(), &id.0);
+        Ok(self.groups.take(
+            count,
+            seed.as_bytes().first_chunk().map_or(0, |bytes| u32::from_be_bytes(*bytes)),
+        )?)
+    }
+
+    /// Notes another sender's groups. Where they collide, the sender that started later moves, but
+    /// only a few times: a move costs its viewers a moment, and anyone can announce.
+    pub(crate) fn handle_neighbour(&mut self, page: &Page) -> anyhow::Result<()> {
+        const MAX_MOVES: u8 = 2;
+        let other = page.station;
+        let is_us = (other.key, other.address) == (self.station.key, self.station.address);
+        let blocks = page.listings.iter().filter_map(|listing| listing.groups).filter(|_| !is_us);
+        if blocks.filter(|block| self.groups.note_foreign(*block)).count() == 0 {
+            return Ok(());
+        }
+        let yields = |entry: &Entry| {
+            entry.moves < MAX_MOVES
+                && (other.run < self.station.run || entry.listing.groups.is_none())
+        };
+        let in_the_way = |entry: &Entry| {
+            entry.groups.filter(|groups| yields(entry) && self.groups.is_foreign(*groups))
+        };
+        let movers: Vec<_> =
+            self.entries.iter().filter_map(|(id, entry)| Some((*id, in_the_way(entry)?))).collect();
+        for &(id, old) in &movers {
+            self.groups.give_back(old);
+            let new = self.take_groups(id, old.count())?;
+            self.command(Command::Move(id, new))?;
+            self.entries.entry(id).and_modify(|entry| {
+                (entry.groups, entry.moves) =
+                    (Some(new), if new == old { MAX_MOVES } else { entry.moves + 1 });
+                entry.listing.groups = entry.listing.groups.and(Some(new));
+                let remedy =
+                    if new == old { "there are no others; widen --groups" } else { "it has moved" };
+                log::warn!("{} uses the groups of {}; {remedy}", other.address, entry.listing.name);
+            });
+        }
+        if movers.is_empty() { Ok(()) } else { self.announce() }
     }
 
     /// The groups of a title that has a lease. If it sleeps, it goes on the air with `plan`.
@@ -173,7 +263,8 @@ impl Lineup {
             return Ok(groups);
         }
         let groups = self.put_on_air(
-            &Arc::clone(&entry.index),
+            Arc::clone(&entry.index),
+            entry.parity.clone(),
             plan.context("the title has just gone to sleep")?,
         )?;
         self.entries.entry(id).and_modify(|entry| entry.groups = Some(groups));
@@ -224,7 +315,8 @@ impl Lineup {
         };
         let listings = self.names.iter().map(listing).collect();
         let announcer = Announcer::new(
-            &self.key,
+            self.state.key(),
+            &self.network.secrecy,
             self.station,
             self.revision,
             listings,

@@ -5,8 +5,9 @@ use anyhow::{Context, bail};
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::net::{DEFAULT_PORT, GroupRange, Interface};
 use fuzzycast_common::program::UsageError;
+use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::title::PacketSize;
-use fuzzycast_common::units::BitRate;
+use fuzzycast_common::units::{BitRate, Share};
 
 use crate::scheme::SchemeOptions;
 
@@ -31,8 +32,12 @@ pub struct Options {
 }
 
 impl Options {
-    /// Without HTTP no viewer can take a lease, so the default scheme is one that needs none.
+    /// Without HTTP no viewer can take a lease, so the default scheme is one that needs none, and
+    /// nothing can be repaired, so there is parity.
     pub(crate) fn choose_scheme(&mut self) -> Result<(), UsageError> {
+        if self.network.http == Some(Http::Off) {
+            self.scheme.loss.get_or_insert(Share::percent(2));
+        }
         if self.network.http == Some(Http::Off)
             && self.scheme.scheme.get_or_insert(Scheme::Fuzzycast).needs_leases()
         {
@@ -67,6 +72,9 @@ pub(crate) struct NetworkOptions {
     /// Send viewers to this HTTP cache instead, such as 10.0.0.9:8700
     #[arg(long, value_name = "ADDRESS")]
     cache: Option<SocketAddr>,
+    /// Encrypt everything for those who hold this secret; `fuzzycast keygen` makes one
+    #[arg(long, value_name = "FILE")]
+    secret: Option<PathBuf>,
     /// How many routers packets may cross, plus one
     #[arg(long, default_value_t = 1)]
     ttl: u8,
@@ -101,6 +109,7 @@ pub(crate) struct Network {
     pub(crate) ttl: u8,
     pub(crate) packet_size: PacketSize,
     pub(crate) cache: Option<SocketAddr>,
+    pub(crate) secrecy: Secrecy,
 }
 
 impl NetworkOptions {
@@ -160,6 +169,7 @@ impl NetworkOptions {
             ttl: self.ttl,
             packet_size,
             cache: self.cache,
+            secrecy: Secrecy::load(self.secret.as_deref())?,
         })
     }
 }

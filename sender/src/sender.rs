@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use fuzzycast_common::catalogue::Station;
@@ -17,15 +17,16 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use crate::air::{self, Counters};
-use crate::http;
-use crate::library::{Candidate, Indexer, Library};
+use crate::library::{Candidate, Indexer, Library, Parity};
 use crate::lineup::{Entry, Lineup};
 use crate::options::{Network, Options};
 use crate::scheme::TitlePlan;
 use crate::state::State;
+use crate::{http, neighbours};
 
-/// A file that does not change for this long at start-up is taken to be whole.
-const FIRST_LOOK: Duration = Duration::from_millis(200);
+/// A file that does not change for this long at start-up is taken to be whole. Meanwhile, other
+/// senders are heard.
+const FIRST_LOOK: Duration = Duration::from_millis(300);
 /// How often the library is looked at afterwards.
 const LOOK_EVERY: Duration = Duration::from_secs(2);
 
@@ -45,6 +46,7 @@ impl Sender {
     pub fn start(mut options: Options) -> anyhow::Result<Self> {
         options.choose_scheme()?;
         let network = options.network.resolve()?;
+        options.scheme.packet_size = network.packet_size;
         for path in &options.paths {
             path.metadata().with_context(|| format!("cannot read {}", path.display()))?;
         }
@@ -57,12 +59,17 @@ impl Sender {
         let Network { interface, packet_size, .. } = &network;
         let station = Station {
             key: state.key().public(),
-            run: run_number(),
+            run: state.next_run()?,
+            ttl: network.ttl,
             address: interface.address,
             http,
             packet_size: *packet_size,
         };
-        let lineup = Arc::new(Mutex::new(Lineup::new(state.key().clone(), station, &network, air)));
+        let lineup =
+            Arc::new(Mutex::new(Lineup::new(state.clone(), station, network.clone(), air)));
+        neighbours::start(&network, &lineup).with_context(|| {
+            format!("cannot listen on UDP port {}; give another --port", network.port)
+        })?;
         let mut sender = Self { options, network, state, library, lineup, http: None, counters };
 
         thread::sleep(FIRST_LOOK);
@@ -92,6 +99,7 @@ impl Sender {
 
     fn say_hello(&self) {
         let (network, lineup) = (&self.network, self.lineup.lock());
+        log::info!("viewers can --trust {}", self.state.key().public());
         if let Some(server) = &self.http {
             log::info!("serving repairs at http://{}", server.address());
         }
@@ -114,12 +122,18 @@ impl Sender {
             let mut changes = self.library.poll();
             changes.skipped.iter().for_each(|(path, why)| skip(path, why));
             for name in &changes.withdrawn {
-                if let Some(orphans) = self.lineup.lock().withdraw(name)? {
-                    log::warn!("{name} is off the air: its file has changed or gone");
-                    changes
-                        .settled
-                        .extend(orphans.into_iter().filter_map(|name| self.library.settled(name)));
-                }
+                self.withdraw(name, "its file has changed or gone", &mut changes.settled)?;
+            }
+            let caches = self.lineup.lock().caches();
+            for (name, _, _) in caches.into_iter().filter(|(_, index, parity)| {
+                index.is_lost() || parity.as_ref().is_some_and(|it| it.open().is_err())
+            }) {
+                self.withdraw(
+                    &name,
+                    "its index in the state folder must be made again",
+                    &mut changes.settled,
+                )?;
+                changes.settled.extend(self.library.settled(name));
             }
             if !changes.withdrawn.is_empty() || !changes.settled.is_empty() {
                 for title in self.prepare(changes.settled) {
@@ -127,6 +141,20 @@ impl Sender {
                 }
                 self.lineup.lock().announce()?;
             }
+        }
+        Ok(())
+    }
+
+    /// Other names for the same bytes go with it, and are added to `again`.
+    fn withdraw(
+        &self,
+        name: &str,
+        why: &str,
+        again: &mut Vec<(String, Candidate)>,
+    ) -> anyhow::Result<()> {
+        if let Some(orphans) = self.lineup.lock().withdraw(name)? {
+            log::warn!("{name} is off the air: {why}");
+            again.extend(orphans.into_iter().filter_map(|name| self.library.settled(name)));
         }
         Ok(())
     }
@@ -146,12 +174,9 @@ impl Sender {
         let indexer = Indexer::new(&self.state, self.options.bitrate, bytes);
         let prepare = |name: String, file: &Candidate| -> anyhow::Result<_> {
             let (index, timeline) = indexer.index(file)?;
-            Ok(Entry::new(
-                name,
-                index,
-                TitlePlan::new(timeline, &self.options.scheme)?,
-                self.network.packet_size,
-            ))
+            let plan = TitlePlan::new(timeline, &self.options.scheme)?;
+            let parity = Parity::prepare(&self.state, &index, plan.carriage())?;
+            Ok(Entry::new(name, index, parity, plan))
         };
         let results: Vec<_> =
             files.into_par_iter().map(|(name, file)| (prepare(name, &file), file.path)).collect();
@@ -176,14 +201,4 @@ impl Sender {
 
 fn skip(path: &Path, why: impl std::fmt::Display) {
     log::warn!("skipping {}: {why:#}", path.display());
-}
-
-#[expect(
-    clippy::disallowed_methods,
-    reason = "it only tells runs apart; no deadline depends on it"
-)]
-fn run_number() -> u64 {
-    SystemTime::now()
-        .duration_since(SystemTime::UNIX_EPOCH)
-        .map_or(0, |since| since.as_micros() as u64)
 }

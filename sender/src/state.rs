@@ -1,8 +1,9 @@
 //! The state folder: the signing key, and caches that can be rebuilt.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow};
 use fuzzycast_common::keys::SigningKey;
@@ -38,15 +39,46 @@ impl State {
         &self.key
     }
 
+    /// A number for this run that is higher than any before, even if the date is wrong.
+    pub(crate) fn next_run(&self) -> anyhow::Result<u64> {
+        let cache = self.cache(Format { folder: "run", magic: *b"FZRN\x01", max_bytes: 8 }, &[]);
+        let last =
+            cache.read().and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_be_bytes);
+        let run = (wall_clock().as_micros() as u64).max(last.saturating_add(1));
+        cache.write([Ok(run.to_be_bytes())]).map(|()| run)
+    }
+
     /// The cache of this format that `subject` names.
     pub(crate) fn cache(&self, format: Format, subject: &[&[u8]]) -> Cache {
+        Cache { path: self.path(format.folder, subject), format }
+    }
+
+    /// The file in that folder that `subject` names.
+    pub(crate) fn path(&self, folder: &str, subject: &[&[u8]]) -> PathBuf {
         let mut hasher = blake3::Hasher::new_keyed(self.key.public().as_bytes());
         for part in subject {
             hasher.update(blake3::hash(part).as_bytes());
         }
-        let name = &hasher.finalize().to_hex()[..32];
-        Cache { path: self.dir.join(format.folder).join(name), format }
+        self.dir.join(folder).join(&hasher.finalize().to_hex()[..32])
     }
+}
+
+/// The date, as the time since 1970.
+#[expect(clippy::disallowed_methods, reason = "it spans runs, and its users allow for a wrong one")]
+pub(crate) fn wall_clock() -> Duration {
+    SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+}
+
+/// Replaces a file atomically with what `write` writes, and returns it open at its end.
+pub(crate) fn replace(
+    path: &Path,
+    write: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<File> {
+    let dir = path.parent().expect("it is inside the state folder");
+    fs::create_dir_all(dir)?;
+    let mut file = NamedTempFile::new_in(dir)?;
+    write(file.as_file_mut())?;
+    Ok(file.persist(path)?)
 }
 
 fn load_key(dir: &Path, path: &Path) -> anyhow::Result<SigningKey> {
@@ -98,33 +130,55 @@ impl Cache {
         &self.path
     }
 
+    /// The file at the start of its contents, and the checksum that they should have.
+    fn open(&self) -> Option<(File, [u8; blake3::OUT_LEN])> {
+        let (mut file, mut header) = (File::open(&self.path).ok()?, [0; Self::HEADER as usize]);
+        file.read_exact(&mut header).ok().filter(|()| {
+            file.metadata()
+                .is_ok_and(|it| it.len().saturating_sub(Self::HEADER) <= self.format.max_bytes)
+        })?;
+        Some((file, header.strip_prefix(&self.format.magic)?.try_into().ok()?))
+    }
+
     /// The contents, unless the file is missing, damaged or of another version.
     pub(crate) fn read(&self) -> Option<Vec<u8>> {
-        let mut file = File::open(&self.path).ok()?;
-        let len = file.metadata().ok()?.len().checked_sub(Self::HEADER)?;
-        let mut header = [0; Self::HEADER as usize];
-        file.read_exact(&mut header).ok()?;
-        let checksum =
-            header.strip_prefix(&self.format.magic).filter(|_| len <= self.format.max_bytes)?;
-        let mut contents = vec![0; len as usize];
-        file.read_exact(&mut contents).ok()?;
-        (blake3::hash(&contents) == *checksum).then_some(contents)
+        let ((mut file, checksum), mut contents) = (self.open()?, Vec::new());
+        file.read_to_end(&mut contents).ok()?;
+        (blake3::hash(&contents) == checksum).then_some(contents)
+    }
+
+    /// Whether the contents are whole and begin so. They may be too large for memory.
+    pub(crate) fn starts_with(&self, expected: &[u8]) -> bool {
+        self.open().is_some_and(|(mut file, checksum)| {
+            let mut start = vec![0; expected.len()];
+            file.read_exact(&mut start).is_ok()
+                && start == expected
+                && blake3::Hasher::new()
+                    .update(&start)
+                    .update_reader(file)
+                    .is_ok_and(|hasher| hasher.finalize() == checksum)
+        })
     }
 
     /// Replaces the contents. There is no fsync: the checksum catches a file torn by a crash.
-    pub(crate) fn write(&self, parts: &[&[u8]]) -> anyhow::Result<()> {
-        let dir = self.path.parent().expect("a cache is inside the state folder");
-        let write = || -> io::Result<()> {
-            fs::create_dir_all(dir)?;
+    pub(crate) fn write(
+        &self,
+        parts: impl IntoIterator<Item = io::Result<impl AsRef<[u8]>>>,
+    ) -> anyhow::Result<()> {
+        let write = |file: &mut File| {
             let mut hasher = blake3::Hasher::new();
-            parts.iter().for_each(|part| _ = hasher.update(part));
-            let mut file = NamedTempFile::new_in(dir)?;
-            file.write_all(&self.format.magic)?;
-            file.write_all(hasher.finalize().as_bytes())?;
-            parts.iter().try_for_each(|part| file.write_all(part))?;
-            file.persist(&self.path).map(drop).map_err(|failure| failure.error)
+            file.seek(io::SeekFrom::Start(Self::HEADER))?;
+            for part in parts {
+                let part = part?;
+                hasher.update(part.as_ref());
+                file.write_all(part.as_ref())?;
+            }
+            file.rewind()?;
+            file.write_all(&[&self.format.magic[..], hasher.finalize().as_bytes()].concat())
         };
-        write().with_context(|| format!("cannot write to {} (see --state-dir)", dir.display()))
+        replace(&self.path, write)
+            .map(drop)
+            .with_context(|| format!("cannot write {} (see --state-dir)", self.path.display()))
     }
 }
 
@@ -153,8 +207,9 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let cache = State::open(Some(dir.path())).unwrap().cache(FORMAT, &[b"subject"]);
         assert_eq!(cache.read(), None);
-        cache.write(&[b"con", b"tents"]).unwrap();
+        cache.write(["con", "tents"].map(Ok)).unwrap();
         assert_eq!(cache.read().unwrap(), b"contents");
+        assert!(cache.starts_with(b"con") && !cache.starts_with(b"pro"));
 
         let whole = fs::read(cache.path()).unwrap();
         for at in 0..whole.len() {
@@ -162,7 +217,7 @@ mod tests {
             flipped[at] ^= 1;
             for damaged in [&flipped, &whole[..at]] {
                 fs::write(cache.path(), damaged).unwrap();
-                assert_eq!(cache.read(), None);
+                assert!(cache.read().is_none() && !cache.starts_with(b"con"));
             }
         }
     }

@@ -3,6 +3,7 @@
 mod advice;
 mod clip;
 mod demo;
+mod keygen;
 mod meter;
 mod plan;
 mod plot;
@@ -22,6 +23,7 @@ pub struct Cli {
 #[derive(Debug, clap::Subcommand)]
 enum Command {
     Demo(demo::Demo),
+    Keygen(keygen::Keygen),
     Plan(plan::Plan),
     Simulate(simulate::Simulate),
 }
@@ -31,6 +33,7 @@ impl Cli {
     pub fn run(self) -> anyhow::Result<()> {
         match self.command {
             Command::Demo(demo) => demo.run(),
+            Command::Keygen(keygen) => keygen.run(),
             Command::Plan(plan) => plan.run(),
             Command::Simulate(simulate) => simulate.run(),
         }

@@ -10,7 +10,7 @@ use clap::ValueEnum;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::program::{UsageError, print};
 use fuzzycast_common::text::table;
-use fuzzycast_common::title::{PacketSize, SEAL_BYTES};
+use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::{BitRate, ByteSize, Moment, parse_duration};
 use fuzzycast_sender::schedule::{Fit, Scan, Scheduler, Search};
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
@@ -233,11 +233,11 @@ fn broadcast(
             late_frames += u64::from(burst.is_late(now));
             let (title, frame) = (burst.title.as_usize(), burst.frame);
             let timeline = titles[title].timeline();
-            let bytes = timeline.layout().frame_len(frame);
-            let span = PacketSize::FULL.span(SEAL_BYTES + bytes, burst.packets.clone());
-            let sent = (span.end - span.start.max(SEAL_BYTES)) as u64;
-            meter.add_frame_bytes(now, sent);
-            booked.add_frame_bytes(burst.booked, sent);
+            let parity = titles[title].stripe(frame).map_or(0, |stripe| stripe.carried_by(frame));
+            let bytes =
+                timeline.layout().frame_len(frame) + usize::from(parity) * PacketSize::FULL.get();
+            meter.add_frame_bytes(now, burst.payload_bytes);
+            booked.add_frame_bytes(burst.booked, burst.payload_bytes);
             if let Some(csv) = &mut csv
                 && burst.packets.start == 0
             {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use crate::keys::{KeyTag, PublicKey};
+use crate::keys::KeyTag;
 use crate::lease::LeaseId;
 use crate::title::{FrameIndex, Layout, TitleId};
 
@@ -52,11 +52,6 @@ pub enum Route {
 }
 
 impl Route {
-    /// The route to the block that holds a frame.
-    pub fn to_frame(key: &PublicKey, title: TitleId, frame: FrameIndex) -> Self {
-        Self::Block(key.tag(), title, Block::of(frame))
-    }
-
     /// Reads a URL's path.
     pub fn parse(path: &str) -> Option<Self> {
         let parts: Vec<_> = path.strip_prefix("/v1/")?.splitn(5, '/').collect();

@@ -7,6 +7,13 @@ use socket2::{SockRef, Socket, Type};
 use super::{Family, Interface};
 use crate::sys::{self, Arrival};
 
+fn is_source_specific(group: IpAddr) -> bool {
+    match group {
+        IpAddr::V4(group) => group.octets()[0] == 232,
+        IpAddr::V6(group) => group.segments()[0] & 0xfff0 == 0xff30 && group.segments()[1] == 0,
+    }
+}
+
 /// A socket that receives the groups that it joined, and no others.
 #[derive(Debug)]
 pub struct Listener(UdpSocket);
@@ -52,11 +59,28 @@ impl Listener {
         socket.recv_buffer_size()
     }
 
-    /// Joins a group on an interface of the same family.
-    pub fn join(&self, group: IpAddr, interface: &Interface) -> io::Result<()> {
-        match (group, interface.address) {
-            (IpAddr::V4(group), IpAddr::V4(local)) => self.0.join_multicast_v4(&group, &local),
-            (IpAddr::V6(group), IpAddr::V6(_)) => self.0.join_multicast_v6(&group, interface.index),
+    /// Joins a group on an interface of the same family. A group in a source-specific range
+    /// (RFC 4607) is joined for `source` alone.
+    pub fn join(
+        &self,
+        group: IpAddr,
+        interface: &Interface,
+        source: Option<IpAddr>,
+    ) -> io::Result<()> {
+        let socket = SockRef::from(&self.0);
+        match (group, interface.address, source.filter(|_| is_source_specific(group))) {
+            (IpAddr::V4(group), IpAddr::V4(local), Some(IpAddr::V4(source))) => {
+                socket.join_ssm_v4(&source, &group, &local)
+            }
+            (IpAddr::V4(group), IpAddr::V4(local), None) => {
+                socket.join_multicast_v4(&group, &local)
+            }
+            (IpAddr::V6(group), IpAddr::V6(_), Some(IpAddr::V6(source))) => {
+                sys::join_source_v6(&socket, group, source, interface.index)
+            }
+            (IpAddr::V6(group), IpAddr::V6(_), None) => {
+                socket.join_multicast_v6(&group, interface.index)
+            }
             _ => Err(io::ErrorKind::AddrNotAvailable.into()),
         }
     }
@@ -75,8 +99,7 @@ impl Listener {
     /// Fills `inbox` with what is waiting. `false` means that nothing was.
     pub fn receive(&self, inbox: &mut Inbox) -> io::Result<bool> {
         inbox.filled = 0;
-        let socket = SockRef::from(&self.0);
-        match self.0.try_io(|| sys::receive_batch(&socket, &mut inbox.buffer, &mut inbox.arrivals))
+        match self.0.try_io(|| sys::receive_batch(&self.0, &mut inbox.buffer, &mut inbox.arrivals))
         {
             Ok(filled) => inbox.filled = filled,
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
@@ -104,10 +127,14 @@ impl Inbox {
     /// The kernel may join datagrams up to this size. Pages that it never writes cost nothing.
     const SLOT_BYTES: usize = 1 << 16;
 
-    /// The datagrams of the last batch.
-    pub fn datagrams(&self) -> impl Iterator<Item = &[u8]> {
+    /// The datagrams of the last batch, each with where it came from.
+    pub fn datagrams(&self) -> impl Iterator<Item = (IpAddr, &[u8])> {
         let slots = self.buffer.chunks_exact(Self::SLOT_BYTES).zip(&self.arrivals[..self.filled]);
-        slots.flat_map(|(slot, arrival)| slot[..arrival.len].chunks(arrival.segment.max(1)))
+        slots.flat_map(|(slot, arrival)| {
+            slot[..arrival.len]
+                .chunks(arrival.segment.max(1))
+                .filter_map(|datagram| Some((arrival.from?, datagram)))
+        })
     }
 }
 

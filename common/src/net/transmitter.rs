@@ -53,6 +53,7 @@ impl Transmitter {
                 socket.set_multicast_hops_v6(ttl.into())?;
             }
         }
+        sys::forbid_fragments(&socket)?;
         socket.bind(&interface.socket_address(0).into())?;
         let segmenting = sys::set_segmentation(&socket, datagram_bytes).is_ok();
         Ok(Self { socket, port, segmenting })
@@ -103,6 +104,36 @@ impl Transmitter {
         match sys::send_batch(&self.socket, &batch) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(0),
             result => result,
+        }
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::net::UdpSocket;
+
+    use super::*;
+
+    #[test]
+    fn a_train_that_gso_fails_is_sent_again_without_it() {
+        let receiver = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let interface = Interface::select(Some("127.0.0.1")).unwrap().remove(0);
+        let mut transmitter =
+            Transmitter::open(&interface, receiver.local_addr().unwrap().port(), 1, 4).unwrap();
+        assert!(transmitter.segmenting);
+        // GSO needs checksums, so without them every segmented send fails with EINVAL.
+        const SO_NO_CHECK: libc::c_int = 11;
+        sys::set_option(&transmitter.socket, libc::SOL_SOCKET, SO_NO_CHECK, 1).unwrap();
+
+        let packets = [b"0123", b"4567"].map(|bytes| [&bytes[..], &[], &[]].map(IoSlice::new));
+        transmitter
+            .send(&[Train { to: transmitter.address(interface.address), packets: &packets }])
+            .unwrap();
+        assert!(!transmitter.segmenting);
+        for expected in [b"0123", b"4567"] {
+            let mut buffer = [0; 16];
+            let len = receiver.recv(&mut buffer).unwrap();
+            assert_eq!(&buffer[..len], expected);
         }
     }
 }

@@ -1,11 +1,13 @@
 //! Many datagrams a call: sendmmsg, recvmmsg, GSO and GRO. `portable` documents each function.
 
 use std::fs::{self, File};
+use std::net::{IpAddr, Ipv6Addr};
 use std::os::fd::AsRawFd;
 use std::{io, mem, ptr};
 
 use arrayvec::ArrayVec;
 use libc::c_int;
+use mio::net::UdpSocket;
 use socket2::{Domain, Socket, Type};
 
 use super::{Arrival, BATCH, Message};
@@ -43,17 +45,19 @@ struct SegmentSize {
 }
 
 pub(crate) fn receive_batch(
-    socket: &Socket,
+    socket: &UdpSocket,
     buffer: &mut [u8],
     arrivals: &mut [Arrival],
 ) -> io::Result<usize> {
     let slots = buffer.chunks_exact_mut(buffer.len() / arrivals.len());
     let mut slots: ArrayVec<_, BATCH> = slots.take(BATCH).map(io::IoSliceMut::new).collect();
     // SAFETY: C structs of integers.
-    let mut controls: [SegmentSize; BATCH] = unsafe { mem::zeroed() };
+    let mut extras: [(SegmentSize, libc::sockaddr_in6); BATCH] = unsafe { mem::zeroed() };
     let mut headers = ArrayVec::<_, BATCH>::new();
-    for (slot, control) in slots.iter_mut().zip(&mut controls) {
+    for (slot, (control, name)) in slots.iter_mut().zip(&mut extras) {
         let mut header = empty_header();
+        header.msg_hdr.msg_name = ptr::from_mut(name).cast();
+        header.msg_hdr.msg_namelen = size_of::<libc::sockaddr_in6>() as _;
         header.msg_hdr.msg_iov = ptr::from_mut(slot).cast();
         header.msg_hdr.msg_iovlen = 1;
         header.msg_hdr.msg_control = ptr::from_mut(control).cast();
@@ -61,22 +65,38 @@ pub(crate) fn receive_batch(
         headers.push(header);
     }
     let (fd, count) = (socket.as_raw_fd(), headers.len() as _);
-    // SAFETY: each header points to a slot and a control buffer of its own, with their lengths,
+    // SAFETY: each header points to a slot, an address and a control buffer of its own, with their lengths,
     // and all outlive the call. `IoSliceMut` has the layout of `iovec`.
     let filled = checked(unsafe {
         libc::recvmmsg(fd, headers.as_mut_ptr(), count, libc::MSG_WAITFORONE as _, ptr::null_mut())
     })?;
-    for ((arrival, header), control) in arrivals.iter_mut().zip(&headers[..filled]).zip(&controls) {
+    for ((arrival, header), (control, name)) in
+        arrivals.iter_mut().zip(&headers[..filled]).zip(&extras)
+    {
         let len = header.msg_len as usize;
         let joined =
             (control.header.cmsg_level, control.header.cmsg_type) == (libc::SOL_UDP, libc::UDP_GRO);
-        *arrival = Arrival { len, segment: if joined { control.size as usize } else { len } };
+        // An IPv4 address lies where an IPv6 address has its flow label.
+        let from = match c_int::from(name.sin6_family) {
+            libc::AF_INET => IpAddr::from(name.sin6_flowinfo.to_ne_bytes()),
+            _ => name.sin6_addr.s6_addr.into(),
+        };
+        *arrival = Arrival {
+            from: Some(from),
+            len,
+            segment: if joined { control.size as usize } else { len },
+        };
     }
     Ok(filled)
 }
 
-fn set_option(socket: &Socket, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
-    let (pointer, len) = (ptr::from_ref(&value).cast(), size_of::<c_int>() as _);
+pub(crate) fn set_option<T: Copy>(
+    socket: &Socket,
+    level: c_int,
+    name: c_int,
+    value: T,
+) -> io::Result<()> {
+    let (pointer, len) = (ptr::from_ref(&value).cast(), size_of::<T>() as _);
     // SAFETY: the pointer and length describe `value`.
     checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, len) }).map(drop)
 }
@@ -95,6 +115,38 @@ pub(crate) fn tune_listener(socket: &Socket) -> io::Result<()> {
     match socket.domain()? {
         Domain::IPV6 => socket.set_multicast_all_v6(false),
         _ => socket.set_multicast_all_v4(false),
+    }
+}
+
+pub(crate) fn join_source_v6(
+    socket: &Socket,
+    group: Ipv6Addr,
+    source: Ipv6Addr,
+    index: u32,
+) -> io::Result<()> {
+    let storage = |address: Ipv6Addr| {
+        // SAFETY: C structs of integers, and `sockaddr_storage` has the size and alignment for any address.
+        unsafe {
+            let mut storage: libc::sockaddr_storage = mem::zeroed();
+            let inner = &mut *ptr::from_mut(&mut storage).cast::<libc::sockaddr_in6>();
+            (inner.sin6_family, inner.sin6_addr.s6_addr) = (libc::AF_INET6 as _, address.octets());
+            storage
+        }
+    };
+    let request = libc::group_source_req {
+        gsr_interface: index,
+        gsr_group: storage(group),
+        gsr_source: storage(source),
+    };
+    set_option(socket, libc::IPPROTO_IPV6, libc::MCAST_JOIN_SOURCE_GROUP, request)
+}
+
+pub(crate) fn forbid_fragments(socket: &Socket) -> io::Result<()> {
+    match socket.domain()? {
+        Domain::IPV6 => {
+            set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_DO)
+        }
+        _ => set_option(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO),
     }
 }
 

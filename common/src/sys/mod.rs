@@ -29,9 +29,18 @@ pub(crate) struct Message<'a> {
 /// What `receive_batch` put in one slot of its buffer.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Arrival {
+    pub(crate) from: Option<std::net::IpAddr>,
     pub(crate) len: usize,
     /// The size of the datagrams that the kernel joined in the slot; the last may be shorter.
     pub(crate) segment: usize,
+}
+
+/// Fills `buffer` from a place in a file. Only one thread may use the file at a time.
+pub fn read_exact_at(file: &std::fs::File, buffer: &mut [u8], offset: u64) -> std::io::Result<()> {
+    #[cfg(unix)]
+    return std::os::unix::fs::FileExt::read_exact_at(file, buffer, offset);
+    #[cfg(not(unix))]
+    portable::read_exact_at(file, buffer, offset)
 }
 
 #[cfg(test)]

@@ -2,7 +2,9 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
+use std::net::Ipv6Addr;
 
+use mio::net::UdpSocket;
 use socket2::Socket;
 
 use super::{Arrival, Message};
@@ -15,13 +17,13 @@ pub(crate) fn send_batch(socket: &Socket, messages: &[Message<'_>]) -> io::Resul
 
 /// Fills equal slots of `buffer`, one for each of `arrivals`, and says how many.
 pub(crate) fn receive_batch(
-    mut socket: &Socket,
+    socket: &UdpSocket,
     buffer: &mut [u8],
     arrivals: &mut [Arrival],
 ) -> io::Result<usize> {
     let slot = buffer.len() / arrivals.len();
-    let len = socket.read(&mut buffer[..slot])?;
-    arrivals[0] = Arrival { len, segment: len };
+    let (len, from) = socket.recv_from(&mut buffer[..slot])?;
+    arrivals[0] = Arrival { from: Some(from.ip()), len, segment: len };
     Ok(1)
 }
 
@@ -38,6 +40,21 @@ pub(crate) fn blames_segmentation(_error: &io::Error) -> bool {
 /// Limits a socket to the groups that it joined itself, and lets the kernel join datagrams.
 /// Other systems do the first by default, and cannot do the second.
 pub(crate) fn tune_listener(_socket: &Socket) -> io::Result<()> {
+    Ok(())
+}
+
+/// Joins an IPv6 group for one source. Where that is not possible, it joins for all.
+pub(crate) fn join_source_v6(
+    socket: &Socket,
+    group: Ipv6Addr,
+    _source: Ipv6Addr,
+    index: u32,
+) -> io::Result<()> {
+    socket.join_multicast_v6(&group, index)
+}
+
+/// Has a datagram that is too large for the path fail, instead of being cut up.
+pub(crate) fn forbid_fragments(_socket: &Socket) -> io::Result<()> {
     Ok(())
 }
 
@@ -60,4 +77,9 @@ pub(crate) fn interface_speed(_name: &str) -> Option<u32> {
 pub(crate) fn reserve(mut file: &File, offset: u64, len: u64) -> io::Result<()> {
     file.seek(io::SeekFrom::Start(offset))?;
     io::copy(&mut io::repeat(0).take(len), &mut file).map(drop)
+}
+
+pub(crate) fn read_exact_at(mut file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+    file.seek(io::SeekFrom::Start(offset))?;
+    file.read_exact(buffer)
 }

@@ -13,18 +13,25 @@ fn loopback() -> Socket {
 fn the_portable_and_the_native_calls_understand_each_other() {
     let (sender, receiver) = (loopback(), loopback());
     let to = receiver.local_addr().unwrap();
+    let receiver = mio::net::UdpSocket::from_std(receiver.into());
     let parts = [IoSlice::new(b"head"), IoSlice::new(b"body")];
     let messages = [Message { to: &to, parts: &parts }];
     let (mut buffer, mut arrivals) = ([0; 64], [Arrival::default(); 2]);
 
     assert_eq!(portable::send_batch(&sender, &messages).unwrap(), 1);
     assert_eq!(receive_batch(&receiver, &mut buffer, &mut arrivals).unwrap(), 1);
-    assert_eq!(&buffer[..arrivals[0].len], b"headbody");
+    assert_eq!(
+        (&buffer[..arrivals[0].len], arrivals[0].from),
+        (&b"headbody"[..], Some([127, 0, 0, 1].into()))
+    );
 
     buffer.fill(0);
     assert_eq!(send_batch(&sender, &messages).unwrap(), 1);
     assert_eq!(portable::receive_batch(&receiver, &mut buffer, &mut arrivals).unwrap(), 1);
-    assert_eq!(&buffer[..arrivals[0].len], b"headbody");
+    assert_eq!(
+        (&buffer[..arrivals[0].len], arrivals[0].from),
+        (&b"headbody"[..], Some([127, 0, 0, 1].into()))
+    );
 }
 
 #[test]
@@ -40,6 +47,9 @@ fn scratch_space_keeps_its_bytes_when_released() {
     assert_eq!(scratch.size(), 15_000);
     assert_eq!(*scratch.window(9_998, 4).unwrap(), [1, 1, 2, 2]);
 
+    let mut byte = [0];
+    portable::read_exact_at(&file, &mut byte, 10_000).unwrap();
+    assert_eq!(byte, [2]);
     portable::reserve(&file, 15_000, 1_000).unwrap();
     assert_eq!(file.metadata().unwrap().len(), 16_000);
 }

@@ -124,6 +124,12 @@ impl Layout {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PacketSize(u16);
 
+impl Default for PacketSize {
+    fn default() -> Self {
+        Self::FULL
+    }
+}
+
 impl PacketSize {
     /// Fits a 1500-byte MTU with room for IPv6 and an authentication tag, and is a multiple of
     /// 64, as erasure codes like. Jumbo frames are not used: some viewer's port will lack them.
@@ -131,9 +137,10 @@ impl PacketSize {
     /// The smallest, which keeps every record within 64 packets.
     pub const MIN: Self = Self(1024);
 
-    /// That many bytes, if it is within limits.
+    /// That many bytes, if it is within limits and a multiple of 64.
     pub fn new(bytes: u16) -> Option<Self> {
-        (Self::MIN.0..=Self::FULL.0).contains(&bytes).then_some(Self(bytes))
+        ((Self::MIN.0..=Self::FULL.0).contains(&bytes) && bytes.is_multiple_of(64))
+            .then_some(Self(bytes))
     }
 
     /// The largest size that a path with this MTU carries whole.

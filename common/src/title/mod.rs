@@ -1,11 +1,13 @@
 //! A title: its identity, how it is cut into frames and packets, and when each frame plays.
 
 mod layout;
+mod stripe;
 mod timeline;
 
 use std::fmt;
 
 pub use layout::{FrameIndex, Layout, PacketSize, SEAL_BYTES};
+pub use stripe::Stripe;
 pub use timeline::Timeline;
 
 /// Names a title by a hash of its bytes, layout and play times, so it is the same on every sender.

@@ -188,6 +188,11 @@ impl fmt::Display for ByteSize {
 pub struct Share(f64);
 
 impl Share {
+    /// That many hundredths, up to 100.
+    pub const fn percent(percent: u8) -> Self {
+        Self((percent as f64 / 100.0).min(1.0))
+    }
+
     /// The share as a number from 0 to 1.
     pub const fn fraction(self) -> f64 {
         self.0

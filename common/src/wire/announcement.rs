@@ -9,7 +9,7 @@ use super::{Fields, KIND_ANNOUNCEMENT, WireError, preamble, read_preamble};
 use crate::catalogue::{Layer, Layers, Listing, Scheme, Station};
 use crate::keys::{PublicKey, Purpose, SIGNATURE_BYTES, SigningKey};
 use crate::net::GroupBlock;
-use crate::title::{Layout, PacketSize, Timeline, TitleId};
+use crate::title::{Layout, PacketSize, Stripe, Timeline, TitleId};
 use crate::units::PlayTime;
 
 const FLAG_INTERLEAVED: u8 = 1;
@@ -66,6 +66,7 @@ impl Page {
         let http = self.station.http.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into());
         put_address(&mut head, http.ip());
         head.put_u16(http.port());
+        head.put_u8(self.station.ttl);
         head.put_u16(self.station.packet_size.get() as u16);
         head.put_u32(self.revision);
         head.put_u32(millis(self.cycle));
@@ -100,6 +101,7 @@ impl Page {
                 address: head.address()?,
                 http: Some(SocketAddr::new(head.address()?, head.u16()?))
                     .filter(|http| http.port() != 0),
+                ttl: head.u8()?,
                 packet_size: valid(PacketSize::new(head.u16()?))?,
             },
             revision: head.u32()?,
@@ -133,6 +135,7 @@ fn encode_listing(listing: &Listing) -> Vec<u8> {
     out.put_u32(listing.duration.as_millis());
     out.put_u8(if listing.interleaved { FLAG_INTERLEAVED } else { 0 });
     out.put_u32(millis(listing.wait));
+    out.put_u8(listing.parity);
     out.put_u8(listing.layers.count());
     for layer in listing.layers.as_slice() {
         out.put_u32(layer.end.as_millis());
@@ -158,6 +161,7 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
     )?;
     let interleaved = fields.u8()? & FLAG_INTERLEAVED != 0;
     let wait = Duration::from_millis(fields.u32()?.into());
+    let parity = fields.u8()?.min(Stripe::MAX_CARRIED);
     let layers = (0..fields.u8()?)
         .map(|_| Ok(Layer { end: PlayTime::from_millis(fields.u32()?), frames: fields.u32()? }))
         .collect::<Result<_, WireError>>()?;
@@ -175,6 +179,7 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
         interleaved,
         scheme,
         wait,
+        parity,
         layers,
         groups,
     }))

@@ -12,14 +12,16 @@ pub use documents::{decode_catalogue, encode_catalogue};
 pub use fields::Fields;
 pub use seal::{FrameDigest, Seal};
 
-use crate::title::{FrameIndex, TitleId};
+use crate::title::{FrameIndex, Stripe, TitleId};
 
 const MAGIC: [u8; 4] = *b"FZCT";
 /// The version of the wire format.
 pub const VERSION: u8 = 1;
 
-const KIND_DATA: u8 = 1;
+const KIND_RECORD: u8 = 1;
 const KIND_ANNOUNCEMENT: u8 = 2;
+const KIND_PARITY: u8 = 3;
+pub(crate) const KIND_ENVELOPE: u8 = 4;
 
 /// Why a datagram was dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -28,7 +30,7 @@ pub enum WireError {
     #[error("not a Fuzzycast packet")]
     Foreign,
     /// From a release that speaks another version.
-    #[error("wire version {0}, but this program speaks version {VERSION}")]
+    #[error("it speaks wire version {0} and this program version {VERSION}; upgrade the older one")]
     Version(u8),
     /// Cut short, or a field is out of range.
     #[error("malformed")]
@@ -36,14 +38,26 @@ pub enum WireError {
     /// Altered, or not from the key's owner.
     #[error("the signature does not match")]
     Forged,
+    /// It needs a secret.
+    #[error("it is encrypted; give its --secret")]
+    Encrypted,
+    /// It needs another secret.
+    #[error("the --secret is wrong: it is encrypted with another")]
+    WrongSecret,
+    /// A viewer with a secret takes nothing else.
+    #[error("it is not encrypted; leave out --secret")]
+    InTheClear,
+    /// From a key that the viewer has not named.
+    #[error("its key is not one that --trust names")]
+    Untrusted,
 }
 
 /// A datagram, sorted by kind.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Packet<'a> {
-    /// Part of a frame's record.
+    /// Part of a frame's record, or parity.
     Data(DataHeader, &'a [u8]),
-    /// A page of a catalogue, for [`Page::decode`].
+    /// A page of a catalogue, perhaps encrypted.
     Announcement,
     /// A kind that a later release added, which is safe to ignore.
     Unknown,
@@ -55,19 +69,37 @@ impl<'a> Packet<'a> {
     pub fn parse(datagram: &'a [u8]) -> Result<Self, WireError> {
         let mut fields = Fields::new(datagram);
         Ok(match read_preamble(&mut fields)? {
-            KIND_DATA => {
-                let title = TitleId(fields.array()?);
-                let frame = FrameIndex(fields.u32()?);
+            KIND_RECORD => {
+                let (title, frame) = (TitleId(fields.array()?), FrameIndex(fields.u32()?));
                 let packet = fields.u16()?.try_into().map_err(|_| WireError::Malformed)?;
-                Self::Data(DataHeader { title, frame, packet }, fields.rest())
+                Self::Data(DataHeader { title, piece: Piece::Record(frame, packet) }, fields.rest())
             }
-            KIND_ANNOUNCEMENT => Self::Announcement,
+            KIND_PARITY => {
+                let (title, bits) = (
+                    TitleId(fields.array()?),
+                    u64::from(fields.u32()?) << 16 | u64::from(fields.u16()?),
+                );
+                let field = |shift: u32, width: u32| (bits >> shift & ((1 << width) - 1)) as u16;
+                let stripe = Stripe::new(
+                    FrameIndex((bits >> 24) as u32),
+                    field(18, 6) as u8 + 1,
+                    field(9, 9) + 1,
+                );
+                let stripe = stripe
+                    .filter(|stripe| field(0, 9) < stripe.parity_shards())
+                    .ok_or(WireError::Malformed)?;
+                Self::Data(
+                    DataHeader { title, piece: Piece::Parity(stripe, field(0, 9)) },
+                    fields.rest(),
+                )
+            }
+            KIND_ANNOUNCEMENT | KIND_ENVELOPE => Self::Announcement,
             _ => Self::Unknown,
         })
     }
 }
 
-fn preamble(kind: u8) -> [u8; 6] {
+pub(crate) fn preamble(kind: u8) -> [u8; 6] {
     let [a, b, c, d] = MAGIC;
     [a, b, c, d, VERSION, kind]
 }
@@ -84,15 +116,22 @@ fn read_preamble(fields: &mut Fields<'_>) -> Result<u8, WireError> {
     }
 }
 
-/// Says which part of which record a packet carries.
+/// What a data packet carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Piece {
+    /// That packet of that frame's record.
+    Record(FrameIndex, u8),
+    /// That parity shard of that stripe.
+    Parity(Stripe, u16),
+}
+
+/// Says which piece of which title a packet carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DataHeader {
     /// The title.
     pub title: TitleId,
-    /// The frame in the title.
-    pub frame: FrameIndex,
-    /// The packet in the frame's record.
-    pub packet: u8,
+    /// The piece.
+    pub piece: Piece,
 }
 
 impl DataHeader {
@@ -102,11 +141,26 @@ impl DataHeader {
     /// As it is on the wire.
     #[inline]
     pub fn encode(&self) -> [u8; Self::BYTES] {
+        let (kind, position) = match self.piece {
+            Piece::Record(frame, packet) => {
+                (KIND_RECORD, u64::from(frame.0) << 16 | u64::from(packet))
+            }
+            Piece::Parity(stripe, shard) => {
+                let (first, frames) =
+                    (u64::from(stripe.span().start.0), stripe.frames().len() as u64);
+                (
+                    KIND_PARITY,
+                    first << 24
+                        | (frames - 1) << 18
+                        | u64::from(stripe.parity_shards() - 1) << 9
+                        | u64::from(shard),
+                )
+            }
+        };
         let mut bytes = [0; Self::BYTES];
-        bytes[..6].copy_from_slice(&preamble(KIND_DATA));
+        bytes[..6].copy_from_slice(&preamble(kind));
         bytes[6..22].copy_from_slice(&self.title.0);
-        bytes[22..26].copy_from_slice(&self.frame.0.to_be_bytes());
-        bytes[26..].copy_from_slice(&u16::from(self.packet).to_be_bytes());
+        bytes[22..].copy_from_slice(&position.to_be_bytes()[2..]);
         bytes
     }
 }

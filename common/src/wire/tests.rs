@@ -24,6 +24,7 @@ fn listing(name: &str, layers: u8) -> Listing {
         layout,
         duration: PlayTime::from_millis(100 * u32::from(layers)),
         interleaved: true,
+        parity: 2,
         scheme: Scheme::Fuzzycast,
         wait: Duration::from_secs(10),
         layers: Layers::new((1..=layers).map(layer).collect(), layout).unwrap(),
@@ -38,6 +39,7 @@ fn page(listings: Vec<Listing>) -> Page {
         run: 9,
         address,
         http: Some((address, 8700).into()),
+        ttl: 1,
         packet_size: PacketSize::MIN,
     };
     Page { station, revision: 2, cycle: Duration::from_millis(250), number: 0, count: 1, listings }
@@ -45,9 +47,17 @@ fn page(listings: Vec<Listing>) -> Page {
 
 #[test]
 fn a_data_packet_reads_back() {
-    let header = DataHeader { title: TitleId([9; 16]), frame: FrameIndex(70_000), packet: 43 };
-    let datagram = [&header.encode()[..], b"bytes"].concat();
-    assert_eq!(Packet::parse(&datagram), Ok(Packet::Data(header, b"bytes")));
+    let largest = Stripe::new(FrameIndex(Layout::MAX_FRAMES - 1), 64, 512).unwrap();
+    let smallest = Stripe::new(FrameIndex(0), 1, 1).unwrap();
+    for piece in [
+        Piece::Record(FrameIndex(70_000), 43),
+        Piece::Parity(largest, 511),
+        Piece::Parity(smallest, 0),
+    ] {
+        let header = DataHeader { title: TitleId([9; 16]), piece };
+        let datagram = [&header.encode()[..], b"bytes"].concat();
+        assert_eq!(Packet::parse(&datagram), Ok(Packet::Data(header, b"bytes")));
+    }
 }
 
 #[test]

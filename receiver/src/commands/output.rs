@@ -1,43 +1,158 @@
 //! Where `play -o` writes.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use fuzzycast_common::title::TitleId;
+use serde::{Deserialize, Serialize};
 
-/// A file is written under another name, so that the final name never holds part of a title.
-pub(super) struct Output {
-    file: Box<dyn Write + Send>,
-    /// The name that it has now, and the one that it gets when whole.
-    rename: Option<(PathBuf, PathBuf)>,
+/// How often the bookmark is brought up to date. An interruption loses at most this much.
+const BOOKMARK_BYTES: u64 = 256 << 10;
+
+pub(super) enum Output {
+    /// Standard output, a pipe or a device.
+    Stream(Box<dyn Write + Send>),
+    File(Box<Download>),
 }
 
 impl Output {
-    /// `-` is standard output. A pipe or a device is written to as it is.
-    pub(super) fn open(path: &Path) -> anyhow::Result<Self> {
-        if path == Path::new("-") {
-            return Ok(Self { file: Box::new(io::stdout()), rename: None });
-        }
-        let special = path.symlink_metadata().is_ok_and(|metadata| !metadata.is_file());
-        let mut partial = path.as_os_str().to_owned();
-        partial.push(".part");
-        let rename = (!special).then(|| (PathBuf::from(partial), path.to_owned()));
-        let file = File::create(rename.as_ref().map_or(path, |(partial, _)| partial))
-            .with_context(|| format!("cannot write to {}", path.display()))?;
-        Ok(Self { file: Box::new(file), rename })
+    /// `-` is standard output.
+    pub(super) fn open(path: &Path, title: TitleId) -> anyhow::Result<Self> {
+        let open = || match path.metadata() {
+            _ if path == Path::new("-") => Ok(Self::Stream(Box::new(io::stdout()))),
+            Ok(metadata) if !metadata.is_file() || path.is_symlink() => {
+                Ok(Self::Stream(Box::new(File::create(path)?)))
+            }
+            _ => Download::open(path, title).map(|download| Self::File(Box::new(download))),
+        };
+        open().with_context(|| format!("cannot write to {}", path.display()))
+    }
+
+    /// How much of the title it has from before.
+    pub(super) fn resumes_at(&self) -> u64 {
+        if let Self::File(download) = self { download.bookmark.bytes } else { 0 }
     }
 
     pub(super) fn write(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
-        self.file
-            .write_all(bytes)
-            .and_then(|()| self.file.flush())
-            .context("cannot write the title")
+        match self {
+            Self::Stream(stream) => stream
+                .write_all(bytes)
+                .and_then(|()| stream.flush())
+                .context("cannot write the title"),
+            Self::File(download) => download
+                .write(bytes)
+                .with_context(|| format!("cannot write to {}", download.path.display())),
+        }
     }
 
     pub(super) fn finish(self) -> anyhow::Result<()> {
-        drop(self.file);
-        let Some((partial, path)) = self.rename else { return Ok(()) };
-        fs::rename(&partial, &path).with_context(|| format!("cannot rename {}", partial.display()))
+        let Self::File(download) = self else { return Ok(()) };
+        let path = download.path.clone();
+        download.finish().with_context(|| format!("cannot finish {}", path.display()))
+    }
+}
+
+/// Says what `FILE.part` holds. Its hash is checked, since a crash may leave garbage in a file.
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct Bookmark {
+    version: u32,
+    title: String,
+    bytes: u64,
+    blake3: String,
+}
+
+/// A file is written as `FILE.part`, so that the final name never holds part of a title.
+pub(super) struct Download {
+    path: PathBuf,
+    file: File,
+    hasher: blake3::Hasher,
+    bookmark: Bookmark,
+}
+
+fn beside(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}
+
+impl Download {
+    const PART: &str = ".part";
+    const BOOKMARK: &str = ".part.json";
+
+    fn open(path: &Path, title: TitleId) -> io::Result<Self> {
+        let file =
+            File::options().read(true).append(true).create(true).open(beside(path, Self::PART))?;
+        let locked = |_| io::Error::other("another receiver is writing to it");
+        file.try_lock().or_else(|error| {
+            if let fs::TryLockError::WouldBlock = error { Err(locked(())) } else { Ok(()) }
+        })?;
+        let fresh = Bookmark { version: 1, title: title.to_string(), ..Bookmark::default() };
+        let resume = || {
+            let old: Bookmark =
+                serde_json::from_reader(File::open(beside(path, Self::BOOKMARK)).ok()?.take(4096))
+                    .ok()?;
+            let mut hasher = blake3::Hasher::new();
+            let same = (old.version, &old.title) == (fresh.version, &fresh.title)
+                && hasher.update_reader((&file).take(old.bytes)).ok()?.count() == old.bytes
+                && hasher.finalize().to_hex().as_str() == old.blake3;
+            same.then_some((old, hasher))
+        };
+        let (bookmark, hasher) = resume().unwrap_or((fresh, blake3::Hasher::new()));
+        file.set_len(bookmark.bytes)?;
+        Ok(Self { path: path.to_owned(), file, hasher, bookmark })
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        // The bookmark never reaches the end, so there is always something left to resume.
+        if self.hasher.count()
+            >= self.bookmark.bytes + BOOKMARK_BYTES.max(self.bookmark.bytes / 256)
+        {
+            (self.bookmark.bytes, self.bookmark.blake3) =
+                (self.hasher.count(), self.hasher.finalize().to_hex().to_string());
+            let new = beside(&self.path, ".part.new");
+            fs::write(&new, serde_json::to_vec(&self.bookmark)?)?;
+            fs::rename(new, beside(&self.path, Self::BOOKMARK))?;
+        }
+        self.hasher.update(bytes);
+        self.file.write_all(bytes)
+    }
+
+    fn finish(self) -> io::Result<()> {
+        self.file.sync_all()?;
+        fs::rename(beside(&self.path, Self::PART), &self.path)?;
+        fs::remove_file(beside(&self.path, Self::BOOKMARK)).or_else(|error| {
+            if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_same_title_with_undamaged_bytes_resumes() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("film");
+        let interrupt = |title| {
+            let mut output = Output::open(&path, TitleId([title; 16])).unwrap();
+            let resumed = output.resumes_at();
+            (0..4).for_each(|_| output.write(&[7; 100_000]).unwrap());
+            resumed
+        };
+        assert_eq!(
+            [interrupt(1), interrupt(1), interrupt(2), interrupt(2)],
+            [0, 300_000, 0, 300_000]
+        );
+        File::options()
+            .write(true)
+            .open(beside(&path, ".part"))
+            .unwrap()
+            .write_all(b"rot")
+            .unwrap();
+        assert_eq!(interrupt(2), 0);
+        assert!(!path.exists());
     }
 }

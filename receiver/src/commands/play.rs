@@ -106,10 +106,16 @@ fn write(receiver: &Receiver, offer: &Offer, path: &Path) -> anyhow::Result<()> 
         );
     }
     let size = offer.listing.layout.size();
-    let mut reader = receiver.open(offer, 0..size)?;
-    let mut output = Output::open(path)?;
+    let mut output = Output::open(path, offer.listing.id)?;
+    let start = output.resumes_at();
+    ensure!(start < size, "{}.part is longer than the title; delete it", path.display());
+    if start > 0 {
+        log::info!("resuming after {}", ByteSize(start));
+    }
+    let mut reader = receiver.open(offer, start..size)?;
     let stop = Stop::on_signal()?;
     let bar = ProgressBar::new(size)
+        .with_position(start)
         .with_style(ProgressStyle::with_template("{wide_bar} {bytes} of {total_bytes}, {msg}")?);
     let (written, (finished, result)) = (bar.clone(), bounded(1));
     let copy = move || loop {

@@ -3,7 +3,7 @@ use fuzzycast_common::wire::WireError;
 /// What was thrown away, by reason.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize)]
 pub struct Drops {
-    /// Datagrams of other programs, other titles or other wire versions.
+    /// Datagrams of other programs, senders, titles, secrets or other wire versions.
     pub foreign_packets: u64,
     /// Datagrams that were cut short or out of range.
     pub malformed_packets: u64,
@@ -16,9 +16,9 @@ pub struct Drops {
 impl Drops {
     pub(super) fn count(&mut self, error: WireError) {
         *match error {
-            WireError::Foreign | WireError::Version(_) => &mut self.foreign_packets,
             WireError::Malformed => &mut self.malformed_packets,
             WireError::Forged => &mut self.bad_signatures,
+            _ => &mut self.foreign_packets,
         } += 1;
     }
 }

@@ -1,50 +1,95 @@
 //! From packets to checked frames on the shelf.
 
+use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::Arc;
 
+use fuzzycast_common::secrecy::PacketCipher;
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::Moment;
-use fuzzycast_common::wire::{Packet, Seal, WireError};
+use fuzzycast_common::wire::{Packet, Piece, Seal, WireError};
 
 use super::Drops;
 use crate::directory::Offer;
-use crate::shelf::Keeper;
-use crate::viewer::{Fetch, PacketSet, Via, Viewer};
+use crate::shelf::{Failure, Keeper, News};
+use crate::viewer::{Fetch, PacketSet, Pieces, Placement, Via, Viewer};
 
 /// A [`Viewer`], and the bytes that it decides about.
 pub(super) struct Intake {
     pub(super) offer: Arc<Offer>,
     pub(super) viewer: Viewer,
     pub(super) keeper: Keeper,
-    /// Records in pieces, by the viewer's numbers.
+    cipher: Option<PacketCipher>,
+    /// Frames in pieces, by the viewer's numbers.
     buffers: Vec<Vec<u8>>,
+    /// Room for a decrypted payload.
+    plain: Vec<u8>,
     /// The payload of every packet of this title that was heard, wanted or not.
     pub(super) heard_bytes: u64,
 }
 
 impl Intake {
     pub(super) fn new(offer: Offer, keeper: Keeper) -> Self {
-        let Offer { listing, station, .. } = &offer;
-        let viewer = Viewer::new(
+        let Offer { listing, station, secrecy, .. } = &offer;
+        let mut viewer = Viewer::new(
             listing.layout,
             listing.scheme,
             listing.layers.clone(),
             station.packet_size,
             fastrand::u64(..),
         );
-        Self { offer: Arc::new(offer), viewer, keeper, buffers: Vec::new(), heard_bytes: 0 }
+        viewer.set_protected(listing.parity > 0);
+        let cipher = secrecy.packets(station, listing.id);
+        Self {
+            offer: Arc::new(offer),
+            viewer,
+            keeper,
+            cipher,
+            buffers: Vec::new(),
+            plain: Vec::new(),
+            heard_bytes: 0,
+        }
     }
 
-    pub(super) fn handle_datagram(&mut self, now: Moment, datagram: &[u8], drops: &mut Drops) {
-        let result = match Packet::parse(datagram) {
-            Ok(Packet::Data(header, payload)) if header.title == self.offer.listing.id => {
+    /// The title comes from a new run of its sender, or on other groups.
+    pub(super) fn follow(&mut self, offer: Offer) {
+        let Offer { listing, station, secrecy, .. } = &offer;
+        let old = &self.offer.listing;
+        let same_stripes =
+            (listing.parity, listing.wait, &listing.layers) == (old.parity, old.wait, &old.layers);
+        if !same_stripes || station.packet_size != self.keeper.shape.packet_size {
+            self.viewer.forget_pieces(station.packet_size);
+        }
+        self.viewer.handle_new_sender(listing.scheme, &listing.layers);
+        self.viewer.set_protected(listing.parity > 0);
+        (self.keeper.shape.packet_size, self.cipher) =
+            (station.packet_size, secrecy.packets(station, listing.id));
+        self.offer = Arc::new(offer);
+    }
+
+    pub(super) fn handle_datagram(
+        &mut self,
+        now: Moment,
+        from: IpAddr,
+        datagram: &[u8],
+        drops: &mut Drops,
+    ) {
+        let mut plain = std::mem::take(&mut self.plain);
+        let result = Packet::parse(datagram).and_then(|packet| match packet {
+            Packet::Data(header, mut payload)
+                if header.title == self.offer.listing.id && from == self.offer.station.address =>
+            {
+                if let Some(cipher) = &self.cipher {
+                    cipher.decrypt(datagram, &mut plain)?;
+                    payload = &plain;
+                }
                 self.heard_bytes += payload.len() as u64;
-                self.handle_packet(now, header.frame, header.packet, payload, Via::Multicast, drops)
+                self.handle_piece(now, header.piece, payload, Via::Multicast, drops)
             }
-            Ok(_) => Err(WireError::Foreign),
-            Err(error) => Err(error),
-        };
+            _ => Err(WireError::Foreign),
+        });
         result.unwrap_or_else(|error| drops.count(error));
+        self.plain = plain;
     }
 
     /// Takes in what a fetch brought, which is checked like anything else.
@@ -55,52 +100,77 @@ impl Intake {
         bytes: &[u8],
         drops: &mut Drops,
     ) -> Result<(), WireError> {
-        let (layout, packet_size) = (self.offer.listing.layout, self.offer.station.packet_size);
+        let shape = self.keeper.shape;
         match fetch {
             Fetch::Frames(frames) => (frames.start.0..)
-                .zip(bytes.chunks(layout.record_bytes()))
+                .zip(bytes.chunks(shape.layout.record_bytes()))
                 .try_for_each(|(frame, bytes)| {
                     let mut record = self.keeper.spare_buffer();
                     bytes.clone_into(&mut record);
-                    self.handle_record(now, FrameIndex(frame), record, Via::Unicast, drops)
+                    let pieces = Pieces {
+                        packets: PacketSet::run(0..shape.packet_size.count(bytes.len())),
+                        ..Pieces::default()
+                    };
+                    self.handle_record(now, FrameIndex(frame), record, pieces, Via::Unicast, drops)
                 }),
-            Fetch::Packets(frame, packets) => {
-                packets.runs().flatten().zip(bytes.chunks(packet_size.get())).try_for_each(
-                    |(packet, payload)| {
-                        self.handle_packet(now, *frame, packet, payload, Via::Unicast, drops)
-                    },
-                )
-            }
+            Fetch::Packets(frame, packets) => packets
+                .iter()
+                .zip(bytes.chunks(shape.packet_size.get()))
+                .try_for_each(|(packet, payload)| {
+                    self.handle_piece(
+                        now,
+                        Piece::Record(*frame, packet),
+                        payload,
+                        Via::Unicast,
+                        drops,
+                    )
+                }),
         }
     }
 
-    fn handle_packet(
+    fn handle_piece(
         &mut self,
         now: Moment,
-        frame: FrameIndex,
-        packet: u8,
+        piece: Piece,
         payload: &[u8],
         via: Via,
         drops: &mut Drops,
     ) -> Result<(), WireError> {
-        let (layout, packet_size) = (self.offer.listing.layout, self.offer.station.packet_size);
-        let record_len = layout.record_len(frame);
-        let span = packet_size.span(record_len, packet..packet.saturating_add(1));
-        if frame.0 >= layout.frame_count() || span.is_empty() || span.len() != payload.len() {
-            return Err(WireError::Malformed);
-        }
-        let Some(placement) =
-            self.viewer.handle_packets(now, frame, PacketSet::run(packet..packet + 1), via)
-        else {
+        let shape = self.keeper.shape;
+        let fits = |span: &Range<usize>| {
+            !span.is_empty() && span.len() == payload.len() && span.end <= shape.max_len
+        };
+        let (frame, span, placement) = match piece {
+            Piece::Record(frame, packet) => {
+                let span = Some(shape.packet(frame, packet))
+                    .filter(|span| fits(span) && frame.0 < shape.layout.frame_count());
+                (
+                    frame,
+                    span.ok_or(WireError::Malformed)?,
+                    self.viewer.handle_packets(now, frame, PacketSet::run(packet..packet + 1), via),
+                )
+            }
+            Piece::Parity(stripe, shard) => {
+                let (frame, place) = stripe.carrier(shard);
+                let span = Some(shape.parity(place)).filter(fits).ok_or(WireError::Malformed)?;
+                (
+                    frame,
+                    span,
+                    self.viewer.handle_parity(now, stripe, frame, PacketSet::run(place..place + 1)),
+                )
+            }
+        };
+        // The first copy of a packet stands, so that an altered echo changes nothing.
+        let Some(Placement { buffer, fresh: true, whole, pieces }) = placement else {
             return Ok(());
         };
-        self.buffers.resize_with(self.buffers.len().max(placement.buffer + 1), Vec::new);
-        let buffer = &mut self.buffers[placement.buffer];
-        buffer.resize(record_len, 0);
+        self.buffers.resize_with(self.buffers.len().max(buffer + 1), Vec::new);
+        let buffer = &mut self.buffers[buffer];
+        buffer.resize(shape.max_len, 0);
         buffer[span].copy_from_slice(payload);
-        if placement.whole {
+        if whole {
             let record = std::mem::replace(buffer, self.keeper.spare_buffer());
-            self.handle_record(now, frame, record, Via::Multicast, drops)?;
+            self.handle_record(now, frame, record, pieces, Via::Multicast, drops)?;
         }
         Ok(())
     }
@@ -109,18 +179,62 @@ impl Intake {
         &mut self,
         now: Moment,
         frame: FrameIndex,
-        record: Vec<u8>,
+        buffer: Vec<u8>,
+        pieces: Pieces,
         via: Via,
         drops: &mut Drops,
     ) -> Result<(), WireError> {
-        let play_time =
-            Seal::verify(&self.offer.station.key, self.offer.listing.id, frame, &record)
-                .inspect_err(|_| self.viewer.handle_bad_frame(frame))?;
+        let Offer { station, listing, .. } = &*self.offer;
+        let play_time = Seal::verify(
+            &station.key,
+            listing.id,
+            frame,
+            &buffer[..listing.layout.record_len(frame)],
+        )
+        .inspect_err(|_| self.viewer.handle_bad_frame(frame))?;
         if !self.keeper.has_room() {
             drops.store_overruns += 1;
             self.viewer.handle_bad_frame(frame);
         } else if self.viewer.handle_frame(now, frame, play_time, via) {
-            self.keeper.deliver(frame, record, self.viewer.floor());
+            self.keeper.add(frame, buffer, pieces, true, self.viewer.floor());
+        }
+        Ok(())
+    }
+
+    /// Trades with the store's thread: takes its news, and gives it scraps and mends.
+    pub(super) fn exchange(&mut self, now: Moment, drops: &mut Drops) -> Result<(), Failure> {
+        while let Some(news) = self.keeper.poll_news() {
+            match news {
+                News::Mended(mend, frames) => {
+                    drops.bad_signatures += (mend.wanted.len() - frames.len()) as u64;
+                    frames.into_iter().for_each(|(frame, play_time)| {
+                        _ = self.viewer.handle_frame(now, frame, play_time, Via::Multicast)
+                    });
+                    self.viewer.handle_mend_end(&mend);
+                }
+                News::DiskError(error) if self.offer.url.is_none() => {
+                    return Err(Failure(error.to_string()));
+                }
+                News::DiskError(error) => {
+                    if self.viewer.do_without_disk(self.keeper.allowance.cached as u32) {
+                        log::warn!(
+                            "{error}; meanwhile, {} comes mostly by unicast",
+                            self.offer.listing.name
+                        );
+                    }
+                    self.keeper.clear();
+                }
+            }
+        }
+        while self.keeper.has_room()
+            && let Some(scrap) = self.viewer.poll_scrap(now)
+        {
+            let buffer =
+                std::mem::replace(&mut self.buffers[scrap.buffer], self.keeper.spare_buffer());
+            self.keeper.add(scrap.frame, buffer, scrap.pieces, false, self.viewer.floor());
+        }
+        if let Some(mend) = self.viewer.poll_mend() {
+            self.keeper.mend(&self.offer, mend, self.viewer.floor());
         }
         Ok(())
     }

@@ -20,8 +20,8 @@ use std::{io, thread};
 use crossbeam_channel::{Receiver, TryRecvError, bounded};
 pub use drops::Drops;
 use fuzzycast_common::net::{Inbox, Interface, Listener};
+use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::units::{Clock, Moment};
-use fuzzycast_common::wire::{Packet, WireError};
 pub(crate) use handle::{Command, Handle, Noticeboard, Seat, SessionId};
 use mio::{Events, Poll, Registry, Token, Waker};
 use parking_lot::{Condvar, Mutex};
@@ -71,7 +71,11 @@ pub(crate) fn start(options: Options) -> anyhow::Result<Handle> {
     let (poll, network) = (Poll::new()?, &options.network);
     let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
     let reactor = Reactor { poll, waker: Arc::clone(&waker), port: network.port };
-    let directory = Mutex::new(Directory::new(network.no_unicast));
+    let directory = Mutex::new(Directory::new(
+        network.no_unicast,
+        network.trust.clone(),
+        Secrecy::load(network.secret.as_deref())?,
+    ));
     let (noticeboard, clock) =
         (Arc::new(Noticeboard { directory, changed: Condvar::new() }), Clock::start());
 
@@ -86,7 +90,8 @@ pub(crate) fn start(options: Options) -> anyhow::Result<Handle> {
 
     let (commands, orders) = bounded(256);
     let handle = Handle { commands, waker, noticeboard: Arc::clone(&noticeboard), clock };
-    let (sessions, inbox, drops) = (Sessions::new(options), Inbox::default(), Drops::default());
+    let (sessions, inbox, drops) =
+        (Sessions::new(options, Arc::clone(&reactor.waker)), Inbox::default(), Drops::default());
     let engine = Engine { reactor, scout, noticeboard, sessions, inbox, drops };
     thread::Builder::new().name("socket".into()).spawn(move || {
         engine
@@ -146,14 +151,11 @@ impl Engine {
         }
         let Some(scout) = self.scout.as_mut().filter(|_| token == SCOUT) else { return false };
         scout.receive(&mut self.inbox, |interface, datagram| {
-            let result = Packet::parse(datagram).and_then(|packet| match packet {
-                Packet::Announcement => self.noticeboard.directory.lock().handle_page(
-                    now,
-                    Source::Multicast(interface),
-                    datagram,
-                ),
-                _ => Err(WireError::Foreign),
-            });
+            let result = self.noticeboard.directory.lock().handle_page(
+                now,
+                Source::Multicast(interface),
+                datagram,
+            );
             result.unwrap_or_else(|error| self.drops.count(error));
             self.noticeboard.changed.notify_all();
         })

@@ -46,7 +46,7 @@ impl Scout {
             let listen = || {
                 let listener = sockets.listen(&interface)?;
                 listener
-                    .join(interface.family().announcement_group(), &interface)
+                    .join(interface.family().announcement_group(), &interface, None)
                     .map(|()| listener)
             };
             match listen().with_context(|| {
@@ -69,7 +69,7 @@ impl Scout {
         for (interface, (listener, heard)) in &mut self.listeners {
             if listener.receive(inbox).unwrap_or(false) {
                 (more, *heard) = (true, true);
-                inbox.datagrams().for_each(|datagram| handle(interface, datagram));
+                inbox.datagrams().for_each(|(_, datagram)| handle(interface, datagram));
             }
         }
         more

@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Channel, ChannelSet, Layer, Scheme};
 use fuzzycast_common::net::Inbox;
+use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{ByteSize, Moment};
+use mio::Waker;
 
 use super::errands::Errands;
 use super::intake::Intake;
@@ -17,7 +19,7 @@ use super::{Drops, Sockets};
 use crate::directory::{Offer, Whereabouts};
 use crate::options::Options;
 use crate::report::Report;
-use crate::shelf::{Allowance, Failure, Keeper};
+use crate::shelf::{Allowance, Failure, Keeper, Shape};
 
 /// How long a sender may be gone, as it is while it restarts, before its viewers give up.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -36,16 +38,26 @@ pub(super) struct Session {
     offered: Moment,
     /// The count of bytes fetched, and when it last rose.
     fetched: (u64, Moment),
+    /// As of the last tick.
+    overflows: u64,
+    complaints: Throttle,
 }
 
 impl Session {
-    pub(super) fn open(now: Moment, offer: Offer, options: &Options) -> anyhow::Result<Self> {
-        let (layout, store) = (offer.listing.layout, &options.store);
+    pub(super) fn open(
+        now: Moment,
+        offer: Offer,
+        options: &Options,
+        waker: &Arc<Waker>,
+    ) -> anyhow::Result<Self> {
+        let (layout, shape, store) = (offer.listing.layout, Shape::of(&offer), &options.store);
+        let allowance = Allowance::new(store.memory.0, shape);
         let keeper = Keeper::start(
             &store.spill_dir()?,
             store.buffer_policy,
-            layout,
-            Allowance::new(store.memory.0, layout),
+            shape,
+            allowance,
+            Arc::clone(waker),
         )?;
         let rewind = offer.listing.mean_rate().bytes_in(options.rewind).min(layout.size());
         let mut intake = Intake::new(offer, keeper);
@@ -59,6 +71,8 @@ impl Session {
             used: now,
             offered: now,
             fetched: (0, now),
+            overflows: 0,
+            complaints: Throttle::default(),
         })
     }
 
@@ -67,14 +81,16 @@ impl Session {
     }
 
     pub(super) fn set_memory(&mut self, memory: ByteSize) {
-        let allowance = Allowance::new(memory.0, self.intake.offer.listing.layout);
+        let allowance = Allowance::new(memory.0, self.intake.keeper.shape);
         self.intake.keeper.set_allowance(allowance, self.intake.viewer.floor());
         self.intake.viewer.set_partial_limit(allowance.in_flight);
     }
 
     /// Takes one batch from each socket, and says whether there may be more.
     pub(super) fn receive(&mut self, now: Moment, inbox: &mut Inbox, drops: &mut Drops) -> bool {
-        self.tuner.receive(inbox, |datagram| self.intake.handle_datagram(now, datagram, drops))
+        self.tuner.receive(inbox, |from, datagram| {
+            self.intake.handle_datagram(now, from, datagram, drops)
+        })
     }
 
     /// Does what the viewer asks, and says when it next may.
@@ -87,6 +103,7 @@ impl Session {
         if self.has_readers() {
             self.used = now;
         }
+        self.intake.exchange(now, drops)?;
         if self.errands.is_none() && self.intake.offer.url.is_some() {
             self.errands = Some(
                 Errands::start(sockets.waker)
@@ -109,7 +126,8 @@ impl Session {
             ChannelSet::default()
         };
         self.tuner.tune(&self.intake.offer, groups, channels, sockets);
-        Ok(wake)
+        // A store that is behind is given a moment, not polled in a tight loop.
+        Ok(wake.min(self.intake.viewer.next_wake()).max(now + Duration::from_millis(1)))
     }
 
     /// Keeps up with what the sender announces, and with whether its multicast arrives.
@@ -119,14 +137,12 @@ impl Session {
             Whereabouts::Offered(mut offer) => {
                 self.offered = now;
                 offer.listing.name.clone_from(&name);
-                if *offer != *self.intake.offer {
+                let way = |offer: &Offer| (offer.interface.clone(), offer.station.address);
+                if way(&offer) != way(&self.intake.offer) {
                     self.tuner.close();
-                    self.intake.viewer.handle_new_sender(
-                        offer.listing.scheme,
-                        &offer.listing.layers,
-                        offer.station.packet_size,
-                    );
-                    self.intake.offer = Arc::from(offer);
+                }
+                if *offer != *self.intake.offer {
+                    self.intake.follow(*offer);
                 }
             }
             _ if self.intake.viewer.has_everything() => {}
@@ -139,6 +155,14 @@ impl Session {
             Whereabouts::Unknown => {}
         }
 
+        let overflows = self.tuner.overflows();
+        if std::mem::replace(&mut self.overflows, overflows) < overflows
+            && self.complaints.allows(now)
+        {
+            log::warn!(
+                "this host, not the network, has dropped {overflows} packets of {name}; as root, run: sysctl net.core.rmem_max=67108864"
+            );
+        }
         let patience = self.longest_gap(now);
         let Some(alarm) = self.watchdog.check(now, self.intake.heard_bytes, patience) else {
             return Ok(());

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::ensure;
 use fuzzycast_common::title::{FrameIndex, TitleId};
 use fuzzycast_common::units::{ByteSize, Moment};
-use mio::Token;
+use mio::{Token, Waker};
 
 use super::session::Session;
 use super::{SCOUT, Seat, SessionId, Status};
@@ -26,6 +26,7 @@ const IDLE_TIME: Duration = Duration::from_secs(15 * 60);
 
 pub(super) struct Sessions {
     options: Options,
+    waker: Arc<Waker>,
     open: HashMap<SessionId, Session>,
     /// The last number given to a session or a reader.
     serial: usize,
@@ -36,9 +37,10 @@ pub(super) struct Sessions {
 }
 
 impl Sessions {
-    pub(super) fn new(options: Options) -> Self {
+    pub(super) fn new(options: Options, waker: Arc<Waker>) -> Self {
         Self {
             options,
+            waker,
             open: HashMap::new(),
             serial: SCOUT.0,
             ended: Report::default(),
@@ -69,7 +71,7 @@ impl Sessions {
                 "{MAX_SESSIONS} titles are being received already"
             );
             self.failures.retain(|(failed, _)| *failed != offer.listing.id);
-            self.open.insert(id, Session::open(now, offer, &self.options)?);
+            self.open.insert(id, Session::open(now, offer, &self.options, &self.waker)?);
             self.share_memory();
         }
         let intake = &mut self.open.get_mut(&id).expect("it is there by now").intake;
@@ -106,7 +108,7 @@ impl Sessions {
         failures.into_iter().for_each(|(id, failure)| self.end(id, failure));
     }
 
-    /// Ends sessions that are idle or whose store has failed, and shares out the memory again.
+    /// Ends sessions that are idle, and shares out the memory again.
     pub(super) fn tidy(&mut self, now: Moment) {
         let mut idle: Vec<_> = self
             .open
@@ -120,7 +122,6 @@ impl Sessions {
                 self.end(SessionId(token), Failure("nobody was reading it".into()));
             }
         }
-        self.each(|_, session| session.intake.keeper.check());
         self.share_memory();
     }
 

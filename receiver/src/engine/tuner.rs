@@ -1,6 +1,7 @@
 //! The sockets of one title, joined to the channels that it needs.
 
 use std::io;
+use std::net::IpAddr;
 
 use fuzzycast_common::catalogue::{ChannelSet, Listing};
 use fuzzycast_common::net::{GroupBlock, Inbox, Interface, Listener};
@@ -46,7 +47,7 @@ impl Tuner {
         let Some(groups) = groups.filter(|_| wanted != self.wanted) else { return };
         self.failure = match &offer.interface {
             Some(interface) => {
-                self.retune(&offer.listing, groups, interface, wanted, sockets).err().map(|error| {
+                self.retune(offer, groups, interface, wanted, sockets).err().map(|error| {
                     format!("its groups {groups} cannot be joined on {}: {error}", interface.name)
                 })
             }
@@ -58,7 +59,7 @@ impl Tuner {
     /// It leaves first, since a viewer's port may have no room for both.
     fn retune(
         &mut self,
-        listing: &Listing,
+        offer: &Offer,
         groups: GroupBlock,
         interface: &Interface,
         wanted: ChannelSet,
@@ -71,12 +72,12 @@ impl Tuner {
                 let place = channel.as_usize() / Listener::MAX_GROUPS;
                 while self.listeners.len() <= place {
                     let listener = sockets.listen(interface)?;
-                    self.size_buffer(&listener, listing)?;
+                    self.size_buffer(&listener, &offer.listing)?;
                     self.listeners.push(listener);
                 }
                 let (listener, group) = (&self.listeners[place], groups.group(channel));
                 if join {
-                    listener.join(group, interface)
+                    listener.join(group, interface, Some(offer.station.address))
                 } else {
                     listener.leave(group, interface)
                 }?;
@@ -110,11 +111,11 @@ impl Tuner {
     }
 
     /// Takes one batch from each socket, and says whether there may be more.
-    pub(super) fn receive(&self, inbox: &mut Inbox, mut handle: impl FnMut(&[u8])) -> bool {
+    pub(super) fn receive(&self, inbox: &mut Inbox, mut handle: impl FnMut(IpAddr, &[u8])) -> bool {
         let mut more = false;
         for listener in &self.listeners {
             more |= listener.receive(inbox).unwrap_or(false);
-            inbox.datagrams().for_each(&mut handle);
+            inbox.datagrams().for_each(|(from, datagram)| handle(from, datagram));
         }
         more
     }

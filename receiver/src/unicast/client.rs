@@ -106,18 +106,15 @@ impl Client {
         Ok(())
     }
 
-    /// Sends JSON, and reads the JSON that comes back.
-    pub(super) fn put<T: serde::de::DeserializeOwned>(
+    /// Sends a short message, and returns the one that comes back.
+    pub(super) fn put(
         &self,
         url: &SenderUrl,
         route: Route,
-        body: &impl serde::Serialize,
-    ) -> anyhow::Result<T> {
-        let request = self.0.put(format!("{url}{route}")).content_type("application/json");
-        let mut response = successful(request.send(serde_json::to_vec(body)?)?)?;
-        Ok(serde_json::from_slice(
-            &response.body_mut().with_config().limit(64 << 10).read_to_vec()?,
-        )?)
+        body: Vec<u8>,
+    ) -> anyhow::Result<Vec<u8>> {
+        let mut response = successful(self.0.put(format!("{url}{route}")).send(body)?)?;
+        Ok(response.body_mut().with_config().limit(64 << 10).read_to_vec()?)
     }
 
     pub(super) fn delete(&self, url: &SenderUrl, route: Route) -> anyhow::Result<()> {

@@ -69,38 +69,43 @@ impl Fetcher {
 }
 
 fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, errand: Errand) -> Answer {
-    let Offer { station, listing, .. } = &*offer;
+    let Offer { station, listing, secrecy, .. } = &*offer;
+    let get = |route, range: Range<u64>, out: &mut Vec<u8>| {
+        let (offset, start) = (range.start, out.len());
+        client
+            .get_range(url, route, range, out)
+            .map(|()| secrecy.scramble(route, offset, &mut out[start..]))
+    };
+    let (key, mut bytes) = (secrecy.key_tag(&station.key), Vec::new());
     match errand {
         Errand::Timeline => {
-            let (route, mut document) =
-                (Route::Timeline(station.key.tag(), listing.id), Vec::new());
-            let fetched = client.get_range(
-                url,
-                route,
+            let fetched = get(
+                Route::Timeline(key, listing.id),
                 0..Timeline::document_len(listing.layout) as u64,
-                &mut document,
+                &mut bytes,
             );
             Answer::Timeline(
-                fetched.and_then(|()| Ok(Timeline::decode(&document, &station.key, listing)?)),
+                fetched.and_then(|()| Ok(Timeline::decode(&bytes, &station.key, listing)?)),
             )
         }
         Errand::Lease(LeaseRequest::Renew(id, terms)) => {
-            Answer::Lease(id, client.put(url, Route::Lease(listing.id, id), &terms).map(Some))
+            let renew = || {
+                let answer = client.put(
+                    url,
+                    Route::Lease(listing.id, id),
+                    secrecy.wrap(serde_json::to_vec(&terms)?),
+                )?;
+                Ok(Some(serde_json::from_slice(&secrecy.unwrap(&answer)?)?))
+            };
+            Answer::Lease(id, renew())
         }
         Errand::Lease(LeaseRequest::End(id)) => {
             Answer::Lease(id, client.delete(url, Route::Lease(listing.id, id)).map(|()| None))
         }
         Errand::Fetch(fetch) => {
-            let mut bytes = Vec::new();
-            let get = |(frame, range)| {
-                client.get_range(
-                    url,
-                    Route::to_frame(&station.key, listing.id, frame),
-                    range,
-                    &mut bytes,
-                )
-            };
-            let result = ranges(&offer, &fetch).into_iter().try_for_each(get);
+            let result = ranges(&offer, &fetch).into_iter().try_for_each(|(frame, range)| {
+                get(Route::Block(key, listing.id, Block::of(frame)), range, &mut bytes)
+            });
             Answer::Fetch(offer, fetch, result.map(|()| bytes))
         }
     }

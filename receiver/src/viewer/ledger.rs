@@ -140,6 +140,16 @@ impl Ledger {
         self.adjust(layer, -1);
     }
 
+    /// Wants again every frame that is held.
+    pub(super) fn drop_all(&mut self) {
+        for frame in self.floor.as_usize()..self.frames.len() {
+            if self.frames[frame] & HELD != 0 {
+                (self.frames[frame], self.held) = (self.frames[frame] & !HELD, self.held - 1);
+                self.adjust(Channel(self.frames[frame] & LAYER), 1);
+            }
+        }
+    }
+
     /// Lets go of the frames before `floor`, or wants them again.
     ///
     /// Unless `may_skip`, the floor stops at the first frame that has not come: its layer is

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use fuzzycast_common::lease::LeaseId;
-use fuzzycast_common::title::FrameIndex;
+use fuzzycast_common::title::{FrameIndex, Stripe};
 use fuzzycast_common::units::{Moment, PlayTime};
 
 use super::leasing::Leasing;
@@ -99,12 +99,16 @@ impl Viewer {
         }
         let Some(hindmost) = self.lines.iter().map(|line| line.frames.start).min() else { return };
         // The rewind window keeps frames that are here already. It never asks for more.
-        let window = FrameIndex(hindmost.0.saturating_sub(self.rewind_frames));
+        // A frame that has been played may yet be needed to mend the rest of its stripe.
+        let stripe = if self.mending.protected { Stripe::MAX_FRAMES.into() } else { 0 };
+        let kept = if self.reach.is_some() { 0 } else { self.rewind_frames.max(stripe) };
+        let window = FrameIndex(hindmost.0.saturating_sub(kept));
         let mut floor = self.ledger.floor().clamp(window, hindmost);
         while floor < hindmost && self.timeline.is_some() && !self.ledger.holds(floor) {
             floor = floor.next();
         }
         self.ledger.move_floor(floor, self.timeline.is_some());
+        self.mending.forget_before(self.ledger.floor());
     }
 
     /// Moves the lines of readers that have paused.

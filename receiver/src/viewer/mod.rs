@@ -5,6 +5,7 @@ mod leasing;
 mod ledger;
 mod line;
 mod lines;
+mod mending;
 mod reassembly;
 mod repair;
 #[cfg(test)]
@@ -21,8 +22,10 @@ use leasing::Leasing;
 use ledger::Ledger;
 pub use line::ReaderId;
 use line::{Lateness, Line};
-pub use reassembly::PacketSet;
+use mending::Mending;
+pub use mending::{Mend, Scrap};
 use reassembly::Reassembly;
+pub use reassembly::{PacketSet, Pieces, Placement};
 pub use repair::Fetch;
 use repair::Repair;
 
@@ -33,15 +36,6 @@ pub enum Via {
     Multicast,
     /// In answer to a [`Fetch`].
     Unicast,
-}
-
-/// Where packets that are wanted belong.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Placement {
-    /// Which of the caller's buffers gathers this record. The numbers stay small.
-    pub buffer: usize,
-    /// Whether the record is now whole.
-    pub whole: bool,
 }
 
 /// How a viewer has fared.
@@ -64,8 +58,8 @@ pub struct Tally {
 /// Tell it of readers with `handle_open`, `handle_progress` and `handle_close`. Give it packets
 /// with [`Self::handle_packets`]; when a record is whole, check it and call [`Self::handle_frame`]
 /// or [`Self::handle_bad_frame`]. After any of these, and at [`Self::next_wake`], hear just
-/// [`Self::channels`], drop the frames before [`Self::floor`], and drain [`Self::poll_fetch`]
-/// and [`Self::poll_lease`].
+/// [`Self::channels`], drop the frames before [`Self::floor`], and drain [`Self::poll_scrap`],
+/// [`Self::poll_mend`], [`Self::poll_fetch`] and [`Self::poll_lease`].
 #[derive(Debug)]
 pub struct Viewer {
     layout: Layout,
@@ -73,12 +67,15 @@ pub struct Viewer {
     timeline: Option<Arc<Timeline>>,
     ledger: Ledger,
     partials: Reassembly,
+    mending: Mending,
     lines: Vec<Line>,
     repair: Repair,
     /// If the scheme needs leases.
     leasing: Option<Leasing>,
     rng: fastrand::Rng,
     rewind_frames: u32,
+    /// With no disk, how many frames ahead of each reader there is room for.
+    reach: Option<u32>,
     tally: Tally,
 }
 
@@ -97,11 +94,13 @@ impl Viewer {
             timeline: None,
             ledger: Ledger::new(layers, layout.frame_count()),
             partials: Reassembly::new(64),
+            mending: Mending::default(),
             lines: Vec::new(),
             repair: Repair::new(),
             leasing: scheme.needs_leases().then(Leasing::default),
             rng: fastrand::Rng::with_seed(seed),
             rewind_frames: 0,
+            reach: None,
             tally: Tally::default(),
         }
     }
@@ -129,19 +128,33 @@ impl Viewer {
     }
 
     /// The title now comes from another sender, or another run of the same one.
-    pub(crate) fn handle_new_sender(
-        &mut self,
-        scheme: Scheme,
-        layers: &Layers,
-        packet_size: PacketSize,
-    ) {
+    pub(crate) fn handle_new_sender(&mut self, scheme: Scheme, layers: &Layers) {
         if layers != self.ledger.layers() {
             self.ledger.sort_into(layers.clone(), self.timeline.as_deref());
         }
-        self.packet_size = packet_size;
-        self.partials.clear();
         self.leasing = scheme.needs_leases().then(|| self.leasing.take().unwrap_or_default());
         self.leasing.iter_mut().for_each(Leasing::renew_all);
+    }
+
+    /// Frames are cut or coded differently from now on, so what there is of damaged ones is no use.
+    pub(crate) fn forget_pieces(&mut self, packet_size: PacketSize) {
+        self.packet_size = packet_size;
+        self.partials.clear();
+        self.mending.clear();
+    }
+
+    /// The store has dropped everything, and from now on has room for only this many frames. Says
+    /// whether that is news.
+    pub(crate) fn do_without_disk(&mut self, frames: u32) -> bool {
+        self.ledger.drop_all();
+        self.mending.clear();
+        self.locate_lines();
+        self.reach.replace((frames / 2 / self.lines.len().max(1) as u32).max(1)).is_none()
+    }
+
+    #[inline]
+    fn all_packets(&self, frame: FrameIndex) -> PacketSet {
+        PacketSet::run(0..self.packet_size.count(self.layout.record_len(frame)))
     }
 
     fn locate_lines(&mut self) {
@@ -153,7 +166,8 @@ impl Viewer {
     /// Whether a frame would be kept if it came.
     #[inline]
     pub fn wants(&self, frame: FrameIndex) -> bool {
-        self.ledger.wants(frame)
+        let within = |reach| self.cursors().any(|cursor| frame.0.wrapping_sub(cursor.0) < reach);
+        self.ledger.wants(frame) && self.reach.is_none_or(within)
     }
 
     /// Whether a frame is here.
@@ -176,12 +190,8 @@ impl Viewer {
         if !self.wants(frame) {
             return None;
         }
-        let all = PacketSet::run(0..self.packet_size.count(self.layout.record_len(frame)));
-        let partial = self.partials.entry(now, frame, all);
-        partial.missing = partial.missing.without(packets);
-        partial.heard = now;
-        partial.fetched = partial.fetched.saturating_add(fetched);
-        Some(Placement { buffer: partial.buffer, whole: partial.missing.is_empty() })
+        let all = self.all_packets(frame);
+        Some(self.partials.add(now, frame, all, Pieces { packets, ..Pieces::default() }, fetched))
     }
 
     /// The bytes of the title in those packets of a frame's record.
@@ -214,6 +224,12 @@ impl Viewer {
             self.follow_pauses(now);
             self.ledger.hold(frame, play_time);
             self.judge_arrival(now, frame, play_time);
+            let parity = self
+                .partials
+                .get(frame)
+                .filter(|_| via == Via::Multicast)
+                .map(|partial| partial.pieces.parity);
+            self.mending.note(frame, None, parity.unwrap_or_default());
         }
         self.partials.remove(frame);
         wanted

@@ -34,6 +34,21 @@ impl PacketSet {
         self.0 == 0
     }
 
+    /// How many there are.
+    pub fn count(self) -> u32 {
+        self.0.count_ones()
+    }
+
+    /// Those below `end`.
+    pub fn within(self, end: u8) -> Self {
+        Self(self.0 & Self::run(0..end).0)
+    }
+
+    /// The packets, in order.
+    pub fn iter(self) -> impl Iterator<Item = u8> {
+        self.runs().flatten()
+    }
+
     /// The set as runs of consecutive packets, in order.
     pub fn runs(mut self) -> impl Iterator<Item = Range<u8>> {
         std::iter::from_fn(move || {
@@ -50,10 +65,34 @@ impl PacketSet {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+/// What there is of one frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Pieces {
+    /// Packets of its record.
+    pub packets: PacketSet,
+    /// Places in the parity that it carries.
+    pub parity: PacketSet,
+}
+
+/// Where pieces that are wanted belong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Placement {
+    /// Which of the caller's buffers gathers this frame. The numbers stay small.
+    pub buffer: usize,
+    /// Whether any of the pieces is new.
+    pub fresh: bool,
+    /// Whether the record is now whole.
+    pub whole: bool,
+    /// All that the buffer has.
+    pub pieces: Pieces,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Partial {
-    pub(super) missing: PacketSet,
+    pub(super) pieces: Pieces,
     pub(super) buffer: usize,
+    /// Whether the record's last packet has come, so that no more will.
+    pub(super) ended: bool,
     /// When its last packet came.
     pub(super) heard: Moment,
     /// How many of its bytes came by unicast.
@@ -88,16 +127,17 @@ impl Reassembly {
         self.partials.iter().map(|(frame, partial)| (*frame, partial))
     }
 
-    /// The frame's entry, made if need be with all of `packets` missing.
+    /// Adds pieces to a frame whose record has `all` these packets.
     ///
-    /// A partial frame is worth keeping, since the next repetition may fill its holes. When there
-    /// is no room, the one to go is the last to play of those that are not arriving right now.
-    pub(super) fn entry(
+    /// When there is no room, the frame to go is the last to play of those that are not arriving.
+    pub(super) fn add(
         &mut self,
         now: Moment,
         frame: FrameIndex,
-        packets: PacketSet,
-    ) -> &mut Partial {
+        all: PacketSet,
+        new: Pieces,
+        fetched: u32,
+    ) -> Placement {
         while self.partials.len() >= self.limit && !self.partials.contains_key(&frame) {
             let worst = self
                 .iter()
@@ -106,12 +146,18 @@ impl Reassembly {
             self.remove(worst.expect("the limit is at least one").1);
         }
         let unused = self.partials.len();
-        self.partials.entry(frame).or_insert_with(|| Partial {
-            missing: packets,
+        let partial = self.partials.entry(frame).or_insert_with(|| Partial {
             buffer: self.free.pop().unwrap_or(unused),
-            heard: now,
-            fetched: 0,
-        })
+            ..Partial::default()
+        });
+        let pieces = Pieces {
+            packets: partial.pieces.packets.with(new.packets),
+            parity: partial.pieces.parity.with(new.parity),
+        };
+        let fresh = std::mem::replace(&mut partial.pieces, pieces) != pieces;
+        (partial.heard, partial.fetched) = (now, partial.fetched.saturating_add(fetched));
+        partial.ended = pieces.packets.0 > all.0 >> 1;
+        Placement { buffer: partial.buffer, fresh, whole: pieces.packets == all, pieces }
     }
 
     #[inline]
@@ -142,7 +188,7 @@ mod tests {
         let (mut table, all) = (Reassembly::new(3), PacketSet::run(0..4));
         let later = Moment::ZERO + Reassembly::SETTLE;
         for (now, frame) in [(Moment::ZERO, 1), (Moment::ZERO, 5), (later, 9), (later, 7)] {
-            table.entry(now, FrameIndex(frame), all);
+            table.add(now, FrameIndex(frame), all, Pieces::default(), 0);
         }
         let kept: Vec<_> = table.iter().map(|(frame, partial)| (frame.0, partial.buffer)).collect();
         assert_eq!(kept, [(1, 0), (7, 1), (9, 2)]);

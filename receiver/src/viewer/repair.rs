@@ -109,9 +109,8 @@ impl Viewer {
 
     /// When to poll again, if nothing happens before.
     pub fn next_wake(&self) -> Moment {
-        self.leasing
-            .as_ref()
-            .map_or(self.repair.wake, |leasing| leasing.next_wake().min(self.repair.wake))
+        let lease = self.leasing.as_ref().map_or(Moment::NEVER, |leasing| leasing.next_wake());
+        lease.min(self.repair.wake).min(self.mending.next_wake())
     }
 
     fn hurried(&mut self) -> Option<Fetch> {
@@ -130,6 +129,9 @@ impl Viewer {
                 |frame: &FrameIndex| line.frames.contains(frame) && self.ledger.may_request(*frame);
             let found = rest.iter().position(needed);
             line.scan += found.unwrap_or(rest.len());
+            let found = found.filter(|at| {
+                self.reach.is_none_or(|reach| rest[*at].0 < line.frames.start.0 + reach)
+            });
             let due =
                 found.map(|at| (line.fetch_at(timeline.play_time(rest[at])), rest[at], place));
             first = first.into_iter().chain(due).min();
@@ -143,6 +145,7 @@ impl Viewer {
         let joins = |next: &FrameIndex| {
             line.frames.contains(next)
                 && self.ledger.may_request(*next)
+                && self.wants(*next)
                 && self.rest_of(*next).is_none()
                 && line.fetch_at(timeline.play_time(*next)) <= now + MERGE
         };
@@ -159,7 +162,7 @@ impl Viewer {
     /// A frame that lost packets. It is mended now, whenever it plays, since there is no room to
     /// keep it in pieces until then.
     fn holes(&mut self, now: Moment) -> Option<Fetch> {
-        if self.repair.open >= MAX_OPEN_FOR_HOLES {
+        if self.repair.open >= MAX_OPEN_FOR_HOLES || self.keeps_scraps() {
             return None;
         }
         let damaged = self.partials.iter().filter(|(frame, _)| {
@@ -176,7 +179,13 @@ impl Viewer {
 
     /// The holes in a frame, if part of it is here and can be trusted.
     fn rest_of(&self, frame: FrameIndex) -> Option<Fetch> {
-        let partial = self.partials.get(frame).filter(|_| !self.ledger.is_suspect(frame))?;
-        Some(Fetch::Packets(frame, partial.missing.merged()))
+        let partial = self
+            .partials
+            .get(frame)
+            .filter(|_| !self.ledger.is_suspect(frame) && !self.keeps_scraps())?;
+        Some(Fetch::Packets(
+            frame,
+            self.all_packets(frame).without(partial.pieces.packets).merged(),
+        ))
     }
 }

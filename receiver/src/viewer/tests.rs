@@ -81,8 +81,8 @@ fn packets_of_two_repetitions_make_one_frame() {
     let (mut viewer, frame) = (listener(), FrameIndex(7));
     let mut give =
         |packets| viewer.handle_packets(at(0), frame, PacketSet::run(packets), Via::Multicast);
-    assert_eq!(give(0..6), Some(Placement { buffer: 0, whole: false }));
-    assert_eq!(give(4..10), Some(Placement { buffer: 0, whole: true }));
+    assert_eq!(give(0..6).map(|it| (it.buffer, it.whole)), Some((0, false)));
+    assert_eq!(give(4..10).map(|it| (it.buffer, it.whole)), Some((0, true)));
     assert!(viewer.handle_frame(at(0), frame, play_time(7), Via::Multicast));
     for unwanted in [frame, FrameIndex(FRAMES), FrameIndex(u32::MAX)] {
         assert_eq!(
@@ -222,7 +222,6 @@ fn without_a_timeline_a_new_layering_is_heard_whole() {
     viewer.handle_new_sender(
         Scheme::Fuzzycast,
         &Layers::new(halves.to_vec(), viewer.layout).unwrap(),
-        PacketSize::FULL,
     );
     assert_eq!(joined(&viewer), [0, 1]);
     hear(&mut viewer, 0, 300..FRAMES);

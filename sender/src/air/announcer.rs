@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Listing, Station};
 use fuzzycast_common::keys::SigningKey;
+use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::units::{BitRate, Moment};
 use fuzzycast_common::wire::{LINK_OVERHEAD, Page};
 
@@ -26,6 +27,7 @@ impl Announcer {
     /// Signs a catalogue that repeats as often as `budget` allows.
     pub(crate) fn new(
         key: &SigningKey,
+        secrecy: &Secrecy,
         station: Station,
         revision: u32,
         listings: Vec<Listing>,
@@ -44,10 +46,11 @@ impl Announcer {
                 listings,
             })
             .collect();
-        let bytes: usize = pages.iter().map(|page| page.encode(key).len() + LINK_OVERHEAD).sum();
+        let bytes: usize =
+            pages.iter().map(|page| secrecy.wrap(page.encode(key)).len() + LINK_OVERHEAD).sum();
         let cycle = budget.time_for(bytes as u64).max(Self::SHORTEST_CYCLE);
         pages.iter_mut().for_each(|page| page.cycle = cycle);
-        let pages = pages.iter().map(|page| page.encode(key)).collect();
+        let pages = pages.iter().map(|page| secrecy.wrap(page.encode(key))).collect();
         Self { pages, interval: cycle / count.into(), ..Self::default() }
     }
 

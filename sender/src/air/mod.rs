@@ -4,6 +4,7 @@ mod announcer;
 mod outlet;
 mod read_ahead;
 mod reel;
+mod scribe;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -22,10 +23,15 @@ use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::{Clock, Moment};
 use outlet::{BATCH, Cargo, Outlet};
 pub(crate) use reel::Reel;
+use scribe::Note;
 
+use crate::journal::Journal;
 use crate::options::Network;
-use crate::schedule::{Scheduler, Search, TitleKey};
+use crate::schedule::{LastSent, Scheduler, Search, TitleKey};
 use crate::scheme::TitlePlan;
+
+/// The scheduler does not count the tag that encryption adds to each packet.
+const ROOM_FOR_TAGS: f64 = 0.985;
 
 /// What the socket thread has done.
 #[derive(Debug, Default)]
@@ -36,21 +42,33 @@ pub(crate) struct Counters {
     pub(crate) late_frames: AtomicU64,
 }
 
+/// All that it takes to put a title on the air.
+pub(crate) struct Airing {
+    pub(crate) plan: TitlePlan,
+    pub(crate) reel: Reel,
+    pub(crate) groups: GroupBlock,
+    /// If it is to be checkpointed, with what an earlier run left.
+    pub(crate) journal: Option<(Journal, Option<Vec<LastSent>>)>,
+}
+
 /// What other threads ask of the socket thread.
 pub(crate) enum Command {
-    Add(Box<TitlePlan>, Reel, GroupBlock),
+    Add(Box<Airing>),
+    Move(TitleId, GroupBlock),
     Remove(TitleId),
     Lease(TitleId, LeaseId, Terms, Sender<Directions>),
     EndLease(TitleId, LeaseId),
     Announce(Announcer),
 }
 
-/// Starts the socket thread and its read-ahead. They end when the last handle is dropped.
+/// Starts the socket thread and its helpers. They end when the last handle is dropped.
 pub(crate) fn start(network: &Network, counters: Arc<Counters>) -> io::Result<Sender<Command>> {
     let outlet = Outlet::open(network, Arc::clone(&counters))?;
     let clock = Clock::start();
-    let max_rate = network.max_rate - Announcer::budget(network.max_rate);
+    let max_rate = (network.max_rate - Announcer::budget(network.max_rate))
+        * if network.secrecy.is_secret() { ROOM_FOR_TAGS } else { 1.0 };
     let (read_ahead, batches) = bounded(16);
+    let (scribe, notes) = bounded(256);
     let air = Air {
         scheduler: Scheduler::new(clock.now(), network.packet_size, max_rate, Search::default()),
         announcer: Announcer::default(),
@@ -59,6 +77,9 @@ pub(crate) fn start(network: &Network, counters: Arc<Counters>) -> io::Result<Se
         outlet,
         read_ahead,
         read_until: clock.now(),
+        scribe,
+        notes: Vec::new(),
+        notes_due: Moment::ZERO,
         counters,
         complaints: Throttle::default(),
     };
@@ -66,19 +87,30 @@ pub(crate) fn start(network: &Network, counters: Arc<Counters>) -> io::Result<Se
     thread::Builder::new()
         .name("read-ahead".into())
         .spawn(move || read_ahead::run(clock, &batches))?;
+    thread::Builder::new().name("scribe".into()).spawn(move || scribe::run(&notes))?;
     thread::Builder::new().name("socket".into()).spawn(move || air.run(clock, &inbox))?;
     Ok(commands)
+}
+
+struct Title {
+    reel: Arc<Reel>,
+    groups: GroupBlock,
+    journalled: bool,
 }
 
 struct Air {
     scheduler: Scheduler,
     announcer: Announcer,
     keys: HashMap<TitleId, TitleKey>,
-    titles: HashMap<TitleKey, (Arc<Reel>, GroupBlock)>,
+    titles: HashMap<TitleKey, Title>,
     outlet: Outlet,
     read_ahead: Sender<read_ahead::Batch>,
     /// The disk has been asked for the frames booked before this.
     read_until: Moment,
+    scribe: Sender<(Moment, Vec<Note>)>,
+    /// For the scribe, who gets them at `notes_due`.
+    notes: Vec<Note>,
+    notes_due: Moment,
     counters: Arc<Counters>,
     complaints: Throttle,
 }
@@ -89,7 +121,11 @@ impl Air {
     fn run(mut self, clock: Clock, commands: &Receiver<Command>) {
         loop {
             self.transmit(clock.now());
-            let wake = self.scheduler.next_wake().min(self.announcer.next_wake());
+            let wake = self.announcer.next_wake().min(if self.outlet.is_down() {
+                Moment::NEVER
+            } else {
+                self.scheduler.next_wake()
+            });
             match commands.recv_timeout(wake - clock.now()) {
                 Ok(command) => self.obey(clock.now(), command),
                 Err(RecvTimeoutError::Timeout) => {}
@@ -100,14 +136,36 @@ impl Air {
 
     fn obey(&mut self, now: Moment, command: Command) {
         match command {
-            Command::Add(plan, reel, groups) => {
-                let key = self.scheduler.add_title(now, *plan);
+            Command::Add(airing) => {
+                let Airing { plan, reel, groups, journal } = *airing;
+                let key = self.scheduler.resume_title(
+                    now,
+                    plan,
+                    journal.as_ref().and_then(|(_, history)| history.as_deref()),
+                );
                 self.keys.insert(reel.index.id, key);
-                self.titles.insert(key, (Arc::new(reel), groups));
+                self.titles.insert(
+                    key,
+                    Title { reel: Arc::new(reel), groups, journalled: journal.is_some() },
+                );
+                self.notes
+                    .extend(journal.map(|(journal, history)| Note::Begin(key, journal, history)));
+            }
+            Command::Move(id, groups) => {
+                self.keys
+                    .get(&id)
+                    .and_then(|key| self.titles.get_mut(key))
+                    .into_iter()
+                    .for_each(|title| title.groups = groups);
             }
             Command::Remove(id) => {
                 if let Some(key) = self.keys.remove(&id) {
-                    self.titles.remove(&key);
+                    self.notes.extend(
+                        self.titles
+                            .remove(&key)
+                            .filter(|title| title.journalled)
+                            .map(|_| Note::End(key)),
+                    );
                     self.scheduler.remove_title(key);
                 }
             }
@@ -127,12 +185,14 @@ impl Air {
 
     fn transmit(&mut self, now: Moment) {
         if let Some(page) = self.announcer.poll_page(now) {
-            self.outlet.announce(now, page);
+            self.outlet.announce(page);
         }
         self.read_ahead(now);
+        self.checkpoint(now);
 
         let mut cargo = ArrayVec::<_, BATCH>::new();
         while !cargo.is_full()
+            && !self.outlet.is_down()
             && let Some(burst) = self.scheduler.poll_burst(now)
         {
             if burst.is_late(now) {
@@ -143,10 +203,27 @@ impl Air {
                     );
                 }
             }
-            let (reel, groups) = &self.titles[&burst.title];
+            let Title { reel, groups, journalled } = &self.titles[&burst.title];
+            if burst.last && *journalled {
+                match (self.notes.last_mut(), (burst.title, burst.frame, burst.booked)) {
+                    (Some(Note::Sent(all)), sent) => all.push(sent),
+                    (_, sent) => self.notes.push(Note::Sent(vec![sent])),
+                }
+            }
             cargo.push(Cargo { group: groups.group(burst.channel), reel, burst });
         }
-        self.outlet.send(now, &cargo);
+        self.outlet.send(now, &mut cargo);
+    }
+
+    fn checkpoint(&mut self, now: Moment) {
+        if now >= self.notes_due && !self.notes.is_empty() {
+            self.notes_due = now + scribe::EVERY;
+            if let Err(refused) = self.scribe.try_send((now, std::mem::take(&mut self.notes))) {
+                // The disk is a minute behind. Frames that go unnoted are merely sent again.
+                self.notes = refused.into_inner().1;
+                self.notes.retain(|note| !matches!(note, Note::Sent(_)));
+            }
+        }
     }
 
     fn read_ahead(&mut self, now: Moment) {
@@ -155,7 +232,7 @@ impl Air {
         if until - self.read_until >= STEP {
             let frames = self.scheduler.upcoming(self.read_until.max(now), until);
             let batch =
-                frames.map(|(key, frame)| (Arc::clone(&self.titles[&key].0), frame)).collect();
+                frames.map(|(key, frame)| (Arc::clone(&self.titles[&key].reel), frame)).collect();
             // If the disk is this far behind, more requests would not help it.
             let _ = self.read_ahead.try_send(batch);
             self.read_until = until;

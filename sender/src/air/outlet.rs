@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arrayvec::ArrayVec;
-use fuzzycast_common::net::{Train, Transmitter};
+use fuzzycast_common::net::{Interface, Train, Transmitter};
 use fuzzycast_common::program::Throttle;
+use fuzzycast_common::secrecy::TAG_BYTES;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{DataHeader, LINK_OVERHEAD};
 
@@ -26,57 +27,108 @@ pub(super) struct Cargo<'a> {
     pub(super) group: IpAddr,
 }
 
+impl Cargo<'_> {
+    fn headers(&self) -> impl Iterator<Item = DataHeader> {
+        self.burst.packets.clone().map(|packet| self.reel.header(self.burst.frame, packet))
+    }
+}
+
 pub(super) struct Outlet {
     network: Network,
     transmitter: Transmitter,
+    /// Whether the last announcement could not be sent.
+    down: bool,
+    /// Encrypted payloads, back to back.
+    scratch: Vec<u8>,
     counters: Arc<Counters>,
     complaints: Throttle,
 }
 
 impl Outlet {
     pub(super) fn open(network: &Network, counters: Arc<Counters>) -> io::Result<Self> {
-        let datagram_bytes = DataHeader::BYTES + network.packet_size.get();
-        let transmitter =
-            Transmitter::open(&network.interface, network.port, network.ttl, datagram_bytes)?;
+        let (transmitter, (scratch, complaints)) =
+            (Self::transmitter(network, &network.interface)?, Default::default());
         Ok(Self {
             network: network.clone(),
             transmitter,
+            down: false,
+            scratch,
             counters,
-            complaints: Throttle::default(),
+            complaints,
         })
     }
 
-    pub(super) fn announce(&mut self, now: Moment, page: &[u8]) {
+    fn transmitter(network: &Network, interface: &Interface) -> io::Result<Transmitter> {
+        let tag = if network.secrecy.is_secret() { TAG_BYTES } else { 0 };
+        Transmitter::open(
+            interface,
+            network.port,
+            network.ttl,
+            DataHeader::BYTES + network.packet_size.get() + tag,
+        )
+    }
+
+    /// While the interface is down, frames are better kept waiting than sent nowhere.
+    pub(super) fn is_down(&self) -> bool {
+        self.down
+    }
+
+    /// Announcements also find out when an interface is back, perhaps as a new device.
+    pub(super) fn announce(&mut self, page: &[u8]) {
+        let name = &self.network.interface.name;
+        if self.down {
+            let found = Interface::select(Some(&self.network.interface.address.to_string())).ok();
+            if let Some(Ok(reopened)) =
+                found.iter().flatten().next().map(|it| Self::transmitter(&self.network, it))
+            {
+                self.transmitter = reopened;
+            }
+        }
         let to = self.transmitter.address(self.network.interface.family().announcement_group());
-        let packets = &[[page, &[], &[]].map(IoSlice::new)];
-        match self.transmitter.send(&[Train { to, packets }]) {
-            Ok(()) => {
+        let result =
+            self.transmitter.send(&[Train { to, packets: &[[page, &[], &[]].map(IoSlice::new)] }]);
+        match (std::mem::replace(&mut self.down, result.is_err()), result) {
+            (false, Ok(())) => {
                 _ = self.counters.wire_bytes.fetch_add((page.len() + LINK_OVERHEAD) as u64, Relaxed)
             }
-            Err(error) => self.complain(now, "announcements", &error.cause),
+            (false, Err(error)) => {
+                log::warn!("cannot send on {name}: {}; waiting for it", error.cause)
+            }
+            (true, Ok(())) => log::info!("sending on {name} again"),
+            (true, Err(_)) => {}
         }
     }
 
-    /// Sends at most [`BATCH`] bursts. The kernel gathers each packet from the mapped files, so
-    /// nothing is allocated or copied here.
-    pub(super) fn send(&mut self, now: Moment, cargo: &[Cargo<'_>]) {
-        let mut headers = ArrayVec::<_, PACKETS>::new();
-        for Cargo { burst, reel, .. } in cargo {
-            let header =
-                |packet| DataHeader { title: reel.index.id, frame: burst.frame, packet }.encode();
-            headers.extend(burst.packets.clone().map(header));
-        }
+    /// Sends at most [`BATCH`] bursts. Unless they are encrypted, the kernel gathers each packet
+    /// from the mapped files, and nothing is copied here. Nothing is allocated.
+    pub(super) fn send(&mut self, now: Moment, cargo: &mut ArrayVec<Cargo<'_>, BATCH>) {
+        let (mut scratch, mut spans) =
+            (std::mem::take(&mut self.scratch), ArrayVec::<_, PACKETS>::new());
+        scratch.clear();
+        cargo.retain(|it| {
+            let before = spans.len();
+            let encrypt = |header| {
+                let start = scratch.len();
+                it.reel.encrypt(header, &mut scratch).map(|()| spans.push(start..scratch.len()))
+            };
+            let result = it.headers().try_for_each(encrypt).inspect_err(|_| spans.truncate(before));
+            result.map_err(|error| self.complain(now, it, &error)).is_ok()
+        });
+
+        let headers: ArrayVec<_, PACKETS> =
+            cargo.iter().flat_map(Cargo::headers).map(|header| header.encode()).collect();
         let mut packets = ArrayVec::<_, PACKETS>::new();
-        for Cargo { burst, reel, .. } in cargo {
-            let record_len = reel.index.layout.record_len(burst.frame);
-            for packet in burst.packets.clone() {
-                let span = self.network.packet_size.span(record_len, packet..packet + 1);
-                let [seal, bytes] = reel.record(burst.frame, span);
-                packets.push([IoSlice::new(&headers[packets.len()]), seal, bytes]);
+        for it in cargo.iter() {
+            for header in it.headers() {
+                let [first, second] = match it.reel.is_secret() {
+                    true => [&scratch[spans[packets.len()].clone()], &[]].map(IoSlice::new),
+                    false => it.reel.payload(header.piece),
+                };
+                packets.push([IoSlice::new(&headers[packets.len()]), first, second]);
             }
         }
         let (mut trains, mut rest) = (ArrayVec::<_, BATCH>::new(), &packets[..]);
-        for Cargo { burst, group, .. } in cargo {
+        for Cargo { burst, group, .. } in cargo.iter() {
             let packets;
             (packets, rest) = rest.split_at(burst.packets.len());
             trains.push(Train { to: self.transmitter.address(*group), packets });
@@ -85,16 +137,26 @@ impl Outlet {
         let (mut next, mut bytes) = (0, cargo.iter().map(|it| it.burst.wire_bytes).sum());
         while let Err(error) = self.transmitter.send(&trains[next..]) {
             let failed = &cargo[next + error.train];
-            self.complain(now, failed.reel.index.source.path.display(), &error.cause);
+            self.complain(now, failed, &error.cause);
             bytes -= failed.burst.wire_bytes;
             next += error.train + 1;
         }
         self.counters.wire_bytes.fetch_add(bytes, Relaxed);
+        drop(trains);
+        drop(packets);
+        self.scratch = scratch;
     }
 
-    fn complain(&mut self, now: Moment, what: impl std::fmt::Display, cause: &io::Error) {
-        if self.complaints.allows(now) {
-            log::warn!("cannot send {what} on {}: {cause}", self.network.interface.name);
+    fn complain(&mut self, now: Moment, cargo: &Cargo<'_>, cause: &io::Error) {
+        if matches!(cause.kind(), io::ErrorKind::NetworkDown | io::ErrorKind::NetworkUnreachable) {
+            if !std::mem::replace(&mut self.down, true) {
+                log::warn!(
+                    "cannot send on {}: {cause}; waiting for it",
+                    self.network.interface.name
+                );
+            }
+        } else if self.complaints.allows(now) {
+            log::warn!("cannot send {}: {cause}", cargo.reel.index.source.path.display());
         }
     }
 }

@@ -14,10 +14,11 @@ use fuzzycast_common::http::header::{
 };
 use fuzzycast_common::http::{
     Block, Body, Limits, Method, Peer, Request, Response, Route, Server, StatusCode,
-    blocking_stream, respond, respond_json, respond_text, respond_with_range,
+    blocking_stream, respond, respond_text, respond_with_range,
 };
 use fuzzycast_common::keys::{KeyTag, SigningKey};
 use fuzzycast_common::lease::LeaseId;
+use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::title::{FrameIndex, TitleId};
 use governor::Governor;
 use parking_lot::Mutex;
@@ -39,6 +40,7 @@ const LIMITS: Limits = Limits {
 
 struct Api {
     key: SigningKey,
+    secrecy: Secrecy,
     lineup: Arc<Mutex<Lineup>>,
     governor: Arc<Governor>,
     leases: Arc<Leases>,
@@ -53,7 +55,7 @@ pub(crate) fn serve(
 ) -> io::Result<Server> {
     let governor = Arc::new(Governor::new(network.max_rate, counters));
     let leases = Leases::start(Arc::clone(&lineup), network.cache.map(|cache| cache.ip()))?;
-    let api = Api { key, lineup, governor, leases };
+    let api = Api { key, secrecy: network.secrecy.clone(), lineup, governor, leases };
     Server::start(listener, LIMITS, move |request, peer| api.answer(&request, peer))
 }
 
@@ -76,10 +78,10 @@ impl Api {
             Route::Catalogue => return self.catalogue(request),
             Route::Lease(title, lease) => return self.lease(request, peer, title, lease),
             Route::Timeline(key, id) => {
-                self.index(key, id).map(|index| self.timeline(request, &index))
+                self.index(key, id).map(|index| self.timeline(request, route, &index))
             }
             Route::Block(key, id, block) => {
-                self.index(key, id).and_then(|index| self.block(request, index, block))
+                self.index(key, id).and_then(|index| self.block(request, route, index, block))
             }
         };
         let mut response =
@@ -94,7 +96,7 @@ impl Api {
     }
 
     fn index(&self, key: KeyTag, id: TitleId) -> Option<Arc<Index>> {
-        self.lineup.lock().index(id).filter(|_| key == self.key.public().tag())
+        self.lineup.lock().index(id).filter(|_| key == self.secrecy.key_tag(&self.key.public()))
     }
 
     fn lease(&self, request: &Request, peer: Peer, title: TitleId, lease: LeaseId) -> Response {
@@ -102,12 +104,26 @@ impl Api {
             self.leases.end(title, lease);
             return respond(StatusCode::NO_CONTENT, "text/plain", "");
         }
-        let terms = match serde_json::from_slice(request.body()) {
+        let Ok(body) = self.secrecy.unwrap(request.body()) else {
+            return respond_text(StatusCode::FORBIDDEN, "that is not this sender's secret");
+        };
+        let terms = match serde_json::from_slice(&body) {
             Ok(terms) => terms,
             Err(error) => return respond_text(StatusCode::BAD_REQUEST, error),
         };
         match self.leases.renew(peer.remote, title, lease, terms) {
-            Ok(Some(grant)) => respond_json(&grant),
+            Ok(Some(grant)) => {
+                let media_type = if self.secrecy.is_secret() {
+                    "application/octet-stream"
+                } else {
+                    "application/json"
+                };
+                respond(
+                    StatusCode::OK,
+                    media_type,
+                    self.secrecy.wrap(serde_json::to_vec(&grant).expect("it has only text keys")),
+                )
+            }
             Ok(None) => respond_text(StatusCode::NOT_FOUND, "that is not on the air"),
             Err(error) => {
                 let status = if error.is::<Refusal>() {
@@ -138,13 +154,13 @@ impl Api {
         response
     }
 
-    fn timeline(&self, request: &Request, index: &Index) -> Response {
-        match index.timeline() {
-            Ok(timeline) => {
-                self.document(request, "timeline", timeline.encode(&self.key, index.id).into())
-            }
-            Err(error) => unreadable(&error),
-        }
+    fn timeline(&self, request: &Request, route: Route, index: &Index) -> Response {
+        let mut document = match index.timeline() {
+            Ok(timeline) => timeline.encode(&self.key, index.id),
+            Err(error) => return unreadable(&error),
+        };
+        self.secrecy.scramble(route, 0, &mut document);
+        self.document(request, "timeline", document.into())
     }
 
     fn document(&self, request: &Request, tag: &str, document: Bytes) -> Response {
@@ -158,13 +174,24 @@ impl Api {
         })
     }
 
-    fn block(&self, request: &Request, index: Arc<Index>, block: Block) -> Option<Response> {
+    fn block(
+        &self,
+        request: &Request,
+        route: Route,
+        index: Arc<Index>,
+        block: Block,
+    ) -> Option<Response> {
         let frames = Some(block.frames(index.layout)).filter(|frames| !frames.is_empty())?;
         let size = Block::span(index.layout, FrameIndex(frames.end.0 - 1)).end;
         Some(respond_with_range(request, size, "block", |range| -> Result<Body, _> {
             let mut records =
                 Records::open(index, frames.start, range).map_err(|error| unreadable(&error))?;
-            Ok(self.governor.pace(blocking_stream(move || records.next())))
+            let secrecy = self.secrecy.clone();
+            let scrambled = move |(offset, mut bytes): (u64, Vec<u8>)| {
+                secrecy.scramble(route, offset, &mut bytes);
+                Bytes::from(bytes)
+            };
+            Ok(self.governor.pace(blocking_stream(move || Ok(records.next()?.map(&scrambled)))))
         }))
     }
 }

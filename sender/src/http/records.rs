@@ -1,20 +1,17 @@
 //! Reads records for HTTP.
 
-use std::fs::File;
-use std::io::{self, Read, Seek};
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use fuzzycast_common::title::FrameIndex;
 
-use crate::library::Index;
+use crate::library::{Files, Index};
 
 /// A range of the records that start at some frame, one record at a time.
 pub(super) struct Records {
     index: Arc<Index>,
-    frames: File,
-    seals: File,
+    files: Files,
     first: FrameIndex,
     left: Range<u64>,
 }
@@ -25,12 +22,11 @@ impl Records {
         first: FrameIndex,
         range: Range<u64>,
     ) -> io::Result<Self> {
-        let (frames, seals) = (File::open(&index.source.path)?, File::open(index.seals_path())?);
-        index.source.check(&frames)?;
-        Ok(Self { index, frames, seals, first, left: range })
+        Ok(Self { files: index.open()?, index, first, left: range })
     }
 
-    pub(super) fn next(&mut self) -> io::Result<Option<Bytes>> {
+    /// The next bytes, and where in the block they start.
+    pub(super) fn next(&mut self) -> io::Result<Option<(u64, Vec<u8>)>> {
         if self.left.is_empty() {
             return Ok(None);
         }
@@ -40,22 +36,8 @@ impl Records {
         let start = (self.left.start % record_bytes) as usize;
         let len =
             (layout.record_len(frame) - start).min((self.left.end - self.left.start) as usize);
+        let (offset, mut bytes) = (self.left.start, vec![0; len]);
         self.left.start += len as u64;
-
-        let mut bytes = Vec::with_capacity(len);
-        let spans = self.index.locate(frame, start..start + len);
-        for (mut file, span) in
-            [&self.seals, &self.frames].into_iter().zip(spans).filter(|(_, span)| !span.is_empty())
-        {
-            file.seek(io::SeekFrom::Start(span.start))?;
-            file.take(span.end - span.start).read_to_end(&mut bytes)?;
-        }
-        // A cache would keep wrong bytes for good, so none may leave.
-        self.index.source.check(&self.frames)?;
-        if bytes.len() == len {
-            Ok(Some(bytes.into()))
-        } else {
-            Err(io::ErrorKind::UnexpectedEof.into())
-        }
+        self.index.read(&self.files, frame, start, &mut bytes).map(|()| Some((offset, bytes)))
     }
 }

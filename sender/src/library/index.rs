@@ -8,6 +8,7 @@ use std::sync::{Arc, Weak};
 
 use anyhow::{Context, ensure};
 use bytes::BufMut;
+use fuzzycast_common::sys::read_exact_at;
 use fuzzycast_common::title::{FrameIndex, Layout, SEAL_BYTES, Timeline, TitleId};
 use fuzzycast_common::units::{BitRate, PlayTime};
 use fuzzycast_common::wire::{Fields, FrameDigest, Seal};
@@ -39,6 +40,12 @@ pub(crate) struct Index {
     seals_at: u64,
     /// In memory only while something uses it.
     timeline: Mutex<Weak<Timeline>>,
+}
+
+/// A title's file and its index, open for reading.
+pub(crate) struct Files {
+    pub(crate) frames: File,
+    pub(crate) seals: File,
 }
 
 impl Index {
@@ -108,7 +115,7 @@ impl Index {
         head.put_u16(survey.media_type.len() as u16);
         head.extend(survey.media_type.as_bytes());
         let cache = Self::cache(state, &source.path, bitrate);
-        cache.write(&[&head, seals.as_flattened()])?;
+        cache.write([&head[..], seals.as_flattened()].map(Ok))?;
         Self::load(&cache, source).context("its index did not read back")
     }
 
@@ -122,6 +129,36 @@ impl Index {
             .ok_or_else(|| io::Error::other("its index is damaged"))?;
         *shared = Arc::downgrade(&timeline);
         Ok(timeline)
+    }
+
+    pub(crate) fn open(&self) -> io::Result<Files> {
+        let frames = File::open(&self.source.path)?;
+        self.source.check(&frames)?;
+        Ok(Files { frames, seals: File::open(self.seals_path())? })
+    }
+
+    /// Fills `out` from a place in a frame's record. It fails if the file has changed, since wrong
+    /// bytes would stay in a cache for good, and would use a packet's nonce again.
+    pub(crate) fn read(
+        &self,
+        files: &Files,
+        frame: FrameIndex,
+        start: usize,
+        out: &mut [u8],
+    ) -> io::Result<()> {
+        let [seal, bytes] = self.locate(frame, start..start + out.len());
+        let (seal_part, frame_part) = out.split_at_mut((seal.end - seal.start) as usize);
+        read_exact_at(&files.seals, seal_part, seal.start)?;
+        read_exact_at(&files.frames, frame_part, bytes.start)?;
+        self.source.check(&files.frames)
+    }
+
+    /// Whether its file in the state folder has gone or been cut short since it was made.
+    pub(crate) fn is_lost(&self) -> bool {
+        !self
+            .seals_path()
+            .metadata()
+            .is_ok_and(|it| it.len() == self.seal_span(FrameIndex(self.layout.frame_count())).start)
     }
 
     /// Where a span of a frame's record lies: partly in the file of seals, partly in the title's.

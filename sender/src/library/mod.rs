@@ -1,6 +1,7 @@
 //! The operator's files: finding them, indexing them, and noticing when they change.
 
 mod index;
+mod parity;
 mod scan;
 #[cfg(test)]
 mod tests;
@@ -12,8 +13,9 @@ use std::time::Duration;
 
 use fuzzycast_common::title::Timeline;
 use fuzzycast_common::units::BitRate;
-pub(crate) use index::Index;
+pub(crate) use index::{Files, Index};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+pub(crate) use parity::Parity;
 pub(crate) use scan::Candidate;
 use scan::Scan;
 

@@ -3,7 +3,7 @@ use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{BitRate, Moment};
 
 use super::calendar::{Calendar, Route, TitleLoad};
-use super::lane::{Pace, wire_factor};
+use super::lane::{Job, wire_factor};
 use super::pacer::{LaneKey, Pacer};
 use super::{Slot, TitleKey, Window};
 use crate::scheme::TitlePlan;
@@ -24,13 +24,26 @@ impl Booker<'_> {
         self.calendar.book(self.load, frame, Route::layer(layer), window)
     }
 
-    /// Declares that frames with these periods will repeat from now on, or with a `sign` of -1 that
-    /// they no longer will. The calendar makes room for them, and the pacer keeps their pace.
-    pub(crate) fn stand(&mut self, periods: impl Iterator<Item = u64>, sign: f64) {
-        let frame_bytes = self.plan.timeline().layout().frame_bytes() as u64;
-        let rate =
-            BitRate::of(frame_bytes, Slot::LENGTH) * self.calendar.allot(self.load, periods, sign);
-        self.pacer.set_pace(LaneKey::shared(self.key), Pace::Mean(self.on_wire(rate)));
+    /// Sends a frame on its layer ahead of all that is booked, and after other overdue frames.
+    pub(crate) fn send_overdue(&mut self, now: Slot, frame: FrameIndex) {
+        let layer = self.plan.layers().of(self.plan.timeline().play_time(frame));
+        self.pacer.push(
+            LaneKey::shared(self.key),
+            Job::new(self.plan.carriage(), frame, layer, now.start(), Moment::ZERO),
+        );
+    }
+
+    /// Declares that these frames will repeat with these periods from now on, or with a `sign` of
+    /// -1 that they no longer will. The calendar makes room for them, and the pacer keeps their pace.
+    pub(crate) fn stand(&mut self, frames: impl Iterator<Item = (FrameIndex, u64)>, sign: f64) {
+        let mut bytes_a_slot = 0.0;
+        let periods = frames.map(|(frame, period)| {
+            bytes_a_slot += self.plan.carriage().air_len(frame) as f64 / period as f64;
+            period
+        });
+        self.calendar.allot(self.load, periods, sign);
+        let change = self.on_wire(BitRate::of(1, Slot::LENGTH) * (sign * bytes_a_slot));
+        self.pacer.adjust_mean(self.key, change);
     }
 
     /// Books a frame as part of a stream: on that channel, at that time, at the channel's rate.
@@ -46,10 +59,8 @@ impl Booker<'_> {
 
     /// Sets the rate, without headers, of the streams on a channel.
     pub(crate) fn set_stream_rate(&mut self, channel: Channel, rate: BitRate) {
-        self.pacer.set_pace(
-            LaneKey::of(self.key, Route::stream(channel)),
-            Pace::Steady(self.on_wire(rate)),
-        );
+        self.pacer
+            .set_stream_rate(LaneKey::of(self.key, Route::stream(channel)), self.on_wire(rate));
     }
 
     fn on_wire(&self, rate: BitRate) -> BitRate {

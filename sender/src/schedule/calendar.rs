@@ -103,7 +103,7 @@ impl Calendar {
     }
 
     /// Counts frames that repeat with these periods towards the allotment, or with a `sign` of -1
-    /// takes them out again. Returns how many of the title's frames a slot then has on average.
+    /// takes them out again.
     ///
     /// The paper books short periods first and lets a frame fill a slot up to the rate of those
     /// before it. In a rolling calendar long periods book first, so the rule is mirrored.
@@ -112,7 +112,7 @@ impl Calendar {
         title: &mut TitleLoad,
         periods: impl Iterator<Item = u64>,
         sign: f64,
-    ) -> f64 {
+    ) {
         let mut rates = Vec::new();
         for period in periods {
             rates.resize(rates.len().max(period as usize + 1), 0.0);
@@ -126,7 +126,6 @@ impl Calendar {
         }
         title.mean = (title.mean + sum).max(0.0);
         title.limit = (title.mean * TitleLoad::LUMPINESS).ceil().max(1.0) as u16;
-        title.mean
     }
 
     /// Books a frame somewhere in its window, and says where.

@@ -6,32 +6,61 @@ use std::ops::Range;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::Channel;
-use fuzzycast_common::title::{FrameIndex, Layout, PacketSize};
+use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, SEAL_BYTES};
 use fuzzycast_common::units::{BitRate, Moment};
 use fuzzycast_common::wire::{DataHeader, LINK_OVERHEAD};
 
 use super::bucket::Bucket;
 use super::{Burst, Slot, TitleKey};
+use crate::scheme::Carriage;
 
 /// A frame that waits to be sent.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Job {
-    pub(super) frame: FrameIndex,
-    pub(super) channel: Channel,
-    pub(super) record_len: usize,
-    pub(super) booked: Moment,
-    pub(super) due: Moment,
+    frame: FrameIndex,
+    channel: Channel,
+    parity: u8,
+    record_len: usize,
+    booked: Moment,
+    due: Moment,
 }
 
-/// The size on the wire of some packets of a record.
-fn wire_bytes(size: PacketSize, record_len: usize, packets: Range<u8>) -> u64 {
-    let headers = packets.len() * (DataHeader::BYTES + LINK_OVERHEAD);
-    (size.span(record_len, packets).len() + headers) as u64
+impl Job {
+    #[inline]
+    pub(super) fn new(
+        carriage: &Carriage,
+        frame: FrameIndex,
+        channel: Channel,
+        booked: Moment,
+        due: Moment,
+    ) -> Self {
+        Self {
+            frame,
+            channel,
+            parity: carriage.parity(frame),
+            record_len: carriage.timeline.layout().record_len(frame),
+            booked,
+            due,
+        }
+    }
+
+    fn packets(&self, size: PacketSize) -> u8 {
+        self.parity + size.count(self.record_len)
+    }
+
+    /// The size of some of its packets, with their headers.
+    fn wire_bytes(&self, size: PacketSize, packets: Range<u8>) -> u64 {
+        let payload =
+            size.span(usize::from(self.parity) * size.get() + self.record_len, packets.clone());
+        (payload.len() + packets.len() * HEADERS) as u64
+    }
 }
+
+const HEADERS: usize = DataHeader::BYTES + LINK_OVERHEAD;
 
 /// How much larger a title's frames are on the wire.
 pub(crate) fn wire_factor(layout: Layout, size: PacketSize) -> f64 {
-    wire_bytes(size, layout.record_bytes(), 0..size.count(layout.record_bytes())) as f64
+    (layout.record_bytes() + usize::from(size.count(layout.record_bytes())) * HEADERS) as f64
         / layout.frame_bytes() as f64
 }
 
@@ -84,6 +113,8 @@ impl Lane {
     /// An uneven lane runs this much faster than its mean. Past 1.43, a port that the title fills
     /// to 70% would overflow.
     const HEADROOM: f64 = 1.25;
+    /// And this much while it is overdue.
+    const CATCH_UP: f64 = 1.4;
     /// A lane aims this far ahead of its deadlines, since a sleep may overrun.
     const AHEAD: Duration = Duration::from_millis(25);
     /// A viewer may hear a dozen streams at once, so each sends only this much of itself at a time.
@@ -119,11 +150,13 @@ impl Lane {
         backlog: &mut Vec<(Moment, u64)>,
     ) {
         let (first, sent) = (backlog.len(), std::iter::once(self.sent).chain(std::iter::repeat(0)));
-        let rest = |(job, sent): (&Job, u8)| {
-            (job.due, wire_bytes(size, job.record_len, sent..size.count(job.record_len)))
-        };
+        let rest =
+            |(job, sent): (&Job, u8)| (job.due, job.wire_bytes(size, sent..job.packets(size)));
         backlog.extend(self.jobs.iter().zip(sent).map(rest));
         let rate = match self.pace {
+            // After a restart or a suspension, a rush would only lose the frames at viewers' ports.
+            Pace::Mean(mean) if mean > BitRate::ZERO && self.due() < now => (mean * Self::CATCH_UP)
+                .max(BitRate::of(backlog[first].1, Duration::from_millis(100))),
             Pace::Mean(mean) => {
                 rate_needed(now, Self::AHEAD, self.bucket.debt(now), &backlog[first..])
                     .max(mean * Self::HEADROOM)
@@ -148,21 +181,23 @@ impl Lane {
 
     /// Takes the next few packets. The lane must not be empty.
     pub(super) fn take(&mut self, now: Moment, title: TitleKey, size: PacketSize) -> Burst {
-        let Job { frame, channel, record_len, booked, due } = self.jobs[0];
+        let job @ Job { frame, channel, booked, due, .. } = self.jobs[0];
         let most = match self.pace {
             Pace::Mean(_) => Burst::MAX_PACKETS,
             Pace::Steady(rate) => (rate.bytes_in(Self::STREAM_BURST) / size.get() as u64)
                 .clamp(2, Burst::MAX_PACKETS.into()) as u8,
         };
-        let left = size.count(record_len) - self.sent;
+        let left = job.packets(size) - self.sent;
         let packets = self.sent..self.sent + left.div_ceil(left.div_ceil(most));
         let last = packets.len() == usize::from(left);
         self.sent = if last { 0 } else { packets.end };
         if last {
             self.jobs.pop_front();
         }
-        let wire_bytes = wire_bytes(size, record_len, packets.clone());
+        let wire_bytes = job.wire_bytes(size, packets.clone());
+        let seal = if packets.contains(&job.parity) { SEAL_BYTES } else { 0 };
+        let payload_bytes = wire_bytes - (packets.len() * HEADERS + seal) as u64;
         self.bucket.spend(now, wire_bytes);
-        Burst { title, frame, channel, packets, last, wire_bytes, booked, due }
+        Burst { title, frame, channel, packets, last, payload_bytes, wire_bytes, booked, due }
     }
 }

@@ -49,6 +49,21 @@ impl TitleKey {
 /// The size of a library, which keeps every [`TitleKey`] and the catalogue in range.
 pub(crate) const MAX_TITLES: usize = 8000;
 
+/// When a frame was last sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct LastSent {
+    /// If it never was, this is how long its title has been on the air.
+    pub(crate) ago: Duration,
+    pub(crate) ever: bool,
+}
+
+impl LastSent {
+    /// In slots, rounded up.
+    pub(crate) fn slots(self) -> u64 {
+        self.ago.as_nanos().div_ceil(Slot::LENGTH.as_nanos()) as u64
+    }
+}
+
 struct Title {
     plan: TitlePlan,
     policy: Box<dyn Policy>,
@@ -78,6 +93,16 @@ impl Scheduler {
     /// # Panics
     /// With 65,536 titles on the air already.
     pub fn add_title(&mut self, now: Moment, plan: TitlePlan) -> TitleKey {
+        self.resume_title(now, plan, None)
+    }
+
+    /// The same, and with a history of each frame it keeps an earlier run's promises too.
+    pub(crate) fn resume_title(
+        &mut self,
+        now: Moment,
+        plan: TitlePlan,
+        history: Option<&[LastSent]>,
+    ) -> TitleKey {
         if self.titles.is_empty() {
             self.calendar.skip_to(Slot::at(now));
         }
@@ -86,7 +111,7 @@ impl Scheduler {
         self.titles.resize_with(self.titles.len().max(free + 1), || None);
         let load = TitleLoad::new(key, plan.timeline().layout().frame_bytes());
         self.titles[free] = Some(Title { policy: plan.policy(), plan, load });
-        self.tell(key, |policy, calendar| policy.start(Slot::at(now), calendar));
+        self.tell(key, |policy, calendar| policy.start(Slot::at(now), history, calendar));
         key
     }
 
@@ -156,13 +181,14 @@ impl Scheduler {
             let Title { plan, policy, load } = on_air(&mut self.titles, booking.title);
             load.clear(slot);
             if policy.confirms(slot, booking.frame) {
-                let job = Job {
-                    frame: booking.frame,
-                    channel: booking.route.channel(),
-                    record_len: plan.timeline().layout().record_len(booking.frame),
-                    booked: slot.start(),
-                    due: (slot + booking.slack.into()).start() + PACING,
-                };
+                let due = (slot + booking.slack.into()).start() + PACING;
+                let job = Job::new(
+                    plan.carriage(),
+                    booking.frame,
+                    booking.route.channel(),
+                    slot.start(),
+                    due,
+                );
                 self.pacer.push(LaneKey::of(booking.title, booking.route), job);
             }
         }

@@ -23,10 +23,12 @@ pub struct Burst {
     pub frame: FrameIndex,
     /// Which of the title's groups it goes to.
     pub channel: Channel,
-    /// Which packets of the frame's record.
+    /// Which packets: first comes the parity that the frame carries, and then its record.
     pub packets: Range<u8>,
     /// Whether they end the record.
     pub last: bool,
+    /// Their bytes of the frame and of parity.
+    pub payload_bytes: u64,
     /// Their size on the wire, headers included.
     pub wire_bytes: u64,
     /// The start of the slot that the calendar gave the frame.
@@ -121,16 +123,24 @@ impl Pacer {
         self.packet_size
     }
 
-    pub(super) fn set_pace(&mut self, lane: LaneKey, pace: Pace) {
-        let mean = |pace| if let Pace::Mean(mean) = pace { mean } else { BitRate::ZERO };
-        let old = std::mem::replace(&mut self.lanes.get(lane).pace, pace);
-        self.mean = self.mean + mean(pace) - mean(old);
+    pub(super) fn set_stream_rate(&mut self, lane: LaneKey, rate: BitRate) {
+        self.lanes.get(lane).pace = Pace::Steady(rate);
     }
 
-    /// Drops a title's lanes, and whatever is queued in them.
+    /// Adds to the mean rate of a title's layers; `change` may be negative.
+    pub(super) fn adjust_mean(&mut self, title: TitleKey, change: BitRate) {
+        // What rounding leaves of a rate that has been taken out again is no rate.
+        let adjusted = |mean: BitRate| {
+            Some(mean + change).filter(|rate| rate.bps() > 1e-3).unwrap_or_default()
+        };
+        if let Pace::Mean(mean) = &mut self.lanes.get(LaneKey::shared(title)).pace {
+            (*mean, self.mean) = (adjusted(*mean), adjusted(self.mean));
+        }
+    }
+
+    /// Drops a title's lanes, and whatever is queued in them. Its mean must be zero by now.
     pub(super) fn remove(&mut self, title: TitleKey) {
-        self.set_pace(LaneKey::shared(title), Pace::default());
-        self.lanes.0[title.as_usize()] = Vec::new();
+        self.lanes.0.get_mut(title.as_usize()).map(std::mem::take);
         self.resting.retain(|Reverse((_, lane))| lane.0 != title);
         self.ready.retain(|Reverse((_, lane))| lane.0 != title);
     }

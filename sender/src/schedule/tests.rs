@@ -75,7 +75,7 @@ fn no_title_overflows_a_64_kb_queue_at_70_percent_of_the_ports_speed() {
     let plans = library();
     let bursts = Bench::new(&plans, BitRate::UNLIMITED).run(600);
     assert_eq!(late(&bursts), 0);
-    let port = |plan: &TitlePlan| plan.wire_rate(PacketSize::FULL) * (1.0 / 0.7);
+    let port = |plan: &TitlePlan| plan.wire_rate() * (1.0 / 0.7);
     for (key, plan) in plans.iter().enumerate() {
         let title = bursts.iter().filter(|(_, burst)| burst.title.as_usize() == key);
         let queue = longest_queue(title, port(plan));
@@ -88,7 +88,7 @@ fn no_title_overflows_a_64_kb_queue_at_70_percent_of_the_ports_speed() {
 #[test]
 fn a_tight_rate_cap_holds_and_makes_no_frame_late() {
     let plans = library();
-    let needed: BitRate = plans.iter().map(|plan| plan.wire_rate(PacketSize::FULL)).sum();
+    let needed: BitRate = plans.iter().map(|plan| plan.wire_rate()).sum();
     let cap = needed * RATE_MARGIN;
     let bursts = Bench::new(&plans, cap).run(600);
     assert!(longest_queue(bursts.iter(), cap) < 50_000);
@@ -121,4 +121,43 @@ fn titles_come_and_go_without_disturbing_the_others() {
         with.iter().filter(|(_, burst)| burst.title == TitleKey(1)).map(|(_, burst)| burst.frame.0);
     assert!(sent.collect::<std::collections::BTreeSet<_>>().into_iter().eq(0..frames));
     assert_eq!(late(&without) + late(&with), 0);
+}
+
+/// The most by which any frame's next transmission ends after its promise, given when each began.
+fn worst_breach(plan: &TitlePlan, began: &mut [Moment], bursts: &[(Moment, Burst)]) -> Duration {
+    let (mut worst, mut start) = (Duration::ZERO, Moment::ZERO);
+    for (now, burst) in bursts {
+        start = if burst.packets.start == 0 { *now } else { start };
+        if burst.last {
+            let promise = plan.wait() + plan.timeline().play_time(burst.frame).as_duration();
+            worst = worst.max(
+                *now - (std::mem::replace(&mut began[burst.frame.as_usize()], start) + promise),
+            );
+        }
+    }
+    worst
+}
+
+#[test]
+fn after_a_restart_or_a_suspension_no_frame_is_later_than_the_downtime_and_there_is_no_rush() {
+    let plan = plan(300, 4.0, 5);
+    for (restart, downtime) in [(true, 1), (true, 20), (false, 20)] {
+        let mut bench = Bench::new(std::slice::from_ref(&plan), BitRate::UNLIMITED);
+        let mut began = vec![Moment::ZERO; plan.timeline().play_order().len()];
+        assert_eq!(worst_breach(&plan, &mut began, &bench.run(100)), Duration::ZERO);
+        bench.now += Duration::from_secs(downtime);
+        if restart {
+            let history: Vec<_> = began
+                .iter()
+                .map(|at| LastSent { ago: bench.now - *at, ever: *at > Moment::ZERO })
+                .collect();
+            bench.scheduler =
+                Scheduler::new(bench.now, PacketSize::FULL, BitRate::UNLIMITED, Search::default());
+            bench.scheduler.resume_title(bench.now, plan.clone(), Some(&history));
+        }
+        let bursts = bench.run(400);
+        assert!(worst_breach(&plan, &mut began, &bursts) <= Duration::from_secs(downtime));
+        assert!(longest_queue(bursts.iter(), plan.wire_rate() * (1.0 / 0.7)) < 100_000);
+        assert_eq!(late(&bursts[bursts.len() / 2..]), 0);
+    }
 }

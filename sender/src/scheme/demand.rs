@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::lease::{Directions, LeaseId, Terms};
-use fuzzycast_common::title::{FrameIndex, Timeline};
+use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::Moment;
 
-use super::{BY_LAYERS, Policy};
+use super::{BY_LAYERS, Carriage, Policy};
 use crate::schedule::{Booker, GUARD, Slot, Window};
 
 /// From a grant until the viewer hears its groups.
@@ -46,19 +46,19 @@ struct Lease {
 
 impl Lease {
     /// The last slot in which the frame at the cursor can go.
-    fn latest(&self, timeline: &Timeline) -> Option<(FrameIndex, Slot)> {
-        let frame = *timeline.play_order().get(self.cursor)?;
-        let due_in = Duration::from_millis(self.terms.due_in_ms.unsigned_abs().into());
-        let due = self.dated + (timeline.play_time(frame) - self.terms.position());
-        Some((
-            frame,
-            Slot::at(if self.terms.due_in_ms < 0 { due - due_in } else { due + due_in } - GUARD),
-        ))
+    fn latest(&self, carriage: &Carriage) -> Option<(FrameIndex, Slot)> {
+        let frame = *carriage.timeline.play_order().get(self.cursor)?;
+        let after = i64::from(carriage.send_by(frame).as_millis())
+            - i64::from(self.terms.position_ms)
+            + i64::from(self.terms.due_in_ms);
+        let due =
+            Moment::from_nanos(self.dated.as_nanos().saturating_add_signed(after * 1_000_000));
+        Some((frame, Slot::at(due - GUARD)))
     }
 }
 
 pub(super) struct Demand {
-    timeline: Arc<Timeline>,
+    carriage: Arc<Carriage>,
     frames: Vec<FrameState>,
     leases: Vec<Lease>,
     /// When each lease's cursor next moves. Apart from the leases, since every slot reads them all.
@@ -67,15 +67,15 @@ pub(super) struct Demand {
 }
 
 impl Demand {
-    pub(super) fn new(timeline: Arc<Timeline>) -> Self {
-        let frames = vec![FrameState::default(); timeline.play_order().len()];
-        Self { timeline, frames, leases: Vec::new(), wakes: Vec::new(), places: HashMap::new() }
+    pub(super) fn new(carriage: Arc<Carriage>) -> Self {
+        let frames = vec![FrameState::default(); carriage.timeline.play_order().len()];
+        Self { carriage, frames, leases: Vec::new(), wakes: Vec::new(), places: HashMap::new() }
     }
 
     /// Moves a lease's cursor up to the horizon, and says when it next moves.
     fn serve(&mut self, now: Slot, place: usize, calendar: &mut Booker<'_>) -> Slot {
         let lease = &mut self.leases[place];
-        while let Some((frame, latest)) = lease.latest(&self.timeline) {
+        while let Some((frame, latest)) = lease.latest(&self.carriage) {
             if latest > now + HORIZON {
                 return latest - HORIZON;
             }
@@ -125,7 +125,7 @@ impl Policy for Demand {
         terms: Terms,
         _: &mut Booker<'_>,
     ) -> Directions {
-        let first = self.timeline.rank(terms.position());
+        let first = self.carriage.timeline.rank(terms.position());
         let mut lease =
             Lease { id, terms, dated: now, since: Slot::at(now + JOIN) + 1, first, cursor: first };
         match self.places.get(&id) {

@@ -1,13 +1,14 @@
 //! The periodic broadcast (Fuzzycast 2.1): each frame once in every `wait + play time`.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::title::{FrameIndex, Timeline};
+use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::PlayTime;
 
-use super::{Policy, TitlePlan};
-use crate::schedule::{Booker, GUARD, Slot, Window};
+use super::{Carriage, Policy, TitlePlan};
+use crate::schedule::{Booker, GUARD, LastSent, Slot, Window};
 
 /// How far apart a frame's transmissions may be, in slots.
 #[derive(Clone, Copy, Debug)]
@@ -24,8 +25,16 @@ impl Periods {
     /// another 1.3% of bandwidth.
     const DELAY: u32 = 50;
 
-    pub(super) fn new(wait: Duration) -> Self {
-        Self { wait, allowance: Slot::count(wait / Self::DELAY) }
+    /// With parity, a viewer must first see that a frame's last packet is lost, and then decode.
+    const MENDING: Duration = Duration::from_millis(300);
+
+    pub(super) fn new(plan: &TitlePlan) -> Self {
+        let mending =
+            if plan.carriage().stripes().len() > 0 { Self::MENDING } else { Duration::ZERO };
+        Self {
+            wait: plan.wait().saturating_sub(mending),
+            allowance: Slot::count(plan.wait() / Self::DELAY),
+        }
     }
 
     pub(super) fn ideal(self, play_time: PlayTime) -> u64 {
@@ -45,7 +54,7 @@ impl Periods {
 }
 
 pub(super) struct Fuzzycast {
-    timeline: Arc<Timeline>,
+    carriage: Arc<Carriage>,
     periods: Periods,
 }
 
@@ -54,43 +63,63 @@ impl Fuzzycast {
     const FIRST_REACH: u64 = 16;
 
     pub(super) fn new(plan: &TitlePlan) -> Self {
-        Self { timeline: Arc::clone(plan.timeline()), periods: Periods::new(plan.wait()) }
+        Self { carriage: Arc::clone(plan.carriage()), periods: Periods::new(plan) }
     }
 
     /// Tells the calendar that these frames repeat, or with a `sign` of -1 that they no longer do.
     pub(super) fn stand(&self, frames: &[FrameIndex], sign: f64, calendar: &mut Booker<'_>) {
         calendar.stand(
-            frames.iter().map(|frame| self.periods.ideal(self.timeline.play_time(*frame))),
+            frames.iter().map(|frame| (*frame, self.periods.ideal(self.carriage.send_by(*frame)))),
             sign,
         );
     }
 
-    /// Spreads the first bookings of frames, given in play order, over their periods by the golden
-    /// ratio, so that the broadcast is as even in its first second as it is later.
-    pub(super) fn book_first(&self, now: Slot, frames: &[FrameIndex], calendar: &mut Booker<'_>) {
+    /// Makes the first bookings of frames, given in play order.
+    ///
+    /// A frame that an earlier run sent is booked a period after that, and goes at once if that has
+    /// passed. The others are spread over their periods by the golden ratio, so that the broadcast
+    /// is as even in its first second as it is later.
+    pub(super) fn book_first(
+        &self,
+        now: Slot,
+        frames: &[FrameIndex],
+        history: Option<&[LastSent]>,
+        calendar: &mut Booker<'_>,
+    ) {
         const GOLDEN_RATIO: f64 = 0.618_033_988_749_894_9;
-        let mut phase = 0.0;
+        let (mut phase, mut overdue) = (0.0, Vec::new());
         for &frame in frames.iter().rev() {
             phase = (phase + GOLDEN_RATIO) % 1.0;
-            let regular = self.periods.window(now, self.timeline.play_time(frame));
-            let ideal = now + ((regular.ideal - now) as f64 * phase) as u64;
-            let latest = regular.latest.min(ideal + Self::FIRST_REACH);
+            let last = history.map_or_else(LastSent::default, |history| history[frame.as_usize()]);
+            let (regular, gone) =
+                (self.periods.window(now, self.carriage.send_by(frame)), last.slots());
+            if gone > regular.latest - now {
+                overdue.push((Reverse(gone - (regular.latest - now)), frame));
+                continue;
+            }
+            let ideal = now
+                + ((regular.ideal - gone - now) as f64 * if last.ever { 1.0 } else { phase })
+                    as u64;
+            let latest = (regular.latest - gone).min(ideal + Self::FIRST_REACH);
             calendar.book(frame, Window { earliest: ideal - Self::FIRST_REACH, ideal, latest });
         }
+        overdue.sort_unstable();
+        overdue.into_iter().for_each(|(_, frame)| calendar.send_overdue(now, frame));
     }
 }
 
 impl Policy for Fuzzycast {
-    fn start(&mut self, now: Slot, calendar: &mut Booker<'_>) {
-        self.stand(self.timeline.play_order(), 1.0, calendar);
-        self.book_first(now, self.timeline.play_order(), calendar);
+    fn start(&mut self, now: Slot, history: Option<&[LastSent]>, calendar: &mut Booker<'_>) {
+        let frames = self.carriage.timeline.play_order();
+        self.stand(frames, 1.0, calendar);
+        self.book_first(now, frames, history, calendar);
     }
 
     fn stop(&mut self, calendar: &mut Booker<'_>) {
-        self.stand(self.timeline.play_order(), -1.0, calendar);
+        self.stand(self.carriage.timeline.play_order(), -1.0, calendar);
     }
 
     fn handle_sent(&mut self, now: Slot, frame: FrameIndex, calendar: &mut Booker<'_>) {
-        calendar.book(frame, self.periods.window(now, self.timeline.play_time(frame)));
+        calendar.book(frame, self.periods.window(now, self.carriage.send_by(frame)));
     }
 }

@@ -91,7 +91,7 @@ impl Hybrid {
         self.broadcast.stand(&dropped, -1.0, calendar);
         self.broadcast.stand(&added, 1.0, calendar);
         added.retain(|frame| !std::mem::replace(&mut self.booked[frame.as_usize()], true));
-        self.broadcast.book_first(Slot::at(now), &added, calendar);
+        self.broadcast.book_first(Slot::at(now), &added, None, calendar);
     }
 
     fn is_on_air(&self, frame: FrameIndex) -> bool {

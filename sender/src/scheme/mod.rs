@@ -1,5 +1,6 @@
 //! Schemes: policies that tell the shared calendar which frames to book.
 
+mod carriage;
 mod demand;
 mod fuzzycast;
 mod hybrid;
@@ -8,6 +9,7 @@ mod merge;
 mod options;
 mod plan;
 
+pub(crate) use carriage::Carriage;
 use fuzzycast_common::lease::{Directions, LeaseId, Terms};
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::Moment;
@@ -15,15 +17,15 @@ pub use layering::LayerGoal;
 pub use options::{ClientRate, SchemeOptions};
 pub use plan::{PlanError, TitlePlan};
 
-use crate::schedule::{Booker, Slot};
+use crate::schedule::{Booker, LastSent, Slot};
 
 /// For a viewer who picks its own layers. Three renewals fit in a lease's time.
 const BY_LAYERS: Directions = Directions { channels: None, renew_in_ms: 4500 };
 
 /// One title's side of a scheme. Each heeds the events that matter to it.
 pub(crate) trait Policy: Send {
-    /// The title has gone on the air.
-    fn start(&mut self, _now: Slot, _calendar: &mut Booker<'_>) {}
+    /// The title has gone on the air, perhaps after a run that left this history of its frames.
+    fn start(&mut self, _now: Slot, _history: Option<&[LastSent]>, _calendar: &mut Booker<'_>) {}
 
     /// The title is leaving the air. Its bookings are cancelled for it.
     fn stop(&mut self, _calendar: &mut Booker<'_>) {}

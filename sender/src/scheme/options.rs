@@ -2,8 +2,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Layers, Scheme};
-use fuzzycast_common::title::Timeline;
-use fuzzycast_common::units::{BitRate, ByteSize, parse_duration};
+use fuzzycast_common::title::{PacketSize, Timeline};
+use fuzzycast_common::units::{BitRate, ByteSize, Share, parse_duration};
 
 use super::LayerGoal;
 
@@ -24,6 +24,9 @@ pub struct SchemeOptions {
     /// What the boundaries between layers keep lowest
     #[arg(long, value_enum, default_value_t)]
     pub layer_goal: LayerGoal,
+    /// Packet loss to survive with no unicast, by adding parity [default: 0%, or 2% with --http off]
+    #[arg(long, value_name = "SHARE", value_parser = parse_loss)]
+    pub loss: Option<Share>,
     /// The most that a viewer can receive under merge: a multiple of the title's mean rate, or a
     /// bit rate [default: 2x]
     #[arg(long, value_name = "RATE")]
@@ -34,20 +37,26 @@ pub struct SchemeOptions {
     /// With --client-buffer, keep merge's streams even instead of merging as soon as possible
     #[arg(long, requires = "client_buffer")]
     pub smooth_streams: bool,
+    /// What the network carries, which decides the stripes.
+    #[arg(skip)]
+    pub packet_size: PacketSize,
 }
 
 impl SchemeOptions {
     /// The defaults, with this scheme and wait.
     pub fn new(scheme: Scheme, wait: Duration) -> Self {
-        let (layer_goal, client_rate, client_buffer, smooth_streams) = Default::default();
+        let (layer_goal, loss, client_rate, client_buffer, smooth_streams, packet_size) =
+            Default::default();
         Self {
             scheme: Some(scheme),
             wait,
             layers: 8,
             layer_goal,
+            loss,
             client_rate,
             client_buffer,
             smooth_streams,
+            packet_size,
         }
     }
 
@@ -100,4 +109,11 @@ fn parse_wait(text: &str) -> Result<Duration, String> {
     allowed.contains(&wait).then_some(wait).ok_or_else(|| {
         "the wait must be from 500ms to 24h; 300ms of it is a guard for pacing and joining".into()
     })
+}
+
+fn parse_loss(text: &str) -> Result<Share, String> {
+    let loss: Share = text.parse().map_err(|error| format!("{error}"))?;
+    (loss <= Share::percent(25))
+        .then_some(loss)
+        .ok_or_else(|| "parity can make up for 25% at most".into())
 }

@@ -2,14 +2,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Channel, Layers, Scheme};
-use fuzzycast_common::title::{PacketSize, Timeline};
+use fuzzycast_common::title::{FrameIndex, Stripe, Timeline};
 use fuzzycast_common::units::{BitRate, ByteSize, PlayTime};
 
 use super::demand::Demand;
 use super::fuzzycast::{Fuzzycast, Periods};
 use super::hybrid::{Hybrid, shortest_period};
 use super::merge::{Merge, MergePlan};
-use super::{Policy, SchemeOptions, layering};
+use super::{Carriage, Policy, SchemeOptions, layering};
 use crate::schedule::{Slot, wire_factor};
 
 /// Why a title cannot be sent as the options ask.
@@ -37,6 +37,7 @@ enum Kind {
 #[derive(Clone, Debug)]
 pub struct TitlePlan {
     timeline: Arc<Timeline>,
+    carriage: Arc<Carriage>,
     options: SchemeOptions,
     layers: Layers,
     kind: Kind,
@@ -45,14 +46,32 @@ pub struct TitlePlan {
 impl TitlePlan {
     /// Plans a title.
     pub fn new(timeline: Arc<Timeline>, options: &SchemeOptions) -> Result<Self, PlanError> {
-        let (kind, layers) = match options.scheme() {
-            Scheme::Fuzzycast => (Kind::Fuzzycast, options.layers),
-            Scheme::Demand => (Kind::Demand, options.layers),
-            Scheme::Hybrid => (Kind::Hybrid, options.layers),
-            Scheme::Merge => (Kind::Merge(MergePlan::new(&timeline, options)?), 1),
+        let count = if options.scheme() == Scheme::Merge { 1 } else { options.layers };
+        let layers = layering::optimal(&timeline, options.wait, count, options.layer_goal);
+        let loss = options.loss.unwrap_or_default();
+        let carriage = Arc::new(Carriage::new(
+            Arc::clone(&timeline),
+            &layers,
+            options.packet_size,
+            options.wait,
+            loss,
+        ));
+        let kind = match options.scheme() {
+            Scheme::Fuzzycast => Kind::Fuzzycast,
+            Scheme::Demand => Kind::Demand,
+            Scheme::Hybrid => Kind::Hybrid,
+            Scheme::Merge => Kind::Merge(MergePlan::new(&carriage, options)?),
         };
-        let layers = layering::optimal(&timeline, options.wait, layers, options.layer_goal);
-        Ok(Self { timeline, options: options.clone(), layers, kind })
+        Ok(Self { timeline, carriage, options: options.clone(), layers, kind })
+    }
+
+    pub(crate) fn carriage(&self) -> &Arc<Carriage> {
+        &self.carriage
+    }
+
+    /// The stripe that a frame is in, if the title has parity.
+    pub fn stripe(&self, frame: FrameIndex) -> Option<Stripe> {
+        self.carriage.stripe(frame).map(|(stripe, _)| stripe)
     }
 
     /// When its frames play.
@@ -125,11 +144,13 @@ impl TitlePlan {
 
     /// Adds up frames, each as often a second as `frequency` says for its play time and period.
     fn sum_rates(&self, frequency: impl Fn(PlayTime, f64) -> f64) -> BitRate {
-        let (periods, layout) = (Periods::new(self.wait()), self.timeline.layout());
+        let (periods, layout) = (Periods::new(self), self.timeline.layout());
         let rate = |frame| {
-            let play_time = self.timeline.play_time(frame);
+            let play_time = self.carriage.send_by(frame);
             let period = periods.ideal(play_time) as f64 * Slot::LENGTH.as_secs_f64();
-            BitRate::from_bps(layout.frame_len(frame) as f64 * 8.0 * frequency(play_time, period))
+            BitRate::from_bps(
+                self.carriage.air_len(frame) as f64 * 8.0 * frequency(play_time, period),
+            )
         };
         layout.frames().map(rate).sum()
     }
@@ -144,14 +165,14 @@ impl TitlePlan {
     }
 
     /// The mean rate on the wire when nobody watches.
-    pub fn wire_rate(&self, packet_size: PacketSize) -> BitRate {
-        self.standing_rate() * wire_factor(self.timeline.layout(), packet_size)
+    pub fn wire_rate(&self) -> BitRate {
+        self.standing_rate() * wire_factor(self.timeline.layout(), self.options.packet_size)
     }
 
     pub(crate) fn policy(&self) -> Box<dyn Policy> {
         match &self.kind {
             Kind::Fuzzycast => Box::new(Fuzzycast::new(self)),
-            Kind::Demand => Box::new(Demand::new(Arc::clone(&self.timeline))),
+            Kind::Demand => Box::new(Demand::new(Arc::clone(&self.carriage))),
             Kind::Hybrid => Box::new(Hybrid::new(self.clone())),
             Kind::Merge(merge) => Box::new(Merge::new(Arc::clone(&self.timeline), merge)),
         }

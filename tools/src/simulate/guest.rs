@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Channel, ChannelSet};
-use fuzzycast_common::title::{FrameIndex, PacketSize, Timeline};
+use fuzzycast_common::title::{FrameIndex, PacketSize, Stripe, Timeline};
 use fuzzycast_common::units::Moment;
 use fuzzycast_receiver::store::{DiskStats, Store, Weightless};
 use fuzzycast_receiver::viewer::{Fetch, PacketSet, ReaderId, Tally, Via, Viewer};
@@ -23,7 +23,9 @@ pub(super) struct Transmission {
     pub(super) frame: FrameIndex,
     pub(super) channel: Channel,
     pub(super) bytes: u64,
+    /// Those of its record.
     pub(super) packets: u8,
+    pub(super) stripe: Option<Stripe>,
     /// A viewer who joined after its first packet misses the frame.
     pub(super) started: Moment,
 }
@@ -70,6 +72,7 @@ impl Guest {
             PacketSize::FULL,
             seed,
         );
+        viewer.set_protected(scenario.title.stripe(FrameIndex(0)).is_some());
         if scenario.unicast {
             viewer.handle_timeline(Arc::clone(timeline));
         }
@@ -104,11 +107,16 @@ impl Guest {
         if !self.viewer.wants(sent.frame) {
             return false;
         }
-        let (lost, all) = (self.link.losses(sent.packets), PacketSet::run(0..sent.packets));
-        if lost.is_empty() {
+        if let Some(stripe) = sent.stripe {
+            let places = self.link.pass(stripe.carried_by(sent.frame));
+            (!places.is_empty())
+                .then(|| self.viewer.handle_parity(now, stripe, sent.frame, places));
+        }
+        let packets = self.link.pass(sent.packets);
+        if packets == PacketSet::run(0..sent.packets) {
             self.accept(now, timeline, sent.frame, Via::Multicast);
-        } else if lost != all {
-            self.gather(now, timeline, sent.frame, all.without(lost), Via::Multicast);
+        } else if !packets.is_empty() {
+            self.gather(now, timeline, sent.frame, packets, Via::Multicast);
         }
         true
     }
@@ -129,6 +137,16 @@ impl Guest {
         let bytes = self.viewer.tally().unicast_bytes - before;
         self.count(now..now, bytes);
         bytes
+    }
+
+    /// Does the store's part in mending, which here never fails and takes no time.
+    #[inline]
+    pub(super) fn mend(&mut self, now: Moment, timeline: &Timeline) {
+        while self.viewer.poll_scrap(now).is_some() {}
+        while let Some(mend) = self.viewer.poll_mend() {
+            mend.wanted.iter().for_each(|frame| self.accept(now, timeline, *frame, Via::Multicast));
+            self.viewer.handle_mend_end(&mend);
+        }
     }
 
     /// Joins and leaves as the viewer asks.

@@ -17,6 +17,7 @@ use fuzzycast_common::program::{UsageError, print};
 use fuzzycast_common::units::{BitRate, Moment, Share};
 use fuzzycast_receiver::StoreOptions;
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use link::Loss;
 use summary::Summary;
 
 use crate::plot::Chart;
@@ -42,6 +43,9 @@ pub(crate) struct Simulate {
     /// Multicast packets that each viewer's link loses
     #[arg(long, value_name = "SHARE", default_value = "0%")]
     link_loss: Share,
+    /// How many packets in a row a link loses, on average
+    #[arg(long, value_name = "PACKETS", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    loss_burst: u32,
     /// Viewers only listen
     #[arg(long)]
     no_unicast: bool,
@@ -79,7 +83,7 @@ struct Scenario {
     /// How long each waits before it plays.
     wait: Duration,
     unicast: bool,
-    link_loss: f64,
+    link_loss: Loss,
     store: StoreOptions,
     seed: u64,
 }
@@ -102,7 +106,7 @@ impl Scenario {
             per_play_time,
             wait,
             unicast: true,
-            link_loss: 0.0,
+            link_loss: Loss::default(),
             store: StoreOptions::default(),
             seed,
         }
@@ -138,8 +142,11 @@ impl Simulate {
             UsageError("that is over a century of arrivals; give fewer --viewers".into())
         );
         let mut scenario = Scenario::new(title, self.arrivals, viewers, self.seed);
-        (scenario.unicast, scenario.link_loss, scenario.store) =
-            (!self.no_unicast, self.link_loss.fraction(), self.store);
+        (scenario.unicast, scenario.link_loss, scenario.store) = (
+            !self.no_unicast,
+            Loss { share: self.link_loss.fraction(), burst: self.loss_burst.into() },
+            self.store,
+        );
         if let Some(factor) = self.surge {
             scenario.surge(factor);
         }

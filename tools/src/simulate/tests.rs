@@ -66,13 +66,53 @@ fn an_instant_start_costs_about_one_percent_of_a_film_in_unicast() {
 #[test]
 fn repair_fetches_little_more_than_was_lost() {
     let lossy = Scenario {
-        link_loss: 0.1,
+        link_loss: Loss { share: 0.1, burst: 1.0 },
         ..scenario(film(5, Layout::FRAME_TIME), Scheme::Fuzzycast, 3, 10.0, 10)
     };
     let summary = summarise(&lossy);
     assert_eq!(summary.stalled_viewers, 0);
     assert!((0.1..0.13).contains(&summary.unicast_ratio), "{summary:?}");
     assert_eq!(summarise(&Scenario { unicast: false, ..lossy }).stalled_viewers, 10);
+}
+
+fn protected(scheme: Scheme, minutes: u64, link_loss: f64) -> Scenario {
+    let options = SchemeOptions {
+        loss: Some(Share::percent(2)),
+        ..SchemeOptions::new(scheme, Duration::from_secs(10))
+    };
+    let title = TitlePlan::new(film(minutes, Layout::FRAME_TIME), &options).unwrap();
+    Scenario {
+        unicast: scheme.needs_leases(),
+        link_loss: Loss { share: link_loss, burst: 1.0 },
+        ..Scenario::new(title, 20.0, 20, 1)
+    }
+}
+
+#[test]
+fn parity_carries_listeners_through_the_stated_loss_and_past_it_they_stall_but_finish() {
+    let summary = summarise(&protected(Scheme::Fuzzycast, 20, 0.02));
+    assert!(
+        summary.stalled_viewers == 0 && summary.mean_bps < 1.13 * summary.bound_bps,
+        "{summary:?}"
+    );
+    let outcome = world::run(&protected(Scheme::Fuzzycast, 2, 0.2));
+    assert!(
+        outcome
+            .experiences
+            .iter()
+            .all(|it| it.tally.stalls > 0 && it.tally.multicast_bytes == 60_000_000)
+    );
+}
+
+#[test]
+fn parity_spares_the_repairs_under_the_schemes_that_follow_demand() {
+    for scheme in [Scheme::Demand, Scheme::Merge] {
+        let summary = summarise(&protected(scheme, 5, 0.02));
+        assert!(
+            summary.stalled_viewers == 0 && summary.unicast_ratio < 0.002,
+            "{scheme}: {summary:?}"
+        );
+    }
 }
 
 fn streams(summary: &Summary) -> f64 {

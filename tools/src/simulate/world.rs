@@ -49,8 +49,8 @@ struct World<'a> {
     /// The title, while it is on the air. One that needs leases sleeps without them.
     key: Option<TitleKey>,
     leases: usize,
-    /// When the first packet of the frame in progress left, on each channel.
-    started: [Moment; Channel::COUNT as usize],
+    /// For the frame in progress on each channel: when its first packet left, and its bytes so far.
+    started: [(Moment, u64); Channel::COUNT as usize],
     /// The viewers who are still receiving, close together since every frame visits them all.
     seats: Vec<Seat>,
     /// Each viewer's place in `seats`, by number.
@@ -66,7 +66,7 @@ pub(super) fn run(scenario: &Scenario) -> Outcome {
     let standing = !scenario.title.options().scheme().needs_leases();
     let key = standing.then(|| scheduler.add_title(Moment::ZERO, scenario.title.clone()));
     let outcome = Outcome { meter: Meter::default(), experiences: Vec::new(), end: Moment::ZERO };
-    let started = [Moment::ZERO; Channel::COUNT as usize];
+    let started = [(Moment::ZERO, 0); Channel::COUNT as usize];
     let (now, leases, seats, places, wakes, answers) = Default::default();
     let mut world = World {
         scenario,
@@ -116,19 +116,23 @@ impl World<'_> {
 
     fn transmit(&mut self, burst: &Burst) {
         let timeline = self.scenario.title.timeline();
-        let bytes = timeline.layout().frame_len(burst.frame) as u64;
         self.outcome.meter.add_wire_bytes(burst.wire_bytes);
+        self.outcome.meter.add_frame_bytes(self.now, burst.payload_bytes);
+        let (started, bytes) = &mut self.started[burst.channel.as_usize()];
         if burst.packets.start == 0 {
-            self.started[burst.channel.as_usize()] = self.now;
-            self.outcome.meter.add_frame_bytes(self.now, bytes);
+            (*started, *bytes) = (self.now, 0);
         }
+        *bytes += burst.payload_bytes;
         if burst.last {
+            let (frame, channel) = (burst.frame, burst.channel);
+            let packets = PacketSize::FULL.count(timeline.layout().record_len(frame));
             let sent = Transmission {
-                frame: burst.frame,
-                channel: burst.channel,
-                bytes,
-                packets: burst.packets.end,
-                started: self.started[burst.channel.as_usize()],
+                frame,
+                channel,
+                bytes: *bytes,
+                packets,
+                stripe: self.scenario.title.stripe(frame),
+                started: *started,
             };
             for place in (0..self.seats.len()).rev() {
                 if self.seats[place].guest.hear(self.now, timeline, &sent) {
@@ -210,22 +214,22 @@ impl World<'_> {
     #[inline]
     fn attend(&mut self, place: usize) {
         let seat = &mut self.seats[place];
+        let timeline = self.scenario.title.timeline();
+        seat.guest.mend(self.now, timeline);
         if seat.guest.viewer.has_everything() {
             return self.retire(place);
         }
         seat.guest.tune(self.now);
-        if self.scenario.unicast {
-            seat.guest.play(self.now, self.scenario.title.timeline());
-            while let Some(fetch) = seat.guest.viewer.poll_fetch(self.now) {
-                self.answers.push_back((self.now + ROUND_TRIP, seat.number, Answer::Fetch(fetch)));
-            }
-            let request = seat.guest.viewer.poll_lease(self.now);
-            if seat.guest.viewer.next_wake() < seat.wake {
-                seat.wake = seat.guest.viewer.next_wake();
-                self.wakes.push(Reverse((seat.wake, seat.number)));
-            }
-            request.into_iter().for_each(|request| self.lease(place, request));
+        seat.guest.play(self.now, timeline);
+        while let Some(fetch) = seat.guest.viewer.poll_fetch(self.now) {
+            self.answers.push_back((self.now + ROUND_TRIP, seat.number, Answer::Fetch(fetch)));
         }
+        let request = seat.guest.viewer.poll_lease(self.now);
+        if seat.guest.viewer.next_wake() < seat.wake {
+            seat.wake = seat.guest.viewer.next_wake();
+            self.wakes.push(Reverse((seat.wake, seat.number)));
+        }
+        request.into_iter().for_each(|request| self.lease(place, request));
     }
 
     fn retire(&mut self, place: usize) {

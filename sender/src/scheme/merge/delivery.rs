@@ -1,9 +1,9 @@
 //! When a stream sends each frame. Every stream of a title follows the same schedule, each from
 //! its own origin. Frames go by their rank in play order, and times are in seconds of play time.
 
-use fuzzycast_common::title::Timeline;
 use fuzzycast_common::units::BitRate;
 
+use crate::scheme::Carriage;
 use crate::smoothing::taut_string;
 
 #[derive(Debug)]
@@ -25,18 +25,18 @@ pub(super) struct TooSmall(pub(super) u64);
 
 impl Delivery {
     /// Each frame as late as it can go without the stream passing `rate`. That shares the most.
-    pub(super) fn latest(timeline: &Timeline, rate: BitRate) -> Self {
+    pub(super) fn latest(carriage: &Carriage, rate: BitRate) -> Self {
         let mut bytes = vec![0.0];
-        for &frame in timeline.play_order() {
-            bytes.push(bytes[bytes.len() - 1] + timeline.layout().frame_len(frame) as f64);
+        for &frame in carriage.timeline.play_order() {
+            bytes.push(bytes[bytes.len() - 1] + carriage.air_len(frame) as f64);
         }
         let mut delivery =
             Self { rate, starts: vec![f64::INFINITY; bytes.len()], bytes, spare: Vec::new() };
-        for (rank, due) in play_times(timeline).enumerate().rev() {
+        for (rank, due) in play_times(carriage).enumerate().rev() {
             delivery.starts[rank + 1] = delivery.starts[rank + 1].min(due);
             delivery.starts[rank] = delivery.starts[rank + 1] - delivery.time_for(rank);
         }
-        delivery.tabulated(timeline)
+        delivery.tabulated(carriage)
     }
 
     /// From the same start, each frame as early as the rate and a viewer's buffer allow. A viewer
@@ -44,13 +44,13 @@ impl Delivery {
     /// and ends no later. These are the two variants of the paper's section 6.
     pub(super) fn working_ahead(
         mut self,
-        timeline: &Timeline,
+        carriage: &Carriage,
         buffer: Option<u64>,
         lag: f64,
         smooth: bool,
     ) -> Result<Self, TooSmall> {
         let (mut latest, times): (_, Vec<_>) =
-            (self.starts.clone(), play_times(timeline).collect());
+            (self.starts.clone(), play_times(carriage).collect());
         let played_by = |time: f64| self.bytes[times.partition_point(|play| play + lag <= time)];
         let least = (0..times.len())
             .map(|rank| self.bytes[rank + 1] - played_by(latest[rank]))
@@ -72,7 +72,7 @@ impl Delivery {
             }
             self.starts = taut_string(&self.bytes, &self.starts, &latest);
         }
-        Ok(self.tabulated(timeline))
+        Ok(self.tabulated(carriage))
     }
 
     fn time_for(&self, rank: usize) -> f64 {
@@ -80,9 +80,9 @@ impl Delivery {
     }
 
     /// The paper builds its table with a slope test. It is a running minimum from the end.
-    fn tabulated(mut self, timeline: &Timeline) -> Self {
+    fn tabulated(mut self, carriage: &Carriage) -> Self {
         self.spare =
-            play_times(timeline).zip(&self.starts[1..]).map(|(due, sent)| due - sent).collect();
+            play_times(carriage).zip(&self.starts[1..]).map(|(due, sent)| due - sent).collect();
         for rank in (1..self.spare.len()).rev() {
             self.spare[rank - 1] = self.spare[rank - 1].min(self.spare[rank]);
         }
@@ -123,6 +123,6 @@ impl Delivery {
     }
 }
 
-fn play_times(timeline: &Timeline) -> impl DoubleEndedIterator<Item = f64> + ExactSizeIterator {
-    timeline.play_order().iter().map(|frame| timeline.play_time(*frame).as_secs_f64())
+fn play_times(carriage: &Carriage) -> impl DoubleEndedIterator<Item = f64> + ExactSizeIterator {
+    carriage.timeline.play_order().iter().map(|frame| carriage.send_by(*frame).as_secs_f64())
 }

@@ -17,7 +17,7 @@ use fuzzycast_common::lease::{Directions, LeaseId, Terms};
 use fuzzycast_common::title::Timeline;
 use fuzzycast_common::units::{BitRate, ByteSize, Moment};
 
-use super::{PlanError, Policy, SchemeOptions};
+use super::{Carriage, PlanError, Policy, SchemeOptions};
 use crate::schedule::{Booker, GUARD, Slot};
 
 /// Viewers learn of merges by renewing, so they do it this often.
@@ -36,9 +36,10 @@ pub(super) struct MergePlan {
 
 impl MergePlan {
     /// Snooping merges sooner, so it is used if two streams fit the client rate within the wait.
-    pub(super) fn new(timeline: &Timeline, options: &SchemeOptions) -> Result<Self, PlanError> {
+    pub(super) fn new(carriage: &Carriage, options: &SchemeOptions) -> Result<Self, PlanError> {
+        let timeline = &carriage.timeline;
         let (rate, wait) = (options.client_rate(timeline), options.wait.as_secs_f64());
-        let halves = Delivery::latest(timeline, rate * 0.5);
+        let halves = Delivery::latest(carriage, rate * 0.5);
         let needed = halves.lead() + MARGIN + JOIN;
         if rate / timeline.mean_rate() > 1.999
             && options.client_buffer.is_none()
@@ -47,11 +48,11 @@ impl MergePlan {
             let wait = Duration::from_secs_f64(wait.max(needed));
             return Ok(Self { delivery: Arc::new(halves), method: Method::Snooping, wait });
         }
-        let latest = Delivery::latest(timeline, rate);
+        let latest = Delivery::latest(carriage, rate);
         let wait = wait.max(latest.lead() + MARGIN + JOIN + SWITCH);
         let (buffer, lag) = (options.client_buffer.map(|size| size.0), wait - latest.lead());
         let delivery = latest
-            .working_ahead(timeline, buffer, lag, options.smooth_streams)
+            .working_ahead(carriage, buffer, lag, options.smooth_streams)
             .map_err(|TooSmall(least)| PlanError::Buffer(ByteSize(least)))?;
         let wait = Duration::try_from_secs_f64(wait)
             .ok()

@@ -1,0 +1,176 @@
+//! What goes on the air for each frame, and by when: with `--loss`, its stripe's parity and its
+//! stripe's deadline.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuzzycast_common::catalogue::Layers;
+use fuzzycast_common::title::{FrameIndex, PacketSize, Stripe, Timeline};
+use fuzzycast_common::units::{PlayTime, Share};
+
+/// The chance that a stripe loses more than its parity at the stated loss. A film has a few
+/// thousand, so about one viewer in two thousand sees a stall.
+const FAILURE: f64 = 2e-7;
+/// The most data shards in a stripe. A viewer decodes 1.4 MB at a time; four times that would
+/// save 1.3% of bandwidth at 2% loss.
+const MAX_SHARDS: usize = 1024;
+
+#[derive(Debug)]
+pub(crate) struct Carriage {
+    pub(crate) timeline: Arc<Timeline>,
+    pub(crate) packet_size: PacketSize,
+    /// In play order, each with the number of parity shards in those before it.
+    stripes: Vec<(Stripe, u64)>,
+    /// Each frame's place in `stripes`, if there are any.
+    stripe_of: Vec<u32>,
+}
+
+impl Carriage {
+    /// Cuts the title into stripes that survive `loss`, unless that is zero.
+    pub(super) fn new(
+        timeline: Arc<Timeline>,
+        layers: &Layers,
+        packet_size: PacketSize,
+        wait: Duration,
+        loss: Share,
+    ) -> Self {
+        let (mut stripes, mut stripe_of) = (Vec::new(), Vec::new());
+        if loss.fraction() > 0.0 {
+            let mut cutter = Cutter {
+                timeline: &timeline,
+                packet_size,
+                wait,
+                loss: loss.fraction(),
+                parity: HashMap::new(),
+            };
+            let layer = |frame: &FrameIndex| layers.of(timeline.play_time(*frame));
+            let mut shards = 0;
+            stripe_of.resize(timeline.play_order().len(), 0);
+            // A viewer leaves a layer when it has its frames, so no stripe may lie in two.
+            for mut run in
+                timeline.play_order().chunk_by(|a, b| a.next() == *b && layer(a) == layer(b))
+            {
+                while !run.is_empty() {
+                    let stripe = cutter.cheapest(run);
+                    stripe
+                        .frames()
+                        .for_each(|frame| stripe_of[frame.as_usize()] = stripes.len() as u32);
+                    stripes.push((stripe, shards));
+                    shards += u64::from(stripe.parity_shards());
+                    run = &run[stripe.frames().len()..];
+                }
+            }
+        }
+        Self { timeline, packet_size, stripes, stripe_of }
+    }
+
+    pub(crate) fn stripes(&self) -> impl ExactSizeIterator<Item = Stripe> {
+        self.stripes.iter().map(|(stripe, _)| *stripe)
+    }
+
+    /// A frame's stripe, and the number of parity shards in the stripes before it.
+    #[inline]
+    pub(crate) fn stripe(&self, frame: FrameIndex) -> Option<(Stripe, u64)> {
+        self.stripe_of.get(frame.as_usize()).map(|place| self.stripes[*place as usize])
+    }
+
+    /// The parity packets that go ahead of a frame.
+    #[inline]
+    pub(crate) fn parity(&self, frame: FrameIndex) -> u8 {
+        self.stripe(frame).map_or(0, |(stripe, _)| stripe.carried_by(frame))
+    }
+
+    /// The most that any frame carries.
+    pub(crate) fn most_parity(&self) -> u8 {
+        self.stripes().map(|stripe| stripe.carried_by(stripe.span().start)).max().unwrap_or(0)
+    }
+
+    /// The play time by which a frame must have come: that of the first frame which it may mend.
+    #[inline]
+    pub(crate) fn send_by(&self, frame: FrameIndex) -> PlayTime {
+        self.timeline.play_time(self.stripe(frame).map_or(frame, |(stripe, _)| stripe.span().start))
+    }
+
+    /// A frame's bytes and its parity.
+    pub(crate) fn air_len(&self, frame: FrameIndex) -> usize {
+        self.timeline.layout().frame_len(frame)
+            + usize::from(self.parity(frame)) * self.packet_size.get()
+    }
+}
+
+struct Cutter<'a> {
+    timeline: &'a Timeline,
+    packet_size: PacketSize,
+    wait: Duration,
+    loss: f64,
+    /// By the number of data shards.
+    parity: HashMap<usize, u16>,
+}
+
+impl Cutter<'_> {
+    /// The stripe at the start of a run of frames that costs the least bandwidth for each frame.
+    /// A longer one needs a smaller share of parity, but sends its later frames too often.
+    fn cheapest(&mut self, run: &[FrameIndex]) -> Stripe {
+        let layout = self.timeline.layout();
+        let packets = usize::from(self.packet_size.count(layout.record_bytes()));
+        let period = |frame: &FrameIndex| {
+            (self.wait + self.timeline.play_time(*frame).as_duration()).as_secs_f64()
+        };
+        let periods: Vec<_> = run
+            .iter()
+            .take((MAX_SHARDS / packets).min(Stripe::MAX_FRAMES.into()))
+            .map(period)
+            .collect();
+        let (mut best, mut needed) = ((f64::INFINITY, 1), 0.0);
+        for (count, period) in (1..).zip(&periods) {
+            needed += 1.0 / period;
+            let shards = count * packets;
+            let cost = (shards + usize::from(self.parity(shards))) as f64 / periods[0] / needed;
+            if cost < best.0 {
+                best = (cost, count);
+            }
+        }
+        // A scrap at the end of the run would need far more than its share of parity.
+        let count = if run.len() < 2 * best.1 {
+            run.len().div_ceil(run.len().div_ceil(best.1))
+        } else {
+            best.1
+        };
+        let parity =
+            self.parity(count * packets).min(count as u16 * u16::from(Stripe::MAX_CARRIED));
+        Stripe::new(run[0], count as u8, parity).expect("the limits have been kept")
+    }
+
+    fn parity(&mut self, data: usize) -> u16 {
+        let enough = |parity: &u16| {
+            more_lost_than(usize::from(*parity), data + usize::from(*parity), self.loss) <= FAILURE
+        };
+        let candidates = || (1..Stripe::MAX_PARITY).collect::<Vec<_>>();
+        *self
+            .parity
+            .entry(data)
+            .or_insert_with(|| candidates().partition_point(|parity| !enough(parity)) as u16 + 1)
+    }
+}
+
+/// The chance that more than `limit` of `packets` are lost, each by itself with the chance `loss`.
+fn more_lost_than(limit: usize, packets: usize, loss: f64) -> f64 {
+    let (mut exactly, mut at_most) = ((1.0 - loss).powi(packets as i32), 0.0);
+    for lost in 0..=limit {
+        at_most += exactly;
+        exactly *= (packets - lost) as f64 / (lost + 1) as f64 * loss / (1.0 - loss);
+    }
+    1.0 - at_most
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_binomial_tail_is_right() {
+        assert!((more_lost_than(1, 3, 0.5) - 0.5).abs() < 1e-12);
+        assert!((more_lost_than(0, 100, 0.02) - (1.0 - 0.98f64.powi(100))).abs() < 1e-12);
+    }
+}
