@@ -106,6 +106,8 @@ pub(super) struct Lane {
     /// Packets of the first job that have gone.
     sent: u8,
     pub(super) pace: Pace,
+    /// From when it is overdue until its deadlines ask for no more than a gentle rate.
+    catching_up: bool,
     bucket: Bucket,
 }
 
@@ -154,12 +156,16 @@ impl Lane {
             |(job, sent): (&Job, u8)| (job.due, job.wire_bytes(size, sent..job.packets(size)));
         backlog.extend(self.jobs.iter().zip(sent).map(rest));
         let rate = match self.pace {
-            // After a restart or a suspension, a rush would only lose the frames at viewers' ports.
-            Pace::Mean(mean) if mean > BitRate::ZERO && self.due() < now => (mean * Self::CATCH_UP)
-                .max(BitRate::of(backlog[first].1, Duration::from_millis(100))),
             Pace::Mean(mean) => {
-                rate_needed(now, Self::AHEAD, self.bucket.debt(now), &backlog[first..])
-                    .max(mean * Self::HEADROOM)
+                let needed =
+                    rate_needed(now, Self::AHEAD, self.bucket.debt(now), &backlog[first..]);
+                // After a restart or a suspension, a rush would only lose the frames at viewers' ports.
+                let gentle =
+                    (mean * Self::CATCH_UP).max(BitRate::of(backlog[first].1, Slot::LENGTH * 2));
+                self.catching_up = mean > BitRate::ZERO
+                    && needed > gentle
+                    && (self.catching_up || self.due() < now);
+                if self.catching_up { gentle } else { needed.max(mean * Self::HEADROOM) }
             }
             Pace::Steady(rate) if self.is_behind(now) => rate * Self::HEADROOM,
             Pace::Steady(rate) => rate,
