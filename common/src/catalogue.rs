@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::keys::PublicKey;
 use crate::net::GroupBlock;
+use crate::story::{Portion, PortionIndex, Snoop};
 use crate::title::{Layout, PacketSize, TitleId};
 use crate::units::{BitRate, PlayTime};
 
@@ -39,13 +40,8 @@ pub enum Scheme {
     Hybrid = 3,
     /// Give each viewer a stream, and merge streams within --client-rate
     Merge = 4,
-}
-
-impl Scheme {
-    /// Whether a title is sent only to viewers who hold leases, and so have unicast.
-    pub fn needs_leases(self) -> bool {
-        self != Self::Fuzzycast
-    }
+    /// Repeat segments on channels of their own, so that listeners stay within --client-rate
+    Opb = 5,
 }
 
 impl fmt::Display for Scheme {
@@ -74,17 +70,49 @@ pub struct Listing {
     pub scheme: Scheme,
     /// The longest wait for a viewer that only listens.
     pub wait: Duration,
-    /// The most parity packets that come with one frame.
-    pub parity: u8,
+    /// How to listen to it.
+    pub pickup: Pickup,
+    /// About the most that a viewer must store.
+    pub buffer_bytes: u64,
     /// Which frames go to which group.
     pub layers: Layers,
     /// The groups, one for each channel, unless they come with a lease.
     pub groups: Option<GroupBlock>,
+    /// If it is a portion of a story, whose name it then has.
+    pub part: Option<Box<Part>>,
+}
+
+/// All that a viewer knows of a title's scheme.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Pickup {
+    /// Whether it is sent only to viewers who hold leases, and so have unicast.
+    pub leased: bool,
+    /// How many layers to hear at once, the earliest first, if not all.
+    pub concurrency: Option<u8>,
+    /// Frames that play further ahead than this will come again in time, and are not to be kept.
+    pub lookahead: Option<Duration>,
+    /// The most parity packets that come with one frame.
+    pub parity: u8,
+}
+
+/// A portion's place in its story.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Part {
+    /// The story's first portion, which names the story.
+    pub first: TitleId,
+    /// Which portion this is.
+    pub index: PortionIndex,
+    /// How many there are.
+    pub count: u8,
+    /// How viewers listen ahead.
+    pub snoop: Snoop,
+    /// Its name and choices.
+    pub portion: Portion,
 }
 
 impl Listing {
     /// The longest name in bytes, so that any listing fits one packet.
-    pub const MAX_NAME: usize = 512;
+    pub const MAX_NAME: usize = 255;
 
     /// The rate of one unicast stream.
     pub fn mean_rate(&self) -> BitRate {
@@ -149,9 +177,16 @@ impl ChannelSet {
         Self(self.0 & !other.0)
     }
 
+    /// The lowest `count` of them.
+    #[inline]
+    pub fn first(self, count: u8) -> Self {
+        self.without(Self((0..count).fold(self.0, |rest, _| rest & rest.wrapping_sub(1))))
+    }
+
     /// The channels, in order.
     pub fn iter(self) -> impl Iterator<Item = Channel> {
-        (0..Channel::COUNT).map(Channel).filter(move |channel| self.contains(*channel))
+        let rests = std::iter::successors(Some(self.0), |rest| Some(rest & rest.wrapping_sub(1)));
+        rests.take_while(|rest| *rest != 0).map(|rest| Channel(rest.trailing_zeros() as u8))
     }
 }
 
@@ -183,8 +218,8 @@ impl From<ChannelSet> for Vec<u8> {
 pub struct Layers(Vec<Layer>);
 
 impl Layers {
-    /// Past this many, another layer saves a viewer under 0.2%.
-    pub const MAX: u8 = 32;
+    /// One for each channel.
+    pub const MAX: u8 = Channel::COUNT;
 
     /// `None` unless the layers are in order, none is empty, and together they hold the title.
     pub fn new(layers: Vec<Layer>, layout: Layout) -> Option<Self> {

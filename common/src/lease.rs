@@ -32,6 +32,9 @@ pub struct Terms {
     /// One bit for each frame in play order from there, lowest first: set if it is not needed.
     #[serde(default, with = "hex")]
     pub held: Vec<u8>,
+    /// The layers that it hears, if the title limits how many that may be.
+    #[serde(default)]
+    pub layers: ChannelSet,
 }
 
 impl Terms {
@@ -54,6 +57,8 @@ impl Terms {
 pub struct Directions {
     /// The channels to hear, or `None` for the layers that it needs.
     pub channels: Option<ChannelSet>,
+    /// Under `merge`, how far its stream is behind the one that it can share, if there is one.
+    pub lag_ms: Option<u32>,
     /// When to renew, in milliseconds.
     pub renew_in_ms: u32,
 }

@@ -8,6 +8,7 @@ pub mod lease;
 pub mod net;
 pub mod program;
 pub mod secrecy;
+pub mod story;
 pub mod sys;
 pub mod text;
 pub mod title;

@@ -11,54 +11,8 @@ use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{Packet, Page, WireError};
 
+use crate::offer::{Offer, Portions};
 use crate::unicast::SenderUrl;
-
-/// A title, with who sends it and how to reach them.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Offer {
-    /// The sender.
-    pub station: Station,
-    /// The title.
-    pub listing: Listing,
-    /// Where to join its groups, if anywhere.
-    pub(crate) interface: Option<Interface>,
-    /// Where to fetch from, if anywhere.
-    pub(crate) url: Option<SenderUrl>,
-    pub(crate) secrecy: Secrecy,
-}
-
-impl Offer {
-    /// Whether frames received under one offer serve the other.
-    pub(crate) fn is_same_title(&self, other: &Self) -> bool {
-        let identity = |offer: &Self| (offer.station.key, offer.listing.id, offer.listing.layout);
-        identity(self) == identity(other)
-    }
-
-    /// Fails if the title is sent only on request, and this viewer cannot ask.
-    pub(crate) fn check_playable(&self) -> anyhow::Result<()> {
-        let Listing { name, scheme, .. } = &self.listing;
-        anyhow::ensure!(
-            self.url.is_some() || !scheme.needs_leases(),
-            "{name} is sent by --scheme {scheme}, only to viewers who ask; leave out --no-unicast, or have the sender use --scheme fuzzycast"
-        );
-        Ok(())
-    }
-
-    /// As `list --json` shows it.
-    pub(crate) fn summary(&self) -> serde_json::Value {
-        let Self { listing, station, .. } = self;
-        serde_json::json!({
-            "name": listing.name,
-            "id": listing.id.to_string(),
-            "size_bytes": listing.layout.size(),
-            "duration_s": listing.duration.as_secs_f64(),
-            "scheme": listing.scheme.to_string(),
-            "wait_s": listing.wait.as_secs_f64(),
-            "key": station.key.to_string(),
-            "media_type": listing.media_type,
-        })
-    }
-}
 
 /// How a page came.
 #[derive(Clone, Copy, Debug)]
@@ -120,6 +74,24 @@ impl Catalogue {
             interface: self.interface.clone(),
             url: self.url.clone(),
             secrecy: self.secrecy.clone(),
+            portions: None,
+        })
+    }
+
+    /// The same, with each story as its first portion, once all its portions have been heard of.
+    fn titles<'a>(&'a self, wanted: impl Fn(&Listing) -> bool + 'a) -> impl Iterator<Item = Offer> {
+        self.offers(wanted).filter_map(|offer| {
+            match offer.listing.part.as_ref().map(|part| part.first) {
+                None => Some(offer),
+                Some(first) if first == offer.listing.id => {
+                    let portions = Portions::gather(
+                        self.offers(|it| it.part.as_ref().is_some_and(|part| part.first == first))
+                            .collect(),
+                    )?;
+                    Some(Offer { portions: Some(portions.into()), ..offer })
+                }
+                Some(_) => None,
+            }
         })
     }
 
@@ -275,7 +247,7 @@ impl Directory {
     /// speaks for it.
     pub(crate) fn offers(&self, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
         let mut offers: Vec<_> =
-            self.catalogues.values().flat_map(|catalogue| catalogue.offers(&wanted)).collect();
+            self.catalogues.values().flat_map(|catalogue| catalogue.titles(&wanted)).collect();
         offers.sort_by_cached_key(|offer| {
             (offer.listing.name.clone(), offer.listing.id, !offer.station.run)
         });

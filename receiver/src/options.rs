@@ -4,6 +4,7 @@ use std::time::Duration;
 use fuzzycast_common::keys::PublicKey;
 use fuzzycast_common::net::DEFAULT_PORT;
 use fuzzycast_common::program::xdg_dir;
+use fuzzycast_common::sys::disk_room;
 use fuzzycast_common::units::{ByteSize, parse_duration};
 
 use crate::store::BufferPolicy;
@@ -40,9 +41,12 @@ pub struct StoreOptions {
     /// Memory for frames that arrive early; the rest wait on disk
     #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = parse_memory)]
     pub memory: ByteSize,
-    /// Where frames wait on disk; up to 40% of a title [default: ~/.cache/fuzzycast]
+    /// Where frames wait on disk; up to half of a title [default: ~/.cache/fuzzycast]
     #[arg(long, value_name = "DIR")]
     pub(crate) buffer_dir: Option<PathBuf>,
+    /// The most disk that one title may use [default: what is free]
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) buffer_size: Option<ByteSize>,
     /// Which frames go to disk when memory is full
     #[arg(long, value_enum, value_name = "POLICY", default_value_t)]
     pub buffer_policy: BufferPolicy,
@@ -53,26 +57,32 @@ impl Default for StoreOptions {
         Self {
             memory: ByteSize(32 << 20),
             buffer_dir: None,
+            buffer_size: None,
             buffer_policy: BufferPolicy::default(),
         }
     }
 }
 
 impl StoreOptions {
-    /// The folder for spill files. The default avoids /tmp where it can, which is often in memory.
-    pub(crate) fn spill_dir(&self) -> anyhow::Result<PathBuf> {
-        let usable =
-            |dir: &PathBuf| std::fs::create_dir_all(dir).and_then(|()| tempfile::tempfile_in(dir));
-        match &self.buffer_dir {
-            Some(dir) => usable(dir).map(|_| dir.clone()).map_err(|error| {
+    /// The folder for spill files, and the room in it. The default avoids /tmp where it can, which
+    /// is often in memory.
+    pub(crate) fn spill_dir(&self) -> anyhow::Result<(PathBuf, u64)> {
+        let open = |dir: PathBuf| {
+            let file = std::fs::create_dir_all(&dir).and_then(|()| tempfile::tempfile_in(&dir));
+            let file = file.map_err(|error| {
                 anyhow::anyhow!(
                     "cannot write to {}: {error}; give another --buffer-dir",
                     dir.display()
                 )
-            }),
-            None => Ok(xdg_dir("XDG_CACHE_HOME", ".cache")
-                .filter(|dir| usable(dir).is_ok())
-                .unwrap_or_else(std::env::temp_dir)),
+            })?;
+            let limits = [disk_room(&file), self.buffer_size.map(|size| size.0)];
+            Ok((dir, limits.into_iter().flatten().min().unwrap_or(u64::MAX / 2)))
+        };
+        match (self.buffer_dir.clone(), xdg_dir("XDG_CACHE_HOME", ".cache")) {
+            (Some(dir), _) => open(dir),
+            (None, cache) => {
+                cache.and_then(|dir| open(dir).ok()).map_or_else(|| open(std::env::temp_dir()), Ok)
+            }
         }
     }
 }

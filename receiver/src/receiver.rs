@@ -7,10 +7,11 @@ use anyhow::{anyhow, bail};
 use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::units::Moment;
 
-use crate::directory::Offer;
 use crate::engine::{self, Command, Handle, Status};
+use crate::journey::{Itinerary, Journey};
+use crate::offer::Offer;
 use crate::options::Options;
-use crate::reader::Reader;
+use crate::reader::{Reader, Tap, Way};
 use crate::report::Report;
 use crate::search::{self, SearchError};
 
@@ -103,18 +104,31 @@ impl Receiver {
         }
     }
 
-    /// Starts receiving a title, for a reader who wants these bytes of it in order.
+    /// Starts receiving a title, or a story's likeliest path, for a reader who wants these bytes
+    /// of it in order.
     ///
     /// # Panics
-    /// If the range is empty or goes past the end of the title.
+    /// If the range is empty or goes past the end.
     pub fn open(&self, offer: &Offer, bytes: Range<u64>) -> anyhow::Result<Reader> {
-        offer.check_playable()?;
-        let layout = offer.listing.layout;
-        assert!(!bytes.is_empty() && bytes.end <= layout.size());
-        let frames = layout.frame_at(bytes.start)..layout.frame_at(bytes.end - 1).next();
-        let seat =
-            self.engine.ask(|reply| Command::Open(Box::new(offer.clone()), frames, reply))??;
-        Ok(Reader::new(self.engine.clone(), seat, layout, bytes))
+        self.open_path(offer, offer.itinerary(&[""; 0], false)?.as_ref(), bytes)
+    }
+
+    /// The same, along a path if the title is a story.
+    pub(crate) fn open_path(
+        &self,
+        offer: &Offer,
+        itinerary: Option<&Itinerary>,
+        bytes: Range<u64>,
+    ) -> anyhow::Result<Reader> {
+        Ok(Reader(match offer.portions.clone().zip(itinerary) {
+            Some((portions, itinerary)) => Way::Story(Box::new(Journey::open(
+                self.engine.clone(),
+                portions,
+                itinerary,
+                bytes,
+            )?)),
+            None => Way::Film(Tap::open(self.engine.clone(), offer, bytes, None)?),
+        }))
     }
 
     /// How the reception of a title is going, if it is being received.

@@ -2,7 +2,7 @@
 
 use fuzzycast_common::catalogue::Listing;
 
-use crate::directory::Offer;
+use crate::offer::Offer;
 
 /// Why no title was chosen.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

@@ -10,11 +10,14 @@ mod library;
 mod lineup;
 mod neighbours;
 mod options;
+mod prepare;
 pub mod schedule;
 pub mod scheme;
+mod script;
 mod sender;
 mod smoothing;
 mod state;
 
 pub use options::Options;
+pub use script::Script;
 pub use sender::Sender;

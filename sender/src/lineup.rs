@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, ensure};
 use bytes::Bytes;
 use crossbeam_channel::Sender;
-use fuzzycast_common::catalogue::{Listing, Station};
+use fuzzycast_common::catalogue::{Listing, Part, Station};
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::BitRate;
@@ -18,7 +18,7 @@ use crate::journal::Journal;
 use crate::library::{Index, Parity};
 use crate::options::Network;
 use crate::schedule::{MAX_TITLES, RATE_MARGIN};
-use crate::scheme::{SchemeOptions, TitlePlan};
+use crate::scheme::{Recipe, TitlePlan};
 use crate::state::State;
 
 /// A title that is indexed and planned. One that needs leases sleeps until it has one, and then
@@ -27,7 +27,7 @@ pub(crate) struct Entry {
     pub(crate) index: Arc<Index>,
     /// Under the name whose file it is read from. Files with the same bytes share an entry.
     pub(crate) listing: Listing,
-    options: SchemeOptions,
+    recipe: Recipe,
     parity: Option<Parity>,
     /// How often it has moved out of another sender's way.
     moves: u8,
@@ -41,8 +41,14 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
-    pub(crate) fn new(name: String, index: Index, parity: Option<Parity>, plan: TitlePlan) -> Self {
-        let options = plan.options().clone();
+    pub(crate) fn new(
+        name: String,
+        index: Index,
+        parity: Option<Parity>,
+        plan: TitlePlan,
+        part: Option<Box<Part>>,
+    ) -> Self {
+        let recipe = plan.recipe();
         let listing = Listing {
             id: index.id,
             name,
@@ -50,19 +56,21 @@ impl Entry {
             layout: index.layout,
             duration: index.duration,
             interleaved: index.interleaved,
-            scheme: options.scheme(),
+            scheme: plan.options().scheme(),
             wait: plan.wait(),
-            parity: plan.carriage().most_parity(),
+            pickup: plan.pickup(),
+            buffer_bytes: plan.buffer_bytes(),
+            part,
             layers: plan.layers().clone(),
             groups: None,
         };
-        let plan = (!listing.scheme.needs_leases()).then_some(plan);
+        let plan = (!listing.pickup.leased).then_some(plan);
         let (wire_rate, bound) =
             plan.as_ref().map(|plan| (plan.wire_rate(), plan.bound())).unwrap_or_default();
         Self {
             index: Arc::new(index),
             listing,
-            options,
+            recipe,
             parity,
             moves: 0,
             wire_rate,
@@ -79,7 +87,8 @@ pub(crate) struct Lineup {
     network: Network,
     air: Sender<Command>,
     groups: GroupPool,
-    names: BTreeMap<String, TitleId>,
+    /// A story's name stands for all its portions.
+    names: BTreeMap<String, Vec<TitleId>>,
     entries: HashMap<TitleId, Entry>,
     revision: u32,
     /// The announced pages, as HTTP serves them.
@@ -122,10 +131,10 @@ impl Lineup {
     }
 
     /// What it takes to plan a title, and whether it is on the air already.
-    pub(crate) fn describe(&self, id: TitleId) -> Option<(Arc<Index>, SchemeOptions, bool)> {
+    pub(crate) fn describe(&self, id: TitleId) -> Option<(Arc<Index>, Recipe, bool)> {
         self.entries
             .get(&id)
-            .map(|entry| (Arc::clone(&entry.index), entry.options.clone(), entry.groups.is_some()))
+            .map(|entry| (Arc::clone(&entry.index), entry.recipe.clone(), entry.groups.is_some()))
     }
 
     /// The catalogue document, with a tag that changes when it does.
@@ -149,8 +158,11 @@ impl Lineup {
     }
 
     /// Whether the rate cap has room for these titles beside those on the air.
-    pub(crate) fn check_room(&self, entries: &[Entry]) -> anyhow::Result<()> {
-        let new = entries.iter().filter(|entry| !self.entries.contains_key(&entry.index.id));
+    pub(crate) fn check_room<'a>(
+        &self,
+        entries: impl Iterator<Item = &'a Entry>,
+    ) -> anyhow::Result<()> {
+        let new = entries.filter(|entry| !self.entries.contains_key(&entry.index.id));
         let more: HashMap<_, _> = new.map(|entry| (entry.index.id, entry.wire_rate)).collect();
         let broadcast = (self.wire_rate() + more.into_values().sum()) * RATE_MARGIN;
         let needed = broadcast + Announcer::budget(self.network.max_rate.max(broadcast));
@@ -162,23 +174,28 @@ impl Lineup {
         Ok(())
     }
 
-    /// Offers a title. Viewers hear of it after [`Self::announce`].
-    pub(crate) fn add(&mut self, mut entry: Entry) -> anyhow::Result<()> {
+    /// Offers a title, or all of a story. Viewers hear of it after [`Self::announce`].
+    pub(crate) fn add(&mut self, name: &str, entries: Vec<Entry>) -> anyhow::Result<()> {
+        let listed: usize = self.names.values().map(Vec::len).sum();
         ensure!(
-            self.len() < MAX_TITLES,
+            listed + entries.len() <= MAX_TITLES,
             "a sender takes {MAX_TITLES} titles at most; split the library"
         );
-        let (name, id) = (entry.listing.name.clone(), entry.index.id);
-        if !self.entries.contains_key(&id) {
-            if let Some(plan) = entry.plan.take() {
-                self.check_room(std::slice::from_ref(&entry))?;
-                entry.groups =
-                    Some(self.put_on_air(Arc::clone(&entry.index), entry.parity.clone(), plan)?);
-                entry.listing.groups = entry.groups;
-            }
-            self.entries.insert(id, entry);
+        if entries.iter().any(|entry| entry.plan.is_some()) {
+            self.check_room(entries.iter())?;
         }
-        self.names.insert(name, id);
+        for mut entry in entries {
+            let id = entry.index.id;
+            if !self.entries.contains_key(&id) {
+                let groups = entry.plan.take().map(|plan| {
+                    self.put_on_air(Arc::clone(&entry.index), entry.parity.clone(), plan)
+                });
+                entry.groups = groups.transpose().inspect_err(|_| _ = self.withdraw(name))?;
+                entry.listing.groups = entry.groups;
+                self.entries.insert(id, entry);
+            }
+            self.names.entry(name.into()).or_default().push(id);
+        }
         Ok(())
     }
 
@@ -197,7 +214,7 @@ impl Lineup {
             secrecy.packets(&self.station, id),
         )?;
         // Viewers who hold leases tell a new run what they need. The others cannot.
-        let journal = (!plan.options().scheme().needs_leases()).then(|| {
+        let journal = (!plan.options().needs_leases()).then(|| {
             let place = interface.socket_address(*port).to_string();
             let journal =
                 Journal::new(self.state.path("calendar", &[&id.0, place.as_bytes()]), frames);
@@ -276,7 +293,7 @@ impl Lineup {
         let groups = self
             .entries
             .get_mut(&id)
-            .filter(|entry| entry.listing.scheme.needs_leases())
+            .filter(|entry| entry.listing.pickup.leased)
             .and_then(|entry| entry.groups.take());
         self.take_off_air(id, groups)
     }
@@ -290,20 +307,18 @@ impl Lineup {
     /// Withdraws a name, and says whether it was on offer. If the title was read from that name's
     /// file it stops, and its other names are returned, to be added again from their own.
     pub(crate) fn withdraw(&mut self, name: &str) -> anyhow::Result<Option<Vec<String>>> {
-        let Some(id) = self.names.remove(name) else { return Ok(None) };
-        if self.entries[&id].listing.name != name {
-            return Ok(Some(Vec::new()));
+        let Some(mut ids) = self.names.remove(name) else { return Ok(None) };
+        ids.retain(|id| self.entries[id].listing.name == name);
+        for id in &ids {
+            let groups = self.entries.remove(id).and_then(|entry| entry.groups);
+            self.take_off_air(*id, groups)?;
         }
-        let groups = self.entries.remove(&id).and_then(|entry| entry.groups);
-        self.take_off_air(id, groups)?;
-        let orphans = self
-            .names
-            .iter()
-            .filter(|(_, other)| **other == id)
-            .map(|(name, _)| name.clone())
-            .collect();
-        self.names.retain(|_, other| *other != id);
-        Ok(Some(orphans))
+        Ok(Some(
+            self.names
+                .extract_if(.., |_, others| ids.contains(&others[0]))
+                .map(|(name, _)| name)
+                .collect(),
+        ))
     }
 
     /// Replaces the announced catalogue with what is on offer now.
@@ -313,7 +328,12 @@ impl Lineup {
             name: name.clone(),
             ..self.entries[id].listing.clone()
         };
-        let listings = self.names.iter().map(listing).collect();
+        let listings = self
+            .names
+            .iter()
+            .flat_map(|(name, ids)| ids.iter().map(move |id| (name, id)))
+            .map(listing)
+            .collect();
         let announcer = Announcer::new(
             self.state.key(),
             &self.network.secrecy,

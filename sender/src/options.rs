@@ -37,16 +37,14 @@ impl Options {
     pub(crate) fn choose_scheme(&mut self) -> Result<(), UsageError> {
         if self.network.http == Some(Http::Off) {
             self.scheme.loss.get_or_insert(Share::percent(2));
+            let scheme = *self.scheme.scheme.get_or_insert(Scheme::Fuzzycast);
+            if self.scheme.needs_leases() {
+                return Err(UsageError(format!(
+                    "--scheme {scheme} needs HTTP; with --http off, use fuzzycast, or opb without --stop-idle"
+                )));
+            }
         }
-        if self.network.http == Some(Http::Off)
-            && self.scheme.scheme.get_or_insert(Scheme::Fuzzycast).needs_leases()
-        {
-            let scheme = self.scheme.scheme();
-            return Err(UsageError(format!(
-                "--scheme {scheme} needs HTTP; with --http off, use --scheme fuzzycast"
-            )));
-        }
-        Ok(())
+        self.scheme.check()
     }
 }
 

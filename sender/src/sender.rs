@@ -17,10 +17,10 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use crate::air::{self, Counters};
-use crate::library::{Candidate, Indexer, Library, Parity};
+use crate::library::{Indexer, Library, Source};
 use crate::lineup::{Entry, Lineup};
 use crate::options::{Network, Options};
-use crate::scheme::TitlePlan;
+use crate::prepare::Preparer;
 use crate::state::State;
 use crate::{http, neighbours};
 
@@ -76,7 +76,7 @@ impl Sender {
         let changes = sender.library.poll();
         changes.skipped.iter().for_each(|(path, why)| skip(path, why));
         let titles = sender.prepare(changes.settled);
-        sender.lineup.lock().check_room(&titles)?;
+        sender.lineup.lock().check_room(titles.iter().flat_map(|(entries, ..)| entries))?;
         titles.into_iter().for_each(|title| _ = sender.add(title));
         ensure!(
             sender.lineup.lock().len() > 0 || changes.unsettled,
@@ -133,7 +133,9 @@ impl Sender {
                     "its index in the state folder must be made again",
                     &mut changes.settled,
                 )?;
-                changes.settled.extend(self.library.settled(name));
+                changes.settled.extend(
+                    self.library.settled(name).filter(|again| !changes.settled.contains(again)),
+                );
             }
             if !changes.withdrawn.is_empty() || !changes.settled.is_empty() {
                 for title in self.prepare(changes.settled) {
@@ -150,7 +152,7 @@ impl Sender {
         &self,
         name: &str,
         why: &str,
-        again: &mut Vec<(String, Candidate)>,
+        again: &mut Vec<(String, Source)>,
     ) -> anyhow::Result<()> {
         if let Some(orphans) = self.lineup.lock().withdraw(name)? {
             log::warn!("{name} is off the air: {why}");
@@ -169,35 +171,43 @@ impl Sender {
         self.lineup.lock().bound()
     }
 
-    fn prepare(&self, files: Vec<(String, Candidate)>) -> Vec<Entry> {
-        let bytes = files.iter().map(|(_, file)| file.stamp.size).sum();
-        let indexer = Indexer::new(&self.state, self.options.bitrate, bytes);
-        let prepare = |name: String, file: &Candidate| -> anyhow::Result<_> {
-            let (index, timeline) = indexer.index(file)?;
-            let plan = TitlePlan::new(timeline, &self.options.scheme)?;
-            let parity = Parity::prepare(&self.state, &index, plan.carriage())?;
-            Ok(Entry::new(name, index, parity, plan))
-        };
-        let results: Vec<_> =
-            files.into_par_iter().map(|(name, file)| (prepare(name, &file), file.path)).collect();
+    fn prepare(&self, sources: Vec<(String, Source)>) -> Vec<Prepared> {
+        let indexer = Indexer::new(
+            &self.state,
+            self.options.bitrate,
+            sources.iter().map(|(_, source)| source.size()).sum(),
+        );
+        let preparer =
+            Preparer { state: &self.state, indexer: &indexer, options: &self.options.scheme };
+        let results: Vec<_> = sources
+            .into_par_iter()
+            .map(|(name, source)| (preparer.prepare(&name, &source), name, source))
+            .collect();
         drop(indexer);
-        results
-            .into_iter()
-            .filter_map(|(result, path)| result.map_err(|why| skip(&path, why)).ok())
-            .collect()
+        let keep = |(result, name, source): (anyhow::Result<_>, _, Source)| {
+            Some((result.map_err(|why| skip(source.path(), why)).ok()?, name, source))
+        };
+        results.into_iter().filter_map(keep).collect()
     }
 
     /// Returns the title's name if it went on the air.
-    fn add(&mut self, entry: Entry) -> Option<String> {
-        let (name, path) = (entry.listing.name.clone(), entry.index.source.path.clone());
-        if !entry.listing.interleaved {
+    fn add(&mut self, (entries, name, source): Prepared) -> Option<String> {
+        if !entries.iter().all(|entry| entry.listing.interleaved) {
             log::warn!(
                 "{name} stores its tracks one after another, so a pipe will pause on it; remux it"
             );
         }
-        self.lineup.lock().add(entry).map_err(|why| skip(&path, why)).ok().map(|()| name)
+        self.lineup
+            .lock()
+            .add(&name, entries)
+            .map_err(|why| skip(source.path(), why))
+            .ok()
+            .map(|()| name)
     }
 }
+
+/// A title's entries, its name, and what it was made from.
+type Prepared = (Vec<Entry>, String, Source);
 
 fn skip(path: &Path, why: impl std::fmt::Display) {
     log::warn!("skipping {}: {why:#}", path.display());

@@ -32,7 +32,7 @@ pub(crate) struct Advisor<'a> {
 impl<'a> Advisor<'a> {
     pub(crate) fn new(titles: &[TitlePlan], options: &'a SchemeOptions) -> Self {
         let under = |&scheme: &Scheme| {
-            let options = SchemeOptions { scheme: Some(scheme), ..options.clone() };
+            let options = SchemeOptions { scheme: Some(scheme), snoop: None, ..options.clone() };
             let plans = titles
                 .iter()
                 .map(|title| TitlePlan::new(Arc::clone(title.timeline()), &options).ok());
@@ -68,7 +68,7 @@ impl<'a> Advisor<'a> {
                     .fold(0.0, f64::max),
                 wait_s: titles.iter().map(|title| title.wait().as_secs_f64()).fold(0.0, f64::max),
                 fits: self.options.client_rate.is_none() || titles.iter().all(fits),
-                needs_unicast: scheme.needs_leases(),
+                needs_unicast: titles[0].options().needs_leases(),
             }
         };
         let mut choices: Vec<_> = self.schemes.iter().map(choice).collect();

@@ -5,10 +5,11 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use clap::ValueEnum;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::program::{UsageError, print};
+use fuzzycast_common::story::Story;
 use fuzzycast_common::text::table;
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::{BitRate, ByteSize, Moment, parse_duration};
@@ -17,6 +18,7 @@ use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
 use serde_json::{Value, json};
 
 use crate::advice::Advisor;
+use crate::branching::Branching;
 use crate::meter::Meter;
 use crate::plot::Chart;
 use crate::simulate::parse_arrivals;
@@ -25,7 +27,7 @@ use crate::source::SourceOptions;
 /// Says what a library would cost to broadcast, beside the lower bound
 #[derive(Debug, clap::Args)]
 pub(crate) struct Plan {
-    /// A media file, trace:FILE, or a constant-rate title such as 2h@4M
+    /// A media file, a story, trace:FILE, a constant-rate title such as 2h@4M, or tree:3:2h@4M
     #[arg(value_name = "SOURCE", required = true, num_args = 1..=8000)]
     sources: Vec<String>,
     /// Weigh every scheme for this many viewers in each play time of each title
@@ -74,17 +76,48 @@ impl Plan {
             Scheme::Merge => {
                 bail!(UsageError("what merge costs depends on the demand; give --arrivals".into()))
             }
-            Scheme::Fuzzycast => {}
+            Scheme::Fuzzycast | Scheme::Opb => self.scheme.stop_idle = false,
         }
-        let plan = |source: &String| {
-            TitlePlan::new(self.source.load(source)?, &self.scheme)
-                .with_context(|| format!("cannot send {source}"))
-        };
-        let titles = self.sources.iter().map(plan).collect::<anyhow::Result<Vec<_>>>()?;
+        let (mut titles, mut names) = (Vec::new(), Vec::new());
+        for source in &self.sources {
+            let (plans, story) = self.source.plan(source, &self.scheme)?;
+            match story {
+                Some(story) if self.sources.len() == 1 && self.schedule.is_none() => {
+                    return self.weigh_policies(&story, &plans);
+                }
+                Some(story) => names.extend(
+                    story.portions().iter().map(|portion| format!("{source}: {}", portion.name)),
+                ),
+                None => names.push(source.clone()),
+            }
+            titles.extend(plans);
+        }
+        ensure!(titles.len() <= 8000, "a library has 8000 titles at most");
+        self.sources = names;
         match self.arrivals {
             Some(arrivals) => self.advise(&titles, arrivals),
             None => self.rehearse(&titles),
         }
+    }
+
+    fn weigh_policies(&self, story: &Story, plans: &[TitlePlan]) -> anyhow::Result<()> {
+        let branching = Branching {
+            story,
+            timelines: plans.iter().map(|plan| plan.timeline().clone()).collect(),
+        };
+        self.plot.as_ref().map_or(Ok(()), |path| branching.chart(self.scheme.wait).save(path))?;
+        let (bound, policies) = (
+            branching.bound(self.arrivals, self.scheme.wait),
+            branching.policies(self.arrivals, &self.scheme),
+        );
+        let mean =
+            policies.iter().find(|it| it.policy == story.snoop().to_string()).map(|it| it.mean_bps);
+        let figures = json!({ "bound_bps": bound.bps(), "mean_bps": mean, "stream_bps": branching.stream().bps(), "policies": policies });
+        Ok(print(&if self.json {
+            format!("{figures:#}\n")
+        } else {
+            branching.to_table(bound, &policies)
+        })?)
     }
 
     fn advise(&self, titles: &[TitlePlan], arrivals: f64) -> anyhow::Result<()> {
@@ -152,6 +185,10 @@ impl Plan {
                 "frames": timeline.layout().frame_count(),
                 "frame_bytes": timeline.layout().frame_bytes(),
                 "bound_bps": title.bound().bps(),
+                "wait_s": title.wait().as_secs_f64(),
+                "buffer_bytes": title.buffer_bytes(),
+                "concurrency": title.pickup().concurrency,
+                "channel_bps": title.channel_rate().map(BitRate::bps),
                 "layer_ends_s": layers.iter().map(|layer| layer.end.as_secs_f64()).collect::<Vec<_>>(),
             })
         };
@@ -182,7 +219,14 @@ impl Plan {
                 timeline.duration().to_string(),
                 ByteSize(timeline.layout().size()).to_string(),
                 format!("{} ({streams:.2} streams)", title.bound()),
-                ends.join(" "),
+                match title.channel_rate().zip(title.pickup().concurrency) {
+                    Some((rate, ears)) => format!(
+                        "{} channels of {rate}, {ears} at once, after a wait of {:.1} s",
+                        ends.len(),
+                        title.wait().as_secs_f64()
+                    ),
+                    None => ends.join(" "),
+                },
             ]
         };
         let heading = ["TITLE", "LENGTH", "SIZE", "BOUND", "LAYERS END AT"].map(String::from);

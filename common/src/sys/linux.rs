@@ -179,6 +179,15 @@ pub(crate) fn interface_speed(name: &str) -> Option<u32> {
     text.trim().parse().ok().filter(|speed| *speed > 0)
 }
 
+pub(crate) fn free_space(file: &File) -> Option<u64> {
+    // SAFETY: a C struct of integers, which the call fills.
+    let stats = unsafe {
+        let mut stats: libc::statvfs64 = mem::zeroed();
+        checked(libc::fstatvfs64(file.as_raw_fd(), &mut stats)).ok().map(|_| stats)
+    };
+    stats.map(|stats| stats.f_bavail.saturating_mul(stats.f_frsize as _))
+}
+
 pub(crate) fn reserve(file: &File, offset: u64, len: u64) -> io::Result<()> {
     let fit = |number: u64| number.try_into().map_err(io::Error::other);
     // SAFETY: the call takes no pointers.

@@ -35,6 +35,11 @@ pub(crate) struct Arrival {
     pub(crate) segment: usize,
 }
 
+/// The bytes that can still be written on a file's disk, where the system says.
+pub fn disk_room(file: &std::fs::File) -> Option<u64> {
+    free_space(file)
+}
+
 /// Fills `buffer` from a place in a file. Only one thread may use the file at a time.
 pub fn read_exact_at(file: &std::fs::File, buffer: &mut [u8], offset: u64) -> std::io::Result<()> {
     #[cfg(unix)]

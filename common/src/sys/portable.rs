@@ -73,6 +73,11 @@ pub(crate) fn interface_speed(_name: &str) -> Option<u32> {
     None
 }
 
+/// The bytes that an ordinary user can still write on a file's disk.
+pub(crate) fn free_space(_file: &File) -> Option<u64> {
+    None
+}
+
 /// Allocates disk blocks for `len` bytes at `offset`, which is the end of the file.
 pub(crate) fn reserve(mut file: &File, offset: u64, len: u64) -> io::Result<()> {
     file.seek(io::SeekFrom::Start(offset))?;

@@ -6,13 +6,17 @@ use clap::ValueEnum;
 
 use super::fields::{put_address, put_counted};
 use super::{Fields, KIND_ANNOUNCEMENT, WireError, preamble, read_preamble};
-use crate::catalogue::{Layer, Layers, Listing, Scheme, Station};
+use crate::catalogue::{Layer, Layers, Listing, Part, Pickup, Scheme, Station};
 use crate::keys::{PublicKey, Purpose, SIGNATURE_BYTES, SigningKey};
 use crate::net::GroupBlock;
+use crate::story::{Choice, Portion, PortionIndex, Snoop};
 use crate::title::{Layout, PacketSize, Stripe, Timeline, TitleId};
 use crate::units::PlayTime;
 
 const FLAG_INTERLEAVED: u8 = 1;
+const FLAG_LEASED: u8 = 2;
+const FLAG_PART: u8 = 4;
+const SHARE_UNITS: f64 = 10_000.0;
 
 /// One signed packet of a catalogue. Each page stands alone, so a viewer can start on the first
 /// that names its title.
@@ -35,8 +39,8 @@ pub struct Page {
 impl Page {
     /// The most pages in a catalogue: about 50,000 titles.
     pub const MAX_COUNT: u16 = 8192;
-    /// All of a page but its listings, with room for the station's fields to grow.
-    const OVERHEAD: usize = 192;
+    /// All of a page but its listings.
+    const OVERHEAD: usize = 164;
 
     /// Shares listings among as few pages as fit packets of this size. There is always one page.
     pub fn split(
@@ -56,6 +60,11 @@ impl Page {
         }
         pages.push(page);
         pages
+    }
+
+    /// Whether a listing fits a page by itself, once it has groups.
+    pub fn has_room_for(listing: &Listing, size: PacketSize) -> bool {
+        2 + encode_listing(listing).len() + 16 <= size.get() - Self::OVERHEAD
     }
 
     /// The signed datagram.
@@ -133,9 +142,17 @@ fn encode_listing(listing: &Listing) -> Vec<u8> {
     out.put_u64(listing.layout.size());
     out.put_u8(listing.layout.full_packets());
     out.put_u32(listing.duration.as_millis());
-    out.put_u8(if listing.interleaved { FLAG_INTERLEAVED } else { 0 });
+    let flags = [
+        (listing.interleaved, FLAG_INTERLEAVED),
+        (listing.pickup.leased, FLAG_LEASED),
+        (listing.part.is_some(), FLAG_PART),
+    ];
+    out.put_u8(flags.iter().filter(|(set, _)| *set).map(|(_, flag)| flag).sum());
     out.put_u32(millis(listing.wait));
-    out.put_u8(listing.parity);
+    out.put_u8(listing.pickup.parity);
+    out.put_u8(listing.pickup.concurrency.unwrap_or(0));
+    out.put_u32(listing.pickup.lookahead.map_or(0, millis));
+    out.put_u32(listing.buffer_bytes.div_ceil(1024).try_into().unwrap_or(u32::MAX));
     out.put_u8(listing.layers.count());
     for layer in listing.layers.as_slice() {
         out.put_u32(layer.end.as_millis());
@@ -143,6 +160,7 @@ fn encode_listing(listing: &Listing) -> Vec<u8> {
     }
     out.put_u8(listing.groups.map_or(0, GroupBlock::count));
     listing.groups.into_iter().for_each(|groups| put_address(&mut out, groups.first()));
+    listing.part.iter().for_each(|part| encode_part(part, &mut out));
     out
 }
 
@@ -159,9 +177,16 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
         (duration > PlayTime::ZERO && duration.as_duration() <= Timeline::MAX_DURATION)
             .then_some(()),
     )?;
-    let interleaved = fields.u8()? & FLAG_INTERLEAVED != 0;
+    let flags = fields.u8()?;
+    let interleaved = flags & FLAG_INTERLEAVED != 0;
     let wait = Duration::from_millis(fields.u32()?.into());
-    let parity = fields.u8()?.min(Stripe::MAX_CARRIED);
+    let pickup = Pickup {
+        leased: flags & FLAG_LEASED != 0,
+        parity: fields.u8()?.min(Stripe::MAX_CARRIED),
+        concurrency: Some(fields.u8()?).filter(|count| *count > 0),
+        lookahead: Some(Duration::from_millis(fields.u32()?.into())).filter(|time| !time.is_zero()),
+    };
+    let buffer_bytes = u64::from(fields.u32()?) * 1024;
     let layers = (0..fields.u8()?)
         .map(|_| Ok(Layer { end: PlayTime::from_millis(fields.u32()?), frames: fields.u32()? }))
         .collect::<Result<_, WireError>>()?;
@@ -170,6 +195,7 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
         0 => None,
         count => Some(valid(GroupBlock::new(fields.address()?, count))?),
     };
+    let part = (flags & FLAG_PART != 0).then(|| decode_part(&mut fields, duration)).transpose()?;
     Ok(Some(Listing {
         id,
         name,
@@ -179,8 +205,46 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
         interleaved,
         scheme,
         wait,
-        parity,
+        pickup,
+        buffer_bytes,
         layers,
         groups,
+        part,
     }))
+}
+
+fn encode_part(part: &Part, out: &mut Vec<u8>) {
+    out.extend(part.first.0);
+    out.extend([part.index.0, part.count, part.snoop as u8]);
+    put_counted(out, part.portion.name.as_bytes());
+    out.put_u8(part.portion.next.len() as u8);
+    for choice in &part.portion.next {
+        out.put_u8(choice.to.0);
+        out.put_u16((choice.share * SHARE_UNITS).round() as u16);
+        put_counted(out, choice.label.as_bytes());
+    }
+}
+
+/// A policy that this release does not know is taken for the default.
+fn decode_part(fields: &mut Fields<'_>, duration: PlayTime) -> Result<Box<Part>, WireError> {
+    let (first, [index, count, snoop]) = (TitleId(fields.array()?), fields.array()?);
+    let snoop = Snoop::value_variants()
+        .iter()
+        .copied()
+        .find(|known| *known as u8 == snoop)
+        .unwrap_or(Snoop::Allnext);
+    let (name, choices) = (fields.text()?.to_owned(), fields.u8()?);
+    let choice = |_| {
+        Ok(Choice {
+            to: PortionIndex(fields.u8()?),
+            share: f64::from(fields.u16()?) / SHARE_UNITS,
+            label: fields.text()?.to_owned(),
+        })
+    };
+    let portion = Portion {
+        name,
+        duration: duration.as_duration(),
+        next: (0..choices).map(choice).collect::<Result<_, _>>()?,
+    };
+    Ok(Box::new(Part { first, index: PortionIndex(index), count, snoop, portion }))
 }

@@ -15,8 +15,9 @@ impl FrameDigest {
 }
 
 impl TitleId {
-    /// The id of the title with this timeline and these frames.
-    pub fn of(timeline: &Timeline, digests: &[FrameDigest]) -> Self {
+    /// The id of the title with this timeline and these frames. `salt` is empty, except for a
+    /// portion of a story.
+    pub fn of(timeline: &Timeline, digests: &[FrameDigest], salt: &str) -> Self {
         let layout = timeline.layout();
         let mut hasher = blake3::Hasher::new();
         hasher.update(&layout.size().to_be_bytes()).update(&[layout.full_packets()]);
@@ -24,7 +25,7 @@ impl TitleId {
             hasher.update(&timeline.play_time(frame).as_millis().to_be_bytes()).update(&digest.0);
         }
         let mut id = Self::default();
-        hasher.finalize_xof().fill(&mut id.0);
+        hasher.update(salt.as_bytes()).finalize_xof().fill(&mut id.0);
         id
     }
 }

@@ -4,9 +4,10 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::catalogue::{Layer, Layers, Listing, Scheme, Station};
+use crate::catalogue::{Layer, Layers, Listing, Part, Pickup, Scheme, Station};
 use crate::keys::{Purpose, SIGNATURE_BYTES, SigningKey};
 use crate::net::GroupBlock;
+use crate::story::{Choice, Portion, PortionIndex, Snoop};
 use crate::title::{Layout, PacketSize, Timeline};
 use crate::units::PlayTime;
 
@@ -24,7 +25,14 @@ fn listing(name: &str, layers: u8) -> Listing {
         layout,
         duration: PlayTime::from_millis(100 * u32::from(layers)),
         interleaved: true,
-        parity: 2,
+        pickup: Pickup {
+            leased: false,
+            concurrency: Some(3),
+            lookahead: Some(Duration::from_secs(9)),
+            parity: 2,
+        },
+        buffer_bytes: 2048,
+        part: None,
         scheme: Scheme::Fuzzycast,
         wait: Duration::from_secs(10),
         layers: Layers::new((1..=layers).map(layer).collect(), layout).unwrap(),
@@ -88,7 +96,16 @@ fn a_seal_binds_title_index_play_time_and_bytes() {
 
 #[test]
 fn a_page_reads_back_and_no_byte_of_it_can_change() {
-    let page = page(vec![listing("a.mp4", 3), listing("é\n<b>.ts", 1)]);
+    let next = vec![Choice { to: PortionIndex(2), label: "Left".into(), share: 0.25 }];
+    let portion = Portion { name: "cave".into(), duration: Duration::from_millis(300), next };
+    let part = Some(Box::new(Part {
+        first: TitleId([8; 16]),
+        index: PortionIndex(1),
+        count: 3,
+        snoop: Snoop::Pred,
+        portion,
+    }));
+    let page = page(vec![Listing { part, ..listing("a.story.toml", 3) }, listing("é\n<b>.ts", 1)]);
     let datagram = page.encode(&key());
     assert_eq!(Page::decode(&datagram), Ok(page));
     for at in 0..datagram.len() {

@@ -1,8 +1,8 @@
 use fuzzycast_common::program::print;
 use fuzzycast_common::text::table;
-use fuzzycast_common::units::ByteSize;
+use fuzzycast_common::units::{ByteSize, PlayTime};
 
-use crate::directory::Offer;
+use crate::offer::Offer;
 use crate::options::{NetworkOptions, Options, StoreOptions};
 use crate::receiver::Receiver;
 
@@ -30,11 +30,12 @@ impl List {
             return Ok(print(&(serde_json::to_string_pretty(&titles)? + "\n"))?);
         }
         let heading = ["NAME", "LENGTH", "SIZE", "SCHEME", "WAIT", "ID"].map(String::from);
-        let row = |Offer { listing, .. }: &Offer| {
+        let row = |offer @ Offer { listing, .. }: &Offer| {
+            let (size, duration) = offer.usual_extent();
             [
                 listing.name.clone(),
-                listing.duration.to_string(),
-                ByteSize(listing.layout.size()).to_string(),
+                PlayTime::from(duration).to_string(),
+                ByteSize(size).to_string(),
                 listing.scheme.to_string(),
                 format!("{}s", listing.wait.as_secs_f64()),
                 format!("{:.8}", listing.id),

@@ -5,7 +5,6 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use fuzzycast_common::title::TitleId;
 use serde::{Deserialize, Serialize};
 
 /// How often the bookmark is brought up to date. An interruption loses at most this much.
@@ -19,7 +18,7 @@ pub(super) enum Output {
 
 impl Output {
     /// `-` is standard output.
-    pub(super) fn open(path: &Path, title: TitleId) -> anyhow::Result<Self> {
+    pub(super) fn open(path: &Path, title: &str) -> anyhow::Result<Self> {
         let open = || match path.metadata() {
             _ if path == Path::new("-") => Ok(Self::Stream(Box::new(io::stdout()))),
             Ok(metadata) if !metadata.is_file() || path.is_symlink() => {
@@ -81,7 +80,7 @@ impl Download {
     const PART: &str = ".part";
     const BOOKMARK: &str = ".part.json";
 
-    fn open(path: &Path, title: TitleId) -> io::Result<Self> {
+    fn open(path: &Path, title: &str) -> io::Result<Self> {
         let file =
             File::options().read(true).append(true).create(true).open(beside(path, Self::PART))?;
         let locked = |_| io::Error::other("another receiver is writing to it");
@@ -136,8 +135,8 @@ mod tests {
     fn only_the_same_title_with_undamaged_bytes_resumes() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("film");
-        let interrupt = |title| {
-            let mut output = Output::open(&path, TitleId([title; 16])).unwrap();
+        let interrupt = |title: u8| {
+            let mut output = Output::open(&path, &format!("title {title}")).unwrap();
             let resumed = output.resumes_at();
             (0..4).for_each(|_| output.write(&[7; 100_000]).unwrap());
             resumed

@@ -9,13 +9,14 @@ use anyhow::{anyhow, ensure};
 use crossbeam_channel::{RecvTimeoutError, bounded};
 use fuzzycast_common::program::{Stop, UsageError};
 use fuzzycast_common::text::plural;
-use fuzzycast_common::units::{ByteSize, parse_duration};
+use fuzzycast_common::units::{ByteSize, PlayTime, parse_duration};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::output::Output;
 use super::{Viewing, player};
-use crate::directory::Offer;
-use crate::gateway::{Gateway, title_path};
+use crate::gateway::{Gateway, query, title_path};
+use crate::journey::Itinerary;
+use crate::offer::Offer;
 use crate::reader::Chunk;
 use crate::receiver::Receiver;
 
@@ -32,6 +33,12 @@ pub(super) struct Play {
     /// Begin this far into the title, such as 12m
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, conflicts_with = "output")]
     start: Option<Duration>,
+    /// For a story: the portions after the first; where they end, the likeliest
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    path: Vec<String>,
+    /// Make each choice known only at its branch point
+    #[arg(long)]
+    choose_late: bool,
     /// The player to open it in
     #[arg(long, value_name = "PROGRAM", conflicts_with = "output")]
     player: Option<OsString>,
@@ -53,9 +60,16 @@ impl Play {
         self.viewing.run(self.output.is_none(), |receiver| {
             let offer = receiver.find(&self.title)?;
             offer.check_playable()?;
+            let itinerary = offer.itinerary(&self.path, self.choose_late)?;
             match &self.output {
-                Some(path) => write(receiver, &offer, path),
-                None => show(receiver, &offer, self.player, self.start.unwrap_or_default()),
+                Some(path) => write(receiver, &offer, itinerary.as_ref(), path),
+                None => show(
+                    receiver,
+                    &offer,
+                    itinerary.as_ref(),
+                    self.player,
+                    self.start.unwrap_or_default(),
+                ),
             }
         })
     }
@@ -65,15 +79,16 @@ impl Play {
 fn show(
     receiver: &Receiver,
     offer: &Offer,
+    itinerary: Option<&Itinerary>,
     player: Option<OsString>,
     start: Duration,
 ) -> anyhow::Result<()> {
-    let listing = &offer.listing;
+    let (listing, (_, duration)) = (&offer.listing, offer.extent(itinerary));
     ensure!(
-        start < listing.duration.as_duration(),
+        start < duration,
         "--start is past the end: {} lasts {}",
         listing.name,
-        listing.duration
+        PlayTime::from(duration)
     );
     let stop = Stop::on_signal()?;
     let gateway = Gateway::start(receiver.clone(), (Ipv4Addr::LOCALHOST, 0).into(), Vec::new())?;
@@ -82,7 +97,7 @@ fn show(
     }
     let mut player = player::launch(
         player,
-        &format!("http://{}{}", gateway.address(), title_path(listing)),
+        &format!("http://{}{}{}", gateway.address(), title_path(listing), query(offer, itinerary)),
         start,
     )?;
     while !stop.wait(REFRESH) {
@@ -98,21 +113,26 @@ fn show(
 }
 
 /// Writes on another thread, so that Ctrl-C works even while a paused player blocks the write.
-fn write(receiver: &Receiver, offer: &Offer, path: &Path) -> anyhow::Result<()> {
+fn write(
+    receiver: &Receiver,
+    offer: &Offer,
+    itinerary: Option<&Itinerary>,
+    path: &Path,
+) -> anyhow::Result<()> {
     if !offer.listing.interleaved {
         log::warn!(
             "{} stores its tracks one after another, so a player on a pipe will pause; leave out -o",
             offer.listing.name
         );
     }
-    let size = offer.listing.layout.size();
-    let mut output = Output::open(path, offer.listing.id)?;
+    let (size, _) = offer.extent(itinerary);
+    let mut output = Output::open(path, &offer.tag(itinerary))?;
     let start = output.resumes_at();
     ensure!(start < size, "{}.part is longer than the title; delete it", path.display());
     if start > 0 {
         log::info!("resuming after {}", ByteSize(start));
     }
-    let mut reader = receiver.open(offer, start..size)?;
+    let mut reader = receiver.open_path(offer, itinerary, start..size)?;
     let stop = Stop::on_signal()?;
     let bar = ProgressBar::new(size)
         .with_position(start)
@@ -133,7 +153,13 @@ fn write(receiver: &Receiver, offer: &Offer, path: &Path) -> anyhow::Result<()> 
             Err(RecvTimeoutError::Timeout) if !stop.requested() => {}
             Err(_) => break Err(anyhow!("stopped before the end of the title")),
         }
-        if let Some(status) = (!bar.is_hidden()).then(|| receiver.status(offer)).flatten() {
+        if let Some(status) = offer
+            .legs(itinerary)
+            .iter()
+            .filter(|_| !bar.is_hidden())
+            .filter_map(|leg| receiver.status(leg))
+            .find(|it| !it.readers.is_empty())
+        {
             let layers = plural(status.layers.iter().filter(|layer| layer.joined).count(), "layer");
             let (heard, fetched) =
                 (ByteSize(status.multicast_bytes), ByteSize(status.unicast_bytes));

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::anyhow;
 use crossbeam_channel::{Sender, bounded};
@@ -11,10 +12,11 @@ use mio::{Token, Waker};
 use parking_lot::{Condvar, Mutex};
 
 use super::Status;
-use crate::directory::{Directory, Offer};
+use crate::directory::Directory;
+use crate::offer::Offer;
 use crate::report::Report;
 use crate::shelf::Shelf;
-use crate::viewer::ReaderId;
+use crate::viewer::{ReaderId, Start};
 
 /// Names a session. It is the token of the session's sockets, and is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -25,13 +27,17 @@ pub(crate) struct Seat {
     pub(crate) session: SessionId,
     pub(crate) reader: ReaderId,
     pub(crate) shelf: Arc<Shelf>,
+    /// How long the reader waits before it plays.
+    pub(crate) wait: Duration,
 }
 
 /// What other threads tell the socket thread.
 pub(crate) enum Command {
-    Open(Box<Offer>, Range<FrameIndex>, Sender<anyhow::Result<Seat>>),
+    Open(Box<Offer>, Range<FrameIndex>, Option<Start>, Sender<anyhow::Result<Seat>>),
     Advance(SessionId, ReaderId, FrameIndex),
     Close(SessionId, ReaderId),
+    /// Closes a reader whom nobody will follow.
+    Abandon(SessionId, ReaderId),
     /// Looking at a title counts as using it.
     Status(TitleId, Sender<Option<Status>>),
     Report(Sender<Report>),

@@ -10,7 +10,7 @@ use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{Packet, Piece, Seal, WireError};
 
 use super::Drops;
-use crate::directory::Offer;
+use crate::offer::Offer;
 use crate::shelf::{Failure, Keeper, News};
 use crate::viewer::{Fetch, PacketSet, Pieces, Placement, Via, Viewer};
 
@@ -31,14 +31,13 @@ pub(super) struct Intake {
 impl Intake {
     pub(super) fn new(offer: Offer, keeper: Keeper) -> Self {
         let Offer { listing, station, secrecy, .. } = &offer;
-        let mut viewer = Viewer::new(
+        let viewer = Viewer::new(
             listing.layout,
-            listing.scheme,
+            listing.pickup,
             listing.layers.clone(),
             station.packet_size,
             fastrand::u64(..),
         );
-        viewer.set_protected(listing.parity > 0);
         let cipher = secrecy.packets(station, listing.id);
         Self {
             offer: Arc::new(offer),
@@ -55,13 +54,12 @@ impl Intake {
     pub(super) fn follow(&mut self, offer: Offer) {
         let Offer { listing, station, secrecy, .. } = &offer;
         let old = &self.offer.listing;
-        let same_stripes =
-            (listing.parity, listing.wait, &listing.layers) == (old.parity, old.wait, &old.layers);
+        let same_stripes = (listing.pickup.parity, listing.wait, &listing.layers)
+            == (old.pickup.parity, old.wait, &old.layers);
         if !same_stripes || station.packet_size != self.keeper.shape.packet_size {
             self.viewer.forget_pieces(station.packet_size);
         }
-        self.viewer.handle_new_sender(listing.scheme, &listing.layers);
-        self.viewer.set_protected(listing.parity > 0);
+        self.viewer.handle_new_sender(listing.pickup, &listing.layers);
         (self.keeper.shape.packet_size, self.cipher) =
             (station.packet_size, secrecy.packets(station, listing.id));
         self.offer = Arc::new(offer);

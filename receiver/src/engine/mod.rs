@@ -136,6 +136,7 @@ impl Engine {
                 next_tick = now + TICK;
             }
             wake = next_tick;
+            self.sessions.share_ports(now);
             self.sessions.each(|id, session| {
                 session
                     .act(now, self.reactor.sockets(id.0), &mut self.drops)
@@ -163,8 +164,8 @@ impl Engine {
 
     fn obey(&mut self, now: Moment, command: Command) {
         match command {
-            Command::Open(offer, frames, reply) => {
-                _ = reply.try_send(self.sessions.seat(now, *offer, frames))
+            Command::Open(offer, frames, start, reply) => {
+                _ = reply.try_send(self.sessions.seat(now, *offer, frames, start))
             }
             Command::Advance(id, reader, next) => {
                 self.sessions
@@ -177,6 +178,9 @@ impl Engine {
                     .get(id)
                     .into_iter()
                     .for_each(|it| it.intake.viewer.handle_close(now, reader));
+            }
+            Command::Abandon(id, reader) => {
+                self.sessions.get(id).into_iter().for_each(|it| it.abandon(reader))
             }
             Command::Status(title, reply) => _ = reply.try_send(self.sessions.status(now, title)),
             Command::Report(reply) => {

@@ -1,8 +1,10 @@
 //! One title that is being received.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::ensure;
 use fuzzycast_common::catalogue::{Channel, ChannelSet, Layer, Scheme};
 use fuzzycast_common::net::Inbox;
 use fuzzycast_common::program::Throttle;
@@ -16,10 +18,12 @@ use super::status::{LayerStatus, Status};
 use super::tuner::Tuner;
 use super::watchdog::{Silence, Watchdog};
 use super::{Drops, Sockets};
-use crate::directory::{Offer, Whereabouts};
+use crate::directory::Whereabouts;
+use crate::offer::Offer;
 use crate::options::Options;
 use crate::report::Report;
 use crate::shelf::{Allowance, Failure, Keeper, Shape};
+use crate::viewer::ReaderId;
 
 /// How long a sender may be gone, as it is while it restarts, before its viewers give up.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -34,6 +38,8 @@ pub(super) struct Session {
     opened: Moment,
     /// When it was last read or looked at.
     pub(super) used: Moment,
+    /// Whether its last reader took another path.
+    abandoned: bool,
     /// When its sender was last known to offer it.
     offered: Moment,
     /// The count of bytes fetched, and when it last rose.
@@ -52,15 +58,12 @@ impl Session {
     ) -> anyhow::Result<Self> {
         let (layout, shape, store) = (offer.listing.layout, Shape::of(&offer), &options.store);
         let allowance = Allowance::new(store.memory.0, shape);
-        let keeper = Keeper::start(
-            &store.spill_dir()?,
-            store.buffer_policy,
-            shape,
-            allowance,
-            Arc::clone(waker),
-        )?;
+        let (dir, disk) = store.spill_dir()?;
+        let reach = reach(&offer, allowance.cached as u64 + disk / shape.max_len as u64, &dir)?;
+        let keeper = Keeper::start(&dir, store.buffer_policy, shape, allowance, Arc::clone(waker))?;
         let rewind = offer.listing.mean_rate().bytes_in(options.rewind).min(layout.size());
         let mut intake = Intake::new(offer, keeper);
+        reach.into_iter().for_each(|frames| intake.viewer.set_reach(frames));
         intake.viewer.set_rewind(rewind.div_ceil(layout.frame_bytes() as u64) as u32);
         Ok(Self {
             intake,
@@ -69,6 +72,7 @@ impl Session {
             watchdog: Watchdog::new(now),
             opened: now,
             used: now,
+            abandoned: false,
             offered: now,
             fetched: (0, now),
             overflows: 0,
@@ -78,6 +82,11 @@ impl Session {
 
     pub(super) fn has_readers(&self) -> bool {
         self.intake.viewer.cursors().next().is_some()
+    }
+
+    pub(super) fn abandon(&mut self, reader: ReaderId) {
+        self.intake.viewer.handle_abandon(reader);
+        self.abandoned = true;
     }
 
     pub(super) fn set_memory(&mut self, memory: ByteSize) {
@@ -101,7 +110,7 @@ impl Session {
         drops: &mut Drops,
     ) -> Result<Moment, Failure> {
         if self.has_readers() {
-            self.used = now;
+            (self.used, self.abandoned) = (now, false);
         }
         self.intake.exchange(now, drops)?;
         if self.errands.is_none() && self.intake.offer.url.is_some() {
@@ -120,8 +129,8 @@ impl Session {
             .listing
             .groups
             .or(self.errands.as_ref().and_then(|errands| errands.groups));
-        let channels = if now < self.used + LINGER {
-            self.intake.viewer.channels()
+        let channels = if now < self.used + LINGER && !self.abandoned {
+            self.intake.viewer.channels(now)
         } else {
             ChannelSet::default()
         };
@@ -184,7 +193,7 @@ impl Session {
     /// of ten frames, and at least a few seconds.
     fn longest_gap(&mut self, now: Moment) -> Option<Duration> {
         let (listing, wanted) = (&self.intake.offer.listing, self.tuner.wanted());
-        if listing.scheme.needs_leases() {
+        if listing.pickup.leased {
             // Silence is usual here, unless frames that were promised keep having to be fetched.
             let fetched = self.intake.viewer.tally().unicast_bytes;
             if fetched > self.fetched.0 {
@@ -246,4 +255,24 @@ impl Session {
             trouble: self.watchdog.silence().map(|cause| cause.to_string()),
         }
     }
+}
+
+/// How many frames ahead to keep, if there is room for fewer than the title needs.
+fn reach(offer: &Offer, room: u64, dir: &Path) -> anyhow::Result<Option<u32>> {
+    let listing = &offer.listing;
+    let room_bytes = room.saturating_mul(listing.layout.frame_bytes() as u64);
+    if room_bytes >= listing.buffer_bytes {
+        return Ok(None);
+    }
+    let (needed, room_bytes) = (ByteSize(listing.buffer_bytes), ByteSize(room_bytes));
+    let problem = format!(
+        "{} needs room for {needed}, and memory and {} have {room_bytes}",
+        listing.name,
+        dir.display()
+    );
+    let cure = "see --buffer-dir and --buffer-size, or the sender's --client-buffer";
+    ensure!(offer.url.is_some(), "{problem}; {cure}");
+    log::warn!("{problem}, so more of it comes by unicast; {cure}");
+    // The spill file's chunks are not always full.
+    Ok(Some((room * 3 / 4) as u32))
 }

@@ -12,11 +12,11 @@ use mio::{Token, Waker};
 
 use super::session::Session;
 use super::{SCOUT, Seat, SessionId, Status};
-use crate::directory::Offer;
+use crate::offer::Offer;
 use crate::options::Options;
 use crate::report::Report;
 use crate::shelf::Failure;
-use crate::viewer::ReaderId;
+use crate::viewer::{ReaderId, Start, share_port};
 
 /// Each takes a few threads and, however small its share of the memory, up to 4 MB.
 const MAX_SESSIONS: usize = 128;
@@ -58,6 +58,7 @@ impl Sessions {
         now: Moment,
         offer: Offer,
         frames: Range<FrameIndex>,
+        start: Option<Start>,
     ) -> anyhow::Result<Seat> {
         self.serial += 1;
         let usual_wait = if offer.url.is_some() { Duration::ZERO } else { offer.listing.wait };
@@ -75,8 +76,27 @@ impl Sessions {
             self.share_memory();
         }
         let intake = &mut self.open.get_mut(&id).expect("it is there by now").intake;
-        intake.viewer.handle_open(now, reader, frames, wait);
-        Ok(Seat { session: id, reader, shelf: Arc::clone(&intake.keeper.shelf) })
+        intake.viewer.handle_open(now, reader, frames, start.unwrap_or(Start::After(wait)));
+        Ok(Seat { session: id, reader, wait, shelf: Arc::clone(&intake.keeper.shelf) })
+    }
+
+    /// Holds the portions of each story to one client rate together.
+    pub(super) fn share_ports(&mut self, now: Moment) {
+        let place = |session: &Session| {
+            session.intake.offer.listing.part.as_ref().map(|part| (part.first, part.index))
+        };
+        let mut portions: Vec<_> = self
+            .open
+            .values_mut()
+            .filter_map(|session| Some((place(session)?, &mut session.intake.viewer)))
+            .collect();
+        portions.sort_by_key(|(place, _)| *place);
+        for story in portions.chunk_by_mut(|a, b| a.0.0 == b.0.0) {
+            share_port(
+                now,
+                &mut story.iter_mut().map(|(_, viewer)| &mut **viewer).collect::<Vec<_>>(),
+            );
+        }
     }
 
     pub(super) fn status(&mut self, now: Moment, title: TitleId) -> Option<Status> {

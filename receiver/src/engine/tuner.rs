@@ -8,7 +8,7 @@ use fuzzycast_common::net::{GroupBlock, Inbox, Interface, Listener};
 use fuzzycast_common::units::ByteSize;
 
 use super::Sockets;
-use crate::directory::Offer;
+use crate::offer::Offer;
 
 /// A failure to join is kept, not raised: unicast may carry the viewer, and the watchdog decides.
 #[derive(Default)]

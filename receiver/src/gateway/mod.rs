@@ -13,9 +13,10 @@ use fuzzycast_common::http::{
     Limits, Method, Peer, Request, Response, Server, StatusCode, respond, respond_json,
     respond_text,
 };
-pub(crate) use playlist::title_path;
+pub(crate) use playlist::{query, title_path};
 
-use crate::directory::Offer;
+use crate::journey::Itinerary;
+use crate::offer::Offer;
 use crate::receiver::Receiver;
 
 const LIMITS: Limits = Limits {
@@ -97,11 +98,16 @@ impl Site {
             Ok(offers) => answer(&offers),
             Err(error) => respond_text(StatusCode::SERVICE_UNAVAILABLE, error),
         };
-        let one = |name: &str, answer: &dyn Fn(&Offer) -> Response| match self
+        let one = |name: &str, answer: &dyn Fn(&Offer, Option<&Itinerary>) -> Response| match self
             .receiver
             .find_exactly(&percent_encoding::percent_decode_str(name).decode_utf8_lossy())
         {
-            Ok(Some(offer)) => answer(&offer),
+            Ok(Some(offer)) => {
+                match playlist::itinerary(&offer, request.uri().query().unwrap_or("")) {
+                    Ok(itinerary) => answer(&offer, itinerary.as_ref()),
+                    Err(why) => respond_text(StatusCode::NOT_FOUND, why),
+                }
+            }
             Ok(None) => {
                 respond_text(StatusCode::NOT_FOUND, "no title has that name; see /playlist.m3u")
             }
@@ -113,13 +119,13 @@ impl Site {
                 all(&|offers| respond_json(&offers.iter().map(Offer::summary).collect::<Vec<_>>()))
             }
             Some(("titles", name)) => {
-                one(name, &|offer| stream::respond(request, &self.receiver, offer))
+                one(name, &|offer, path| stream::respond(request, &self.receiver, offer, path))
             }
             Some(("playlists", name)) => {
-                one(name, &|offer| playlist::respond(host, std::slice::from_ref(offer)))
+                one(name, &|offer, _| playlist::respond(host, std::slice::from_ref(offer)))
             }
             Some(("status", name)) => {
-                one(name, &|offer| respond_json(&self.receiver.status(offer)))
+                one(name, &|offer, path| respond_json(&self.receiver.status(offer.legs(path)[0])))
             }
             _ => respond_text(StatusCode::NOT_FOUND, "there is nothing here; see /"),
         }

@@ -1,14 +1,16 @@
-//! M3U playlists, which VLC, mpv and set-top boxes open.
+//! Titles' URLs, and the M3U playlists of them that VLC, mpv and set-top boxes open.
 
 use std::collections::HashMap;
 
+use anyhow::Context;
 use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::http::header::{CONTENT_DISPOSITION, HeaderValue};
 use fuzzycast_common::http::{self, Response, StatusCode};
 use fuzzycast_common::text::Printable;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use crate::directory::Offer;
+use crate::journey::Itinerary;
+use crate::offer::Offer;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'/');
 
@@ -20,11 +22,45 @@ pub(crate) fn title_path(listing: &Listing) -> String {
     }
 }
 
+/// The query that asks for a path through a story; empty for any other title.
+pub(crate) fn query(offer: &Offer, itinerary: Option<&Itinerary>) -> String {
+    let Some((portions, itinerary)) = offer.portions.as_ref().zip(itinerary) else {
+        return String::new();
+    };
+    let name = |portion| {
+        utf8_percent_encode(&portions.story.portion(portion).name, NON_ALPHANUMERIC).to_string()
+    };
+    let names: Vec<_> = itinerary.path[1..].iter().copied().map(name).collect();
+    format!("?path={}{}", names.join(","), if itinerary.late { "&late" } else { "" })
+}
+
+/// What a URL's query asks of a story: a `path`, perhaps chosen `late`, or one `portion`.
+pub(super) fn itinerary(offer: &Offer, query: &str) -> anyhow::Result<Option<Itinerary>> {
+    let field = |name: &str| {
+        query
+            .split('&')
+            .find_map(|field| field.strip_prefix(name))
+            .map(|text| percent_decode_str(text).decode_utf8_lossy())
+    };
+    match (field("portion="), field("path=").unwrap_or_default()) {
+        (Some(name), _) => offer
+            .portions
+            .as_ref()
+            .and_then(|portions| portions.only(&name))
+            .map(Some)
+            .context("no portion has that name"),
+        (None, path) => offer.itinerary(
+            &path.split(',').filter(|name| !name.is_empty()).collect::<Vec<_>>(),
+            field("late").is_some(),
+        ),
+    }
+}
+
 pub(super) fn respond(host: &str, offers: &[Offer]) -> Response {
     let mut namesakes = HashMap::<&str, usize>::new();
     offers.iter().for_each(|offer| *namesakes.entry(&offer.listing.name).or_default() += 1);
     let mut text = String::from("#EXTM3U\n");
-    for Offer { listing, .. } in offers {
+    for offer @ Offer { listing, .. } in offers {
         let path = if namesakes[&*listing.name] > 1 {
             format!("/titles/{}", listing.id)
         } else {
@@ -32,7 +68,7 @@ pub(super) fn respond(host: &str, offers: &[Offer]) -> Response {
         };
         text += &format!(
             "#EXTINF:{:.0},{}\nhttp://{host}{path}\n",
-            listing.duration.as_secs_f64(),
+            offer.usual_extent().1.as_secs_f64(),
             Printable(&listing.name)
         );
     }

@@ -10,21 +10,28 @@ use fuzzycast_common::http::{
 };
 use fuzzycast_common::units::PlayTime;
 
-use crate::directory::Offer;
+use crate::journey::Itinerary;
+use crate::offer::Offer;
 use crate::reader::{Chunk, Reader};
 use crate::receiver::Receiver;
 
 /// How soon a reader notices that its player has hung up.
 const PATIENCE: Duration = Duration::from_millis(200);
 
-pub(super) fn respond(request: &Request, receiver: &Receiver, offer: &Offer) -> Response {
-    let listing = &offer.listing;
+pub(super) fn respond(
+    request: &Request,
+    receiver: &Receiver,
+    offer: &Offer,
+    itinerary: Option<&Itinerary>,
+) -> Response {
+    let listing = &offer.legs(itinerary)[0].listing;
     let mut response =
-        respond_with_range(request, listing.layout.size(), &listing.id.to_string(), |range| {
+        respond_with_range(request, offer.extent(itinerary).0, &offer.tag(itinerary), |range| {
             let reader = receiver
-                .open(offer, range.clone())
+                .open_path(offer, itinerary, range.clone())
                 .map_err(|error| respond_text(StatusCode::SERVICE_UNAVAILABLE, error))?;
-            let seek = (range.start > 0 && offer.url.is_none()).then_some(range.start);
+            let seek = (range.start > 0 && offer.url.is_none() && itinerary.is_none())
+                .then_some(range.start);
             let mut feed = Feed { reader, receiver: receiver.clone(), offer: offer.clone(), seek };
             Ok(stream_body(blocking_stream(move || feed.next())))
         });

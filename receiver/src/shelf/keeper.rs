@@ -11,7 +11,7 @@ use mio::Waker;
 use parking_lot::{Condvar, Mutex};
 
 use super::{Contents, Failure, Shape, Shelf, mend};
-use crate::directory::Offer;
+use crate::offer::Offer;
 use crate::store::{BufferPolicy, Mapped, Store};
 use crate::viewer::{Mend, Pieces};
 

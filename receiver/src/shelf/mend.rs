@@ -9,7 +9,7 @@ use fuzzycast_common::units::PlayTime;
 use fuzzycast_common::wire::Seal;
 
 use super::{Shape, Shelf};
-use crate::directory::Offer;
+use crate::offer::Offer;
 use crate::viewer::Mend;
 
 /// Returns the frames that are now whole and checked. The lock is free while it computes.

@@ -2,7 +2,7 @@ use std::ops::Range;
 
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize};
 
-use crate::directory::Offer;
+use crate::offer::Offer;
 use crate::viewer::Pieces;
 
 /// Where a frame's pieces lie in its buffer: the record, and then the parity that it carries.
@@ -21,7 +21,8 @@ impl Shape {
         Self {
             layout,
             packet_size,
-            max_len: layout.record_bytes() + usize::from(offer.listing.parity) * packet_size.get(),
+            max_len: layout.record_bytes()
+                + usize::from(offer.listing.pickup.parity) * packet_size.get(),
         }
     }
 

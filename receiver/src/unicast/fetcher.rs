@@ -12,7 +12,7 @@ use mio::Waker;
 
 use super::SenderUrl;
 use super::client::Client;
-use crate::directory::Offer;
+use crate::offer::Offer;
 use crate::viewer::{Fetch, LeaseRequest};
 
 /// Something to ask the sender.

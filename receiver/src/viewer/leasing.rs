@@ -44,11 +44,23 @@ pub(super) struct Leasing {
     /// What the leases say to hear, apart from layers, and whether any says layers.
     channels: ChannelSet,
     by_layers: bool,
+    /// The layers that it hears, if the sender stops the others.
+    layers: ChannelSet,
+    /// Whether another portion of its story needs the port.
+    barred: bool,
+    /// What the last grant said of the closest stream.
+    lag: Option<u32>,
 }
 
 impl Leasing {
     pub(super) fn channels(&self, layers: ChannelSet) -> ChannelSet {
-        if self.by_layers { self.channels.with(layers) } else { self.channels }
+        if self.by_layers {
+            self.channels.with(layers)
+        } else if self.barred {
+            ChannelSet::default()
+        } else {
+            self.channels
+        }
     }
 
     pub(super) fn next_wake(&self) -> Moment {
@@ -58,6 +70,30 @@ impl Leasing {
     /// A reader has come or gone, or the sender has changed.
     pub(super) fn look_again(&mut self) {
         self.wake = Moment::ZERO;
+    }
+
+    pub(super) fn report_layers(&mut self, layers: ChannelSet) {
+        if std::mem::replace(&mut self.layers, layers) != layers {
+            self.renew_all();
+        }
+    }
+
+    /// How far behind the closest stream it is, once the sender has said.
+    pub(super) fn lag(&self) -> Option<u32> {
+        self.lag
+    }
+
+    /// Whether it hears a second stream.
+    pub(super) fn snoops(&self) -> bool {
+        !self.barred && self.channels.iter().count() > 1
+    }
+
+    /// Lets it hold leases or not. While it is not even a `candidate`, what it knew goes stale.
+    pub(super) fn allow(&mut self, allowed: bool, candidate: bool) {
+        self.lag = self.lag.filter(|_| candidate);
+        if std::mem::replace(&mut self.barred, !allowed) == allowed {
+            self.look_again();
+        }
     }
 
     fn sum_up(&mut self) {
@@ -88,6 +124,13 @@ impl Viewer {
         let mut leasing = self.leasing.take()?;
         let request = self.next_request(now, &mut leasing);
         leasing.open = request.is_some();
+        if let Some(LeaseRequest::Renew(id, _)) = request {
+            leasing
+                .leases
+                .iter_mut()
+                .filter(|lease| lease.id == id)
+                .for_each(|lease| lease.renew_at = Moment::NEVER);
+        }
         self.leasing = Some(leasing);
         request
     }
@@ -96,7 +139,7 @@ impl Viewer {
         leasing.wake = Moment::NEVER;
         let timeline = self.timeline.as_deref()?;
         for (place, lease) in leasing.leases.iter().enumerate() {
-            let line = self.lines.iter().find(|line| line.id == lease.id);
+            let line = self.lines.iter().find(|line| line.id == lease.id && !leasing.barred);
             let over_at = line
                 .map_or(now, |line| if line.attached { Moment::NEVER } else { line.since + GRACE });
             if now < over_at.min(lease.renew_at) {
@@ -105,7 +148,8 @@ impl Viewer {
             }
             let (id, terms) = (
                 lease.id,
-                line.filter(|_| now < over_at).and_then(|line| self.terms(now, line, timeline)),
+                line.filter(|_| now < over_at)
+                    .and_then(|line| self.terms(now, line, timeline, leasing.layers)),
             );
             return Some(terms.map(|terms| LeaseRequest::Renew(id, terms)).unwrap_or_else(|| {
                 leasing.leases.swap_remove(place);
@@ -113,15 +157,15 @@ impl Viewer {
                 LeaseRequest::End(id)
             }));
         }
-        for line in self
-            .lines
-            .iter()
-            .filter(|line| line.attached && leasing.leases.iter().all(|lease| lease.id != line.id))
-        {
+        for line in self.lines.iter().filter(|line| {
+            line.attached
+                && !leasing.barred
+                && leasing.leases.iter().all(|lease| lease.id != line.id)
+        }) {
             let ripe_at = line.born + if line.is_instant() { PROBE } else { Duration::ZERO };
             if now < ripe_at {
                 leasing.wake = leasing.wake.min(ripe_at);
-            } else if let Some(terms) = self.terms(now, line, timeline) {
+            } else if let Some(terms) = self.terms(now, line, timeline, leasing.layers) {
                 leasing.leases.push(Lease {
                     id: line.id,
                     renew_at: now,
@@ -135,7 +179,13 @@ impl Viewer {
 
     /// A line as the sender should see it: each frame is due when it would otherwise be fetched.
     /// `None` if it lacks nothing that multicast could bring.
-    fn terms(&self, now: Moment, line: &Line, timeline: &Timeline) -> Option<Terms> {
+    fn terms(
+        &self,
+        now: Moment,
+        line: &Line,
+        timeline: &Timeline,
+        layers: ChannelSet,
+    ) -> Option<Terms> {
         let needed =
             |frame: &FrameIndex| *frame >= line.frames.start && self.ledger.may_request(*frame);
         let fetch_at = |frame: &FrameIndex| line.fetch_at(timeline.play_time(*frame));
@@ -153,7 +203,7 @@ impl Viewer {
             held[place / 8] |= 1 << (place % 8);
         }
         let due_in_ms = (fetch_at(first) - now).as_millis().try_into().unwrap_or(i32::MAX);
-        Some(Terms { position_ms: position.as_millis(), due_in_ms, held })
+        Some(Terms { position_ms: position.as_millis(), due_in_ms, held, layers })
     }
 
     /// A request is over. Without directions it failed, or ended a lease; until a retry works,
@@ -169,7 +219,14 @@ impl Viewer {
         if let Some(lease) = leasing.leases.iter_mut().find(|lease| lease.id == id) {
             let asked = directions
                 .map_or(RETRY, |directions| Duration::from_millis(directions.renew_in_ms.into()));
-            lease.renew_at = now + asked.clamp(RETRY, LEASE_TIME);
+            // If something changed while the request was under way, the next goes at once.
+            if lease.renew_at > Moment::ZERO || directions.is_none() {
+                lease.renew_at = now + asked.clamp(RETRY, LEASE_TIME);
+            }
+            leasing.lag = directions
+                .filter(|it| it.channels.is_some())
+                .map(|it| it.lag_ms.unwrap_or(u32::MAX))
+                .or(leasing.lag);
             lease.channels = directions.map_or(lease.channels, |directions| directions.channels);
         }
         leasing.sum_up();

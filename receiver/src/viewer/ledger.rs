@@ -1,5 +1,6 @@
 //! Which frames a viewer has, and so which layers it still needs.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use fuzzycast_common::catalogue::{Channel, ChannelSet, Layers};
@@ -8,11 +9,9 @@ use fuzzycast_common::units::PlayTime;
 
 // One byte a frame keeps a thousand simulated viewers within reach of the CPU's cache.
 const LAYER: u8 = Layers::MAX - 1;
-const HELD: u8 = 1 << 5;
+const HELD: u8 = 1 << 6;
 /// Asked for by unicast, and not answered yet.
-const REQUESTED: u8 = 1 << 6;
-/// Failed its check once, so packets heard by multicast are not trusted to repair it.
-const SUSPECT: u8 = 1 << 7;
+const REQUESTED: u8 = 1 << 7;
 
 #[derive(Debug)]
 pub(super) struct Ledger {
@@ -25,6 +24,8 @@ pub(super) struct Ledger {
     /// Frames that are wanted, by layer; `None` if nobody can tell.
     missing: Option<[u32; Layers::MAX as usize]>,
     wanted_layers: ChannelSet,
+    /// Frames that failed their check, so that what multicast brings of them is not to be trusted.
+    suspects: BTreeSet<FrameIndex>,
 }
 
 impl Ledger {
@@ -39,6 +40,7 @@ impl Ledger {
             held: 0,
             missing: Some(missing),
             wanted_layers: ChannelSet::default(),
+            suspects: BTreeSet::new(),
         };
         ledger.count_layers();
         ledger
@@ -124,11 +126,11 @@ impl Ledger {
     }
 
     pub(super) fn is_suspect(&self, frame: FrameIndex) -> bool {
-        self.state(frame).is_some_and(|state| state & SUSPECT != 0)
+        self.suspects.contains(&frame)
     }
 
     pub(super) fn suspect(&mut self, frame: FrameIndex) {
-        self.frames[frame.as_usize()] |= SUSPECT;
+        self.suspects.insert(frame);
     }
 
     /// Records a frame that [`Self::wants`].
@@ -136,6 +138,7 @@ impl Ledger {
     pub(super) fn hold(&mut self, frame: FrameIndex, play_time: PlayTime) {
         let layer = self.layers.of(play_time);
         self.frames[frame.as_usize()] = HELD | layer.0;
+        self.suspects.remove(&frame);
         self.held += 1;
         self.adjust(layer, -1);
     }

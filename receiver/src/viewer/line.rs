@@ -11,6 +11,15 @@ use fuzzycast_common::units::{Moment, PlayTime};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ReaderId(pub u64);
 
+/// When a reader begins to play.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    /// After this wait, or with none as soon as unicast allows.
+    After(Duration),
+    /// When the portion before it ends.
+    At(Moment),
+}
+
 /// How late a frame was.
 pub(super) enum Lateness {
     /// Play had not begun.
@@ -36,6 +45,8 @@ pub(super) struct Line {
     instant: bool,
     /// The play time at which the line begins. Without a timeline, a seek does not know it.
     position: Option<PlayTime>,
+    /// When it was to begin.
+    pub(super) planned: Moment,
     /// When `position` plays. Stalls and pauses move it later.
     start: Moment,
     /// The furthest play time that the reader has come to.
@@ -65,8 +76,12 @@ impl Line {
         id: LeaseId,
         reader: ReaderId,
         frames: Range<FrameIndex>,
-        wait: Duration,
+        start: Start,
     ) -> Self {
+        let planned = match start {
+            Start::After(wait) => now + wait,
+            Start::At(moment) => moment,
+        };
         Self {
             id,
             born: now,
@@ -76,8 +91,9 @@ impl Line {
             since: now,
             attached: true,
             first: false,
-            instant: wait.is_zero(),
-            start: now + wait,
+            instant: start == Start::After(Duration::ZERO),
+            planned,
+            start: planned,
             reached: PlayTime::ZERO,
             resumed: None,
             scan: 0,

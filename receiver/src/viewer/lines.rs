@@ -9,7 +9,7 @@ use fuzzycast_common::units::{Moment, PlayTime};
 
 use super::leasing::Leasing;
 use super::line::Line;
-use super::{ReaderId, Viewer};
+use super::{ReaderId, Start, Viewer};
 
 /// A line outlives its reader until another has been read for this long. Players drop a
 /// connection to probe the end of the file, and then come back.
@@ -18,7 +18,7 @@ const LINGER: Duration = Duration::from_secs(10);
 const MAX_LINGERING: usize = 16;
 
 impl Viewer {
-    /// A reader wants these frames in order, starting `wait` from now.
+    /// A reader wants these frames in order.
     ///
     /// If it begins where another reader left off, it continues that line: some players ask for
     /// a file piece by piece. Anywhere else is a seek, and draws a new one.
@@ -27,25 +27,28 @@ impl Viewer {
         now: Moment,
         reader: ReaderId,
         frames: Range<FrameIndex>,
-        wait: Duration,
+        start: Start,
     ) {
-        let left_off =
-            |line: &Line| !line.attached && line.frames.start.0.abs_diff(frames.start.0) <= 1;
+        let left_off = |line: &Line| {
+            matches!(start, Start::After(_))
+                && !line.attached
+                && line.frames.start.0.abs_diff(frames.start.0) <= 1
+        };
         let mut line = match self.lines.iter().position(left_off) {
             Some(place) => self.lines.swap_remove(place),
-            None => Line::new(now, LeaseId(self.rng.u64(..)), reader, frames.clone(), wait),
+            None => Line::new(now, LeaseId(self.rng.u64(..)), reader, frames.clone(), start),
         };
         (line.reader, line.frames, line.since, line.attached) = (reader, frames.clone(), now, true);
         if let Some(timeline) = &self.timeline {
             line.locate(timeline);
             line.hold_back(now, timeline.play_time(frames.start));
         }
-        if self.tally.start_delay.is_none() {
+        if let (None, Start::After(wait)) = (self.tally.start_delay, start) {
             (line.first, self.tally.start_delay) = (true, Some(wait));
         }
         self.lines.push(line);
         self.leasing.iter_mut().for_each(Leasing::look_again);
-        if wait.is_zero() {
+        if start == Start::After(Duration::ZERO) {
             self.repair.hurry(frames.start);
         }
         self.settle(now);
@@ -75,6 +78,12 @@ impl Viewer {
         self.settle(now);
     }
 
+    /// A reader has gone, and nobody will come back to its line.
+    pub(crate) fn handle_abandon(&mut self, reader: ReaderId) {
+        self.lines.retain(|line| line.reader != reader);
+        self.leasing.iter_mut().for_each(Leasing::look_again);
+    }
+
     /// When a reader needs a frame with this play time.
     #[inline]
     pub fn deadline(&self, reader: ReaderId, play_time: PlayTime) -> Option<Moment> {
@@ -100,7 +109,7 @@ impl Viewer {
         let Some(hindmost) = self.lines.iter().map(|line| line.frames.start).min() else { return };
         // The rewind window keeps frames that are here already. It never asks for more.
         // A frame that has been played may yet be needed to mend the rest of its stripe.
-        let stripe = if self.mending.protected { Stripe::MAX_FRAMES.into() } else { 0 };
+        let stripe = if self.pickup.parity > 0 { Stripe::MAX_FRAMES.into() } else { 0 };
         let kept = if self.reach.is_some() { 0 } else { self.rewind_frames.max(stripe) };
         let window = FrameIndex(hindmost.0.saturating_sub(kept));
         let mut floor = self.ledger.floor().clamp(window, hindmost);

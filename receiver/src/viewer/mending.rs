@@ -35,8 +35,6 @@ pub struct Mend {
 
 #[derive(Debug, Default)]
 pub(super) struct Mending {
-    /// Whether the title comes with parity.
-    pub(super) protected: bool,
     /// The packets that are stored, for frames that are not whole.
     scraps: BTreeMap<FrameIndex, PacketSet>,
     /// By first frame, with the parity that is stored with each frame. They never overlap.
@@ -95,7 +93,7 @@ impl Mending {
     }
 
     pub(super) fn clear(&mut self) {
-        *self = Self { protected: self.protected, busy: self.busy, ..Self::default() };
+        *self = Self { busy: self.busy, ..Self::default() };
     }
 
     pub(super) fn next_wake(&self) -> Moment {
@@ -104,14 +102,9 @@ impl Mending {
 }
 
 impl Viewer {
-    /// Says whether the title comes with parity.
-    pub fn set_protected(&mut self, protected: bool) {
-        self.mending.protected = protected;
-    }
-
     /// Whether damaged frames are kept as scraps. If not, their holes are fetched.
     pub(super) fn keeps_scraps(&self) -> bool {
-        self.mending.protected || self.timeline.is_none()
+        self.pickup.parity > 0 || self.timeline.is_none()
     }
 
     /// Some of the parity that a frame carries has come, by its places there. `None` if it is not

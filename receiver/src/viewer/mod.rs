@@ -10,24 +10,26 @@ mod reassembly;
 mod repair;
 #[cfg(test)]
 mod tests;
+mod tuning;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::{ChannelSet, Layers, Scheme};
+use fuzzycast_common::catalogue::{Layers, Pickup};
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, SEAL_BYTES, Timeline};
 use fuzzycast_common::units::{Moment, PlayTime};
 pub use leasing::LeaseRequest;
 use leasing::Leasing;
 use ledger::Ledger;
-pub use line::ReaderId;
 use line::{Lateness, Line};
+pub use line::{ReaderId, Start};
 use mending::Mending;
 pub use mending::{Mend, Scrap};
 use reassembly::Reassembly;
 pub use reassembly::{PacketSet, Pieces, Placement};
 pub use repair::Fetch;
 use repair::Repair;
+pub use tuning::share_port;
 
 /// How packets came.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +65,11 @@ pub struct Tally {
 #[derive(Debug)]
 pub struct Viewer {
     layout: Layout,
+    pickup: Pickup,
+    /// How many layers it may hear, if it shares a port with the other portions of a story.
+    ears: Option<u8>,
+    /// When the next layer comes within its lookahead.
+    sight_wake: Moment,
     packet_size: PacketSize,
     timeline: Option<Arc<Timeline>>,
     ledger: Ledger,
@@ -83,7 +90,7 @@ impl Viewer {
     /// A viewer with nothing yet. `seed` is for jitter and the names of leases.
     pub fn new(
         layout: Layout,
-        scheme: Scheme,
+        pickup: Pickup,
         layers: Layers,
         packet_size: PacketSize,
         seed: u64,
@@ -91,13 +98,16 @@ impl Viewer {
         Self {
             layout,
             packet_size,
+            pickup,
+            ears: None,
+            sight_wake: Moment::NEVER,
             timeline: None,
             ledger: Ledger::new(layers, layout.frame_count()),
             partials: Reassembly::new(64),
             mending: Mending::default(),
             lines: Vec::new(),
             repair: Repair::new(),
-            leasing: scheme.needs_leases().then(Leasing::default),
+            leasing: pickup.leased.then(Leasing::default),
             rng: fastrand::Rng::with_seed(seed),
             rewind_frames: 0,
             reach: None,
@@ -128,11 +138,12 @@ impl Viewer {
     }
 
     /// The title now comes from another sender, or another run of the same one.
-    pub(crate) fn handle_new_sender(&mut self, scheme: Scheme, layers: &Layers) {
+    pub(crate) fn handle_new_sender(&mut self, pickup: Pickup, layers: &Layers) {
+        self.pickup = pickup;
         if layers != self.ledger.layers() {
             self.ledger.sort_into(layers.clone(), self.timeline.as_deref());
         }
-        self.leasing = scheme.needs_leases().then(|| self.leasing.take().unwrap_or_default());
+        self.leasing = pickup.leased.then(|| self.leasing.take().unwrap_or_default());
         self.leasing.iter_mut().for_each(Leasing::renew_all);
     }
 
@@ -141,6 +152,11 @@ impl Viewer {
         self.packet_size = packet_size;
         self.partials.clear();
         self.mending.clear();
+    }
+
+    /// There is room for only this many frames ahead of a reader. Unicast must bring the rest.
+    pub(crate) fn set_reach(&mut self, frames: u32) {
+        self.reach = Some(frames.max(1));
     }
 
     /// The store has dropped everything, and from now on has room for only this many frames. Says
@@ -215,7 +231,8 @@ impl Viewer {
         if via == Via::Unicast {
             self.tally.unicast_bytes += len;
         }
-        let wanted = self.wants(frame);
+        let wanted =
+            self.wants(frame) && (via == Via::Unicast || self.in_sight_at(play_time) <= now);
         if wanted {
             if via == Via::Multicast {
                 let fetched = self.partials.get(frame).map_or(0, |partial| partial.fetched);
@@ -255,16 +272,6 @@ impl Viewer {
     pub fn handle_bad_frame(&mut self, frame: FrameIndex) {
         self.partials.remove(frame);
         self.ledger.suspect(frame);
-    }
-
-    /// The channels to hear: the layers that have frames that are wanted, or what leases say.
-    #[inline]
-    pub fn channels(&self) -> ChannelSet {
-        let layers = self.ledger.wanted_layers();
-        self.leasing
-            .as_ref()
-            .filter(|_| !layers.is_empty())
-            .map_or(layers, |leasing| leasing.channels(layers))
     }
 
     /// Whether no frame is wanted.

@@ -110,7 +110,7 @@ impl Viewer {
     /// When to poll again, if nothing happens before.
     pub fn next_wake(&self) -> Moment {
         let lease = self.leasing.as_ref().map_or(Moment::NEVER, |leasing| leasing.next_wake());
-        lease.min(self.repair.wake).min(self.mending.next_wake())
+        lease.min(self.repair.wake).min(self.mending.next_wake()).min(self.sight_wake)
     }
 
     fn hurried(&mut self) -> Option<Fetch> {

@@ -22,7 +22,7 @@ fn listener() -> Viewer {
         .map(|(end, frames)| Layer { end: play_time(end), frames });
     Viewer::new(
         layout,
-        Scheme::Fuzzycast,
+        Pickup::default(),
         Layers::new(layers.to_vec(), layout).unwrap(),
         PacketSize::FULL,
         1,
@@ -39,7 +39,12 @@ fn with_unicast() -> Viewer {
 
 fn open(viewer: &mut Viewer, millis: u64, reader: u64, first: u32, wait_s: u64) {
     let frames = FrameIndex(first)..FrameIndex(FRAMES);
-    viewer.handle_open(at(millis), ReaderId(reader), frames, Duration::from_secs(wait_s));
+    viewer.handle_open(
+        at(millis),
+        ReaderId(reader),
+        frames,
+        Start::After(Duration::from_secs(wait_s)),
+    );
 }
 
 fn hear(viewer: &mut Viewer, millis: u64, frames: std::ops::Range<u32>) {
@@ -61,8 +66,8 @@ fn fetch_all(viewer: &mut Viewer, millis: u64) -> Vec<u32> {
     fetched
 }
 
-fn joined(viewer: &Viewer) -> Vec<u8> {
-    (0..3).filter(|layer| viewer.channels().contains(Channel(*layer))).collect()
+fn joined(viewer: &mut Viewer) -> Vec<u8> {
+    (0..3).filter(|layer| viewer.channels(at(0)).contains(Channel(*layer))).collect()
 }
 
 #[test]
@@ -70,9 +75,9 @@ fn a_layer_is_left_with_its_last_frame() {
     let mut viewer = listener();
     open(&mut viewer, 0, 1, 0, 3);
     hear(&mut viewer, 10, 1..300);
-    assert_eq!(joined(&viewer), [0, 2]);
+    assert_eq!(joined(&mut viewer), [0, 2]);
     hear(&mut viewer, 20, 0..1);
-    assert_eq!(joined(&viewer), [2]);
+    assert_eq!(joined(&mut viewer), [2]);
     assert_eq!(viewer.poll_fetch(at(60_000)), None, "it has no timeline");
 }
 
@@ -180,14 +185,14 @@ fn a_probe_of_the_tail_changes_nothing_and_a_jump_does() {
     open(&mut viewer, 10, 2, FRAMES - 2, 0);
     assert_eq!(fetch_all(&mut viewer, 10), [FRAMES - 2, FRAMES - 1]);
     viewer.handle_close(at(20), ReaderId(2));
-    assert_eq!((joined(&viewer), viewer.floor()), (vec![0, 1, 2], FrameIndex(0)));
+    assert_eq!((joined(&mut viewer), viewer.floor()), (vec![0, 1, 2], FrameIndex(0)));
 
     open(&mut viewer, 1000, 3, 400, 0);
     assert!(fetch_all(&mut viewer, 1000).into_iter().eq(400..450));
     viewer.handle_progress(at(11_000), ReaderId(3), FrameIndex(450));
-    assert_eq!(joined(&viewer), [2]);
+    assert_eq!(joined(&mut viewer), [2]);
     open(&mut viewer, 12_000, 4, 200, 0);
-    assert_eq!(joined(&viewer), [1, 2]);
+    assert_eq!(joined(&mut viewer), [1, 2]);
 }
 
 #[test]
@@ -209,9 +214,9 @@ fn played_frames_stay_for_the_rewind_window() {
     hear(&mut viewer, 0, 0..FRAMES);
     viewer.handle_progress(at(20_000), READER, FrameIndex(200));
     open(&mut viewer, 20_000, 2, 170, 3);
-    assert!(viewer.holds(FrameIndex(170)) && joined(&viewer).is_empty());
+    assert!(viewer.holds(FrameIndex(170)) && joined(&mut viewer).is_empty());
     open(&mut viewer, 20_000, 3, 169, 3);
-    assert_eq!(joined(&viewer), [1]);
+    assert_eq!(joined(&mut viewer), [1]);
 }
 
 #[test]
@@ -220,12 +225,12 @@ fn without_a_timeline_a_new_layering_is_heard_whole() {
     hear(&mut viewer, 0, 0..300);
     let halves = [300, 600].map(|end| Layer { end: play_time(end), frames: 300 });
     viewer.handle_new_sender(
-        Scheme::Fuzzycast,
+        Pickup::default(),
         &Layers::new(halves.to_vec(), viewer.layout).unwrap(),
     );
-    assert_eq!(joined(&viewer), [0, 1]);
+    assert_eq!(joined(&mut viewer), [0, 1]);
     hear(&mut viewer, 0, 300..FRAMES);
-    assert!(joined(&viewer).is_empty());
+    assert!(joined(&mut viewer).is_empty());
 }
 
 fn leased() -> Viewer {
@@ -241,7 +246,7 @@ fn grant(viewer: &mut Viewer, millis: u64) -> Option<LeaseRequest> {
     viewer.handle_lease_answer(
         at(millis),
         id,
-        Some(Directions { channels: None, renew_in_ms: 4000 }),
+        Some(Directions { channels: None, lag_ms: None, renew_in_ms: 4000 }),
     );
     Some(request)
 }
@@ -250,14 +255,14 @@ fn grant(viewer: &mut Viewer, millis: u64) -> Option<LeaseRequest> {
 fn a_lease_follows_a_pause_and_a_seek_and_ends_with_its_line() {
     let mut viewer = leased();
     open(&mut viewer, 0, 1, 0, 3);
-    assert!(joined(&viewer).is_empty(), "it has no groups yet");
+    assert!(joined(&mut viewer).is_empty(), "it has no groups yet");
     let Some(LeaseRequest::Renew(first, terms)) = grant(&mut viewer, 0) else { panic!() };
-    assert_eq!((terms.position_ms, terms.due_in_ms, joined(&viewer)), (0, 2500, vec![0, 1, 2]));
+    assert_eq!((terms.position_ms, terms.due_in_ms, joined(&mut viewer)), (0, 2500, vec![0, 1, 2]));
 
     hear(&mut viewer, 1000, 0..40);
     hear(&mut viewer, 1000, 41..42);
     assert_eq!(grant(&mut viewer, 3999), None);
-    let paused = Terms { position_ms: 4000, due_in_ms: 3500, held: vec![0b10] };
+    let paused = Terms { position_ms: 4000, due_in_ms: 3500, held: vec![0b10], ..Terms::default() };
     assert_eq!(grant(&mut viewer, 60_000), Some(LeaseRequest::Renew(first, paused)));
 
     viewer.handle_close(at(60_000), READER);

@@ -19,7 +19,6 @@ use parking_lot::Mutex;
 
 use crate::air::Command;
 use crate::lineup::Lineup;
-use crate::scheme::TitlePlan;
 
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 
@@ -58,11 +57,11 @@ impl Leases {
         lease: LeaseId,
         terms: Terms,
     ) -> anyhow::Result<Option<Grant>> {
-        let Some((index, options, awake)) = self.lineup.lock().describe(title) else {
+        let Some((index, recipe, awake)) = self.lineup.lock().describe(title) else {
             return Ok(None);
         };
         self.book.lock().renew(self.clock.now(), from, title, lease)?;
-        let plan = if awake { None } else { Some(TitlePlan::new(index.timeline()?, &options)?) };
+        let plan = if awake { None } else { Some(recipe.plan(index.timeline()?)?) };
 
         let (reply, answer) = bounded(1);
         let groups = {

@@ -49,10 +49,10 @@ pub(crate) struct Files {
 }
 
 impl Index {
-    fn cache(state: &State, path: &Path, bitrate: Option<BitRate>) -> Cache {
+    fn cache(state: &State, path: &Path, bitrate: Option<BitRate>, salt: &str) -> Cache {
         let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
         let bitrate = bitrate.unwrap_or_default().bps().to_be_bytes();
-        state.cache(FORMAT, &[path.as_os_str().as_encoded_bytes(), &bitrate])
+        state.cache(FORMAT, &[path.as_os_str().as_encoded_bytes(), &bitrate, salt.as_bytes()])
     }
 
     /// The cached index, if it is whole and the file has not changed since.
@@ -60,8 +60,9 @@ impl Index {
         state: &State,
         source: &Candidate,
         bitrate: Option<BitRate>,
+        salt: &str,
     ) -> Option<(Self, Arc<Timeline>)> {
-        Self::load(&Self::cache(state, &source.path, bitrate), source)
+        Self::load(&Self::cache(state, &source.path, bitrate, salt), source)
     }
 
     fn load(cache: &Cache, source: &Candidate) -> Option<(Self, Arc<Timeline>)> {
@@ -91,6 +92,7 @@ impl Index {
         state: &State,
         source: &Candidate,
         bitrate: Option<BitRate>,
+        salt: &str,
         progress: &ProgressBar,
     ) -> anyhow::Result<(Self, Arc<Timeline>)> {
         let survey = container::survey(&source.path, bitrate, Layout::FRAME_TIME)?;
@@ -99,7 +101,7 @@ impl Index {
         ensure!(Stamp::of(&source.path.metadata()?) == source.stamp, super::UNSETTLED);
         let digests = digests?;
 
-        let id = TitleId::of(timeline, &digests);
+        let id = TitleId::of(timeline, &digests, salt);
         let seal = |(frame, digest): (usize, &FrameDigest)| {
             let frame = FrameIndex(frame as u32);
             Seal::new(state.key(), id, frame, timeline.play_time(frame), *digest).0
@@ -114,7 +116,7 @@ impl Index {
         head.put_u8(survey.interleaved.into());
         head.put_u16(survey.media_type.len() as u16);
         head.extend(survey.media_type.as_bytes());
-        let cache = Self::cache(state, &source.path, bitrate);
+        let cache = Self::cache(state, &source.path, bitrate, salt);
         cache.write([&head[..], seals.as_flattened()].map(Ok))?;
         Self::load(&cache, source).context("its index did not read back")
     }

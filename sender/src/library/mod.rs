@@ -16,8 +16,8 @@ use fuzzycast_common::units::BitRate;
 pub(crate) use index::{Files, Index};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 pub(crate) use parity::Parity;
-pub(crate) use scan::Candidate;
 use scan::Scan;
+pub(crate) use scan::{Candidate, Source};
 
 use crate::state::State;
 
@@ -29,7 +29,7 @@ pub(crate) struct Changes {
     /// Names whose files have gone or changed.
     pub(crate) withdrawn: Vec<String>,
     /// Files that are new and have settled, by name.
-    pub(crate) settled: Vec<(String, Candidate)>,
+    pub(crate) settled: Vec<(String, Source)>,
     /// What is newly passed over, and why.
     pub(crate) skipped: Vec<(PathBuf, String)>,
     /// Whether some file is still being written.
@@ -39,9 +39,9 @@ pub(crate) struct Changes {
 /// Watches the operator's paths. A file has settled when two looks in a row find it the same.
 pub(crate) struct Library {
     paths: Vec<PathBuf>,
-    previous: BTreeMap<String, Candidate>,
+    previous: BTreeMap<String, Source>,
     /// Files that have been reported as settled.
-    settled: BTreeMap<String, Candidate>,
+    settled: BTreeMap<String, Source>,
     /// What has been reported as skipped, so that it is said once.
     skipped: BTreeMap<PathBuf, String>,
 }
@@ -54,7 +54,7 @@ impl Library {
     }
 
     /// A file that has settled and not changed since, with its name.
-    pub(crate) fn settled(&self, name: String) -> Option<(String, Candidate)> {
+    pub(crate) fn settled(&self, name: String) -> Option<(String, Source)> {
         self.settled.get(&name).cloned().map(|file| (name, file))
     }
 
@@ -69,7 +69,7 @@ impl Library {
         });
         for (name, file) in &files {
             if self.previous.get(name) != Some(file) {
-                skipped.insert(file.path.clone(), UNSETTLED.into());
+                skipped.insert(file.path().to_owned(), UNSETTLED.into());
                 changes.unsettled = true;
             } else if self.settled.insert(name.clone(), file.clone()).is_none() {
                 changes.settled.push((name.clone(), file.clone()));
@@ -102,11 +102,16 @@ impl<'a> Indexer<'a> {
         Self { state, bitrate, progress }
     }
 
-    pub(crate) fn index(&self, file: &Candidate) -> anyhow::Result<(Index, Arc<Timeline>)> {
+    /// `salt` makes the file another title than it would be without.
+    pub(crate) fn index(
+        &self,
+        file: &Candidate,
+        salt: &str,
+    ) -> anyhow::Result<(Index, Arc<Timeline>)> {
         let unread = || self.progress.dec_length(file.stamp.size);
-        match Index::cached(self.state, file, self.bitrate).inspect(|_| unread()) {
+        match Index::cached(self.state, file, self.bitrate, salt).inspect(|_| unread()) {
             Some(cached) => Ok(cached),
-            None => Index::build(self.state, file, self.bitrate, &self.progress)
+            None => Index::build(self.state, file, self.bitrate, salt, &self.progress)
                 .inspect_err(|_| unread()),
         }
     }

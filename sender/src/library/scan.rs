@@ -1,14 +1,16 @@
 //! Finds the files below the operator's paths.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::fs::{File, Metadata};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
+use anyhow::{Context, ensure};
 use fuzzycast_common::catalogue::Listing;
 
 use crate::schedule::MAX_TITLES;
+use crate::script::Script;
 
 /// Changes whenever a file's bytes may have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,11 +54,50 @@ impl Candidate {
     }
 }
 
+/// What a title is made of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Source {
+    Film(Candidate),
+    /// The story's own file, and each portion's.
+    Story(Candidate, Vec<Candidate>),
+}
+
+impl Source {
+    pub(crate) fn path(&self) -> &Path {
+        let (Self::Film(file) | Self::Story(file, _)) = self;
+        &file.path
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        match self {
+            Self::Film(file) => file.stamp.size,
+            Self::Story(_, portions) => portions.iter().map(|file| file.stamp.size).sum(),
+        }
+    }
+
+    /// A story's files are named from its folder, and must lie within it.
+    fn story(file: Candidate) -> anyhow::Result<Self> {
+        let find = |(_, name, line): (_, &str, _)| {
+            let inside = Path::new(name)
+                .components()
+                .all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
+            ensure!(inside, "line {line}: {name} is outside the story's folder");
+            let path = file.path.with_file_name(name);
+            let metadata =
+                path.metadata().with_context(|| format!("line {line}: cannot find {name}"))?;
+            Ok(Candidate { path, stamp: Stamp::of(&metadata) })
+        };
+        let portions =
+            Script::read(&file.path)?.files().map(find).collect::<anyhow::Result<_>>()?;
+        Ok(Self::Story(file, portions))
+    }
+}
+
 /// What one look at the library found.
 #[derive(Debug, Default)]
 pub(super) struct Scan {
     /// By title name.
-    pub(super) files: BTreeMap<String, Candidate>,
+    pub(super) files: BTreeMap<String, Source>,
     /// What was passed over, and why.
     pub(super) skipped: BTreeMap<PathBuf, String>,
 }
@@ -65,6 +106,12 @@ impl Scan {
     pub(super) fn of(paths: &[PathBuf]) -> Self {
         let mut scan = Self::default();
         paths.iter().for_each(|root| scan.walk(root));
+        // A story's portions are not titles of their own.
+        let portions = scan.files.values().flat_map(|source| {
+            if let Source::Story(_, portions) = source { &portions[..] } else { &[] }
+        });
+        let portions: HashSet<_> = portions.map(|file| file.path.clone()).collect();
+        scan.files.retain(|_, source| !portions.contains(source.path()));
         scan
     }
 
@@ -115,12 +162,15 @@ impl Scan {
         } else if name.len() > Listing::MAX_NAME {
             Err(format!("its name is over {} bytes; shorten it", Listing::MAX_NAME))
         } else if let Some(other) = self.files.get(&name) {
-            Err(format!("{} has the same name; rename one", other.path.display()))
+            Err(format!("{} has the same name; rename one", other.path().display()))
         } else {
-            self.files.insert(
-                name,
-                Candidate { path: entry.path().to_owned(), stamp: Stamp::of(&metadata) },
-            );
+            let file = Candidate { path: entry.path().to_owned(), stamp: Stamp::of(&metadata) };
+            let source = if Script::is_story(&name) {
+                Source::story(file).map_err(|why| format!("{why:#}"))?
+            } else {
+                Source::Film(file)
+            };
+            self.files.insert(name, source);
             Ok(())
         }
     }

@@ -52,9 +52,13 @@ fn an_index_is_made_once_and_remade_when_the_file_or_the_cache_changes() {
     let (dir, state_dir) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     let state = State::open(Some(state_dir.path())).unwrap();
     let index = || {
-        let (_, file) = Library::open(vec![dir.path().to_owned()]).poll().settled.remove(0);
+        let (_, Source::Film(file)) =
+            Library::open(vec![dir.path().to_owned()]).poll().settled.remove(0)
+        else {
+            panic!()
+        };
         let indexer = Indexer::new(&state, Some(BitRate::from_bps(1e6)), file.stamp.size);
-        let (index, _) = indexer.index(&file).unwrap();
+        let (index, _) = indexer.index(&file, "").unwrap();
         (index, indexer.progress.position())
     };
 

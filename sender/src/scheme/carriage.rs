@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::Layers;
-use fuzzycast_common::title::{FrameIndex, PacketSize, Stripe, Timeline};
+use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, Stripe, Timeline};
 use fuzzycast_common::units::{PlayTime, Share};
 
 /// The chance that a stripe loses more than its parity at the stated loss. A film has a few
@@ -27,23 +27,19 @@ pub(crate) struct Carriage {
 }
 
 impl Carriage {
-    /// Cuts the title into stripes that survive `loss`, unless that is zero.
+    /// Cuts the title into stripes that survive `loss`, unless that is zero. Without a `wait`,
+    /// their spans cost nothing, so they are as long as they may be.
     pub(super) fn new(
         timeline: Arc<Timeline>,
         layers: &Layers,
         packet_size: PacketSize,
-        wait: Duration,
+        wait: Option<Duration>,
         loss: Share,
     ) -> Self {
         let (mut stripes, mut stripe_of) = (Vec::new(), Vec::new());
         if loss.fraction() > 0.0 {
-            let mut cutter = Cutter {
-                timeline: &timeline,
-                packet_size,
-                wait,
-                loss: loss.fraction(),
-                parity: HashMap::new(),
-            };
+            let mut cutter =
+                Cutter { timeline: &timeline, wait, table: ParityTable::new(loss, packet_size) };
             let layer = |frame: &FrameIndex| layers.of(timeline.play_time(*frame));
             let mut shards = 0;
             stripe_of.resize(timeline.play_order().len(), 0);
@@ -101,11 +97,8 @@ impl Carriage {
 
 struct Cutter<'a> {
     timeline: &'a Timeline,
-    packet_size: PacketSize,
-    wait: Duration,
-    loss: f64,
-    /// By the number of data shards.
-    parity: HashMap<usize, u16>,
+    wait: Option<Duration>,
+    table: ParityTable,
 }
 
 impl Cutter<'_> {
@@ -113,44 +106,72 @@ impl Cutter<'_> {
     /// A longer one needs a smaller share of parity, but sends its later frames too often.
     fn cheapest(&mut self, run: &[FrameIndex]) -> Stripe {
         let layout = self.timeline.layout();
-        let packets = usize::from(self.packet_size.count(layout.record_bytes()));
-        let period = |frame: &FrameIndex| {
-            (self.wait + self.timeline.play_time(*frame).as_duration()).as_secs_f64()
-        };
-        let periods: Vec<_> = run
-            .iter()
-            .take((MAX_SHARDS / packets).min(Stripe::MAX_FRAMES.into()))
-            .map(period)
-            .collect();
-        let (mut best, mut needed) = ((f64::INFINITY, 1), 0.0);
-        for (count, period) in (1..).zip(&periods) {
-            needed += 1.0 / period;
-            let shards = count * packets;
-            let cost = (shards + usize::from(self.parity(shards))) as f64 / periods[0] / needed;
-            if cost < best.0 {
-                best = (cost, count);
+        let (packets, longest) = self.table.limits(layout);
+        let mut count = longest;
+        if let Some(wait) = self.wait {
+            let period = |frame: &FrameIndex| {
+                (wait + self.timeline.play_time(*frame).as_duration()).as_secs_f64()
+            };
+            let (mut least, mut needed) = (f64::INFINITY, 0.0);
+            for (frames, frame) in (1..=longest).zip(run) {
+                needed += 1.0 / period(frame);
+                let cost = (frames * packets + usize::from(self.table.parity(layout, frames)))
+                    as f64
+                    / period(&run[0])
+                    / needed;
+                if cost < least {
+                    (least, count) = (cost, frames);
+                }
             }
         }
         // A scrap at the end of the run would need far more than its share of parity.
-        let count = if run.len() < 2 * best.1 {
-            run.len().div_ceil(run.len().div_ceil(best.1))
-        } else {
-            best.1
-        };
-        let parity =
-            self.parity(count * packets).min(count as u16 * u16::from(Stripe::MAX_CARRIED));
-        Stripe::new(run[0], count as u8, parity).expect("the limits have been kept")
+        if self.wait.is_none() || run.len() < 2 * count {
+            count = run.len().div_ceil(run.len().div_ceil(count));
+        }
+        Stripe::new(run[0], count as u8, self.table.parity(layout, count))
+            .expect("the limits have been kept")
+    }
+}
+
+/// How much parity a stripe needs.
+pub(super) struct ParityTable {
+    loss: f64,
+    packet_size: PacketSize,
+    /// By the number of data shards.
+    known: HashMap<usize, u16>,
+}
+
+impl ParityTable {
+    pub(super) fn new(loss: Share, packet_size: PacketSize) -> Self {
+        Self { loss: loss.fraction(), packet_size, known: HashMap::new() }
     }
 
-    fn parity(&mut self, data: usize) -> u16 {
-        let enough = |parity: &u16| {
-            more_lost_than(usize::from(*parity), data + usize::from(*parity), self.loss) <= FAILURE
+    /// The packets in a frame, and the most frames in a stripe.
+    fn limits(&self, layout: Layout) -> (usize, usize) {
+        let packets = usize::from(self.packet_size.count(layout.record_bytes()));
+        (packets, (MAX_SHARDS / packets).min(Stripe::MAX_FRAMES.into()))
+    }
+
+    fn parity(&mut self, layout: Layout, frames: usize) -> u16 {
+        let data = frames * self.limits(layout).0;
+        let too_few = |parity: &u16| {
+            more_lost_than(usize::from(*parity), data + usize::from(*parity), self.loss) > FAILURE
         };
-        let candidates = || (1..Stripe::MAX_PARITY).collect::<Vec<_>>();
-        *self
-            .parity
-            .entry(data)
-            .or_insert_with(|| candidates().partition_point(|parity| !enough(parity)) as u16 + 1)
+        let parity = self.known.entry(data).or_insert_with(|| {
+            (1..Stripe::MAX_PARITY).collect::<Vec<_>>().partition_point(too_few) as u16 + 1
+        });
+        (*parity).min(frames as u16 * u16::from(Stripe::MAX_CARRIED))
+    }
+
+    /// What a run of so many frames comes to, in stripes that are as long as they may be.
+    pub(super) fn air_bytes(&mut self, layout: Layout, frames: usize) -> f64 {
+        let stripes = if self.loss > 0.0 { frames.div_ceil(self.limits(layout).1) } else { 0 };
+        let parity = if stripes > 0 {
+            stripes * usize::from(self.parity(layout, frames.div_ceil(stripes)))
+        } else {
+            0
+        };
+        frames as f64 * layout.frame_bytes() as f64 + (parity * self.packet_size.get()) as f64
     }
 }
 

@@ -59,6 +59,8 @@ impl Lease {
 
 pub(super) struct Demand {
     carriage: Arc<Carriage>,
+    /// A viewer keeps only what is sent within this many slots of a frame's latest.
+    memory: u64,
     frames: Vec<FrameState>,
     leases: Vec<Lease>,
     /// When each lease's cursor next moves. Apart from the leases, since every slot reads them all.
@@ -67,9 +69,20 @@ pub(super) struct Demand {
 }
 
 impl Demand {
-    pub(super) fn new(carriage: Arc<Carriage>) -> Self {
+    pub(super) fn new(carriage: Arc<Carriage>, lookahead: Option<Duration>) -> Self {
         let frames = vec![FrameState::default(); carriage.timeline.play_order().len()];
-        Self { carriage, frames, leases: Vec::new(), wakes: Vec::new(), places: HashMap::new() }
+        // A lease's deadlines may be this much sooner than the viewer's own.
+        const LEAD: Duration = Duration::from_millis(2500);
+        let memory =
+            lookahead.map_or(u64::MAX, |lookahead| Slot::count(lookahead.saturating_sub(LEAD)));
+        Self {
+            carriage,
+            memory,
+            frames,
+            leases: Vec::new(),
+            wakes: Vec::new(),
+            places: HashMap::new(),
+        }
     }
 
     /// Moves a lease's cursor up to the horizon, and says when it next moves.
@@ -79,8 +92,12 @@ impl Demand {
             if latest > now + HORIZON {
                 return latest - HORIZON;
             }
-            let (state, soonest) = (&mut self.frames[frame.as_usize()], lease.since.max(now + 1));
-            let heard = state.sent >= lease.since && state.pending.is_none_or(|by| by <= latest);
+            let (state, soonest) = (
+                &mut self.frames[frame.as_usize()],
+                lease.since.max(now + 1).max(latest - self.memory),
+            );
+            let heard = state.sent >= lease.since.max(latest - self.memory)
+                && state.pending.is_none_or(|by| by <= latest);
             // What is too soon for multicast, the viewer fetches.
             if !heard && latest >= soonest && !lease.terms.holds(lease.cursor - lease.first) {
                 let earliest =

@@ -5,15 +5,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::title::FrameIndex;
-use fuzzycast_common::units::PlayTime;
 
 use super::{Carriage, Policy, TitlePlan};
 use crate::schedule::{Booker, GUARD, LastSent, Slot, Window};
 
 /// How far apart a frame's transmissions may be, in slots.
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub(super) struct Periods {
+    carriage: Arc<Carriage>,
     wait: Duration,
+    lookahead: Duration,
+    guard: Duration,
     /// How far a frame may be delayed. It comes out of every period, since deadlines are hard.
     allowance: u64,
 }
@@ -24,6 +26,8 @@ impl Periods {
     /// The paper's δf: it may be delayed by a fiftieth of the wait. The paper's tenth would cost
     /// another 1.3% of bandwidth.
     const DELAY: u32 = 50;
+    /// A later portion of a story has a very long wait, and needs no more freedom for that.
+    const LONGEST_DELAYED_WAIT: Duration = Duration::from_secs(60);
 
     /// With parity, a viewer must first see that a frame's last packet is lost, and then decode.
     const MENDING: Duration = Duration::from_millis(300);
@@ -31,23 +35,34 @@ impl Periods {
     pub(super) fn new(plan: &TitlePlan) -> Self {
         let mending =
             if plan.carriage().stripes().len() > 0 { Self::MENDING } else { Duration::ZERO };
+        let (wait, lookahead) = (plan.wait(), plan.lookahead().unwrap_or(Duration::MAX));
+        let allowance =
+            Slot::count(wait.min(lookahead).min(Self::LONGEST_DELAYED_WAIT) / Self::DELAY);
         Self {
-            wait: plan.wait().saturating_sub(mending),
-            allowance: Slot::count(plan.wait() / Self::DELAY),
+            carriage: Arc::clone(plan.carriage()),
+            wait,
+            lookahead,
+            guard: GUARD + mending,
+            allowance,
         }
     }
 
-    pub(super) fn ideal(self, play_time: PlayTime) -> u64 {
-        let longest = Slot::count((self.wait + play_time.as_duration()).saturating_sub(GUARD));
-        longest.saturating_sub(self.allowance).max(1)
+    /// A viewer keeps a frame from when it joins, or from a lookahead before the frame plays, and
+    /// must have it when its stripe begins.
+    pub(super) fn ideal(&self, frame: FrameIndex) -> u64 {
+        let (plays, needed) =
+            (self.carriage.timeline.play_time(frame), self.carriage.send_by(frame));
+        let listens =
+            (self.wait + plays.as_duration()).min(self.lookahead).saturating_sub(plays - needed);
+        Slot::count(listens.saturating_sub(self.guard)).saturating_sub(self.allowance).max(1)
     }
 
     /// Where a frame's next transmission may go.
     ///
     /// The paper's algorithm steps from where the frame should have been, so an advance followed
     /// by a delay leaves a gap that stalls viewers. This steps from where it really was.
-    fn window(self, sent: Slot, play_time: PlayTime) -> Window {
-        let period = self.ideal(play_time);
+    fn window(&self, sent: Slot, frame: FrameIndex) -> Window {
+        let period = self.ideal(frame);
         let ideal = sent + period;
         Window { earliest: ideal - period / Self::ADVANCE, ideal, latest: ideal + self.allowance }
     }
@@ -68,10 +83,7 @@ impl Fuzzycast {
 
     /// Tells the calendar that these frames repeat, or with a `sign` of -1 that they no longer do.
     pub(super) fn stand(&self, frames: &[FrameIndex], sign: f64, calendar: &mut Booker<'_>) {
-        calendar.stand(
-            frames.iter().map(|frame| (*frame, self.periods.ideal(self.carriage.send_by(*frame)))),
-            sign,
-        );
+        calendar.stand(frames.iter().map(|frame| (*frame, self.periods.ideal(*frame))), sign);
     }
 
     /// Makes the first bookings of frames, given in play order.
@@ -91,8 +103,7 @@ impl Fuzzycast {
         for &frame in frames.iter().rev() {
             phase = (phase + GOLDEN_RATIO) % 1.0;
             let last = history.map_or_else(LastSent::default, |history| history[frame.as_usize()]);
-            let (regular, gone) =
-                (self.periods.window(now, self.carriage.send_by(frame)), last.slots());
+            let (regular, gone) = (self.periods.window(now, frame), last.slots());
             if gone > regular.latest - now {
                 overdue.push((Reverse(gone - (regular.latest - now)), frame));
                 continue;
@@ -120,6 +131,6 @@ impl Policy for Fuzzycast {
     }
 
     fn handle_sent(&mut self, now: Slot, frame: FrameIndex, calendar: &mut Booker<'_>) {
-        calendar.book(frame, self.periods.window(now, self.carriage.send_by(frame)));
+        calendar.book(frame, self.periods.window(now, frame));
     }
 }

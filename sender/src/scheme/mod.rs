@@ -1,11 +1,14 @@
 //! Schemes: policies that tell the shared calendar which frames to book.
 
 mod carriage;
+mod cost;
 mod demand;
 mod fuzzycast;
 mod hybrid;
 mod layering;
+mod lookahead;
 mod merge;
+mod opb;
 mod options;
 mod plan;
 
@@ -15,12 +18,13 @@ use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::Moment;
 pub use layering::LayerGoal;
 pub use options::{ClientRate, SchemeOptions};
+pub(crate) use plan::Recipe;
 pub use plan::{PlanError, TitlePlan};
 
 use crate::schedule::{Booker, LastSent, Slot};
 
 /// For a viewer who picks its own layers. Three renewals fit in a lease's time.
-const BY_LAYERS: Directions = Directions { channels: None, renew_in_ms: 4500 };
+const BY_LAYERS: Directions = Directions { channels: None, lag_ms: None, renew_in_ms: 4500 };
 
 /// One title's side of a scheme. Each heeds the events that matter to it.
 pub(crate) trait Policy: Send {

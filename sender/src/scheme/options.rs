@@ -1,7 +1,9 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::{Layers, Scheme};
+use fuzzycast_common::catalogue::Scheme;
+use fuzzycast_common::program::UsageError;
+use fuzzycast_common::story::Snoop;
 use fuzzycast_common::title::{PacketSize, Timeline};
 use fuzzycast_common::units::{BitRate, ByteSize, Share, parse_duration};
 
@@ -19,7 +21,7 @@ pub struct SchemeOptions {
     pub wait: Duration,
     /// Multicast groups for each title; with more, viewers receive less that they have already
     #[arg(long, value_name = "COUNT", default_value_t = 8)]
-    #[arg(value_parser = clap::value_parser!(u8).range(1..=i64::from(Layers::MAX)))]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=32))]
     pub layers: u8,
     /// What the boundaries between layers keep lowest
     #[arg(long, value_enum, default_value_t)]
@@ -27,16 +29,25 @@ pub struct SchemeOptions {
     /// Packet loss to survive with no unicast, by adding parity [default: 0%, or 2% with --http off]
     #[arg(long, value_name = "SHARE", value_parser = parse_loss)]
     pub loss: Option<Share>,
-    /// The most that a viewer can receive under merge: a multiple of the title's mean rate, or a
+    /// The most that a viewer can receive under opb and merge: a multiple of the title's mean rate, or a
     /// bit rate [default: 2x]
     #[arg(long, value_name = "RATE")]
     pub client_rate: Option<ClientRate>,
-    /// The most that a viewer can store under merge
+    /// The most that a viewer can store
     #[arg(long, value_name = "SIZE")]
     pub client_buffer: Option<ByteSize>,
     /// With --client-buffer, keep merge's streams even instead of merging as soon as possible
     #[arg(long, requires = "client_buffer")]
     pub smooth_streams: bool,
+    /// Under opb, how many channels a viewer hears at once [default: the cheapest]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..=32))]
+    pub concurrency: Option<u8>,
+    /// Under opb, stop channels that nobody hears; viewers then need unicast
+    #[arg(long)]
+    pub stop_idle: bool,
+    /// Which portions of a story viewers listen to ahead [default: allnext, opb-up or hsm-up]
+    #[arg(long, value_enum, value_name = "POLICY")]
+    pub snoop: Option<Snoop>,
     /// What the network carries, which decides the stripes.
     #[arg(skip)]
     pub packet_size: PacketSize,
@@ -47,7 +58,11 @@ impl SchemeOptions {
     pub fn new(scheme: Scheme, wait: Duration) -> Self {
         let (layer_goal, loss, client_rate, client_buffer, smooth_streams, packet_size) =
             Default::default();
+        let (concurrency, stop_idle, snoop) = Default::default();
         Self {
+            concurrency,
+            stop_idle,
+            snoop,
             scheme: Some(scheme),
             wait,
             layers: 8,
@@ -65,12 +80,37 @@ impl SchemeOptions {
         self.scheme.unwrap_or(Scheme::Demand)
     }
 
+    /// The policy that was chosen for stories, or else the scheme's default.
+    pub fn snoop(&self) -> Snoop {
+        self.snoop.unwrap_or(Snoop::of(self.scheme())[0])
+    }
+
+    /// Whether titles are sent only to viewers who hold leases, and so have unicast.
+    pub fn needs_leases(&self) -> bool {
+        match self.scheme() {
+            Scheme::Fuzzycast => false,
+            Scheme::Opb => self.stop_idle,
+            Scheme::Demand | Scheme::Hybrid | Scheme::Merge => true,
+        }
+    }
+
+    /// Fails if the policy for stories is another scheme's.
+    pub fn check(&self) -> Result<(), UsageError> {
+        let policies = Snoop::of(self.scheme());
+        let names: Vec<_> = policies.iter().map(Snoop::to_string).collect();
+        let wrong = || {
+            UsageError(format!(
+                "with --scheme {}, --snoop is one of: {}",
+                self.scheme(),
+                names.join(", ")
+            ))
+        };
+        policies.contains(&self.snoop()).then_some(()).ok_or_else(wrong)
+    }
+
     /// The most that a viewer of this title can receive.
     pub fn client_rate(&self, timeline: &Timeline) -> BitRate {
-        match self.client_rate.unwrap_or(ClientRate::Times(2.0)) {
-            ClientRate::Times(factor) => timeline.mean_rate() * factor,
-            ClientRate::Fixed(rate) => rate,
-        }
+        self.client_rate.unwrap_or_default().of(timeline.mean_rate())
     }
 }
 
@@ -81,6 +121,22 @@ pub enum ClientRate {
     Times(f64),
     /// The same for every title.
     Fixed(BitRate),
+}
+
+impl Default for ClientRate {
+    fn default() -> Self {
+        Self::Times(2.0)
+    }
+}
+
+impl ClientRate {
+    /// What it comes to for a title with this mean rate.
+    pub(super) fn of(self, mean: BitRate) -> BitRate {
+        match self {
+            Self::Times(factor) => mean * factor,
+            Self::Fixed(rate) => rate,
+        }
+    }
 }
 
 impl FromStr for ClientRate {

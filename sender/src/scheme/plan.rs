@@ -1,22 +1,26 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::{Channel, Layers, Scheme};
+use fuzzycast_common::catalogue::{Channel, Layers, Pickup, Scheme};
+use fuzzycast_common::story::Story;
 use fuzzycast_common::title::{FrameIndex, Stripe, Timeline};
-use fuzzycast_common::units::{BitRate, ByteSize, PlayTime};
+use fuzzycast_common::units::{BitRate, ByteSize};
 
 use super::demand::Demand;
-use super::fuzzycast::{Fuzzycast, Periods};
-use super::hybrid::{Hybrid, shortest_period};
+use super::fuzzycast::Fuzzycast;
+use super::hybrid::Hybrid;
+use super::lookahead::{self, Arrival};
 use super::merge::{Merge, MergePlan};
-use super::{Carriage, Policy, SchemeOptions, layering};
-use crate::schedule::{Slot, wire_factor};
+use super::opb::{self, Opb, Segments};
+use super::{Carriage, ClientRate, Policy, SchemeOptions, layering};
 
 /// Why a title cannot be sent as the options ask.
 #[derive(Debug, thiserror::Error)]
 pub enum PlanError {
-    /// The client rate is far below the title's.
-    #[error("viewers would wait for days at this --client-rate; raise it")]
+    /// The client rate is far below the title's, or a portion is too short to hear the next in.
+    #[error(
+        "no wait is long enough at this --client-rate; raise it, or in a story lengthen the shortest portions"
+    )]
     Rate,
     /// The title needs a buffer of at least this size.
     #[error(
@@ -26,43 +30,134 @@ pub enum PlanError {
 }
 
 #[derive(Clone, Debug)]
-enum Kind {
+pub(super) enum Kind {
     Fuzzycast,
     Demand,
     Hybrid,
     Merge(MergePlan),
+    Opb(Arc<Segments>),
+}
+
+/// The little that must be kept of a plan to make it again from the timeline.
+#[derive(Clone, Debug)]
+pub(crate) struct Recipe {
+    options: SchemeOptions,
+    segments: Option<Arc<Segments>>,
 }
 
 /// How one title is to be broadcast: all that can be worked out before it goes on the air.
 #[derive(Clone, Debug)]
 pub struct TitlePlan {
-    timeline: Arc<Timeline>,
     carriage: Arc<Carriage>,
     options: SchemeOptions,
     layers: Layers,
-    kind: Kind,
+    lookahead: Option<Duration>,
+    pub(super) kind: Kind,
+}
+
+impl Recipe {
+    pub(crate) fn plan(&self, timeline: Arc<Timeline>) -> Result<TitlePlan, PlanError> {
+        let Self { options, segments } = self;
+        let count = if options.scheme() == Scheme::Merge { 1 } else { options.layers };
+        let layers = segments.as_ref().map_or_else(
+            || layering::optimal(&timeline, options.wait, count, options.layer_goal),
+            |it| it.layers.clone(),
+        );
+        // Under OPB a segment is whole before it plays, so a stripe's span costs nothing.
+        let wait = segments.is_none().then_some(options.wait);
+        let carriage = Arc::new(Carriage::new(
+            Arc::clone(&timeline),
+            &layers,
+            options.packet_size,
+            wait,
+            options.loss.unwrap_or_default(),
+        ));
+        let within = |arrival| {
+            let lookahead = options.client_buffer.map_or(Ok(None), |buffer| {
+                lookahead::within(buffer.0, &timeline, options.wait, arrival)
+            });
+            lookahead.map_err(|least| PlanError::Buffer(ByteSize(least)))
+        };
+        let (kind, lookahead) = match (segments, options.scheme()) {
+            (Some(segments), _) => (Kind::Opb(Arc::clone(segments)), segments.lookahead),
+            (_, Scheme::Merge) => (Kind::Merge(MergePlan::new(&carriage, options)?), None),
+            (_, Scheme::Demand) => (Kind::Demand, within(Arrival::Early)?),
+            (_, Scheme::Hybrid) => (Kind::Hybrid, within(Arrival::Periodic)?),
+            (_, Scheme::Fuzzycast | Scheme::Opb) => (Kind::Fuzzycast, within(Arrival::Periodic)?),
+        };
+        Ok(TitlePlan { carriage, options: options.clone(), layers, lookahead, kind })
+    }
 }
 
 impl TitlePlan {
     /// Plans a title.
     pub fn new(timeline: Arc<Timeline>, options: &SchemeOptions) -> Result<Self, PlanError> {
-        let count = if options.scheme() == Scheme::Merge { 1 } else { options.layers };
-        let layers = layering::optimal(&timeline, options.wait, count, options.layer_goal);
-        let loss = options.loss.unwrap_or_default();
-        let carriage = Arc::new(Carriage::new(
-            Arc::clone(&timeline),
-            &layers,
-            options.packet_size,
-            options.wait,
-            loss,
+        Ok(Self::all(&[timeline], None, options)?.remove(0))
+    }
+
+    /// Plans each portion of a story. A portion's wait is the time for which every viewer who plays
+    /// it has listened to it before, or else the operator's.
+    pub fn for_story(
+        story: &Story,
+        timelines: &[Arc<Timeline>],
+        options: &SchemeOptions,
+    ) -> Result<Vec<Self>, PlanError> {
+        // A multiple of the mean rate must mean the same in every portion.
+        let (bytes, time) = timelines.iter().fold((0, Duration::ZERO), |sum, it| {
+            (sum.0 + it.layout().size(), sum.1 + it.duration().as_duration())
+        });
+        let client_rate = Some(ClientRate::Fixed(
+            options.client_rate.unwrap_or_default().of(BitRate::of(bytes, time)),
         ));
-        let kind = match options.scheme() {
-            Scheme::Fuzzycast => Kind::Fuzzycast,
-            Scheme::Demand => Kind::Demand,
-            Scheme::Hybrid => Kind::Hybrid,
-            Scheme::Merge => Kind::Merge(MergePlan::new(&carriage, options)?),
-        };
-        Ok(Self { timeline, carriage, options: options.clone(), layers, kind })
+        Self::all(timelines, Some(story), &SchemeOptions { client_rate, ..options.clone() })
+    }
+
+    fn all(
+        timelines: &[Arc<Timeline>],
+        story: Option<&Story>,
+        options: &SchemeOptions,
+    ) -> Result<Vec<Self>, PlanError> {
+        /// For a late choice to take effect.
+        const CHOOSING: Duration = Duration::from_millis(200);
+        let mut recipes =
+            vec![Recipe { options: options.clone(), segments: None }; timelines.len()];
+        if options.scheme() == Scheme::Opb {
+            let (segments, wait) = opb::plan(timelines, story, options)?;
+            recipes.iter_mut().zip(segments).for_each(|(recipe, segments)| {
+                (recipe.options.wait, recipe.segments) = (wait, Some(Arc::new(segments)))
+            });
+        } else if let Some(story) = story.filter(|_| options.scheme() != Scheme::Merge) {
+            let listenings: Vec<_> =
+                story.paths().iter().map(|(_, path)| story.listening(path, options.wait)).collect();
+            for (place, recipe) in recipes.iter_mut().enumerate() {
+                let lead = listenings
+                    .iter()
+                    .filter_map(|listening| listening[place].lead)
+                    .min()
+                    .unwrap_or_default();
+                recipe.options.wait = if lead > CHOOSING * 4 && place > 0 {
+                    (lead - CHOOSING).min(Timeline::MAX_DURATION)
+                } else {
+                    options.wait
+                };
+            }
+        }
+        recipes
+            .iter()
+            .zip(timelines)
+            .map(|(recipe, timeline)| recipe.plan(Arc::clone(timeline)))
+            .collect()
+    }
+
+    pub(crate) fn recipe(&self) -> Recipe {
+        Recipe {
+            options: self.options.clone(),
+            segments: if let Kind::Opb(segments) = &self.kind {
+                Some(Arc::clone(segments))
+            } else {
+                None
+            },
+        }
     }
 
     pub(crate) fn carriage(&self) -> &Arc<Carriage> {
@@ -76,7 +171,7 @@ impl TitlePlan {
 
     /// When its frames play.
     pub fn timeline(&self) -> &Arc<Timeline> {
-        &self.timeline
+        &self.carriage.timeline
     }
 
     /// The options that it was planned with.
@@ -99,82 +194,45 @@ impl TitlePlan {
         if let Kind::Merge(merge) = &self.kind { merge.wait } else { self.options.wait }
     }
 
-    /// The lowest mean rate that serves a viewer at any moment, with this wait.
-    pub fn bound(&self) -> BitRate {
-        self.timeline.bound(self.wait())
-    }
-
-    /// The lowest mean rate that serves this many Poisson arrivals a play time, who each wait for
-    /// `wait`. After a frame is sent, the next viewer to need it comes a mean gap later (Zhao, Eager
-    /// and Vernon, equation 2).
-    pub fn bound_for(&self, arrivals: f64, wait: Duration) -> BitRate {
-        self.timeline.bound(wait + self.timeline.duration().as_duration().div_f64(arrivals))
-    }
-
-    /// The mean rate to expect for this many arrivals a play time, unicast included.
-    pub fn expected_rate(&self, arrivals: f64) -> BitRate {
-        let per_second = arrivals / self.timeline.duration().as_secs_f64();
-        let wait = self.wait().as_secs_f64();
-        match &self.kind {
-            Kind::Fuzzycast => self.standing_rate(),
-            Kind::Demand => self.sum_rates(|_, period| 1.0 / (period + 1.0 / per_second)),
-            Kind::Hybrid => self.sum_rates(|play_time, period| {
-                let heard = wait
-                    + self.layers.as_slice()[self.layers.of(play_time).as_usize()]
-                        .end
-                        .as_secs_f64();
-                if period < shortest_period(per_second, heard, self.options.layer_goal) {
-                    per_second
-                } else {
-                    1.0 / period
-                }
-            }),
-            Kind::Merge(merge) => merge.expected_rate(per_second),
+    /// How a viewer is to listen.
+    pub fn pickup(&self) -> Pickup {
+        let concurrency =
+            if let Kind::Opb(segments) = &self.kind { Some(segments.concurrency) } else { None };
+        Pickup {
+            leased: self.options.needs_leases(),
+            concurrency,
+            lookahead: self.lookahead,
+            parity: self.carriage.most_parity(),
         }
     }
 
-    /// The rate that a viewer must be able to receive. Under the layered schemes a new viewer
-    /// hears all that is sent, and one who is alone hears one stream.
-    pub fn client_rate(&self, arrivals: f64) -> BitRate {
-        match self.kind {
-            Kind::Merge(_) => self.options.client_rate(&self.timeline),
-            _ => self.expected_rate(arrivals).max(self.timeline.mean_rate()),
-        }
+    pub(super) fn lookahead(&self) -> Option<Duration> {
+        self.lookahead
     }
 
-    /// Adds up frames, each as often a second as `frequency` says for its play time and period.
-    fn sum_rates(&self, frequency: impl Fn(PlayTime, f64) -> f64) -> BitRate {
-        let (periods, layout) = (Periods::new(self), self.timeline.layout());
-        let rate = |frame| {
-            let play_time = self.carriage.send_by(frame);
-            let period = periods.ideal(play_time) as f64 * Slot::LENGTH.as_secs_f64();
-            BitRate::from_bps(
-                self.carriage.air_len(frame) as f64 * 8.0 * frequency(play_time, period),
-            )
+    /// About the most that a viewer who plays it through must store.
+    pub fn buffer_bytes(&self) -> u64 {
+        let timeline = self.timeline();
+        let needed = match &self.kind {
+            Kind::Opb(segments) => segments.peak_buffer(timeline, self.wait().as_secs_f64()),
+            Kind::Fuzzycast | Kind::Hybrid => {
+                lookahead::peak_buffer(timeline, self.wait(), self.lookahead, Arrival::Periodic)
+            }
+            // A viewer who comes half a title after another holds half of it.
+            Kind::Demand | Kind::Merge(_) => timeline.layout().size() / 2,
         };
-        layout.frames().map(rate).sum()
-    }
-
-    /// The mean rate when nobody watches, without headers.
-    fn standing_rate(&self) -> BitRate {
-        if let Kind::Fuzzycast = self.kind {
-            self.sum_rates(|_, period| 1.0 / period)
-        } else {
-            BitRate::ZERO
-        }
-    }
-
-    /// The mean rate on the wire when nobody watches.
-    pub fn wire_rate(&self) -> BitRate {
-        self.standing_rate() * wire_factor(self.timeline.layout(), self.options.packet_size)
+        self.options.client_buffer.map_or(needed, |buffer| needed.min(buffer.0))
     }
 
     pub(crate) fn policy(&self) -> Box<dyn Policy> {
         match &self.kind {
             Kind::Fuzzycast => Box::new(Fuzzycast::new(self)),
-            Kind::Demand => Box::new(Demand::new(Arc::clone(&self.carriage))),
+            Kind::Demand => Box::new(Demand::new(Arc::clone(&self.carriage), self.lookahead)),
             Kind::Hybrid => Box::new(Hybrid::new(self.clone())),
-            Kind::Merge(merge) => Box::new(Merge::new(Arc::clone(&self.timeline), merge)),
+            Kind::Merge(merge) => Box::new(Merge::new(Arc::clone(self.timeline()), merge)),
+            Kind::Opb(segments) => {
+                Box::new(Opb::new(Arc::clone(&self.carriage), segments, self.options.stop_idle))
+            }
         }
     }
 }

@@ -6,6 +6,7 @@ mod gateway;
 mod library;
 mod mistakes;
 mod repair;
+mod stories;
 mod tools;
 mod web;
 

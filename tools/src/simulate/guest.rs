@@ -1,17 +1,18 @@
-//! One simulated viewer: the receiver's real core, with a link before it and a player behind.
+//! One simulated viewer of one title: the receiver's real core, with a link before it and a player behind.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Channel, ChannelSet};
 use fuzzycast_common::title::{FrameIndex, PacketSize, Stripe, Timeline};
 use fuzzycast_common::units::Moment;
-use fuzzycast_receiver::store::{DiskStats, Store, Weightless};
-use fuzzycast_receiver::viewer::{Fetch, PacketSet, ReaderId, Tally, Via, Viewer};
+use fuzzycast_receiver::store::{Store, Weightless};
+use fuzzycast_receiver::viewer::{Fetch, PacketSet, ReaderId, Start, Via, Viewer};
+use fuzzycast_sender::scheme::TitlePlan;
 
 use super::Scenario;
 use super::link::Link;
+use super::party::Experience;
 
 const READER: ReaderId = ReaderId(0);
 /// From a join until the switch forwards the group.
@@ -30,82 +31,68 @@ pub(super) struct Transmission {
     pub(super) started: Moment,
 }
 
-/// How one viewer fared.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Experience {
-    pub(super) tally: Tally,
-    /// All that reached it, wanted or not.
-    pub(super) received_bytes: u64,
-    pub(super) busiest_second_bytes: u64,
-    pub(super) peak_frames: u32,
-    pub(super) disk: Option<DiskStats>,
+/// What a frame that reached a viewer was to it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Heard {
+    Repeat,
+    News,
 }
 
 pub(super) struct Guest {
     pub(super) viewer: Viewer,
-    joined: ChannelSet,
+    pub(super) joined: ChannelSet,
     /// The channels that it joined last, and when the switch began to forward them.
     fresh: (ChannelSet, Moment),
     link: Link,
     /// The frame that the player takes next, at its deadline.
     next: FrameIndex,
-    /// The second of the clock that is being counted, and the bytes in it and the one before.
-    second: u64,
-    second_bytes: [u64; 2],
     store: Option<Box<Store<Weightless>>>,
-    experience: Experience,
+    peak_frames: u32,
 }
 
 impl Guest {
     pub(super) fn arrive(
         now: Moment,
         scenario: &Scenario,
+        plan: &TitlePlan,
+        start: Start,
         seed: u64,
         store: Option<Store<Weightless>>,
     ) -> Self {
-        let timeline = scenario.title.timeline();
+        let timeline = plan.timeline();
         let layout = timeline.layout();
-        let mut viewer = Viewer::new(
-            layout,
-            scenario.title.options().scheme(),
-            scenario.title.layers().clone(),
-            PacketSize::FULL,
-            seed,
-        );
-        viewer.set_protected(scenario.title.stripe(FrameIndex(0)).is_some());
+        let mut viewer =
+            Viewer::new(layout, plan.pickup(), plan.layers().clone(), PacketSize::FULL, seed);
         if scenario.unicast {
             viewer.handle_timeline(Arc::clone(timeline));
         }
-        viewer.handle_open(
-            now,
-            READER,
-            FrameIndex(0)..FrameIndex(layout.frame_count()),
-            scenario.wait,
-        );
+        viewer.handle_open(now, READER, FrameIndex(0)..FrameIndex(layout.frame_count()), start);
         Self {
             viewer,
             joined: ChannelSet::default(),
             fresh: Default::default(),
             link: Link::new(scenario.link_loss, seed),
             next: FrameIndex(0),
-            second: 0,
-            second_bytes: [0; 2],
             store: store.map(Box::new),
-            experience: Experience::default(),
+            peak_frames: 0,
         }
     }
 
-    /// Says whether anything changed for the viewer.
+    /// `None` if the frame did not reach the viewer.
     #[inline]
-    pub(super) fn hear(&mut self, now: Moment, timeline: &Timeline, sent: &Transmission) -> bool {
+    pub(super) fn hear(
+        &mut self,
+        now: Moment,
+        timeline: &Timeline,
+        sent: &Transmission,
+    ) -> Option<Heard> {
         if !self.joined.contains(sent.channel)
             || (sent.started < self.fresh.1 && self.fresh.0.contains(sent.channel))
         {
-            return false;
+            return None;
         }
-        self.count(sent.started..now, sent.bytes);
         if !self.viewer.wants(sent.frame) {
-            return false;
+            return Some(Heard::Repeat);
         }
         if let Some(stripe) = sent.stripe {
             let places = self.link.pass(stripe.carried_by(sent.frame));
@@ -118,7 +105,7 @@ impl Guest {
         } else if !packets.is_empty() {
             self.gather(now, timeline, sent.frame, packets, Via::Multicast);
         }
-        true
+        Some(Heard::News)
     }
 
     /// The sender's answer to a fetch has come. Returns its size.
@@ -134,9 +121,7 @@ impl Guest {
             }
         }
         self.viewer.handle_fetch_end(now, fetch);
-        let bytes = self.viewer.tally().unicast_bytes - before;
-        self.count(now..now, bytes);
-        bytes
+        self.viewer.tally().unicast_bytes - before
     }
 
     /// Does the store's part in mending, which here never fails and takes no time.
@@ -152,34 +137,13 @@ impl Guest {
     /// Joins and leaves as the viewer asks.
     #[inline]
     pub(super) fn tune(&mut self, now: Moment) {
-        let new = self.viewer.channels().without(self.joined);
+        let wanted = self.viewer.channels(now);
+        let new = wanted.without(self.joined);
         if !new.is_empty() {
             self.fresh =
                 (if now < self.fresh.1 { new.with(self.fresh.0) } else { new }, now + JOIN_DELAY);
         }
-        self.joined = self.viewer.channels();
-    }
-
-    /// Counts bytes that came evenly over a span of time.
-    #[inline]
-    fn count(&mut self, span: Range<Moment>, bytes: u64) {
-        const SECOND: u64 = 1_000_000_000;
-        let (start, end) = (span.start.as_nanos(), span.end.as_nanos());
-        if end / SECOND > self.second {
-            self.second_bytes =
-                [0, if end / SECOND == self.second + 1 { self.second_bytes[0] } else { 0 }];
-            self.second = end / SECOND;
-        }
-        let boundary = self.second * SECOND;
-        if start >= boundary {
-            self.second_bytes[0] += bytes;
-        } else {
-            self.second_bytes[0] += bytes * (end - boundary) / (end - start);
-            self.second_bytes[1] += bytes * (boundary - start).min(SECOND) / (end - start);
-        }
-        self.experience.received_bytes += bytes;
-        self.experience.busiest_second_bytes =
-            self.second_bytes.into_iter().fold(self.experience.busiest_second_bytes, u64::max);
+        self.joined = wanted;
     }
 
     fn gather(
@@ -207,7 +171,7 @@ impl Guest {
         {
             store.insert(frame, &[]).expect("a weightless disk never fails");
         }
-        self.experience.peak_frames = self.experience.peak_frames.max(self.viewer.held());
+        self.peak_frames = self.peak_frames.max(self.viewer.held());
     }
 
     /// The player takes every frame that is here and due.
@@ -238,6 +202,10 @@ impl Guest {
         let mut tally = self.viewer.tally();
         tally.stalls += u64::from(!self.viewer.has_everything());
         self.play(Moment::NEVER, timeline);
-        Experience { tally, disk: self.store.map(|store| store.stats()), ..self.experience }
+        let (played_bytes, disk) =
+            (timeline.layout().size(), self.store.map(|store| store.stats()));
+        let peak_buffer_bytes =
+            played_bytes.min(u64::from(self.peak_frames) * timeline.layout().frame_bytes() as u64);
+        Experience { tally, played_bytes, peak_buffer_bytes, disk, ..Experience::default() }
     }
 }

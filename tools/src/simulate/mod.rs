@@ -3,6 +3,8 @@
 mod baseline;
 mod guest;
 mod link;
+mod party;
+mod stage;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -11,22 +13,24 @@ mod world;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::program::{UsageError, print};
+use fuzzycast_common::story::{PortionIndex, Story};
 use fuzzycast_common::units::{BitRate, Moment, Share};
 use fuzzycast_receiver::StoreOptions;
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
 use link::Loss;
 use summary::Summary;
 
+use crate::branching::Branching;
 use crate::plot::Chart;
 use crate::source::SourceOptions;
 
 /// Runs the real sender and receivers against many viewers, in virtual time
 #[derive(Debug, clap::Args)]
 pub(crate) struct Simulate {
-    /// A media file, trace:FILE, or a constant-rate title such as 2h@4M
+    /// A media file, a story, trace:FILE, a constant-rate title such as 2h@4M, or tree:3:2h@4M
     source: String,
     /// Poisson arrivals in each play time of the title
     #[arg(long, value_name = "N", default_value_t = 100.0, value_parser = parse_arrivals)]
@@ -52,6 +56,9 @@ pub(crate) struct Simulate {
     /// Viewers start at once, by unicast, instead of waiting
     #[arg(long, conflicts_with = "no_unicast")]
     instant: bool,
+    /// Viewers of a story know their paths from the start
+    #[arg(long)]
+    known_paths: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -75,7 +82,11 @@ pub(crate) fn parse_arrivals(text: &str) -> Result<f64, &'static str> {
 
 /// All that decides a simulation.
 struct Scenario {
-    title: TitlePlan,
+    /// The title, or each portion of the story.
+    titles: Vec<TitlePlan>,
+    story: Option<Story>,
+    /// Whether viewers know their paths, whatever the story's policy assumes.
+    known_paths: bool,
     /// When each viewer comes, in order.
     arrivals: Vec<Moment>,
     /// How many that is in each play time, on average.
@@ -93,23 +104,76 @@ impl Scenario {
     ///
     /// Given their number, Poisson arrivals are spread uniformly. Drawing them so fixes the mean
     /// rate exactly, which takes the largest term out of the noise.
-    fn new(title: TitlePlan, per_play_time: f64, viewers: u32, seed: u64) -> Self {
-        let span = title.timeline().duration().as_secs_f64() * f64::from(viewers) / per_play_time;
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let mut arrivals: Vec<_> =
-            (0..viewers).map(|_| Moment::from_nanos((span * rng.f64() * 1e9) as u64)).collect();
-        arrivals.sort();
-        let wait = title.wait();
-        Self {
-            title,
+    fn new(
+        titles: Vec<TitlePlan>,
+        story: Option<Story>,
+        per_play_time: f64,
+        viewers: u32,
+        seed: u64,
+    ) -> Self {
+        let (wait, (arrivals, known_paths, link_loss, store)) =
+            (titles[0].wait(), Default::default());
+        let mut scenario = Self {
+            titles,
+            story,
+            known_paths,
             arrivals,
             per_play_time,
             wait,
             unicast: true,
-            link_loss: Loss::default(),
-            store: StoreOptions::default(),
+            link_loss,
+            store,
             seed,
+        };
+        let (span, mut rng) = (
+            scenario.mean_path().0.as_secs_f64() * f64::from(viewers) / per_play_time,
+            fastrand::Rng::with_seed(seed),
+        );
+        scenario.arrivals =
+            (0..viewers).map(|_| Moment::from_nanos((span * rng.f64() * 1e9) as u64)).collect();
+        scenario.arrivals.sort();
+        scenario
+    }
+
+    fn branching(&self) -> Option<Branching<'_>> {
+        Some(Branching {
+            story: self.story.as_ref()?,
+            timelines: self.titles.iter().map(|title| title.timeline().clone()).collect(),
+        })
+    }
+
+    /// The length and the size of the title, or of a path on average.
+    fn mean_path(&self) -> (Duration, f64) {
+        let timeline = self.titles[0].timeline();
+        self.branching()
+            .map_or((timeline.duration().as_duration(), timeline.layout().size() as f64), |it| {
+                it.mean_path()
+            })
+    }
+
+    /// No path is longer than this.
+    fn longest(&self) -> Duration {
+        self.titles.iter().map(|title| title.timeline().duration().as_duration()).sum()
+    }
+
+    /// The path of the viewer with this number.
+    fn path(&self, viewer: usize) -> Vec<PortionIndex> {
+        let (mut path, mut rng) =
+            (vec![PortionIndex(0)], fastrand::Rng::with_seed(self.seed ^ !(viewer as u64) << 20));
+        while let Some(next) = self
+            .story
+            .as_ref()
+            .map(|story| &story.portion(path[path.len() - 1]).next)
+            .filter(|next| !next.is_empty())
+        {
+            let mut left = rng.f64();
+            let chosen = next.iter().find(|choice| {
+                left -= choice.share;
+                left < 0.0
+            });
+            path.push(chosen.unwrap_or(&next[0]).to);
         }
+        path
     }
 
     /// Has the middle half of the viewers come `factor` times as fast.
@@ -123,7 +187,7 @@ impl Scenario {
 }
 
 impl Simulate {
-    pub(crate) fn run(mut self) -> anyhow::Result<()> {
+    fn scenario(&mut self) -> anyhow::Result<Scenario> {
         let scheme = *self.scheme.scheme.get_or_insert(if self.no_unicast {
             Scheme::Fuzzycast
         } else {
@@ -131,21 +195,20 @@ impl Simulate {
         });
         let one_way =
             format!("viewers need unicast under --scheme {scheme}; use --scheme fuzzycast");
-        ensure!(!(self.no_unicast && scheme.needs_leases()), UsageError(one_way));
-        let title = TitlePlan::new(self.cut.load(&self.source)?, &self.scheme)
-            .with_context(|| format!("cannot send {}", self.source))?;
+        ensure!(!(self.no_unicast && self.scheme.needs_leases()), UsageError(one_way));
+        let (titles, story) = self.cut.plan(&self.source, &self.scheme)?;
         let viewers = self.viewers.unwrap_or((self.arrivals * 3.0).max(100.0) as u32);
-        let years =
-            title.timeline().duration().as_secs_f64() * f64::from(viewers) / self.arrivals / 31.5e6;
+        let mut scenario = Scenario::new(titles, story, self.arrivals, viewers, self.seed);
+        let years = scenario.longest().as_secs_f64() * f64::from(viewers) / self.arrivals / 31.5e6;
         ensure!(
             years < 100.0,
             UsageError("that is over a century of arrivals; give fewer --viewers".into())
         );
-        let mut scenario = Scenario::new(title, self.arrivals, viewers, self.seed);
+        scenario.known_paths = self.known_paths;
         (scenario.unicast, scenario.link_loss, scenario.store) = (
             !self.no_unicast,
             Loss { share: self.link_loss.fraction(), burst: self.loss_burst.into() },
-            self.store,
+            self.store.clone(),
         );
         if let Some(factor) = self.surge {
             scenario.surge(factor);
@@ -153,11 +216,15 @@ impl Simulate {
         if self.instant {
             scenario.wait = Duration::ZERO;
         }
+        Ok(scenario)
+    }
 
+    pub(crate) fn run(mut self) -> anyhow::Result<()> {
+        let scenario = self.scenario()?;
         let outcome = world::run(&scenario);
         let summary = Summary::new(&scenario, &outcome);
         if let Some(path) = &self.plot {
-            let curves = [(scheme.to_string(), &outcome.meter)];
+            let curves = [(self.scheme.scheme().to_string(), &outcome.meter)];
             Chart::of_rates(curves, BitRate::from_bps(summary.bound_bps)).save(path)?;
         }
         Ok(print(&if self.json {

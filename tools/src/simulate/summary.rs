@@ -4,7 +4,7 @@ use fuzzycast_common::units::{BitRate, Moment};
 
 use super::Scenario;
 use super::baseline::{self, Technique};
-use super::guest::Experience;
+use super::party::Experience;
 use super::world::Outcome;
 
 /// The figures of a simulation. Ratios are to the title's size, and for the worst viewer.
@@ -21,7 +21,8 @@ pub(super) struct Summary {
     viewers: usize,
     pub(super) stalled_viewers: usize,
     pub(super) received_ratio: f64,
-    /// The mean over the viewers.
+    /// These two are means over the viewers.
+    mean_received_ratio: f64,
     pub(super) unicast_ratio: f64,
     pub(super) peak_buffer_ratio: f64,
     pub(super) peak_client_bps: f64,
@@ -42,8 +43,8 @@ pub(super) struct Baseline {
 impl Summary {
     pub(super) fn new(scenario: &Scenario, outcome: &Outcome) -> Self {
         let Outcome { meter, experiences, end } = outcome;
-        let timeline = scenario.title.timeline();
-        let (size, duration) = (timeline.layout().size() as f64, timeline.duration().as_duration());
+        let (title, (duration, size)) = (&scenario.titles[0], scenario.mean_path());
+        let timeline = title.timeline();
         let worst = |figure: &dyn Fn(&Experience) -> f64| {
             experiences.iter().map(figure).fold(0.0, f64::max)
         };
@@ -52,10 +53,13 @@ impl Summary {
         let last = scenario.arrivals.last().copied().unwrap_or_default();
         let steady = last >= warm + duration / 4;
         let span = if steady { warm..last } else { Moment::ZERO..*end };
-        let (mean, options) = (meter.mean(span.clone()), scenario.title.options());
-        let bound = match options.scheme().needs_leases() {
-            true => scenario.title.bound_for(scenario.per_play_time, scenario.wait),
-            false => scenario.title.bound(),
+        let (mean, options) = (meter.mean(span.clone()), title.options());
+        let arrivals = options.needs_leases().then_some(scenario.per_play_time);
+        let bound = match (scenario.branching(), arrivals) {
+            (Some(story), Some(_)) => story.bound(arrivals, scenario.wait),
+            (Some(story), None) => story.bound(None, title.wait()),
+            (None, Some(arrivals)) => title.bound_for(arrivals, scenario.wait),
+            (None, None) => title.bound(),
         };
         let baseline = |name| {
             let (meter, wait) = baseline::run(
@@ -69,7 +73,7 @@ impl Summary {
         };
         let techniques = [Technique::LatestPatch, Technique::Partition]
             .into_iter()
-            .filter(|_| options.scheme() == Scheme::Merge);
+            .filter(|_| options.scheme() == Scheme::Merge && scenario.story.is_none());
         let unicast: u64 = experiences.iter().map(|it| it.tally.unicast_bytes).sum();
         Self {
             mean_bps: mean.bps(),
@@ -77,16 +81,16 @@ impl Summary {
             baselines: techniques.map(baseline).collect(),
             peak_bps: meter.peak().bps(),
             wire_bps: meter.on_wire(mean).bps(),
-            stream_bps: timeline.mean_rate().bps(),
+            stream_bps: size * 8.0 / duration.as_secs_f64(),
             steady,
             viewers: experiences.len(),
             stalled_viewers: experiences.iter().filter(|it| it.tally.stalls > 0).count(),
-            received_ratio: worst(&|it| it.received_bytes as f64) / size,
+            received_ratio: worst(&|it| it.received_bytes as f64 / it.played_bytes.max(1) as f64),
+            mean_received_ratio: experiences.iter().map(|it| it.received_bytes as f64).sum::<f64>()
+                / experiences.len() as f64
+                / size,
             unicast_ratio: unicast as f64 / experiences.len() as f64 / size,
-            peak_buffer_ratio: (worst(&|it| it.peak_frames.into())
-                * timeline.layout().frame_bytes() as f64
-                / size)
-                .min(1.0),
+            peak_buffer_ratio: worst(&|it| it.peak_buffer_bytes as f64) / size,
             peak_client_bps: worst(&|it| it.busiest_second_bytes as f64) * 8.0,
             start_delay_s: worst(&|it| it.tally.start_delay.unwrap_or_default().as_secs_f64()),
             disk_time_ratio: worst(&|it| {

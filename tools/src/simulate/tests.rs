@@ -17,6 +17,10 @@ fn film(minutes: u64, frame_time: Duration) -> Arc<Timeline> {
     Arc::new(Timeline::constant_rate(layout, duration.into()).unwrap())
 }
 
+fn plain(title: TitlePlan, arrivals: f64, viewers: u32, seed: u64) -> Scenario {
+    Scenario::new(vec![title], None, arrivals, viewers, seed)
+}
+
 fn scenario(
     timeline: Arc<Timeline>,
     scheme: Scheme,
@@ -25,7 +29,7 @@ fn scenario(
     viewers: u32,
 ) -> Scenario {
     let options = SchemeOptions::new(scheme, Duration::from_secs(wait_s));
-    Scenario::new(TitlePlan::new(timeline, &options).unwrap(), arrivals, viewers, 1)
+    plain(TitlePlan::new(timeline, &options).unwrap(), arrivals, viewers, 1)
 }
 
 fn summarise(scenario: &Scenario) -> Summary {
@@ -82,9 +86,9 @@ fn protected(scheme: Scheme, minutes: u64, link_loss: f64) -> Scenario {
     };
     let title = TitlePlan::new(film(minutes, Layout::FRAME_TIME), &options).unwrap();
     Scenario {
-        unicast: scheme.needs_leases(),
+        unicast: options.needs_leases(),
         link_loss: Loss { share: link_loss, burst: 1.0 },
-        ..Scenario::new(title, 20.0, 20, 1)
+        ..plain(title, 20.0, 20, 1)
     }
 }
 
@@ -161,7 +165,7 @@ fn for_the_network_the_hybrid_unicasts_more_than_for_the_sender() {
             layer_goal,
             ..SchemeOptions::new(Scheme::Hybrid, Duration::from_secs(5))
         };
-        let summary = summarise(&Scenario::new(
+        let summary = summarise(&plain(
             TitlePlan::new(film(5, Layout::FRAME_TIME), &options).unwrap(),
             10.0,
             100,
@@ -194,8 +198,7 @@ fn merging(
     let mut options = SchemeOptions::new(Scheme::Merge, Duration::from_secs(2));
     options.client_rate = Some(ClientRate::Times(times));
     change(&mut options);
-    let summary =
-        summarise(&Scenario::new(TitlePlan::new(timeline, &options).unwrap(), 30.0, viewers, 1));
+    let summary = summarise(&plain(TitlePlan::new(timeline, &options).unwrap(), 30.0, viewers, 1));
     assert_eq!((summary.stalled_viewers, summary.unicast_ratio), (0, 0.0), "{summary:?}");
     assert!(summary.peak_client_bps < summary.stream_bps * times * 1.04, "{summary:?}");
     summary
@@ -229,6 +232,98 @@ fn skimming_beats_latest_patch_and_keeps_within_a_small_buffer() {
     assert!(roomy.mean_bps < greedy && greedy < smooth, "{} {greedy} {smooth}", roomy.mean_bps);
 }
 
+/// Runs `simulate` with these arguments.
+fn simulate(args: &str) -> Summary {
+    #[derive(clap::Parser)]
+    struct Cli {
+        #[command(flatten)]
+        simulate: Simulate,
+    }
+    summarise(
+        &<Cli as clap::Parser>::parse_from(format!("simulate {args}").split(' '))
+            .simulate
+            .scenario()
+            .unwrap(),
+    )
+}
+
+#[test]
+fn opb_keeps_listeners_within_their_rate_and_their_buffer() {
+    for (times, buffer) in [(1.25, None), (2.0, None), (3.0, None), (2.0, Some(0.1))] {
+        let client_buffer =
+            buffer.map(|share| ByteSize((swinging_film().layout().size() as f64 * share) as u64));
+        let options = SchemeOptions {
+            client_rate: Some(ClientRate::Times(times)),
+            client_buffer,
+            ..SchemeOptions::new(Scheme::Opb, Duration::from_secs(5))
+        };
+        let summary = summarise(&Scenario {
+            unicast: false,
+            ..plain(TitlePlan::new(swinging_film(), &options).unwrap(), 100.0, 50, 1)
+        });
+        assert!(
+            summary.stalled_viewers == 0 && summary.peak_client_bps <= summary.stream_bps * times,
+            "{summary:?}"
+        );
+        assert!(summary.peak_buffer_ratio <= buffer.unwrap_or(1.0), "{summary:?}");
+    }
+    let lossy = simulate("5m@2M --scheme opb --no-unicast --loss 2% --link-loss 2% --viewers 20");
+    assert!(lossy.stalled_viewers == 0 && lossy.peak_client_bps <= 4e6, "{lossy:?}");
+}
+
+#[test]
+fn opb_channels_that_nobody_hears_stop() {
+    let [idle, always] = [" --stop-idle", ""]
+        .map(|more| simulate(&format!("5m@2M --scheme opb --arrivals 1 --viewers 20{more}")));
+    assert!(
+        idle.stalled_viewers == 0
+            && idle.unicast_ratio < 0.001
+            && idle.mean_bps < always.mean_bps / 3.0,
+        "{idle:?}"
+    );
+}
+
+#[test]
+fn a_small_buffer_costs_what_equation_15_says_and_is_never_overrun() {
+    let summary = simulate("2h@4M --no-unicast --client-buffer 360MB --viewers 20");
+    let (wait, lookahead): (f64, f64) = (10.0, 1440.0);
+    let equation_15 = (lookahead / wait).ln() + (7200.0 + wait - lookahead) / lookahead;
+    assert!(summary.stalled_viewers == 0 && summary.peak_buffer_ratio <= 0.1, "{summary:?}");
+    assert!((1.0..1.05).contains(&(streams(&summary) / equation_15)), "{summary:?}");
+    let demand = simulate("10m@2M --client-buffer 15MB --arrivals 10 --viewers 40");
+    assert!(
+        demand.stalled_viewers == 0
+            && demand.unicast_ratio == 0.0
+            && demand.peak_buffer_ratio <= 0.1,
+        "{demand:?}"
+    );
+}
+
+#[test]
+fn no_viewer_of_a_story_stalls_and_knowing_the_path_saves_bandwidth() {
+    let run = |args: &str| {
+        let summary =
+            simulate(&format!("tree:2:4m@1M --wait 3s --arrivals 60 --viewers 200 {args}"));
+        assert_eq!(summary.stalled_viewers, 0, "{args}");
+        summary
+    };
+    let [portion, allnext, unrestricted] =
+        ["portion", "allnext", "unrestricted"].map(|policy| run(&format!("--snoop {policy}")));
+    assert!(portion.mean_bps > allnext.mean_bps && allnext.mean_bps > unrestricted.mean_bps);
+    assert!(
+        unrestricted.mean_bps < 1.1 * unrestricted.bound_bps
+            && unrestricted.received_ratio > allnext.received_ratio
+    );
+    assert!(run("--scheme merge --snoop hsm-kp").mean_bps < run("--scheme merge").mean_bps);
+    let [known, late] = ["opb-kp", "opb-up"]
+        .map(|policy| run(&format!("--scheme opb --no-unicast --snoop {policy}")));
+    assert!(
+        known.mean_bps < late.mean_bps && known.peak_client_bps.max(late.peak_client_bps) <= 2e6,
+        "{known:?} {late:?}"
+    );
+    run("--no-unicast --snoop nexttwo");
+}
+
 /// Scenes from a still picture to a hundred times its rate, with a large picture now and then.
 fn variable_rate_title() -> impl Strategy<Value = Arc<Timeline>> {
     let scene = (1usize..200, 6u32..16, 1u64..30);
@@ -252,10 +347,12 @@ proptest! {
         timeline in variable_rate_title(),
         wait_ms in 500u64..20_000,
         layers in 1u8..=32,
+        times in prop::option::of(1.2f64..6.0),
         joins in prop::collection::vec(0u64..100_000_000_000, 1..30),
     ) {
-        let options = SchemeOptions { layers, ..SchemeOptions::new(Scheme::Fuzzycast, Duration::from_millis(wait_ms)) };
-        let mut scenario = Scenario::new(TitlePlan::new(timeline, &options).unwrap(), 1.0, 1, 1);
+        let (scheme, client_rate) = (if times.is_some() { Scheme::Opb } else { Scheme::Fuzzycast }, times.map(ClientRate::Times));
+        let options = SchemeOptions { layers, client_rate, ..SchemeOptions::new(scheme, Duration::from_millis(wait_ms)) };
+        let mut scenario = plain(TitlePlan::new(timeline, &options).unwrap(), 1.0, 1, 1);
         scenario.unicast = false;
         scenario.arrivals = joins.into_iter().chain([0]).map(Moment::from_nanos).collect();
         scenario.arrivals.sort();
@@ -273,7 +370,7 @@ proptest! {
         let scheme = if times.is_some() { Scheme::Merge } else { Scheme::Demand };
         let client_rate = times.map(ClientRate::Times);
         let options = SchemeOptions { client_rate, ..SchemeOptions::new(scheme, Duration::from_millis(wait_ms)) };
-        let outcome = world::run(&Scenario::new(TitlePlan::new(timeline, &options).unwrap(), arrivals, 20, seed));
+        let outcome = world::run(&plain(TitlePlan::new(timeline, &options).unwrap(), arrivals, 20, seed));
         for experience in outcome.experiences {
             prop_assert_eq!((experience.tally.stalls, experience.tally.unicast_bytes), (0, 0));
         }

@@ -1,19 +1,21 @@
-//! The sender's real core and many receivers' real cores, on a clock that jumps from event to event.
+//! The sender's core and many receivers' cores, on a clock that jumps from event to event.
+//! A plain title is a story of one portion.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::Channel;
+use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::lease::{Directions, LeaseId};
-use fuzzycast_common::title::PacketSize;
-use fuzzycast_common::units::{BitRate, Moment};
+use fuzzycast_common::story::{Foresight, PortionIndex};
+use fuzzycast_common::units::Moment;
 use fuzzycast_receiver::store::{Store, Weightless};
-use fuzzycast_receiver::viewer::{Fetch, LeaseRequest};
-use fuzzycast_sender::schedule::{Burst, Scheduler, Search, TitleKey};
+use fuzzycast_receiver::viewer::{Fetch, LeaseRequest, Start, share_port};
 
 use super::Scenario;
-use super::guest::{Experience, Guest, Transmission};
+use super::guest::{Guest, Heard};
+use super::party::{Experience, Party};
+use super::stage::Stage;
 use crate::meter::Meter;
 
 /// From a request until its answer is in.
@@ -33,11 +35,19 @@ enum Answer {
     Lease(LeaseId, Option<Directions>),
 }
 
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Event {
+    /// For the guest with this number.
+    Wake(usize),
+    /// The party with this number comes to a branch point.
+    Branch(usize),
+}
+
 struct Seat {
     guest: Guest,
-    /// Its place in the order of arrival.
     number: usize,
-    /// The earliest of its entries in `World::wakes`.
+    party: usize,
+    /// The earliest of its wakes in `World::events`.
     wake: Moment,
     lease: Option<LeaseId>,
 }
@@ -45,200 +55,284 @@ struct Seat {
 struct World<'a> {
     scenario: &'a Scenario,
     now: Moment,
-    scheduler: Scheduler,
-    /// The title, while it is on the air. One that needs leases sleeps without them.
-    key: Option<TitleKey>,
-    leases: usize,
-    /// For the frame in progress on each channel: when its first packet left, and its bytes so far.
-    started: [(Moment, u64); Channel::COUNT as usize],
-    /// The viewers who are still receiving, close together since every frame visits them all.
-    seats: Vec<Seat>,
-    /// Each viewer's place in `seats`, by number.
-    places: Vec<Option<usize>>,
-    wakes: BinaryHeap<Reverse<(Moment, usize)>>,
+    stage: Stage<'a>,
+    /// The guests who still receive each portion, close together since every frame visits them all.
+    seats: Vec<Vec<Seat>>,
+    /// Each guest's place in `seats`, by number.
+    places: Vec<Option<(PortionIndex, usize)>>,
+    parties: Vec<Party>,
+    /// Guests who are seated, and parties with a branch point ahead.
+    unfinished: usize,
+    events: BinaryHeap<Reverse<(Moment, Event)>>,
     answers: VecDeque<(Moment, usize, Answer)>,
-    outcome: Outcome,
 }
 
 pub(super) fn run(scenario: &Scenario) -> Outcome {
-    let mut scheduler =
-        Scheduler::new(Moment::ZERO, PacketSize::FULL, BitRate::UNLIMITED, Search::default());
-    let standing = !scenario.title.options().scheme().needs_leases();
-    let key = standing.then(|| scheduler.add_title(Moment::ZERO, scenario.title.clone()));
-    let outcome = Outcome { meter: Meter::default(), experiences: Vec::new(), end: Moment::ZERO };
-    let started = [(Moment::ZERO, 0); Channel::COUNT as usize];
-    let (now, leases, seats, places, wakes, answers) = Default::default();
-    let mut world = World {
-        scenario,
-        now,
-        scheduler,
-        key,
-        leases,
-        started,
-        seats,
-        places,
-        wakes,
-        answers,
-        outcome,
-    };
-
+    let (stage, seats) =
+        (Stage::new(&scenario.titles), scenario.titles.iter().map(|_| Vec::new()).collect());
+    let (now, places, parties, unfinished, events, answers) = Default::default();
+    let mut world =
+        World { scenario, now, stage, seats, places, parties, unfinished, events, answers };
     let last = scenario.arrivals.last().copied().unwrap_or_default();
-    let give_up = last
-        + (scenario.title.wait() + scenario.title.timeline().duration().as_duration()) * PATIENCE;
-    while world.outcome.experiences.len() < scenario.arrivals.len() && world.now < give_up {
+    let give_up = last + (scenario.titles[0].wait() + scenario.longest()) * PATIENCE;
+    while (world.parties.len() < scenario.arrivals.len() || world.unfinished > 0)
+        && world.now < give_up
+    {
         world.step();
     }
-    while !world.seats.is_empty() {
-        world.retire(0);
+    (0..world.places.len()).for_each(|number| world.retire(number));
+    Outcome {
+        meter: world.stage.meter,
+        experiences: world.parties.iter().map(|party| party.experience).collect(),
+        end: world.now,
     }
-    Outcome { end: world.now, ..world.outcome }
 }
 
 impl World<'_> {
     fn step(&mut self) {
         let arrival =
-            self.scenario.arrivals.get(self.places.len()).copied().unwrap_or(Moment::NEVER);
+            self.scenario.arrivals.get(self.parties.len()).copied().unwrap_or(Moment::NEVER);
         let answer = self.answers.front().map_or(Moment::NEVER, |(at, ..)| *at);
-        let wake = self.wakes.peek().map_or(Moment::NEVER, |Reverse((at, _))| *at);
-        self.now = self.now.max(arrival.min(answer).min(wake).min(self.scheduler.next_wake()));
+        let event = self.events.peek().map_or(Moment::NEVER, |Reverse((at, _))| *at);
+        self.now = self.now.max(arrival.min(answer).min(event).min(self.stage.next_wake()));
 
-        while let Some(burst) = self.scheduler.poll_burst(self.now) {
-            self.transmit(&burst);
+        while let Some((portion, sent)) = self.stage.poll_transmission(self.now) {
+            let timeline = self.scenario.titles[portion.as_usize()].timeline();
+            for place in (0..self.seats[portion.as_usize()].len()).rev() {
+                let seat = &mut self.seats[portion.as_usize()][place];
+                let Some(heard) = seat.guest.hear(self.now, timeline, &sent) else { continue };
+                self.parties[seat.party].count(sent.started..self.now, sent.bytes);
+                if heard == Heard::News {
+                    self.attend(portion, place, false);
+                }
+            }
         }
         if arrival <= self.now {
             self.admit();
         } else if answer <= self.now {
             self.answer();
-        } else if wake <= self.now {
-            self.wake();
-        }
-    }
-
-    fn transmit(&mut self, burst: &Burst) {
-        let timeline = self.scenario.title.timeline();
-        self.outcome.meter.add_wire_bytes(burst.wire_bytes);
-        self.outcome.meter.add_frame_bytes(self.now, burst.payload_bytes);
-        let (started, bytes) = &mut self.started[burst.channel.as_usize()];
-        if burst.packets.start == 0 {
-            (*started, *bytes) = (self.now, 0);
-        }
-        *bytes += burst.payload_bytes;
-        if burst.last {
-            let (frame, channel) = (burst.frame, burst.channel);
-            let packets = PacketSize::FULL.count(timeline.layout().record_len(frame));
-            let sent = Transmission {
-                frame,
-                channel,
-                bytes: *bytes,
-                packets,
-                stripe: self.scenario.title.stripe(frame),
-                started: *started,
-            };
-            for place in (0..self.seats.len()).rev() {
-                if self.seats[place].guest.hear(self.now, timeline, &sent) {
-                    self.attend(place);
-                }
+        } else if event <= self.now
+            && let Some(Reverse((at, event))) = self.events.pop()
+        {
+            match event {
+                Event::Wake(number) => self.wake(at, number),
+                Event::Branch(party) => self.branch(party),
             }
         }
     }
 
     fn admit(&mut self) {
-        let (scenario, number) = (self.scenario, self.places.len());
+        let party = self.parties.len();
+        self.parties.push(Party::new(self.scenario.path(party)));
+        self.parties[party].ends = self.now + self.scenario.wait;
+        self.seat(party, PortionIndex(0), Start::After(self.scenario.wait));
+        self.enter(party);
+    }
+
+    /// As in the receiver, a portion that was not listened to is bridged by unicast.
+    fn branch(&mut self, party: usize) {
+        self.unfinished -= 1;
+        self.parties[party].step += 1;
+        let Party { path, step, guests, .. } = &self.parties[party];
+        if guests.iter().all(|(portion, _)| *portion != path[*step]) {
+            self.seat(
+                party,
+                path[*step],
+                if self.scenario.unicast {
+                    Start::After(Duration::ZERO)
+                } else {
+                    Start::At(self.now)
+                },
+            );
+        }
+        self.enter(party);
+    }
+
+    /// A party begins a portion, and listens to what the story's policy says.
+    fn enter(&mut self, number: usize) {
+        let (Some(story), party) = (&self.scenario.story, &mut self.parties[number]) else {
+            return;
+        };
+        let (at, rest, begins) =
+            (party.path[party.step], &party.path[party.step + 1..], party.ends);
+        let wanted = story.ahead(
+            at,
+            if self.scenario.known_paths {
+                Foresight::Certain(rest)
+            } else {
+                story.snoop().foresight(rest)
+            },
+        );
+        party.ends += story.portion(at).duration;
+        if !rest.is_empty() {
+            self.unfinished += 1;
+            self.events.push(Reverse((party.ends, Event::Branch(number))));
+        }
+        let is_kept = |portion: &PortionIndex| {
+            party.path[..=party.step].contains(portion)
+                || wanted.iter().any(|(other, _)| other == portion)
+        };
+        let (kept, dropped): (Vec<_>, _) =
+            party.guests.iter().partition(|(portion, _)| is_kept(portion));
+        party.guests.clone_from(&kept);
+        dropped.into_iter().for_each(|(_, guest)| self.retire(guest));
+        for (portion, after) in
+            wanted.into_iter().filter(|(portion, _)| kept.iter().all(|(other, _)| other != portion))
+        {
+            self.seat(number, portion, Start::At(begins + after));
+        }
+        self.share(number);
+    }
+
+    fn seat(&mut self, party: usize, portion: PortionIndex, start: Start) {
+        let (scenario, number, plan) =
+            (self.scenario, self.places.len(), &self.scenario.titles[portion.as_usize()]);
         // Every viewer's disk does much the same, and modelling one takes longer than all else.
-        let frame_bytes = scenario.title.timeline().layout().frame_bytes();
+        let frame_bytes = plan.timeline().layout().frame_bytes();
         let capacity = (scenario.store.memory.0 / frame_bytes as u64) as usize;
         let store = (number == 0).then(|| {
             Store::new(Weightless::new(frame_bytes), scenario.store.buffer_policy, capacity)
         });
-        let guest = Guest::arrive(self.now, scenario, scenario.seed ^ (number as u64) << 20, store);
-        self.places.push(Some(self.seats.len()));
-        self.seats.push(Seat { guest, number, wake: Moment::NEVER, lease: None });
-        self.attend(self.seats.len() - 1);
+        let guest = Guest::arrive(
+            self.now,
+            scenario,
+            plan,
+            start,
+            scenario.seed ^ (number as u64) << 20,
+            store,
+        );
+        let seats = &mut self.seats[portion.as_usize()];
+        self.places.push(Some((portion, seats.len())));
+        seats.push(Seat { guest, number, party, wake: self.now, lease: None });
+        self.events.push(Reverse((self.now, Event::Wake(number))));
+        self.parties[party].guests.push((portion, number));
+        self.unfinished += 1;
+    }
+
+    /// Holds a party's guests to the client rate together, and has each look at what that means.
+    fn share(&mut self, party: usize) {
+        if self.scenario.story.is_none()
+            || !matches!(self.scenario.titles[0].options().scheme(), Scheme::Opb | Scheme::Merge)
+        {
+            return;
+        }
+        let places: Vec<_> = self.parties[party]
+            .guests
+            .iter()
+            .filter_map(|(_, number)| self.places[*number])
+            .collect();
+        let place_in = |portion: usize| {
+            places.iter().find(|(other, _)| other.as_usize() == portion).map(|(_, place)| *place)
+        };
+        let seats = self
+            .seats
+            .iter_mut()
+            .enumerate()
+            .filter_map(|(portion, seats)| seats.get_mut(place_in(portion)?));
+        let mut seats: Vec<_> = seats.collect();
+        share_port(
+            self.now,
+            &mut seats.iter_mut().map(|seat| &mut seat.guest.viewer).collect::<Vec<_>>(),
+        );
+        for seat in seats {
+            seat.guest.tune(self.now);
+            let wake = seat.guest.viewer.next_wake().max(self.now);
+            if wake < seat.wake {
+                seat.wake = wake;
+                self.events.push(Reverse((wake, Event::Wake(seat.number))));
+            }
+        }
     }
 
     fn answer(&mut self) {
         let Some((_, number, answer)) = self.answers.pop_front() else { return };
-        let Some(place) = self.places[number] else { return };
-        let guest = &mut self.seats[place].guest;
+        let Some((portion, place)) = self.places[number] else { return };
+        let seat = &mut self.seats[portion.as_usize()][place];
         match answer {
             Answer::Fetch(fetch) => {
-                let bytes = guest.receive(self.now, self.scenario.title.timeline(), &fetch);
-                self.outcome.meter.add_frame_bytes(self.now, bytes);
-                self.outcome.meter.add_wire_bytes(bytes * 1514 / 1448);
+                let bytes = seat.guest.receive(
+                    self.now,
+                    self.scenario.titles[portion.as_usize()].timeline(),
+                    &fetch,
+                );
+                self.parties[seat.party].count(self.now..self.now, bytes);
+                self.stage.meter.add_frame_bytes(self.now, bytes);
+                self.stage.meter.add_wire_bytes(bytes * 1514 / 1448);
             }
             Answer::Lease(id, directions) => {
-                guest.viewer.handle_lease_answer(self.now, id, directions)
+                seat.guest.viewer.handle_lease_answer(self.now, id, directions)
             }
         }
-        self.attend(place);
+        self.attend(portion, place, true);
     }
 
-    fn lease(&mut self, place: usize, request: LeaseRequest) {
-        let answer = match request {
-            LeaseRequest::Renew(id, terms) => {
-                self.leases += usize::from(self.seats[place].lease.replace(id).is_none());
-                let key = *self.key.get_or_insert_with(|| {
-                    self.scheduler.add_title(self.now, self.scenario.title.clone())
-                });
-                Answer::Lease(id, Some(self.scheduler.handle_lease(self.now, key, id, terms)))
-            }
-            LeaseRequest::End(id) => {
-                self.end_lease(place);
-                Answer::Lease(id, None)
-            }
-        };
-        self.answers.push_back((self.now + ROUND_TRIP, self.seats[place].number, answer));
-    }
-
-    fn end_lease(&mut self, place: usize) {
-        if let (Some(id), Some(key)) = (self.seats[place].lease.take(), self.key) {
-            self.scheduler.handle_lease_end(self.now, key, id);
-            self.leases -= 1;
-            if self.leases == 0 {
-                self.scheduler.remove_title(key);
-                self.key = None;
-            }
-        }
-    }
-
-    fn wake(&mut self) {
-        if let Some(Reverse((at, number))) = self.wakes.pop()
-            && let Some(place) = self.places[number].filter(|place| self.seats[*place].wake == at)
+    fn wake(&mut self, at: Moment, number: usize) {
+        if let Some((portion, place)) = self.places[number]
+            .filter(|(portion, place)| self.seats[portion.as_usize()][*place].wake == at)
         {
-            self.seats[place].wake = Moment::NEVER;
-            self.attend(place);
+            self.seats[portion.as_usize()][place].wake = Moment::NEVER;
+            self.attend(portion, place, false);
         }
     }
 
     /// Does what a viewer's driver would after anything has happened to it.
     #[inline]
-    fn attend(&mut self, place: usize) {
-        let seat = &mut self.seats[place];
-        let timeline = self.scenario.title.timeline();
+    fn attend(&mut self, portion: PortionIndex, place: usize, answered: bool) {
+        let (seat, timeline) = (
+            &mut self.seats[portion.as_usize()][place],
+            self.scenario.titles[portion.as_usize()].timeline(),
+        );
+        let (number, party) = (seat.number, seat.party);
         seat.guest.mend(self.now, timeline);
         if seat.guest.viewer.has_everything() {
-            return self.retire(place);
+            self.retire(number);
+            return self.share(party);
         }
+        let before = seat.guest.joined;
         seat.guest.tune(self.now);
         seat.guest.play(self.now, timeline);
         while let Some(fetch) = seat.guest.viewer.poll_fetch(self.now) {
-            self.answers.push_back((self.now + ROUND_TRIP, seat.number, Answer::Fetch(fetch)));
+            self.answers.push_back((self.now + ROUND_TRIP, number, Answer::Fetch(fetch)));
         }
-        let request = seat.guest.viewer.poll_lease(self.now);
+        let answer = seat.guest.viewer.poll_lease(self.now).map(|request| match request {
+            LeaseRequest::Renew(id, terms) => Answer::Lease(
+                id,
+                Some(self.stage.renew(
+                    self.now,
+                    portion,
+                    id,
+                    terms,
+                    seat.lease.replace(id).is_none(),
+                )),
+            ),
+            LeaseRequest::End(id) => {
+                seat.lease
+                    .take()
+                    .into_iter()
+                    .for_each(|id| self.stage.end_lease(self.now, portion, id));
+                Answer::Lease(id, None)
+            }
+        });
+        self.answers.extend(answer.map(|answer| (self.now + ROUND_TRIP, number, answer)));
         if seat.guest.viewer.next_wake() < seat.wake {
             seat.wake = seat.guest.viewer.next_wake();
-            self.wakes.push(Reverse((seat.wake, seat.number)));
+            self.events.push(Reverse((seat.wake, Event::Wake(number))));
         }
-        request.into_iter().for_each(|request| self.lease(place, request));
+        if answered || seat.guest.joined != before {
+            self.share(party);
+        }
     }
 
-    fn retire(&mut self, place: usize) {
-        self.end_lease(place);
-        let seat = self.seats.swap_remove(place);
-        self.places[seat.number] = None;
-        if let Some(moved) = self.seats.get(place) {
-            self.places[moved.number] = Some(place);
+    fn retire(&mut self, number: usize) {
+        let Some((portion, place)) = self.places[number].take() else { return };
+        let seats = &mut self.seats[portion.as_usize()];
+        let seat = seats.swap_remove(place);
+        if let Some(moved) = seats.get(place) {
+            self.places[moved.number] = Some((portion, place));
         }
-        self.outcome.experiences.push(seat.guest.leave(self.scenario.title.timeline()));
+        seat.lease.into_iter().for_each(|lease| self.stage.end_lease(self.now, portion, lease));
+        self.parties[seat.party]
+            .add(portion, seat.guest.leave(self.scenario.titles[portion.as_usize()].timeline()));
+        self.unfinished -= 1;
     }
 }

@@ -98,6 +98,16 @@ impl Forest {
         Some([stream.channel].into_iter().chain(target).collect())
     }
 
+    /// How far a viewer's stream is behind one that it shares, or will.
+    pub(super) fn lag(&self, viewer: LeaseId) -> Option<f64> {
+        let stream = &self.streams[self.place(*self.seats.get(&viewer)?)?];
+        if stream.members.len() > 1 {
+            Some(0.0)
+        } else {
+            Some(stream.origin - self.streams[self.place(stream.heir()?)?].origin)
+        }
+    }
+
     /// Seats a viewer who needs the frames from rank `first`, with play time zero due at `line`.
     /// If every channel is busy it gets no seat, and unicast carries it until it asks again.
     pub(super) fn join(&mut self, now: f64, viewer: LeaseId, first: usize, line: f64) {

@@ -145,6 +145,7 @@ impl Policy for Merge {
         }
         Directions {
             channels: Some(self.forest.channels(lease).unwrap_or_default()),
+            lag_ms: self.forest.lag(lease).map(|lag| (lag * 1e3) as u32),
             renew_in_ms: RENEW_MS,
         }
     }

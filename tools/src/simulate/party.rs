@@ -1,0 +1,78 @@
+//! One simulated person: a path through the story, and a port that all its portions share.
+
+use std::ops::Range;
+
+use fuzzycast_common::story::PortionIndex;
+use fuzzycast_common::units::Moment;
+use fuzzycast_receiver::store::DiskStats;
+use fuzzycast_receiver::viewer::Tally;
+
+/// How one person fared.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Experience {
+    /// On the portions that they played.
+    pub(super) tally: Tally,
+    pub(super) played_bytes: u64,
+    /// All that reached them, wanted or not.
+    pub(super) received_bytes: u64,
+    pub(super) busiest_second_bytes: u64,
+    /// In any one portion.
+    pub(super) peak_buffer_bytes: u64,
+    pub(super) disk: Option<DiskStats>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Party {
+    pub(super) path: Vec<PortionIndex>,
+    /// Where on the path they are, and when that portion ends.
+    pub(super) step: usize,
+    pub(super) ends: Moment,
+    /// The portions that they listen to or have heard, each with its guest's number.
+    pub(super) guests: Vec<(PortionIndex, usize)>,
+    /// The second of the clock that is being counted, and the bytes in it and the one before.
+    second: u64,
+    second_bytes: [u64; 2],
+    pub(super) experience: Experience,
+}
+
+impl Party {
+    pub(super) fn new(path: Vec<PortionIndex>) -> Self {
+        Self { path, ..Self::default() }
+    }
+
+    /// Counts bytes that came evenly over a span of time.
+    #[inline]
+    pub(super) fn count(&mut self, span: Range<Moment>, bytes: u64) {
+        const SECOND: u64 = 1_000_000_000;
+        let (start, end) = (span.start.as_nanos(), span.end.as_nanos());
+        if end / SECOND > self.second {
+            self.second_bytes =
+                [0, if end / SECOND == self.second + 1 { self.second_bytes[0] } else { 0 }];
+            self.second = end / SECOND;
+        }
+        let boundary = self.second * SECOND;
+        if start >= boundary {
+            self.second_bytes[0] += bytes;
+        } else {
+            self.second_bytes[0] += bytes * (end - boundary) / (end - start);
+            self.second_bytes[1] += bytes * (boundary - start).min(SECOND) / (end - start);
+        }
+        self.experience.received_bytes += bytes;
+        self.experience.busiest_second_bytes =
+            self.second_bytes.into_iter().fold(self.experience.busiest_second_bytes, u64::max);
+    }
+
+    /// Adds how a guest fared with a portion.
+    pub(super) fn add(&mut self, portion: PortionIndex, guest: Experience) {
+        let (all, tally) = (&mut self.experience, guest.tally);
+        all.tally.unicast_bytes += tally.unicast_bytes;
+        all.peak_buffer_bytes = all.peak_buffer_bytes.max(guest.peak_buffer_bytes);
+        if self.path.contains(&portion) {
+            all.played_bytes += guest.played_bytes;
+            all.tally.stalls += tally.stalls;
+            all.tally.multicast_bytes += tally.multicast_bytes;
+            all.tally.start_delay = all.tally.start_delay.max(tally.start_delay);
+            all.disk = all.disk.or(guest.disk);
+        }
+    }
+}
