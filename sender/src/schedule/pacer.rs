@@ -104,6 +104,8 @@ impl Pacer {
     const PACE: f64 = 1.008;
     /// Streams are even already, and must not be held back, so the total leaves them room to spare.
     const STREAM_ROOM: f64 = 1.4;
+    /// With less room than this, slow streams would wait too long for each other's packets.
+    const LEAST_STREAM_ROOM: BitRate = BitRate::from_bps(1e6);
     /// The total aims this far ahead of deadlines, since its lanes cannot always use what it offers.
     const AHEAD: Duration = Duration::from_millis(100);
 
@@ -157,14 +159,14 @@ impl Pacer {
     pub(super) fn replan(&mut self, now: Moment) {
         let mut busy = std::mem::take(&mut self.resting).into_vec();
         busy.extend(self.ready.drain());
-        let mut streams = BitRate::ZERO;
+        let mut room = BitRate::ZERO;
         self.backlog.clear();
         for Reverse((ready_at, key)) in &mut busy {
             let (lane, uneven) = (self.lanes.get(*key), self.backlog.len());
             lane.replan(now, self.packet_size, &mut self.backlog);
             *ready_at = lane.ready_at();
             if let Pace::Steady(rate) = lane.pace {
-                streams = streams + rate;
+                room = (room + rate * Self::STREAM_ROOM).max(Self::LEAST_STREAM_ROOM);
                 self.backlog.truncate(uneven);
             }
         }
@@ -172,7 +174,7 @@ impl Pacer {
             self.backlog.sort_unstable();
             let uneven = rate_needed(now, Self::AHEAD, self.total.debt(now), &self.backlog)
                 .max(self.mean * Self::PACE);
-            let rate = (uneven + streams * Self::STREAM_ROOM).min(self.max_rate);
+            let rate = (uneven + room).min(self.max_rate);
             self.total.set_rate(now, rate);
             self.total.depth = rate.bytes_in(Self::CREDIT).min(Burst::MAX_BYTES);
             self.max_lag = rate.time_for(Burst::MAX_BYTES).max(Self::USUAL_OVERRUN);
