@@ -27,7 +27,7 @@ const LIMITS: Limits = Limits {
 };
 
 /// The web player. Nothing is loaded from anywhere else, and the policy below sees to it.
-const FILES: [(&str, &str, &str); 12] = [
+const FILES: [(&str, &str, &str); 13] = [
     ("/", "text/html; charset=utf-8", include_str!("web/index.html")),
     ("/icon.svg", "image/svg+xml", include_str!("web/icon.svg")),
     ("/page.css", "text/css; charset=utf-8", include_str!("web/page.css")),
@@ -39,6 +39,7 @@ const FILES: [(&str, &str, &str); 12] = [
     ("/picture.js", "text/javascript; charset=utf-8", include_str!("web/picture.js")),
     ("/player.js", "text/javascript; charset=utf-8", include_str!("web/player.js")),
     ("/screen.js", "text/javascript; charset=utf-8", include_str!("web/screen.js")),
+    ("/story.js", "text/javascript; charset=utf-8", include_str!("web/story.js")),
     ("/text.js", "text/javascript; charset=utf-8", include_str!("web/text.js")),
 ];
 const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'";

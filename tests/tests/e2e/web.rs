@@ -162,3 +162,97 @@ fn a_page_opened_too_early_says_why_and_starts_when_the_sender_does() {
     let _sender = stage.broadcast(FUZZYCAST);
     browser.until("video.duration == 2 && video.checkVisibility()");
 }
+
+/// Its portions differ in length, by which the test knows them. The likeliest is never the first.
+fn add_story(stage: &Stage) {
+    let script = format!(
+        r#"start = "intro"
+        portion.intro = {{ file = "11.mp4", next = [
+          {{ to = "Ann's cave & co", label = "{MARKUP}", share = 0.3 }},
+          {{ to = "river", label = "Follow the river", share = 0.7 }},
+        ] }}
+        portion."Ann's cave & co" = {{ file = "5.mp4", next = [
+          {{ to = "gold", share = 0.2 }},
+          {{ to = "home", share = 0.8 }},
+        ] }}
+        portion.river.file = "4.mp4"
+        portion.gold.file = "3.mp4"
+        portion.home.file = "2.mp4"
+        "#
+    );
+    stage.add("Tale.story.toml", script.into());
+    for seconds in [11, 5, 4, 3, 2] {
+        stage.add(&format!("{seconds}.mp4"), clip(seconds));
+    }
+}
+
+/// Notes the portions that are shown, and how much later each runs than it would in one film.
+const WATCH_PICTURES: &str = "(window.shown = [], $$('video').forEach((video) => {
+    const note = (_, { expectedDisplayTime, mediaTime }) => {
+        video.requestVideoFrameCallback(note);
+        if (video.id != 'video' || !mediaTime) return;
+        const [last, began] = [shown.at(-1), expectedDisplayTime - 1000 * mediaTime];
+        if (last?.length != video.duration) shown.push({ length: video.duration, gap: began - last?.ends });
+        shown.at(-1).ends = began + 1000 * video.duration;
+    };
+    video.requestVideoFrameCallback(note);
+}))";
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn a_story_follows_a_choice_or_else_the_likeliest_with_hardly_a_gap() {
+    for viewer in ["", "--no-unicast"] {
+        let stage = Stage::loopback();
+        add_story(&stage);
+        let _sender = stage.broadcast(FUZZYCAST);
+        let (_gateway, address) = stage.gateway(0, viewer);
+        let browser = open(&address, 1);
+        let ways = "$$('#ways button').map((it) => [it.textContent, it.ariaPressed])";
+        browser.eval(WATCH_PICTURES);
+        browser.press(&["/", key::ENTER].concat());
+
+        browser.until("choices.checkVisibility()");
+        assert_eq!(browser.eval("video.duration == 11 && video.currentTime >= 3"), true);
+        assert_eq!(browser.eval(ways), json!([[MARKUP, "false"], ["Follow the river", "true"]]));
+        assert_eq!(browser.eval("$$('main img').length"), 0);
+        browser.eval("video.volume = 0.5");
+        browser.press("1");
+        assert_eq!(browser.eval(ways), json!([[MARKUP, "true"], ["Follow the river", "false"]]));
+
+        browser.until("question.innerText == 'The end'");
+        assert_eq!(browser.eval("shown.map((it) => it.length)"), json!([11, 5, 2]));
+        assert_eq!(browser.eval("video.volume"), 0.5);
+        let gaps = browser.eval("shown.slice(1).map((it) => Math.round(it.gap))");
+        println!("gaps in ms, with {viewer:?}: {gaps}");
+        assert!(gaps.as_array().unwrap().iter().all(|gap| gap.as_i64().unwrap() < 300), "{gaps}");
+
+        assert_fits_a_phone(&browser);
+        browser.eval("$('#ways button').focus()");
+        browser.press(key::ENTER);
+        browser.until("video.duration == 11 && !choices.checkVisibility()");
+        assert_well_behaved(&browser, &address);
+    }
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn a_story_follows_a_choice_whose_portion_has_had_no_time_to_load() {
+    let stage = Stage::loopback();
+    add_story(&stage);
+    let _sender = stage.broadcast(FUZZYCAST);
+    let (_gateway, address) = stage.gateway(0, "");
+    let browser = open(&address, 1);
+    browser.press(&["/", key::ENTER].concat());
+    plays_from(&browser, 0);
+    browser.eval(
+        "addEventListener('ended', () => $('#ways button').click(), { capture: true, once: true })",
+    );
+    browser.eval("video.currentTime = 9");
+    browser.until("video.duration == 5 && choices.checkVisibility() && !$('.lingering')");
+
+    browser.eval("$$('#ways button')[0].focus()");
+    browser.press(key::ENTER);
+    browser.until("video.duration == 3 && video.currentTime > 0");
+    assert_eq!(browser.eval("document.activeElement.id"), "video");
+    assert_well_behaved(&browser, &address);
+}

@@ -7,7 +7,11 @@
  * @property {number} size_bytes
  * @property {number} duration_s
  * @property {string} media_type
+ * @property {Portion[]} [portions] If it is a story. It begins with the first.
  */
+
+/** @typedef {{name: string, duration_s: number, media_type: string, next: Choice[]}} Portion */
+/** @typedef {{to: string, label: string, share: number}} Choice */
 
 /**
  * @typedef {object} Status
@@ -40,8 +44,11 @@ async function get(path, options) {
   throw new Refusal((await response.text()).trim() || response.statusText, retryAfter);
 }
 
-/** @param {Title} title */
-export const fileUrl = (title) => `${location.origin}/titles/${title.id}`;
+/** Escaped just as a browser would, so that it compares equal to a video's `src`. @param {Portion} [portion] */
+const only = (portion) => (portion ? `?portion=${encodeURIComponent(portion.name).replaceAll("'", "%27")}` : "");
+
+/** @param {Title} title @param {Portion} [portion] */
+export const fileUrl = (title, portion) => `${location.origin}/titles/${title.id}${only(portion)}`;
 
 /** @param {Title} title */
 export const playlistUrl = (title) => `/playlists/${title.id}`;
@@ -51,17 +58,18 @@ export const fetchTitles = async () => (await get("/titles.json")).text();
 
 /**
  * Null until the title is being received. Asking also keeps its frames while the video is paused.
- * @param {Title} title @param {AbortSignal} signal @returns {Promise<Status | null>}
+ * @param {Title} title @param {Portion | undefined} portion @param {AbortSignal} signal
+ * @returns {Promise<Status | null>}
  */
-export const fetchStatus = async (title, signal) =>
-  (await get(`/status/${title.id}`, { signal })).json();
+export const fetchStatus = async (title, portion, signal) =>
+  (await get(`/status/${title.id}${only(portion)}`, { signal })).json();
 
 /**
  * Finds out whether a title can be read at all, which a video element does not tell.
- * @param {Title} title @param {AbortSignal} signal
+ * @param {Title} title @param {Portion | undefined} portion @param {AbortSignal} signal
  */
-export async function fetchFirstByte(title, signal) {
-  await (await get(fileUrl(title), { signal, headers: { Range: "bytes=0-0" } })).arrayBuffer();
+export async function fetchFirstByte(title, portion, signal) {
+  await (await get(fileUrl(title, portion), { signal, headers: { Range: "bytes=0-0" } })).arrayBuffer();
 }
 
 /**

@@ -1,18 +1,22 @@
 // Plays the chosen title, and says why when it does not play.
 
-import { element, write } from "./dom.js";
+import { element, show, write } from "./dom.js";
 import { BROKE_OFF, UNPLAYABLE, showFailure } from "./failure.js";
 import { Refusal, fetchFirstByte, fetchStatus, fileUrl, playlistUrl, poll } from "./gateway.js";
 import { draw, drawPlayhead } from "./picture.js";
+import { accompany, dropSpare } from "./story.js";
 import { clock, sentence, size } from "./text.js";
 
-/** @import { Status, Title } from "./gateway.js" */
+/** @import { Portion, Status, Title } from "./gateway.js" */
 
 const STATUS_PAUSE_MS = 500;
 const SKIP_S = 10;
 
-const video = element("video", HTMLVideoElement);
-/** Ends everything that belongs to the title that is showing. */
+/** For a story, this takes the place of the video's own button. */
+const enlarge = element("enlarge", HTMLButtonElement);
+/** A story moves to another element at each branch point. */
+let video = element("video", HTMLVideoElement);
+/** Ends everything that belongs to the title, or the portion, that is showing. */
 let showing = new AbortController();
 /** Where the seek that the browser is working on leads. @type {number | undefined} */
 let seekTarget;
@@ -22,30 +26,53 @@ export function stop() {
   showing.abort();
   video.removeAttribute("src");
   video.load();
+  dropSpare();
 }
 
-/** @param {Title} title @param {number} from The play time to start at, in seconds. */
-export function play(title, from = 0) {
+/**
+ * @param {Title} title @param {number} from The play time to start at, in seconds.
+ * @param {Portion} [portion] The portion of a story that the time is in.
+ */
+export function play(title, from = 0, portion = title.portions?.[0]) {
   stop();
-  showing = new AbortController();
-  const { signal } = showing;
   describe(title);
   drawPlayhead(0);
   report(title, null);
-  const playable = mightPlay(title.media_type);
+  const playable = mightPlay((portion ?? title).media_type);
   showFailure(playable ? null : UNPLAYABLE);
   if (!playable) return;
 
-  const retry = () => play(title, video.currentTime || from);
-  element("retry", HTMLButtonElement).addEventListener("click", retry, { signal });
-  video.addEventListener("error", () => explainFailure(title, retry, signal), { signal });
-  video.src = fileUrl(title);
+  video.src = fileUrl(title, portion);
   if (from) video.currentTime = from;
+  follow(title, from, portion);
+}
+
+/**
+ * Starts the video that has been loaded, and looks after it.
+ * @param {Title} title @param {number} from @param {Portion} [portion]
+ */
+function follow(title, from, portion) {
+  video = element("video", HTMLVideoElement);
   resume();
+  showing.abort();
+  showing = new AbortController();
+  const { signal } = showing;
+  trackPosition(signal);
+
+  const retry = () => play(title, video.currentTime || from, portion);
+  element("retry", HTMLButtonElement).addEventListener("click", retry, { signal });
+  video.addEventListener("error", () => explainFailure(title, portion, retry, signal), { signal });
+  if (portion) {
+    accompany(title, portion, signal, {
+      mightPlay,
+      carryOn: (next) => follow(title, 0, next),
+      start: (next) => play(title, 0, next),
+    });
+  }
 
   const look = async () => {
     // If the gateway has gone, the list and the video say so.
-    const status = await fetchStatus(title, signal).catch(() => null);
+    const status = await fetchStatus(title, portion, signal).catch(() => null);
     if (!signal.aborted) report(title, status);
   };
   poll(STATUS_PAUSE_MS, look, signal);
@@ -56,8 +83,14 @@ export const controls = {
   " ": () => (video.paused ? resume() : video.pause()),
   ArrowLeft: () => (video.currentTime -= SKIP_S),
   ArrowRight: () => (video.currentTime += SKIP_S),
-  f: () => (document.fullscreenElement ? document.exitFullscreen() : video.requestFullscreen()),
+  f: toggleFullScreen,
 };
+
+/** A story's choices and its second video have to come along. */
+function toggleFullScreen() {
+  if (document.fullscreenElement) document.exitFullscreen();
+  else (enlarge.hidden ? video : element("screen", HTMLElement)).requestFullscreen();
+}
 
 /** Whether there is a video for keys to act on. */
 export const isShowing = () => video.hasAttribute("src") && !video.hidden;
@@ -78,6 +111,10 @@ function resume() {
 function describe(title) {
   write("name", title.name);
   write("facts", `${clock(title.duration_s)} · ${size(title.size_bytes)}`);
+  show("enlarge", Boolean(title.portions) && document.fullscreenEnabled);
+  for (const each of document.querySelectorAll("video")) {
+    each.setAttribute("controlslist", enlarge.hidden ? "" : "nofullscreen");
+  }
   element("link", HTMLAnchorElement).href = playlistUrl(title);
   element("failure-link", HTMLAnchorElement).href = playlistUrl(title);
   element("address", HTMLInputElement).value = fileUrl(title);
@@ -118,11 +155,15 @@ function notice(title, awaitsBroadcast) {
   return "";
 }
 
-/** @param {Title} title @param {() => void} retry @param {AbortSignal} signal */
-async function explainFailure(title, retry, signal) {
+/**
+ * @param {Title} title @param {Portion | undefined} portion
+ * @param {() => void} retry @param {AbortSignal} signal
+ */
+async function explainFailure(title, portion, retry, signal) {
   const brokeOff = video.error?.code === MediaError.MEDIA_ERR_NETWORK;
-  const error = await fetchFirstByte(title, signal).catch((/** @type {unknown} */ error) => error);
+  const error = await fetchFirstByte(title, portion, signal).catch((/** @type {unknown} */ error) => error);
   if (signal.aborted) return;
+  dropSpare();
   if (error instanceof Refusal) {
     const { message, retryAfter } = error;
     const text = sentence(message) + (retryAfter ? ` Trying again in ${retryAfter} s.` : "");
@@ -133,8 +174,16 @@ async function explainFailure(title, retry, signal) {
   }
 }
 
-for (const type of ["timeupdate", "seeking"]) {
-  video.addEventListener(type, () => drawPlayhead(video.currentTime / video.duration));
+/** @param {AbortSignal} signal */
+function trackPosition(signal) {
+  seekTarget = undefined;
+  for (const type of ["timeupdate", "seeking"]) {
+    video.addEventListener(type, () => drawPlayhead(video.currentTime / video.duration), { signal });
+  }
+  video.addEventListener("seeking", () => (seekTarget ??= video.currentTime), { signal });
+  for (const type of ["seeked", "emptied"]) {
+    video.addEventListener(type, () => (seekTarget = undefined), { signal });
+  }
 }
-video.addEventListener("seeking", () => (seekTarget ??= video.currentTime));
-for (const type of ["seeked", "emptied"]) video.addEventListener(type, () => (seekTarget = undefined));
+
+enlarge.addEventListener("click", toggleFullScreen);
