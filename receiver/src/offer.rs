@@ -127,8 +127,8 @@ impl Offer {
         })
     }
 
-    /// The same, for a story by its likeliest path.
-    pub(crate) fn usual_extent(&self) -> (u64, Duration) {
+    /// The size and the length of the title, or of a story's likeliest path.
+    pub fn usual_extent(&self) -> (u64, Duration) {
         self.extent(self.itinerary(&[""; 0], false).ok().flatten().as_ref())
     }
 

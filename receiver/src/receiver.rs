@@ -113,7 +113,14 @@ impl Receiver {
         self.open_path(offer, offer.itinerary(&[""; 0], false)?.as_ref(), bytes)
     }
 
-    /// The same, along a path if the title is a story.
+    /// Starts receiving all of a title. In a story it takes these portions after the first, and
+    /// then the likeliest, and makes each choice known only at its branch point.
+    pub fn open_choosing(&self, offer: &Offer, choices: &[String]) -> anyhow::Result<Reader> {
+        let itinerary = offer.itinerary(choices, true)?;
+        self.open_path(offer, itinerary.as_ref(), 0..offer.extent(itinerary.as_ref()).0)
+    }
+
+    /// Starts receiving these bytes of a title, or of a path if it is a story.
     pub(crate) fn open_path(
         &self,
         offer: &Offer,

@@ -123,3 +123,18 @@ fn the_demo_checks_every_viewer() {
     assert_eq!(output.matches("identical bytes").count(), 3, "{output}");
     assert!(output.contains("of the bound") && output.contains("unicast, 3 viewers"), "{output}");
 }
+
+#[test]
+fn the_story_demo_checks_every_path() {
+    let args = "demo --story --viewers 4 --stagger 100ms --wait 1s";
+    let stage = Stage::loopback();
+    let output = String::from_utf8(stage.tool(0, args).finish().output()).unwrap();
+    for path in ["cave,gold", "cave,home", "river,sea", "river,home"] {
+        assert_eq!(
+            output.matches(&format!("identical bytes along {path}:")).count(),
+            1,
+            "{output}"
+        );
+    }
+    assert!(output.contains("its 4 paths") && output.contains("unicast, 4 viewers"), "{output}");
+}

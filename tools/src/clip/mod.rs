@@ -7,6 +7,7 @@ mod picture;
 mod tests;
 
 use picture::Picture;
+pub(crate) use picture::Scene;
 
 const PICTURES_PER_SECOND: u32 = 25;
 /// From one key picture to the next. A player can seek to any of them.
@@ -17,10 +18,15 @@ const MAX_SECONDS: u32 = 3600;
 /// An MP4 film that shows its own play position, at 1 to 2 Mb/s. Its length is held to between a
 /// second and an hour.
 pub fn clip(seconds: u32) -> Vec<u8> {
+    clip_of(Scene::PLAIN, seconds)
+}
+
+/// The same, with another name and sky.
+pub(crate) fn clip_of(scene: Scene, seconds: u32) -> Vec<u8> {
     let count = seconds.clamp(1, MAX_SECONDS) * PICTURES_PER_SECOND;
     let mut previous = None;
     let encode = |index| {
-        let picture = Picture::draw(index, count);
+        let picture = Picture::draw(scene, index, count);
         let reference = previous.as_ref().filter(|_| index % KEY_INTERVAL != 0);
         let slice = h264::slice(index, &picture, reference);
         previous = Some(picture);

@@ -22,15 +22,34 @@ const GROUND: usize = 160;
 /// Balls come and go over this many seconds, which makes the bit rate vary.
 const CYCLE_SECONDS: f32 = 12.0;
 
+/// What tells one clip from another.
+#[derive(Clone, Copy)]
+pub(crate) struct Scene {
+    /// Up to 13 of the letters that [`glyph`] knows.
+    pub(crate) name: &'static str,
+    /// Added to the sky's Cb and Cr.
+    pub(crate) tint: [i8; 2],
+}
+
+impl Scene {
+    pub(super) const PLAIN: Self = Self { name: "FUZZYCAST", tint: [0, 0] };
+}
+
 /// One picture of the film, as three planes.
 pub(super) struct Picture(pub(super) [Vec<u8>; 3]);
 
 impl Picture {
     /// Picture number `index` of `count`: a name, a clock, bouncing balls and a progress bar.
-    pub(super) fn draw(index: u32, count: u32) -> Self {
+    pub(super) fn draw(scene: Scene, index: u32, count: u32) -> Self {
         let mut picture = Self(SUBSAMPLING.map(|step| vec![0; WIDTH * CODED_HEIGHT / step / step]));
         for y in 0..GROUND {
-            let dusk = [34 + y * 3 / 8, 158 - y / 16, 120 + y / 6].map(|value| value as u8);
+            let [luma, blue, red] =
+                [34 + y * 3 / 8, 158 - y / 16, 120 + y / 6].map(|value| value as u8);
+            let dusk = [
+                luma,
+                blue.saturating_add_signed(scene.tint[0]),
+                red.saturating_add_signed(scene.tint[1]),
+            ];
             picture.fill(0..WIDTH, y..y + 1, dusk);
         }
         picture.fill(0..WIDTH, GROUND..CODED_HEIGHT, NIGHT);
@@ -38,7 +57,7 @@ impl Picture {
 
         let tenths = index * 10 / PICTURES_PER_SECOND;
         let clock = format!("{}:{:02}.{}", tenths / 600, tenths / 10 % 60, tenths % 10);
-        picture.write("FUZZYCAST", 16, 6, WHITE);
+        picture.write(scene.name, 16, 6, WHITE);
         picture.write(&clock, 60, 4, AMBER);
 
         let time = index as f32 / PICTURES_PER_SECOND as f32;
@@ -83,10 +102,11 @@ impl Picture {
 
 /// Three dots by five. Each octal digit is a row.
 fn glyph(letter: char) -> u16 {
-    const LETTERS: &str = "0123456789:.FUZYCAST";
-    const GLYPHS: [u16; 20] = [
+    const LETTERS: &str = "0123456789:.FUZYCASTDEGHILMORV";
+    const GLYPHS: [u16; 30] = [
         0o75557, 0o26227, 0o71747, 0o71717, 0o55711, 0o74717, 0o74757, 0o71111, 0o75757, 0o75717,
         0o02020, 0o00002, 0o74644, 0o55557, 0o71247, 0o55222, 0o74447, 0o25755, 0o34216, 0o72222,
+        0o65556, 0o74647, 0o34553, 0o55755, 0o72227, 0o44447, 0o57755, 0o25552, 0o65655, 0o55552,
     ];
     LETTERS.find(letter).map_or(0, |index| GLYPHS[index])
 }

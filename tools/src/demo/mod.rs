@@ -1,8 +1,10 @@
 //! `fuzzycast demo`: a real sender and real receivers, on loopback.
 
+mod story;
+
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{BufReader, Read};
+use std::io::{self, BufReader, Read};
 use std::net::{Ipv4Addr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::thread;
@@ -12,10 +14,11 @@ use anyhow::{Context, bail, ensure};
 use clap::Parser;
 use fuzzycast_common::program::{Stop, print};
 use fuzzycast_common::text::{Printable, table};
-use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment, parse_duration};
+use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment, PlayTime, parse_duration};
 use fuzzycast_receiver::{Chunk, Gateway, Receiver, Report};
 use fuzzycast_sender::Sender;
 
+use self::story::Route;
 use crate::clip::clip;
 
 const PATIENCE: Duration = Duration::from_millis(100);
@@ -23,8 +26,11 @@ const PATIENCE: Duration = Duration::from_millis(100);
 /// Broadcasts a clip on loopback to viewers who join one after another, and checks their bytes
 #[derive(Debug, clap::Args)]
 pub(crate) struct Demo {
-    /// A film to use instead of the built-in clip
+    /// A film or a story to use instead of the built-in clip
     file: Option<PathBuf>,
+    /// Use a built-in story that branches; viewers take its paths in turn
+    #[arg(long, conflicts_with = "file")]
+    story: bool,
     /// Keep broadcasting, and open the web player
     #[arg(long)]
     open: bool,
@@ -48,10 +54,15 @@ struct ReceiverArgs {
 impl Demo {
     pub(crate) fn run(self) -> anyhow::Result<()> {
         let (stop, dir) = (Stop::on_signal()?, tempfile::tempdir()?);
-        let film = self.file.clone().unwrap_or_else(|| dir.path().join("clip.mp4"));
-        if self.file.is_none() {
-            std::fs::write(&film, clip(if self.open { 120 } else { 20 }))?;
-        }
+        let film = match &self.file {
+            Some(file) => file.clone(),
+            None if self.story => story::write(dir.path(), if self.open { 15 } else { 4 })?,
+            None => {
+                let film = dir.path().join("clip.mp4");
+                std::fs::write(&film, clip(if self.open { 120 } else { 20 }))?;
+                film
+            }
+        };
         ensure!(
             self.open || !film.is_dir(),
             "{} is a folder; give one film, or add --open",
@@ -90,16 +101,20 @@ impl Demo {
         film: &Path,
         stop: &Stop,
     ) -> anyhow::Result<()> {
-        let listing = Receiver::start(options.clone())?
-            .offers()?
-            .pop()
-            .context("the title is not on air")?
-            .listing;
+        let offer =
+            Receiver::start(options.clone())?.offers()?.pop().context("the title is not on air")?;
+        let (listing, (size, duration), routes) =
+            (&offer.listing, offer.usual_extent(), story::routes(film)?);
+        let mean_rate = BitRate::of(size, duration);
+        let paths = match routes.len() {
+            1 => String::new(),
+            count => format!(" on the likeliest of its {count} paths"),
+        };
         print(&format!(
-            "{} lasts {} at {}. {} viewers join one after another, and never send a word.\n\n",
+            "{} lasts {} at {}{paths}. {} viewers join one after another, and never send a word.\n\n",
             Printable(&listing.name),
-            listing.duration,
-            listing.mean_rate(),
+            PlayTime::from(duration),
+            mean_rate,
             self.viewers,
         ))?;
 
@@ -107,6 +122,7 @@ impl Demo {
         thread::scope(|scope| {
             let viewer = |number: u32| {
                 let (options, name) = (options.clone(), &listing.name);
+                let route = &routes[number as usize % routes.len()];
                 scope.spawn(move || {
                     stop.wait(self.stagger * number);
                     let joined = clock.now();
@@ -115,8 +131,8 @@ impl Demo {
                         number + 1,
                         joined.as_secs_f64()
                     ))?;
-                    let report = watch(options, name, film, stop)?;
-                    Ok(print(&describe(number, &report))?)
+                    let report = watch(options, name, route, stop)?;
+                    Ok(print(&describe(number, route, &report))?)
                 })
             };
             let viewers: Vec<_> = (0..self.viewers).map(viewer).collect();
@@ -126,7 +142,7 @@ impl Demo {
         })?;
 
         let sent = BitRate::of(sender.wire_bytes() - sent_before, clock.now() - Moment::ZERO);
-        let unicast = |viewers: u32| listing.mean_rate() * viewers.into();
+        let unicast = |viewers: u32| mean_rate * viewers.into();
         let rows = [
             ("lower bound for this wait".into(), sender.bound(), String::new()),
             (
@@ -155,17 +171,21 @@ fn open_player(receiver: Receiver) -> anyhow::Result<Gateway> {
     Ok(gateway)
 }
 
-/// Receives the title, and compares every byte with the file.
+/// Receives the title, and compares every byte with the route's files.
 fn watch(
     options: fuzzycast_receiver::Options,
     name: &str,
-    film: &Path,
+    route: &Route,
     stop: &Stop,
 ) -> anyhow::Result<Report> {
     let receiver = Receiver::start(options)?;
     let offer = receiver.find(name)?;
-    let mut reader = receiver.open(&offer, 0..offer.listing.layout.size())?;
-    let (mut original, mut expected) = (BufReader::new(File::open(film)?), Vec::new());
+    let mut reader = receiver.open_choosing(&offer, &route.choices)?;
+    let mut files: Box<dyn Read> = Box::new(io::empty());
+    for file in &route.files {
+        files = Box::new(files.chain(File::open(file)?));
+    }
+    let (mut original, mut expected) = (BufReader::new(files), Vec::new());
     while !stop.requested() {
         match reader.read(PATIENCE)? {
             Chunk::Bytes(bytes) => {
@@ -174,15 +194,22 @@ fn watch(
                 ensure!(bytes == expected, "a viewer's bytes differ from the file's");
             }
             Chunk::Pending => {}
-            Chunk::End => return receiver.report(),
+            Chunk::End => {
+                ensure!(original.read(&mut [0])? == 0, "a viewer's bytes end before the file's");
+                return receiver.report();
+            }
         }
     }
     bail!("stopped before the end")
 }
 
-fn describe(number: u32, report: &Report) -> String {
+fn describe(number: u32, route: &Route, report: &Report) -> String {
+    let path = match &route.choices[..] {
+        [] => String::new(),
+        choices => format!(" along {}", Printable(&choices.join(","))),
+    };
     format!(
-        "viewer {:2} has identical bytes: {} after a wait of {:.1} s, with {} stalls\n",
+        "viewer {:2} has identical bytes{path}: {} after a wait of {:.1} s, with {} stalls\n",
         number + 1,
         ByteSize(report.multicast_bytes),
         report.start_delay_s,
