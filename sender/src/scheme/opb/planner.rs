@@ -17,7 +17,7 @@ use crate::scheme::{PlanError, SchemeOptions};
 /// From a late choice until the channels of the other portions are free.
 const CHOOSING: f64 = 0.2;
 /// A viewer may get one burst more in a second than a channel's rate, so each channel leaves that
-/// much of the client rate unused: two packets, or 3%.
+/// much of the client rate unused: two packets, or 3%. A change of channel brings one more.
 const BURST: BitRate = BitRate::from_bps(2.0 * 1408.0 * 8.0);
 const BURST_SHARE: f64 = 0.03;
 /// On a slower channel, a frame's packets would be so far apart that viewers took them for lost.
@@ -90,7 +90,7 @@ impl Planner<'_> {
         let small_frames =
             self.timelines.iter().all(|timeline| timeline.layout().full_packets() <= 2);
         let attempt = |ears: u8| {
-            let share = self.client_rate * f64::from(ears).recip();
+            let share = (self.client_rate - BURST) * f64::from(ears).recip();
             let rate = (share - BURST).min(share * (1.0 - BURST_SHARE));
             let usable = rate > BitRate::ZERO
                 && (rate >= SLOWEST
