@@ -27,6 +27,8 @@ pub struct Station {
     pub ttl: u8,
     /// How it cuts records into packets.
     pub packet_size: PacketSize,
+    /// About what percentage of its rate cap is spoken for.
+    pub load: u8,
 }
 
 /// How a sender decides what to send when.
@@ -42,6 +44,8 @@ pub enum Scheme {
     Merge = 4,
     /// Repeat segments on channels of their own, so that listeners stay within --client-rate
     Opb = 5,
+    /// Never multicast; give each viewer a flow of its own, while there is room
+    Unicast = 6,
 }
 
 impl fmt::Display for Scheme {
@@ -87,6 +91,8 @@ pub struct Listing {
 pub struct Pickup {
     /// Whether it is sent only to viewers who hold leases, and so have unicast.
     pub leased: bool,
+    /// Whether nothing of it is multicast, so that a viewer claims a flow and takes no lease.
+    pub unicast_only: bool,
     /// How many layers to hear at once, the earliest first, if not all.
     pub concurrency: Option<u8>,
     /// Frames that play further ahead than this will come again in time, and are not to be kept.

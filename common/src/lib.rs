@@ -2,6 +2,7 @@
 
 pub mod catalogue;
 pub mod erasure;
+pub mod flow;
 pub mod http;
 pub mod keys;
 pub mod lease;

@@ -36,7 +36,9 @@ pub(crate) enum Whereabouts {
 /// Anyone can announce, so what is remembered has limits. These allow about 50 MB.
 const MAX_STATIONS: usize = 256;
 const MAX_PAGES: usize = 2 * Page::MAX_COUNT as usize;
-/// A sender announces four pages a second or more. After this long without one, HTTP is tried,
+/// A sender announces four pages a second or more. After this long without one, another is better,
+const MISSED: Duration = Duration::from_millis(800);
+/// after this long HTTP is tried,
 const UNHEARD: Duration = Duration::from_millis(1500);
 /// and after this long without either, it is gone.
 const GONE: Duration = Duration::from_secs(6);
@@ -206,6 +208,7 @@ impl Directory {
         {
             catalogue.touch(now, source);
             (catalogue.revision, catalogue.page_count) = (page.revision, page.count);
+            catalogue.station.load = page.station.load;
             catalogue.pages.split_off(&page.count);
             catalogue.pages.insert(page.number, (page, datagram.to_vec()));
         }
@@ -243,13 +246,59 @@ impl Directory {
         self.catalogues.values().all(Catalogue::is_whole)
     }
 
-    /// The offers that `wanted` accepts, by name. Of the senders of one title, the latest to start
-    /// speaks for it.
+    /// The senders, the best first: those that are still heard, then the least loaded, then the
+    /// latest to start.
+    fn ranked(&self) -> Vec<&Catalogue> {
+        let latest = self.catalogues.values().map(|it| it.seen).max().unwrap_or_default();
+        let mut catalogues: Vec<_> =
+            self.catalogues.values().filter(|it| !self.is_superseded(&it.station)).collect();
+        catalogues.sort_by_key(|it| (it.seen + UNHEARD < latest, it.station.load, !it.station.run));
+        catalogues
+    }
+
+    /// Whether a later run has taken this one's key and addresses, so that it is over or a replay.
+    fn is_superseded(&self, station: &Station) -> bool {
+        let place = |it: &Station| (it.key, it.address, it.http);
+        station.http.is_some()
+            && self
+                .catalogues
+                .values()
+                .any(|it| place(&it.station) == place(station) && it.station.run > station.run)
+    }
+
+    /// Whether a sender's announcements were heard, and have stopped.
+    pub(crate) fn has_fallen_silent(&self, now: Moment, station: &Station) -> bool {
+        let catalogue = self.catalogues.get(&(station.key, station.run));
+        catalogue.is_some_and(|it| it.heard == it.seen && it.seen + MISSED < now)
+    }
+
+    /// The best other sender of a title.
+    pub(crate) fn alternative(
+        &self,
+        now: Moment,
+        current: &Offer,
+        is_shunned: impl Fn(&Station) -> bool,
+    ) -> Option<Offer> {
+        let is_fit = |it: &&Catalogue| {
+            it.station.run != current.station.run
+                && now < it.seen + UNHEARD
+                && !self.has_fallen_silent(now, &it.station)
+                && !is_shunned(&it.station)
+        };
+        let mut offers = self
+            .ranked()
+            .into_iter()
+            .filter(is_fit)
+            .flat_map(|it| it.offers(|listing| listing.id == current.listing.id));
+        offers.find(|offer| offer.is_same_title(current) && offer.check_playable().is_ok())
+    }
+
+    /// The offers that `wanted` accepts, by name. Of the senders of one title, the best speaks for it.
     pub(crate) fn offers(&self, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
         let mut offers: Vec<_> =
-            self.catalogues.values().flat_map(|catalogue| catalogue.titles(&wanted)).collect();
+            self.ranked().into_iter().flat_map(|catalogue| catalogue.titles(&wanted)).collect();
         offers.sort_by_cached_key(|offer| {
-            (offer.listing.name.clone(), offer.listing.id, !offer.station.run)
+            (offer.listing.name.clone(), offer.listing.id, offer.check_playable().is_err())
         });
         offers.dedup_by(|a, b| (&a.listing.name, a.listing.id) == (&b.listing.name, b.listing.id));
         offers
@@ -264,10 +313,9 @@ impl Directory {
         let is_successor = |it: &Catalogue| {
             it.station.address == current.station.address && it.station.run >= current.station.run
         };
-        match offers
-            .filter(|offer| offer.is_same_title(current))
-            .max_by_key(|offer| offer.station.run)
-        {
+        match offers.filter(|offer| offer.is_same_title(current)).max_by_key(|offer| {
+            (offer.station.address == current.station.address, offer.station.run)
+        }) {
             Some(offer) => Whereabouts::Offered(Box::new(offer)),
             None if same_key().any(|it| is_successor(it) && it.is_whole()) => {
                 Whereabouts::Withdrawn

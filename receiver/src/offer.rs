@@ -66,7 +66,7 @@ impl Portions {
 impl Offer {
     /// Whether frames received under one offer serve the other.
     pub(crate) fn is_same_title(&self, other: &Self) -> bool {
-        let identity = |offer: &Self| (offer.station.key, offer.listing.id, offer.listing.layout);
+        let identity = |offer: &Self| (offer.listing.id, offer.listing.layout);
         identity(self) == identity(other)
     }
 

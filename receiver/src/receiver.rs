@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{anyhow, bail};
 use fuzzycast_common::catalogue::Listing;
-use fuzzycast_common::units::Moment;
+use fuzzycast_common::units::{Moment, PlayTime};
 
 use crate::engine::{self, Command, Handle, Status};
 use crate::journey::{Itinerary, Journey};
@@ -14,9 +14,12 @@ use crate::options::Options;
 use crate::reader::{Reader, Tap, Way};
 use crate::report::Report;
 use crate::search::{self, SearchError};
+use crate::viewer::Start;
 
 /// By now every sender has been heard, even if one of its announcements was lost.
 const ROLL_CALL: Duration = Duration::from_millis(600);
+/// By now every sender has announced once.
+const ONE_ROUND: Duration = Duration::from_millis(270);
 /// How long to listen for a first sender.
 const NO_SENDER: Duration = Duration::from_secs(5);
 /// How long to listen for the last pages of a catalogue.
@@ -79,7 +82,9 @@ impl Receiver {
                 listened >= ROLL_CALL
             };
             let complete = directory.is_whole() && (all_answered || listened >= NO_SENDER);
-            if !found.is_empty() {
+            // One who can fetch has a moment to spare, to hear of a sender with less load.
+            let has_choice = listened >= ONE_ROUND || (self.named > 0 && all_answered);
+            if found.iter().any(|offer| has_choice || offer.url.is_none()) {
                 return Ok(found);
             } else if senders > 0 && (complete || listened >= LAST_PAGES) {
                 return Ok(directory.offers(|_| true));
@@ -100,7 +105,7 @@ impl Receiver {
             } else if senders == 0 && listened >= LAST_PAGES {
                 bail!("no sender has answered");
             }
-            board.changed.wait_for(&mut directory, Duration::from_millis(50));
+            board.changed.wait_for(&mut directory, Duration::from_millis(20));
         }
     }
 
@@ -136,6 +141,38 @@ impl Receiver {
             )?)),
             None => Way::Film(Tap::open(self.engine.clone(), offer, bytes, None)?),
         }))
+    }
+
+    /// Starts receiving these bytes of a title, to have them all by some time. If there is time to
+    /// play it, it is a viewer who waits, so that the broadcast brings everything.
+    pub(crate) fn open_by(
+        &self,
+        offer: &Offer,
+        bytes: Range<u64>,
+        by: Moment,
+    ) -> anyhow::Result<Reader> {
+        let (listing, left) = (&offer.listing, (by - self.now()).mul_f64(0.9));
+        let wait = left
+            .checked_sub(listing.duration.as_duration())
+            .filter(|wait| *wait >= listing.wait && !listing.pickup.unicast_only);
+        let start = match (wait, &offer.url) {
+            (Some(wait), _) => Start::After(wait),
+            (None, Some(_)) => Start::By(self.now() + left),
+            (None, None) => {
+                log::warn!(
+                    "without unicast, {} may take {}",
+                    listing.name,
+                    PlayTime::from(listing.wait + listing.duration.as_duration())
+                );
+                Start::After(listing.wait)
+            }
+        };
+        Ok(Reader(Way::Film(Tap::open(self.engine.clone(), offer, bytes, Some(start))?)))
+    }
+
+    /// The time since it started.
+    pub(crate) fn now(&self) -> Moment {
+        self.engine.clock.now()
     }
 
     /// How the reception of a title is going, if it is being received.

@@ -2,6 +2,7 @@
 
 mod air;
 pub mod container;
+pub mod flow;
 mod groups;
 mod http;
 mod journal;
@@ -15,7 +16,7 @@ pub mod schedule;
 pub mod scheme;
 mod script;
 mod sender;
-mod smoothing;
+pub mod smoothing;
 mod state;
 
 pub use options::Options;

@@ -321,6 +321,15 @@ impl Lineup {
         ))
     }
 
+    /// Announces the load if it has changed by enough to be worth a new catalogue.
+    pub(crate) fn set_load(&mut self, percent: u8) -> anyhow::Result<()> {
+        if percent.abs_diff(self.station.load) < 10 {
+            return Ok(());
+        }
+        self.station.load = percent;
+        self.announce()
+    }
+
     /// Replaces the announced catalogue with what is on offer now.
     pub(crate) fn announce(&mut self) -> anyhow::Result<()> {
         self.revision += 1;

@@ -9,6 +9,7 @@ use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::{BitRate, Share};
 
+use crate::flow::FlowOptions;
 use crate::scheme::SchemeOptions;
 
 /// Broadcasts a library of videos, so that any number of viewers can start any title at any time
@@ -27,6 +28,8 @@ pub struct Options {
 
     #[command(flatten)]
     pub(crate) scheme: SchemeOptions,
+    #[command(flatten)]
+    pub(crate) flow: FlowOptions,
     #[command(flatten)]
     pub(crate) network: NetworkOptions,
 }

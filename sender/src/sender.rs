@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use crate::air::{self, Counters};
+use crate::http::{Claims, Governor};
 use crate::library::{Indexer, Library, Source};
 use crate::lineup::{Entry, Lineup};
 use crate::options::{Network, Options};
@@ -39,6 +40,7 @@ pub struct Sender {
     lineup: Arc<Mutex<Lineup>>,
     http: Option<Server>,
     counters: Arc<Counters>,
+    governor: Arc<Governor>,
 }
 
 impl Sender {
@@ -64,13 +66,17 @@ impl Sender {
             address: interface.address,
             http,
             packet_size: *packet_size,
+            load: 0,
         };
         let lineup =
             Arc::new(Mutex::new(Lineup::new(state.clone(), station, network.clone(), air)));
         neighbours::start(&network, &lineup).with_context(|| {
             format!("cannot listen on UDP port {}; give another --port", network.port)
         })?;
-        let mut sender = Self { options, network, state, library, lineup, http: None, counters };
+        let governor =
+            Governor::start(network.max_rate, options.flow.clone(), Arc::clone(&counters))?;
+        let mut sender =
+            Self { options, network, state, library, lineup, http: None, counters, governor };
 
         thread::sleep(FIRST_LOOK);
         let changes = sender.library.poll();
@@ -89,7 +95,12 @@ impl Sender {
                 sender.state.key().clone(),
                 &sender.network,
                 Arc::clone(&sender.lineup),
-                Arc::clone(&sender.counters),
+                Claims::new(
+                    Arc::clone(&sender.governor),
+                    sender.options.flow.clone(),
+                    sender.options.scheme.client_buffer.map(|size| size.0),
+                    sender.network.cache.map(|cache| cache.ip()),
+                ),
             )
         };
         sender.http = listener.map(serve).transpose().context("cannot serve HTTP")?;
@@ -119,6 +130,8 @@ impl Sender {
     /// Follows changes to the library until asked to stop.
     pub fn run(&mut self, stop: &Stop) -> anyhow::Result<()> {
         while !stop.wait(LOOK_EVERY) {
+            let standing = self.lineup.lock().wire_rate();
+            self.lineup.lock().set_load(self.governor.load(standing))?;
             let mut changes = self.library.poll();
             changes.skipped.iter().for_each(|(path, why)| skip(path, why));
             for name in &changes.withdrawn {

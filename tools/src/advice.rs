@@ -38,7 +38,11 @@ impl<'a> Advisor<'a> {
                 .map(|title| TitlePlan::new(Arc::clone(title.timeline()), &options).ok());
             Some((scheme, plans.collect::<Option<_>>()?))
         };
-        Self { options, schemes: Scheme::value_variants().iter().filter_map(under).collect() }
+        // Unicast is shown apart, as what the others save on.
+        let multicast = Scheme::value_variants()
+            .iter()
+            .filter(|it| **it != Scheme::Unicast || options.scheme() == Scheme::Unicast);
+        Self { options, schemes: multicast.filter_map(under).collect() }
     }
 
     fn titles(&self) -> &[TitlePlan] {

@@ -9,6 +9,7 @@ mod meter;
 mod plan;
 mod plot;
 mod simulate;
+mod smooth;
 mod source;
 
 pub use clip::clip;
@@ -27,6 +28,7 @@ enum Command {
     Keygen(keygen::Keygen),
     Plan(plan::Plan),
     Simulate(simulate::Simulate),
+    Smooth(smooth::Smooth),
 }
 
 impl Cli {
@@ -37,6 +39,7 @@ impl Cli {
             Command::Keygen(keygen) => keygen.run(),
             Command::Plan(plan) => plan.run(),
             Command::Simulate(simulate) => simulate.run(),
+            Command::Smooth(smooth) => smooth.run(),
         }
     }
 }

@@ -73,8 +73,10 @@ impl Plan {
             _ if self.arrivals.is_some() => {}
             // With no limit to the demand, both are the periodic broadcast.
             Scheme::Demand | Scheme::Hybrid => self.scheme.scheme = Some(Scheme::Fuzzycast),
-            Scheme::Merge => {
-                bail!(UsageError("what merge costs depends on the demand; give --arrivals".into()))
+            scheme @ (Scheme::Merge | Scheme::Unicast) => {
+                bail!(UsageError(format!(
+                    "what {scheme} costs depends on the demand; give --arrivals"
+                )))
             }
             Scheme::Fuzzycast | Scheme::Opb => self.scheme.stop_idle = false,
         }

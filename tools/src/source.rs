@@ -15,6 +15,7 @@ use fuzzycast_common::units::{BitRate, parse_duration};
 use fuzzycast_sender::Script;
 use fuzzycast_sender::container::{self, Sample};
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use fuzzycast_sender::smoothing::Playout;
 
 /// How sources are cut into frames.
 #[derive(Clone, Debug, clap::Args)]
@@ -113,6 +114,23 @@ impl SourceOptions {
             Story::new((0..count).map(portion).collect(), snoop).expect("it is a tree"),
             vec![timeline; count],
         ))
+    }
+
+    /// A trace by its pictures, or anything else by its frames.
+    pub(crate) fn playout(&self, source: &str) -> anyhow::Result<Playout> {
+        let Some(path) = source.strip_prefix("trace:") else {
+            return Ok(Playout::of(&*self.load(source)?));
+        };
+        let of = |samples: Vec<Sample>| {
+            let start = samples.first().map_or(Duration::ZERO, |first| first.decode_time);
+            let fits = samples
+                .last()
+                .is_some_and(|last| last.decode_time - start <= Timeline::MAX_DURATION);
+            Playout::new(samples.iter().map(|it| (it.decode_time - start, it.bytes)))
+                .filter(|_| fits)
+                .context("it is empty, too long or too large")
+        };
+        read_trace(Path::new(path)).and_then(of).with_context(|| format!("cannot use {source}"))
     }
 
     fn load(&self, source: &str) -> anyhow::Result<Arc<Timeline>> {

@@ -49,6 +49,8 @@ pub enum Route {
     Block(KeyTag, TitleId, Block),
     /// A viewer's lease on a title, to PUT or DELETE.
     Lease(TitleId, LeaseId),
+    /// A viewer's unicast flow of a title, to PUT or DELETE.
+    Flow(TitleId, LeaseId),
 }
 
 impl Route {
@@ -68,6 +70,9 @@ impl Route {
             ["leases", id, lease] => {
                 Self::Lease(TitleId(from_hex(id)?), LeaseId(u64::from_be_bytes(from_hex(lease)?)))
             }
+            ["flows", id, flow] => {
+                Self::Flow(TitleId(from_hex(id)?), LeaseId(u64::from_be_bytes(from_hex(flow)?)))
+            }
             _ => return None,
         };
         // One spelling for each, so that nobody can fill a cache with copies.
@@ -86,6 +91,7 @@ impl fmt::Display for Route {
         match self {
             Self::Catalogue => write!(f, "/v1/catalogue"),
             Self::Lease(id, lease) => write!(f, "/v1/leases/{id}/{lease}"),
+            Self::Flow(id, flow) => write!(f, "/v1/flows/{id}/{flow}"),
             Self::Timeline(key, id) => write!(f, "/v1/titles/{key}/{id}/timeline"),
             Self::Block(key, id, block) => write!(f, "/v1/titles/{key}/{id}/{}", block.0),
         }

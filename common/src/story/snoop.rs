@@ -90,6 +90,7 @@ impl Snoop {
         use Snoop::*;
         match scheme {
             Scheme::Opb => &[OpbUp, OpbKp],
+            Scheme::Unicast => &[Popnext, Portion, Allnext],
             Scheme::Merge => &[HsmUp, HsmPop, HsmKn, HsmKp],
             _ => &[Allnext, Portion, Nexttwo, Popnext, Poppath, Pred, Hybrid, Unrestricted],
         }

@@ -40,7 +40,7 @@ impl Page {
     /// The most pages in a catalogue: about 50,000 titles.
     pub const MAX_COUNT: u16 = 8192;
     /// All of a page but its listings.
-    const OVERHEAD: usize = 164;
+    const OVERHEAD: usize = 165;
 
     /// Shares listings among as few pages as fit packets of this size. There is always one page.
     pub fn split(
@@ -77,6 +77,7 @@ impl Page {
         head.put_u16(http.port());
         head.put_u8(self.station.ttl);
         head.put_u16(self.station.packet_size.get() as u16);
+        head.put_u8(self.station.load);
         head.put_u32(self.revision);
         head.put_u32(millis(self.cycle));
         head.put_u16(self.number);
@@ -112,6 +113,7 @@ impl Page {
                     .filter(|http| http.port() != 0),
                 ttl: head.u8()?,
                 packet_size: valid(PacketSize::new(head.u16()?))?,
+                load: head.u8()?,
             },
             revision: head.u32()?,
             cycle: Duration::from_millis(head.u32()?.into()),
@@ -182,6 +184,7 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
     let wait = Duration::from_millis(fields.u32()?.into());
     let pickup = Pickup {
         leased: flags & FLAG_LEASED != 0,
+        unicast_only: scheme == Scheme::Unicast,
         parity: fields.u8()?.min(Stripe::MAX_CARRIED),
         concurrency: Some(fields.u8()?).filter(|count| *count > 0),
         lookahead: Some(Duration::from_millis(fields.u32()?.into())).filter(|time| !time.is_zero()),

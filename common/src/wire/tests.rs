@@ -26,6 +26,7 @@ fn listing(name: &str, layers: u8) -> Listing {
         duration: PlayTime::from_millis(100 * u32::from(layers)),
         interleaved: true,
         pickup: Pickup {
+            unicast_only: false,
             leased: false,
             concurrency: Some(3),
             lookahead: Some(Duration::from_secs(9)),
@@ -43,6 +44,7 @@ fn listing(name: &str, layers: u8) -> Listing {
 fn page(listings: Vec<Listing>) -> Page {
     let (key, address) = (key().public(), std::net::IpAddr::from([10, 0, 0, 1]));
     let station = Station {
+        load: 40,
         key,
         run: 9,
         address,

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod fetch;
 mod list;
 mod output;
 mod play;
@@ -24,6 +25,7 @@ pub struct Cli {
 
 #[derive(Debug, clap::Subcommand)]
 enum Command {
+    Fetch(fetch::Fetch),
     List(list::List),
     Play(play::Play),
     Serve(serve::Serve),
@@ -33,6 +35,7 @@ impl Cli {
     /// Does what the command line says.
     pub fn run(self) -> anyhow::Result<()> {
         match self.command {
+            Command::Fetch(fetch) => fetch.run(),
             Command::List(list) => list.run(),
             Command::Play(play) => play.run(),
             Command::Serve(serve) => serve.run(),

@@ -11,9 +11,12 @@ use mio::Waker;
 
 use super::Drops;
 use super::intake::Intake;
-use crate::unicast::{Answer, Errand, Fetcher};
+use crate::unicast::{Answer, Errand, Fetcher, Refused, Standing};
 
 const RETRY: Duration = Duration::from_millis(250);
+
+/// Long enough for one more try.
+const FLUKE: Duration = Duration::from_millis(150);
 
 pub(super) struct Errands {
     fetcher: Fetcher,
@@ -23,6 +26,8 @@ pub(super) struct Errands {
     pub(super) groups: Option<GroupBlock>,
     /// Since when every request has failed.
     failing_since: Option<Moment>,
+    /// Why the last claim was refused, if it was.
+    pub(super) refusal: Option<String>,
     complaints: Throttle,
 }
 
@@ -33,6 +38,7 @@ impl Errands {
             timeline_at: Moment::ZERO,
             groups: None,
             failing_since: None,
+            refusal: None,
             complaints: Throttle::default(),
         })
     }
@@ -40,6 +46,11 @@ impl Errands {
     /// Whether the last request worked.
     pub(super) fn is_working(&self) -> bool {
         self.failing_since.is_none()
+    }
+
+    /// Whether requests have failed for too long to be a fluke.
+    pub(super) fn is_failing(&self, now: Moment) -> bool {
+        self.failing_since.is_some_and(|since| since + FLUKE <= now)
     }
 
     /// Says when it next has something to do, unless an answer comes first.
@@ -61,17 +72,30 @@ impl Errands {
             }
         }
         let Some(url) = &intake.offer.url else { return Moment::NEVER };
+        if let Some((flow, claim)) = intake.viewer.poll_claim(now) {
+            self.fetcher.ask(&intake.offer, url, Errand::Flow(flow, claim));
+        }
+        if intake.viewer.awaits_admission() {
+            return intake.viewer.next_claim();
+        }
+        let standing = intake.viewer.flow().map_or(Standing::Plain, Standing::Flow);
         if now >= self.timeline_at {
             self.timeline_at = Moment::NEVER;
-            self.fetcher.ask(&intake.offer, url, Errand::Timeline);
+            self.fetcher.ask(&intake.offer, url, Errand::Timeline(standing));
+        }
+        // Working ahead could bring frames faster than the store takes them.
+        if intake.viewer.flow().is_some() && !intake.keeper.has_room() {
+            return now;
         }
         while let Some(fetch) = intake.viewer.poll_fetch(now) {
-            self.fetcher.ask(&intake.offer, url, Errand::Fetch(fetch));
+            let standing =
+                if intake.viewer.is_urgent(now, &fetch) { Standing::Urgent } else { standing };
+            self.fetcher.ask(&intake.offer, url, Errand::Fetch(fetch, standing));
         }
         if let Some(request) = intake.viewer.poll_lease(now) {
             self.fetcher.ask(&intake.offer, url, Errand::Lease(request));
         }
-        self.timeline_at.min(intake.viewer.next_wake())
+        self.timeline_at.min(intake.viewer.next_wake()).min(intake.viewer.next_claim())
     }
 
     fn take(
@@ -94,6 +118,16 @@ impl Errands {
                 });
                 intake.viewer.handle_lease_answer(now, id, grant.map(|grant| grant.directions));
                 answer.map(drop)
+            }
+            Answer::Flow(answer) => {
+                let refusal = answer.as_ref().err().filter(|error| error.is::<Refused>());
+                intake.viewer.handle_allotment(
+                    now,
+                    answer.as_ref().ok().copied().flatten(),
+                    refusal.is_some(),
+                );
+                self.refusal = refusal.map(ToString::to_string);
+                if self.refusal.is_some() { Ok(()) } else { answer.map(drop) }
             }
             Answer::Fetch(asked, fetch, bytes) => {
                 let current = asked.station.packet_size == intake.offer.station.packet_size;

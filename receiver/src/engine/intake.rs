@@ -50,13 +50,16 @@ impl Intake {
         }
     }
 
-    /// The title comes from a new run of its sender, or on other groups.
+    /// The title comes from another sender or run, or on other groups.
     pub(super) fn follow(&mut self, offer: Offer) {
         let Offer { listing, station, secrecy, .. } = &offer;
         let old = &self.offer.listing;
         let same_stripes = (listing.pickup.parity, listing.wait, &listing.layers)
             == (old.pickup.parity, old.wait, &old.layers);
-        if !same_stripes || station.packet_size != self.keeper.shape.packet_size {
+        if !same_stripes
+            || station.key != self.offer.station.key
+            || station.packet_size != self.keeper.shape.packet_size
+        {
             self.viewer.forget_pieces(station.packet_size);
         }
         self.viewer.handle_new_sender(listing.pickup, &listing.layers);

@@ -195,7 +195,7 @@ impl Engine {
         }
         let mut directory = self.noticeboard.directory.lock();
         directory.expire(now);
-        self.sessions.each(|_, session| session.tick(now, directory.follow(&session.intake.offer)));
+        self.sessions.each(|_, session| session.tick(now, &directory));
         drop(directory);
         self.sessions.tidy(now);
     }

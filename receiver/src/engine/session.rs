@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::ensure;
-use fuzzycast_common::catalogue::{Channel, ChannelSet, Layer, Scheme};
+use fuzzycast_common::catalogue::{Channel, ChannelSet, Layer, Scheme, Station};
 use fuzzycast_common::net::Inbox;
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::FrameIndex;
@@ -18,17 +18,22 @@ use super::status::{LayerStatus, Status};
 use super::tuner::Tuner;
 use super::watchdog::{Silence, Watchdog};
 use super::{Drops, Sockets};
-use crate::directory::Whereabouts;
+use crate::directory::{Directory, Whereabouts};
 use crate::offer::Offer;
 use crate::options::Options;
 use crate::report::Report;
 use crate::shelf::{Allowance, Failure, Keeper, Shape};
-use crate::viewer::ReaderId;
+use crate::viewer::{Carried, ReaderId};
 
 /// How long a sender may be gone, as it is while it restarts, before its viewers give up.
 const PATIENCE: Duration = Duration::from_secs(60);
 /// A title that nobody reads or looks at is still heard for this long, in case they come back.
 const LINGER: Duration = Duration::from_secs(30);
+
+/// A sender that has failed or refused is not tried again for this long.
+const SHUNNED: Duration = Duration::from_secs(10);
+/// A reader who will not begin for longer than this may yet be admitted in time.
+const IMMINENT: Duration = Duration::from_secs(3);
 
 pub(super) struct Session {
     pub(super) intake: Intake,
@@ -44,6 +49,8 @@ pub(super) struct Session {
     offered: Moment,
     /// The count of bytes fetched, and when it last rose.
     fetched: (u64, Moment),
+    /// The senders that it has left lately, by their runs, and when.
+    left: Vec<(u64, Moment)>,
     /// As of the last tick.
     overflows: u64,
     complaints: Throttle,
@@ -59,11 +66,15 @@ impl Session {
         let (layout, shape, store) = (offer.listing.layout, Shape::of(&offer), &options.store);
         let allowance = Allowance::new(store.memory.0, shape);
         let (dir, disk) = store.spill_dir()?;
-        let reach = reach(&offer, allowance.cached as u64 + disk / shape.max_len as u64, &dir)?;
+        let room = allowance.cached as u64 + disk / shape.max_len as u64;
+        let reach = reach(&offer, room, &dir)?;
         let keeper = Keeper::start(&dir, store.buffer_policy, shape, allowance, Arc::clone(waker))?;
         let rewind = offer.listing.mean_rate().bytes_in(options.rewind).min(layout.size());
         let mut intake = Intake::new(offer, keeper);
         reach.into_iter().for_each(|frames| intake.viewer.set_reach(frames));
+        let room = room.saturating_mul(layout.frame_bytes() as u64 * 3 / 4);
+        let rewind = rewind.min(room / 2);
+        intake.viewer.set_room(room - rewind);
         intake.viewer.set_rewind(rewind.div_ceil(layout.frame_bytes() as u64) as u32);
         Ok(Self {
             intake,
@@ -75,6 +86,7 @@ impl Session {
             abandoned: false,
             offered: now,
             fetched: (0, now),
+            left: Vec::new(),
             overflows: 0,
             complaints: Throttle::default(),
         })
@@ -139,13 +151,62 @@ impl Session {
         Ok(wake.min(self.intake.viewer.next_wake()).max(now + Duration::from_millis(1)))
     }
 
-    /// Keeps up with what the sender announces, and with whether its multicast arrives.
-    pub(super) fn tick(&mut self, now: Moment, whereabouts: Whereabouts) -> Result<(), Failure> {
+    /// Moves to another sender of the title, if this one has failed, refused or withdrawn it.
+    fn fail_over(
+        &mut self,
+        now: Moment,
+        directory: &Directory,
+        whereabouts: Whereabouts,
+    ) -> Whereabouts {
+        let (current, viewer) = (&self.intake.offer, &self.intake.viewer);
+        let is_in_trouble = !matches!(whereabouts, Whereabouts::Offered(_))
+            || directory.has_fallen_silent(now, &current.station)
+            || self.errands.as_ref().is_some_and(|it| {
+                it.is_failing(now) || (it.refusal.is_some() && viewer.flow().is_none())
+            });
+        self.left.retain(|(_, at)| now < *at + SHUNNED);
+        let is_shunned = |station: &Station| self.left.iter().any(|(run, _)| *run == station.run);
+        let other = (is_in_trouble && !viewer.has_everything())
+            .then(|| directory.alternative(now, current, is_shunned));
+        let Some(other) = other.flatten() else { return whereabouts };
+        log::info!("{} now comes from {}", current.listing.name, other.station.address);
+        self.left.push((current.station.run, now));
+        self.errands = None;
+        self.intake.viewer.forget_requests();
+        Whereabouts::Offered(Box::new(other))
+    }
+
+    /// Has unicast carry a viewer whom multicast fails, and tells one who is refused.
+    fn mind_flow(&mut self, now: Moment, name: &str) -> Result<(), Failure> {
+        let viewer = &mut self.intake.viewer;
+        viewer.set_carried(self.watchdog.silence().map(|cause| match cause {
+            Silence::Outage => Carried::ForNow,
+            Silence::Unreachable | Silence::NoQuerier => Carried::Throughout,
+        }));
+        let Some(refusal) = self.errands.as_ref().and_then(|errands| errands.refusal.as_ref())
+        else {
+            return Ok(());
+        };
+        let is_due = viewer.begins() < now + IMMINENT || viewer.is_downloading();
+        if viewer.awaits_admission() && viewer.tally().unicast_bytes == 0 && is_due {
+            return Err(Failure(format!("cannot start {name}: {refusal}")));
+        }
+        if self.complaints.allows(now) {
+            log::warn!("{name} may be late, because {refusal}");
+        }
+        Ok(())
+    }
+
+    /// Keeps up with what the senders announce, and with whether multicast arrives.
+    pub(super) fn tick(&mut self, now: Moment, directory: &Directory) -> Result<(), Failure> {
         let name = self.intake.offer.listing.name.clone();
+        let whereabouts = self.fail_over(now, directory, directory.follow(&self.intake.offer));
+        self.mind_flow(now, &name)?;
         match whereabouts {
             Whereabouts::Offered(mut offer) => {
                 self.offered = now;
                 offer.listing.name.clone_from(&name);
+                offer.station.load = self.intake.offer.station.load;
                 let way = |offer: &Offer| (offer.interface.clone(), offer.station.address);
                 if way(&offer) != way(&self.intake.offer) {
                     self.tuner.close();
@@ -252,7 +313,11 @@ impl Session {
             unicast: self.errands.as_ref().is_some_and(Errands::is_working),
             waiting: viewer.cursors().any(|frame| viewer.wants(frame)),
             age_s: (now - self.opened).as_secs_f64(),
-            trouble: self.watchdog.silence().map(|cause| cause.to_string()),
+            trouble: self
+                .errands
+                .as_ref()
+                .and_then(|it| it.refusal.clone())
+                .or(self.watchdog.silence().map(|cause| cause.to_string())),
         }
     }
 }

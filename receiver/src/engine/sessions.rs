@@ -61,7 +61,11 @@ impl Sessions {
         start: Option<Start>,
     ) -> anyhow::Result<Seat> {
         self.serial += 1;
-        let usual_wait = if offer.url.is_some() { Duration::ZERO } else { offer.listing.wait };
+        let usual_wait = if offer.url.is_some() && !offer.listing.pickup.unicast_only {
+            Duration::ZERO
+        } else {
+            offer.listing.wait
+        };
         let (reader, wait) =
             (ReaderId(self.serial as u64), self.options.wait.unwrap_or(usual_wait));
         let open = self.open.iter().find(|(_, session)| session.intake.offer.is_same_title(&offer));

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use fuzzycast_common::flow::{FLOW_HEADER, URGENT};
 use fuzzycast_common::http::{Route, StatusCode, header};
+use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::net::DEFAULT_PORT;
 use ureq::http::{Response, Uri};
 
@@ -51,6 +53,22 @@ impl fmt::Display for SenderUrl {
     }
 }
 
+/// What a request for title bytes says of its place in the sender's queue.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Standing {
+    Plain,
+    Urgent,
+    Flow(LeaseId),
+}
+
+/// The sender has no room now.
+#[derive(Debug, thiserror::Error)]
+#[error("{reason}; try again in {retry_after_s} s")]
+pub(crate) struct Refused {
+    reason: String,
+    retry_after_s: u32,
+}
+
 /// A document, with the tag that asks whether it has changed.
 pub(super) struct Tagged {
     pub(super) bytes: Vec<u8>,
@@ -88,12 +106,18 @@ impl Client {
         url: &SenderUrl,
         route: Route,
         range: Range<u64>,
+        standing: Standing,
         out: &mut Vec<u8>,
     ) -> anyhow::Result<()> {
         let request = self
             .0
             .get(format!("{url}{route}"))
             .header(header::RANGE, format!("bytes={}-{}", range.start, range.end - 1));
+        let request = match standing {
+            Standing::Plain => request,
+            Standing::Urgent => request.header(URGENT.0, URGENT.1),
+            Standing::Flow(flow) => request.header(FLOW_HEADER, flow.to_string()),
+        };
         let response = successful(request.call()?)?;
         // A cache may ignore the range while it fills.
         let skip = if response.status() == StatusCode::PARTIAL_CONTENT { 0 } else { range.start };
@@ -155,8 +179,13 @@ fn successful(mut response: Response<ureq::Body>) -> anyhow::Result<Response<ure
         return Ok(response);
     }
     let plain = response.body().mime_type() == Some("text/plain");
-    match response.body_mut().with_config().limit(500).read_to_string() {
-        Ok(reason) if plain => bail!("{} ({status})", reason.trim()),
+    let retry_after =
+        response.headers().get(header::RETRY_AFTER).and_then(|it| it.to_str().ok()?.parse().ok());
+    match (response.body_mut().with_config().limit(500).read_to_string(), retry_after) {
+        (Ok(reason), Some(retry_after_s)) if plain => {
+            bail!(Refused { reason: reason.trim().into(), retry_after_s })
+        }
+        (Ok(reason), None) if plain => bail!("{} ({status})", reason.trim()),
         _ => bail!("the answer was {status}"),
     }
 }

@@ -5,22 +5,29 @@ use std::sync::Arc;
 use std::{io, thread};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
+use fuzzycast_common::flow::{Allotment, Claim};
 use fuzzycast_common::http::{Block, Route};
 use fuzzycast_common::lease::{Grant, LeaseId};
+use fuzzycast_common::net::Interface;
+use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::title::{FrameIndex, Timeline};
 use mio::Waker;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
-use super::SenderUrl;
 use super::client::Client;
+use super::{SenderUrl, Standing};
 use crate::offer::Offer;
 use crate::viewer::{Fetch, LeaseRequest};
 
 /// Something to ask the sender.
 #[derive(Debug)]
 pub(crate) enum Errand {
-    Timeline,
-    Fetch(Fetch),
+    Timeline(Standing),
+    Fetch(Fetch, Standing),
     Lease(LeaseRequest),
+    /// Without a claim, it gives the flow up.
+    Flow(LeaseId, Option<Claim>),
 }
 
 /// What came of an [`Errand`].
@@ -29,6 +36,7 @@ pub(crate) enum Answer {
     /// The records or packets that were asked for, back to back, under that offer.
     Fetch(Arc<Offer>, Fetch, anyhow::Result<Vec<u8>>),
     Lease(LeaseId, anyhow::Result<Option<Grant>>),
+    Flow(anyhow::Result<Option<Allotment>>),
 }
 
 /// The socket thread's end of a few threads that end when it is dropped. Nothing here blocks.
@@ -38,7 +46,7 @@ pub(crate) struct Fetcher {
 }
 
 impl Fetcher {
-    /// The viewer's fetches, a lease and the timeline, with room to spare.
+    /// The viewer's fetches, a lease, a claim and the timeline, with room to spare.
     const MAX_OPEN: usize = Fetch::MAX_OPEN + 4;
 
     pub(crate) fn start(waker: &Arc<Waker>) -> io::Result<Self> {
@@ -70,45 +78,60 @@ impl Fetcher {
 
 fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, errand: Errand) -> Answer {
     let Offer { station, listing, secrecy, .. } = &*offer;
-    let get = |route, range: Range<u64>, out: &mut Vec<u8>| {
+    let get = |route, range: Range<u64>, standing, out: &mut Vec<u8>| {
         let (offset, start) = (range.start, out.len());
         client
-            .get_range(url, route, range, out)
+            .get_range(url, route, range, standing, out)
             .map(|()| secrecy.scramble(route, offset, &mut out[start..]))
     };
     let (key, mut bytes) = (secrecy.key_tag(&station.key), Vec::new());
     match errand {
-        Errand::Timeline => {
+        Errand::Timeline(standing) => {
             let fetched = get(
                 Route::Timeline(key, listing.id),
                 0..Timeline::document_len(listing.layout) as u64,
+                standing,
                 &mut bytes,
             );
             Answer::Timeline(
                 fetched.and_then(|()| Ok(Timeline::decode(&bytes, &station.key, listing)?)),
             )
         }
-        Errand::Lease(LeaseRequest::Renew(id, terms)) => {
-            let renew = || {
-                let answer = client.put(
-                    url,
-                    Route::Lease(listing.id, id),
-                    secrecy.wrap(serde_json::to_vec(&terms)?),
-                )?;
-                Ok(Some(serde_json::from_slice(&secrecy.unwrap(&answer)?)?))
-            };
-            Answer::Lease(id, renew())
+        Errand::Lease(LeaseRequest::Renew(id, terms)) => Answer::Lease(
+            id,
+            exchange(client, url, secrecy, Route::Lease(listing.id, id), &terms).map(Some),
+        ),
+        Errand::Flow(id, Some(claim)) => {
+            let link = offer.interface.as_ref().and_then(Interface::speed);
+            let claim = Claim { link_bps: link.map(|link| link.bps() as u64), ..claim };
+            Answer::Flow(
+                exchange(client, url, secrecy, Route::Flow(listing.id, id), &claim).map(Some),
+            )
+        }
+        Errand::Flow(id, None) => {
+            Answer::Flow(client.delete(url, Route::Flow(listing.id, id)).map(|()| None))
         }
         Errand::Lease(LeaseRequest::End(id)) => {
             Answer::Lease(id, client.delete(url, Route::Lease(listing.id, id)).map(|()| None))
         }
-        Errand::Fetch(fetch) => {
+        Errand::Fetch(fetch, standing) => {
             let result = ranges(&offer, &fetch).into_iter().try_for_each(|(frame, range)| {
-                get(Route::Block(key, listing.id, Block::of(frame)), range, &mut bytes)
+                get(Route::Block(key, listing.id, Block::of(frame)), range, standing, &mut bytes)
             });
             Answer::Fetch(offer, fetch, result.map(|()| bytes))
         }
     }
+}
+
+fn exchange<A: DeserializeOwned>(
+    client: &Client,
+    url: &SenderUrl,
+    secrecy: &Secrecy,
+    route: Route,
+    message: &impl Serialize,
+) -> anyhow::Result<A> {
+    let answer = client.put(url, route, secrecy.wrap(serde_json::to_vec(message)?))?;
+    Ok(serde_json::from_slice(&secrecy.unwrap(&answer)?)?)
 }
 
 /// The requests for a fetch: each a frame that names a block, and a range of that block.

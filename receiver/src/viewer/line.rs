@@ -18,6 +18,8 @@ pub enum Start {
     After(Duration),
     /// When the portion before it ends.
     At(Moment),
+    /// It does not play, and needs the last frame by then.
+    By(Moment),
 }
 
 /// How late a frame was.
@@ -43,6 +45,8 @@ pub(super) struct Line {
     pub(super) first: bool,
     /// Whether play begins as soon as it can, and not after a wait.
     instant: bool,
+    /// Whether it needs everything by the time that it is planned for.
+    pub(super) download: bool,
     /// The play time at which the line begins. Without a timeline, a seek does not know it.
     position: Option<PlayTime>,
     /// When it was to begin.
@@ -80,7 +84,7 @@ impl Line {
     ) -> Self {
         let planned = match start {
             Start::After(wait) => now + wait,
-            Start::At(moment) => moment,
+            Start::At(moment) | Start::By(moment) => moment,
         };
         Self {
             id,
@@ -92,6 +96,7 @@ impl Line {
             attached: true,
             first: false,
             instant: start == Start::After(Duration::ZERO),
+            download: matches!(start, Start::By(_)),
             planned,
             start: planned,
             reached: PlayTime::ZERO,
@@ -112,6 +117,11 @@ impl Line {
 
     pub(super) fn is_instant(&self) -> bool {
         self.instant
+    }
+
+    /// Whether its opening is over, so that a late frame would stop a film in play.
+    pub(super) fn is_under_way(&self, now: Moment) -> bool {
+        self.attached && !self.download && self.planned + Self::OPENING < now
     }
 
     pub(super) fn reached(&self) -> PlayTime {

@@ -47,7 +47,7 @@ impl Viewer {
             (line.first, self.tally.start_delay) = (true, Some(wait));
         }
         self.lines.push(line);
-        self.leasing.iter_mut().for_each(Leasing::look_again);
+        self.look_again();
         if start == Start::After(Duration::ZERO) {
             self.repair.hurry(frames.start);
         }
@@ -68,7 +68,7 @@ impl Viewer {
         if let Some(line) = self.line_mut(reader) {
             (line.attached, line.since) = (false, now);
         }
-        self.leasing.iter_mut().for_each(Leasing::look_again);
+        self.look_again();
         let lingering = || (0..).zip(&self.lines).filter(|(_, line)| !line.attached);
         if lingering().count() > MAX_LINGERING
             && let Some((oldest, _)) = lingering().min_by_key(|(_, line)| line.since)
@@ -81,7 +81,7 @@ impl Viewer {
     /// A reader has gone, and nobody will come back to its line.
     pub(crate) fn handle_abandon(&mut self, reader: ReaderId) {
         self.lines.retain(|line| line.reader != reader);
-        self.leasing.iter_mut().for_each(Leasing::look_again);
+        self.look_again();
     }
 
     /// When a reader needs a frame with this play time.
@@ -93,6 +93,11 @@ impl Viewer {
     /// Where each reader is.
     pub(crate) fn cursors(&self) -> impl Iterator<Item = FrameIndex> {
         self.lines.iter().filter(|line| line.attached).map(|line| line.frames.start)
+    }
+
+    fn look_again(&mut self) {
+        self.leasing.iter_mut().for_each(Leasing::look_again);
+        self.claiming.look_again();
     }
 
     fn line_mut(&mut self, reader: ReaderId) -> Option<&mut Line> {

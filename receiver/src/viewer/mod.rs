@@ -1,6 +1,7 @@
 //! The receiver's core: which layers to hear, which frames to keep and what to fetch. It does no
 //! I/O, reads no clock and holds no frame's bytes.
 
+mod claiming;
 mod leasing;
 mod ledger;
 mod line;
@@ -15,6 +16,8 @@ mod tuning;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use claiming::Carried;
+use claiming::Claiming;
 use fuzzycast_common::catalogue::{Layers, Pickup};
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, SEAL_BYTES, Timeline};
 use fuzzycast_common::units::{Moment, PlayTime};
@@ -66,6 +69,7 @@ pub struct Tally {
 pub struct Viewer {
     layout: Layout,
     pickup: Pickup,
+    claiming: Claiming,
     /// How many layers it may hear, if it shares a port with the other portions of a story.
     ears: Option<u8>,
     /// When the next layer comes within its lookahead.
@@ -99,6 +103,7 @@ impl Viewer {
             layout,
             packet_size,
             pickup,
+            claiming: Claiming::default(),
             ears: None,
             sight_wake: Moment::NEVER,
             timeline: None,
@@ -107,7 +112,7 @@ impl Viewer {
             mending: Mending::default(),
             lines: Vec::new(),
             repair: Repair::new(),
-            leasing: pickup.leased.then(Leasing::default),
+            leasing: (pickup.leased && !pickup.unicast_only).then(Leasing::default),
             rng: fastrand::Rng::with_seed(seed),
             rewind_frames: 0,
             reach: None,
@@ -143,8 +148,18 @@ impl Viewer {
         if layers != self.ledger.layers() {
             self.ledger.sort_into(layers.clone(), self.timeline.as_deref());
         }
-        self.leasing = pickup.leased.then(|| self.leasing.take().unwrap_or_default());
+        self.leasing = (pickup.leased && !pickup.unicast_only)
+            .then(|| self.leasing.take().unwrap_or_default());
         self.leasing.iter_mut().for_each(Leasing::renew_all);
+    }
+
+    /// No request that is under way will be answered, and the sender knows nothing of this viewer.
+    pub(crate) fn forget_requests(&mut self) {
+        self.ledger.set_requested(FrameIndex(0)..FrameIndex(self.layout.frame_count()), false);
+        (self.repair, self.leasing) =
+            (Repair::new(), self.leasing.take().map(|_| Leasing::default()));
+        self.claiming.forget();
+        self.locate_lines();
     }
 
     /// Frames are cut or coded differently from now on, so what there is of damaged ones is no use.

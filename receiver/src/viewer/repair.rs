@@ -6,9 +6,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use fuzzycast_common::title::FrameIndex;
+use fuzzycast_common::title::{FrameIndex, Timeline};
 use fuzzycast_common::units::Moment;
 
+use super::line::Line;
 use super::reassembly::{Partial, Reassembly};
 use super::{PacketSet, Viewer};
 
@@ -36,6 +37,8 @@ impl Fetch {
 
 /// Holes have time to spare, so they leave room for what is urgent.
 const MAX_OPEN_FOR_HOLES: usize = Fetch::MAX_OPEN - 1;
+/// A flow's requests share its rate, so more would only delay the first.
+const MAX_OPEN_IN_FLOW: usize = 2;
 /// Missing neighbours that are due this soon after a frame share its request.
 const MERGE: Duration = Duration::from_millis(300);
 /// The most frames in one request: half a megabyte.
@@ -78,7 +81,8 @@ impl Viewer {
     /// A viewer without a timeline knows no deadlines, and only listens.
     pub fn poll_fetch(&mut self, now: Moment) -> Option<Fetch> {
         self.repair.wake = Moment::NEVER;
-        if self.timeline.is_none() || self.repair.open >= Fetch::MAX_OPEN {
+        let most_open = if self.flow().is_some() { MAX_OPEN_IN_FLOW } else { Fetch::MAX_OPEN };
+        if self.timeline.is_none() || self.repair.open >= most_open || self.awaits_admission() {
             return None;
         }
         if now < self.repair.not_before {
@@ -107,6 +111,19 @@ impl Viewer {
         }
     }
 
+    /// Whether a fetch mends a broadcast that is being watched, and so is to go before all else.
+    pub(crate) fn is_urgent(&self, now: Moment, fetch: &Fetch) -> bool {
+        let is_watched =
+            self.tally.multicast_bytes > 0 && self.lines.iter().any(|line| line.is_under_way(now));
+        self.flow().is_none() && (is_watched || matches!(fetch, Fetch::Packets(..)))
+    }
+
+    /// When a frame is to be fetched for a line.
+    fn fetch_due(&self, line: &Line, frame: FrameIndex, timeline: &Timeline) -> Moment {
+        let needed = line.fetch_at(timeline.play_time(frame));
+        needed.min(self.work_ahead_at(line, frame, needed))
+    }
+
     /// When to poll again, if nothing happens before.
     pub fn next_wake(&self) -> Moment {
         let lease = self.leasing.as_ref().map_or(Moment::NEVER, |leasing| leasing.next_wake());
@@ -122,35 +139,36 @@ impl Viewer {
     /// The frame that is most overdue on any line, with its neighbours.
     fn late(&mut self, now: Moment) -> Option<Fetch> {
         let timeline = self.timeline.as_deref()?;
-        let mut first: Option<(Moment, FrameIndex, usize)> = None;
-        for (place, line) in self.lines.iter_mut().enumerate().filter(|(_, line)| line.attached) {
+        for line in self.lines.iter_mut().filter(|line| line.attached) {
             let rest = &timeline.play_order()[line.scan..];
             let needed =
                 |frame: &FrameIndex| line.frames.contains(frame) && self.ledger.may_request(*frame);
-            let found = rest.iter().position(needed);
-            line.scan += found.unwrap_or(rest.len());
-            let found = found.filter(|at| {
-                self.reach.is_none_or(|reach| rest[*at].0 < line.frames.start.0 + reach)
-            });
-            let due =
-                found.map(|at| (line.fetch_at(timeline.play_time(rest[at])), rest[at], place));
-            first = first.into_iter().chain(due).min();
+            line.scan += rest.iter().position(needed).unwrap_or(rest.len());
         }
-        let (due, frame, place) = first?;
+        let next = |(place, line): (usize, &Line)| {
+            let frame = *timeline.play_order().get(line.scan).filter(|_| line.attached)?;
+            let is_in_reach = self.reach.is_none_or(|reach| frame.0 < line.frames.start.0 + reach);
+            let needed = line.fetch_at(timeline.play_time(frame));
+            is_in_reach.then(|| {
+                (needed.min(self.work_ahead_at(line, frame, needed)).max(now), needed, frame, place)
+            })
+        };
+        let (due, needed, frame, place) = self.lines.iter().enumerate().filter_map(next).min()?;
         if due > now {
             self.repair.wake = due;
             return None;
         }
         let line = &self.lines[place];
+        let longest = self.longest_run(needed - now).map_or(MAX_RUN, |run| run.min(MAX_RUN));
         let joins = |next: &FrameIndex| {
             line.frames.contains(next)
                 && self.ledger.may_request(*next)
                 && self.wants(*next)
                 && self.rest_of(*next).is_none()
-                && line.fetch_at(timeline.play_time(*next)) <= now + MERGE
+                && self.fetch_due(line, *next, timeline) <= now + MERGE
         };
         let run = || {
-            (frame.0 + 1..frame.0 + MAX_RUN)
+            (frame.0 + 1..frame.0 + longest)
                 .map(FrameIndex)
                 .take_while(joins)
                 .last()

@@ -61,7 +61,7 @@ impl Viewer {
     }
 
     /// When its earliest reader needs it to begin. One without readers comes last.
-    fn begins(&self) -> Moment {
+    pub(crate) fn begins(&self) -> Moment {
         self.lines
             .iter()
             .filter(|line| line.attached)

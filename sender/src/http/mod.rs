@@ -1,14 +1,17 @@
 //! The sender's HTTP side. It serves the library and nothing else: no URL names a file.
 
+mod claims;
 mod governor;
 mod records;
 
 use std::io;
-use std::net::TcpListener;
+use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+pub(crate) use claims::Claims;
+use fuzzycast_common::flow::{FLOW_HEADER, URGENT};
 use fuzzycast_common::http::header::{
     ALLOW, CACHE_CONTROL, ETAG, HeaderValue, IF_NONE_MATCH, RETRY_AFTER,
 };
@@ -20,11 +23,13 @@ use fuzzycast_common::keys::{KeyTag, SigningKey};
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::title::{FrameIndex, TitleId};
-use governor::Governor;
+pub(crate) use governor::Governor;
 use parking_lot::Mutex;
 use records::Records;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
-use crate::air::Counters;
+use crate::flow::FlowKey;
 use crate::lease::{Leases, Refusal};
 use crate::library::Index;
 use crate::lineup::Lineup;
@@ -42,7 +47,7 @@ struct Api {
     key: SigningKey,
     secrecy: Secrecy,
     lineup: Arc<Mutex<Lineup>>,
-    governor: Arc<Governor>,
+    claims: Claims,
     leases: Arc<Leases>,
 }
 
@@ -51,11 +56,10 @@ pub(crate) fn serve(
     key: SigningKey,
     network: &Network,
     lineup: Arc<Mutex<Lineup>>,
-    counters: Arc<Counters>,
+    claims: Claims,
 ) -> io::Result<Server> {
-    let governor = Arc::new(Governor::new(network.max_rate, counters));
     let leases = Leases::start(Arc::clone(&lineup), network.cache.map(|cache| cache.ip()))?;
-    let api = Api { key, secrecy: network.secrecy.clone(), lineup, governor, leases };
+    let api = Api { key, secrecy: network.secrecy.clone(), lineup, claims, leases };
     Server::start(listener, LIMITS, move |request, peer| api.answer(&request, peer))
 }
 
@@ -67,21 +71,27 @@ impl Api {
                 "this is a Fuzzycast sender; watch it with fuzzycast-receiver",
             );
         };
-        let methods = if let Route::Lease(..) = route { "PUT, DELETE" } else { "GET, HEAD" };
+        let methods = if let Route::Lease(..) | Route::Flow(..) = route {
+            "PUT, DELETE"
+        } else {
+            "GET, HEAD"
+        };
         if !methods.split(", ").any(|method| method == request.method()) {
             let mut refusal =
                 respond_text(StatusCode::METHOD_NOT_ALLOWED, format_args!("use {methods}"));
             refusal.headers_mut().insert(ALLOW, HeaderValue::from_static(methods));
             return refusal;
         }
+        let flow = flow_of(request, peer);
         let found = match route {
-            Route::Catalogue => return self.catalogue(request),
+            Route::Catalogue => return self.catalogue(request, flow),
             Route::Lease(title, lease) => return self.lease(request, peer, title, lease),
+            Route::Flow(title, id) => return self.flow(request, (peer.remote, id), title),
             Route::Timeline(key, id) => {
-                self.index(key, id).map(|index| self.timeline(request, route, &index))
+                self.index(key, id).map(|index| self.timeline(request, flow, route, &index))
             }
             Route::Block(key, id, block) => {
-                self.index(key, id).and_then(|index| self.block(request, route, index, block))
+                self.index(key, id).and_then(|index| self.block(request, flow, route, index, block))
             }
         };
         let mut response =
@@ -104,43 +114,59 @@ impl Api {
             self.leases.end(title, lease);
             return respond(StatusCode::NO_CONTENT, "text/plain", "");
         }
+        self.exchange(request, |terms| match self.leases.renew(peer.remote, title, lease, terms) {
+            Ok(grant) => Ok(grant),
+            Err(error) if error.is::<Refusal>() => {
+                Err(refuse(StatusCode::TOO_MANY_REQUESTS, 1, error))
+            }
+            Err(error) => Err(refuse(StatusCode::SERVICE_UNAVAILABLE, 1, error)),
+        })
+    }
+
+    fn flow(&self, request: &Request, flow: (IpAddr, LeaseId), title: TitleId) -> Response {
+        if request.method() == Method::DELETE {
+            self.claims.governor.end(flow);
+            return respond(StatusCode::NO_CONTENT, "text/plain", "");
+        }
+        self.exchange(request, |claim| {
+            let lineup = self.lineup.lock();
+            let (index, standing) = (lineup.index(title), lineup.wire_rate());
+            drop(lineup);
+            match index.map(|index| self.claims.answer(flow, &index, &claim, standing)).transpose()
+            {
+                Ok(verdict) => verdict
+                    .transpose()
+                    .map_err(|full| refuse(StatusCode::SERVICE_UNAVAILABLE, 30, full)),
+                Err(error) => Err(Box::new(unreadable(&error))),
+            }
+        })
+    }
+
+    /// A message and its answer, as JSON, and each in an envelope if there is a secret.
+    fn exchange<M: DeserializeOwned, A: Serialize>(
+        &self,
+        request: &Request,
+        answer: impl FnOnce(M) -> Result<Option<A>, Box<Response>>,
+    ) -> Response {
         let Ok(body) = self.secrecy.unwrap(request.body()) else {
             return respond_text(StatusCode::FORBIDDEN, "that is not this sender's secret");
         };
-        let terms = match serde_json::from_slice(&body) {
-            Ok(terms) => terms,
-            Err(error) => return respond_text(StatusCode::BAD_REQUEST, error),
-        };
-        match self.leases.renew(peer.remote, title, lease, terms) {
-            Ok(Some(grant)) => {
-                let media_type = if self.secrecy.is_secret() {
-                    "application/octet-stream"
-                } else {
-                    "application/json"
-                };
-                respond(
-                    StatusCode::OK,
-                    media_type,
-                    self.secrecy.wrap(serde_json::to_vec(&grant).expect("it has only text keys")),
-                )
+        let media_type =
+            if self.secrecy.is_secret() { "application/octet-stream" } else { "application/json" };
+        match serde_json::from_slice(&body).map(answer) {
+            Ok(Ok(Some(answer))) => {
+                let json = serde_json::to_vec(&answer).expect("it has only text keys");
+                respond(StatusCode::OK, media_type, self.secrecy.wrap(json))
             }
-            Ok(None) => respond_text(StatusCode::NOT_FOUND, "that is not on the air"),
-            Err(error) => {
-                let status = if error.is::<Refusal>() {
-                    StatusCode::TOO_MANY_REQUESTS
-                } else {
-                    StatusCode::SERVICE_UNAVAILABLE
-                };
-                let mut refusal = respond_text(status, error);
-                refusal.headers_mut().insert(RETRY_AFTER, 1.into());
-                refusal
-            }
+            Ok(Ok(None)) => respond_text(StatusCode::NOT_FOUND, "that is not on the air"),
+            Ok(Err(refusal)) => *refusal,
+            Err(error) => respond_text(StatusCode::BAD_REQUEST, error),
         }
     }
 
-    fn catalogue(&self, request: &Request) -> Response {
+    fn catalogue(&self, request: &Request, flow: Option<FlowKey>) -> Response {
         let (tag, document) = self.lineup.lock().catalogue();
-        let mut response = self.document(request, &tag, document);
+        let mut response = self.document(request, flow, &tag, document);
         if let Some(tag) = response
             .headers()
             .get(ETAG)
@@ -154,29 +180,42 @@ impl Api {
         response
     }
 
-    fn timeline(&self, request: &Request, route: Route, index: &Index) -> Response {
+    fn timeline(
+        &self,
+        request: &Request,
+        flow: Option<FlowKey>,
+        route: Route,
+        index: &Index,
+    ) -> Response {
         let mut document = match index.timeline() {
             Ok(timeline) => timeline.encode(&self.key, index.id),
             Err(error) => return unreadable(&error),
         };
         self.secrecy.scramble(route, 0, &mut document);
-        self.document(request, "timeline", document.into())
+        self.document(request, flow, "timeline", document.into())
     }
 
-    fn document(&self, request: &Request, tag: &str, document: Bytes) -> Response {
+    fn document(
+        &self,
+        request: &Request,
+        flow: Option<FlowKey>,
+        tag: &str,
+        document: Bytes,
+    ) -> Response {
         respond_with_range(request, document.len() as u64, tag, |range| {
             const CHUNK: usize = 64 << 10;
             let mut left = document.slice(range.start as usize..range.end as usize);
             let chunks = std::iter::from_fn(move || {
                 (!left.is_empty()).then(|| Ok(left.split_to(left.len().min(CHUNK))))
             });
-            Ok(self.governor.pace(futures_util::stream::iter(chunks)))
+            Ok(self.claims.governor.pace(flow, futures_util::stream::iter(chunks)))
         })
     }
 
     fn block(
         &self,
         request: &Request,
+        flow: Option<FlowKey>,
         route: Route,
         index: Arc<Index>,
         block: Block,
@@ -191,7 +230,10 @@ impl Api {
                 secrecy.scramble(route, offset, &mut bytes);
                 Bytes::from(bytes)
             };
-            Ok(self.governor.pace(blocking_stream(move || Ok(records.next()?.map(&scrambled)))))
+            Ok(self
+                .claims
+                .governor
+                .pace(flow, blocking_stream(move || Ok(records.next()?.map(&scrambled)))))
         }))
     }
 }
@@ -201,4 +243,17 @@ fn unreadable(error: &io::Error) -> Response {
         StatusCode::SERVICE_UNAVAILABLE,
         format_args!("the sender cannot read this title: {error}"),
     )
+}
+
+fn refuse(status: StatusCode, retry_after_s: u32, why: impl std::fmt::Display) -> Box<Response> {
+    let mut refusal = respond_text(status, why);
+    refusal.headers_mut().insert(RETRY_AFTER, retry_after_s.into());
+    Box::new(refusal)
+}
+
+/// The flow that a request says it belongs to, or `None` for an urgent repair.
+fn flow_of(request: &Request, peer: Peer) -> Option<FlowKey> {
+    let header = |name: &str| request.headers().get(name).and_then(|value| value.to_str().ok());
+    let id = header(FLOW_HEADER).and_then(|id| u64::from_str_radix(id, 16).ok());
+    (header(URGENT.0) != Some(URGENT.1)).then_some((peer.remote, id.map(LeaseId)))
 }

@@ -43,6 +43,7 @@ impl TitlePlan {
                 }
             }),
             Kind::Merge(merge) => merge.expected_rate(per_second),
+            Kind::Unicast => self.timeline().mean_rate() * arrivals,
             // A channel runs while any viewer has come within its last cycle.
             Kind::Opb(segments) if self.options().stop_idle => segments
                 .rates()
@@ -58,6 +59,7 @@ impl TitlePlan {
     pub fn client_rate(&self, arrivals: f64) -> BitRate {
         match self.kind {
             Kind::Merge(_) | Kind::Opb(_) => self.options().client_rate(self.timeline()),
+            Kind::Unicast => self.timeline().mean_rate(),
             _ => self.expected_rate(arrivals).max(self.timeline().mean_rate()),
         }
     }

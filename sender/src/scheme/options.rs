@@ -85,12 +85,12 @@ impl SchemeOptions {
         self.snoop.unwrap_or(Snoop::of(self.scheme())[0])
     }
 
-    /// Whether titles are sent only to viewers who hold leases, and so have unicast.
+    /// Whether titles are sent only to viewers who ask, and so have unicast.
     pub fn needs_leases(&self) -> bool {
         match self.scheme() {
             Scheme::Fuzzycast => false,
             Scheme::Opb => self.stop_idle,
-            Scheme::Demand | Scheme::Hybrid | Scheme::Merge => true,
+            Scheme::Demand | Scheme::Hybrid | Scheme::Merge | Scheme::Unicast => true,
         }
     }
 

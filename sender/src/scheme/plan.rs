@@ -13,6 +13,7 @@ use super::lookahead::{self, Arrival};
 use super::merge::{Merge, MergePlan};
 use super::opb::{self, Opb, Segments};
 use super::{Carriage, ClientRate, Policy, SchemeOptions, layering};
+use crate::flow::Reserve;
 
 /// Why a title cannot be sent as the options ask.
 #[derive(Debug, thiserror::Error)]
@@ -36,7 +37,13 @@ pub(super) enum Kind {
     Hybrid,
     Merge(MergePlan),
     Opb(Arc<Segments>),
+    Unicast,
 }
+
+/// The policy of a title that is never multicast.
+struct Silent;
+
+impl Policy for Silent {}
 
 /// The little that must be kept of a plan to make it again from the timeline.
 #[derive(Clone, Debug)]
@@ -58,7 +65,11 @@ pub struct TitlePlan {
 impl Recipe {
     pub(crate) fn plan(&self, timeline: Arc<Timeline>) -> Result<TitlePlan, PlanError> {
         let Self { options, segments } = self;
-        let count = if options.scheme() == Scheme::Merge { 1 } else { options.layers };
+        let count = if matches!(options.scheme(), Scheme::Merge | Scheme::Unicast) {
+            1
+        } else {
+            options.layers
+        };
         let layers = segments.as_ref().map_or_else(
             || layering::optimal(&timeline, options.wait, count, options.layer_goal),
             |it| it.layers.clone(),
@@ -81,6 +92,7 @@ impl Recipe {
         let (kind, lookahead) = match (segments, options.scheme()) {
             (Some(segments), _) => (Kind::Opb(Arc::clone(segments)), segments.lookahead),
             (_, Scheme::Merge) => (Kind::Merge(MergePlan::new(&carriage, options)?), None),
+            (_, Scheme::Unicast) => (Kind::Unicast, None),
             (_, Scheme::Demand) => (Kind::Demand, within(Arrival::Early)?),
             (_, Scheme::Hybrid) => (Kind::Hybrid, within(Arrival::Periodic)?),
             (_, Scheme::Fuzzycast | Scheme::Opb) => (Kind::Fuzzycast, within(Arrival::Periodic)?),
@@ -189,9 +201,14 @@ impl TitlePlan {
         if let Kind::Merge(_) = self.kind { Channel::COUNT } else { self.layers.count() }
     }
 
-    /// After how long a viewer can play with nothing but multicast.
+    /// After how long a viewer can play with nothing but multicast, or else with nothing but its
+    /// reserve rate.
     pub fn wait(&self) -> Duration {
-        if let Kind::Merge(merge) = &self.kind { merge.wait } else { self.options.wait }
+        match &self.kind {
+            Kind::Merge(merge) => merge.wait,
+            Kind::Unicast => Reserve::WAIT + Duration::from_millis(500),
+            _ => self.options.wait,
+        }
     }
 
     /// How a viewer is to listen.
@@ -200,6 +217,7 @@ impl TitlePlan {
             if let Kind::Opb(segments) = &self.kind { Some(segments.concurrency) } else { None };
         Pickup {
             leased: self.options.needs_leases(),
+            unicast_only: matches!(self.kind, Kind::Unicast),
             concurrency,
             lookahead: self.lookahead,
             parity: self.carriage.most_parity(),
@@ -220,6 +238,7 @@ impl TitlePlan {
             }
             // A viewer who comes half a title after another holds half of it.
             Kind::Demand | Kind::Merge(_) => timeline.layout().size() / 2,
+            Kind::Unicast => 0,
         };
         self.options.client_buffer.map_or(needed, |buffer| needed.min(buffer.0))
     }
@@ -228,6 +247,7 @@ impl TitlePlan {
         match &self.kind {
             Kind::Fuzzycast => Box::new(Fuzzycast::new(self)),
             Kind::Demand => Box::new(Demand::new(Arc::clone(&self.carriage), self.lookahead)),
+            Kind::Unicast => Box::new(Silent),
             Kind::Hybrid => Box::new(Hybrid::new(self.clone())),
             Kind::Merge(merge) => Box::new(Merge::new(Arc::clone(self.timeline()), merge)),
             Kind::Opb(segments) => {

@@ -1,5 +1,126 @@
-//! Work-ahead smoothing: schedules that stay between two curves with few or small changes of rate.
+//! Work-ahead smoothing: plans that stay between two curves with few or small changes of rate
+//! (Feng, "Time Constrained Bandwidth Smoothing for Interactive Video-on-Demand Systems").
 
+mod river;
+mod runs;
 mod taut;
+#[cfg(test)]
+mod tests;
 
+use std::time::Duration;
+
+use fuzzycast_common::units::BitRate;
+pub use river::Playout;
+pub(crate) use river::{Point, River, height, slope};
+use runs::Easing;
 pub(crate) use taut::taut_string;
+
+/// What a plan keeps lowest. All but TCBA have the lowest peak that the buffer allows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Algorithm {
+    /// The fewest increases of rate
+    Cba,
+    /// The fewest changes of rate
+    Mcba,
+    /// The least variance of rate
+    #[default]
+    Mvba,
+    /// The least time in the buffer
+    Rcbs,
+    /// As cba, with no byte in the buffer for longer than --residency
+    Tcba,
+    /// As tcba, except where that would raise the peak
+    Rtcba,
+}
+
+/// What a plan must keep to.
+#[derive(Clone, Copy, Debug)]
+pub struct Constraints {
+    /// The most bytes that the viewer holds.
+    pub buffer: u64,
+    /// From the first byte sent until play begins.
+    pub wait: Duration,
+    /// The longest that a byte may wait in the buffer, under TCBA and RTCBA.
+    pub residency: Duration,
+}
+
+/// How much of a title has been sent at each time: a few runs at a constant rate.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub(crate) corners: Vec<Point>,
+    /// What it was charted in.
+    pub(crate) river: River,
+}
+
+impl Plan {
+    /// Charts a plan, in about linear time.
+    pub fn new(playout: &Playout, algorithm: Algorithm, constraints: Constraints) -> Self {
+        let Constraints { buffer, wait, residency } = constraints;
+        let plain = playout.river(buffer, wait, None);
+        let river = match algorithm {
+            Algorithm::Tcba => playout.river(buffer, wait, Some(residency)),
+            Algorithm::Rtcba => {
+                playout.river(buffer, wait, Some(residency)).widened_for(plain.least_peak())
+            }
+            _ => plain,
+        };
+        let corners = match algorithm {
+            Algorithm::Mvba => river.corners(&river.taut()),
+            Algorithm::Rcbs => river.corners(&river.latest(river.least_peak())),
+            Algorithm::Mcba => runs::chart(&river, Easing::Furthest),
+            Algorithm::Cba | Algorithm::Tcba | Algorithm::Rtcba => {
+                runs::chart(&river, Easing::AtOnce)
+            }
+        };
+        Self { corners, river }
+    }
+
+    /// Each run's start and end, in seconds from when play begins, and its rate.
+    pub fn runs(&self) -> impl Iterator<Item = (f64, f64, BitRate)> {
+        self.corners.windows(2).map(|run| {
+            (run[0].0, run[1].0, BitRate::from_bps(slope(run[0], run[1]).max(0.0) * 8.0))
+        })
+    }
+
+    /// The rate of the fastest run.
+    pub fn peak(&self) -> BitRate {
+        self.runs().map(|(.., rate)| rate).fold(BitRate::ZERO, BitRate::max)
+    }
+
+    /// How often the rate changes.
+    pub fn changes(&self) -> usize {
+        self.corners.len() - 2
+    }
+
+    /// How often it rises.
+    pub fn increases(&self) -> usize {
+        self.runs().zip(self.runs().skip(1)).filter(|(before, after)| after.2 > before.2).count()
+    }
+
+    /// The standard deviation of the rate over time.
+    pub fn deviation(&self) -> BitRate {
+        let (first, last) = (self.corners[0], self.corners[self.corners.len() - 1]);
+        let mean = slope(first, last) * 8.0;
+        let squares: f64 =
+            self.runs().map(|(start, end, rate)| (end - start) * (rate.bps() - mean).powi(2)).sum();
+        BitRate::from_bps((squares / (last.0 - first.0)).sqrt())
+    }
+
+    /// The longest that any byte waits in the buffer. The first byte of a picture waits longest.
+    pub fn residency(&self, playout: &Playout) -> Duration {
+        let (mut run, mut before, mut longest) = (0, 0.0, 0.0);
+        for (due, total) in playout.points().filter(|(_, total)| *total > 0.0) {
+            // Half a byte keeps rounding from taking a pause for the start of the next picture.
+            let byte = before + 0.5;
+            while run + 2 < self.corners.len() && self.corners[run + 1].1 < byte {
+                run += 1;
+            }
+            let (from, to) = (self.corners[run], self.corners[run + 1]);
+            if total > before {
+                longest = f64::max(longest, due - (from.0 + (byte - from.1) / slope(from, to)));
+            }
+            before = total;
+        }
+        Duration::try_from_secs_f64(longest).unwrap_or_default()
+    }
+}

@@ -2,6 +2,7 @@
 
 mod broadcast;
 mod demand;
+mod flows;
 mod gateway;
 mod library;
 mod mistakes;

@@ -1,6 +1,7 @@
 //! `fuzzycast simulate`: viewers come and go, and the real cores serve them in virtual time.
 
 mod baseline;
+mod crowd;
 mod guest;
 mod link;
 mod party;
@@ -14,11 +15,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::ensure;
+use crowd::Crowd;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::program::{UsageError, print};
 use fuzzycast_common::story::{PortionIndex, Story};
-use fuzzycast_common::units::{BitRate, Moment, Share};
+use fuzzycast_common::units::{BitRate, Moment, Share, parse_duration};
 use fuzzycast_receiver::StoreOptions;
+use fuzzycast_sender::flow::FlowOptions;
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
 use link::Loss;
 use summary::Summary;
@@ -41,6 +44,15 @@ pub(crate) struct Simulate {
     /// The middle half of the viewers arrive this many times as fast
     #[arg(long, value_name = "FACTOR", value_parser = parse_arrivals)]
     surge: Option<f64>,
+    /// Arrivals swing between none and twice their mean, once in this time
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    swing: Option<Duration>,
+    /// Under --scheme unicast, the sender's cap
+    #[arg(long, value_name = "RATE", default_value = "800M")]
+    max_rate: BitRate,
+    /// Under --scheme unicast, the speed of each viewer's link
+    #[arg(long, value_name = "RATE")]
+    link_rate: Option<BitRate>,
     /// Picks the arrival times and the losses
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -71,6 +83,8 @@ pub(crate) struct Simulate {
     scheme: SchemeOptions,
     #[command(flatten)]
     store: StoreOptions,
+    #[command(flatten)]
+    flow: FlowOptions,
 }
 
 pub(crate) fn parse_arrivals(text: &str) -> Result<f64, &'static str> {
@@ -176,6 +190,22 @@ impl Scenario {
         path
     }
 
+    /// Has arrivals come at 1 - cos times their mean rate, by bending time.
+    fn swing(&mut self, period: Duration) {
+        let radian = period.as_secs_f64() / std::f64::consts::TAU;
+        for at in &mut self.arrivals {
+            let even = at.as_secs_f64() / radian;
+            let halve = |(low, high): (f64, f64), _| {
+                let middle = low.midpoint(high);
+                if middle - middle.sin() < even { (middle, high) } else { (low, middle) }
+            };
+            *at = Moment::from_nanos(
+                ((0..50).fold((even - 1.0, even + 1.0), halve).0 * radian * 1e9) as u64,
+            );
+        }
+        self.arrivals.sort();
+    }
+
     /// Has the middle half of the viewers come `factor` times as fast.
     fn surge(&mut self, factor: f64) {
         let (from, to) =
@@ -213,14 +243,46 @@ impl Simulate {
         if let Some(factor) = self.surge {
             scenario.surge(factor);
         }
+        if let Some(period) = self.swing.filter(|period| !period.is_zero()) {
+            scenario.swing(period);
+        }
         if self.instant {
             scenario.wait = Duration::ZERO;
         }
         Ok(scenario)
     }
 
+    fn run_crowd(&self, scenario: &Scenario) -> anyhow::Result<()> {
+        ensure!(
+            scenario.story.is_none(),
+            UsageError("stories are not simulated under --scheme unicast".into())
+        );
+        let title = &scenario.titles[0];
+        let crowd = Crowd {
+            timeline: title.timeline(),
+            arrivals: &scenario.arrivals,
+            options: &self.flow,
+            max_rate: self.max_rate,
+            link_rate: self.link_rate,
+            buffer: self.scheme.client_buffer.map_or(256 << 20, |size| size.0),
+        };
+        let bound = title.bound_for(scenario.per_play_time, title.wait());
+        let (service, meter) = crowd.run(bound);
+        if let Some(path) = &self.plot {
+            Chart::of_rates([("unicast".into(), &meter)], bound).save(path)?;
+        }
+        Ok(print(&if self.json {
+            serde_json::to_string_pretty(&service)? + "\n"
+        } else {
+            service.to_table()
+        })?)
+    }
+
     pub(crate) fn run(mut self) -> anyhow::Result<()> {
         let scenario = self.scenario()?;
+        if self.scheme.scheme() == Scheme::Unicast {
+            return self.run_crowd(&scenario);
+        }
         let outcome = world::run(&scenario);
         let summary = Summary::new(&scenario, &outcome);
         if let Some(path) = &self.plot {

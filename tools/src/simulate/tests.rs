@@ -324,6 +324,27 @@ fn no_viewer_of_a_story_stalls_and_knowing_the_path_saves_bandwidth() {
     run("--no-unicast --snoop nexttwo");
 }
 
+#[test]
+fn under_a_swinging_load_the_optimiser_serves_more_than_real_time_and_nobody_stalls() {
+    let timeline = film(5, Layout::FRAME_TIME);
+    let mut scenario = scenario(Arc::clone(&timeline), Scheme::Unicast, 2, 20.0, 300);
+    scenario.swing(Duration::from_secs(900));
+    let (options, max_rate) = (&FlowOptions::default(), BitRate::from_bps(81e6));
+    let link_rate = Some(BitRate::from_bps(7.5e6));
+    let crowd = Crowd {
+        timeline: &timeline,
+        arrivals: &scenario.arrivals,
+        options,
+        max_rate,
+        link_rate,
+        buffer: 60 << 20,
+    };
+    let (service, _) = crowd.run(BitRate::ZERO);
+    assert!(service.served_viewers > service.real_time_served_viewers, "{service:?}");
+    assert!(service.stalled_viewers == 0 && service.mean_buffer_s > 15.0, "{service:?}");
+    assert!(service.peak_bps <= max_rate.bps() + 1.0, "{service:?}");
+}
+
 /// Scenes from a still picture to a hundred times its rate, with a large picture now and then.
 fn variable_rate_title() -> impl Strategy<Value = Arc<Timeline>> {
     let scene = (1usize..200, 6u32..16, 1u64..30);

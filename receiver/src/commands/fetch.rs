@@ -1,0 +1,157 @@
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fs, thread};
+
+use anyhow::{Context, anyhow, bail, ensure};
+use chrono::{Local, NaiveDateTime, NaiveTime, TimeDelta};
+use fuzzycast_common::program::Stop;
+use fuzzycast_common::text::plural;
+use fuzzycast_common::units::{ByteSize, Moment, PlayTime, parse_duration};
+
+use super::Viewing;
+use super::output::Output;
+use crate::offer::Offer;
+use crate::reader::Chunk;
+use crate::receiver::Receiver;
+
+/// Downloads titles by a deadline, from the broadcast where there is one
+#[derive(Debug, clap::Args)]
+pub(super) struct Fetch {
+    /// Names, ids or unique prefixes, in any letter case
+    #[arg(value_name = "TITLE", required = true)]
+    titles: Vec<String>,
+    /// When they must be here: a local time such as 07:00, or a duration such as 6h
+    #[arg(long, value_name = "TIME|DURATION", value_parser = parse_deadline)]
+    by: Duration,
+    /// The folder to put them in
+    #[arg(short, long, value_name = "DIR", default_value = ".")]
+    output: PathBuf,
+    #[command(flatten)]
+    viewing: Viewing,
+}
+
+fn parse_deadline(text: &str) -> Result<Duration, &'static str> {
+    let by_clock = NaiveTime::parse_from_str(text.trim(), "%H:%M").ok().and_then(|time| {
+        let now = Local::now();
+        let at = next(now.naive_local(), time);
+        // A time that the clocks skip is taken to be an hour sooner.
+        let at = [at, at - TimeDelta::hours(1)]
+            .into_iter()
+            .find_map(|at| at.and_local_timezone(Local).earliest())?;
+        (at - now).to_std().ok()
+    });
+    let left = by_clock.or_else(|| parse_duration(text).ok());
+    left.filter(|left| !left.is_zero() && left.as_secs() <= 7 * 86_400)
+        .ok_or("give a time such as 07:00, or a duration such as 6h, up to a week")
+}
+
+/// When the clock next shows a time.
+fn next(now: NaiveDateTime, time: NaiveTime) -> NaiveDateTime {
+    now.date().and_time(time) + TimeDelta::days((time <= now.time()).into())
+}
+
+/// A name comes from the network, so only its last part is used, and that is made harmless.
+fn file_name(name: &str) -> String {
+    let last = name.rsplit(['/', '\\']).next().unwrap_or(name);
+    let safe =
+        last.trim_start_matches(['.', '-', ' ']).replace(|c: char| c.is_control() || c == ':', "_");
+    if safe.is_empty() { "title".into() } else { safe }
+}
+
+impl Fetch {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        self.viewing.run(false, |receiver| {
+            let mut wanted: Vec<(Offer, PathBuf)> = Vec::new();
+            for title in &self.titles {
+                let offer = receiver.find(title)?;
+                let name = &offer.listing.name;
+                ensure!(
+                    offer.portions.is_none(),
+                    "{name} is a story; save a path of it with play -o"
+                );
+                let path = self.output.join(file_name(name));
+                match wanted.iter().find(|(_, other)| *other == path) {
+                    Some((other, _)) if other.listing.id == offer.listing.id => {}
+                    Some(_) => {
+                        bail!("two titles would be {}; fetch them into two folders", path.display())
+                    }
+                    None => wanted.push((offer, path)),
+                }
+            }
+            fs::create_dir_all(&self.output)
+                .with_context(|| format!("cannot make {}", self.output.display()))?;
+            let (stop, by) = (&Stop::on_signal()?, Moment::ZERO + self.by);
+            let failures = thread::scope(|scope| {
+                let start =
+                    |(offer, path)| scope.spawn(move || fetch(receiver, offer, path, by, stop));
+                let threads: Vec<_> =
+                    wanted.iter().map(|(offer, path)| (offer, path.as_path())).map(start).collect();
+                let results = threads
+                    .into_iter()
+                    .map(|it| it.join().unwrap_or_else(|_| Err(anyhow!("a download crashed"))));
+                results.filter_map(Result::err).inspect(|error| log::warn!("{error:#}")).count()
+            });
+            ensure!(failures == 0, "{} did not come in time", plural(failures, "title"));
+            Ok(())
+        })
+    }
+}
+
+fn fetch(
+    receiver: &Receiver,
+    offer: &Offer,
+    path: &Path,
+    by: Moment,
+    stop: &Stop,
+) -> anyhow::Result<()> {
+    let size = offer.listing.layout.size();
+    if let Ok(there) = path.metadata() {
+        ensure!(
+            there.len() == size,
+            "{} is there already, with another size; move it away",
+            path.display()
+        );
+        log::info!("{} is there already", path.display());
+        return Ok(());
+    }
+    let mut output = Output::open(path, &offer.tag(None))?;
+    let start = output.resumes_at();
+    ensure!(start < size, "{}.part is longer than the title; delete it", path.display());
+    let mut reader = receiver.open_by(offer, start..size, by)?;
+    loop {
+        ensure!(!stop.requested(), "stopped before the end of {}", path.display());
+        match reader.read(Duration::from_millis(200))? {
+            Chunk::Bytes(bytes) => output.write(bytes)?,
+            Chunk::Pending => {}
+            Chunk::End => break output.finish()?,
+        }
+    }
+    let now = receiver.now();
+    ensure!(now <= by, "{} is whole, but came {} late", path.display(), PlayTime::from(now - by));
+    log::info!("{} is whole: {}", path.display(), ByteSize(size));
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_that_has_passed_today_means_tomorrow() {
+        let now: NaiveDateTime = "2030-01-31T22:30:00".parse().unwrap();
+        let hours_to =
+            |time: &str| (next(now, time.parse().unwrap()) - now).as_seconds_f64() / 3600.0;
+        assert_eq!([hours_to("23:00"), hours_to("07:00"), hours_to("22:30")], [0.5, 8.5, 24.0]);
+        assert!(
+            parse_deadline("7:00").is_ok()
+                && parse_deadline("25:00").is_err()
+                && parse_deadline("0s").is_err()
+        );
+    }
+
+    #[test]
+    fn a_name_never_leaves_the_folder_or_hides() {
+        let names = ["a/b.mp4", "../../.bashrc", "..", "c:\\x\ny", "dir/"].map(file_name);
+        assert_eq!(names, ["b.mp4", "bashrc", "title", "x_y", "title"]);
+    }
+}
