@@ -17,8 +17,7 @@ const BATCHES_A_SECOND: u32 = 20;
 /// Starts a thread that ends with the lineup.
 pub(crate) fn start(network: &Network, lineup: &Arc<Mutex<Lineup>>) -> io::Result<()> {
     let (poll, interface) = (mio::Poll::new()?, &network.interface);
-    let listener =
-        Listener::open(interface.family(), network.port, poll.registry(), mio::Token(0))?;
+    let listener = Listener::open(interface, network.port, poll.registry(), mio::Token(0))?;
     listener.join(interface.family().announcement_group(), interface, None)?;
     let (lineup, secrecy): (Weak<_>, _) = (Arc::downgrade(lineup), network.secrecy.clone());
     thread::Builder::new().name("neighbours".into()).spawn(move || {

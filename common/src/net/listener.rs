@@ -22,19 +22,21 @@ impl Listener {
     /// Linux refuses more joins on one socket, unless `net.ipv4.igmp_max_memberships` is raised.
     pub const MAX_GROUPS: usize = 20;
 
-    /// Binds `port`, which other programs may share, and has `poll` report arrivals as `token`.
+    /// Binds `port`, which other programs may share, for groups on one interface, and has `poll`
+    /// report arrivals as `token`.
     pub fn open(
-        family: Family,
+        interface: &Interface,
         port: u16,
         poll: &mio::Registry,
         token: mio::Token,
     ) -> io::Result<Self> {
+        let family = interface.family();
         let socket = Socket::new(family.domain(), Type::DGRAM, None)?;
         socket.set_reuse_address(true)?;
         #[cfg(all(unix, not(target_os = "linux")))]
         socket.set_reuse_port(true)?;
         socket.set_nonblocking(true)?;
-        sys::tune_listener(&socket)?;
+        sys::tune_listener(&socket, interface.index)?;
         let any = match family {
             Family::V4 => IpAddr::from(Ipv4Addr::UNSPECIFIED),
             Family::V6 => {

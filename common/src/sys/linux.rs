@@ -109,11 +109,16 @@ pub(crate) fn blames_segmentation(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EIO | libc::EINVAL))
 }
 
-pub(crate) fn tune_listener(socket: &Socket) -> io::Result<()> {
+pub(crate) fn tune_listener(socket: &Socket, index: u32) -> io::Result<()> {
     // Kernels before 5.0 lack GRO, which only saves time.
     let _ = set_option(socket, libc::SOL_UDP, libc::UDP_GRO, 1);
     match socket.domain()? {
-        Domain::IPV6 => socket.set_multicast_all_v6(false),
+        Domain::IPV6 => {
+            // A member of an IPv6 group gets it from every interface, wherever it joined. Kernels
+            // before 5.7 keep this cure for root, and there the user must name the interface.
+            let _ = socket.bind_device_by_index_v6(std::num::NonZeroU32::new(index));
+            socket.set_multicast_all_v6(false)
+        }
         _ => socket.set_multicast_all_v4(false),
     }
 }

@@ -37,9 +37,9 @@ pub(crate) fn blames_segmentation(_error: &io::Error) -> bool {
     false
 }
 
-/// Limits a socket to the groups that it joined itself, and lets the kernel join datagrams.
-/// Other systems do the first by default, and cannot do the second.
-pub(crate) fn tune_listener(_socket: &Socket) -> io::Result<()> {
+/// Limits a socket to the groups that it joined itself on the interface with that index, and lets
+/// the kernel join datagrams. Other systems do the first by default, and cannot do the second.
+pub(crate) fn tune_listener(_socket: &Socket, _index: u32) -> io::Result<()> {
     Ok(())
 }
 

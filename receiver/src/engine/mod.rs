@@ -50,7 +50,7 @@ struct Sockets<'a> {
 
 impl Sockets<'_> {
     fn listen(self, interface: &Interface) -> io::Result<Listener> {
-        Listener::open(interface.family(), self.port, self.registry, self.token)
+        Listener::open(interface, self.port, self.registry, self.token)
     }
 }
 
