@@ -293,10 +293,31 @@ impl Directory {
         offers.find(|offer| offer.is_same_title(current) && offer.check_playable().is_ok())
     }
 
-    /// The offers that `wanted` accepts, by name. Of the senders of one title, the best speaks for it.
+    /// Whether the user has said which senders to believe, and so expects strangers.
+    pub(crate) fn is_guarded(&self) -> bool {
+        !self.trusted.is_empty() || self.secrecy.is_secret()
+    }
+
+    /// Whether a later run of an offer's sender has pages to come, which may outdate it.
+    pub(crate) fn may_be_outdated(&self, offer: &Offer) -> bool {
+        let Station { key, run, .. } = offer.station;
+        self.catalogues
+            .values()
+            .any(|it| it.station.key == key && it.station.run > run && !it.is_whole())
+    }
+
+    /// The offers that `wanted` accepts, by name. Of the runs that share a key, the latest says what
+    /// a name means, since the others may be replays. Of the senders of one title, the best speaks
+    /// for it.
     pub(crate) fn offers(&self, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
         let mut offers: Vec<_> =
             self.ranked().into_iter().flat_map(|catalogue| catalogue.titles(&wanted)).collect();
+        let (name, mut meanings) = (|it: &Offer| (it.station.key, it.listing.name.clone()), HashMap::new());
+        for offer in &offers {
+            let meaning = (offer.station.run, offer.listing.id);
+            meanings.entry(name(offer)).and_modify(|it| *it = meaning.max(*it)).or_insert(meaning);
+        }
+        offers.retain(|offer| meanings[&name(offer)].1 == offer.listing.id);
         offers.sort_by_cached_key(|offer| {
             (offer.listing.name.clone(), offer.listing.id, offer.check_playable().is_err())
         });

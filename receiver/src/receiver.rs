@@ -82,9 +82,12 @@ impl Receiver {
                 listened >= ROLL_CALL
             };
             let complete = directory.is_whole() && (all_answered || listened >= NO_SENDER);
+            // The first page to be heard may be a replay, which only the real sender can outdate.
+            let current = (all_answered || listened >= ROLL_CALL || !directory.is_guarded())
+                && !found.iter().any(|offer| directory.may_be_outdated(offer));
             // One who can fetch has a moment to spare, to hear of a sender with less load.
             let has_choice = listened >= ONE_ROUND || (self.named > 0 && all_answered);
-            if found.iter().any(|offer| has_choice || offer.url.is_none()) {
+            if current && found.iter().any(|offer| has_choice || offer.url.is_none()) {
                 return Ok(found);
             } else if senders > 0 && (complete || listened >= LAST_PAGES) {
                 return Ok(directory.offers(|_| true));
