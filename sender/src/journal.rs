@@ -76,9 +76,23 @@ impl Journal {
         Ok(())
     }
 
+    /// Whether the file is still there, with its magic number and `len` bytes of records. Damage
+    /// further in is found when it is folded.
+    fn looks_whole(&self, len: u64) -> bool {
+        let check = |mut file: File| -> io::Result<_> {
+            let mut magic = [0; MAGIC.len()];
+            file.read_exact(&mut magic)?;
+            Ok(magic == MAGIC && file.metadata()?.len() == MAGIC.len() as u64 + len)
+        };
+        File::open(&self.path).and_then(check).unwrap_or(false)
+    }
+
     /// Notes frames that have been sent whole, each with when it began. After an error the journal
     /// is gone, since one with gaps would have a restart send too much at once.
     pub(crate) fn note(&mut self, now: Moment, sent: &[(FrameIndex, Moment)]) -> io::Result<()> {
+        if self.file.as_ref().is_some_and(|(_, len)| !self.looks_whole(*len)) {
+            self.begin(now, None)?;
+        }
         let Some((mut file, len)) = self.file.take() else { return Ok(()) };
         let record = record(
             now,

@@ -139,11 +139,11 @@ impl Sender {
             }
             let caches = self.lineup.lock().caches();
             for (name, _, _) in caches.into_iter().filter(|(_, index, parity)| {
-                index.is_lost() || parity.as_ref().is_some_and(|it| it.open().is_err())
+                index.is_lost() || parity.as_ref().is_some_and(Parity::is_lost)
             }) {
                 self.withdraw(
                     &name,
-                    "its index in the state folder must be made again",
+                    "its index or parity in the state folder must be made again",
                     &mut changes.settled,
                 )?;
                 changes.settled.extend(

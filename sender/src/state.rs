@@ -10,6 +10,8 @@ use fuzzycast_common::keys::SigningKey;
 use fuzzycast_common::program::xdg_dir;
 use tempfile::NamedTempFile;
 
+use crate::library::Stamp;
+
 /// The first words of the key file; the number is its format version.
 const KEY_PREFIX: &str = "fuzzycast-key 1 ";
 
@@ -128,6 +130,11 @@ impl Cache {
 
     pub(crate) fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Changes when the file does, and is `None` if it has gone.
+    pub(crate) fn stamp(&self) -> Option<Stamp> {
+        self.path.metadata().ok().map(|metadata| Stamp::of(&metadata))
     }
 
     /// The file at the start of its contents, and the checksum that they should have.

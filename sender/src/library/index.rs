@@ -36,6 +36,8 @@ pub(crate) struct Index {
     pub(crate) media_type: String,
     pub(crate) interleaved: bool,
     cache: Cache,
+    /// Of the cache's file, when it was checked.
+    cache_stamp: Option<Stamp>,
     /// Where the first seal is in the cache's file.
     seals_at: u64,
     /// In memory only while something uses it.
@@ -66,7 +68,7 @@ impl Index {
     }
 
     fn load(cache: &Cache, source: &Candidate) -> Option<(Self, Arc<Timeline>)> {
-        let contents = cache.read()?;
+        let (cache_stamp, contents) = (cache.stamp(), cache.read()?);
         let mut fields = Fields::new(&contents);
         let stamp = Stamp { size: fields.u64().ok()?, history: fields.array().ok()? };
         let index = Self {
@@ -77,6 +79,7 @@ impl Index {
             interleaved: fields.u8().ok()? != 0,
             media_type: fields.text().ok()?.to_owned(),
             cache: cache.clone(),
+            cache_stamp,
             seals_at: Cache::HEADER + (contents.len() - fields.rest().len()) as u64,
             timeline: Mutex::default(),
         };
@@ -155,12 +158,9 @@ impl Index {
         self.source.check(&files.frames)
     }
 
-    /// Whether its file in the state folder has gone or been cut short since it was made.
+    /// Whether its file in the state folder has gone or changed since it was checked.
     pub(crate) fn is_lost(&self) -> bool {
-        !self
-            .seals_path()
-            .metadata()
-            .is_ok_and(|it| it.len() == self.seal_span(FrameIndex(self.layout.frame_count())).start)
+        self.cache.stamp() != self.cache_stamp
     }
 
     /// Where a span of a frame's record lies: partly in the file of seals, partly in the title's.

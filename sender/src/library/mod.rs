@@ -17,7 +17,7 @@ pub(crate) use index::{Files, Index};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 pub(crate) use parity::Parity;
 use scan::Scan;
-pub(crate) use scan::{Candidate, Source};
+pub(crate) use scan::{Candidate, Source, Stamp};
 
 use crate::state::State;
 

@@ -7,7 +7,7 @@ use fuzzycast_common::erasure;
 use fuzzycast_common::title::Stripe;
 use rayon::prelude::*;
 
-use super::Index;
+use super::{Index, Stamp};
 use crate::scheme::Carriage;
 use crate::state::{Cache, Format, State};
 
@@ -15,7 +15,11 @@ const FORMAT: Format = Format { folder: "parity", magic: *b"FZPA\x01", max_bytes
 
 /// The file holds a fingerprint of the title and its stripes, then every stripe's shards in turn.
 #[derive(Clone, Debug)]
-pub(crate) struct Parity(Cache);
+pub(crate) struct Parity {
+    cache: Cache,
+    /// Of the cache's file, when it was checked.
+    stamp: Option<Stamp>,
+}
 
 impl Parity {
     /// Where the first shard is in the file.
@@ -49,11 +53,16 @@ impl Parity {
             });
             cache.write([Ok(fingerprint.as_bytes().to_vec())].into_iter().chain(batches))?;
         }
-        Ok((!stripes.is_empty()).then_some(Self(cache)))
+        Ok((!stripes.is_empty()).then(|| Self { stamp: cache.stamp(), cache }))
     }
 
     pub(crate) fn open(&self) -> io::Result<File> {
-        File::open(self.0.path())
+        File::open(self.cache.path())
+    }
+
+    /// Whether its file has gone or changed since it was checked.
+    pub(crate) fn is_lost(&self) -> bool {
+        self.cache.stamp() != self.stamp
     }
 }
 
