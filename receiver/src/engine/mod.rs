@@ -114,7 +114,7 @@ struct Engine {
 impl Engine {
     fn run(mut self, clock: Clock, commands: &Receiver<Command>) -> io::Result<()> {
         let (mut events, mut readable) = (Events::with_capacity(64), HashSet::new());
-        let (mut wake, mut next_tick) = (Moment::ZERO, Moment::ZERO);
+        let (mut wake, mut next_tick, mut taken) = (Moment::ZERO, Moment::ZERO, Vec::new());
         loop {
             let timeout = if readable.is_empty() { wake - clock.now() } else { Duration::ZERO };
             match self.reactor.poll.poll(&mut events, Some(timeout)) {
@@ -126,11 +126,16 @@ impl Engine {
             readable.retain(|token| self.receive(now, *token));
             for _ in 0..=commands.len() {
                 match commands.try_recv() {
-                    Ok(command) => self.obey(now, command),
+                    Ok(command) => taken.push(command),
                     Err(TryRecvError::Empty) => break,
                     Err(TryRecvError::Disconnected) => return Ok(()),
                 }
             }
+            // A reader may have taken a mended frame, whose lateness must be judged first.
+            if !taken.is_empty() {
+                self.sessions.each(|_, session| session.intake.exchange(now, &mut self.drops));
+            }
+            taken.drain(..).for_each(|command| self.obey(now, command));
             if now >= next_tick {
                 self.tick(now);
                 next_tick = now + TICK;

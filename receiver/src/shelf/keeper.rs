@@ -111,7 +111,13 @@ impl Keeper {
                 });
                 match order.work {
                     Work::Add { buffer, .. } => _ = give_back.try_send(buffer),
-                    Work::Mend(_, mend) => tell(News::Mended(mend, mended)),
+                    // The viewer must hear of a frame before it hears that a reader has taken it.
+                    Work::Mend(_, mend) => {
+                        tell(News::Mended(mend, mended.clone()));
+                        shelf.change(|it| {
+                            mended.iter().for_each(|(frame, _)| _ = it.scraps.remove(frame))
+                        });
+                    }
                     Work::Resize | Work::Clear => {}
                 }
             }

@@ -12,7 +12,8 @@ use super::{Shape, Shelf};
 use crate::offer::Offer;
 use crate::viewer::Mend;
 
-/// Returns the frames that are now whole and checked. The lock is free while it computes.
+/// Returns the frames that are now whole and checked, but still hidden from readers as scraps. The
+/// lock is free while it computes.
 pub(super) fn run(
     shelf: &Shelf,
     offer: &Offer,
@@ -36,7 +37,7 @@ pub(super) fn run(
         let record = &buffers[&frame][..shape.layout.record_len(frame)];
         if let Ok(play_time) = Seal::verify(&offer.station.key, offer.listing.id, frame, record) {
             shelf.change(|contents| {
-                contents.scraps.remove(&frame);
+                contents.scraps.insert(frame);
                 contents.store.remove(frame);
                 contents.store.insert(frame, &buffers[&frame])
             })?;
