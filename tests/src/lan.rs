@@ -66,20 +66,33 @@ impl Lan {
              ip link set bridge up
              ip link set bridge type bridge mcast_querier 1",
         );
-        for (n, host) in lan.hosts.iter().enumerate() {
-            // A port that takes no segmentation offload delivers, and loses, single packets.
-            lan.switch.shell(&format!(
-                "ip link add port{n} gso_max_segs 1 master bridge up type veth peer name eth0 netns {}
-                 bridge link set dev port{n} fastleave on",
-                host.0.id()
-            ));
-            host.shell(&format!(
-                "ip address add 10.88.0.{0}/24 dev eth0; ip address add fd88::{0}/64 dev eth0 nodad; ip link set eth0 up",
-                n + 1
-            ));
-        }
+        (0..hosts).for_each(|host| lan.plug(host));
         std::thread::sleep(std::time::Duration::from_millis(1500));
         lan
+    }
+
+    /// Gives a host that has no `eth0` a new one.
+    pub fn plug(&self, host: usize) {
+        // A port that takes no segmentation offload delivers, and loses, single packets.
+        self.switch(&format!(
+            "ip link add port{host} gso_max_segs 1 master bridge up type veth peer name eth0 netns {}
+             bridge link set dev port{host} fastleave on",
+            self.hosts[host].0.id()
+        ));
+        self.shell(host, &format!(
+            "ip address add 10.88.0.{0}/24 dev eth0; ip address add fd88::{0}/64 dev eth0 nodad; ip link set eth0 up",
+            host + 1
+        ));
+    }
+
+    /// Joins two hosts by a second network, where host `n` has `eth1` and 10.99.0.(n + 1).
+    pub fn cable(&self, one: usize, other: usize) {
+        let peer = self.hosts[other].0.id();
+        self.shell(one, &format!("ip link add eth1 type veth peer name eth1 netns {peer}"));
+        for host in [one, other] {
+            let address = format!("10.99.0.{}/24", host + 1);
+            self.shell(host, &format!("ip address add {address} dev eth1; ip link set eth1 up"));
+        }
     }
 
     /// A command that runs on a host.
@@ -101,14 +114,45 @@ impl Lan {
 
     /// Has a host drop this share of the UDP packets that reach it.
     pub fn lose(&self, host: usize, percent: u32) {
+        self.lose_if(host, &format!("numgen random mod 100 offset 1 <= {percent}"));
+    }
+
+    /// Has a host drop just the UDP packets that meet an nftables condition.
+    pub fn lose_if(&self, host: usize, condition: &str) {
+        self.rule(host, "loss", &format!("meta l4proto udp {condition} counter drop"));
+    }
+
+    /// Has a host count the packets that reach it and meet an nftables condition.
+    pub fn count(&self, host: usize, name: &str, condition: &str) {
+        self.rule(host, name, &format!("{condition} counter"));
+    }
+
+    /// What [`Self::count`] has counted under that name, or under `loss` the packets dropped.
+    pub fn counted(&self, host: usize, name: &str) -> u64 {
+        number_after("packets", &self.shell(host, &format!("nft list table inet {name}")))
+    }
+
+    fn rule(&self, host: usize, table: &str, rule: &str) {
         self.shell(
             host,
             &format!(
-                "nft 'flush ruleset; add table inet loss
-                 add chain inet loss in {{ type filter hook prerouting priority 0; }}
-                 add rule inet loss in iifname eth0 meta l4proto udp numgen random mod 100 offset 1 <= {percent} drop'"
+                "nft 'add table inet {table}; flush table inet {table}
+                 add chain inet {table} in {{ type filter hook prerouting priority 0; }}
+                 add rule inet {table} in iifname eth0 {rule}'"
             ),
         );
+    }
+
+    /// Has the switch stop asking who is in which group, and forget each member after a while.
+    pub fn forget_members_after(&self, seconds: u32) {
+        // A bridge that knows of no querier floods. This one still counts itself as one, but its
+        // queries never leave.
+        self.switch(&format!(
+            "nft 'add table bridge mute
+             add chain bridge mute out {{ type filter hook output priority 0; policy drop; }}'
+             ip link set bridge type bridge mcast_membership_interval {}",
+            seconds * 100
+        ));
     }
 
     /// Gives a host's switch port a speed in bits a second, and a 64 kB queue.
@@ -116,6 +160,11 @@ impl Lan {
         self.switch(&format!(
             "tc qdisc replace dev port{host} root tbf rate {bps}bit burst 3000 limit 65536"
         ));
+    }
+
+    /// Packets that the queue of [`Self::limit`] had no room for.
+    pub fn queue_drops(&self, host: usize) -> u64 {
+        number_after("(dropped", &self.switch(&format!("tc -stats qdisc show dev port{host}")))
     }
 
     /// Bytes that a host has sent.
@@ -134,4 +183,10 @@ impl Lan {
                 .unwrap();
         links[0]["stats64"][direction]["bytes"].as_u64().unwrap()
     }
+}
+
+#[track_caller]
+fn number_after(word: &str, text: &str) -> u64 {
+    let next = text.split([' ', ',']).skip_while(|it| *it != word).nth(1);
+    next.and_then(|it| it.parse().ok()).unwrap_or_else(|| panic!("no {word} in: {text}"))
 }

@@ -123,6 +123,13 @@ impl Process {
         })
     }
 
+    /// The most memory that it has had resident so far, in bytes. `None` once it has ended.
+    pub fn peak_memory(&self) -> Option<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let kibibytes = status.split_whitespace().skip_while(|word| *word != "VmHWM:").nth(1)?;
+        Some(kibibytes.parse::<u64>().unwrap() << 10)
+    }
+
     /// Sends a signal, such as `INT`.
     pub fn signal(&self, name: &str) {
         let kill = format!("kill -{name} {}", self.id());

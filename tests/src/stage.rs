@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use tempfile::TempDir;
 
-use crate::{Lan, Process, binary};
+use crate::{Lan, Process, binary, eventually};
 
 /// A folder, a port and a network that one test has to itself.
 ///
@@ -58,6 +58,27 @@ impl Stage {
         serde_json::from_slice(&fs::read(self.path(name)).unwrap()).unwrap()
     }
 
+    /// Waits until `play -o OUTPUT` has written this many bytes, and is not yet done.
+    pub fn wait_for_part(&self, output: &str, bytes: u64) {
+        let part = self.path(&format!("{output}.part"));
+        eventually("a viewer to be part of the way through", || {
+            part.metadata().ok().filter(|it| it.len() >= bytes)
+        });
+    }
+
+    /// What a viewer has written with `-o OUTPUT`, once it has ended well.
+    #[track_caller]
+    pub fn written(&self, viewer: Process, output: &str) -> Vec<u8> {
+        viewer.finish().output();
+        fs::read(self.path(output)).unwrap()
+    }
+
+    /// A count in a report.
+    #[track_caller]
+    pub fn figure(&self, report: &str, name: &str) -> u64 {
+        self.json(report)[name].as_u64().unwrap()
+    }
+
     /// Any program, on a host.
     pub fn command(&self, host: usize, program: impl Into<PathBuf>, args: &str) -> Command {
         let program = program.into();
@@ -98,7 +119,12 @@ impl Stage {
 
     /// Broadcasts the library from host 0, and waits until it is on the air.
     pub fn broadcast(&self, args: &str) -> Process {
-        let mut sender = Process::spawn(self.sender_command(0, &format!("library {args}")));
+        self.broadcast_from(0, &format!("library {args}"))
+    }
+
+    /// Starts a sender on any host, and waits until it is on the air.
+    pub fn broadcast_from(&self, host: usize, args: &str) -> Process {
+        let mut sender = Process::spawn(self.sender_command(host, args));
         sender.wait_for(" on air on ");
         sender
     }

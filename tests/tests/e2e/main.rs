@@ -5,9 +5,15 @@ mod demand;
 mod flows;
 mod gateway;
 mod library;
+mod links;
+mod loss;
 mod mistakes;
+mod networks;
 mod repair;
 mod stories;
+mod restarts;
+mod storage;
+mod strangers;
 mod tools;
 mod web;
 

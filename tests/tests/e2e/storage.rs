@@ -1,0 +1,163 @@
+//! Files that are damaged or changed, and disks that fill.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread;
+
+use fuzzycast_tests::{Process, Stage, eventually, noise};
+
+use crate::assert_same;
+use crate::library::names;
+
+const ONE_WAY: &str = "--http off --wait 1s --bitrate 1M";
+
+type Damage = fn(&Path);
+
+fn delete(path: &Path) {
+    fs::remove_file(path).unwrap();
+}
+
+fn truncate(path: &Path) {
+    File::options().write(true).open(path).unwrap().set_len(3).unwrap();
+}
+
+/// In place, and keeping the length.
+fn overwrite(path: &Path) {
+    let mut file = File::options().write(true).open(path).unwrap();
+    file.write_all(&noise(file.metadata().unwrap().len() as usize, 99)).unwrap();
+}
+
+fn replace(path: &Path) {
+    let new = path.with_file_name(".new");
+    fs::write(&new, noise(100_000, 99)).and_then(|()| fs::rename(new, path)).unwrap();
+}
+
+/// The one file in a folder of the sender's state.
+fn state_file(stage: &Stage, folder: &str) -> PathBuf {
+    eventually(folder, || {
+        let files = stage.path("state0/fuzzycast").join(folder).read_dir().ok()?;
+        files.flatten().find(|it| it.file_name().len() == 32).map(|it| it.path())
+    })
+}
+
+#[test]
+fn damaged_state_is_rebuilt_at_the_start_and_on_air() {
+    thread::scope(|scope| {
+        for damage in [delete as Damage, truncate, overwrite] {
+            scope.spawn(move || {
+                let stage = Stage::loopback();
+                let film = stage.add("film", noise(250_000, 1));
+                let sender = stage.broadcast(ONE_WAY);
+                let files = ["index", "parity", "calendar"].map(|it| state_file(&stage, it));
+                // A calendar grows, so only its start stays the same.
+                let whole = files.clone().map(|file| fs::read(file).unwrap());
+                let whole = [&whole[0][..], &whole[1], &whole[2][..5]];
+                let rebuilt = |n: usize| {
+                    let what = format!("{} to be rebuilt", files[n].display());
+                    eventually(&what, || {
+                        fs::read(&files[n]).ok().filter(|it| it.starts_with(whole[n]))
+                    });
+                };
+                drop(sender);
+                files.iter().chain([&state_file(&stage, "run")]).for_each(|file| damage(file));
+                let _sender = stage.broadcast(ONE_WAY);
+                (0..3).for_each(rebuilt);
+
+                for n in [2, 1, 0] {
+                    damage(&files[n]);
+                    let viewer = stage.receive(0, "play film -o -");
+                    rebuilt(n);
+                    assert_same(&viewer.finish().output(), &film);
+                }
+            });
+        }
+    });
+}
+
+#[test]
+fn a_damaged_key_is_refused_and_kept() {
+    let stage = Stage::loopback();
+    stage.add("film", noise(1000, 1));
+    drop(stage.broadcast(ONE_WAY));
+    let key = stage.path("state0/fuzzycast/key");
+    overwrite(&key);
+    let damaged = fs::read(&key).unwrap();
+    Process::spawn(stage.sender_command(0, &format!("library {ONE_WAY}")))
+        .finish()
+        .failed(1, &["fuzzycast/key", "damaged", "restore it"]);
+    assert_eq!(fs::read(&key).unwrap(), damaged);
+}
+
+#[test]
+fn a_title_that_changes_on_air_is_withdrawn_and_the_others_go_on() {
+    let changes: [(_, Damage); 4] =
+        [("cut", truncate), ("gone", delete), ("swapped", replace), ("rewritten", overwrite)];
+    thread::scope(|scope| {
+        for (scheme, viewing) in [("--http off", ""), ("--http off", "--secret s"), ("", "")] {
+            scope.spawn(move || {
+                let stage = Stage::loopback();
+                stage.tool(0, "keygen --secret s").finish().output();
+                let film = stage.add("other", noise(200_000, 9));
+                (0..)
+                    .zip(changes)
+                    .for_each(|(n, (name, _))| _ = stage.add(name, noise(2_000_000, n)));
+                let mut sender =
+                    stage.broadcast(&format!("{scheme} {viewing} --wait 1s --bitrate 200k"));
+                let play = |name| stage.receive(0, &format!("play {name} -o {name} {viewing}"));
+                let (viewers, bystander) = (changes.map(|(name, _)| play(name)), play("other"));
+                for (name, change) in changes {
+                    stage.wait_for_part(name, 1);
+                    change(&stage.path("library").join(name));
+                }
+                for ((name, _), viewer) in changes.into_iter().zip(viewers) {
+                    viewer.finish().failed(1, &[&format!("withdrawn {name}")]);
+                    sender.wait_for(&format!("{name} is off the air"));
+                    assert!(!stage.path(name).exists());
+                }
+                assert_same(&stage.written(bystander, "other"), &film);
+                sender.wait_for("swapped is on air");
+                let successor = stage.receive(0, &format!("play swapped -o swapped {viewing}"));
+                assert_same(&stage.written(successor, "swapped"), &noise(100_000, 99));
+                assert!(!names(&stage, 0, viewing).contains(&"gone".into()));
+            });
+        }
+    });
+}
+
+/// Runs a receiver for which the folder `small` is a disk of 256 kB.
+fn with_small_disk(stage: &Stage, args: &str) -> Process {
+    let receiver = stage.receiver_command(0, args);
+    let mut command = Command::new("unshare");
+    command
+        .args([
+            "--mount",
+            "sh",
+            "-ec",
+            r#"mount -t tmpfs -o size=256k small small; exec "$0" "$@""#,
+        ])
+        .arg(receiver.get_program())
+        .args(receiver.get_args())
+        .env("XDG_CACHE_HOME", stage.path("cache"))
+        .current_dir(stage.path(""));
+    Process::spawn(command)
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_disk_is_an_error_unless_unicast_can_serve() {
+    let stage = Stage::loopback();
+    let film = stage.add("film", noise(8_000_000, 1));
+    fs::create_dir(stage.path("small")).unwrap();
+    let _sender = stage.broadcast("--scheme fuzzycast --wait 1s --bitrate 10M");
+    let spilling = "play film -o - --memory 512KiB --buffer-dir small";
+    let [listener, viewer, writer] =
+        [&format!("{spilling} --no-unicast"), spilling, "play film -o small/copy"]
+            .map(|args| with_small_disk(&stage, args));
+    listener.finish().failed(1, &["No space left", "--buffer-dir", "--memory"]);
+    writer.finish().failed(1, &["cannot write to small/copy", "No space left"]);
+    let viewer = viewer.finish();
+    assert_eq!(viewer.log.matches("mostly by unicast").count(), 1, "{}", viewer.log);
+    assert_same(&viewer.output(), &film);
+}
