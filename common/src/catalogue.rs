@@ -124,6 +124,17 @@ impl Listing {
     pub fn mean_rate(&self) -> BitRate {
         BitRate::of(self.layout.size(), self.duration.as_duration())
     }
+
+    /// About what a viewer receives while it hears every layer.
+    pub fn listening_rate(&self) -> BitRate {
+        let streams = (self.duration.as_secs_f64() / self.wait.as_secs_f64().max(0.1)).ln_1p();
+        self.mean_rate() * streams.max(1.0)
+    }
+
+    /// The fewest frames a second on one of its layers, under a scheme that needs no leases.
+    pub fn frame_rate(&self, layer: &Layer) -> f64 {
+        f64::from(layer.frames) / (self.wait + layer.end.as_duration()).as_secs_f64()
+    }
 }
 
 /// The frames that share a multicast group: those in one stretch of play time.

@@ -14,6 +14,17 @@ use fuzzycast_common::wire::{Packet, Page, WireError};
 use crate::offer::{Offer, Portions};
 use crate::unicast::SenderUrl;
 
+/// A sender, and how it is reached.
+#[derive(Clone, Debug)]
+pub struct Contact {
+    /// The sender.
+    pub station: Station,
+    /// Where it was heard, or for one that was named, the interface that leads to it.
+    pub interface: Option<Interface>,
+    /// Where to fetch from, if anywhere.
+    pub url: Option<SenderUrl>,
+}
+
 /// How a page came.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Source<'a> {
@@ -129,7 +140,7 @@ impl Directory {
     }
 
     /// Decrypts and verifies a page, and checks that its sender is one that the user accepts.
-    pub(crate) fn open_page(&self, datagram: &[u8]) -> Result<Page, WireError> {
+    fn open_page(&self, datagram: &[u8]) -> Result<Page, WireError> {
         if Packet::parse(datagram)? != Packet::Announcement {
             return Err(WireError::Foreign);
         }
@@ -139,6 +150,11 @@ impl Directory {
         } else {
             Err(WireError::Untrusted)
         }
+    }
+
+    /// The same, remembering why a sender is turned away.
+    pub(crate) fn admit_page(&mut self, datagram: &[u8]) -> Result<Page, WireError> {
+        self.open_page(datagram).inspect_err(|error| self.refuse(*error))
     }
 
     fn refuse(&mut self, error: WireError) {
@@ -174,7 +190,7 @@ impl Directory {
             catalogue.touch(now, source);
             return Ok(());
         }
-        let page = self.open_page(datagram).inspect_err(|error| self.refuse(*error))?;
+        let page = self.admit_page(datagram)?;
         let key = (page.station.key, page.station.run);
         let pages: usize = self.catalogues.values().map(|catalogue| catalogue.pages.len()).sum();
         if (self.catalogues.len() >= MAX_STATIONS || pages >= MAX_PAGES)
@@ -235,6 +251,18 @@ impl Directory {
             .filter(|it| it.heard + UNHEARD < now || !it.is_whole())
             .filter_map(|it| it.url.clone())
             .collect()
+    }
+
+    /// By address, and then the latest run first.
+    pub(crate) fn contacts(&self) -> Vec<Contact> {
+        let contact = |it: &Catalogue| Contact {
+            station: it.station,
+            interface: it.interface.clone(),
+            url: it.url.clone(),
+        };
+        let mut contacts: Vec<_> = self.catalogues.values().map(contact).collect();
+        contacts.sort_by_key(|it| (it.station.address, !it.station.run));
+        contacts
     }
 
     pub(crate) fn senders(&self) -> usize {

@@ -17,11 +17,13 @@ mod unicast;
 pub mod viewer;
 
 pub use commands::Cli;
+pub use directory::Contact;
 pub use engine::Drops;
 pub use gateway::Gateway;
 pub use offer::Offer;
-pub use options::{Options, StoreOptions};
+pub use options::{NetworkOptions, Options, StoreOptions};
 pub use reader::{Chunk, Reader};
 pub use receiver::Receiver;
 pub use report::Report;
 pub use shelf::Failure;
+pub use unicast::SenderUrl;

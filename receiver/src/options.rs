@@ -13,25 +13,25 @@ use crate::unicast::SenderUrl;
 /// Where to look for senders.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Network")]
-pub(crate) struct NetworkOptions {
+pub struct NetworkOptions {
     /// The network to listen on [default: wherever a sender is heard]
     #[arg(long, value_name = "NAME|ADDRESS")]
-    pub(crate) interface: Option<String>,
+    pub interface: Option<String>,
     /// Ask this sender, or a cache in front of it, instead of listening for announcements
     #[arg(long, value_name = "URL")]
-    pub(crate) sender: Vec<SenderUrl>,
+    pub sender: Vec<SenderUrl>,
     /// The sender's UDP port
     #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..))]
-    pub(crate) port: u16,
+    pub port: u16,
     /// Only listen; never ask the sender for frames
     #[arg(long)]
-    pub(crate) no_unicast: bool,
+    pub no_unicast: bool,
     /// Accept only the sender with this key, as `list` prints it; repeat it for more
     #[arg(long, value_name = "KEY")]
-    pub(crate) trust: Vec<PublicKey>,
+    pub trust: Vec<PublicKey>,
     /// Accept only senders that encrypt with the secret in this file
     #[arg(long, value_name = "FILE")]
-    pub(crate) secret: Option<PathBuf>,
+    pub secret: Option<PathBuf>,
 }
 
 /// How much is kept, and where.
@@ -108,4 +108,11 @@ pub struct Options {
     pub(crate) network: NetworkOptions,
     #[command(flatten)]
     pub(crate) store: StoreOptions,
+}
+
+impl Options {
+    /// For a receiver that has the default store, and does not rewind.
+    pub fn new(network: NetworkOptions, wait: Option<Duration>) -> Self {
+        Self { wait, rewind: Duration::ZERO, network, store: StoreOptions::default() }
+    }
 }

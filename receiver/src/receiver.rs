@@ -6,7 +6,9 @@ use std::time::Duration;
 use anyhow::{anyhow, bail};
 use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::units::{Moment, PlayTime};
+use fuzzycast_common::wire::WireError;
 
+use crate::directory::Contact;
 use crate::engine::{self, Command, Handle, Status};
 use crate::journey::{Itinerary, Journey};
 use crate::offer::Offer;
@@ -49,11 +51,21 @@ impl Receiver {
         self.listen(|_| false)
     }
 
+    /// The senders that have been accepted so far.
+    pub fn contacts(&self) -> Vec<Contact> {
+        self.engine.noticeboard.directory.lock().contacts()
+    }
+
+    /// Why others have been turned away, one reason of each kind.
+    pub fn refusals(&self) -> Vec<WireError> {
+        self.engine.noticeboard.directory.lock().refusals().to_vec()
+    }
+
     /// The title that `query` names: by name, id or a unique prefix, in any letter case.
     pub fn find(&self, query: &str) -> anyhow::Result<Offer> {
         let offers = self.listen(|listing| search::is_exactly(query, listing))?;
         let chosen = search::choose(query, &offers).cloned();
-        let refusal = self.engine.noticeboard.directory.lock().refusals().first().copied();
+        let refusal = self.refusals().first().copied();
         chosen.map_err(|error| match (refusal, &error) {
             (Some(why), SearchError::Unknown(..)) => {
                 anyhow!("{error}; another sender was heard, but {why}")

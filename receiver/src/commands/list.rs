@@ -3,7 +3,7 @@ use fuzzycast_common::text::table;
 use fuzzycast_common::units::{ByteSize, PlayTime};
 
 use crate::offer::Offer;
-use crate::options::{NetworkOptions, Options, StoreOptions};
+use crate::options::{NetworkOptions, Options};
 use crate::receiver::Receiver;
 
 /// Shows the titles on offer
@@ -18,13 +18,7 @@ pub(super) struct List {
 
 impl List {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let options = Options {
-            wait: None,
-            rewind: Default::default(),
-            network: self.network,
-            store: StoreOptions::default(),
-        };
-        let offers = Receiver::start(options)?.offers()?;
+        let offers = Receiver::start(Options::new(self.network, None))?.offers()?;
         if self.json {
             let titles: Vec<_> = offers.iter().map(Offer::summary).collect();
             return Ok(print(&(serde_json::to_string_pretty(&titles)? + "\n"))?);

@@ -268,11 +268,7 @@ impl Session {
             .map(Channel)
             .zip(listing.layers.as_slice())
             .filter(|(index, _)| wanted.contains(*index));
-        let frames_a_second: f64 = layers
-            .map(|(_, it)| {
-                f64::from(it.frames) / (listing.wait + it.end.as_duration()).as_secs_f64()
-            })
-            .sum();
+        let frames_a_second: f64 = layers.map(|(_, it)| listing.frame_rate(it)).sum();
         Duration::try_from_secs_f64((10.0 / frames_a_second).max(4.0))
             .ok()
             .filter(|_| !wanted.is_empty())

@@ -88,9 +88,7 @@ impl Tuner {
 
     /// Asks for half a second of the broadcast, to ride out a busy CPU. Under a twentieth is trouble.
     fn size_buffer(&mut self, listener: &Listener, listing: &Listing) -> io::Result<()> {
-        let streams =
-            (listing.duration.as_secs_f64() / listing.wait.as_secs_f64().max(0.1)).ln_1p();
-        let rate = listing.mean_rate() * streams.max(1.0);
+        let rate = listing.listening_rate();
         let wanted = ((rate.bps() / 8.0 / 2.0) as usize).clamp(1 << 20, 64 << 20);
         let granted = listener.grow_buffer(wanted)?;
         if (granted as f64) < rate.bps() / 8.0 / 20.0

@@ -15,7 +15,7 @@ use ureq::http::{Response, Uri};
 
 /// Where a sender, or a cache in front of it, answers HTTP.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct SenderUrl(Arc<str>);
+pub struct SenderUrl(Arc<str>);
 
 impl From<SocketAddr> for SenderUrl {
     fn from(address: SocketAddr) -> Self {

@@ -4,6 +4,7 @@ mod client;
 mod fetcher;
 mod poller;
 
-pub(crate) use client::{Refused, SenderUrl, Standing};
+pub use client::SenderUrl;
+pub(crate) use client::{Refused, Standing};
 pub(crate) use fetcher::{Answer, Errand, Fetcher};
 pub(crate) use poller::start_poller;

@@ -85,7 +85,7 @@ impl Poller {
             .ok()
             .filter(|pages| !pages.is_empty())
             .context("that is no Fuzzycast sender")?;
-        let sender = board.directory.lock().open_page(pages[0])?.station.address;
+        let sender = board.directory.lock().admit_page(pages[0])?.station.address;
         let source = Source::Http(url, Interface::towards(sender, &self.interfaces));
         pages.iter().try_for_each(|page| {
             Ok(board.directory.lock().handle_page(self.clock.now(), source, page)?)
