@@ -146,6 +146,11 @@ impl Stage {
         (gateway, address)
     }
 
+    /// Runs `fuzzycast doctor` on the stage's port.
+    pub fn doctor(&self, host: usize, args: &str) -> Process {
+        Process::spawn(self.ours(host, "fuzzycast", &format!("doctor {args}")))
+    }
+
     /// Starts `fuzzycast`.
     pub fn tool(&self, host: usize, args: &str) -> Process {
         Process::spawn(self.command(host, binary("fuzzycast"), args))

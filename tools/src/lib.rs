@@ -4,6 +4,7 @@ mod advice;
 mod branching;
 mod clip;
 mod demo;
+mod doctor;
 mod keygen;
 mod meter;
 mod plan;
@@ -25,6 +26,7 @@ pub struct Cli {
 #[derive(Debug, clap::Subcommand)]
 enum Command {
     Demo(demo::Demo),
+    Doctor(doctor::Doctor),
     Keygen(keygen::Keygen),
     Plan(plan::Plan),
     Simulate(simulate::Simulate),
@@ -36,6 +38,7 @@ impl Cli {
     pub fn run(self) -> anyhow::Result<()> {
         match self.command {
             Command::Demo(demo) => demo.run(),
+            Command::Doctor(doctor) => doctor.run(),
             Command::Keygen(keygen) => keygen.run(),
             Command::Plan(plan) => plan.run(),
             Command::Simulate(simulate) => simulate.run(),

@@ -2,6 +2,7 @@
 
 mod broadcast;
 mod demand;
+mod doctor;
 mod flows;
 mod gateway;
 mod library;
