@@ -44,7 +44,7 @@ pub(crate) enum Whereabouts {
     Unknown,
 }
 
-/// Anyone can announce, so what is remembered has limits. These allow about 50 MB.
+/// Anyone can announce, so what is remembered has limits. These allow about 200 MB at worst.
 const MAX_STATIONS: usize = 256;
 const MAX_PAGES: usize = 2 * Page::MAX_COUNT as usize;
 /// A sender announces four pages a second or more. After this long without one, another is better,

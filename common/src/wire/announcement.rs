@@ -39,6 +39,8 @@ pub struct Page {
 impl Page {
     /// The most pages in a catalogue: about 50,000 titles.
     pub const MAX_COUNT: u16 = 8192;
+    /// The longest page. With the count, it bounds what a receiver remembers of a stranger.
+    const MAX_BYTES: usize = PacketSize::FULL.get();
     /// All of a page but its listings.
     const OVERHEAD: usize = 165;
 
@@ -95,6 +97,7 @@ impl Page {
     /// Verifies and reads a datagram. Listings under a scheme that this release does not know are
     /// left out, and so are fields that a later one appends to the head or to a listing.
     pub fn decode(datagram: &[u8]) -> Result<Self, WireError> {
+        valid((datagram.len() <= Self::MAX_BYTES).then_some(()))?;
         let (signed, signature) =
             datagram.split_last_chunk::<SIGNATURE_BYTES>().ok_or(WireError::Malformed)?;
         let mut fields = Fields::new(signed);
@@ -182,6 +185,7 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
     let flags = fields.u8()?;
     let interleaved = flags & FLAG_INTERLEAVED != 0;
     let wait = Duration::from_millis(fields.u32()?.into());
+    valid((name.len() <= Listing::MAX_NAME && wait <= Timeline::MAX_DURATION).then_some(()))?;
     let pickup = Pickup {
         leased: flags & FLAG_LEASED != 0,
         unicast_only: scheme == Scheme::Unicast,

@@ -1,7 +1,7 @@
 //! What the sender serves over HTTP besides records. A cache may be in between, so it is signed.
 
 use super::fields::put_counted;
-use super::{Fields, WireError};
+use super::{Fields, Page, WireError};
 use crate::catalogue::Listing;
 use crate::keys::{PublicKey, Purpose, SIGNATURE_BYTES, SigningKey};
 use crate::title::{Layout, Timeline, TitleId};
@@ -17,7 +17,9 @@ pub fn encode_catalogue(pages: &[Vec<u8>]) -> Vec<u8> {
 /// The pages of a catalogue document, each still to be verified.
 pub fn decode_catalogue(document: &[u8]) -> Result<Vec<&[u8]>, WireError> {
     let mut fields = Fields::new(document);
-    std::iter::from_fn(|| (!fields.rest().is_empty()).then(|| fields.counted())).collect()
+    let pages = std::iter::from_fn(|| (!fields.rest().is_empty()).then(|| fields.counted()));
+    let pages = pages.take(Page::MAX_COUNT.into()).collect::<Result<_, _>>()?;
+    fields.rest().is_empty().then_some(pages).ok_or(WireError::Malformed)
 }
 
 impl Timeline {

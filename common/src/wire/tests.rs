@@ -129,6 +129,29 @@ fn every_page_fits_the_smallest_packet() {
 }
 
 #[test]
+fn a_page_past_a_limit_is_refused_whoever_signs_it() {
+    let decode = |listings| Page::decode(&page(listings).encode(&key())).map(drop);
+    let named = |len| listing(&"x".repeat(len), 1);
+    let waiting = |wait| Listing { wait, ..named(1) };
+    assert_eq!(decode(vec![named(Listing::MAX_NAME), waiting(Timeline::MAX_DURATION)]), Ok(()));
+    for listings in [
+        vec![named(Listing::MAX_NAME + 1)],
+        vec![waiting(Timeline::MAX_DURATION + Duration::from_millis(1))],
+        vec![named(Listing::MAX_NAME); 5],
+    ] {
+        assert_eq!(decode(listings), Err(WireError::Malformed));
+    }
+}
+
+#[test]
+fn a_catalogue_of_too_many_pages_is_refused() {
+    let count =
+        |pages| decode_catalogue(&encode_catalogue(&vec![vec![]; pages])).map(|it| it.len());
+    let most = Page::MAX_COUNT.into();
+    assert_eq!((count(most), count(most + 1)), (Ok(most), Err(WireError::Malformed)));
+}
+
+#[test]
 fn a_timeline_reads_back_for_its_own_title_only() {
     let listing = listing("a", 3);
     let timeline = Timeline::constant_rate(listing.layout, listing.duration).unwrap();
