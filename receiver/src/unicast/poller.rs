@@ -19,6 +19,8 @@ use crate::engine::Noticeboard;
 
 const EVERY: Duration = Duration::from_secs(1);
 const MAX_CATALOGUE: usize = Page::MAX_COUNT as usize * 1500;
+/// Catalogues are kept so that an unchanged one is not sent again, up to this many bytes in all.
+const MAX_KEPT: usize = 2 * MAX_CATALOGUE;
 
 /// Starts a thread for each named sender, or else one for the silent ones. They end with the board.
 pub(crate) fn start_poller(
@@ -75,20 +77,46 @@ impl Poller {
     }
 
     fn poll(&mut self, url: &SenderUrl, board: &Noticeboard) -> anyhow::Result<()> {
-        if let Some(fresh) =
-            self.client.get(url, Route::Catalogue, MAX_CATALOGUE, self.known.get(url))?
-        {
-            self.known.insert(url.clone(), fresh);
-        }
-        let document = self.known.get(url).context("the answer was empty")?;
+        let known = self.known.remove(url);
+        let fresh = self.client.get(url, Route::Catalogue, MAX_CATALOGUE, known.as_ref())?;
+        let document = fresh.or(known).context("the answer was empty")?;
         let pages = decode_catalogue(&document.bytes)
             .ok()
             .filter(|pages| !pages.is_empty())
             .context("that is no Fuzzycast sender")?;
         let sender = board.directory.lock().admit_page(pages[0])?.station.address;
         let source = Source::Http(url, Interface::towards(sender, &self.interfaces));
-        pages.iter().try_for_each(|page| {
-            Ok(board.directory.lock().handle_page(self.clock.now(), source, page)?)
-        })
+        for page in pages {
+            board.directory.lock().handle_page(self.clock.now(), source, page)?;
+        }
+        if self.known.values().chain([&document]).map(|it| it.bytes.len()).sum::<usize>()
+            <= MAX_KEPT
+        {
+            self.known.insert(url.clone(), document);
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use fuzzycast_common::http::{Limits, Server, StatusCode, respond_text};
+
+    use super::*;
+
+    #[test]
+    fn an_answer_that_is_no_catalogue_is_not_kept() {
+        let limits =
+            Limits { connections: 1, connections_each: 1, idle: EVERY * 60, stalled: None };
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let server =
+            Server::start(listener, limits, |_, _| respond_text(StatusCode::OK, "hello")).unwrap();
+        let (interfaces, known, directory, changed) = Default::default();
+        let mut poller = Poller { client: Client::new(), interfaces, clock: Clock::start(), known };
+        let error = poller.poll(&server.address().into(), &Noticeboard { directory, changed });
+        assert_eq!(error.unwrap_err().to_string(), "that is no Fuzzycast sender");
+        assert!(poller.known.is_empty());
     }
 }
