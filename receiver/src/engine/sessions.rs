@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::ensure;
-use fuzzycast_common::title::{FrameIndex, TitleId};
+use fuzzycast_common::title::{FrameIndex, Layout, TitleId};
 use fuzzycast_common::units::{ByteSize, Moment};
 use mio::{Token, Waker};
 
@@ -23,6 +23,9 @@ const MAX_SESSIONS: usize = 128;
 /// Titles that nobody reads keep their frames for a while, since a paused browser hangs up.
 const MAX_IDLE: usize = 3;
 const IDLE_TIME: Duration = Duration::from_secs(15 * 60);
+/// A title's ledger and timeline take nine bytes for each frame that it claims. This allows 600 MB,
+/// and room for the largest title however large the idle ones are.
+const MAX_FRAMES: u32 = (MAX_IDLE as u32 + 1) * Layout::MAX_FRAMES;
 
 pub(super) struct Sessions {
     options: Options,
@@ -74,6 +77,11 @@ impl Sessions {
             ensure!(
                 self.open.len() < MAX_SESSIONS,
                 "{MAX_SESSIONS} titles are being received already"
+            );
+            let offers = self.open.values().map(|session| &*session.intake.offer).chain([&offer]);
+            ensure!(
+                offers.map(|offer| offer.listing.layout.frame_count()).sum::<u32>() <= MAX_FRAMES,
+                "the titles that are being received are too large to leave room for another"
             );
             self.failures.retain(|(failed, _)| *failed != offer.listing.id);
             self.open.insert(id, Session::open(now, offer, &self.options, &self.waker)?);
@@ -163,5 +171,70 @@ impl Sessions {
     fn share_memory(&mut self) {
         let share = ByteSize(self.options.store.memory.0 / self.open.len().max(1) as u64);
         self.open.values_mut().for_each(|session| session.set_memory(share));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{Args, FromArgMatches};
+    use fuzzycast_common::catalogue::{Layer, Layers, Listing, Scheme, Station};
+    use fuzzycast_common::keys::SigningKey;
+    use fuzzycast_common::title::PacketSize;
+    use fuzzycast_common::units::PlayTime;
+
+    use super::*;
+
+    fn largest_title(number: u8) -> Offer {
+        let (frames, duration) = (Layout::MAX_FRAMES, PlayTime::from_millis(1000));
+        let layout = Layout::new(2748 * u64::from(frames), 2).unwrap();
+        let station = Station {
+            key: SigningKey::from_seed(&[7; 32]).public(),
+            run: 1,
+            address: [192, 0, 2, 1].into(),
+            http: None,
+            ttl: 1,
+            packet_size: PacketSize::FULL,
+        };
+        let listing = Listing {
+            id: TitleId([number; 16]),
+            name: number.to_string(),
+            media_type: "video/mp4".into(),
+            layout,
+            duration,
+            interleaved: true,
+            scheme: Scheme::Fuzzycast,
+            wait: Duration::from_secs(10),
+            pickup: Default::default(),
+            buffer_bytes: 0,
+            part: None,
+            layers: Layers::new(vec![Layer { end: duration, frames }], layout).unwrap(),
+            groups: None,
+        };
+        Offer {
+            station,
+            listing,
+            interface: None,
+            url: None,
+            secrecy: Default::default(),
+            portions: None,
+        }
+    }
+
+    #[test]
+    fn titles_that_claim_too_many_frames_between_them_are_refused() {
+        let (dir, poll) = (tempfile::tempdir().unwrap(), mio::Poll::new().unwrap());
+        let matches = Options::augment_args(clap::Command::new("test")).get_matches_from([
+            "test",
+            "--buffer-dir",
+            dir.path().to_str().unwrap(),
+        ]);
+        let waker = Arc::new(Waker::new(poll.registry(), Token(0)).unwrap());
+        let mut sessions = Sessions::new(Options::from_arg_matches(&matches).unwrap(), waker);
+        let seated = [1, 2, 3, 4, 5, 1].map(|number| {
+            sessions
+                .seat(Moment::ZERO, largest_title(number), FrameIndex(0)..FrameIndex(1), None)
+                .is_ok()
+        });
+        assert_eq!(seated, [true, true, true, true, false, true]);
     }
 }
