@@ -281,3 +281,15 @@ fn a_probe_takes_no_lease() {
     open(&mut viewer, 50, 2, FRAMES - 20, 0);
     assert_eq!(grant(&mut viewer, 5000), None, "its opening is all that is left of the title");
 }
+
+#[test]
+fn a_reader_who_seeks_still_gets_an_index_at_the_end() {
+    let mut viewer = listener();
+    let times = (0..FRAMES).map(|frame| play_time(frame % (FRAMES - 1))).collect();
+    viewer
+        .handle_timeline(Arc::new(Timeline::new(viewer.layout, play_time(FRAMES), times).unwrap()));
+    open(&mut viewer, 0, 1, FRAMES - 3, 0);
+    hear(&mut viewer, 0, FRAMES - 3..FRAMES - 1);
+    viewer.handle_progress(at(10), READER, FrameIndex(FRAMES - 1));
+    assert_eq!(fetch_all(&mut viewer, 10), [FRAMES - 1]);
+}
