@@ -8,15 +8,19 @@ use super::*;
 use crate::scheme::SchemeOptions;
 
 fn plan(seconds: u32, megabits: f64, wait: u64) -> TitlePlan {
+    plan_with(seconds, megabits, &SchemeOptions::new(Scheme::Fuzzycast, Duration::from_secs(wait)))
+}
+
+fn plan_with(seconds: u32, megabits: f64, options: &SchemeOptions) -> TitlePlan {
     let duration = Duration::from_secs(seconds.into());
     let size = BitRate::from_bps(megabits * 1e6).bytes_in(duration);
     let layout = Layout::choose(size, duration, Layout::FRAME_TIME).unwrap();
     let timeline = Timeline::constant_rate(layout, PlayTime::from(duration)).unwrap();
-    TitlePlan::new(
-        Arc::new(timeline),
-        &SchemeOptions::new(Scheme::Fuzzycast, Duration::from_secs(wait)),
-    )
-    .unwrap()
+    TitlePlan::new(Arc::new(timeline), options).unwrap()
+}
+
+fn on_request(scheme: Scheme) -> SchemeOptions {
+    SchemeOptions::new(scheme, Duration::from_secs(5))
 }
 
 struct Bench {
@@ -32,6 +36,16 @@ impl Bench {
             scheduler.add_title(Moment::ZERO, plan.clone());
         }
         Self { scheduler, now: Moment::ZERO }
+    }
+
+    /// Takes a lease on the first title.
+    fn lease(&mut self, id: u64, position_ms: u32, due_in_ms: i32) -> Directions {
+        let terms = Terms { position_ms, due_in_ms, ..Terms::default() };
+        self.scheduler.handle_lease(self.now, TitleKey(0), LeaseId(id), terms)
+    }
+
+    fn end_lease(&mut self, id: u64) {
+        self.scheduler.handle_lease_end(self.now, TitleKey(0), LeaseId(id));
     }
 
     fn run(&mut self, seconds: u64) -> Vec<(Moment, Burst)> {
@@ -160,4 +174,17 @@ fn after_a_restart_or_a_suspension_no_frame_is_later_than_the_downtime_and_there
         assert!(longest_queue(bursts.iter(), plan.wire_rate() * (1.0 / 0.7)) < 100_000);
         assert_eq!(late(&bursts[bursts.len() / 2..]), 0);
     }
+}
+
+#[test]
+fn leases_due_in_weeks_hold_no_channels_once_they_end() {
+    let mut bench =
+        Bench::new(&[plan_with(60, 1.0, &on_request(Scheme::Merge))], BitRate::UNLIMITED);
+    let is_seated = |directions: Directions| !directions.channels.unwrap().is_empty();
+    for id in 0..64 {
+        assert!(is_seated(bench.lease(id, 0, i32::MAX - 10_000 * id as i32)));
+    }
+    (0..64).for_each(|id| bench.end_lease(id));
+    bench.run(5);
+    assert!(is_seated(bench.lease(64, 0, 5000)));
 }

@@ -271,13 +271,18 @@ impl Forest {
             }
         }
         let drain = if self.method == Method::Skimming { DRAIN } else { 0.0 };
+        // One that is abandoned before it begins frees its channel at once, however far off that was.
+        let ends_at = |it: &Stream| match it.fate {
+            Fate::Abandoned if it.stop == it.first => now,
+            _ => self.end_of(it) + drain,
+        };
         // Of two that end together, the chaser goes first.
         let ends = self
             .streams
             .iter()
             .enumerate()
             .rev()
-            .map(|(place, it)| (self.end_of(it) + drain, Event::End(place)));
+            .map(|(place, it)| (ends_at(it), Event::End(place)));
         let events =
             ends.chain((0..self.streams.len()).filter_map(|merger| self.commitment(merger)));
         self.next_event =
