@@ -188,3 +188,22 @@ fn leases_due_in_weeks_hold_no_channels_once_they_end() {
     bench.run(5);
     assert!(is_seated(bench.lease(64, 0, 5000)));
 }
+
+#[test]
+fn an_overdue_lease_is_sent_just_what_can_still_be_on_time() {
+    for scheme in [Scheme::Demand, Scheme::Merge] {
+        let plan = plan_with(60, 1.0, &on_request(scheme));
+        let mut bench = Bench::new(std::slice::from_ref(&plan), BitRate::UNLIMITED);
+        bench.lease(0, 0, i32::MIN);
+        bench.lease(1, u32::MAX, 0);
+        assert_eq!(bench.run(5), []);
+
+        bench.lease(2, 0, -30_000);
+        let bursts = bench.run(40);
+        let sent: Vec<_> =
+            bursts.iter().filter(|(_, it)| it.last).map(|(_, it)| it.frame).collect();
+        let first = plan.timeline().play_time(sent[0]).as_millis();
+        assert!((30_000..31_000).contains(&first), "{scheme}: {first}");
+        assert_eq!(sent.len(), plan.timeline().play_order().len() - sent[0].as_usize());
+    }
+}

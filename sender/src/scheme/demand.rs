@@ -45,15 +45,14 @@ struct Lease {
 }
 
 impl Lease {
-    /// The last slot in which the frame at the cursor can go.
-    fn latest(&self, carriage: &Carriage) -> Option<(FrameIndex, Slot)> {
-        let frame = *carriage.timeline.play_order().get(self.cursor)?;
+    /// The last slot in which a frame can go. It never falls along the play order.
+    fn latest(&self, carriage: &Carriage, frame: FrameIndex) -> Slot {
         let after = i64::from(carriage.send_by(frame).as_millis())
             - i64::from(self.terms.position_ms)
             + i64::from(self.terms.due_in_ms);
         let due =
             Moment::from_nanos(self.dated.as_nanos().saturating_add_signed(after * 1_000_000));
-        Some((frame, Slot::at(due - GUARD)))
+        Slot::at(due - GUARD)
     }
 }
 
@@ -88,7 +87,8 @@ impl Demand {
     /// Moves a lease's cursor up to the horizon, and says when it next moves.
     fn serve(&mut self, now: Slot, place: usize, calendar: &mut Booker<'_>) -> Slot {
         let lease = &mut self.leases[place];
-        while let Some((frame, latest)) = lease.latest(&self.carriage) {
+        while let Some(&frame) = self.carriage.timeline.play_order().get(lease.cursor) {
+            let latest = lease.latest(&self.carriage, frame);
             if latest > now + HORIZON {
                 return latest - HORIZON;
             }
@@ -145,6 +145,9 @@ impl Policy for Demand {
         let first = self.carriage.timeline.rank(terms.position());
         let mut lease =
             Lease { id, terms, dated: now, since: Slot::at(now + JOIN) + 1, first, cursor: first };
+        // Terms may put the whole title in the past, and walking it would hold up every other title.
+        lease.cursor += self.carriage.timeline.play_order()[first..]
+            .partition_point(|frame| lease.latest(&self.carriage, *frame) < Slot::at(now));
         match self.places.get(&id) {
             Some(&place) => {
                 lease.since = self.leases[place].since;

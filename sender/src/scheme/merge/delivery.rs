@@ -117,6 +117,21 @@ impl Delivery {
         self.spare[rank]
     }
 
+    /// The first frame, of those from `rank` on, with which a stream can start at `time` and be on
+    /// time. It bisects, since a viewer's terms may put the whole title in the past.
+    pub(super) fn first_in_time(&self, mut rank: usize, time: f64) -> Option<usize> {
+        let mut end = self.len();
+        while rank < end {
+            let middle = rank.midpoint(end);
+            if self.starts[middle] + self.spare[middle] < time {
+                rank = middle + 1;
+            } else {
+                end = middle;
+            }
+        }
+        (rank < self.len()).then_some(rank)
+    }
+
     /// The first frame from which a stream that runs this late is on time.
     pub(super) fn merge_point(&self, lateness: f64) -> usize {
         self.spare.partition_point(|spare| *spare < lateness)

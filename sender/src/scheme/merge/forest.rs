@@ -112,13 +112,8 @@ impl Forest {
     /// If every channel is busy it gets no seat, and unicast carries it until it asks again.
     pub(super) fn join(&mut self, now: f64, viewer: LeaseId, first: usize, line: f64) {
         let delivery = &self.delivery;
-        let latest_origin = |rank| line + delivery.spare(rank);
-        let Some(first) = (first..delivery.len())
-            .find(|rank| latest_origin(*rank) + delivery.start(*rank) >= now + JOIN)
-        else {
-            return;
-        };
-        let origin = latest_origin(first);
+        let Some(first) = delivery.first_in_time(first, now + JOIN - line) else { return };
+        let origin = line + delivery.spare(first);
         // Skimming cannot hand viewers over between streams this close, so they share one.
         let shares = |it: &Stream| {
             let in_time = it.origin + delivery.start(first) >= now + JOIN;
