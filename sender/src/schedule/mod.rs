@@ -32,6 +32,10 @@ pub(crate) const GUARD: Duration = Duration::from_millis(300);
 /// The pacer's share of the guard: a frame is out this long after its latest slot begins.
 const PACING: Duration = Duration::from_millis(200);
 
+/// A lane that is this far behind takes no more frames that were booked on request. Their viewers
+/// will fetch them, and requests, unlike a broadcast's frames, do not wait for the last to be sent.
+const MAX_BACKLOG: Duration = Duration::from_secs(1);
+
 /// A rate cap must leave this much over the mean, for frames that move and seconds that are busy.
 pub(crate) const RATE_MARGIN: f64 = 1.05;
 
@@ -180,7 +184,9 @@ impl Scheduler {
         for booking in self.calendar.release() {
             let Title { plan, policy, load } = on_air(&mut self.titles, booking.title);
             load.clear(slot);
-            if policy.confirms(slot, booking.frame) {
+            let lane = LaneKey::of(booking.title, booking.route);
+            let shed = policy.is_on_request() && self.pacer.due(lane) + MAX_BACKLOG < slot.start();
+            if !shed && policy.confirms(slot, booking.frame) {
                 let due = (slot + booking.slack.into()).start() + PACING;
                 let job = Job::new(
                     plan.carriage(),
@@ -189,7 +195,7 @@ impl Scheduler {
                     slot.start(),
                     due,
                 );
-                self.pacer.push(LaneKey::of(booking.title, booking.route), job);
+                self.pacer.push(lane, job);
             }
         }
     }

@@ -147,6 +147,11 @@ impl Pacer {
         self.ready.retain(|Reverse((_, lane))| lane.0 != title);
     }
 
+    /// The earliest deadline in a lane.
+    pub(super) fn due(&mut self, key: LaneKey) -> Moment {
+        self.lanes.get(key).due()
+    }
+
     pub(super) fn push(&mut self, key: LaneKey, job: Job) {
         let lane = self.lanes.get(key);
         if lane.is_empty() {

@@ -207,3 +207,19 @@ fn an_overdue_lease_is_sent_just_what_can_still_be_on_time() {
         assert_eq!(sent.len(), plan.timeline().play_order().len() - sent[0].as_usize());
     }
 }
+
+#[test]
+fn demand_beyond_the_cap_does_not_pile_frames_up() {
+    for scheme in [Scheme::Demand, Scheme::Merge] {
+        let plan = plan_with(20, 1.0, &on_request(scheme));
+        let mut bench = Bench::new(&[plan], BitRate::from_bps(1e6));
+        for id in 0..600 {
+            bench.lease(id, 0, 2000);
+            bench.run(1);
+            id.checked_sub(22).into_iter().for_each(|id| bench.end_lease(id));
+        }
+        (0..600).for_each(|id| bench.end_lease(id));
+        bench.run(60);
+        assert_eq!(bench.run(1).len(), 0, "{scheme}");
+    }
+}

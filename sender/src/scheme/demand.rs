@@ -122,6 +122,10 @@ impl Policy for Demand {
         }
     }
 
+    fn is_on_request(&self) -> bool {
+        true
+    }
+
     /// A booking that a more urgent one has overtaken is dropped.
     fn confirms(&self, slot: Slot, frame: FrameIndex) -> bool {
         let state = self.frames[frame.as_usize()];

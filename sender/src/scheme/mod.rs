@@ -42,6 +42,11 @@ pub(crate) trait Policy: Send {
         true
     }
 
+    /// Whether its frames are booked for particular viewers, who fetch those that do not come.
+    fn is_on_request(&self) -> bool {
+        false
+    }
+
     /// A frame's first packet is leaving, so a viewer who joins after this misses the frame.
     fn handle_sent(&mut self, _now: Slot, _frame: FrameIndex, _calendar: &mut Booker<'_>) {}
 

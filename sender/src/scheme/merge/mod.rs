@@ -101,6 +101,10 @@ impl Merge {
 }
 
 impl Policy for Merge {
+    fn is_on_request(&self) -> bool {
+        true
+    }
+
     fn handle_slot(&mut self, slot: Slot, calendar: &mut Booker<'_>) {
         let now = slot.start().as_secs_f64();
         self.forest.advance(now);

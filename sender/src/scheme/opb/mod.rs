@@ -104,6 +104,10 @@ impl Policy for Opb {
         }
     }
 
+    fn is_on_request(&self) -> bool {
+        self.leases.is_some()
+    }
+
     fn handle_lease(
         &mut self,
         _: Moment,
