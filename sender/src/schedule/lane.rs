@@ -126,10 +126,10 @@ impl Lane {
         self.jobs.is_empty()
     }
 
-    pub(super) fn push(&mut self, mut job: Job) {
+    pub(super) fn push(&mut self, mut job: Job, size: PacketSize) {
         // A stream's frame is booked for when it starts, and takes a while at the stream's rate.
         if let Pace::Steady(rate) = self.pace {
-            job.due += rate.time_for(job.record_len as u64);
+            job.due += rate.time_for(job.wire_bytes(size, 0..job.packets(size)));
         }
         let before = self.jobs.iter().rposition(|queued| queued.due <= job.due);
         self.jobs.insert(before.map_or(usize::from(self.sent > 0), |place| place + 1), job);

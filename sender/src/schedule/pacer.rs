@@ -157,7 +157,7 @@ impl Pacer {
         if lane.is_empty() {
             self.resting.push(Reverse((Moment::ZERO, key)));
         }
-        lane.push(job);
+        lane.push(job, self.packet_size);
     }
 
     /// Sets every rate anew for what is queued.

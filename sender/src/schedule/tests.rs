@@ -223,3 +223,14 @@ fn demand_beyond_the_cap_does_not_pile_frames_up() {
         assert_eq!(bench.run(1).len(), 0, "{scheme}");
     }
 }
+
+#[test]
+fn a_slow_stream_has_time_for_its_parity() {
+    let loss = Some(fuzzycast_common::units::Share::percent(10));
+    let plan = plan_with(120, 0.02, &SchemeOptions { loss, ..on_request(Scheme::Merge) });
+    let mut bench = Bench::new(std::slice::from_ref(&plan), BitRate::UNLIMITED);
+    bench.lease(0, 0, plan.wait().as_millis() as i32);
+    let bursts = bench.run(400);
+    assert_eq!(bursts.iter().filter(|(_, it)| it.last).count(), plan.timeline().play_order().len());
+    assert_eq!(late(&bursts), 0);
+}
