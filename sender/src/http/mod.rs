@@ -3,6 +3,7 @@
 mod claims;
 mod governor;
 mod records;
+mod timelines;
 
 use std::io;
 use std::net::{IpAddr, TcpListener};
@@ -28,6 +29,7 @@ use parking_lot::Mutex;
 use records::Records;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use timelines::Timelines;
 
 use crate::flow::FlowKey;
 use crate::lease::{Leases, Refusal};
@@ -49,6 +51,7 @@ struct Api {
     lineup: Arc<Mutex<Lineup>>,
     claims: Claims,
     leases: Arc<Leases>,
+    timelines: Timelines,
 }
 
 pub(crate) fn serve(
@@ -59,7 +62,14 @@ pub(crate) fn serve(
     claims: Claims,
 ) -> io::Result<Server> {
     let leases = Leases::start(Arc::clone(&lineup), network.cache.map(|cache| cache.ip()))?;
-    let api = Api { key, secrecy: network.secrecy.clone(), lineup, claims, leases };
+    let api = Api {
+        key,
+        secrecy: network.secrecy.clone(),
+        lineup,
+        claims,
+        leases,
+        timelines: Timelines::default(),
+    };
     Server::start(listener, LIMITS, move |request, peer| api.answer(&request, peer))
 }
 
@@ -180,19 +190,16 @@ impl Api {
         response
     }
 
-    fn timeline(
-        &self,
-        request: &Request,
-        flow: Option<FlowKey>,
-        route: Route,
-        index: &Index,
-    ) -> Response {
-        let mut document = match index.timeline() {
-            Ok(timeline) => timeline.encode(&self.key, index.id),
-            Err(error) => return unreadable(&error),
+    fn timeline(&self, request: &Request, flow: Option<FlowKey>, route: Route, index: &Index) -> Response {
+        let make = || {
+            let mut document = index.timeline()?.encode(&self.key, index.id);
+            self.secrecy.scramble(route, 0, &mut document);
+            Ok(document)
         };
-        self.secrecy.scramble(route, 0, &mut document);
-        self.document(request, flow, "timeline", document.into())
+        match self.timelines.share(index.id, make) {
+            Ok(document) => self.document(request, flow, "timeline", document),
+            Err(error) => unreadable(&error),
+        }
     }
 
     fn document(
