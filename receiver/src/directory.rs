@@ -75,32 +75,41 @@ impl Catalogue {
             == usize::from(self.page_count)
     }
 
-    fn offers<'a>(&'a self, wanted: impl Fn(&Listing) -> bool + 'a) -> impl Iterator<Item = Offer> {
-        let listings = self
-            .pages
-            .values()
-            .flat_map(|(page, _)| &page.listings)
-            .filter(move |listing| wanted(listing));
-        listings.map(|listing| Offer {
+    fn listings(&self) -> impl Iterator<Item = &Listing> {
+        self.pages.values().flat_map(|(page, _)| &page.listings)
+    }
+
+    fn offer(&self, listing: &Listing) -> Offer {
+        Offer {
             station: self.station,
             listing: listing.clone(),
             interface: self.interface.clone(),
             url: self.url.clone(),
             secrecy: self.secrecy.clone(),
             portions: None,
-        })
+        }
+    }
+
+    fn offers<'a>(&'a self, wanted: impl Fn(&Listing) -> bool + 'a) -> impl Iterator<Item = Offer> {
+        self.listings().filter(move |listing| wanted(listing)).map(|listing| self.offer(listing))
     }
 
     /// The same, with each story as its first portion, once all its portions have been heard of.
+    /// Each listing is looked at twice at most, since a stranger may announce 100,000 stories.
     fn titles<'a>(&'a self, wanted: impl Fn(&Listing) -> bool + 'a) -> impl Iterator<Item = Offer> {
-        self.offers(wanted).filter_map(|offer| {
+        let mut stories = HashMap::<_, Vec<_>>::new();
+        for listing in self.listings() {
+            listing
+                .part
+                .iter()
+                .for_each(|part| stories.entry(part.first).or_default().push(listing));
+        }
+        self.offers(wanted).filter_map(move |offer| {
             match offer.listing.part.as_ref().map(|part| part.first) {
                 None => Some(offer),
                 Some(first) if first == offer.listing.id => {
-                    let portions = Portions::gather(
-                        self.offers(|it| it.part.as_ref().is_some_and(|part| part.first == first))
-                            .collect(),
-                    )?;
+                    let listings = stories.remove(&first)?.into_iter();
+                    let portions = Portions::gather(listings.map(|it| self.offer(it)).collect())?;
                     Some(Offer { portions: Some(portions.into()), ..offer })
                 }
                 Some(_) => None,
