@@ -3,6 +3,8 @@
 pub mod catalogue;
 pub mod erasure;
 pub mod flow;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 pub mod http;
 pub mod keys;
 pub mod lease;

@@ -349,7 +349,8 @@ impl Directory {
     pub(crate) fn offers(&self, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
         let mut offers: Vec<_> =
             self.ranked().into_iter().flat_map(|catalogue| catalogue.titles(&wanted)).collect();
-        let (name, mut meanings) = (|it: &Offer| (it.station.key, it.listing.name.clone()), HashMap::new());
+        let (name, mut meanings) =
+            (|it: &Offer| (it.station.key, it.listing.name.clone()), HashMap::new());
         for offer in &offers {
             let meaning = (offer.station.run, offer.listing.id);
             meanings.entry(name(offer)).and_modify(|it| *it = meaning.max(*it)).or_insert(meaning);

@@ -19,6 +19,8 @@ pub mod viewer;
 pub use commands::Cli;
 pub use directory::Contact;
 pub use engine::Drops;
+#[cfg(fuzzing)]
+pub use engine::fuzzing;
 pub use gateway::Gateway;
 pub use offer::Offer;
 pub use options::{NetworkOptions, Options, StoreOptions};

@@ -3,6 +3,8 @@
 mod air;
 pub mod container;
 pub mod flow;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod groups;
 mod http;
 mod journal;

@@ -18,7 +18,7 @@ use rayon::prelude::*;
 
 use crate::air::{self, Counters};
 use crate::http::{Claims, Governor};
-use crate::library::{Indexer, Library, Source};
+use crate::library::{Indexer, Library, Parity, Source};
 use crate::lineup::{Entry, Lineup};
 use crate::options::{Network, Options};
 use crate::prepare::Preparer;

@@ -3,6 +3,8 @@
 
 mod drops;
 mod errands;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod handle;
 mod intake;
 mod scout;

@@ -188,6 +188,7 @@ mod tests {
         let (frames, duration) = (Layout::MAX_FRAMES, PlayTime::from_millis(1000));
         let layout = Layout::new(2748 * u64::from(frames), 2).unwrap();
         let station = Station {
+            load: 0,
             key: SigningKey::from_seed(&[7; 32]).public(),
             run: 1,
             address: [192, 0, 2, 1].into(),

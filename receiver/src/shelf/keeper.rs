@@ -177,6 +177,15 @@ impl Keeper {
         }
     }
 
+    /// Waits until every order so far has been carried out.
+    #[cfg(fuzzing)]
+    pub(crate) fn flush(&self, floor: FrameIndex) {
+        self.order(Work::Resize, floor);
+        while !self.orders.is_empty() {
+            thread::sleep(std::time::Duration::from_micros(20));
+        }
+    }
+
     pub(crate) fn poll_news(&self) -> Option<News> {
         self.news.try_recv().ok()
     }

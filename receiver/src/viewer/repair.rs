@@ -146,11 +146,14 @@ impl Viewer {
             line.scan += rest.iter().position(needed).unwrap_or(rest.len());
         }
         let next = |(place, line): (usize, &Line)| {
-            let is_in_reach = |frame: &FrameIndex| self.reach.is_none_or(|reach| frame.0 < line.frames.start.0 + reach);
+            let is_in_reach = |frame: &FrameIndex| {
+                self.reach.is_none_or(|reach| frame.0 < line.frames.start.0 + reach)
+            };
             let scanned = timeline.play_order().get(line.scan).copied().filter(is_in_reach);
             // The reader's next frame may play before the scan's start, as an index at the end does.
             let awaited = line.frames.start;
-            let awaited = (!line.frames.is_empty() && self.ledger.may_request(awaited)).then_some(awaited);
+            let awaited =
+                (!line.frames.is_empty() && self.ledger.may_request(awaited)).then_some(awaited);
             let claim = |frame| {
                 let needed = line.fetch_at(timeline.play_time(frame));
                 (self.fetch_due(line, frame, timeline).max(now), needed, frame, place)

@@ -190,7 +190,13 @@ impl Api {
         response
     }
 
-    fn timeline(&self, request: &Request, flow: Option<FlowKey>, route: Route, index: &Index) -> Response {
+    fn timeline(
+        &self,
+        request: &Request,
+        flow: Option<FlowKey>,
+        route: Route,
+        index: &Index,
+    ) -> Response {
         let make = || {
             let mut document = index.timeline()?.encode(&self.key, index.id);
             self.secrecy.scramble(route, 0, &mut document);

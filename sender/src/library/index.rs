@@ -51,7 +51,7 @@ pub(crate) struct Files {
 }
 
 impl Index {
-    fn cache(state: &State, path: &Path, bitrate: Option<BitRate>, salt: &str) -> Cache {
+    pub(crate) fn cache(state: &State, path: &Path, bitrate: Option<BitRate>, salt: &str) -> Cache {
         let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
         let bitrate = bitrate.unwrap_or_default().bps().to_be_bytes();
         state.cache(FORMAT, &[path.as_os_str().as_encoded_bytes(), &bitrate, salt.as_bytes()])
@@ -68,8 +68,17 @@ impl Index {
     }
 
     fn load(cache: &Cache, source: &Candidate) -> Option<(Self, Arc<Timeline>)> {
-        let (cache_stamp, contents) = (cache.stamp(), cache.read()?);
-        let mut fields = Fields::new(&contents);
+        let cache_stamp = cache.stamp();
+        Self::parse(&cache.read()?, cache, source)
+            .map(|(index, timeline)| (Self { cache_stamp, ..index }, timeline))
+    }
+
+    pub(crate) fn parse(
+        contents: &[u8],
+        cache: &Cache,
+        source: &Candidate,
+    ) -> Option<(Self, Arc<Timeline>)> {
+        let (cache_stamp, mut fields) = (None, Fields::new(contents));
         let stamp = Stamp { size: fields.u64().ok()?, history: fields.array().ok()? };
         let index = Self {
             source: (stamp == source.stamp).then(|| source.clone())?,

@@ -137,7 +137,7 @@ fn senders(
 /// Plays the start of a title after its wait, so that whatever is fetched is a repair.
 fn try_title(network: &NetworkOptions, offer: &Offer) -> anyhow::Result<Trial> {
     let listing = &offer.listing;
-    let (wait, promised) = if listing.scheme.needs_leases() {
+    let (wait, promised) = if listing.pickup.leased {
         (LEASE_WAIT, listing.scheme != Scheme::Hybrid)
     } else {
         let frames_a_second: f64 =

@@ -1,0 +1,71 @@
+//! A catalogue document whose pages a stranger has signed, through the directory and into a session.
+
+#![no_main]
+
+use std::time::Duration;
+
+use fuzzycast_common::catalogue::{Listing, Part, Scheme};
+use fuzzycast_common::fuzzing::sign_page;
+use fuzzycast_common::keys::SIGNATURE_BYTES;
+use fuzzycast_common::story::{Choice, Portion, PortionIndex, Snoop};
+use fuzzycast_common::title::{FrameIndex, PacketSize, Timeline, TitleId};
+use fuzzycast_common::units::Moment;
+use fuzzycast_common::wire::{Page, decode_catalogue, encode_catalogue};
+use fuzzycast_fuzz::{Film, KEY, receive, sow};
+use fuzzycast_receiver::Offer;
+use fuzzycast_receiver::fuzzing::offers;
+use fuzzycast_receiver::viewer::{ReaderId, Start, Via};
+
+fn page(scheme: Scheme, number: u16) -> Page {
+    Page { number, count: 2, ..Film::new(scheme, PacketSize::FULL, 1).page }
+}
+
+/// Three portions, each of which leads to all that follow it.
+fn story() -> Page {
+    let page = page(Scheme::Opb, 0);
+    let portion = |index: u8| {
+        let choice = |to| Choice { to: PortionIndex(to), label: "On".into(), share: 0.5 };
+        let next = (index + 1..3).map(choice).collect();
+        let portion = Portion { name: index.to_string(), duration: Duration::ZERO, next };
+        let (id, index) = (TitleId([index; 16]), PortionIndex(index));
+        let part = Part { first: TitleId([0; 16]), index, count: 3, snoop: Snoop::OpbUp, portion };
+        Listing { id, part: Some(part.into()), ..page.listings[0].clone() }
+    };
+    Page { listings: (0..3).map(portion).collect(), ..page.clone() }
+}
+
+fn seeds() -> [Vec<u8>; 3] {
+    let pages = [page(Scheme::Fuzzycast, 0), page(Scheme::Merge, 1), story()].map(|page| {
+        let datagram = page.encode(&KEY);
+        datagram[..datagram.len() - SIGNATURE_BYTES].to_vec()
+    });
+    [&pages[..1], &pages[..2], &pages[2..]].map(encode_catalogue)
+}
+
+fn watch(offer: &Offer) {
+    let Listing { layout, duration, wait, groups, .. } = offer.listing;
+    let (mut reception, now) = (receive(offer.clone()), Moment::ZERO + Duration::from_secs(1));
+    let (viewer, last) = (reception.viewer(), FrameIndex(layout.frame_count() - 1));
+    viewer.handle_open(now, ReaderId(0), FrameIndex(0)..last.next(), Start::After(wait));
+    assert!(!viewer.channels(now).is_empty() || offer.listing.pickup.leased);
+    assert!(groups.is_none_or(|groups| groups.first().is_multicast()));
+    viewer.handle_frame(now + wait * 2, last, duration, Via::Multicast);
+    // These take time for each frame.
+    if layout.frame_count() < 1 << 12 {
+        viewer.handle_timeline(Timeline::constant_rate(layout, duration).unwrap().into());
+        viewer.poll_lease(now);
+        viewer.poll_fetch(now + wait * 2);
+        reception.handle_offer(now, offer.clone()).unwrap();
+    }
+}
+
+libfuzzer_sys::fuzz_target!(init: sow("announcements", seeds()), |document: &[u8]| {
+    let Ok(pages) = decode_catalogue(document) else { return };
+    let pages: Vec<_> = pages.iter().take(4).map(|page| sign_page(&KEY, page)).collect();
+    let offers = offers(pages.iter().map(Vec::as_slice));
+    for Offer { listing, .. } in &offers {
+        assert!(listing.name.len() <= Listing::MAX_NAME);
+        assert!(listing.wait <= Timeline::MAX_DURATION);
+    }
+    offers.first().into_iter().for_each(watch);
+});

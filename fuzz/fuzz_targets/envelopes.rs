@@ -1,0 +1,54 @@
+//! Envelopes, encrypted packets, and the JSON of leases that envelopes hold. Only what was made
+//! with the secret opens.
+
+#![no_main]
+
+use std::sync::LazyLock;
+
+use fuzzycast_common::catalogue::Scheme;
+use fuzzycast_common::lease::{Grant, Terms};
+use fuzzycast_common::net::GroupBlock;
+use fuzzycast_common::secrecy::{PacketCipher, Secrecy};
+use fuzzycast_common::title::PacketSize;
+use fuzzycast_fuzz::{Film, sow};
+
+const MESSAGES: [&str; 2] = [
+    r#"{"position_ms":1000,"due_in_ms":-20,"held":"0f80"}"#,
+    r#"{"first_group":"239.193.4.0","group_count":8,"channels":[0,63],"renew_in_ms":1000}"#,
+];
+
+static SECRECY: LazyLock<Secrecy> = LazyLock::new(|| {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, Secrecy::file_text([1; 32])).unwrap();
+    Secrecy::load(Some(file.path())).unwrap()
+});
+static CIPHER: LazyLock<PacketCipher> = LazyLock::new(|| {
+    let film = Film::new(Scheme::Demand, PacketSize::FULL, 0);
+    SECRECY.packets(&film.offer.station, Film::ID).unwrap()
+});
+
+fn seeds() -> impl Iterator<Item = Vec<u8>> {
+    MESSAGES.into_iter().flat_map(|message| [message.into(), SECRECY.wrap(message.into())])
+}
+
+libfuzzer_sys::fuzz_target!(init: sow("envelopes", seeds()), |bytes: &[u8]| {
+    if let Ok(message) = SECRECY.unwrap(bytes) {
+        assert_eq!(SECRECY.wrap(message), bytes);
+    }
+    assert!(Secrecy::default().unwrap(bytes).ok().is_none_or(|message| message == bytes));
+    assert_eq!(SECRECY.unwrap(&SECRECY.wrap(bytes.to_vec())).as_deref(), Ok(bytes));
+    assert!(CIPHER.decrypt(bytes, &mut Vec::new()).is_err());
+
+    if let Ok(terms) = serde_json::from_slice::<Terms>(bytes) {
+        let json = serde_json::to_vec(&terms).unwrap();
+        assert_eq!(serde_json::from_slice::<Terms>(&json).unwrap(), terms);
+    }
+    if let Ok(grant) = serde_json::from_slice::<Grant>(bytes)
+        && let Some(groups) = GroupBlock::new(grant.first_group, grant.group_count)
+    {
+        let channels = grant.directions.channels.unwrap_or_default();
+        for channel in channels.iter().filter(|channel| channel.0 < groups.count()) {
+            assert!(groups.group(channel).is_multicast());
+        }
+    }
+});

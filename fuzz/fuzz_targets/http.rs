@@ -1,0 +1,53 @@
+//! A request's path and its `Range` header, as two lines.
+
+#![no_main]
+
+use fuzzycast_common::http::header::{CONTENT_LENGTH, HeaderValue, RANGE};
+use fuzzycast_common::http::{Request, Route, StatusCode, respond, respond_with_range};
+use fuzzycast_common::title::Layout;
+use fuzzycast_fuzz::sow;
+
+fn seeds() -> [String; 4] {
+    let (key, id) = ("ab".repeat(8), "01".repeat(16));
+    [
+        "/v1/catalogue\nbytes=0-1".into(),
+        format!("/v1/titles/{key}/{id}/timeline\nbytes=-30"),
+        format!("/v1/titles/{key}/{id}/4294967295\nbytes=18446744073709551614-"),
+        format!("/v1/leases/{id}/{key}\nbytes=5-18446744073709551615"),
+    ]
+}
+
+fn check_range(header: HeaderValue) {
+    let mut request = Request::default();
+    request.headers_mut().insert(RANGE, header);
+    for size in [1, 1000, u64::MAX] {
+        let mut sent = None;
+        let response = respond_with_range(&request, size, "tag", |range| {
+            sent = Some(range);
+            Ok(respond(StatusCode::OK, "text/plain", "").into_body())
+        });
+        match sent {
+            Some(range) => {
+                assert!(range.start < range.end && range.end <= size);
+                assert_eq!(
+                    response.headers()[CONTENT_LENGTH],
+                    (range.end - range.start).to_string()
+                );
+            }
+            None => assert_eq!(response.status(), StatusCode::RANGE_NOT_SATISFIABLE),
+        }
+    }
+}
+
+libfuzzer_sys::fuzz_target!(init: sow("http", seeds()), |text: &str| {
+    let (path, range) = text.split_once('\n').unwrap_or((text, text));
+    if let Some(route) = Route::parse(path) {
+        assert_eq!(route.to_string(), path);
+        if let Route::Block(_, _, block) = route {
+            let layout = Layout::new(1 << 30, 2).unwrap();
+            let frames = block.frames(layout);
+            assert!(frames.start <= frames.end && frames.end.0 <= layout.frame_count());
+        }
+    }
+    HeaderValue::try_from(range).into_iter().for_each(check_range);
+});

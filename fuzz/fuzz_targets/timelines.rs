@@ -1,0 +1,55 @@
+//! A timeline document that a stranger has signed. Whatever its order and however ill it fits the
+//! listing's layers, a viewer who fetches what it asks for gets the whole title.
+
+#![no_main]
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use fuzzycast_common::catalogue::Scheme;
+use fuzzycast_common::fuzzing::sign_timeline;
+use fuzzycast_common::keys::SIGNATURE_BYTES;
+use fuzzycast_common::title::{FrameIndex, PacketSize, Timeline};
+use fuzzycast_common::units::Moment;
+use fuzzycast_fuzz::{Film, KEY, sow};
+use fuzzycast_receiver::viewer::{LeaseRequest, ReaderId, Start, Via, Viewer};
+
+const READER: ReaderId = ReaderId(0);
+static FILM: LazyLock<Film> = LazyLock::new(|| Film::new(Scheme::Demand, PacketSize::FULL, 0));
+
+fn seed() -> Vec<u8> {
+    let document = FILM.timeline.encode(&KEY, Film::ID);
+    document[..document.len() - SIGNATURE_BYTES].to_vec()
+}
+
+libfuzzer_sys::fuzz_target!(init: sow("timelines", [seed()]), |times: &[u8]| {
+    let (listing, document) = (&FILM.offer.listing, sign_timeline(&KEY, Film::ID, times));
+    if let Ok(timeline) = Timeline::decode(&document, &KEY.public(), listing) {
+        watch(&Arc::new(timeline));
+    }
+});
+
+fn watch(timeline: &Arc<Timeline>) {
+    let listing = &FILM.offer.listing;
+    let mut viewer =
+        Viewer::new(listing.layout, listing.pickup, listing.layers.clone(), PacketSize::FULL, 0);
+    let (mut next, end) = (FrameIndex(0), FrameIndex(Film::FRAMES));
+    viewer.handle_open(Moment::ZERO, READER, next..end, Start::After(listing.wait));
+    viewer.handle_timeline(Arc::clone(timeline));
+    for now in (0..60).map(|second| Moment::ZERO + Duration::from_secs(second)) {
+        if let Some(LeaseRequest::Renew(id, _) | LeaseRequest::End(id)) = viewer.poll_lease(now) {
+            viewer.handle_lease_answer(now, id, None);
+        }
+        while let Some(fetch) = viewer.poll_fetch(now) {
+            for frame in (fetch.frames().start.0..fetch.frames().end.0).map(FrameIndex) {
+                viewer.handle_frame(now, frame, timeline.play_time(frame), Via::Unicast);
+            }
+            viewer.handle_fetch_end(now, &fetch);
+        }
+        while viewer.holds(next) {
+            next = next.next();
+            viewer.handle_progress(now, READER, next);
+        }
+    }
+    assert_eq!(next, end);
+}
