@@ -19,15 +19,15 @@ static HEAP: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 const HOUR: Duration = Duration::from_secs(3600);
 const READER: ReaderId = ReaderId(0);
-/// Each scheme, with a client rate. Merge snoops at 3 and skims at 1.5; OPB stops idle channels at 2.
+/// Each scheme, with a client rate. Merge snoops at 3 and skims at 1.5; OPB stops idle channels at 10.
 const KINDS: [(Scheme, f64); 7] = [
     (Scheme::Fuzzycast, 3.0),
     (Scheme::Demand, 3.0),
     (Scheme::Hybrid, 3.0),
     (Scheme::Merge, 3.0),
     (Scheme::Merge, 1.5),
-    (Scheme::Opb, 3.0),
-    (Scheme::Opb, 2.0),
+    (Scheme::Opb, 12.0),
+    (Scheme::Opb, 10.0),
 ];
 
 fn live_bytes() -> usize {
@@ -52,7 +52,7 @@ fn plan(seed: u64) -> TitlePlan {
     let (scheme, factor) = KINDS[seed as usize % KINDS.len()];
     let mut options = SchemeOptions::new(scheme, Duration::from_secs(rng.u64(10..30)));
     options.client_rate = Some(ClientRate::Times(factor));
-    options.stop_idle = factor == 2.0;
+    options.stop_idle = factor == 10.0;
     options.loss = (seed % 2 == 1).then(|| Share::percent(2));
     TitlePlan::new(Arc::new(timeline), &options).unwrap()
 }
@@ -183,7 +183,6 @@ struct Figures {
     /// Viewers whose titles were taken off the air.
     cut_off: u32,
     mends: u32,
-    multicast_bytes: u64,
     /// Apart from hybrid's prefixes, which are meant to be fetched.
     unicast_bytes: u64,
 }
@@ -247,7 +246,6 @@ impl World {
             assert_eq!(tally.stalls, 0, "at {now:?} under {options:?}");
             let finished = guest.viewer.has_everything();
             *(if finished { &mut figures.finished } else { &mut figures.vanished }) += 1;
-            figures.multicast_bytes += tally.multicast_bytes;
             if options.scheme() != Scheme::Hybrid {
                 figures.unicast_bytes += tally.unicast_bytes;
             }
@@ -313,5 +311,5 @@ fn a_week_of_changing_titles_and_viewers_grows_no_heap_and_misses_no_deadline() 
     assert!(midnights[6] <= midnights[1] + MARGIN);
     assert!(figures.finished > 3000 && figures.vanished > 1000);
     assert!(figures.cut_off > 10 && figures.mends > 1000);
-    assert!(figures.unicast_bytes < figures.multicast_bytes / 100);
+    assert_eq!(figures.unicast_bytes, 0, "a frame that was promised had to be fetched");
 }
