@@ -36,7 +36,8 @@ fn watch(timeline: &Arc<Timeline>) {
     let (mut next, end) = (FrameIndex(0), FrameIndex(Film::FRAMES));
     viewer.handle_open(Moment::ZERO, READER, next..end, Start::After(listing.wait));
     viewer.handle_timeline(Arc::clone(timeline));
-    for now in (0..60).map(|second| Moment::ZERO + Duration::from_secs(second)) {
+    // Each frame that is out of order may stall play for as long as the title.
+    for now in (0..60).map(|step| Moment::ZERO + Duration::from_secs(step * step)) {
         if let Some(LeaseRequest::Renew(id, _) | LeaseRequest::End(id)) = viewer.poll_lease(now) {
             viewer.handle_lease_answer(now, id, None);
         }
