@@ -71,7 +71,8 @@ fn announce(timeline: &Timeline, scheme: Scheme, packet_size: PacketSize, parity
         interleaved: true,
         scheme,
         wait: Duration::from_secs(3),
-        pickup: Pickup { unicast_only: false,
+        pickup: Pickup {
+            unicast_only: false,
             leased: matches!(scheme, Scheme::Demand | Scheme::Merge),
             concurrency: (scheme == Scheme::Opb).then_some(1),
             lookahead: (scheme == Scheme::Opb).then_some(Duration::from_secs(15)),
@@ -83,7 +84,15 @@ fn announce(timeline: &Timeline, scheme: Scheme, packet_size: PacketSize, parity
         groups: GroupBlock::new([239, 193, 4, 0].into(), 2),
     };
     Page {
-        station: Station { key: KEY.public(), run: 1, address, http: None, ttl: 1, packet_size, load: 0 },
+        station: Station {
+            key: KEY.public(),
+            run: 1,
+            address,
+            http: None,
+            ttl: 1,
+            packet_size,
+            load: 0,
+        },
         revision: 1,
         cycle: Duration::from_millis(250),
         number: 0,

@@ -91,7 +91,7 @@ impl Snoop {
         match scheme {
             Scheme::Opb => &[OpbUp, OpbKp],
             Scheme::Unicast => &[Popnext, Portion, Allnext],
-            Scheme::Merge => &[HsmUp, HsmPop, HsmKn, HsmKp],
+            Scheme::Merge => &[HsmPop, HsmUp, HsmKn, HsmKp],
             _ => &[Allnext, Portion, Nexttwo, Popnext, Poppath, Pred, Hybrid, Unrestricted],
         }
     }

@@ -45,7 +45,7 @@ pub struct SchemeOptions {
     /// Under opb, stop channels that nobody hears; viewers then need unicast
     #[arg(long)]
     pub stop_idle: bool,
-    /// Which portions of a story viewers listen to ahead [default: allnext, opb-up or hsm-up]
+    /// Which portions of a story viewers listen to ahead [default: allnext, opb-up, hsm-pop or popnext]
     #[arg(long, value_enum, value_name = "POLICY")]
     pub snoop: Option<Snoop>,
     /// What the network carries, which decides the stripes.

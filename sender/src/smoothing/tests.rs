@@ -95,5 +95,6 @@ fn rtcba_keeps_bytes_long_only_where_the_peak_needs_it() {
     let constraints = Constraints { buffer: 1000, wait: SECOND, residency: SECOND * 3 };
     let residency = |algorithm| Plan::new(&playout, algorithm, constraints).residency(&playout);
     assert!(residency(Algorithm::Tcba) < residency(Algorithm::Rtcba));
-    assert!(residency(Algorithm::Rtcba) < residency(Algorithm::Cba) / 5);
+    assert!(residency(Algorithm::Rtcba).abs_diff(residency(Algorithm::Rcbs)) < SECOND / 1000);
+    assert!(residency(Algorithm::Rtcba) < residency(Algorithm::Mvba) / 2);
 }

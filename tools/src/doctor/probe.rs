@@ -138,7 +138,7 @@ fn senders(
 fn try_title(network: &NetworkOptions, offer: &Offer) -> anyhow::Result<Trial> {
     let listing = &offer.listing;
     let (wait, promised) = if listing.pickup.leased {
-        (LEASE_WAIT, listing.scheme != Scheme::Hybrid)
+        (LEASE_WAIT, !matches!(listing.scheme, Scheme::Hybrid | Scheme::Unicast))
     } else {
         let frames_a_second: f64 =
             listing.layers.as_slice().iter().map(|it| listing.frame_rate(it)).sum();
