@@ -42,7 +42,7 @@ fn seeds() -> [Vec<u8>; 3] {
     [&pages[..1], &pages[..2], &pages[2..]].map(encode_catalogue)
 }
 
-fn watch(offer: &Offer) {
+fn watch(offer: &Offer, pages: &[Vec<u8>]) {
     let Listing { layout, duration, wait, groups, .. } = offer.listing;
     let (mut reception, now) = (receive(offer.clone()), Moment::ZERO + Duration::from_secs(1));
     let (viewer, last) = (reception.viewer(), FrameIndex(layout.frame_count() - 1));
@@ -55,17 +55,17 @@ fn watch(offer: &Offer) {
         viewer.handle_timeline(Timeline::constant_rate(layout, duration).unwrap().into());
         viewer.poll_lease(now);
         viewer.poll_fetch(now + wait * 2);
-        reception.handle_offer(now, offer.clone()).unwrap();
+        reception.handle_pages(now, pages).unwrap();
     }
 }
 
 libfuzzer_sys::fuzz_target!(init: sow("announcements", seeds()), |document: &[u8]| {
     let Ok(pages) = decode_catalogue(document) else { return };
     let pages: Vec<_> = pages.iter().take(4).map(|page| sign_page(&KEY, page)).collect();
-    let offers = offers(pages.iter().map(Vec::as_slice));
+    let offers = offers(&pages);
     for Offer { listing, .. } in &offers {
         assert!(listing.name.len() <= Listing::MAX_NAME);
         assert!(listing.wait <= Timeline::MAX_DURATION);
     }
-    offers.first().into_iter().for_each(watch);
+    offers.first().into_iter().for_each(|offer| watch(offer, &pages));
 });

@@ -7,12 +7,13 @@ use fuzzycast_common::http::{Request, Route, StatusCode, respond, respond_with_r
 use fuzzycast_common::title::Layout;
 use fuzzycast_fuzz::sow;
 
-fn seeds() -> [String; 4] {
+fn seeds() -> [String; 5] {
     let (key, id) = ("ab".repeat(8), "01".repeat(16));
     [
         "/v1/catalogue\nbytes=0-1".into(),
         format!("/v1/titles/{key}/{id}/timeline\nbytes=-30"),
         format!("/v1/titles/{key}/{id}/4294967295\nbytes=18446744073709551614-"),
+        format!("/v1/flows/{id}/{key}\nbytes=1-0"),
         format!("/v1/leases/{id}/{key}\nbytes=5-18446744073709551615"),
     ]
 }

@@ -159,7 +159,7 @@ impl Scene {
             }
             Event::Restart { run } => {
                 self.film = &RUNS[usize::from(run) % RUNS.len()];
-                self.reception.handle_offer(now, self.film.offer.clone()).unwrap();
+                self.reception.handle_pages(now, &self.film.catalogue).unwrap();
             }
             Event::Timeline => self.reception.viewer().handle_timeline(Arc::clone(&film.timeline)),
             Event::Fetch { honest } => self.fetch(honest),

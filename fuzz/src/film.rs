@@ -17,6 +17,8 @@ use crate::KEY;
 
 pub struct Film {
     pub page: Page,
+    /// The page, signed.
+    pub catalogue: [Vec<u8>; 1],
     pub offer: Offer,
     pub timeline: Arc<Timeline>,
     pub records: Vec<Vec<u8>>,
@@ -41,8 +43,10 @@ impl Film {
         };
         let records: Vec<_> = layout.frames().map(record).collect();
         let page = announce(&timeline, scheme, packet_size, parity);
+        let catalogue = [page.encode(&KEY)];
         Self {
-            offer: offers([&page.encode(&KEY)[..]]).remove(0),
+            offer: offers(&catalogue).remove(0),
+            catalogue,
             page,
             timeline: Arc::new(timeline),
             datagrams: cut(&records, packet_size, parity),

@@ -16,12 +16,17 @@ use crate::options::Options;
 use crate::search;
 use crate::viewer::{Fetch, ReaderId, Viewer};
 
-/// What a receiver offers once it has these pages. Each title is listed and looked up too.
-pub fn offers<'a>(pages: impl IntoIterator<Item = &'a [u8]>) -> Vec<Offer> {
+fn directory(now: Moment, pages: &[Vec<u8>]) -> Directory {
     let (mut directory, url) = (Directory::default(), "sender.invalid".parse().expect("a host"));
     for page in pages {
-        let _ = directory.handle_page(Moment::ZERO, Source::Http(&url, None), page);
+        let _ = directory.handle_page(now, Source::Http(&url, None), page);
     }
+    directory
+}
+
+/// What a receiver offers once it has these pages. Each title is listed and looked up too.
+pub fn offers(pages: &[Vec<u8>]) -> Vec<Offer> {
+    let directory = directory(Moment::ZERO, pages);
     let offers = directory.offers(|_| true);
     for offer in &offers {
         assert_eq!(offer.summary()["name"], offer.listing.name);
@@ -66,9 +71,9 @@ impl Reception {
         let _ = self.session.intake.handle_answer(now, fetch, bytes, &mut self.drops);
     }
 
-    /// The title is announced so now. Returns the status that the web player would get.
-    pub fn handle_offer(&mut self, now: Moment, offer: Offer) -> serde_json::Result<String> {
-        let _ = self.session.tick(now, Whereabouts::Offered(Box::new(offer)));
+    /// These pages are announced now. Returns the status that the web player would get.
+    pub fn handle_pages(&mut self, now: Moment, pages: &[Vec<u8>]) -> serde_json::Result<String> {
+        let _ = self.session.tick(now, &directory(now, pages));
         serde_json::to_string(&self.session.status(now))
     }
 

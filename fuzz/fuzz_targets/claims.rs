@@ -1,0 +1,108 @@
+//! Strangers' claims on a title with any play times, through a smoothing plan and the flow book.
+//! Every rate stays a number, and together they stay within the capacity.
+
+#![no_main]
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arbitrary::Arbitrary;
+use clap::ValueEnum;
+use fuzzycast_common::flow::Claim;
+use fuzzycast_common::lease::LeaseId;
+use fuzzycast_common::title::{Layout, Timeline};
+use fuzzycast_common::units::{BitRate, Moment, PlayTime};
+use fuzzycast_sender::flow::{FlowBook, FlowOptions, Reserve, Want};
+use fuzzycast_sender::smoothing::Algorithm;
+use serde_json::json;
+
+const CAPACITY: BitRate = BitRate::from_bps(10e6);
+const FLOWS: u8 = 8;
+
+#[derive(Arbitrary, Debug)]
+struct Input {
+    /// In hundredths of a second.
+    play_times: Vec<u16>,
+    algorithm: u8,
+    room_doublings: u8,
+    events: Vec<Event>,
+}
+
+#[derive(Arbitrary, Debug)]
+enum Event {
+    Claim { flow: u8, needs: Vec<(Wild, Wild, u8)>, link_bps: Option<u64> },
+    End { flow: u8 },
+    Optimise { after_ms: u16 },
+}
+
+#[derive(Arbitrary, Clone, Copy, Debug)]
+enum Wild {
+    Small(i16),
+    Large(i64),
+}
+
+impl Wild {
+    fn get(self) -> i64 {
+        match self {
+            Self::Small(number) => number.into(),
+            Self::Large(number) => number,
+        }
+    }
+}
+
+fn key(flow: u8) -> (IpAddr, LeaseId) {
+    ([192, 0, 2, flow % FLOWS / 2].into(), LeaseId((flow % FLOWS).into()))
+}
+
+fn claim(needs: &[(Wild, Wild, u8)], link_bps: Option<u64>) -> Claim {
+    let need = |&(frame, due_in_ms, reading): &(Wild, Wild, u8)| {
+        let reading = ["playing", "paused", "downloading"][usize::from(reading % 3)];
+        json!({ "frame": frame.get() as u32, "due_in_ms": due_in_ms.get(), "reading": reading })
+    };
+    let needs: Vec<_> = needs.iter().take(Claim::MAX_NEEDS).map(need).collect();
+    serde_json::from_value(json!({ "needs": needs, "room_bytes": 0, "link_bps": link_bps }))
+        .unwrap()
+}
+
+fn timeline(hundredths: &[u16]) -> Option<Timeline> {
+    let frame_bytes = Layout::new(1, 44)?.frame_bytes() as u64;
+    let layout = Layout::new((frame_bytes * hundredths.len() as u64).checked_sub(1000)?, 44)?;
+    let times: Vec<_> =
+        hundredths.iter().map(|it| PlayTime::from_millis(u32::from(*it) * 10)).collect();
+    Timeline::new(layout, *times.iter().max()?, times)
+}
+
+fn check(rates: impl Iterator<Item = BitRate>) {
+    let sum: f64 = rates.map(BitRate::bps).inspect(|bps| assert!(*bps > -1.0, "{bps}")).sum();
+    assert!(sum < CAPACITY.bps() + 1.0, "{sum}");
+}
+
+libfuzzer_sys::fuzz_target!(|input: Input| run(input));
+
+fn run(input: Input) {
+    let Some(timeline) = timeline(&input.play_times) else { return };
+    let (mut options, algorithms) = (FlowOptions::default(), Algorithm::value_variants());
+    options.smoothing = algorithms[usize::from(input.algorithm) % algorithms.len()];
+    let room = timeline.layout().size().min(1 << (16 + input.room_doublings % 8));
+    let reserve = Reserve::new(Arc::new(timeline), room, &options);
+    let (mut book, mut now) = (FlowBook::new(options), Moment::ZERO);
+    for event in input.events {
+        match event {
+            Event::Claim { flow, needs, link_bps } => {
+                let claim = claim(&needs, link_bps);
+                let wants = claim.needs.iter().map(|need| reserve.want(*need));
+                let link = claim.link_bps.map(|bps| BitRate::from_bps(bps as f64));
+                let want = wants.fold(Want::default(), Want::and);
+                check(book.claim(now, key(flow), want, link, CAPACITY).into_iter());
+            }
+            Event::End { flow } => book.end(key(flow)),
+            Event::Optimise { after_ms } => {
+                now += Duration::from_millis(after_ms.into());
+                book.optimise(now, CAPACITY);
+                check((0..FLOWS).map(key).map(|(address, id)| book.rates((address, Some(id))).1));
+            }
+        }
+        check([book.reserved()].into_iter());
+    }
+}
