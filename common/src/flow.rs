@@ -7,6 +7,9 @@ pub const FLOW_HEADER: &str = "fuzzycast-flow";
 /// A repair that is due soon has this header and value (RFC 9218).
 pub const URGENT: (&str, &str) = ("priority", "u=0");
 
+/// A viewer who is refused is told to try again after this many seconds.
+pub const RETRY_AFTER_S: u32 = 30;
+
 /// What a viewer needs of a title. It is renewed each second.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Claim {

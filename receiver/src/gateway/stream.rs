@@ -4,7 +4,8 @@ use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fuzzycast_common::http::header::{CONTENT_TYPE, HeaderValue};
+use fuzzycast_common::flow::RETRY_AFTER_S;
+use fuzzycast_common::http::header::{CONTENT_TYPE, HeaderValue, RETRY_AFTER};
 use fuzzycast_common::http::{
     Request, Response, StatusCode, blocking_stream, respond_text, respond_with_range, stream_body,
 };
@@ -17,6 +18,8 @@ use crate::receiver::Receiver;
 
 /// How soon a reader notices that its player has hung up.
 const PATIENCE: Duration = Duration::from_millis(200);
+/// A refusal comes within this time.
+const ADMISSION: Duration = Duration::from_secs(1);
 
 pub(super) fn respond(
     request: &Request,
@@ -33,7 +36,10 @@ pub(super) fn respond(
             let seek = (range.start > 0 && offer.url.is_none() && itinerary.is_none())
                 .then_some(range.start);
             let mut feed = Feed { reader, receiver: receiver.clone(), offer: offer.clone(), seek };
-            Ok(stream_body(blocking_stream(move || feed.next())))
+            let mut first = listing.pickup.unicast_only.then(|| feed.first()).transpose()?;
+            Ok(stream_body(blocking_stream(move || {
+                first.take().map_or_else(|| feed.next(), |first| Ok(Some(first)))
+            })))
         });
     if let Some(media_type) =
         playable(&listing.media_type).filter(|_| response.status().is_success())
@@ -61,6 +67,20 @@ struct Feed {
 }
 
 impl Feed {
+    /// Waits a moment for the sender to admit the viewer, so that a refusal can be passed on.
+    fn first(&mut self) -> Result<Bytes, Box<Response>> {
+        match self.reader.read(ADMISSION) {
+            Ok(Chunk::Bytes(bytes)) => Ok(Bytes::copy_from_slice(bytes)),
+            Ok(Chunk::Pending | Chunk::End) => Ok(Bytes::new()),
+            Err(failure) => {
+                log::warn!("{failure}");
+                let mut refusal = respond_text(StatusCode::SERVICE_UNAVAILABLE, failure);
+                refusal.headers_mut().insert(RETRY_AFTER, RETRY_AFTER_S.into());
+                Err(Box::new(refusal))
+            }
+        }
+    }
+
     fn next(&mut self) -> io::Result<Option<Bytes>> {
         match self.reader.read(PATIENCE) {
             Ok(Chunk::Bytes(bytes)) => {

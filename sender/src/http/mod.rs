@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 pub(crate) use claims::Claims;
-use fuzzycast_common::flow::{FLOW_HEADER, URGENT};
+use fuzzycast_common::flow::{FLOW_HEADER, RETRY_AFTER_S, URGENT};
 use fuzzycast_common::http::header::{
     ALLOW, CACHE_CONTROL, ETAG, HeaderValue, IF_NONE_MATCH, RETRY_AFTER,
 };
@@ -146,7 +146,7 @@ impl Api {
             {
                 Ok(verdict) => verdict
                     .transpose()
-                    .map_err(|full| refuse(StatusCode::SERVICE_UNAVAILABLE, 30, full)),
+                    .map_err(|full| refuse(StatusCode::SERVICE_UNAVAILABLE, RETRY_AFTER_S, full)),
                 Err(error) => Err(Box::new(unreadable(&error))),
             }
         })

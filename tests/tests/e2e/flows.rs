@@ -26,6 +26,7 @@ fn a_refusal_is_a_503_that_says_when_to_try_again() {
     stage.add("film", noise(4_000_000, 1));
     let _sender = stage.broadcast("--scheme unicast --bitrate 2M --max-rate 3M");
     let list = stage.receive(0, "list --json").finish().json();
+    let (_gateway, gateway) = stage.gateway(0, "");
     let claim = |flow: u64| {
         let request = format!("PUT /v1/flows/{}/{flow:016x}", list[0]["id"].as_str().unwrap());
         let body = r#"{"needs": [{"frame": 0, "due_in_ms": 2000, "reading": "playing"}], "room_bytes": 9000000}"#;
@@ -34,6 +35,10 @@ fn a_refusal_is_a_503_that_says_when_to_try_again() {
     assert_eq!(claim(1).status, 200);
     let refusal = claim(2);
     assert_eq!((refusal.status, refusal.header("retry-after")), (503, "30"));
+    assert_eq!(claim(1).status, 200);
+    let passed_on = Reply::to(&gateway, "GET /titles/film", &[]);
+    assert_eq!((passed_on.status, passed_on.header("retry-after")), (503, "30"));
+    assert!(passed_on.text().contains("the sender is full"));
 }
 
 #[test]

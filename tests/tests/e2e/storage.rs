@@ -1,7 +1,7 @@
 //! Files that are damaged or changed, and disks that fill.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::thread;
@@ -126,8 +126,8 @@ fn a_title_that_changes_on_air_is_withdrawn_and_the_others_go_on() {
     });
 }
 
-/// Runs a receiver for which the folder `small` is a disk of 256 kB.
-fn with_small_disk(stage: &Stage, args: &str) -> Process {
+/// Runs a receiver for which the folder `small` is a disk of this size.
+fn with_small_disk(stage: &Stage, size: &str, args: &str) -> Command {
     let receiver = stage.receiver_command(0, args);
     let mut command = Command::new("unshare");
     command
@@ -135,13 +135,13 @@ fn with_small_disk(stage: &Stage, args: &str) -> Process {
             "--mount",
             "sh",
             "-ec",
-            r#"mount -t tmpfs -o size=256k small small; exec "$0" "$@""#,
+            &format!(r#"mount -t tmpfs -o size={size} small small; exec "$0" "$@""#),
         ])
         .arg(receiver.get_program())
         .args(receiver.get_args())
         .env("XDG_CACHE_HOME", stage.path("cache"))
         .current_dir(stage.path(""));
-    Process::spawn(command)
+    command
 }
 
 #[test]
@@ -152,12 +152,32 @@ fn a_full_disk_is_an_error_unless_unicast_can_serve() {
     fs::create_dir(stage.path("small")).unwrap();
     let _sender = stage.broadcast("--scheme fuzzycast --wait 1s --bitrate 10M");
     let spilling = "play film -o - --memory 512KiB --buffer-dir small";
-    let [listener, viewer, writer] =
-        [&format!("{spilling} --no-unicast"), spilling, "play film -o small/copy"]
-            .map(|args| with_small_disk(&stage, args));
-    listener.finish().failed(1, &["No space left", "--buffer-dir", "--memory"]);
+    let listening = &format!("{spilling} --no-unicast");
+    let [listener, viewer, writer] = [listening, spilling, "play film -o small/copy"]
+        .map(|args| Process::spawn(with_small_disk(&stage, "256k", args)));
+    listener.finish().failed(1, &["needs room for", "--buffer-dir"]);
     writer.finish().failed(1, &["cannot write to small/copy", "No space left"]);
     let viewer = viewer.finish();
-    assert_eq!(viewer.log.matches("mostly by unicast").count(), 1, "{}", viewer.log);
+    assert_eq!(viewer.log.matches("comes by unicast").count(), 1, "{}", viewer.log);
     assert_same(&viewer.output(), &film);
+
+    // The disk has room at the start, and another program fills it.
+    let mut paused = [listening, spilling].map(|args| {
+        let (process, mut pipe) = Process::piped(with_small_disk(&stage, "6m", args));
+        let mut bytes = vec![0; 1000];
+        pipe.read_exact(&mut bytes).unwrap();
+        let filler = format!("/proc/{}/cwd/small/filler", process.id());
+        let error = fs::write(filler, vec![0; 7 << 20]).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::StorageFull);
+        (process, pipe, bytes)
+    });
+    paused[1].0.wait_for("No space left");
+    let [(listener, heard), (viewer, watched)] = paused.map(|(process, mut pipe, mut bytes)| {
+        pipe.read_to_end(&mut bytes).unwrap();
+        (process.finish(), bytes)
+    });
+    listener.failed(1, &["No space left", "--buffer-dir", "--memory"]);
+    assert!(film.starts_with(&heard));
+    assert_eq!(viewer.log.matches("mostly by unicast").count(), 1, "{}", viewer.log);
+    assert_same(&watched, &film);
 }

@@ -1,11 +1,13 @@
 //! One title that is being received.
 
+mod recourse;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::ensure;
-use fuzzycast_common::catalogue::{Channel, ChannelSet, Layer, Scheme, Station};
+use fuzzycast_common::catalogue::{Channel, ChannelSet, Layer, Scheme};
 use fuzzycast_common::net::Inbox;
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::FrameIndex;
@@ -23,17 +25,12 @@ use crate::offer::Offer;
 use crate::options::Options;
 use crate::report::Report;
 use crate::shelf::{Allowance, Failure, Keeper, Shape};
-use crate::viewer::{Carried, ReaderId};
+use crate::viewer::ReaderId;
 
 /// How long a sender may be gone, as it is while it restarts, before its viewers give up.
 const PATIENCE: Duration = Duration::from_secs(60);
 /// A title that nobody reads or looks at is still heard for this long, in case they come back.
 const LINGER: Duration = Duration::from_secs(30);
-
-/// A sender that has failed or refused is not tried again for this long.
-const SHUNNED: Duration = Duration::from_secs(10);
-/// A reader who will not begin for longer than this may yet be admitted in time.
-const IMMINENT: Duration = Duration::from_secs(3);
 
 pub(super) struct Session {
     pub(super) intake: Intake,
@@ -149,52 +146,6 @@ impl Session {
         self.tuner.tune(&self.intake.offer, groups, channels, sockets);
         // A store that is behind is given a moment, not polled in a tight loop.
         Ok(wake.min(self.intake.viewer.next_wake()).max(now + Duration::from_millis(1)))
-    }
-
-    /// Moves to another sender of the title, if this one has failed, refused or withdrawn it.
-    fn fail_over(
-        &mut self,
-        now: Moment,
-        directory: &Directory,
-        whereabouts: Whereabouts,
-    ) -> Whereabouts {
-        let (current, viewer) = (&self.intake.offer, &self.intake.viewer);
-        let is_in_trouble = !matches!(whereabouts, Whereabouts::Offered(_))
-            || directory.has_fallen_silent(now, &current.station)
-            || self.errands.as_ref().is_some_and(|it| {
-                it.is_failing(now) || (it.refusal.is_some() && viewer.flow().is_none())
-            });
-        self.left.retain(|(_, at)| now < *at + SHUNNED);
-        let is_shunned = |station: &Station| self.left.iter().any(|(run, _)| *run == station.run);
-        let other = (is_in_trouble && !viewer.has_everything())
-            .then(|| directory.alternative(now, current, is_shunned));
-        let Some(other) = other.flatten() else { return whereabouts };
-        log::info!("{} now comes from {}", current.listing.name, other.station.address);
-        self.left.push((current.station.run, now));
-        self.errands = None;
-        self.intake.viewer.forget_requests();
-        Whereabouts::Offered(Box::new(other))
-    }
-
-    /// Has unicast carry a viewer whom multicast fails, and tells one who is refused.
-    fn mind_flow(&mut self, now: Moment, name: &str) -> Result<(), Failure> {
-        let viewer = &mut self.intake.viewer;
-        viewer.set_carried(self.watchdog.silence().map(|cause| match cause {
-            Silence::Outage => Carried::ForNow,
-            Silence::Unreachable | Silence::NoQuerier => Carried::Throughout,
-        }));
-        let Some(refusal) = self.errands.as_ref().and_then(|errands| errands.refusal.as_ref())
-        else {
-            return Ok(());
-        };
-        let is_due = viewer.begins() < now + IMMINENT || viewer.is_downloading();
-        if viewer.awaits_admission() && viewer.tally().unicast_bytes == 0 && is_due {
-            return Err(Failure(format!("cannot start {name}: {refusal}")));
-        }
-        if self.complaints.allows(now) {
-            log::warn!("{name} may be late, because {refusal}");
-        }
-        Ok(())
     }
 
     /// Keeps up with what the senders announce, and with whether multicast arrives.
