@@ -70,6 +70,8 @@ pub struct Listing {
     pub duration: PlayTime,
     /// Whether a front-to-back reader can play it without pausing.
     pub interleaved: bool,
+    /// Whether it has left the library, and stays only for those who are watching it.
+    pub retired: bool,
     /// How it is sent.
     pub scheme: Scheme,
     /// The longest wait for a viewer that only listens.
@@ -119,6 +121,11 @@ pub struct Part {
 impl Listing {
     /// The longest name in bytes, so that any listing fits one packet.
     pub const MAX_NAME: usize = 255;
+
+    /// Whether it is not a title to choose, but [subtitles](crate::subtitles) for one.
+    pub fn is_subtitles(&self) -> bool {
+        self.media_type == crate::subtitles::MEDIA_TYPE
+    }
 
     /// The rate of one unicast stream.
     pub fn mean_rate(&self) -> BitRate {

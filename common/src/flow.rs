@@ -1,5 +1,7 @@
 //! Flows: how a viewer whom unicast must carry claims a share of the sender's rate.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 /// A request for title bytes names its flow in this header.
@@ -9,6 +11,11 @@ pub const URGENT: (&str, &str) = ("priority", "u=0");
 
 /// A viewer who is refused is told to try again after this many seconds.
 pub const RETRY_AFTER_S: u32 = 30;
+
+/// A flow's promise counts from this long after the viewer chooses a title.
+pub const FLOW_WAIT: Duration = Duration::from_millis(2500);
+/// A flow that is not renewed for this long is over.
+pub const FLOW_TIME: Duration = Duration::from_secs(5);
 
 /// What a viewer needs of a title. It is renewed each second.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -5,6 +5,8 @@ pub mod erasure;
 pub mod flow;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+#[cfg(test)]
+mod golden;
 pub mod http;
 pub mod keys;
 pub mod lease;
@@ -12,6 +14,7 @@ pub mod net;
 pub mod program;
 pub mod secrecy;
 pub mod story;
+pub mod subtitles;
 pub mod sys;
 pub mod text;
 pub mod title;

@@ -49,6 +49,42 @@ pub fn decoded(file: impl std::io::Read) -> impl std::io::Read {
     encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file)
 }
 
+/// Bytes that are neither UTF-8 nor UTF-16.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}: this is not UTF-8; save the file as that")]
+pub struct NotUnicode {
+    line: usize,
+}
+
+/// The text of a whole file in UTF-8 or UTF-16, with or without a byte-order mark. Lines end in `\n`.
+pub fn unicode(bytes: &[u8]) -> Result<String, NotUnicode> {
+    use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+    // The formats that we read begin in ASCII, so without a mark a zero byte gives UTF-16 away.
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        [1..=255, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let text = with_plain_line_ends(&text);
+    let damage = text.find(char::REPLACEMENT_CHARACTER).filter(|_| damaged);
+    match damage.or(text.find('\0')) {
+        Some(offset) => Err(NotUnicode { line: line_at(&text, offset) }),
+        None => Ok(text),
+    }
+}
+
+/// The same text with `\n` for the line ends of Windows and of old Macs.
+pub fn with_plain_line_ends(text: &str) -> String {
+    // A file that went through two conversions has two returns before each line feed.
+    text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// The number of the line that holds a byte, from 1.
+pub fn line_at(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
+}
+
 /// `1 title`, `2 titles`.
 pub fn plural(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })

@@ -2,14 +2,10 @@
 
 #![no_main]
 
-use std::path::Path;
-
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::title::{PacketSize, SEAL_BYTES};
 use fuzzycast_fuzz::{Film, broadcast, sow};
 use fuzzycast_sender::fuzzing::read_index;
-
-const STATE_DIR: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/state");
 
 fn seed() -> Vec<u8> {
     let film = Film::new(Scheme::Fuzzycast, PacketSize::FULL, 0);
@@ -21,14 +17,14 @@ fn seed() -> Vec<u8> {
     contents.extend(film.timeline.duration().as_millis().to_be_bytes());
     contents.extend(b"\x01\x00\x09video/mp4");
     contents.extend(film.records.iter().flat_map(|record| &record[..SEAL_BYTES]));
-    let timeline = read_index(Path::new(STATE_DIR), layout.size(), &contents);
+    let timeline = read_index(&contents);
     assert_eq!(timeline, Some(film.timeline), "the seed is in the present format");
     contents
 }
 
 libfuzzer_sys::fuzz_target!(init: sow("index", [seed()]), |contents: &[u8]| {
     let size = contents.first_chunk().map_or(0, |size| u64::from_be_bytes(*size));
-    if let Some(timeline) = read_index(Path::new(STATE_DIR), size, contents) {
+    if let Some(timeline) = read_index(contents) {
         assert_eq!(timeline.layout().size(), size);
         broadcast(&timeline, contents.len());
     }

@@ -1,28 +1,29 @@
 //! Plays titles from a Fuzzycast broadcast.
+//!
+//! [`Receiver`] and [`Gateway`] are the interface for other programs. The hidden modules are the
+//! receiver's cores, which `fuzzycast` runs in virtual time; they may change in any release.
 
+mod catalogue;
 mod commands;
-mod directory;
 mod engine;
 mod gateway;
-mod journey;
-mod offer;
 mod options;
 mod reader;
 mod receiver;
 mod report;
-mod search;
 mod shelf;
+#[doc(hidden)]
 pub mod store;
 mod unicast;
+#[doc(hidden)]
 pub mod viewer;
 
+pub use catalogue::{Contact, Offer};
 pub use commands::Cli;
-pub use directory::Contact;
 pub use engine::Drops;
 #[cfg(fuzzing)]
 pub use engine::fuzzing;
 pub use gateway::Gateway;
-pub use offer::Offer;
 pub use options::{NetworkOptions, Options, StoreOptions};
 pub use reader::{Chunk, Reader};
 pub use receiver::Receiver;

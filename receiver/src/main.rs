@@ -2,9 +2,9 @@
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches};
+use fuzzycast_receiver::Cli;
 
 fn main() -> ExitCode {
-    let cli = fuzzycast_receiver::Cli::parse();
-    fuzzycast_common::program::run(|| cli.run())
+    fuzzycast_common::program::run(Cli::command(), |matches| Cli::from_arg_matches(matches)?.run())
 }

@@ -8,14 +8,13 @@ use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::units::{Moment, PlayTime};
 use fuzzycast_common::wire::WireError;
 
-use crate::directory::Contact;
+use crate::catalogue::Contact;
+use crate::catalogue::Offer;
+use crate::catalogue::search::{self, SearchError};
 use crate::engine::{self, Command, Handle, Status};
-use crate::journey::{Itinerary, Journey};
-use crate::offer::Offer;
 use crate::options::Options;
-use crate::reader::{Reader, Tap, Way};
+use crate::reader::{Itinerary, Journey, Reader, Tap, Way};
 use crate::report::Report;
-use crate::search::{self, SearchError};
 use crate::viewer::Start;
 
 /// By now every sender has been heard, even if one of its announcements was lost.
@@ -48,7 +47,7 @@ impl Receiver {
 
     /// Every title on offer, by name, once all senders have been heard.
     pub fn offers(&self) -> anyhow::Result<Vec<Offer>> {
-        self.listen(|_| false)
+        self.choices(|_| false)
     }
 
     /// The senders that have been accepted so far.
@@ -63,7 +62,7 @@ impl Receiver {
 
     /// The title that `query` names: by name, id or a unique prefix, in any letter case.
     pub fn find(&self, query: &str) -> anyhow::Result<Offer> {
-        let offers = self.listen(|listing| search::is_exactly(query, listing))?;
+        let offers = self.choices(|listing| search::is_exactly(query, listing))?;
         let chosen = search::choose(query, &offers).cloned();
         let refusal = self.refusals().first().copied();
         chosen.map_err(|error| match (refusal, &error) {
@@ -74,10 +73,25 @@ impl Receiver {
         })
     }
 
-    /// The title with just this name or id.
+    /// The title or the subtitles with just this name or id. A retired title keeps its name here for
+    /// as long as it is being received, since players come back to a URL for each range.
     pub(crate) fn find_exactly(&self, query: &str) -> anyhow::Result<Option<Offer>> {
         let is_it = |listing: &Listing| search::is_exactly(query, listing);
-        Ok(self.listen(is_it)?.into_iter().find(|offer| is_it(&offer.listing)))
+        let retired = self.engine.noticeboard.directory.lock().retired(is_it);
+        let is_in_use = |offer: &Offer| {
+            offer.listing.name != query || self.status(offer).is_some_and(|it| !it.held.is_empty())
+        };
+        match retired.into_iter().find(is_in_use) {
+            Some(offer) => Ok(Some(offer)),
+            None => Ok(self.listen(is_it)?.into_iter().find(|offer| is_it(&offer.listing))),
+        }
+    }
+
+    /// As [`Self::listen`], without the subtitles.
+    fn choices(&self, enough: impl Fn(&Listing) -> bool) -> anyhow::Result<Vec<Offer>> {
+        let mut offers = self.listen(|listing| !listing.is_subtitles() && enough(listing))?;
+        offers.retain(|offer| !offer.listing.is_subtitles());
+        Ok(offers)
     }
 
     /// All offers once the catalogues are whole, or sooner those that are `enough`.

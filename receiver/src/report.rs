@@ -8,6 +8,7 @@ use crate::viewer::Tally;
 
 /// What `--report` writes.
 #[derive(Clone, Debug, Default, serde::Serialize)]
+#[non_exhaustive]
 pub struct Report {
     /// From choosing the title until play could begin.
     pub start_delay_s: f64,
@@ -32,6 +33,9 @@ pub struct Report {
     /// What else was thrown away.
     #[serde(flatten)]
     pub drops: Drops,
+    /// How many are reading just now.
+    #[serde(skip)]
+    pub(crate) readers: usize,
 }
 
 impl Report {
@@ -53,6 +57,7 @@ impl Report {
             disk_reads: disk.reads,
             host_overflows,
             drops: Drops::default(),
+            readers: 0,
         }
     }
 
@@ -70,6 +75,7 @@ impl Report {
             disk_reads: self.disk_reads + other.disk_reads,
             host_overflows: self.host_overflows + other.host_overflows,
             drops: self.drops,
+            readers: self.readers,
         }
     }
 

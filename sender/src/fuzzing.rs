@@ -1,24 +1,24 @@
-//! For the fuzz targets: the parsers of the state folder's files.
+//! For the fuzz targets: the parsers of the operator's text, and of the state folder's files.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use fuzzycast_common::title::Timeline;
 use fuzzycast_common::units::Moment;
 
-use crate::journal;
-use crate::library::{Candidate, Index, Stamp};
+use crate::library::{Head, Subtitles};
 use crate::schedule::Scheduler;
 use crate::scheme::TitlePlan;
-use crate::state::State;
+use crate::state::journal;
 
-/// Reads the contents of an index, made for an unchanged file of this size whose history is zeros.
-pub fn read_index(state_dir: &Path, size: u64, contents: &[u8]) -> Option<Arc<Timeline>> {
-    let state = State::open(Some(state_dir)).expect("the folder is usable");
-    let source =
-        Candidate { path: PathBuf::from("title"), stamp: Stamp { size, history: [0; 16] } };
-    let cache = Index::cache(&state, &source.path, None, "");
-    Index::parse(contents, &cache, &source).map(|(_, timeline)| timeline)
+/// Reads the contents of an index.
+pub fn read_index(contents: &[u8]) -> Option<Arc<Timeline>> {
+    Head::parse(contents).map(|(_, timeline)| Arc::new(timeline))
+}
+
+/// Reads a subtitle file, and gives the timeline of its title.
+pub fn read_subtitles(path: &Path) -> Option<Timeline> {
+    Subtitles::read(path, None).ok().map(|subtitles| subtitles.survey().timeline)
 }
 
 /// Puts a title on the air with whatever history a journal gives.

@@ -2,11 +2,9 @@
 
 use std::process::ExitCode;
 
-use clap::Parser;
-use fuzzycast_common::program::{self, Stop};
-use fuzzycast_sender::{Options, Sender};
+use fuzzycast_common::program;
+use fuzzycast_sender::{Config, run};
 
 fn main() -> ExitCode {
-    let options = Options::parse();
-    program::run(|| Sender::start(options)?.run(&Stop::on_signal()?))
+    program::run(Config::command(), |matches| run(Config::load(matches)?))
 }

@@ -59,3 +59,12 @@ impl Reply {
         String::from_utf8(self.bytes()).unwrap()
     }
 }
+
+/// The sum of a metric's samples on a page, or the one sample if `name` has its labels.
+#[track_caller]
+pub fn metric(page: &str, name: &str) -> f64 {
+    let rests = page.lines().filter_map(|line| line.strip_prefix(name));
+    let values = rests.filter(|rest| rest.starts_with([' ', '{']));
+    let values = values.map(|rest| rest.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
+    values.reduce(|a, b| a + b).unwrap_or_else(|| panic!("no {name} in {page}"))
+}

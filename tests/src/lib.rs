@@ -9,7 +9,7 @@ mod stage;
 use std::time::Duration;
 
 pub use browser::{Browser, key};
-pub use http::Reply;
+pub use http::{Reply, metric};
 pub use lan::Lan;
 pub use process::{Finished, Process, binary};
 pub use stage::Stage;

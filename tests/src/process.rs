@@ -125,9 +125,33 @@ impl Process {
 
     /// The most memory that it has had resident so far, in bytes. `None` once it has ended.
     pub fn peak_memory(&self) -> Option<u64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
-        let kibibytes = status.split_whitespace().skip_while(|word| *word != "VmHWM:").nth(1)?;
-        Some(kibibytes.parse::<u64>().unwrap() << 10)
+        self.figure("status", "VmHWM:").map(|kibibytes| kibibytes << 10)
+    }
+
+    /// The bytes that it has had to read from a disk, and not from the page cache.
+    pub fn disk_reads(&self) -> u64 {
+        self.figure("io", "read_bytes:").unwrap()
+    }
+
+    fn figure(&self, file: &str, name: &str) -> Option<u64> {
+        let text = std::fs::read_to_string(format!("/proc/{}/{file}", self.id())).unwrap();
+        Some(text.split_whitespace().skip_while(|word| *word != name).nth(1)?.parse().unwrap())
+    }
+
+    /// The fields of its `stat` after its name. They stay there until [`Self::finish`].
+    fn stat(&self) -> Vec<String> {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.id())).unwrap();
+        stat.rsplit_once(") ").unwrap().1.split(' ').map(String::from).collect()
+    }
+
+    /// The CPU time of all its threads, in user space and in the kernel, to a hundredth of a second.
+    pub fn cpu_seconds(&self) -> f64 {
+        self.stat()[11..13].iter().map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
+    }
+
+    /// Whether it has yet to end.
+    pub fn is_running(&self) -> bool {
+        self.stat()[0] != "Z"
     }
 
     /// Sends a signal, such as `INT`.

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use tempfile::TempDir;
 
-use crate::{Lan, Process, binary, eventually};
+use crate::{Lan, Process, binary, eventually, metric};
 
 /// A folder, a port and a network that one test has to itself.
 ///
@@ -127,6 +127,22 @@ impl Stage {
         let mut sender = Process::spawn(self.sender_command(host, args));
         sender.wait_for(" on air on ");
         sender
+    }
+
+    /// Where the sender on host 0 answers HTTP.
+    pub fn address(&self) -> String {
+        format!("{}:{}", if self.lan.is_some() { "10.88.0.1" } else { "127.0.0.1" }, self.port)
+    }
+
+    /// A figure from the metrics of the sender on host 0, without its prefix. It needs curl.
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> f64 {
+        let url = format!("-sSf --noproxy * http://{}/metrics", self.address());
+        metric(
+            &String::from_utf8(Process::spawn(self.command(0, "curl", &url)).finish().output())
+                .unwrap(),
+            &format!("fuzzycast_sender_{name}"),
+        )
     }
 
     /// The receiver's command line.

@@ -2,9 +2,9 @@
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches};
+use fuzzycast::Cli;
 
 fn main() -> ExitCode {
-    let cli = fuzzycast::Cli::parse();
-    fuzzycast_common::program::run(|| cli.run())
+    fuzzycast_common::program::run(Cli::command(), |matches| Cli::from_arg_matches(matches)?.run())
 }

@@ -59,8 +59,7 @@ impl Server {
     where
         H: Fn(Request, Peer) -> Response + Send + Sync + 'static,
     {
-        // Each connection takes a descriptor, and may have files open. The usual limit is 1024.
-        let _ = rlimit::increase_nofile_limit(4 * limits.connections as u64 + 1024);
+        crate::program::allow_many_files();
         let address = listener.local_addr()?;
         listener.set_nonblocking(true)?;
         socket2::SockRef::from(&listener).listen(1024)?;

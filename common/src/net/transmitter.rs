@@ -5,15 +5,20 @@ use arrayvec::ArrayVec;
 use socket2::{SockAddr, Socket, Type};
 
 use super::Interface;
-use crate::sys::{self, BATCH, Message};
+use crate::sys::{self, Message};
 
-/// Packets for one group that leave back to back. All but the last have the full size.
-#[derive(Debug)]
+/// Datagrams for one group that leave back to back.
+#[derive(Clone, Copy, Debug)]
 pub struct Train<'a> {
-    /// Where they go, from [`Transmitter::address`].
-    pub to: SockAddr,
-    /// Each packet's header, its part of the seal, and its part of the frame.
-    pub packets: &'a [[IoSlice<'a>; 3]],
+    /// Where they go.
+    pub group: IpAddr,
+    /// The datagrams, end to end. All but the last have the full size.
+    pub bytes: &'a [u8],
+}
+
+impl Train<'_> {
+    /// The most that the kernel cuts up in one go.
+    pub const MAX_BYTES: usize = 65_000;
 }
 
 /// A train that could not be sent. Those before it were.
@@ -30,6 +35,7 @@ pub struct SendError {
 pub struct Transmitter {
     socket: Socket,
     port: u16,
+    datagram_bytes: usize,
     /// Whether the kernel cuts a train into packets (GSO).
     segmenting: bool,
 }
@@ -56,22 +62,14 @@ impl Transmitter {
         sys::forbid_fragments(&socket)?;
         socket.bind(&interface.socket_address(0).into())?;
         let segmenting = sys::set_segmentation(&socket, datagram_bytes).is_ok();
-        Ok(Self { socket, port, segmenting })
-    }
-
-    /// The address of a group, for a [`Train`].
-    pub fn address(&self, group: IpAddr) -> SockAddr {
-        SocketAddr::new(group, self.port).into()
+        Ok(Self { socket, port, datagram_bytes, segmenting })
     }
 
     /// Sends the trains in order, with as few system calls as the platform allows.
     pub fn send(&mut self, trains: &[Train<'_>]) -> Result<(), SendError> {
         let mut sent = 0;
         while self.segmenting && sent < trains.len() {
-            let messages = trains[sent..]
-                .iter()
-                .map(|train| Message { to: &train.to, parts: train.packets.as_flattened() });
-            match self.send_some(messages) {
+            match self.send_some(trains[sent..].iter().copied()) {
                 Ok(count) => sent += count,
                 // Some drivers and tunnels accept the option and then fail every send.
                 Err(cause) if sys::blames_segmentation(&cause) => {
@@ -90,17 +88,24 @@ impl Transmitter {
     }
 
     fn send_singly(&self, train: &Train<'_>) -> io::Result<()> {
-        let mut packets = train.packets;
-        while !packets.is_empty() {
-            let sent =
-                self.send_some(packets.iter().map(|parts| Message { to: &train.to, parts }))?;
-            packets = &packets[sent..];
+        let mut datagrams = train.bytes.chunks(self.datagram_bytes);
+        while datagrams.len() > 0 {
+            let sent = self.send_some(datagrams.clone().map(|bytes| Train { bytes, ..*train }))?;
+            datagrams.by_ref().take(sent).for_each(drop);
         }
         Ok(())
     }
 
-    fn send_some<'a>(&self, messages: impl Iterator<Item = Message<'a>>) -> io::Result<usize> {
-        let batch: ArrayVec<_, BATCH> = messages.take(BATCH).collect();
+    fn send_some<'a>(&self, trains: impl Iterator<Item = Train<'a>>) -> io::Result<usize> {
+        /// More would save nothing: the call itself is a small part of the cost.
+        const AT_ONCE: usize = 16;
+        let (mut addressed, mut batch) =
+            (ArrayVec::<_, AT_ONCE>::new(), ArrayVec::<_, AT_ONCE>::new());
+        for Train { group, bytes } in trains.take(AT_ONCE) {
+            addressed.push((SockAddr::from(SocketAddr::new(group, self.port)), bytes));
+        }
+        batch
+            .extend(addressed.iter().map(|(to, bytes)| Message { to, bytes: IoSlice::new(bytes) }));
         match sys::send_batch(&self.socket, &batch) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(0),
             result => result,
@@ -125,10 +130,7 @@ mod tests {
         const SO_NO_CHECK: libc::c_int = 11;
         sys::set_option(&transmitter.socket, libc::SOL_SOCKET, SO_NO_CHECK, 1).unwrap();
 
-        let packets = [b"0123", b"4567"].map(|bytes| [&bytes[..], &[], &[]].map(IoSlice::new));
-        transmitter
-            .send(&[Train { to: transmitter.address(interface.address), packets: &packets }])
-            .unwrap();
+        transmitter.send(&[Train { group: interface.address, bytes: b"01234567" }]).unwrap();
         assert!(!transmitter.segmenting);
         for expected in [b"0123", b"4567"] {
             let mut buffer = [0; 16];

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::net::{IpAddr, Ipv6Addr};
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::{io, mem, ptr};
 
@@ -26,8 +27,8 @@ pub(crate) fn send_batch(socket: &Socket, messages: &[Message<'_>]) -> io::Resul
         let mut header = empty_header();
         header.msg_hdr.msg_name = message.to.as_ptr().cast_mut().cast();
         header.msg_hdr.msg_namelen = message.to.len();
-        header.msg_hdr.msg_iov = message.parts.as_ptr().cast_mut().cast();
-        header.msg_hdr.msg_iovlen = message.parts.len() as _;
+        header.msg_hdr.msg_iov = ptr::from_ref(&message.bytes).cast_mut().cast();
+        header.msg_hdr.msg_iovlen = 1;
         header
     };
     let mut headers: ArrayVec<_, BATCH> = messages.iter().take(BATCH).map(header).collect();
@@ -184,7 +185,8 @@ pub(crate) fn interface_speed(name: &str) -> Option<u32> {
     text.trim().parse().ok().filter(|speed| *speed > 0)
 }
 
-pub(crate) fn free_space(file: &File) -> Option<u64> {
+/// The bytes that an ordinary user can still write on a file's disk.
+pub fn disk_room(file: &File) -> Option<u64> {
     // SAFETY: a C struct of integers, which the call fills.
     let stats = unsafe {
         let mut stats: libc::statvfs64 = mem::zeroed();
@@ -200,5 +202,25 @@ pub(crate) fn reserve(file: &File, offset: u64, len: u64) -> io::Result<()> {
         0 => Ok(()),
         libc::EOPNOTSUPP => super::portable::reserve(file, offset, len),
         error => Err(io::Error::from_raw_os_error(error)),
+    }
+}
+
+/// Asks the disk for a span of a file, which will soon be read.
+pub fn prefetch(file: &File, span: Range<u64>) {
+    let (start, len) = (span.start as _, (span.end - span.start) as _);
+    // SAFETY: the call takes no pointers.
+    unsafe { libc::posix_fadvise64(file.as_raw_fd(), start, len, libc::POSIX_FADV_WILLNEED) };
+}
+
+/// Lowers the priority of the calling thread, for good.
+pub fn give_way() {
+    // SAFETY: the call takes no pointers. On Linux it affects only this thread.
+    unsafe { libc::nice(10) };
+}
+
+pub(crate) fn tell_service_manager(ready: bool) {
+    use sd_notify::NotifyState::{Ready, Stopping};
+    if let Err(error) = sd_notify::notify(&[if ready { Ready } else { Stopping }]) {
+        log::warn!("cannot reach the service manager at NOTIFY_SOCKET: {error}");
     }
 }

@@ -8,22 +8,24 @@
 mod linux;
 #[expect(unsafe_code, reason = "mapping a file is unsafe")]
 mod mapping;
-#[cfg_attr(target_os = "linux", allow(dead_code))]
+#[cfg_attr(target_os = "linux", allow(dead_code, unreachable_pub))]
 mod portable;
 
 #[cfg(target_os = "linux")]
-pub(crate) use linux::*;
-pub use mapping::{ScratchMap, TitleMap};
+use linux as native;
+pub use mapping::ScratchMap;
+pub(crate) use native::*;
+pub use native::{disk_room, give_way, prefetch};
 #[cfg(not(target_os = "linux"))]
-pub(crate) use portable::*;
+use portable as native;
 
 /// The most messages in one call of `send_batch` or `receive_batch`.
-pub(crate) const BATCH: usize = 64;
+const BATCH: usize = 32;
 
 /// One datagram to send, or with segmentation a run of them.
 pub(crate) struct Message<'a> {
     pub(crate) to: &'a socket2::SockAddr,
-    pub(crate) parts: &'a [std::io::IoSlice<'a>],
+    pub(crate) bytes: std::io::IoSlice<'a>,
 }
 
 /// What `receive_batch` put in one slot of its buffer.
@@ -35,17 +37,25 @@ pub(crate) struct Arrival {
     pub(crate) segment: usize,
 }
 
-/// The bytes that can still be written on a file's disk, where the system says.
-pub fn disk_room(file: &std::fs::File) -> Option<u64> {
-    free_space(file)
-}
-
-/// Fills `buffer` from a place in a file. Only one thread may use the file at a time.
-pub fn read_exact_at(file: &std::fs::File, buffer: &mut [u8], offset: u64) -> std::io::Result<()> {
-    #[cfg(unix)]
-    return std::os::unix::fs::FileExt::read_exact_at(file, buffer, offset);
-    #[cfg(not(unix))]
-    portable::read_exact_at(file, buffer, offset)
+/// Fills `buffer` from a place in a file, which other threads may be reading too.
+pub fn read_exact_at(
+    file: &std::fs::File,
+    mut buffer: &mut [u8],
+    mut offset: u64,
+) -> std::io::Result<()> {
+    while !buffer.is_empty() {
+        #[cfg(unix)]
+        let read = std::os::unix::fs::FileExt::read_at(file, buffer, offset);
+        #[cfg(windows)]
+        let read = std::os::windows::fs::FileExt::seek_read(file, buffer, offset);
+        match read {
+            Ok(0) => return Err(std::io::ErrorKind::UnexpectedEof.into()),
+            Ok(len) => (buffer, offset) = (&mut buffer[len..], offset + len as u64),
+            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
 }
 
 #[cfg(test)]

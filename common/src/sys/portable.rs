@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::net::Ipv6Addr;
+use std::ops::Range;
 
 use mio::net::UdpSocket;
 use socket2::Socket;
@@ -12,7 +13,7 @@ use super::{Arrival, Message};
 /// Sends some of the messages, from the first, and says how many.
 pub(crate) fn send_batch(socket: &Socket, messages: &[Message<'_>]) -> io::Result<usize> {
     let Some(message) = messages.first() else { return Ok(0) };
-    socket.send_to_vectored(message.parts, message.to).map(|_| 1)
+    socket.send_to(&message.bytes, message.to).map(|_| 1)
 }
 
 /// Fills equal slots of `buffer`, one for each of `arrivals`, and says how many.
@@ -74,7 +75,7 @@ pub(crate) fn interface_speed(_name: &str) -> Option<u32> {
 }
 
 /// The bytes that an ordinary user can still write on a file's disk.
-pub(crate) fn free_space(_file: &File) -> Option<u64> {
+pub fn disk_room(_file: &File) -> Option<u64> {
     None
 }
 
@@ -84,7 +85,13 @@ pub(crate) fn reserve(mut file: &File, offset: u64, len: u64) -> io::Result<()> 
     io::copy(&mut io::repeat(0).take(len), &mut file).map(drop)
 }
 
-pub(crate) fn read_exact_at(mut file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-    file.seek(io::SeekFrom::Start(offset))?;
-    file.read_exact(buffer)
+/// Brings a span of a file into the page cache, by reading it.
+pub fn prefetch(file: &File, span: Range<u64>) {
+    let _ = super::read_exact_at(file, &mut vec![0; (span.end - span.start) as usize], span.start);
 }
+
+/// Lowers the priority of the calling thread, where that is possible.
+pub fn give_way() {}
+
+/// Says that the program is ready, or else that it is stopping, if a service manager started it.
+pub(crate) fn tell_service_manager(_ready: bool) {}

@@ -14,8 +14,7 @@ fn the_portable_and_the_native_calls_understand_each_other() {
     let (sender, receiver) = (loopback(), loopback());
     let to = receiver.local_addr().unwrap();
     let receiver = mio::net::UdpSocket::from_std(receiver.into());
-    let parts = [IoSlice::new(b"head"), IoSlice::new(b"body")];
-    let messages = [Message { to: &to, parts: &parts }];
+    let messages = [Message { to: &to, bytes: IoSlice::new(b"headbody") }];
     let (mut buffer, mut arrivals) = ([0; 64], [Arrival::default(); 2]);
 
     assert_eq!(portable::send_batch(&sender, &messages).unwrap(), 1);
@@ -48,21 +47,10 @@ fn scratch_space_keeps_its_bytes_when_released() {
     assert_eq!(*scratch.window(9_998, 4).unwrap(), [1, 1, 2, 2]);
 
     let mut byte = [0];
-    portable::read_exact_at(&file, &mut byte, 10_000).unwrap();
+    portable::prefetch(&file, 10_000..20_000);
+    read_exact_at(&file, &mut byte, 10_000).unwrap();
+    assert!(read_exact_at(&file, &mut [0; 2], 14_999).is_err());
     assert_eq!(byte, [2]);
     portable::reserve(&file, 15_000, 1_000).unwrap();
     assert_eq!(file.metadata().unwrap().len(), 16_000);
-}
-
-#[cfg(target_os = "linux")]
-#[test]
-fn sending_from_a_truncated_title_is_an_error_and_not_a_signal() {
-    let file = tempfile::tempfile().unwrap();
-    file.set_len(1 << 20).unwrap();
-    let map = TitleMap::new(&file, 1 << 20).unwrap();
-    file.set_len(0).unwrap();
-    let socket = loopback();
-    let to = socket.local_addr().unwrap();
-    let sent = send_batch(&socket, &[Message { to: &to, parts: &[map.io_slice(8192..9000)] }]);
-    assert_eq!(sent.unwrap_err().raw_os_error(), Some(libc::EFAULT));
 }

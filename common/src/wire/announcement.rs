@@ -16,6 +16,7 @@ use crate::units::PlayTime;
 const FLAG_INTERLEAVED: u8 = 1;
 const FLAG_LEASED: u8 = 2;
 const FLAG_PART: u8 = 4;
+const FLAG_RETIRED: u8 = 8;
 const SHARE_UNITS: f64 = 10_000.0;
 
 /// One signed packet of a catalogue. Each page stands alone, so a viewer can start on the first
@@ -151,6 +152,7 @@ fn encode_listing(listing: &Listing) -> Vec<u8> {
         (listing.interleaved, FLAG_INTERLEAVED),
         (listing.pickup.leased, FLAG_LEASED),
         (listing.part.is_some(), FLAG_PART),
+        (listing.retired, FLAG_RETIRED),
     ];
     out.put_u8(flags.iter().filter(|(set, _)| *set).map(|(_, flag)| flag).sum());
     out.put_u32(millis(listing.wait));
@@ -210,6 +212,7 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
         layout,
         duration,
         interleaved,
+        retired: flags & FLAG_RETIRED != 0,
         scheme,
         wait,
         pickup,

@@ -25,6 +25,7 @@ fn listing(name: &str, layers: u8) -> Listing {
         layout,
         duration: PlayTime::from_millis(100 * u32::from(layers)),
         interleaved: true,
+        retired: false,
         pickup: Pickup {
             unicast_only: false,
             leased: false,

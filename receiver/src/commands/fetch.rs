@@ -10,7 +10,7 @@ use fuzzycast_common::units::{ByteSize, Moment, PlayTime, parse_duration};
 
 use super::Viewing;
 use super::output::Output;
-use crate::offer::Offer;
+use crate::catalogue::Offer;
 use crate::reader::Chunk;
 use crate::receiver::Receiver;
 

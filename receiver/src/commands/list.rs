@@ -2,7 +2,7 @@ use fuzzycast_common::program::print;
 use fuzzycast_common::text::table;
 use fuzzycast_common::units::{ByteSize, PlayTime};
 
-use crate::offer::Offer;
+use crate::catalogue::Offer;
 use crate::options::{NetworkOptions, Options};
 use crate::receiver::Receiver;
 

@@ -131,6 +131,20 @@ impl Download {
 mod tests {
     use super::*;
 
+    /// The golden files are as the first release left them, and never change.
+    #[test]
+    fn a_download_of_the_first_release_resumes() {
+        let (dir, golden) =
+            (tempfile::tempdir().unwrap(), Path::new(env!("CARGO_MANIFEST_DIR")).join("golden"));
+        for name in ["film.part", "film.part.json"] {
+            fs::copy(golden.join(name), dir.path().join(name)).unwrap();
+        }
+        let path = dir.path().join("film");
+        let mut output = Output::open(&path, "00112233445566778899aabbccddeeff").unwrap();
+        output.write(b" So is the rest.").and_then(|()| output.finish()).unwrap();
+        assert_eq!(fs::read(path).unwrap(), b"The first part is good. So is the rest.");
+    }
+
     #[test]
     fn only_the_same_title_with_undamaged_bytes_resumes() {
         let dir = tempfile::tempdir().unwrap();

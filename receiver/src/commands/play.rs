@@ -14,10 +14,10 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::output::Output;
 use super::{Viewing, player};
-use crate::gateway::{Gateway, query, title_path};
-use crate::journey::Itinerary;
-use crate::offer::Offer;
+use crate::catalogue::Offer;
+use crate::gateway::{Gateway, query, title_path, track_path};
 use crate::reader::Chunk;
+use crate::reader::Itinerary;
 use crate::receiver::Receiver;
 
 const REFRESH: Duration = Duration::from_millis(100);
@@ -95,11 +95,10 @@ fn show(
     if offer.url.is_none() {
         log::info!("{} starts within {:.0} s", listing.name, (listing.wait + start).as_secs_f64());
     }
-    let mut player = player::launch(
-        player,
-        &format!("http://{}{}{}", gateway.address(), title_path(listing), query(offer, itinerary)),
-        start,
-    )?;
+    let url = |path| format!("http://{}{path}", gateway.address());
+    let subtitles: Vec<_> = offer.subtitles.iter().map(track_path).map(url).collect();
+    let title = url(title_path(listing) + &query(offer, itinerary));
+    let mut player = player::launch(player, &title, &subtitles, start)?;
     while !stop.wait(REFRESH) {
         if let Some(status) = player.try_wait()? {
             return status

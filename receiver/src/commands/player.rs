@@ -18,12 +18,17 @@ const KNOWN: [&str; 5] = [
 ];
 
 /// What a player needs before the URL, or `None` if it cannot be told where to start.
-fn arguments(program: &OsStr, start: Duration) -> Option<Vec<String>> {
+fn arguments(program: &OsStr, start: Duration, subtitles: &[String]) -> Option<Vec<String>> {
     let seconds = start.as_secs_f64();
     let seek = |arguments: Vec<String>| arguments.into_iter().filter(|_| !start.is_zero());
     Some(match Path::new(program).file_stem()?.to_string_lossy().to_lowercase().as_str() {
-        "mpv" => seek(vec![format!("--start={seconds}")]).collect(),
+        "mpv" => seek(vec![format!("--start={seconds}")])
+            .chain(subtitles.iter().map(|url| format!("--sub-file={url}")))
+            .collect(),
         "vlc" | "cvlc" => seek(vec![format!("--start-time={seconds}")])
+            .chain(
+                (!subtitles.is_empty()).then(|| format!("--input-slave={}", subtitles.join("#"))),
+            )
             .chain(["--play-and-exit".into()])
             .collect(),
         "ffplay" => seek(vec!["-ss".into(), seconds.to_string()])
@@ -33,17 +38,18 @@ fn arguments(program: &OsStr, start: Duration) -> Option<Vec<String>> {
     })
 }
 
-/// Opens `url` in the chosen player, or else the first known one that is installed.
+/// Opens `url`, with the subtitles at those URLs, in the chosen player, or else the first known one that is installed.
 pub(super) fn launch(
     chosen: Option<OsString>,
     url: &str,
+    subtitles: &[String],
     start: Duration,
 ) -> anyhow::Result<Child> {
     let programs =
         chosen.clone().map_or_else(|| KNOWN.map(OsString::from).to_vec(), |program| vec![program]);
     for program in programs {
-        let arguments =
-            arguments(&program, start).context("--start works with mpv, VLC and ffplay")?;
+        let arguments = arguments(&program, start, subtitles)
+            .context("--start works with mpv, VLC and ffplay")?;
         match Command::new(&program).args(arguments).arg(url).env("no_proxy", "127.0.0.1").spawn() {
             Err(error) if error.kind() == io::ErrorKind::NotFound && chosen.is_none() => {}
             result => return result.with_context(|| format!("cannot start {}", program.display())),

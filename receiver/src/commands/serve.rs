@@ -1,7 +1,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use fuzzycast_common::program::Stop;
+use fuzzycast_common::program::{Stop, as_service};
 
 use super::Viewing;
 use crate::gateway::Gateway;
@@ -25,7 +25,7 @@ impl Serve {
         self.viewing.run(true, |receiver| {
             let gateway = Gateway::start(receiver.clone(), self.listen, self.allow_host)?;
             log::info!("watch at http://{}/", gateway.address());
-            stop.wait(Duration::MAX);
+            as_service(|| stop.wait(Duration::MAX));
             Ok(())
         })
     }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::units::Moment;
-use mio::Waker;
 
+use super::Bell;
 use super::Drops;
 use super::intake::Intake;
 use crate::unicast::{Answer, Errand, Fetcher, Refused, Standing};
@@ -32,9 +32,9 @@ pub(super) struct Errands {
 }
 
 impl Errands {
-    pub(super) fn start(waker: &Arc<Waker>) -> io::Result<Self> {
+    pub(super) fn start(bell: &Arc<Bell>) -> io::Result<Self> {
         Ok(Self {
-            fetcher: Fetcher::start(waker)?,
+            fetcher: Fetcher::start(bell)?,
             timeline_at: Moment::ZERO,
             groups: None,
             failing_since: None,

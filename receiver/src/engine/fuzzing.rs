@@ -5,15 +5,16 @@ use std::time::Duration;
 
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::Moment;
-use mio::{Poll, Waker};
+use mio::Poll;
 
+use super::Bell;
 use super::session::Session;
-use super::{Drops, WAKER};
-use crate::directory::{Directory, Source, Whereabouts};
+use super::{BELL, Drops};
+use crate::catalogue::Offer;
+use crate::catalogue::search;
+use crate::catalogue::{Directory, Source, Whereabouts};
 use crate::gateway::title_path;
-use crate::offer::Offer;
 use crate::options::Options;
-use crate::search;
 use crate::viewer::{Fetch, ReaderId, Viewer};
 
 fn directory(now: Moment, pages: &[Vec<u8>]) -> Directory {
@@ -49,8 +50,8 @@ impl Reception {
     /// Starts the title's session, and its store's thread.
     pub fn open(offer: Offer, options: &Options) -> anyhow::Result<Self> {
         let poll = Poll::new()?;
-        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
-        let mut session = Session::open(Moment::ZERO, offer, options, &waker)?;
+        let bell = Arc::new(Bell::new(poll.registry(), BELL)?);
+        let mut session = Session::open(Moment::ZERO, offer, options, &bell)?;
         session.set_memory(options.store.memory);
         Ok(Self { session, drops: Drops::default(), _poll: poll })
     }

@@ -8,12 +8,13 @@ use anyhow::anyhow;
 use crossbeam_channel::{Sender, bounded};
 use fuzzycast_common::title::{FrameIndex, TitleId};
 use fuzzycast_common::units::Clock;
-use mio::{Token, Waker};
+use mio::Token;
 use parking_lot::{Condvar, Mutex};
 
+use super::Bell;
 use super::Status;
-use crate::directory::Directory;
-use crate::offer::Offer;
+use crate::catalogue::Directory;
+use crate::catalogue::Offer;
 use crate::report::Report;
 use crate::shelf::Shelf;
 use crate::viewer::{ReaderId, Start};
@@ -53,7 +54,7 @@ pub(crate) struct Noticeboard {
 #[derive(Clone)]
 pub(crate) struct Handle {
     pub(super) commands: Sender<Command>,
-    pub(super) waker: Arc<Waker>,
+    pub(super) bell: Arc<Bell>,
     pub(crate) noticeboard: Arc<Noticeboard>,
     pub(crate) clock: Clock,
 }
@@ -61,8 +62,9 @@ pub(crate) struct Handle {
 impl Handle {
     /// A socket thread that has stopped fails its shelves, which is how readers learn of it.
     pub(crate) fn send(&self, command: Command) {
+        let can_wait = matches!(command, Command::Advance(..)) && self.commands.len() < 64;
         let _ = self.commands.send(command);
-        let _ = self.waker.wake();
+        if can_wait { self.bell.nudge() } else { self.bell.ring() }
     }
 
     pub(crate) fn ask<T>(&self, question: impl FnOnce(Sender<T>) -> Command) -> anyhow::Result<T> {

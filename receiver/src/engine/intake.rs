@@ -10,7 +10,7 @@ use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{Packet, Piece, Seal, WireError};
 
 use super::Drops;
-use crate::offer::Offer;
+use crate::catalogue::Offer;
 use crate::shelf::{Failure, Keeper, News};
 use crate::viewer::{Fetch, PacketSet, Pieces, Placement, Via, Viewer};
 

@@ -1,6 +1,7 @@
 //! The socket thread: runs a [`Viewer`](crate::viewer::Viewer) for each title on the real clock and
 //! real sockets. It never waits for a disk, a player or a sender.
 
+mod bell;
 mod drops;
 mod errands;
 #[cfg(fuzzing)]
@@ -19,33 +20,37 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
+pub(crate) use bell::Bell;
 use crossbeam_channel::{Receiver, TryRecvError, bounded};
 pub use drops::Drops;
 use fuzzycast_common::net::{Inbox, Interface, Listener};
 use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::units::{Clock, Moment};
 pub(crate) use handle::{Command, Handle, Noticeboard, Seat, SessionId};
-use mio::{Events, Poll, Registry, Token, Waker};
+use mio::{Events, Poll, Registry, Token};
 use parking_lot::{Condvar, Mutex};
 use scout::Scout;
 use sessions::Sessions;
 pub(crate) use status::Status;
 
-use crate::directory::{Directory, Source};
+use crate::catalogue::{Directory, Source};
 use crate::options::Options;
 use crate::report::Report;
 use crate::unicast::start_poller;
 
-const WAKER: Token = Token(0);
+const BELL: Token = Token(0);
 const SCOUT: Token = Token(1);
 /// How often senders are checked for silence and sessions for changes.
 const TICK: Duration = Duration::from_millis(250);
+
+/// How often each socket is read before the sessions act.
+const BATCHES_A_ROUND: usize = 16;
 
 /// What it takes to open a socket that the engine will hear.
 #[derive(Clone, Copy)]
 struct Sockets<'a> {
     registry: &'a Registry,
-    waker: &'a Arc<Waker>,
+    bell: &'a Arc<Bell>,
     token: Token,
     port: u16,
 }
@@ -58,21 +63,21 @@ impl Sockets<'_> {
 
 struct Reactor {
     poll: Poll,
-    waker: Arc<Waker>,
+    bell: Arc<Bell>,
     port: u16,
 }
 
 impl Reactor {
     fn sockets(&self, token: Token) -> Sockets<'_> {
-        Sockets { registry: self.poll.registry(), waker: &self.waker, token, port: self.port }
+        Sockets { registry: self.poll.registry(), bell: &self.bell, token, port: self.port }
     }
 }
 
 /// Starts the socket thread.
 pub(crate) fn start(options: Options) -> anyhow::Result<Handle> {
     let (poll, network) = (Poll::new()?, &options.network);
-    let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
-    let reactor = Reactor { poll, waker: Arc::clone(&waker), port: network.port };
+    let bell = Arc::new(Bell::new(poll.registry(), BELL)?);
+    let reactor = Reactor { poll, bell: Arc::clone(&bell), port: network.port };
     let directory = Mutex::new(Directory::new(
         network.no_unicast,
         network.trust.clone(),
@@ -91,9 +96,9 @@ pub(crate) fn start(options: Options) -> anyhow::Result<Handle> {
     )?;
 
     let (commands, orders) = bounded(256);
-    let handle = Handle { commands, waker, noticeboard: Arc::clone(&noticeboard), clock };
+    let handle = Handle { commands, bell, noticeboard: Arc::clone(&noticeboard), clock };
     let (sessions, inbox, drops) =
-        (Sessions::new(options, Arc::clone(&reactor.waker)), Inbox::default(), Drops::default());
+        (Sessions::new(options, Arc::clone(&reactor.bell)), Inbox::default(), Drops::default());
     let engine = Engine { reactor, scout, noticeboard, sessions, inbox, drops };
     thread::Builder::new().name("socket".into()).spawn(move || {
         engine
@@ -124,8 +129,14 @@ impl Engine {
                 _ => readable.extend(events.iter().map(|event| event.token())),
             }
             let now = clock.now();
-            // One batch from each socket a round, so that a flood on one starves no other.
-            readable.retain(|token| self.receive(now, *token));
+            let patience = readable
+                .iter()
+                .filter_map(|it| self.sessions.get(SessionId(*it)).map(|it| it.patience()))
+                .min();
+            // The sockets take turns, and so does all else, so that a flood on one starves nothing.
+            for _ in 0..BATCHES_A_ROUND {
+                readable.retain(|token| self.receive(now, *token));
+            }
             for _ in 0..=commands.len() {
                 match commands.try_recv() {
                     Ok(command) => taken.push(command),
@@ -149,6 +160,10 @@ impl Engine {
                     .act(now, self.reactor.sockets(id.0), &mut self.drops)
                     .map(|at| wake = wake.min(at))
             });
+            // Waking up costs more than a few dozen packets do, so they are left to gather.
+            if let Some(patience) = patience.filter(|_| readable.is_empty()) {
+                self.reactor.bell.doze(wake.min(now + patience) - clock.now());
+            }
         }
     }
 

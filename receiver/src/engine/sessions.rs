@@ -8,11 +8,12 @@ use std::time::Duration;
 use anyhow::ensure;
 use fuzzycast_common::title::{FrameIndex, Layout, TitleId};
 use fuzzycast_common::units::{ByteSize, Moment};
-use mio::{Token, Waker};
+use mio::Token;
 
+use super::Bell;
 use super::session::Session;
 use super::{SCOUT, Seat, SessionId, Status};
-use crate::offer::Offer;
+use crate::catalogue::Offer;
 use crate::options::Options;
 use crate::report::Report;
 use crate::shelf::Failure;
@@ -29,7 +30,7 @@ const MAX_FRAMES: u32 = (MAX_IDLE as u32 + 1) * Layout::MAX_FRAMES;
 
 pub(super) struct Sessions {
     options: Options,
-    waker: Arc<Waker>,
+    bell: Arc<Bell>,
     open: HashMap<SessionId, Session>,
     /// The last number given to a session or a reader.
     serial: usize,
@@ -40,10 +41,10 @@ pub(super) struct Sessions {
 }
 
 impl Sessions {
-    pub(super) fn new(options: Options, waker: Arc<Waker>) -> Self {
+    pub(super) fn new(options: Options, bell: Arc<Bell>) -> Self {
         Self {
             options,
-            waker,
+            bell,
             open: HashMap::new(),
             serial: SCOUT.0,
             ended: Report::default(),
@@ -84,7 +85,7 @@ impl Sessions {
                 "the titles that are being received are too large to leave room for another"
             );
             self.failures.retain(|(failed, _)| *failed != offer.listing.id);
-            self.open.insert(id, Session::open(now, offer, &self.options, &self.waker)?);
+            self.open.insert(id, Session::open(now, offer, &self.options, &self.bell)?);
             self.share_memory();
         }
         let intake = &mut self.open.get_mut(&id).expect("it is there by now").intake;
@@ -124,7 +125,8 @@ impl Sessions {
 
     /// The figures of every title so far, added up.
     pub(super) fn report(&self) -> Report {
-        self.open.values().map(Session::report).fold(self.ended.clone(), Report::and)
+        let readers = self.open.values().map(|it| it.intake.viewer.cursors().count()).sum();
+        self.open.values().map(Session::report).fold(Report { readers, ..self.ended }, Report::and)
     }
 
     /// Gives each session a turn, and ends those that fail.
@@ -203,6 +205,7 @@ mod tests {
             layout,
             duration,
             interleaved: true,
+            retired: false,
             scheme: Scheme::Fuzzycast,
             wait: Duration::from_secs(10),
             pickup: Default::default(),
@@ -218,6 +221,7 @@ mod tests {
             url: None,
             secrecy: Default::default(),
             portions: None,
+            subtitles: Vec::new(),
         }
     }
 
@@ -229,8 +233,8 @@ mod tests {
             "--buffer-dir",
             dir.path().to_str().unwrap(),
         ]);
-        let waker = Arc::new(Waker::new(poll.registry(), Token(0)).unwrap());
-        let mut sessions = Sessions::new(Options::from_arg_matches(&matches).unwrap(), waker);
+        let bell = Arc::new(Bell::new(poll.registry(), Token(0)).unwrap());
+        let mut sessions = Sessions::new(Options::from_arg_matches(&matches).unwrap(), bell);
         let seated = [1, 2, 3, 4, 5, 1].map(|number| {
             sessions
                 .seat(Moment::ZERO, largest_title(number), FrameIndex(0)..FrameIndex(1), None)

@@ -2,13 +2,17 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use fuzzycast_common::catalogue::{ChannelSet, Listing};
 use fuzzycast_common::net::{GroupBlock, Inbox, Interface, Listener};
 use fuzzycast_common::units::ByteSize;
 
 use super::Sockets;
-use crate::offer::Offer;
+use crate::catalogue::Offer;
+
+/// A small part of the guard that every wait keeps for the receiver.
+const MAX_PATIENCE: Duration = Duration::from_millis(20);
 
 /// A failure to join is kept, not raised: unicast may carry the viewer, and the watchdog decides.
 #[derive(Default)]
@@ -20,6 +24,8 @@ pub(super) struct Tuner {
     /// Datagrams that sockets now closed had no room for.
     overflows: u64,
     warned_of_buffer: bool,
+    /// How long packets may be left in the sockets.
+    pub(super) patience: Duration,
 }
 
 impl Tuner {
@@ -91,6 +97,8 @@ impl Tuner {
         let rate = listing.listening_rate();
         let wanted = ((rate.bps() / 8.0 / 2.0) as usize).clamp(1 << 20, 64 << 20);
         let granted = listener.grow_buffer(wanted)?;
+        // Packets take up to twice their size there, and may come at twice the usual rate.
+        self.patience = rate.time_for(granted as u64 / 8).min(MAX_PATIENCE);
         if (granted as f64) < rate.bps() / 8.0 / 20.0
             && !std::mem::replace(&mut self.warned_of_buffer, true)
         {

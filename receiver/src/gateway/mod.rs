@@ -1,6 +1,7 @@
 //! The gateway: every title as a file over HTTP, for any player, and a web player of its own.
 
 mod hosts;
+mod metrics;
 mod playlist;
 mod stream;
 
@@ -8,15 +9,14 @@ use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
 use anyhow::Context;
-use fuzzycast_common::http::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderValue};
 use fuzzycast_common::http::{
-    Limits, Method, Peer, Request, Response, Server, StatusCode, respond, respond_json,
-    respond_text,
+    Limits, Peer, Request, Response, Server, StatusCode, respond_from_site, respond_json,
+    respond_text, respond_with_health,
 };
-pub(crate) use playlist::{query, title_path};
+pub(crate) use playlist::{query, title_path, track_path};
 
-use crate::journey::Itinerary;
-use crate::offer::Offer;
+use crate::catalogue::Offer;
+use crate::reader::Itinerary;
 use crate::receiver::Receiver;
 
 const LIMITS: Limits = Limits {
@@ -26,23 +26,20 @@ const LIMITS: Limits = Limits {
     stalled: None,
 };
 
-/// The web player. Nothing is loaded from anywhere else, and the policy below sees to it.
-const FILES: [(&str, &str, &str); 13] = [
-    ("/", "text/html; charset=utf-8", include_str!("web/index.html")),
-    ("/icon.svg", "image/svg+xml", include_str!("web/icon.svg")),
-    ("/page.css", "text/css; charset=utf-8", include_str!("web/page.css")),
-    ("/player.css", "text/css; charset=utf-8", include_str!("web/player.css")),
-    ("/dom.js", "text/javascript; charset=utf-8", include_str!("web/dom.js")),
-    ("/failure.js", "text/javascript; charset=utf-8", include_str!("web/failure.js")),
-    ("/gateway.js", "text/javascript; charset=utf-8", include_str!("web/gateway.js")),
-    ("/list.js", "text/javascript; charset=utf-8", include_str!("web/list.js")),
-    ("/picture.js", "text/javascript; charset=utf-8", include_str!("web/picture.js")),
-    ("/player.js", "text/javascript; charset=utf-8", include_str!("web/player.js")),
-    ("/screen.js", "text/javascript; charset=utf-8", include_str!("web/screen.js")),
-    ("/story.js", "text/javascript; charset=utf-8", include_str!("web/story.js")),
-    ("/text.js", "text/javascript; charset=utf-8", include_str!("web/text.js")),
+/// The web player.
+const FILES: [(&str, &str); 11] = [
+    ("/", include_str!("web/index.html")),
+    ("/page.css", include_str!("web/page.css")),
+    ("/player.css", include_str!("web/player.css")),
+    ("/failure.js", include_str!("web/failure.js")),
+    ("/gateway.js", include_str!("web/gateway.js")),
+    ("/list.js", include_str!("web/list.js")),
+    ("/picture.js", include_str!("web/picture.js")),
+    ("/player.js", include_str!("web/player.js")),
+    ("/screen.js", include_str!("web/screen.js")),
+    ("/story.js", include_str!("web/story.js")),
+    ("/subtitles.js", include_str!("web/subtitles.js")),
 ];
-const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'";
 
 /// A gateway that is serving. It stops when dropped.
 #[derive(Debug)]
@@ -75,26 +72,13 @@ struct Site {
 
 impl Site {
     fn answer(&self, request: &Request, peer: Peer) -> Response {
-        let mut response = match hosts::admit(request, peer, &self.hosts) {
+        match hosts::admit(request, peer, &self.hosts) {
+            Ok(host) => respond_from_site(request, &FILES, |path| self.route(request, &host, path)),
             Err(why) => respond_text(StatusCode::FORBIDDEN, why),
-            Ok(host) if matches!(*request.method(), Method::GET | Method::HEAD) => {
-                self.route(request, &host)
-            }
-            Ok(_) => respond_text(StatusCode::METHOD_NOT_ALLOWED, "use GET"),
-        };
-        let fixed =
-            [(CONTENT_SECURITY_POLICY, POLICY), (CACHE_CONTROL, "no-store"), (ALLOW, "GET, HEAD")];
-        response
-            .headers_mut()
-            .extend(fixed.map(|(name, value)| (name, HeaderValue::from_static(value))));
-        response
+        }
     }
 
-    fn route(&self, request: &Request, host: &str) -> Response {
-        let path = request.uri().path();
-        if let Some((_, media_type, text)) = FILES.iter().find(|(file, ..)| *file == path) {
-            return respond(StatusCode::OK, media_type, *text);
-        }
+    fn route(&self, request: &Request, host: &str, path: &str) -> Option<Response> {
         let all = |answer: &dyn Fn(&[Offer]) -> Response| match self.receiver.offers() {
             Ok(offers) => answer(&offers),
             Err(error) => respond_text(StatusCode::SERVICE_UNAVAILABLE, error),
@@ -114,21 +98,29 @@ impl Site {
             }
             Err(error) => respond_text(StatusCode::SERVICE_UNAVAILABLE, error),
         };
-        match path.get(1..).map(|path| path.split_once('/').unwrap_or((path, ""))) {
-            Some(("playlist.m3u", "")) => all(&|offers| playlist::respond(host, offers)),
-            Some(("titles.json", "")) => {
+        let bytes = |offer: &Offer, path: Option<&Itinerary>| {
+            stream::respond(request, &self.receiver, offer, path)
+        };
+        let path = path.get(1..)?;
+        Some(match path.split_once('/').unwrap_or((path, "")) {
+            ("playlist.m3u", "") => all(&|offers| playlist::respond(host, offers)),
+            ("titles.json", "") => {
                 all(&|offers| respond_json(&offers.iter().map(Offer::summary).collect::<Vec<_>>()))
             }
-            Some(("titles", name)) => {
-                one(name, &|offer, path| stream::respond(request, &self.receiver, offer, path))
-            }
-            Some(("playlists", name)) => {
+            ("titles", name) => one(name, &bytes),
+            ("subtitles", name) => one(name.split_once('/')?.0, &bytes),
+            ("playlists", name) => {
                 one(name, &|offer, _| playlist::respond(host, std::slice::from_ref(offer)))
             }
-            Some(("status", name)) => {
+            ("status", name) => {
                 one(name, &|offer, path| respond_json(&self.receiver.status(offer.legs(path)[0])))
             }
-            _ => respond_text(StatusCode::NOT_FOUND, "there is nothing here; see /"),
-        }
+            ("metrics", "") => metrics::respond(&self.receiver),
+            ("health", "") => respond_with_health(match self.receiver.report() {
+                Err(_) => Some("the socket thread has stopped"),
+                Ok(_) => self.receiver.contacts().is_empty().then_some("no sender is heard"),
+            }),
+            _ => return None,
+        })
     }
 }

@@ -9,8 +9,8 @@ use fuzzycast_common::http::{self, Response, StatusCode};
 use fuzzycast_common::text::Printable;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use crate::journey::Itinerary;
-use crate::offer::Offer;
+use crate::catalogue::{Offer, Track};
+use crate::reader::Itinerary;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'/');
 
@@ -20,6 +20,12 @@ pub(crate) fn title_path(listing: &Listing) -> String {
         true => format!("/titles/{}", listing.id),
         false => format!("/titles/{}", utf8_percent_encode(&listing.name, ESCAPED)),
     }
+}
+
+/// The path of a subtitle file's URL. Players show its last part, and go by the extension.
+pub(crate) fn track_path(track: &Track) -> String {
+    let label = if track.label.is_empty() { "subtitles" } else { &track.label };
+    format!("/subtitles/{}/{}.vtt", track.id, utf8_percent_encode(label, ESCAPED))
 }
 
 /// The query that asks for a path through a story; empty for any other title.
@@ -66,11 +72,14 @@ pub(super) fn respond(host: &str, offers: &[Offer]) -> Response {
         } else {
             title_path(listing)
         };
-        text += &format!(
-            "#EXTINF:{:.0},{}\nhttp://{host}{path}\n",
-            offer.usual_extent().1.as_secs_f64(),
-            Printable(&listing.name)
-        );
+        let seconds = offer.usual_extent().1.as_secs_f64();
+        text += &format!("#EXTINF:{seconds:.0},{}\n", Printable(&listing.name));
+        let tracks: Vec<_> =
+            offer.subtitles.iter().map(|it| format!("http://{host}{}", track_path(it))).collect();
+        if !tracks.is_empty() {
+            text += &format!("#EXTVLCOPT:input-slave={}\n", tracks.join("#"));
+        }
+        text += &format!("http://{host}{path}\n");
     }
     let mut response = http::respond(StatusCode::OK, "audio/x-mpegurl; charset=utf-8", text);
     response.headers_mut().insert(

@@ -9,10 +9,11 @@ use fuzzycast_common::http::header::{CONTENT_TYPE, HeaderValue, RETRY_AFTER};
 use fuzzycast_common::http::{
     Request, Response, StatusCode, blocking_stream, respond_text, respond_with_range, stream_body,
 };
+use fuzzycast_common::subtitles;
 use fuzzycast_common::units::PlayTime;
 
-use crate::journey::Itinerary;
-use crate::offer::Offer;
+use crate::catalogue::Offer;
+use crate::reader::Itinerary;
 use crate::reader::{Chunk, Reader};
 use crate::receiver::Receiver;
 
@@ -51,6 +52,9 @@ pub(super) fn respond(
 
 /// The type comes from the network, and must not make a browser run a title as a page.
 fn playable(media_type: &str) -> Option<HeaderValue> {
+    if media_type == subtitles::MEDIA_TYPE {
+        return Some(HeaderValue::from_static("text/vtt; charset=utf-8"));
+    }
     let subtype = media_type.strip_prefix("video/").or(media_type.strip_prefix("audio/"))?;
     subtype
         .chars()

@@ -7,11 +7,11 @@ use std::{io, thread};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::PlayTime;
-use mio::Waker;
 use parking_lot::{Condvar, Mutex};
 
 use super::{Contents, Failure, Shape, Shelf, mend};
-use crate::offer::Offer;
+use crate::catalogue::Offer;
+use crate::engine::Bell;
 use crate::store::{BufferPolicy, Mapped, Store};
 use crate::viewer::{Mend, Pieces};
 
@@ -67,6 +67,8 @@ pub(crate) struct Keeper {
     pub(crate) shape: Shape,
     pub(crate) allowance: Allowance,
     orders: Sender<Order>,
+    /// Orders go out together, so that the thread wakes once for many.
+    pending: Vec<Order>,
     spent: Receiver<Vec<u8>>,
     news: Receiver<News>,
     /// Told to the readers once the frames before it are on the shelf.
@@ -82,7 +84,7 @@ impl Keeper {
         policy: BufferPolicy,
         shape: Shape,
         allowance: Allowance,
-        waker: Arc<Waker>,
+        bell: Arc<Bell>,
     ) -> io::Result<Self> {
         let store = Store::new(Mapped::new(dir, shape.max_len), policy, allowance.cached);
         let contents = Mutex::new(Contents {
@@ -96,9 +98,17 @@ impl Keeper {
         let ((orders, inbox), (give_back, spent)) =
             (bounded::<Order>(allowance.in_flight + Self::RESERVE), bounded(allowance.in_flight));
         let ((tell, news), (last_word, hear_last_word)) = (bounded(Self::RESERVE), bounded(1));
-        let keeper =
-            Self { shelf: Arc::clone(&shelf), shape, allowance, orders, spent, news, last_word };
-        let tell = move |news| _ = tell.send(news).map(|()| waker.wake());
+        let keeper = Self {
+            shelf: Arc::clone(&shelf),
+            shape,
+            allowance,
+            orders,
+            pending: Vec::new(),
+            spent,
+            news,
+            last_word,
+        };
+        let tell = move |news| _ = tell.send(news).map(|()| bell.ring());
         thread::Builder::new().name("store".into()).spawn(move || {
             let mut failed = false;
             for order in inbox {
@@ -131,8 +141,8 @@ impl Keeper {
 
     /// Whether the store is keeping up.
     pub(crate) fn has_room(&self) -> bool {
-        self.orders.len() < self.allowance.in_flight
-            && self.orders.capacity() > Some(self.orders.len() + Self::RESERVE)
+        let waiting = self.orders.len() + self.pending.len();
+        waiting < self.allowance.in_flight && self.orders.capacity() > Some(waiting + Self::RESERVE)
     }
 
     /// An empty buffer: one that the store has finished with, or else a new one.
@@ -140,18 +150,26 @@ impl Keeper {
         self.spent.try_recv().unwrap_or_default()
     }
 
-    fn order(&self, work: Work, floor: FrameIndex) {
-        let _ = self.orders.try_send(Order {
+    fn order(&mut self, work: Work, floor: FrameIndex) {
+        self.pending.push(Order {
             work,
             shape: self.shape,
             floor,
             capacity: self.allowance.cached,
         });
+        if self.pending.len() >= self.allowance.in_flight / 4 {
+            self.dispatch();
+        }
+    }
+
+    /// Passes on the orders so far. Call it before waiting for anything.
+    pub(crate) fn dispatch(&mut self) {
+        self.pending.drain(..).for_each(|order| _ = self.orders.try_send(order));
     }
 
     /// Stores pieces of a frame: all of them, if it is `checked`. There must be room.
     pub(crate) fn add(
-        &self,
+        &mut self,
         frame: FrameIndex,
         buffer: Vec<u8>,
         pieces: Pieces,
@@ -161,11 +179,11 @@ impl Keeper {
         self.order(Work::Add { frame, buffer, pieces, checked }, floor);
     }
 
-    pub(crate) fn mend(&self, offer: &Arc<Offer>, mend: Mend, floor: FrameIndex) {
+    pub(crate) fn mend(&mut self, offer: &Arc<Offer>, mend: Mend, floor: FrameIndex) {
         self.order(Work::Mend(Arc::clone(offer), mend), floor);
     }
 
-    pub(crate) fn clear(&self) {
+    pub(crate) fn clear(&mut self) {
         self.order(Work::Clear, FrameIndex(u32::MAX));
     }
 
@@ -179,8 +197,9 @@ impl Keeper {
 
     /// Waits until every order so far has been carried out.
     #[cfg(fuzzing)]
-    pub(crate) fn flush(&self, floor: FrameIndex) {
+    pub(crate) fn flush(&mut self, floor: FrameIndex) {
         self.order(Work::Resize, floor);
+        self.dispatch();
         while !self.orders.is_empty() {
             thread::sleep(std::time::Duration::from_micros(20));
         }
@@ -191,7 +210,8 @@ impl Keeper {
     }
 
     /// No more frames will come, for this reason. Readers still get those that have.
-    pub(crate) fn finish(self, failure: Failure) {
+    pub(crate) fn finish(mut self, failure: Failure) {
+        self.dispatch();
         let _ = self.last_word.try_send(failure);
     }
 }

@@ -9,7 +9,7 @@ use fuzzycast_common::units::PlayTime;
 use fuzzycast_common::wire::Seal;
 
 use super::{Shape, Shelf};
-use crate::offer::Offer;
+use crate::catalogue::Offer;
 use crate::viewer::Mend;
 
 /// Returns the frames that are now whole and checked, but still hidden from readers as scraps. The

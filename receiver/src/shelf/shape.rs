@@ -2,7 +2,7 @@ use std::ops::Range;
 
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize};
 
-use crate::offer::Offer;
+use crate::catalogue::Offer;
 use crate::viewer::Pieces;
 
 /// Where a frame's pieces lie in its buffer: the record, and then the parity that it carries.

@@ -11,13 +11,13 @@ use fuzzycast_common::lease::{Grant, LeaseId};
 use fuzzycast_common::net::Interface;
 use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::title::{FrameIndex, Timeline};
-use mio::Waker;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::client::Client;
 use super::{SenderUrl, Standing};
-use crate::offer::Offer;
+use crate::catalogue::Offer;
+use crate::engine::Bell;
 use crate::viewer::{Fetch, LeaseRequest};
 
 /// Something to ask the sender.
@@ -49,17 +49,17 @@ impl Fetcher {
     /// The viewer's fetches, a lease, a claim and the timeline, with room to spare.
     const MAX_OPEN: usize = Fetch::MAX_OPEN + 4;
 
-    pub(crate) fn start(waker: &Arc<Waker>) -> io::Result<Self> {
+    pub(crate) fn start(bell: &Arc<Bell>) -> io::Result<Self> {
         let (errands, queue) = bounded::<(Arc<Offer>, SenderUrl, Errand)>(Self::MAX_OPEN);
         let (reply, answers) = bounded(Self::MAX_OPEN);
         let client = Client::new();
         for _ in 0..Fetch::MAX_OPEN + 1 {
-            let (queue, reply, client, waker) =
-                (queue.clone(), reply.clone(), client.clone(), Arc::clone(waker));
+            let (queue, reply, client, bell) =
+                (queue.clone(), reply.clone(), client.clone(), Arc::clone(bell));
             thread::Builder::new().name("fetch".into()).spawn(move || {
                 for (offer, url, errand) in queue {
                     let _ = reply.send(run(&client, offer, &url, errand));
-                    let _ = waker.wake();
+                    bell.ring();
                 }
             })?;
         }

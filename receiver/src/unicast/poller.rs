@@ -14,7 +14,7 @@ use fuzzycast_common::wire::{Page, decode_catalogue};
 
 use super::SenderUrl;
 use super::client::{Client, Tagged};
-use crate::directory::Source;
+use crate::catalogue::Source;
 use crate::engine::Noticeboard;
 
 const EVERY: Duration = Duration::from_secs(1);

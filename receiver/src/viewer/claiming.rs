@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use fuzzycast_common::flow::{Allotment, Claim, Need, Reading};
+use fuzzycast_common::flow::{Allotment, Claim, FLOW_WAIT, Need, Reading};
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{BitRate, Moment};
@@ -17,7 +17,6 @@ const RETRY: Duration = Duration::from_millis(250);
 const GRACE: Duration = Duration::from_secs(2);
 /// Frames are claimed this long before their deadlines, for the time that requests take.
 const MARGIN: Duration = Duration::from_millis(400);
-const SOONEST_START: Duration = Duration::from_millis(2500);
 /// A viewer that expects multicast back works no further ahead than this.
 const BRIDGE: Duration = Duration::from_secs(5);
 
@@ -133,7 +132,7 @@ impl Viewer {
         let due =
             timeline.and_then(|it| line.deadline(it.play_time(frame))).unwrap_or(line.planned);
         // One who starts at once, or has stalled, is promised a start as soon as one who waits.
-        let due_in = (due - now).max(line.born + SOONEST_START - now).saturating_sub(MARGIN);
+        let due_in = (due - now).max(line.born + FLOW_WAIT - now).saturating_sub(MARGIN);
         let is_paused = || {
             timeline
                 .is_some_and(|it| frame > start && line.deadline(it.play_time(start)) <= Some(now))

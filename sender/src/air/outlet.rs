@@ -1,9 +1,9 @@
-//! Turns bursts into packets, and hands them to the kernel.
+//! Gathers bursts as datagrams, and hands them to the kernel.
 
-use std::io::{self, IoSlice};
+use std::io;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use arrayvec::ArrayVec;
 use fuzzycast_common::net::{Interface, Train, Transmitter};
@@ -12,60 +12,45 @@ use fuzzycast_common::secrecy::TAG_BYTES;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{DataHeader, LINK_OVERHEAD};
 
-use super::{Counters, Reel};
-use crate::options::Network;
+use super::Reel;
+use crate::config::Network;
 use crate::schedule::Burst;
+use crate::status::{Count, Tally};
 
-/// The most bursts in one system call.
-pub(super) const BATCH: usize = 8;
-const PACKETS: usize = BATCH * Burst::MAX_PACKETS as usize;
-
-/// A burst, with where its bytes are and where they go.
-pub(super) struct Cargo<'a> {
-    pub(super) burst: Burst,
-    pub(super) reel: &'a Reel,
-    pub(super) group: IpAddr,
-}
-
-impl Cargo<'_> {
-    fn headers(&self) -> impl Iterator<Item = DataHeader> {
-        self.burst.packets.clone().map(|packet| self.reel.header(self.burst.frame, packet))
-    }
-}
+/// The most trains in one system call. Together they stay within a core's own cache.
+const BATCH: usize = 8;
 
 pub(super) struct Outlet {
     network: Network,
     transmitter: Transmitter,
+    datagram_bytes: usize,
     /// Whether the last announcement could not be sent.
     down: bool,
-    /// Encrypted payloads, back to back.
-    scratch: Vec<u8>,
-    counters: Arc<Counters>,
+    /// The datagrams that have been loaded, and the part of them that goes to each group.
+    cargo: Vec<u8>,
+    trains: ArrayVec<(IpAddr, Range<usize>), BATCH>,
+    /// Room for one burst's payloads.
+    record: Vec<u8>,
+    tally: Arc<Tally>,
     complaints: Throttle,
 }
 
 impl Outlet {
-    pub(super) fn open(network: &Network, counters: Arc<Counters>) -> io::Result<Self> {
-        let (transmitter, (scratch, complaints)) =
-            (Self::transmitter(network, &network.interface)?, Default::default());
+    pub(super) fn open(network: &Network, tally: Arc<Tally>) -> io::Result<Self> {
+        let Network { interface, port, ttl, packet_size, secrecy, .. } = network;
+        let tag = if secrecy.is_secret() { TAG_BYTES } else { 0 };
+        let datagram_bytes = DataHeader::BYTES + packet_size.get() + tag;
         Ok(Self {
             network: network.clone(),
-            transmitter,
+            transmitter: Transmitter::open(interface, *port, *ttl, datagram_bytes)?,
+            datagram_bytes,
             down: false,
-            scratch,
-            counters,
-            complaints,
+            cargo: Vec::new(),
+            trains: ArrayVec::new(),
+            record: vec![0; packet_size.get() * usize::from(Burst::MAX_PACKETS)],
+            tally,
+            complaints: Throttle::default(),
         })
-    }
-
-    fn transmitter(network: &Network, interface: &Interface) -> io::Result<Transmitter> {
-        let tag = if network.secrecy.is_secret() { TAG_BYTES } else { 0 };
-        Transmitter::open(
-            interface,
-            network.port,
-            network.ttl,
-            DataHeader::BYTES + network.packet_size.get() + tag,
-        )
     }
 
     /// While the interface is down, frames are better kept waiting than sent nowhere.
@@ -75,88 +60,81 @@ impl Outlet {
 
     /// Announcements also find out when an interface is back, perhaps as a new device.
     pub(super) fn announce(&mut self, page: &[u8]) {
-        let name = &self.network.interface.name;
-        if self.down {
-            let found = Interface::select(Some(&self.network.interface.address.to_string())).ok();
-            if let Some(Ok(reopened)) =
-                found.iter().flatten().next().map(|it| Self::transmitter(&self.network, it))
+        let Network { interface, port, ttl, .. } = &self.network;
+        if self.down
+            && let Ok(found) = Interface::select(Some(&interface.address.to_string()))
+            && let Ok(reopened) = Transmitter::open(&found[0], *port, *ttl, self.datagram_bytes)
+        {
+            self.transmitter = reopened;
+        }
+        let group = interface.family().announcement_group();
+        match self.transmitter.send(&[Train { group, bytes: page }]) {
+            Ok(()) => {
+                self.tally.add(Count::MulticastBytes, (page.len() + LINK_OVERHEAD) as u64);
+                if std::mem::take(&mut self.down) {
+                    log::info!("sending on {} again", interface.name);
+                }
+            }
+            Err(error) => self.go_down(&error.cause),
+        }
+    }
+
+    fn go_down(&mut self, cause: &io::Error) {
+        if !std::mem::replace(&mut self.down, true) {
+            log::warn!("cannot send on {}: {cause}; waiting for it", self.network.interface.name);
+        }
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        !self.trains.is_full() && !self.down
+    }
+
+    /// Reads a burst from the page cache. There must be room. Nothing is allocated.
+    pub(super) fn load(&mut self, now: Moment, burst: &Burst, reel: &Reel, group: IpAddr) {
+        let (start, tally) = (self.cargo.len(), &reel.title.tally);
+        if let Err(error) = reel.pack(burst, &mut self.record, &mut self.cargo) {
+            self.cargo.truncate(start);
+            tally.add(Count::SendErrors, 1);
+            if self.complaints.allows(now) {
+                log::warn!("cannot send {}: {error}", reel.title.index.frames.path.display());
+            }
+            return;
+        }
+        tally.add(Count::MulticastBytes, burst.wire_bytes);
+        // The kernel's cost is mostly for each train, so a burst joins the one before if it can.
+        match self.trains.last_mut() {
+            Some((to, span))
+                if *to == group
+                    && span.len().is_multiple_of(self.datagram_bytes)
+                    && self.cargo.len() - span.start <= Train::MAX_BYTES =>
             {
-                self.transmitter = reopened;
+                span.end = self.cargo.len()
             }
-        }
-        let to = self.transmitter.address(self.network.interface.family().announcement_group());
-        let result =
-            self.transmitter.send(&[Train { to, packets: &[[page, &[], &[]].map(IoSlice::new)] }]);
-        match (std::mem::replace(&mut self.down, result.is_err()), result) {
-            (false, Ok(())) => {
-                _ = self.counters.wire_bytes.fetch_add((page.len() + LINK_OVERHEAD) as u64, Relaxed)
-            }
-            (false, Err(error)) => {
-                log::warn!("cannot send on {name}: {}; waiting for it", error.cause)
-            }
-            (true, Ok(())) => log::info!("sending on {name} again"),
-            (true, Err(_)) => {}
+            _ => self.trains.push((group, start..self.cargo.len())),
         }
     }
 
-    /// Sends at most [`BATCH`] bursts. Unless they are encrypted, the kernel gathers each packet
-    /// from the mapped files, and nothing is copied here. Nothing is allocated.
-    pub(super) fn send(&mut self, now: Moment, cargo: &mut ArrayVec<Cargo<'_>, BATCH>) {
-        let (mut scratch, mut spans) =
-            (std::mem::take(&mut self.scratch), ArrayVec::<_, PACKETS>::new());
-        scratch.clear();
-        cargo.retain(|it| {
-            let before = spans.len();
-            let encrypt = |header| {
-                let start = scratch.len();
-                it.reel.encrypt(header, &mut scratch).map(|()| spans.push(start..scratch.len()))
-            };
-            let result = it.headers().try_for_each(encrypt).inspect_err(|_| spans.truncate(before));
-            result.map_err(|error| self.complain(now, it, &error)).is_ok()
-        });
-
-        let headers: ArrayVec<_, PACKETS> =
-            cargo.iter().flat_map(Cargo::headers).map(|header| header.encode()).collect();
-        let mut packets = ArrayVec::<_, PACKETS>::new();
-        for it in cargo.iter() {
-            for header in it.headers() {
-                let [first, second] = match it.reel.is_secret() {
-                    true => [&scratch[spans[packets.len()].clone()], &[]].map(IoSlice::new),
-                    false => it.reel.payload(header.piece),
-                };
-                packets.push([IoSlice::new(&headers[packets.len()]), first, second]);
+    /// Sends what has been loaded.
+    pub(super) fn flush(&mut self, now: Moment) {
+        let mut cargo = std::mem::take(&mut self.cargo);
+        let train = |(group, span)| Train { group, bytes: &cargo[span] };
+        let trains: ArrayVec<_, BATCH> = self.trains.drain(..).map(train).collect();
+        let mut rest = &trains[..];
+        while let Err(error) = self.transmitter.send(rest) {
+            rest = &rest[error.train + 1..];
+            self.tally.add(Count::SendErrors, 1);
+            match error.cause.kind() {
+                io::ErrorKind::NetworkDown | io::ErrorKind::NetworkUnreachable => {
+                    self.go_down(&error.cause)
+                }
+                _ if self.complaints.allows(now) => {
+                    log::warn!("cannot send on {}: {}", self.network.interface.name, error.cause)
+                }
+                _ => {}
             }
         }
-        let (mut trains, mut rest) = (ArrayVec::<_, BATCH>::new(), &packets[..]);
-        for Cargo { burst, group, .. } in cargo.iter() {
-            let packets;
-            (packets, rest) = rest.split_at(burst.packets.len());
-            trains.push(Train { to: self.transmitter.address(*group), packets });
-        }
-
-        let (mut next, mut bytes) = (0, cargo.iter().map(|it| it.burst.wire_bytes).sum());
-        while let Err(error) = self.transmitter.send(&trains[next..]) {
-            let failed = &cargo[next + error.train];
-            self.complain(now, failed, &error.cause);
-            bytes -= failed.burst.wire_bytes;
-            next += error.train + 1;
-        }
-        self.counters.wire_bytes.fetch_add(bytes, Relaxed);
         drop(trains);
-        drop(packets);
-        self.scratch = scratch;
-    }
-
-    fn complain(&mut self, now: Moment, cargo: &Cargo<'_>, cause: &io::Error) {
-        if matches!(cause.kind(), io::ErrorKind::NetworkDown | io::ErrorKind::NetworkUnreachable) {
-            if !std::mem::replace(&mut self.down, true) {
-                log::warn!(
-                    "cannot send on {}: {cause}; waiting for it",
-                    self.network.interface.name
-                );
-            }
-        } else if self.complaints.allows(now) {
-            log::warn!("cannot send {}: {cause}", cargo.reel.index.source.path.display());
-        }
+        cargo.clear();
+        self.cargo = cargo;
     }
 }

@@ -8,8 +8,8 @@ use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::Moment;
 
-use crate::journal::Journal;
 use crate::schedule::{LastSent, TitleKey};
+use crate::state::Journal;
 
 /// After a crash, what was sent in this last stretch is sent again.
 pub(super) const EVERY: Duration = Duration::from_millis(200);

@@ -4,14 +4,13 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use fuzzycast_common::flow::FLOW_TIME;
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::units::{BitRate, Moment};
 
 use super::optimiser::{self, Limits};
 use super::{FlowOptions, Want};
 
-/// A flow that is not renewed for this long is over.
-const FLOW_TIME: Duration = Duration::from_secs(5);
 /// No flow is admitted for less, so that a frame takes seconds at most and flows are not endless.
 const LEAST_RESERVE: BitRate = BitRate::from_bps(100e3);
 /// What an address is taken to want of the swing, if it asks without having been admitted.
@@ -81,6 +80,11 @@ impl FlowBook {
     /// The sum of the reserve rates.
     pub fn reserved(&self) -> BitRate {
         self.reserved
+    }
+
+    /// When the targets were last set.
+    pub(crate) fn optimised(&self) -> Moment {
+        self.optimised
     }
 
     /// Admits or renews a flow, within a `capacity` for all reserves, and gives its reserve rate.

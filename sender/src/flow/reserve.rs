@@ -109,6 +109,9 @@ impl Reserve {
     /// The time that a plan has before play begins.
     pub const WAIT: Duration = Duration::from_secs(2);
 
+    /// Without `--client-buffer`, a viewer is sent no more than this ahead of play.
+    pub const USUAL_ROOM: u64 = 256 << 20;
+
     /// Plans a title for a viewer with this much room.
     pub fn new(timeline: Arc<Timeline>, buffer: u64, options: &FlowOptions) -> Self {
         let constraints = Constraints { buffer, wait: Self::WAIT, residency: options.residency };

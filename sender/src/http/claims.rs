@@ -14,9 +14,8 @@ use parking_lot::Mutex;
 use super::Governor;
 use crate::flow::{FlowOptions, Full, Reserve, Want};
 use crate::library::Index;
+use crate::lineup::Title;
 
-/// Without `--client-buffer`, a viewer is sent no more than this ahead of play.
-const USUAL_ROOM: u64 = 256 << 20;
 const LEAST_ROOM: u64 = 64 << 10;
 /// Plans are kept for this many frames in all, which is about 170 MB and forty films.
 const KEPT_FRAMES: u64 = 3_000_000;
@@ -24,7 +23,6 @@ const KEPT_FRAMES: u64 = 3_000_000;
 pub(crate) struct Claims {
     pub(super) governor: Arc<Governor>,
     options: FlowOptions,
-    most_room: u64,
     /// A cache, whose viewers cost the sender little and so need no reserves.
     cache: Option<IpAddr>,
     /// The last used come last.
@@ -35,35 +33,31 @@ struct Kept {
     /// The title, and the room.
     key: (TitleId, u64),
     frames: u64,
-    reserve: Arc<Reserve>,
+    /// It has a lock of its own, so that a hall that presses play makes one plan and not hundreds,
+    /// and meanwhile holds up no other title.
+    reserve: Arc<Mutex<Option<Arc<Reserve>>>>,
 }
 
 impl Claims {
     pub(crate) fn new(
         governor: Arc<Governor>,
         options: FlowOptions,
-        buffer: Option<u64>,
         cache: Option<IpAddr>,
     ) -> Self {
-        Self {
-            governor,
-            options,
-            most_room: buffer.unwrap_or(USUAL_ROOM),
-            cache,
-            plans: Mutex::default(),
-        }
+        Self { governor, options, cache, plans: Mutex::default() }
     }
 
     pub(super) fn answer(
         &self,
         flow: (IpAddr, LeaseId),
-        index: &Index,
+        title: &Title,
         claim: &Claim,
         standing: BitRate,
     ) -> io::Result<Result<Allotment, Full>> {
         // Rounding down lets viewers share plans.
-        let room_bytes = self.most_room.min(1 << claim.room_bytes.max(LEAST_ROOM).ilog2());
-        let reserve = self.plan(index, room_bytes.min(index.layout.size()))?;
+        let most_room = title.recipe.client_buffer().map_or(Reserve::USUAL_ROOM, |size| size.0);
+        let room_bytes = most_room.min(1 << claim.room_bytes.max(LEAST_ROOM).ilog2());
+        let reserve = self.plan(&title.index, room_bytes.min(title.listing.layout.size()))?;
         let needs = claim.needs.iter().take(Claim::MAX_NEEDS);
         let want = needs.map(|need| reserve.want(*need)).fold(Want::default(), Want::and);
         let link = claim.link_bps.map(|bps| BitRate::from_bps(bps as f64));
@@ -76,22 +70,25 @@ impl Claims {
         Ok(rate.map(|rate| Allotment { reserve_bps: rate.bps() as u64, room_bytes, lead_ms }))
     }
 
-    /// It plans under the lock, so that a hall that presses play makes one plan and not hundreds.
     fn plan(&self, index: &Index, room: u64) -> io::Result<Arc<Reserve>> {
-        let (key, mut plans) = ((index.id, room), self.plans.lock());
-        let known = plans.iter().position(|it| it.key == key).and_then(|place| plans.remove(place));
-        let reserve = match known {
-            Some(kept) => kept.reserve,
-            None => Arc::new(Reserve::new(index.timeline()?, room, &self.options)),
-        };
-        while plans.len() >= 1024 || plans.iter().map(|it| it.frames).sum::<u64>() > KEPT_FRAMES {
-            plans.pop_front();
-        }
-        plans.push_back(Kept {
-            key,
-            frames: index.layout.frame_count().into(),
-            reserve: Arc::clone(&reserve),
+        let (key, mut plans) = ((index.head.id, room), self.plans.lock());
+        let known =
+            plans.iter().rposition(|it| it.key == key).and_then(|place| plans.remove(place));
+        let kept = known.unwrap_or_else(|| {
+            while plans.len() >= 1024 || plans.iter().map(|it| it.frames).sum::<u64>() > KEPT_FRAMES
+            {
+                plans.pop_front();
+            }
+            Kept { key, frames: index.head.layout.frame_count().into(), reserve: Arc::default() }
         });
-        Ok(reserve)
+        let shared = Arc::clone(&kept.reserve);
+        plans.push_back(kept);
+        drop(plans);
+        let mut reserve = shared.lock();
+        if let Some(reserve) = &*reserve {
+            return Ok(Arc::clone(reserve));
+        }
+        let planned = Reserve::new(index.timeline()?, room, &self.options);
+        Ok(Arc::clone(reserve.insert(Arc::new(planned))))
     }
 }

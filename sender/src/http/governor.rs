@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{io, thread};
 
@@ -14,8 +13,8 @@ use fuzzycast_common::units::{BitRate, Clock, Moment};
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
-use crate::air::Counters;
 use crate::flow::{FlowBook, FlowKey, FlowOptions, Full, Link, Want};
+use crate::status::{Count, Tally};
 
 type Turn = oneshot::Sender<()>;
 
@@ -23,7 +22,7 @@ type Turn = oneshot::Sender<()>;
 pub(crate) struct Governor {
     clock: Clock,
     max_rate: BitRate,
-    counters: Arc<Counters>,
+    tally: Arc<Tally>,
     state: Mutex<State>,
     pushed: Condvar,
 }
@@ -36,7 +35,6 @@ struct State {
     committed: BitRate,
     /// When the count that they came from was read.
     sample: (Moment, u64),
-    optimised: Moment,
 }
 
 impl Governor {
@@ -53,21 +51,15 @@ impl Governor {
     pub(crate) fn start(
         max_rate: BitRate,
         options: FlowOptions,
-        counters: Arc<Counters>,
+        tally: Arc<Tally>,
     ) -> io::Result<Arc<Self>> {
-        let (multicast, committed, sample, optimised) = Default::default();
-        let state = State {
-            book: FlowBook::new(options),
-            link: Link::new(),
-            multicast,
-            committed,
-            sample,
-            optimised,
-        };
+        let (multicast, committed, sample) = Default::default();
+        let state =
+            State { book: FlowBook::new(options), link: Link::new(), multicast, committed, sample };
         let governor = Arc::new(Self {
             clock: Clock::start(),
             max_rate,
-            counters,
+            tally,
             state: Mutex::new(state),
             pushed: Condvar::new(),
         });
@@ -92,16 +84,15 @@ impl Governor {
     fn act(&self, state: &mut State) {
         let now = self.clock.now();
         if now >= state.sample.0 + Self::SAMPLE {
-            let sent = self.counters.wire_bytes.load(Relaxed);
+            let sent = self.tally.get(Count::MulticastBytes);
             state.multicast = BitRate::of(sent - state.sample.1, now - state.sample.0);
             state.committed = state.committed * 0.975 + state.multicast * 0.025;
             state.sample = (now, sent);
         }
         let rate = self.beside(state.multicast);
-        if now >= state.optimised + Self::OPTIMISE {
+        if now >= state.book.optimised() + Self::OPTIMISE {
             state.book.measure(now);
             state.book.optimise(now, rate);
-            state.optimised = now;
         }
         while let Some(turn) = state.link.poll(now, rate, &mut state.book) {
             // It fails if the viewer has hung up.

@@ -18,7 +18,7 @@ use fuzzycast_common::units::Clock;
 use parking_lot::Mutex;
 
 use crate::air::Command;
-use crate::lineup::Lineup;
+use crate::lineup::{Lineup, Title};
 
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 
@@ -49,30 +49,28 @@ impl Leases {
         Ok(leases)
     }
 
-    /// Takes or renews a lease. `None` if there is no such title.
+    /// Takes or renews a lease.
     pub(crate) fn renew(
         &self,
         from: IpAddr,
-        title: TitleId,
+        title: &Arc<Title>,
         lease: LeaseId,
         terms: Terms,
-    ) -> anyhow::Result<Option<Grant>> {
-        let Some((index, recipe, awake)) = self.lineup.lock().describe(title) else {
-            return Ok(None);
-        };
-        self.book.lock().renew(self.clock.now(), from, title, lease)?;
-        let plan = if awake { None } else { Some(recipe.plan(index.timeline()?)?) };
-
+    ) -> anyhow::Result<Grant> {
+        let id = title.listing.id;
+        self.book.lock().renew(self.clock.now(), from, id, lease)?;
+        let awake = self.lineup.lock().is_awake(id);
+        let plan = if awake { None } else { Some(title.recipe.plan(title.index.timeline()?)?) };
         let (reply, answer) = bounded(1);
         let groups = {
             let (book, mut lineup) = (self.book.lock(), self.lineup.lock());
             // If the lease was given up meanwhile, nothing would put the title to sleep again.
-            let groups = lineup.wake(title, plan.filter(|_| book.viewers(title) > 0))?;
-            lineup.command(Command::Lease(title, lease, terms, reply))?;
+            let groups = lineup.wake(title, plan.filter(|_| book.viewers(id) > 0))?;
+            lineup.air.command(Command::Lease(id, lease, terms, reply))?;
             groups
         };
         let directions = answer.recv().context("the title has left the air")?;
-        Ok(Some(Grant { first_group: groups.first(), group_count: groups.count(), directions }))
+        Ok(Grant { first_group: groups.first(), group_count: groups.count(), directions })
     }
 
     pub(crate) fn end(&self, title: TitleId, lease: LeaseId) {
@@ -80,7 +78,7 @@ impl Leases {
         if book.end(title, lease) {
             let mut lineup = self.lineup.lock();
             // Both fail only if the socket thread has stopped, which ends the sender.
-            let _ = lineup.command(Command::EndLease(title, lease));
+            let _ = lineup.air.command(Command::EndLease(title, lease));
             if book.viewers(title) == 0 {
                 let _ = lineup.sleep(title);
             }

@@ -1,25 +1,27 @@
 //! The operator's files: finding them, indexing them, and noticing when they change.
 
 mod index;
+mod indexer;
 mod parity;
 mod scan;
+mod script;
+mod subtitles;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
 
-use fuzzycast_common::title::Timeline;
-use fuzzycast_common::units::BitRate;
-pub(crate) use index::{Files, Index};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use anyhow::Context;
+#[cfg(fuzzing)]
+pub(crate) use index::Head;
+pub(crate) use index::Index;
+pub(crate) use indexer::Indexer;
 pub(crate) use parity::Parity;
 use scan::Scan;
-pub(crate) use scan::{Candidate, Source, Stamp};
-
-use crate::state::State;
+pub(crate) use scan::{Candidate, Source};
+pub use script::Script;
+pub(crate) use subtitles::Subtitles;
 
 const UNSETTLED: &str = "it is still being written, and goes on air once it settles";
 
@@ -28,18 +30,20 @@ const UNSETTLED: &str = "it is still being written, and goes on air once it sett
 pub(crate) struct Changes {
     /// Names whose files have gone or changed.
     pub(crate) withdrawn: Vec<String>,
-    /// Files that are new and have settled, by name.
-    pub(crate) settled: Vec<(String, Source)>,
+    /// Names whose files are new and have settled.
+    pub(crate) settled: Vec<String>,
     /// What is newly passed over, and why.
     pub(crate) skipped: Vec<(PathBuf, String)>,
-    /// Whether some file is still being written.
-    pub(crate) unsettled: bool,
+    /// Names whose files are still being written.
+    pub(crate) unsettled: BTreeSet<String>,
 }
 
 /// Watches the operator's paths. A file has settled when two looks in a row find it the same.
 pub(crate) struct Library {
     paths: Vec<PathBuf>,
+    first_look: bool,
     previous: BTreeMap<String, Source>,
+    unsettled: BTreeSet<String>,
     /// Files that have been reported as settled.
     settled: BTreeMap<String, Source>,
     /// What has been reported as skipped, so that it is said once.
@@ -49,13 +53,30 @@ pub(crate) struct Library {
 impl Library {
     /// Takes the first look, which reports nothing.
     pub(crate) fn open(paths: Vec<PathBuf>) -> Self {
-        let previous = Scan::of(&paths).files;
-        Self { paths, previous, settled: BTreeMap::new(), skipped: BTreeMap::new() }
+        let (previous, (unsettled, settled, skipped)) =
+            (Scan::of(&paths).files, Default::default());
+        Self { paths, first_look: true, previous, unsettled, settled, skipped }
     }
 
-    /// A file that has settled and not changed since, with its name.
-    pub(crate) fn settled(&self, name: String) -> Option<(String, Source)> {
-        self.settled.get(&name).cloned().map(|file| (name, file))
+    /// Fails if one of the operator's paths is not there.
+    pub(crate) fn check(paths: &[PathBuf]) -> anyhow::Result<()> {
+        paths.iter().try_for_each(|path| {
+            path.metadata().map(drop).with_context(|| format!("cannot read {}", path.display()))
+        })
+    }
+
+    pub(crate) fn set_paths(&mut self, paths: Vec<PathBuf>) {
+        self.paths = paths;
+    }
+
+    /// Every file that has settled and not changed since.
+    pub(crate) fn all(&self) -> impl Iterator<Item = (&str, &Source)> {
+        self.settled.iter().map(|(name, source)| (name.as_str(), source))
+    }
+
+    /// One of them.
+    pub(crate) fn get(&self, name: &str) -> Option<&Source> {
+        self.settled.get(name)
     }
 
     /// Looks again.
@@ -69,50 +90,24 @@ impl Library {
         });
         for (name, file) in &files {
             if self.previous.get(name) != Some(file) {
-                skipped.insert(file.path().to_owned(), UNSETTLED.into());
-                changes.unsettled = true;
+                // Any new file is seen changing once, which is no news.
+                if self.first_look || self.unsettled.contains(name) {
+                    skipped.insert(file.path().to_owned(), UNSETTLED.into());
+                }
+                changes.unsettled.insert(name.clone());
             } else if self.settled.insert(name.clone(), file.clone()).is_none() {
-                changes.settled.push((name.clone(), file.clone()));
+                changes.settled.push(name.clone());
             }
         }
         let news = skipped.iter().filter(|(path, why)| self.skipped.get(*path) != Some(why));
         changes.skipped = news.map(|(path, why)| (path.clone(), why.clone())).collect();
         (self.previous, self.skipped) = (files, skipped);
+        (self.first_look, self.unsettled) = (false, changes.unsettled.clone());
         changes
     }
 }
 
-/// Gives files their indexes, from the cache where it can.
-pub(crate) struct Indexer<'a> {
-    state: &'a State,
-    bitrate: Option<BitRate>,
-    progress: ProgressBar,
-}
-
-impl<'a> Indexer<'a> {
-    /// A terminal gets a progress bar for that many bytes, until the indexer is dropped.
-    pub(crate) fn new(state: &'a State, bitrate: Option<BitRate>, bytes: u64) -> Self {
-        let style = ProgressStyle::with_template(
-            "indexing {wide_bar} {bytes} of {total_bytes}, {eta} left",
-        );
-        let progress = ProgressBar::new(bytes)
-            .with_style(style.expect("the template is valid"))
-            .with_finish(ProgressFinish::AndClear);
-        progress.enable_steady_tick(Duration::from_millis(200));
-        Self { state, bitrate, progress }
-    }
-
-    /// `salt` makes the file another title than it would be without.
-    pub(crate) fn index(
-        &self,
-        file: &Candidate,
-        salt: &str,
-    ) -> anyhow::Result<(Index, Arc<Timeline>)> {
-        let unread = || self.progress.dec_length(file.stamp.size);
-        match Index::cached(self.state, file, self.bitrate, salt).inspect(|_| unread()) {
-            Some(cached) => Ok(cached),
-            None => Index::build(self.state, file, self.bitrate, salt, &self.progress)
-                .inspect_err(|_| unread()),
-        }
-    }
+/// Says why a file is not on the air.
+pub(crate) fn skip(path: &Path, why: impl std::fmt::Display) {
+    log::warn!("skipping {}: {why:#}", path.display());
 }

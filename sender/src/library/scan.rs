@@ -1,43 +1,16 @@
 //! Finds the files below the operator's paths.
 
-use std::collections::{BTreeMap, HashSet};
-use std::fs::{File, Metadata};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::path::{Component, Path, PathBuf};
-use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, ensure};
 use fuzzycast_common::catalogue::Listing;
+use fuzzycast_common::subtitles;
 
+use super::{Script, Subtitles};
 use crate::schedule::MAX_TITLES;
-use crate::script::Script;
-
-/// Changes whenever a file's bytes may have.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Stamp {
-    pub(crate) size: u64,
-    pub(crate) history: [u8; 16],
-}
-
-impl Stamp {
-    pub(crate) fn of(metadata: &Metadata) -> Self {
-        let modified =
-            metadata.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        let mut hasher = blake3::Hasher::new();
-        hasher.update(&modified.unwrap_or_default().as_nanos().to_be_bytes());
-        // A copy can put the old size and modification time back, but not the change time.
-        #[cfg(unix)]
-        {
-            use std::os::unix::fs::MetadataExt;
-            hasher
-                .update(&metadata.ctime().to_be_bytes())
-                .update(&metadata.ctime_nsec().to_be_bytes());
-        }
-        let mut history = [0; 16];
-        hasher.finalize_xof().fill(&mut history);
-        Self { size: metadata.len(), history }
-    }
-}
+use crate::state::Stamp;
 
 /// A file that may be a title.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -47,10 +20,8 @@ pub(crate) struct Candidate {
 }
 
 impl Candidate {
-    /// Fails unless an open file still has the bytes that were found.
-    pub(crate) fn check(&self, file: &File) -> io::Result<()> {
-        let unchanged = Stamp::of(&file.metadata()?) == self.stamp;
-        if unchanged { Ok(()) } else { Err(io::Error::other("its file has changed")) }
+    pub(crate) fn at(path: PathBuf) -> io::Result<Self> {
+        Ok(Self { stamp: Stamp::of(&path.metadata()?), path })
     }
 }
 
@@ -60,17 +31,24 @@ pub(crate) enum Source {
     Film(Candidate),
     /// The story's own file, and each portion's.
     Story(Candidate, Vec<Candidate>),
+    /// With the name of the film that they belong to.
+    Subtitles(Candidate, String),
 }
 
 impl Source {
     pub(crate) fn path(&self) -> &Path {
-        let (Self::Film(file) | Self::Story(file, _)) = self;
+        let (Self::Film(file) | Self::Story(file, _) | Self::Subtitles(file, _)) = self;
         &file.path
+    }
+
+    /// The names by which the config may speak of a title with this one.
+    pub(crate) fn names<'a>(&'a self, own: &'a str) -> Vec<&'a str> {
+        if let Self::Subtitles(_, film) = self { vec![film, own] } else { vec![own] }
     }
 
     pub(crate) fn size(&self) -> u64 {
         match self {
-            Self::Film(file) => file.stamp.size,
+            Self::Film(file) | Self::Subtitles(file, _) => file.stamp.size,
             Self::Story(_, portions) => portions.iter().map(|file| file.stamp.size).sum(),
         }
     }
@@ -82,10 +60,8 @@ impl Source {
                 .components()
                 .all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
             ensure!(inside, "line {line}: {name} is outside the story's folder");
-            let path = file.path.with_file_name(name);
-            let metadata =
-                path.metadata().with_context(|| format!("line {line}: cannot find {name}"))?;
-            Ok(Candidate { path, stamp: Stamp::of(&metadata) })
+            Candidate::at(file.path.with_file_name(name))
+                .with_context(|| format!("line {line}: cannot find {name}"))
         };
         let portions =
             Script::read(&file.path)?.files().map(find).collect::<anyhow::Result<_>>()?;
@@ -112,7 +88,26 @@ impl Scan {
         });
         let portions: HashSet<_> = portions.map(|file| file.path.clone()).collect();
         scan.files.retain(|_, source| !portions.contains(source.path()));
+        scan.attach_subtitles();
         scan
+    }
+
+    fn attach_subtitles(&mut self) {
+        let films = self.files.iter().filter(|(_, source)| matches!(source, Source::Film(_)));
+        let films: HashMap<_, _> =
+            films.map(|(name, _)| (subtitles::stem(name).to_owned(), name.clone())).collect();
+        self.files.retain(|name, source| {
+            let Source::Subtitles(file, film) = source else { return true };
+            let owner = subtitles::owner(name, |stem| films.contains_key(stem));
+            match owner {
+                Some((stem, _)) => film.clone_from(&films[stem]),
+                None => {
+                    let why = "no film beside it has its name; call it FILM.srt or FILM.en.srt";
+                    self.skipped.insert(file.path.clone(), why.into());
+                }
+            }
+            owner.is_some()
+        });
     }
 
     fn walk(&mut self, root: &Path) {
@@ -167,6 +162,8 @@ impl Scan {
             let file = Candidate { path: entry.path().to_owned(), stamp: Stamp::of(&metadata) };
             let source = if Script::is_story(&name) {
                 Source::story(file).map_err(|why| format!("{why:#}"))?
+            } else if Subtitles::go_by(&name) {
+                Source::Subtitles(file, String::new())
             } else {
                 Source::Film(file)
             };

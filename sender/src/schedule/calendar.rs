@@ -61,6 +61,9 @@ pub(super) struct Calendar {
     stretch_bytes: Ring<u64>,
     /// By period: the bytes a slot that the frames with that period or a longer one send.
     allotment: Vec<f64>,
+    /// The first slot that [`Self::foresee`] has not told of, and the bookings made before it since.
+    foreseen: Slot,
+    unforeseen: Vec<Booking>,
 }
 
 /// One title's part of each slot.
@@ -93,8 +96,17 @@ impl TitleLoad {
 
 impl Calendar {
     pub(super) fn new(first: Slot, search: Search) -> Self {
-        let (bookings, bytes, stretch_bytes) = Default::default();
-        Self { search, next: first, bookings, bytes, stretch_bytes, allotment: Vec::new() }
+        let (bookings, bytes, stretch_bytes, allotment, foreseen, unforeseen) = Default::default();
+        Self {
+            search,
+            next: first,
+            bookings,
+            bytes,
+            stretch_bytes,
+            allotment,
+            foreseen,
+            unforeseen,
+        }
     }
 
     /// The first slot that has not been released.
@@ -158,7 +170,11 @@ impl Calendar {
         });
 
         let slack = (window.latest - slot).try_into().unwrap_or(u8::MAX);
-        self.bookings[slot].push(Booking { title: title.key, slack, route, frame });
+        let booking = Booking { title: title.key, slack, route, frame };
+        self.bookings[slot].push(booking);
+        if slot < self.foreseen {
+            self.unforeseen.push(booking);
+        }
         self.bytes[slot] = self.bytes[slot].saturating_add(title.frame_bytes);
         self.stretch_bytes[stretch(slot)] += u64::from(title.frame_bytes);
         title.frames[slot] = title.frames[slot].saturating_add(1);
@@ -167,6 +183,7 @@ impl Calendar {
 
     /// Drops every booking of a title.
     pub(super) fn cancel(&mut self, title: &TitleLoad) {
+        self.unforeseen.retain(|booking| booking.title != title.key);
         for slot in (self.next.0..self.next.0 + title.frames.span()).map(Slot) {
             let bytes = u32::from(title.frames[slot]) * title.frame_bytes;
             if bytes > 0 {
@@ -182,10 +199,11 @@ impl Calendar {
         *stretch = stretch.saturating_sub(bytes.into());
     }
 
-    /// What is booked in a slot so far.
-    pub(super) fn peek(&self, slot: Slot) -> &[Booking] {
-        let held = slot >= self.next && slot - self.next < self.bookings.span();
-        if held { &self.bookings[slot] } else { &[] }
+    /// The bookings before a slot that no earlier call gave.
+    pub(super) fn foresee(&mut self, until: Slot) -> impl Iterator<Item = Booking> {
+        let from = std::mem::replace(&mut self.foreseen, until).max(self.next);
+        let slots = (from.0..until.min(self.next + self.bookings.span()).0).map(Slot);
+        self.unforeseen.drain(..).chain(slots.flat_map(|slot| &self.bookings[slot]).copied())
     }
 
     /// Moves on to a slot without releasing those before it, which must be empty.

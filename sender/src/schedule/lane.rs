@@ -144,13 +144,14 @@ impl Lane {
         self.bucket.ready_at()
     }
 
-    /// Sets its rate for what is queued, and adds each job's deadline and unsent bytes to `backlog`.
+    /// Sets and returns its rate for what is queued, and adds each job's deadline and unsent bytes
+    /// to `backlog`.
     pub(super) fn replan(
         &mut self,
         now: Moment,
         size: PacketSize,
         backlog: &mut Vec<(Moment, u64)>,
-    ) {
+    ) -> BitRate {
         let (first, sent) = (backlog.len(), std::iter::once(self.sent).chain(std::iter::repeat(0)));
         let rest =
             |(job, sent): (&Job, u8)| (job.due, job.wire_bytes(size, sent..job.packets(size)));
@@ -172,10 +173,11 @@ impl Lane {
         };
         // It makes up some of the time that it waits for other lanes.
         self.bucket.depth = match self.pace {
-            Pace::Mean(_) => Burst::MAX_BYTES,
-            Pace::Steady(rate) => rate.bytes_in(Self::STREAM_BURST / 2).min(Burst::MAX_BYTES),
+            Pace::Mean(_) => rate.bytes_in(Self::AHEAD).min(Burst::MAX_CREDIT),
+            Pace::Steady(rate) => rate.bytes_in(Self::STREAM_BURST / 2).min(Burst::MAX_CREDIT),
         };
         self.bucket.set_rate(now, rate);
+        rate
     }
 
     /// Whether a stream has lost time: a frame has waited two slots for the one before it.

@@ -83,13 +83,14 @@ pub struct Scheduler {
     pacer: Pacer,
     /// The last is never `None`.
     titles: Vec<Option<Title>>,
+    shed: u64,
 }
 
 impl Scheduler {
     /// An empty schedule whose bursts, headers included, stay within `max_rate`.
     pub fn new(now: Moment, packet_size: PacketSize, max_rate: BitRate, search: Search) -> Self {
         let calendar = Calendar::new(Slot::at(now), search);
-        Self { calendar, pacer: Pacer::new(packet_size, max_rate), titles: Vec::new() }
+        Self { calendar, pacer: Pacer::new(packet_size, max_rate), titles: Vec::new(), shed: 0 }
     }
 
     /// Puts a title on the air. Its promise holds for every viewer who joins from `now` on.
@@ -186,6 +187,7 @@ impl Scheduler {
             load.clear(slot);
             let lane = LaneKey::of(booking.title, booking.route);
             let shed = policy.is_on_request() && self.pacer.due(lane) + MAX_BACKLOG < slot.start();
+            self.shed += u64::from(shed);
             if !shed && policy.confirms(slot, booking.frame) {
                 let due = (slot + booking.slack.into()).start() + PACING;
                 let job = Job::new(
@@ -209,16 +211,30 @@ impl Scheduler {
         }
     }
 
-    /// The frames booked so far for a span of time, so that a disk can have them ready.
-    pub(crate) fn upcoming(
-        &self,
-        from: Moment,
-        to: Moment,
+    /// How long after [`Self::next_wake`] a driver may sleep on, so that bursts gather. Waking up
+    /// costs more CPU than sending one.
+    pub(crate) fn patience(&self) -> Duration {
+        self.pacer.patience()
+    }
+
+    /// Keeps all that gathers within the burst limit, however fast the broadcast is.
+    pub(crate) fn keep_bursts_short(&mut self) {
+        self.pacer.short_bursts = true;
+    }
+
+    /// The frames that are booked before `until`, so that a disk can have them ready. Each booking
+    /// is given once.
+    pub(crate) fn poll_upcoming(
+        &mut self,
+        until: Moment,
     ) -> impl Iterator<Item = (TitleKey, FrameIndex)> {
-        let slots = (Slot::at(from).0..Slot::at(to).0).map(Slot);
-        slots
-            .flat_map(|slot| self.calendar.peek(slot))
-            .map(|booking| (booking.title, booking.frame))
+        self.calendar.foresee(Slot::at(until)).map(|booking| (booking.title, booking.frame))
+    }
+
+    /// How many requested frames have been dropped since the last call, because the rate cap or the
+    /// machine was too slow for them.
+    pub(crate) fn take_shed(&mut self) -> u64 {
+        std::mem::take(&mut self.shed)
     }
 }
 

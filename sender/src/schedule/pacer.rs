@@ -39,9 +39,10 @@ pub struct Burst {
 
 impl Burst {
     /// More packets save CPU, but half of a 64 kB switch queue is the most that is safe.
-    pub const MAX_PACKETS: u8 = 16;
-    /// That many on the wire.
-    pub(super) const MAX_BYTES: u64 = 24_000;
+    pub const MAX_PACKETS: u8 = 22;
+    /// The most that a bucket saves up. With one burst, which it may go into debt for, that fits
+    /// such a queue.
+    pub(super) const MAX_CREDIT: u64 = 28_000;
 
     /// Whether it ends a frame, and leaving at `now` is past the frame's deadline.
     pub fn is_late(&self, now: Moment) -> bool {
@@ -94,6 +95,8 @@ pub(super) struct Pacer {
     ready: BinaryHeap<Reverse<(Moment, LaneKey)>>,
     /// How much of a sleep that overran is made up for.
     max_lag: Duration,
+    patience: Duration,
+    pub(super) short_bursts: bool,
     /// Scratch space for planning.
     backlog: Vec<(Moment, u64)>,
 }
@@ -112,13 +115,37 @@ impl Pacer {
     /// The total makes up this much of the time in which no lane was ready. More would show in the
     /// busiest second.
     const CREDIT: Duration = Duration::from_millis(2);
-    /// A sleep that overran is made up for, but by one burst only, to spare switch ports' queues.
-    /// At hundreds of megabits that would not cover even the usual overrun, and queues are deeper.
-    const USUAL_OVERRUN: Duration = Duration::from_micros(400);
+    /// The total's part of [`Burst::MAX_CREDIT`] for that. The rest makes up for sleeps that overran.
+    const CREDIT_BYTES: u64 = 6_000;
+    /// At a gigabit, that rest would not cover even the usual overrun.
+    const USUAL_OVERRUN: Duration = Duration::from_micros(100);
+    /// What may gather for one port while the driver sleeps on.
+    const GATHERED_BYTES: u64 = Burst::MAX_CREDIT / 2;
+    const MAX_PATIENCE: Duration = Duration::from_millis(2);
+    /// A slower broadcast may have to pass one port whole. A faster one crosses only trunks as fast
+    /// as the sender's own link, where nothing queues, so the ports to spare hear one lane each.
+    const FASTEST_PORT: BitRate = BitRate::from_bps(1e9);
 
     pub(super) fn new(packet_size: PacketSize, max_rate: BitRate) -> Self {
         let (mean, total, lanes, resting, ready, max_lag, backlog) = Default::default();
-        Self { packet_size, max_rate, mean, total, lanes, resting, ready, max_lag, backlog }
+        let (patience, short_bursts) = Default::default();
+        Self {
+            packet_size,
+            max_rate,
+            mean,
+            total,
+            lanes,
+            resting,
+            ready,
+            max_lag,
+            patience,
+            short_bursts,
+            backlog,
+        }
+    }
+
+    pub(super) fn patience(&self) -> Duration {
+        self.patience
     }
 
     pub(super) fn packet_size(&self) -> PacketSize {
@@ -164,11 +191,11 @@ impl Pacer {
     pub(super) fn replan(&mut self, now: Moment) {
         let mut busy = std::mem::take(&mut self.resting).into_vec();
         busy.extend(self.ready.drain());
-        let mut room = BitRate::ZERO;
+        let (mut room, mut fastest) = (BitRate::ZERO, BitRate::ZERO);
         self.backlog.clear();
         for Reverse((ready_at, key)) in &mut busy {
             let (lane, uneven) = (self.lanes.get(*key), self.backlog.len());
-            lane.replan(now, self.packet_size, &mut self.backlog);
+            fastest = fastest.max(lane.replan(now, self.packet_size, &mut self.backlog));
             *ready_at = lane.ready_at();
             if let Pace::Steady(rate) = lane.pace {
                 room = (room + rate * Self::STREAM_ROOM).max(Self::LEAST_STREAM_ROOM);
@@ -181,15 +208,20 @@ impl Pacer {
                 .max(self.mean * Self::PACE);
             let rate = (uneven + room).min(self.max_rate);
             self.total.set_rate(now, rate);
-            self.total.depth = rate.bytes_in(Self::CREDIT).min(Burst::MAX_BYTES);
-            self.max_lag = rate.time_for(Burst::MAX_BYTES).max(Self::USUAL_OVERRUN);
+            self.total.depth = rate.bytes_in(Self::CREDIT).min(Self::CREDIT_BYTES);
+            let passes_one_port = self.short_bursts || rate <= Self::FASTEST_PORT;
+            let at_one_port = if passes_one_port { rate } else { fastest.min(rate) };
+            self.patience = at_one_port.time_for(Self::GATHERED_BYTES).min(Self::MAX_PATIENCE);
+            self.max_lag = at_one_port
+                .time_for(Burst::MAX_CREDIT - Self::CREDIT_BYTES)
+                .max(self.patience + Self::USUAL_OVERRUN);
         }
         self.resting = busy.into();
     }
 
     pub(super) fn poll_burst(&mut self, now: Moment) -> Option<Burst> {
-        // It acts as if it had been woken on time.
-        let now = Some(self.next_wake()).filter(|wake| *wake <= now)?.max(now - self.max_lag);
+        // The total acts as if it had been woken on time. Lanes never do, which bounds their bursts.
+        let on_time = Some(self.next_wake()).filter(|wake| *wake <= now)?.max(now - self.max_lag);
         while let Some(&Reverse((ready_at, key))) = self.resting.peek()
             && ready_at <= now
         {
@@ -199,7 +231,7 @@ impl Pacer {
         let Reverse((_, key)) = self.ready.pop()?;
         let lane = self.lanes.get(key);
         let burst = lane.take(now, key.0, self.packet_size);
-        self.total.spend(now, burst.wire_bytes);
+        self.total.spend(on_time, burst.wire_bytes);
         if !lane.is_empty() {
             self.resting.push(Reverse((lane.ready_at(), key)));
         }

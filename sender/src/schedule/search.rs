@@ -70,6 +70,9 @@ impl Window {
 }
 
 impl Scan {
+    /// Every slot is tried this far out, and then ever fewer. A window may have thousands.
+    const THOROUGH: u64 = 16;
+
     /// The window's slots, from the ideal one outwards.
     fn order(self, window: Window) -> impl Iterator<Item = Slot> {
         let (back, forward) = match self {
@@ -77,22 +80,27 @@ impl Scan {
             _ => (window.ideal - window.earliest, window.latest - window.ideal),
         };
         let (mut went_back, mut went_forward) = (0, 0);
-        let neighbours = (0..back + forward).map(move |_| {
+        let step = |went: u64, limit: u64| (went + 1 + went / Self::THOROUGH).min(limit);
+        let neighbours = std::iter::from_fn(move || {
+            if (went_back, went_forward) == (back, forward) {
+                return None;
+            }
             let go_back = match self {
                 Self::Naive | Self::LRScan => went_back < back,
                 Self::RLScan => went_forward == forward,
                 // Bresenham's line from (0, 0) to (back, forward), as in the paper's figure 4.
+                Self::Spiral if went_forward == forward => true,
                 Self::Spiral => {
                     (went_back + 1) * forward <= (went_forward + 1) * back && went_back < back
                 }
             };
-            if go_back {
-                went_back += 1;
+            Some(if go_back {
+                went_back = step(went_back, back);
                 window.ideal - went_back
             } else {
-                went_forward += 1;
+                went_forward = step(went_forward, forward);
                 window.ideal + went_forward
-            }
+            })
         });
         std::iter::once(window.ideal).chain(neighbours)
     }

@@ -26,6 +26,8 @@ fn on_request(scheme: Scheme) -> SchemeOptions {
 struct Bench {
     scheduler: Scheduler,
     now: Moment,
+    /// If it sleeps on as a real driver does, and then up to this much longer.
+    overrun: Option<(Duration, fastrand::Rng)>,
 }
 
 impl Bench {
@@ -35,7 +37,7 @@ impl Bench {
         for plan in plans {
             scheduler.add_title(Moment::ZERO, plan.clone());
         }
-        Self { scheduler, now: Moment::ZERO }
+        Self { scheduler, now: Moment::ZERO, overrun: None }
     }
 
     /// Takes a lease on the first title.
@@ -53,7 +55,13 @@ impl Bench {
         while self.now < end {
             match self.scheduler.poll_burst(self.now) {
                 Some(burst) => bursts.push((self.now, burst)),
-                None => self.now = self.scheduler.next_wake(),
+                None => {
+                    let sleep = |(most, rng): &mut (Duration, fastrand::Rng)| {
+                        self.scheduler.patience() + most.mul_f64(rng.f64().powi(8))
+                    };
+                    self.now = self.scheduler.next_wake()
+                        + self.overrun.as_mut().map_or(Duration::ZERO, sleep);
+                }
             }
         }
         bursts
@@ -100,6 +108,58 @@ fn no_title_overflows_a_64_kb_queue_at_70_percent_of_the_ports_speed() {
 }
 
 #[test]
+fn a_driver_that_sleeps_on_wakes_seldom_and_overflows_no_queue() {
+    // Each with how many titles at what rate, the longest overrun, and whether all pass one port.
+    for (titles, megabits, overrun, short) in [
+        (20, 8.0, 100, true),
+        (20, 25.0, 50, true),
+        (20, 25.0, 1000, false),
+        (20, 100.0, 300, false),
+    ] {
+        let plans = vec![plan(60, megabits, 2); titles];
+        let mut bench = Bench::new(&plans, BitRate::UNLIMITED);
+        bench.overrun = Some((Duration::from_micros(overrun), fastrand::Rng::with_seed(1)));
+        if short {
+            bench.scheduler.keep_bursts_short();
+        }
+        let (bursts, port) = (bench.run(10), plans[0].wire_rate() * (1.0 / 0.7));
+        assert_eq!(late(&bursts), 0, "{megabits}");
+        let title = |key| bursts.iter().filter(move |(_, burst)| burst.title.as_usize() == key);
+        let queue = match short {
+            true => longest_queue(bursts.iter(), port * titles as f64),
+            false => (0..titles).map(|key| longest_queue(title(key), port)).max().unwrap(),
+        };
+        assert!(queue < 64_000, "{megabits}: {queue}");
+        let wakes = bursts.chunk_by(|a, b| a.0 == b.0).count();
+        assert!(short || wakes * 5 < bursts.len(), "{wakes} for {}", bursts.len());
+    }
+}
+
+#[test]
+fn the_disk_is_told_of_every_frame_before_it_leaves() {
+    for scheme in [Scheme::Fuzzycast, Scheme::Demand, Scheme::Merge, Scheme::Opb] {
+        let mut bench = Bench::new(&[plan_with(60, 1.0, &on_request(scheme))], BitRate::UNLIMITED);
+        let (mut told, mut sent) = (Vec::new(), 0);
+        bench.lease(0, 0, 2000);
+        while bench.now < Moment::ZERO + Duration::from_secs(30) {
+            let upcoming = bench.scheduler.poll_upcoming(bench.now + Duration::from_secs(1));
+            told.extend(upcoming.map(|(_, frame)| frame));
+            match bench.scheduler.poll_burst(bench.now) {
+                Some(burst) if burst.last => {
+                    told.remove(
+                        told.iter().position(|it| *it == burst.frame).expect("it was told of"),
+                    );
+                    sent += 1;
+                }
+                Some(_) => {}
+                None => bench.now = bench.scheduler.next_wake(),
+            }
+        }
+        assert!(sent > 200 && told.len() < sent / 5, "{scheme}: {sent}, {}", told.len());
+    }
+}
+
+#[test]
 fn a_tight_rate_cap_holds_and_makes_no_frame_late() {
     let plans = library();
     let needed: BitRate = plans.iter().map(|plan| plan.wire_rate()).sum();
@@ -139,13 +199,14 @@ fn titles_come_and_go_without_disturbing_the_others() {
 
 /// The most by which any frame's next transmission ends after its promise, given when each began.
 fn worst_breach(plan: &TitlePlan, began: &mut [Moment], bursts: &[(Moment, Burst)]) -> Duration {
-    let (mut worst, mut start) = (Duration::ZERO, Moment::ZERO);
+    // A run may begin in the middle of a frame, and `began` ends with when that one did.
+    let (mut worst, (start, began)) = (Duration::ZERO, began.split_last_mut().unwrap());
     for (now, burst) in bursts {
-        start = if burst.packets.start == 0 { *now } else { start };
+        *start = if burst.packets.start == 0 { *now } else { *start };
         if burst.last {
             let promise = plan.wait() + plan.timeline().play_time(burst.frame).as_duration();
             worst = worst.max(
-                *now - (std::mem::replace(&mut began[burst.frame.as_usize()], start) + promise),
+                *now - (std::mem::replace(&mut began[burst.frame.as_usize()], *start) + promise),
             );
         }
     }
@@ -157,7 +218,7 @@ fn after_a_restart_or_a_suspension_no_frame_is_later_than_the_downtime_and_there
     let plan = plan(300, 4.0, 5);
     for (restart, downtime) in [(true, 1), (true, 20), (false, 20)] {
         let mut bench = Bench::new(std::slice::from_ref(&plan), BitRate::UNLIMITED);
-        let mut began = vec![Moment::ZERO; plan.timeline().play_order().len()];
+        let mut began = vec![Moment::ZERO; plan.timeline().play_order().len() + 1];
         assert_eq!(worst_breach(&plan, &mut began, &bench.run(100)), Duration::ZERO);
         bench.now += Duration::from_secs(downtime);
         if restart {

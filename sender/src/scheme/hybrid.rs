@@ -114,6 +114,7 @@ impl Policy for Hybrid {
 
     fn handle_slot(&mut self, now: Slot, calendar: &mut Booker<'_>) {
         self.adapt(now.start(), calendar);
+        self.broadcast.handle_slot(now, calendar);
     }
 
     fn handle_sent(&mut self, now: Slot, frame: FrameIndex, calendar: &mut Booker<'_>) {

@@ -10,7 +10,7 @@ use fuzzycast_common::units::{BitRate, ByteSize, Share, parse_duration};
 use super::LayerGoal;
 
 /// How titles are broadcast. The sender, `plan` and `simulate` all take these.
-#[derive(Clone, Debug, clap::Args)]
+#[derive(Clone, Debug, PartialEq, clap::Args)]
 #[command(next_help_heading = "Scheme")]
 pub struct SchemeOptions {
     /// How to decide what is sent when [default: demand, or fuzzycast where viewers cannot ask]
@@ -37,7 +37,7 @@ pub struct SchemeOptions {
     #[arg(long, value_name = "SIZE")]
     pub client_buffer: Option<ByteSize>,
     /// With --client-buffer, keep merge's streams even instead of merging as soon as possible
-    #[arg(long, requires = "client_buffer")]
+    #[arg(long)]
     pub smooth_streams: bool,
     /// Under opb, how many channels a viewer hears at once [default: the cheapest]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..=32))]
@@ -94,8 +94,11 @@ impl SchemeOptions {
         }
     }
 
-    /// Fails if the policy for stories is another scheme's.
+    /// Fails if the options do not go together.
     pub fn check(&self) -> Result<(), UsageError> {
+        if self.smooth_streams && self.client_buffer.is_none() {
+            return Err(UsageError("--smooth-streams needs --client-buffer".into()));
+        }
         let policies = Snoop::of(self.scheme());
         let names: Vec<_> = policies.iter().map(Snoop::to_string).collect();
         let wrong = || {
@@ -106,6 +109,17 @@ impl SchemeOptions {
             ))
         };
         policies.contains(&self.snoop()).then_some(()).ok_or_else(wrong)
+    }
+
+    /// How a film's subtitles are sent: whole, on one group, to the viewers who can get the film.
+    pub(crate) fn for_subtitles(&self) -> Self {
+        let scheme = match self.scheme() {
+            Scheme::Unicast => Scheme::Unicast,
+            _ if self.needs_leases() => Scheme::Demand,
+            _ => Scheme::Fuzzycast,
+        };
+        let Self { wait, loss, packet_size, .. } = *self;
+        Self { layers: 1, loss, packet_size, ..Self::new(scheme, wait) }
     }
 
     /// The most that a viewer of this title can receive.

@@ -2,6 +2,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Channel, Layers, Pickup, Scheme};
+use fuzzycast_common::flow::FLOW_WAIT;
 use fuzzycast_common::story::Story;
 use fuzzycast_common::title::{FrameIndex, Stripe, Timeline};
 use fuzzycast_common::units::{BitRate, ByteSize};
@@ -13,7 +14,6 @@ use super::lookahead::{self, Arrival};
 use super::merge::{Merge, MergePlan};
 use super::opb::{self, Opb, Segments};
 use super::{Carriage, ClientRate, Policy, SchemeOptions, layering};
-use crate::flow::Reserve;
 
 /// Why a title cannot be sent as the options ask.
 #[derive(Debug, thiserror::Error)]
@@ -63,6 +63,11 @@ pub struct TitlePlan {
 }
 
 impl Recipe {
+    /// The most that a viewer can store, if the operator has said.
+    pub(crate) fn client_buffer(&self) -> Option<ByteSize> {
+        self.options.client_buffer
+    }
+
     pub(crate) fn plan(&self, timeline: Arc<Timeline>) -> Result<TitlePlan, PlanError> {
         let Self { options, segments } = self;
         let count = if matches!(options.scheme(), Scheme::Merge | Scheme::Unicast) {
@@ -206,7 +211,7 @@ impl TitlePlan {
     pub fn wait(&self) -> Duration {
         match &self.kind {
             Kind::Merge(merge) => merge.wait,
-            Kind::Unicast => Reserve::WAIT + Duration::from_millis(500),
+            Kind::Unicast => FLOW_WAIT,
             _ => self.options.wait,
         }
     }

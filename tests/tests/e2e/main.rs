@@ -1,10 +1,12 @@
 //! The real binaries, as an operator and viewers use them.
 
 mod broadcast;
+mod changes;
 mod demand;
 mod doctor;
 mod flows;
 mod gateway;
+mod interface;
 mod library;
 mod links;
 mod loss;
@@ -12,9 +14,12 @@ mod mistakes;
 mod networks;
 mod repair;
 mod restarts;
+mod service;
+mod status;
 mod storage;
 mod stories;
 mod strangers;
+mod subtitles;
 mod tools;
 mod web;
 

@@ -1,38 +1,17 @@
-//! Files that are damaged or changed, and disks that fill.
+//! State that is damaged, and disks that fill.
 
-use std::fs::{self, File};
-use std::io::{ErrorKind, Read, Write};
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::io::{ErrorKind, Read};
+use std::path::PathBuf;
 use std::process::Command;
 use std::thread;
 
 use fuzzycast_tests::{Process, Stage, eventually, noise};
 
 use crate::assert_same;
-use crate::library::names;
+use crate::changes::{Damage, delete, overwrite, truncate};
 
 const ONE_WAY: &str = "--http off --wait 1s --bitrate 1M";
-
-type Damage = fn(&Path);
-
-fn delete(path: &Path) {
-    fs::remove_file(path).unwrap();
-}
-
-fn truncate(path: &Path) {
-    File::options().write(true).open(path).unwrap().set_len(3).unwrap();
-}
-
-/// In place, and keeping the length.
-fn overwrite(path: &Path) {
-    let mut file = File::options().write(true).open(path).unwrap();
-    file.write_all(&noise(file.metadata().unwrap().len() as usize, 99)).unwrap();
-}
-
-fn replace(path: &Path) {
-    let new = path.with_file_name(".new");
-    fs::write(&new, noise(100_000, 99)).and_then(|()| fs::rename(new, path)).unwrap();
-}
 
 /// The one file in a folder of the sender's state.
 fn state_file(stage: &Stage, folder: &str) -> PathBuf {
@@ -90,42 +69,6 @@ fn a_damaged_key_is_refused_and_kept() {
     assert_eq!(fs::read(&key).unwrap(), damaged);
 }
 
-#[test]
-fn a_title_that_changes_on_air_is_withdrawn_and_the_others_go_on() {
-    let changes: [(_, Damage); 4] =
-        [("cut", truncate), ("gone", delete), ("swapped", replace), ("rewritten", overwrite)];
-    thread::scope(|scope| {
-        for (scheme, viewing) in [("--http off", ""), ("--http off", "--secret s"), ("", "")] {
-            scope.spawn(move || {
-                let stage = Stage::loopback();
-                stage.tool(0, "keygen --secret s").finish().output();
-                let film = stage.add("other", noise(200_000, 9));
-                (0..)
-                    .zip(changes)
-                    .for_each(|(n, (name, _))| _ = stage.add(name, noise(2_000_000, n)));
-                let mut sender =
-                    stage.broadcast(&format!("{scheme} {viewing} --wait 1s --bitrate 200k"));
-                let play = |name| stage.receive(0, &format!("play {name} -o {name} {viewing}"));
-                let (viewers, bystander) = (changes.map(|(name, _)| play(name)), play("other"));
-                for (name, change) in changes {
-                    stage.wait_for_part(name, 1);
-                    change(&stage.path("library").join(name));
-                }
-                for ((name, _), viewer) in changes.into_iter().zip(viewers) {
-                    viewer.finish().failed(1, &[&format!("withdrawn {name}")]);
-                    sender.wait_for(&format!("{name} is off the air"));
-                    assert!(!stage.path(name).exists());
-                }
-                assert_same(&stage.written(bystander, "other"), &film);
-                sender.wait_for("swapped is on air");
-                let successor = stage.receive(0, &format!("play swapped -o swapped {viewing}"));
-                assert_same(&stage.written(successor, "swapped"), &noise(100_000, 99));
-                assert!(!names(&stage, 0, viewing).contains(&"gone".into()));
-            });
-        }
-    });
-}
-
 /// Runs a receiver for which the folder `small` is a disk of this size.
 fn with_small_disk(stage: &Stage, size: &str, args: &str) -> Command {
     let receiver = stage.receiver_command(0, args);
@@ -143,7 +86,6 @@ fn with_small_disk(stage: &Stage, size: &str, args: &str) -> Command {
         .current_dir(stage.path(""));
     command
 }
-
 #[test]
 #[ignore = "needs root"]
 fn a_full_disk_is_an_error_unless_unicast_can_serve() {

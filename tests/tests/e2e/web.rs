@@ -5,7 +5,7 @@ use fuzzycast_tests::{Browser, Process, Stage, key, noise};
 use serde_json::{Value, json};
 
 const FUZZYCAST: &str = "--scheme fuzzycast --wait 1s --bitrate 1M";
-const MARKUP: &str = "<img src=x onerror=alert(1)>";
+pub(crate) const MARKUP: &str = "<img src=x onerror=alert(1)>";
 
 fn open(address: &str, titles: usize) -> Browser {
     let browser = Browser::open(&format!("http://{address}/"));
@@ -27,7 +27,7 @@ fn plays_from(browser: &Browser, seconds: u32) {
 }
 
 #[track_caller]
-fn assert_fits_a_phone(browser: &Browser) {
+pub(crate) fn assert_fits_a_phone(browser: &Browser) {
     browser.set_width(360);
     browser.until("innerWidth == 360");
     assert_eq!(browser.eval("$('html').scrollWidth - $('html').clientWidth"), 0);

@@ -16,7 +16,7 @@ use fuzzycast_common::program::{Stop, print};
 use fuzzycast_common::text::{Printable, table};
 use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment, PlayTime, parse_duration};
 use fuzzycast_receiver::{Chunk, Gateway, Receiver, Report};
-use fuzzycast_sender::Sender;
+use fuzzycast_sender::{Config, Sender};
 
 use self::story::Route;
 use crate::clip::clip;
@@ -82,13 +82,12 @@ impl Demo {
             "--".into(),
             film.clone().into(),
         ];
-        let mut sender =
-            Sender::start(fuzzycast_sender::Options::parse_from([&network[..], &more].concat()))?;
+        let mut sender = Sender::start(Config::from_args([&network[1..], &more].concat())?, &stop)?;
         let options =
             |more: &[OsString]| ReceiverArgs::parse_from([&network[..], more].concat()).options;
         if self.open {
             let _gateway = open_player(Receiver::start(options(&[]))?)?;
-            return sender.run(&stop);
+            return sender.run(&Default::default());
         }
         self.compare(&sender, &options(&["--no-unicast".into()]), &film, &stop)
     }

@@ -14,7 +14,8 @@ fn link(name: &str, medium: Medium) -> Link {
 
 fn healthy() -> Facts {
     let address = [10, 0, 0, 1].into();
-    let report = Report { heard_bytes: 1200, multicast_bytes: 1000, ..Report::default() };
+    let mut report = Report::default();
+    (report.heard_bytes, report.multicast_bytes) = (1200, 1000);
     Facts {
         port: 8700,
         links: vec![
@@ -48,7 +49,8 @@ fn healthy() -> Facts {
 fn deaf() -> Facts {
     let mut facts = healthy();
     facts.senders[0].heard_on = None;
-    *report(&mut facts) = Report { unicast_bytes: 1000, ..Report::default() };
+    *report(&mut facts) = Report::default();
+    report(&mut facts).unicast_bytes = 1000;
     facts
 }
 

@@ -21,7 +21,7 @@ use fuzzycast_common::program::{UsageError, print};
 use fuzzycast_common::story::{PortionIndex, Story};
 use fuzzycast_common::units::{BitRate, Moment, Share, parse_duration};
 use fuzzycast_receiver::StoreOptions;
-use fuzzycast_sender::flow::FlowOptions;
+use fuzzycast_sender::flow::{FlowOptions, Reserve};
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
 use link::Loss;
 use summary::Summary;
@@ -264,7 +264,7 @@ impl Simulate {
             options: &self.flow,
             max_rate: self.max_rate,
             link_rate: self.link_rate,
-            buffer: self.scheme.client_buffer.map_or(256 << 20, |size| size.0),
+            buffer: self.scheme.client_buffer.map_or(Reserve::USUAL_ROOM, |size| size.0),
         };
         let bound = title.bound_for(scenario.per_play_time, title.wait());
         let (service, meter) = crowd.run(bound);

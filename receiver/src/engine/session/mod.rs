@@ -12,7 +12,6 @@ use fuzzycast_common::net::Inbox;
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{ByteSize, Moment};
-use mio::Waker;
 
 use super::errands::Errands;
 use super::intake::Intake;
@@ -20,8 +19,9 @@ use super::status::{LayerStatus, Status};
 use super::tuner::Tuner;
 use super::watchdog::{Silence, Watchdog};
 use super::{Drops, Sockets};
-use crate::directory::{Directory, Whereabouts};
-use crate::offer::Offer;
+use crate::catalogue::Offer;
+use crate::catalogue::{Directory, Whereabouts};
+use crate::engine::Bell;
 use crate::options::Options;
 use crate::report::Report;
 use crate::shelf::{Allowance, Failure, Keeper, Shape};
@@ -58,14 +58,14 @@ impl Session {
         now: Moment,
         offer: Offer,
         options: &Options,
-        waker: &Arc<Waker>,
+        bell: &Arc<Bell>,
     ) -> anyhow::Result<Self> {
         let (layout, shape, store) = (offer.listing.layout, Shape::of(&offer), &options.store);
         let allowance = Allowance::new(store.memory.0, shape);
         let (dir, disk) = store.spill_dir()?;
         let room = allowance.cached as u64 + disk / shape.max_len as u64;
         let reach = reach(&offer, room, &dir)?;
-        let keeper = Keeper::start(&dir, store.buffer_policy, shape, allowance, Arc::clone(waker))?;
+        let keeper = Keeper::start(&dir, store.buffer_policy, shape, allowance, Arc::clone(bell))?;
         let rewind = offer.listing.mean_rate().bytes_in(options.rewind).min(layout.size());
         let mut intake = Intake::new(offer, keeper);
         reach.into_iter().for_each(|frames| intake.viewer.set_reach(frames));
@@ -111,6 +111,11 @@ impl Session {
         })
     }
 
+    /// How long packets may be left in its sockets.
+    pub(super) fn patience(&self) -> Duration {
+        self.tuner.patience
+    }
+
     /// Does what the viewer asks, and says when it next may.
     pub(super) fn act(
         &mut self,
@@ -124,7 +129,7 @@ impl Session {
         self.intake.exchange(now, drops)?;
         if self.errands.is_none() && self.intake.offer.url.is_some() {
             self.errands = Some(
-                Errands::start(sockets.waker)
+                Errands::start(sockets.bell)
                     .map_err(|error| Failure(format!("cannot start fetching: {error}")))?,
             );
         }
@@ -144,6 +149,7 @@ impl Session {
             ChannelSet::default()
         };
         self.tuner.tune(&self.intake.offer, groups, channels, sockets);
+        self.intake.keeper.dispatch();
         // A store that is behind is given a moment, not polled in a tight loop.
         Ok(wake.min(self.intake.viewer.next_wake()).max(now + Duration::from_millis(1)))
     }

@@ -6,7 +6,7 @@ use fuzzycast_common::catalogue::Station;
 use fuzzycast_common::units::Moment;
 
 use super::Session;
-use crate::directory::{Directory, Whereabouts};
+use crate::catalogue::{Directory, Whereabouts};
 use crate::engine::watchdog::Silence;
 use crate::shelf::Failure;
 use crate::viewer::Carried;

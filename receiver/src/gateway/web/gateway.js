@@ -7,10 +7,12 @@
  * @property {number} size_bytes
  * @property {number} duration_s
  * @property {string} media_type
+ * @property {Track[]} subtitles
  * @property {Portion[]} [portions] If it is a story. It begins with the first.
  */
 
 /** @typedef {{name: string, duration_s: number, media_type: string, next: Choice[]}} Portion */
+/** @typedef {{name: string, id: string, label: string, language: string | null}} Track */
 /** @typedef {{to: string, label: string, share: number}} Choice */
 
 /**

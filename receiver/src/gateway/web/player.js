@@ -70,7 +70,8 @@ addEventListener("hashchange", choose);
 
 addEventListener("keydown", (event) => {
   const { key, target } = event;
-  if (event.altKey || event.ctrlKey || event.metaKey || target instanceof HTMLInputElement) return;
+  const typing = target instanceof HTMLInputElement || target instanceof HTMLSelectElement;
+  if (event.altKey || event.ctrlKey || event.metaKey || typing) return;
   const control = screen.controls[key === "F" ? "f" : key];
   // A button and the video's own controls use Space and the arrows themselves.
   const taken = target instanceof HTMLButtonElement || target instanceof HTMLVideoElement;

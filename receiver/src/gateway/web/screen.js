@@ -5,6 +5,7 @@ import { BROKE_OFF, UNPLAYABLE, showFailure } from "./failure.js";
 import { Refusal, fetchFirstByte, fetchStatus, fileUrl, playlistUrl, poll } from "./gateway.js";
 import { draw, drawPlayhead } from "./picture.js";
 import { accompany, dropSpare } from "./story.js";
+import { offerSubtitles } from "./subtitles.js";
 import { clock, sentence, size } from "./text.js";
 
 /** @import { Portion, Status, Title } from "./gateway.js" */
@@ -36,6 +37,7 @@ export function stop() {
 export function play(title, from = 0, portion = title.portions?.[0]) {
   stop();
   describe(title);
+  offerSubtitles(video, title);
   drawPlayhead(0);
   report(title, null);
   const playable = mightPlay((portion ?? title).media_type);

@@ -1,0 +1,220 @@
+//! Every message of wire version 1, as the first release wrote it. Each must still read as it did,
+//! and be written the same. A later release adds files, and changes none.
+
+use std::fmt::Debug;
+use std::net::IpAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::catalogue::{Channel, Layer, Layers, Listing, Part, Pickup, Scheme, Station};
+use crate::erasure::{self, Decoder};
+use crate::flow::{Allotment, Claim, Need, Reading};
+use crate::http::{Block, Route};
+use crate::keys::SigningKey;
+use crate::lease::{Directions, Grant, LeaseId, Terms};
+use crate::net::GroupBlock;
+use crate::secrecy::Secrecy;
+use crate::story::{Choice, Portion, PortionIndex, Snoop};
+use crate::title::{FrameIndex, Layout, PacketSize, Stripe, Timeline, TitleId};
+use crate::units::PlayTime;
+use crate::wire::*;
+
+const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/golden");
+
+/// Checks that these are the bytes of a golden file, and returns them for reading back.
+#[track_caller]
+fn golden(name: &str, written: &[u8]) -> Vec<u8> {
+    let bytes = std::fs::read(Path::new(FOLDER).join(name)).unwrap();
+    assert!(bytes == written, "{name} is written differently now");
+    bytes
+}
+
+fn key() -> SigningKey {
+    SigningKey::from_seed(&[7; 32])
+}
+
+fn secrecy() -> Secrecy {
+    golden("secret", Secrecy::file_text([9; 32]).as_bytes());
+    Secrecy::load(Some(&Path::new(FOLDER).join("secret"))).unwrap()
+}
+
+fn station() -> Station {
+    let address = IpAddr::from([192, 0, 2, 1]);
+    let (http, packet_size) = (Some((address, 8700).into()), PacketSize::FULL);
+    Station { key: key().public(), run: 1 << 50, address, http, ttl: 4, packet_size, load: 30 }
+}
+
+/// A title of two frames, whose byte at each offset is that offset modulo 251.
+struct Film {
+    listing: Listing,
+    timeline: Timeline,
+    records: Vec<Vec<u8>>,
+}
+
+fn film() -> Film {
+    let bytes: Vec<_> = (0..3000).map(|offset| (offset % 251) as u8).collect();
+    let (layout, ms) = (Layout::new(3000, 2).unwrap(), PlayTime::from_millis);
+    let timeline = Timeline::new(layout, ms(200), vec![ms(0), ms(100)]).unwrap();
+    let frames = || layout.frames().zip(bytes.chunks(layout.frame_bytes()));
+    let digests: Vec<_> = frames().map(|(_, bytes)| FrameDigest::of(bytes)).collect();
+    let id = TitleId::of(&timeline, &digests, "");
+    let record = |(frame, bytes)| {
+        let seal = Seal::new(&key(), id, frame, timeline.play_time(frame), FrameDigest::of(bytes));
+        [&seal.0[..], bytes].concat()
+    };
+    let layers = [100, 200].map(|end| Layer { end: ms(end), frames: 1 });
+    let listing = Listing {
+        id,
+        name: "films/été.mp4".into(),
+        media_type: "video/mp4".into(),
+        layout,
+        duration: ms(200),
+        interleaved: true,
+        retired: false,
+        scheme: Scheme::Fuzzycast,
+        wait: Duration::from_secs(10),
+        pickup: Pickup { parity: 1, ..Pickup::default() },
+        buffer_bytes: 3072,
+        layers: Layers::new(layers.into(), layout).unwrap(),
+        groups: GroupBlock::new([239, 193, 4, 0].into(), 2),
+        part: None,
+    };
+    Film { listing, records: frames().map(record).collect(), timeline }
+}
+
+/// A listing under each scheme, which between them use every field.
+fn listings() -> Vec<Listing> {
+    let plain = film().listing;
+    let leased = |scheme| {
+        let pickup =
+            Pickup { leased: true, unicast_only: scheme == Scheme::Unicast, ..Pickup::default() };
+        Listing { scheme, pickup, groups: None, ..plain.clone() }
+    };
+    let next = vec![Choice { to: PortionIndex(1), label: "Go on".into(), share: 1.0 }];
+    let portion = Portion { name: "intro".into(), duration: plain.duration.as_duration(), next };
+    let part =
+        Part { first: plain.id, index: PortionIndex(0), count: 2, snoop: Snoop::HsmKp, portion };
+    let opb = Listing {
+        scheme: Scheme::Opb,
+        pickup: Pickup {
+            concurrency: Some(2),
+            lookahead: Some(Duration::from_secs(60)),
+            ..plain.pickup
+        },
+        groups: GroupBlock::new("ff18::1:100".parse().unwrap(), 2),
+        ..plain.clone()
+    };
+    let subtitles = crate::subtitles::MEDIA_TYPE.into();
+    vec![
+        plain.clone(),
+        Listing {
+            name: "films/été.fr.srt".into(),
+            media_type: subtitles,
+            ..leased(Scheme::Demand)
+        },
+        Listing { retired: true, interleaved: false, ..leased(Scheme::Hybrid) },
+        Listing { part: Some(Box::new(part)), ..leased(Scheme::Merge) },
+        opb,
+        leased(Scheme::Unicast),
+    ]
+}
+
+#[test]
+fn announcements_and_the_catalogue() {
+    let (station, cycle) = (station(), Duration::from_millis(250));
+    let page = Page { station, revision: 3, cycle, number: 0, count: 1, listings: listings() };
+    let datagram = golden("announcement", &page.encode(&key()));
+    assert_eq!(Packet::parse(&datagram), Ok(Packet::Announcement));
+    assert_eq!(Page::decode(&datagram), Ok(page));
+    let envelope = golden("announcement.encrypted", &secrecy().wrap(datagram.clone()));
+    assert_eq!(secrecy().unwrap(&envelope).unwrap(), datagram);
+    let catalogue = golden("catalogue", &encode_catalogue(std::slice::from_ref(&datagram)));
+    assert_eq!(decode_catalogue(&catalogue).unwrap(), [datagram]);
+}
+
+#[test]
+fn packets_of_records_and_of_parity() {
+    let Film { listing, records, .. } = film();
+    let (size, stripe) = (PacketSize::FULL, Stripe::new(FrameIndex(0), 2, 2).unwrap());
+    let parity = erasure::encode(stripe, size, &records).unwrap();
+    let shards: Vec<_> = parity.chunks(size.get()).collect();
+    let pieces = [
+        ("record-1-0", Piece::Record(FrameIndex(1), 0), &records[1][..]),
+        ("parity-0", Piece::Parity(stripe, 0), shards[0]),
+        ("parity-1", Piece::Parity(stripe, 1), shards[1]),
+    ];
+    let cipher = secrecy().packets(&station(), listing.id).unwrap();
+    for (name, piece, payload) in pieces {
+        let header = DataHeader { title: listing.id, piece };
+        let datagram = golden(name, &[&header.encode()[..], payload].concat());
+        assert_eq!(Packet::parse(&datagram), Ok(Packet::Data(header, payload)));
+        let mut bytes = payload.to_vec();
+        let tag = cipher.encrypt(&header.encode(), &mut bytes);
+        let datagram =
+            golden(&format!("{name}.encrypted"), &[&header.encode()[..], &bytes, &tag].concat());
+        cipher.decrypt(&datagram, &mut bytes).unwrap();
+        assert_eq!(bytes, payload);
+    }
+    // Those three packets are enough for the whole title.
+    let (mut decoder, mut first) =
+        (Decoder::new(stripe, listing.layout, size).unwrap(), Vec::new());
+    decoder.add_packet(FrameIndex(1), 0, &records[1]).unwrap();
+    (0..).zip(shards).for_each(|(shard, bytes)| decoder.add_parity(shard, bytes).unwrap());
+    decoder.finish(|_, _, bytes| first.extend_from_slice(bytes)).unwrap();
+    assert_eq!(first, records[0]);
+}
+
+#[test]
+fn urls_timelines_and_blocks() {
+    let (Film { listing, timeline, records }, public) = (film(), key().public());
+    let (id, mut urls) = (listing.id, vec![Route::Catalogue]);
+    urls.extend([Route::Lease(id, LeaseId(5)), Route::Flow(id, LeaseId(6))]);
+    for (secrecy, suffix) in [(Secrecy::default(), ""), (secrecy(), ".encrypted")] {
+        let mut fetch = |name: &str, route, mut bytes: Vec<u8>| {
+            urls.push(route);
+            secrecy.scramble(route, 0, &mut bytes);
+            let mut bytes = golden(&format!("{name}{suffix}"), &bytes);
+            secrecy.scramble(route, 0, &mut bytes);
+            bytes
+        };
+        let tag = secrecy.key_tag(&public);
+        let document = fetch("timeline", Route::Timeline(tag, id), timeline.encode(&key(), id));
+        assert_eq!(Timeline::decode(&document, &public, &listing).as_ref(), Ok(&timeline));
+        let block = fetch("block", Route::Block(tag, id, Block(0)), records.concat());
+        for (frame, record) in
+            listing.layout.frames().zip(block.chunks(listing.layout.record_bytes()))
+        {
+            assert_eq!(Seal::verify(&public, id, frame, record), Ok(timeline.play_time(frame)));
+        }
+    }
+    let text =
+        golden("urls", urls.iter().map(|url| format!("{url}\n")).collect::<String>().as_bytes());
+    assert!(
+        str::from_utf8(&text).unwrap().lines().map(Route::parse).eq(urls.into_iter().map(Some))
+    );
+}
+
+#[test]
+fn leases_and_flows() {
+    fn json<M: Serialize + DeserializeOwned + PartialEq + Debug>(name: &str, message: M) {
+        let bytes = golden(name, &serde_json::to_vec(&message).unwrap());
+        assert_eq!(serde_json::from_slice::<M>(&bytes).unwrap(), message);
+    }
+    let channels = [Channel(0), Channel(63)].into_iter().collect();
+    json(
+        "terms.json",
+        Terms { position_ms: 4000, due_in_ms: -20, held: vec![2, 255], layers: channels },
+    );
+    let directions = Directions { channels: Some(channels), lag_ms: Some(1500), renew_in_ms: 1000 };
+    json("grant.json", Grant { first_group: [239, 193, 4, 0].into(), group_count: 64, directions });
+    let readings = [Reading::Playing, Reading::Paused, Reading::Downloading];
+    let needs = readings.map(|reading| Need { frame: 40, due_in_ms: 2100, reading }).into();
+    json("claim.json", Claim { needs, room_bytes: 9_000_000, link_bps: Some(100_000_000) });
+    json(
+        "allotment.json",
+        Allotment { reserve_bps: 4_500_000, room_bytes: 1 << 23, lead_ms: Some(10_000) },
+    );
+}

@@ -1,0 +1,55 @@
+//! What the sender's status page and the gateway's player have in common.
+
+use hyper::StatusCode;
+use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderValue};
+
+use super::{Method, Request, Response, respond, respond_text};
+
+/// The files that every page uses.
+const SHARED: [(&str, &str); 4] = [
+    ("/base.css", include_str!("web/base.css")),
+    ("/dom.js", include_str!("web/dom.js")),
+    ("/icon.svg", include_str!("web/icon.svg")),
+    ("/text.js", include_str!("web/text.js")),
+];
+
+/// Nothing is loaded from anywhere else.
+const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'";
+
+/// Answers a request to a site that can only be read, and that nobody is to cache. It has these
+/// `files`, by path, and whatever `route` finds for other paths.
+pub fn respond_from_site(
+    request: &Request,
+    files: &[(&str, &'static str)],
+    route: impl FnOnce(&str) -> Option<Response>,
+) -> Response {
+    let path = request.uri().path();
+    let media_type = match path.rsplit('.').next() {
+        Some("css") => "text/css; charset=utf-8",
+        Some("js") => "text/javascript; charset=utf-8",
+        Some("svg") => "image/svg+xml",
+        _ => "text/html; charset=utf-8",
+    };
+    let mut response = match files.iter().chain(&SHARED).find(|(file, _)| *file == path) {
+        _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
+            respond_text(StatusCode::METHOD_NOT_ALLOWED, "use GET")
+        }
+        Some((_, text)) => respond(StatusCode::OK, media_type, *text),
+        None => route(path)
+            .unwrap_or_else(|| respond_text(StatusCode::NOT_FOUND, "there is nothing here; see /")),
+    };
+    let fixed =
+        [(CONTENT_SECURITY_POLICY, POLICY), (CACHE_CONTROL, "no-store"), (ALLOW, "GET, HEAD")];
+    response
+        .headers_mut()
+        .extend(fixed.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+/// The answer at `/health`: `ok`, or 503 and what is wrong.
+pub fn respond_with_health(trouble: Option<&str>) -> Response {
+    match trouble {
+        None => respond_text(StatusCode::OK, "ok"),
+        Some(trouble) => respond_text(StatusCode::SERVICE_UNAVAILABLE, trouble),
+    }
+}

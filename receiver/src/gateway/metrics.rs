@@ -1,0 +1,39 @@
+//! The gateway's `/metrics`.
+
+use fuzzycast_common::http::{Labels, Metrics, Response, StatusCode, respond_text};
+
+use crate::receiver::Receiver;
+
+pub(super) fn respond(receiver: &Receiver) -> Response {
+    let report = match receiver.report() {
+        Ok(report) => report,
+        Err(error) => return respond_text(StatusCode::SERVICE_UNAVAILABLE, error),
+    };
+    let mut page = Metrics::new("fuzzycast_gateway");
+    let singles = [
+        ("senders", "Senders that are heard.", receiver.contacts().len() as u64),
+        ("readers", "Players' requests that are being served.", report.readers as u64),
+        ("stalls_total", "Times that a frame came after its deadline.", report.stalls),
+        (
+            "multicast_bytes_total",
+            "Bytes of titles that multicast brought.",
+            report.multicast_bytes,
+        ),
+        ("unicast_bytes_total", "Bytes of titles that were fetched.", report.unicast_bytes),
+        ("heard_bytes_total", "All multicast heard, repeats and parity too.", report.heard_bytes),
+        ("disk_writes_total", "Batches written to spill files.", report.disk_writes),
+        ("disk_reads_total", "Batches read back.", report.disk_reads),
+    ];
+    singles.into_iter().for_each(|(name, help, value)| page.single(name, help, value as f64));
+    page.single("stalled_seconds_total", "Time that play waited for frames.", report.stalled_s);
+    let drops: [(Labels<'_>, _); 5] = [
+        (&[("reason", "host_overflow")], report.host_overflows),
+        (&[("reason", "store_overrun")], report.drops.store_overruns),
+        (&[("reason", "foreign")], report.drops.foreign_packets),
+        (&[("reason", "malformed")], report.drops.malformed_packets),
+        (&[("reason", "bad_signature")], report.drops.bad_signatures),
+    ];
+    let drops = drops.map(|(labels, count)| (labels, count as f64));
+    page.family("drops_total", "Packets and frames that were thrown away.", drops);
+    page.respond()
+}

@@ -1,0 +1,142 @@
+//! One reader's way through a story: the portion that it reads, and those that it listens to ahead.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuzzycast_common::story::{Foresight, PortionIndex};
+use fuzzycast_common::units::Moment;
+
+use super::{Chunk, Tap};
+use crate::catalogue::{Offer, Portions};
+use crate::engine::Handle;
+use crate::shelf::Failure;
+use crate::viewer::Start;
+
+/// Which of a story's portions to read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Itinerary {
+    /// Each leads to the next. It need not begin at the beginning, nor reach an ending.
+    pub(crate) path: Vec<PortionIndex>,
+    /// Whether each choice is made known only at its branch point.
+    pub(crate) late: bool,
+}
+
+/// An instant start keeps its player this much further ahead than one that waited.
+const INSTANT_LEAD: Duration = Duration::from_millis(1500);
+
+pub(crate) struct Journey {
+    engine: Handle,
+    portions: Arc<Portions>,
+    late: bool,
+    /// The portions yet to be read, each with the part of it that is wanted.
+    legs: VecDeque<(PortionIndex, Range<u64>)>,
+    current: Tap,
+    /// When the current portion will have played.
+    ends: Moment,
+    lead: Duration,
+    ahead: BTreeMap<PortionIndex, Tap>,
+}
+
+impl Journey {
+    /// Reads that range of the path's portions laid end to end.
+    pub(crate) fn open(
+        engine: Handle,
+        portions: Arc<Portions>,
+        itinerary: &Itinerary,
+        bytes: Range<u64>,
+    ) -> anyhow::Result<Self> {
+        let (mut legs, mut offset) = (VecDeque::new(), 0);
+        for &portion in &itinerary.path {
+            let size = portions.offer(portion).listing.layout.size();
+            let part = |at: u64| at.saturating_sub(offset).min(size);
+            legs.extend(
+                Some((portion, part(bytes.start)..part(bytes.end)))
+                    .filter(|(_, range)| !range.is_empty()),
+            );
+            offset += size;
+        }
+        let (first, range) = legs.pop_front().expect("the range is not empty");
+        let Offer { listing, .. } = portions.offer(first);
+        let left = listing
+            .duration
+            .as_duration()
+            .mul_f64(1.0 - range.start as f64 / listing.layout.size() as f64);
+        let current = Tap::open(engine.clone(), portions.offer(first), range, None)?;
+        let (ends, lead) = (
+            engine.clock.now() + current.wait() + left,
+            if current.wait().is_zero() { INSTANT_LEAD } else { Duration::ZERO },
+        );
+        let mut journey = Self {
+            engine,
+            portions,
+            late: itinerary.late,
+            legs,
+            current,
+            ends,
+            lead,
+            ahead: BTreeMap::new(),
+        };
+        journey.look_ahead(first)?;
+        Ok(journey)
+    }
+
+    /// Listens to what the story's policy says, and to nothing else.
+    fn look_ahead(&mut self, at: PortionIndex) -> anyhow::Result<()> {
+        let (story, known): (_, Vec<_>) =
+            (&self.portions.story, self.legs.iter().map(|(portion, _)| *portion).collect());
+        let wanted = story
+            .ahead(at, if self.late { Foresight::Likely(&[]) } else { Foresight::Certain(&known) });
+        for (_, tap) in
+            self.ahead.extract_if(.., |portion, _| wanted.iter().all(|(other, _)| other != portion))
+        {
+            tap.abandon();
+        }
+        for (portion, after) in wanted {
+            if !self.ahead.contains_key(&portion) {
+                let (offer, begins) = (
+                    self.portions.offer(portion),
+                    self.ends + (after - story.portion(at).duration) - self.lead,
+                );
+                self.ahead.insert(
+                    portion,
+                    Tap::open(
+                        self.engine.clone(),
+                        offer,
+                        0..offer.listing.layout.size(),
+                        Some(Start::At(begins)),
+                    )?,
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn read(&mut self, patience: Duration) -> Result<Chunk<'_>, Failure> {
+        if self.current.is_finished() && !self.legs.is_empty() {
+            let until_branch =
+                if self.late { self.ends - self.engine.clock.now() } else { Duration::ZERO };
+            std::thread::sleep(until_branch.min(patience));
+            if until_branch > patience {
+                return Ok(Chunk::Pending);
+            }
+            self.move_on().map_err(|error| Failure(format!("{error:#}")))?;
+        }
+        self.current.read(patience)
+    }
+
+    /// A portion that was not listened to is a wrong prediction, which unicast bridges.
+    fn move_on(&mut self) -> anyhow::Result<()> {
+        let Some((next, range)) = self.legs.pop_front() else { return Ok(()) };
+        let (offer, begins) = (self.portions.offer(next), self.ends.max(self.engine.clock.now()));
+        let start =
+            if offer.url.is_some() { Start::After(Duration::ZERO) } else { Start::At(begins) };
+        self.current = match self.ahead.remove(&next) {
+            Some(tap) => tap.until(range.end),
+            None => Tap::open(self.engine.clone(), offer, range, Some(start))?,
+        };
+        self.ends = begins + offer.listing.duration.as_duration();
+        self.look_ahead(next)
+    }
+}

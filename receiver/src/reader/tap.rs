@@ -1,0 +1,90 @@
+use std::ops::Range;
+use std::time::Duration;
+
+use fuzzycast_common::title::Layout;
+
+use super::Chunk;
+use crate::catalogue::Offer;
+use crate::engine::{Command, Handle, Seat};
+use crate::shelf::Failure;
+use crate::viewer::Start;
+
+/// One line of deadlines on one title, and the bytes that come of it.
+pub(crate) struct Tap {
+    engine: Handle,
+    seat: Seat,
+    layout: Layout,
+    left: Range<u64>,
+    frame: Vec<u8>,
+    abandoned: bool,
+}
+
+impl Tap {
+    /// Without a `start`, it waits as the user or the sender says.
+    pub(crate) fn open(
+        engine: Handle,
+        offer: &Offer,
+        bytes: Range<u64>,
+        start: Option<Start>,
+    ) -> anyhow::Result<Self> {
+        offer.check_playable()?;
+        let layout = offer.listing.layout;
+        assert!(!bytes.is_empty() && bytes.end <= layout.size());
+        let frames = layout.frame_at(bytes.start)..layout.frame_at(bytes.end - 1).next();
+        let offer = Box::new(Offer { portions: None, subtitles: Vec::new(), ..offer.clone() });
+        let seat = engine.ask(|reply| Command::Open(offer, frames, start, reply))??;
+        Ok(Self { engine, seat, layout, left: bytes, frame: Vec::new(), abandoned: false })
+    }
+
+    /// How long it waits before it plays.
+    pub(crate) fn wait(&self) -> Duration {
+        self.seat.wait
+    }
+
+    pub(crate) fn until(mut self, end: u64) -> Self {
+        self.left.end = end;
+        self
+    }
+
+    pub(crate) fn is_finished(&self) -> bool {
+        self.left.is_empty()
+    }
+
+    /// Closes it, knowing that nobody will come back for the rest.
+    pub(crate) fn abandon(mut self) {
+        self.abandoned = true;
+    }
+
+    pub(crate) fn read(&mut self, patience: Duration) -> Result<Chunk<'_>, Failure> {
+        if self.is_finished() {
+            return Ok(Chunk::End);
+        }
+        let frame = self.layout.frame_at(self.left.start);
+        if !self.seat.shelf.take(
+            self.seat.reader,
+            frame,
+            self.layout.frame_len(frame),
+            &mut self.frame,
+            patience,
+        )? {
+            return Ok(Chunk::Pending);
+        }
+        let span = self.layout.span(frame);
+        let taken = self.left.start..self.left.end.min(span.end);
+        self.left.start = taken.end;
+        if taken.end == span.end {
+            self.engine.send(Command::Advance(self.seat.session, self.seat.reader, frame.next()));
+        }
+        Ok(Chunk::Bytes(
+            &self.frame[(taken.start - span.start) as usize..(taken.end - span.start) as usize],
+        ))
+    }
+}
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        self.seat.shelf.forget(self.seat.reader);
+        let close = if self.abandoned { Command::Abandon } else { Command::Close };
+        self.engine.send(close(self.seat.session, self.seat.reader));
+    }
+}

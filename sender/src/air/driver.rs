@@ -1,0 +1,210 @@
+//! The socket thread's loop.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{io, thread};
+
+use crossbeam_channel::{Receiver, Sender, TryRecvError};
+use fuzzycast_common::net::GroupBlock;
+use fuzzycast_common::program::Throttle;
+use fuzzycast_common::title::TitleId;
+use fuzzycast_common::units::{Clock, Moment};
+
+use super::outlet::Outlet;
+use super::scribe::{self, Note};
+use super::{Airing, Announcer, Command, Reel, read_ahead};
+use crate::config::Network;
+use crate::schedule::{Scheduler, Search, TitleKey};
+use crate::status::{Count, Vitals};
+
+/// The scheduler does not count the tag that encryption adds to each packet.
+const ROOM_FOR_TAGS: f64 = 0.985;
+/// Even with nothing to send, it shows this often that it is alive.
+const LONGEST_SLEEP: Duration = Duration::from_millis(500);
+
+struct Title {
+    reel: Arc<Reel>,
+    groups: GroupBlock,
+    journalled: bool,
+}
+
+pub(super) struct Driver {
+    clock: Clock,
+    scheduler: Scheduler,
+    announcer: Announcer,
+    keys: HashMap<TitleId, TitleKey>,
+    titles: HashMap<TitleKey, Title>,
+    outlet: Outlet,
+    read_ahead: Sender<read_ahead::Batch>,
+    reads_due: Moment,
+    scribe: Sender<(Moment, Vec<Note>)>,
+    /// For the scribe, who gets them at `notes_due`.
+    notes: Vec<Note>,
+    notes_due: Moment,
+    vitals: Arc<Vitals>,
+    complaints: Throttle,
+}
+
+impl Driver {
+    pub(super) fn new(
+        network: &Network,
+        vitals: Arc<Vitals>,
+        read_ahead: Sender<read_ahead::Batch>,
+        scribe: Sender<(Moment, Vec<Note>)>,
+    ) -> io::Result<Self> {
+        let max_rate = (network.max_rate - Announcer::budget(network.max_rate))
+            * if network.secrecy.is_secret() { ROOM_FOR_TAGS } else { 1.0 };
+        let mut scheduler =
+            Scheduler::new(Moment::ZERO, network.packet_size, max_rate, Search::default());
+        if network.short_bursts {
+            scheduler.keep_bursts_short();
+        }
+        Ok(Self {
+            clock: vitals.clock,
+            scheduler,
+            announcer: Announcer::default(),
+            keys: HashMap::new(),
+            titles: HashMap::new(),
+            outlet: Outlet::open(network, Arc::clone(&vitals.tally))?,
+            read_ahead,
+            reads_due: Moment::ZERO,
+            scribe,
+            notes: Vec::new(),
+            notes_due: Moment::ZERO,
+            vitals,
+            complaints: Throttle::default(),
+        })
+    }
+
+    /// It parks, since a poller's timeouts are whole milliseconds, which is 125 kB at a gigabit, and
+    /// a channel spins before it sleeps.
+    pub(super) fn run(mut self, commands: &Receiver<Command>) {
+        loop {
+            self.transmit(self.clock.now());
+            let now = self.clock.now();
+            match commands.try_recv() {
+                Ok(command) => self.obey(now, command),
+                Err(TryRecvError::Disconnected) => return,
+                Err(TryRecvError::Empty) => self.sleep(now),
+            }
+        }
+    }
+
+    fn sleep(&self, now: Moment) {
+        let frames = if self.outlet.is_down() { Moment::NEVER } else { self.scheduler.next_wake() };
+        if frames > now {
+            let wake = self.announcer.next_wake().min(frames + self.scheduler.patience());
+            thread::park_timeout((wake - now).min(LONGEST_SLEEP));
+        }
+    }
+
+    fn obey(&mut self, now: Moment, command: Command) {
+        match command {
+            Command::Add(airing) => {
+                let Airing { plan, reel, groups, journal } = *airing;
+                let key = self.scheduler.resume_title(
+                    now,
+                    plan,
+                    journal.as_ref().and_then(|(_, history)| history.as_deref()),
+                );
+                self.keys.insert(reel.title.listing.id, key);
+                self.titles.insert(
+                    key,
+                    Title { reel: Arc::new(reel), groups, journalled: journal.is_some() },
+                );
+                self.notes
+                    .extend(journal.map(|(journal, history)| Note::Begin(key, journal, history)));
+            }
+            Command::Move(id, groups) => {
+                self.keys
+                    .get(&id)
+                    .and_then(|key| self.titles.get_mut(key))
+                    .into_iter()
+                    .for_each(|title| title.groups = groups);
+            }
+            Command::Remove(id) => {
+                if let Some(key) = self.keys.remove(&id) {
+                    self.notes.extend(
+                        self.titles
+                            .remove(&key)
+                            .filter(|title| title.journalled)
+                            .map(|_| Note::End(key)),
+                    );
+                    self.scheduler.remove_title(key);
+                }
+            }
+            Command::Lease(id, lease, terms, reply) => {
+                if let Some(&key) = self.keys.get(&id) {
+                    let _ = reply.try_send(self.scheduler.handle_lease(now, key, lease, terms));
+                }
+            }
+            Command::EndLease(id, lease) => {
+                if let Some(&key) = self.keys.get(&id) {
+                    self.scheduler.handle_lease_end(now, key, lease);
+                }
+            }
+            Command::Announce(announcer) => self.announcer = announcer,
+            Command::Mark(mark) => drop(mark),
+        }
+    }
+
+    /// Sends one batch of what is due.
+    fn transmit(&mut self, now: Moment) {
+        if let Some(page) = self.announcer.poll_page(now) {
+            self.outlet.announce(page);
+        }
+        self.vitals.beat(now, self.outlet.is_down());
+        self.read_ahead(now);
+        self.checkpoint(now);
+        let mut trouble = false;
+        while self.outlet.has_room()
+            && let Some(burst) = self.scheduler.poll_burst(now)
+        {
+            let Title { reel, groups, journalled } = &self.titles[&burst.title];
+            if burst.is_late(now) {
+                reel.title.tally.add(Count::LateFrames, 1);
+                trouble = true;
+            }
+            if burst.last && *journalled {
+                match (self.notes.last_mut(), (burst.title, burst.frame, burst.booked)) {
+                    (Some(Note::Sent(all)), sent) => all.push(sent),
+                    (_, sent) => self.notes.push(Note::Sent(vec![sent])),
+                }
+            }
+            self.outlet.load(now, &burst, reel, groups.group(burst.channel));
+        }
+        self.outlet.flush(now);
+        self.vitals.tally.add(Count::ShedFrames, self.scheduler.take_shed());
+        if trouble && self.complaints.allows(now) {
+            log::warn!(
+                "frames are leaving late ({} so far); the CPU, the disk or --max-rate is too slow",
+                self.vitals.tally.get(Count::LateFrames)
+            );
+        }
+    }
+
+    fn checkpoint(&mut self, now: Moment) {
+        if now >= self.notes_due && !self.notes.is_empty() {
+            self.notes_due = now + scribe::EVERY;
+            if let Err(refused) = self.scribe.try_send((now, std::mem::take(&mut self.notes))) {
+                // The disk is a minute behind. Frames that go unnoted are merely sent again.
+                self.notes = refused.into_inner().1;
+                self.notes.retain(|note| !matches!(note, Note::Sent(_)));
+            }
+        }
+    }
+
+    fn read_ahead(&mut self, now: Moment) {
+        if now >= self.reads_due {
+            self.reads_due = now + read_ahead::EVERY;
+            let frames = self.scheduler.poll_upcoming(now + read_ahead::LEAD);
+            let batch: Vec<_> =
+                frames.map(|(key, frame)| (Arc::clone(&self.titles[&key].reel), frame)).collect();
+            if !batch.is_empty() {
+                // If the disk is this far behind, more requests would not help it.
+                let _ = self.read_ahead.try_send(batch);
+            }
+        }
+    }
+}

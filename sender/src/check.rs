@@ -1,0 +1,101 @@
+//! `--check`: what the sender would do, worked out from the files' containers alone. It sends
+//! nothing, and leaves the state folder as it is.
+
+use std::sync::Arc;
+
+use fuzzycast_common::program::print;
+use fuzzycast_common::text::{plural, table};
+use fuzzycast_common::title::Layout;
+use fuzzycast_common::units::{BitRate, ByteSize, PlayTime};
+use rayon::prelude::*;
+
+use crate::config::{Config, Network};
+use crate::container;
+use crate::library::{Library, Source, skip};
+use crate::lineup::NoRoom;
+use crate::lineup::prepare::{Material, plan};
+use crate::scheme::TitlePlan;
+
+const HEADING: [&str; 9] =
+    ["TITLE", "SCHEME", "LENGTH", "RATE", "WAIT", "VIEWER'S DISK", "IDLE", "100 VIEWERS", "BOUND"];
+/// The audience, in each play time, of the last two columns.
+const VIEWERS: f64 = 100.0;
+
+pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
+    let network = config.options.network.resolve()?;
+    Library::check(&config.options.paths)?;
+    let mut library = Library::open(config.options.paths.clone());
+    library.poll().skipped.iter().for_each(|(path, why)| skip(path, why));
+    let sources: Vec<_> = library.all().collect();
+    config.warn_of_unused(&sources.iter().map(|(name, _)| *name).collect::<Vec<_>>());
+    let plans: Vec<_> = sources.par_iter().map(|it| plans(config, &network, it.0, it.1)).collect();
+
+    let (mut rows, mut idle, mut titles) =
+        (vec![HEADING.map(String::from).to_vec()], BitRate::ZERO, 0);
+    for ((name, source), plans) in sources.into_iter().zip(plans) {
+        let Ok(plans) = plans.map_err(|why| skip(source.path(), why)) else { continue };
+        idle = idle + plans.iter().map(|(_, plan)| plan.wire_rate()).sum();
+        if let Source::Subtitles(..) = source {
+            rows.push(vec![name.into(), "subtitles".into()]);
+        } else {
+            rows.extend(plans.iter().map(|(name, plan)| row(name, plan)));
+            titles += 1;
+        }
+    }
+    let Network { interface, port, ttl, groups, max_rate, .. } = &network;
+    print(&format!(
+        "{}\n{} on {} ({}), port {port}, TTL {ttl}, groups {groups}\n\
+         {idle} while nobody watches, of {max_rate} at most\n",
+        table(rows),
+        plural(titles, "title"),
+        interface.name,
+        interface.address,
+    ))?;
+    anyhow::ensure!(titles > 0 || config.options.config.is_some(), "there is nothing to broadcast");
+    Ok(NoRoom::check(idle, *max_rate)?)
+}
+
+/// The plan of a film or of each portion of a story, by name.
+fn plans(
+    config: &Config,
+    network: &Network,
+    name: &str,
+    source: &Source,
+) -> anyhow::Result<Vec<(String, TitlePlan)>> {
+    let mut options = config.for_title(&source.names(name))?;
+    options.scheme.packet_size = network.packet_size;
+    let planned = plan(name, source, &options, |material| {
+        let survey = match material {
+            Material::Film(file, _) => {
+                container::survey(&file.path, options.bitrate, Layout::FRAME_TIME)?
+            }
+            Material::Subtitles(subtitles) => subtitles.survey(),
+        };
+        Ok(((), Arc::new(survey.timeline)))
+    })?;
+    let label = |place: usize| match &planned.story {
+        Some(story) => format!("{name}: {}", story.portions()[place].name),
+        None => name.into(),
+    };
+    Ok(planned
+        .parts
+        .iter()
+        .enumerate()
+        .map(|(place, ((), plan))| (label(place), plan.clone()))
+        .collect())
+}
+
+fn row(name: &str, plan: &TitlePlan) -> Vec<String> {
+    let timeline = plan.timeline();
+    vec![
+        name.into(),
+        plan.options().scheme().to_string(),
+        timeline.duration().to_string(),
+        timeline.mean_rate().to_string(),
+        PlayTime::from(plan.wait()).to_string(),
+        ByteSize(plan.buffer_bytes()).to_string(),
+        plan.wire_rate().to_string(),
+        plan.expected_rate(VIEWERS).to_string(),
+        plan.bound_for(VIEWERS, plan.wait()).to_string(),
+    ]
+}

@@ -1,0 +1,167 @@
+//! Reads the config file. Its keys are the options' names, and the same parsers read their values.
+
+use std::error::Error;
+use std::ffi::OsString;
+use std::path::Path;
+
+use anyhow::{anyhow, bail, ensure};
+use clap::{Arg, ArgAction, Args, Command, CommandFactory, ValueHint};
+use fuzzycast_common::text::line_at;
+use toml::Spanned;
+use toml::de::{DeString, DeTable, DeValue};
+use wildmatch::WildMatch;
+
+use super::settings::{Settings, key};
+use super::{Options, TitleOptions};
+use crate::toml_file;
+
+const TITLES: &str = "title";
+/// These say what to do with a config, so they cannot be in one.
+const COMMAND_LINE_ONLY: [&str; 2] = ["config", "check"];
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct File {
+    pub(super) settings: Settings,
+    /// In the file's order.
+    pub(super) overrides: Vec<Override>,
+}
+
+/// A `[title."PATTERN"]` table.
+#[derive(Clone, Debug)]
+pub(super) struct Override {
+    pub(super) pattern: WildMatch,
+    pub(super) line: usize,
+    pub(super) settings: Settings,
+}
+
+type Entry<'a, 'i> = (&'a Spanned<DeString<'i>>, &'a Spanned<DeValue<'i>>);
+
+impl File {
+    /// Relative paths start from `folder`. An error begins with its line.
+    pub(super) fn parse(text: &str, folder: &Path) -> anyhow::Result<Self> {
+        let table = DeTable::parse(text).map_err(|error| toml_file::explain(text, &error))?;
+        let (all, of_titles) = (Options::command(), TitleOptions::augment_args(Command::new("")));
+        let reader = Reader { text, folder, all: &all };
+        let mut file = Self::default();
+        for entry @ (name, value) in in_order(table.get_ref()) {
+            if name.get_ref() != TITLES {
+                reader.set(entry, &all, &mut file.settings).map_err(reader.at(name))?;
+                continue;
+            }
+            for (pattern, table) in in_order(titles_table(value).map_err(reader.at(name))?) {
+                let mut settings = Settings::default();
+                for entry in in_order(titles_table(table).map_err(reader.at(pattern))?) {
+                    reader.set(entry, &of_titles, &mut settings).map_err(reader.at(entry.0))?;
+                }
+                let line = line_at(text, pattern.span().start);
+                let pattern = WildMatch::new_case_insensitive(pattern.get_ref());
+                file.overrides.push(Override { pattern, line, settings });
+            }
+        }
+        Ok(file)
+    }
+}
+
+fn in_order<'a, 'i>(table: &'a DeTable<'i>) -> Vec<Entry<'a, 'i>> {
+    let mut entries: Vec<_> = table.iter().collect();
+    entries.sort_by_key(|(name, _)| name.span().start);
+    entries
+}
+
+fn titles_table<'a, 'i>(value: &'a Spanned<DeValue<'i>>) -> anyhow::Result<&'a DeTable<'i>> {
+    let table = value.get_ref().as_table();
+    table.ok_or_else(|| {
+        anyhow!("put a title's options under a heading such as [title.\"film.mp4\"]")
+    })
+}
+
+struct Reader<'a> {
+    text: &'a str,
+    folder: &'a Path,
+    all: &'a Command,
+}
+
+impl Reader<'_> {
+    fn at<T>(&self, place: &Spanned<T>) -> impl FnOnce(anyhow::Error) -> anyhow::Error {
+        let offset = place.span().start;
+        move |error| anyhow!("line {}: {error}", line_at(self.text, offset))
+    }
+
+    /// Checks an entry against the options that are `allowed` where it stands, and adds it.
+    fn set(
+        &self,
+        (name, value): Entry<'_, '_>,
+        allowed: &Command,
+        settings: &mut Settings,
+    ) -> anyhow::Result<()> {
+        let (name, value) = (name.get_ref(), value.get_ref());
+        let Some(option) = find(allowed, name) else { bail!(self.unknown(name, value, allowed)) };
+        let values = match value {
+            DeValue::Array(items) if matches!(option.get_action(), ArgAction::Append) => {
+                items.iter().map(|item| self.argument(option, item.get_ref())).collect()
+            }
+            _ => self.argument(option, value).map(|argument| vec![argument]),
+        }?;
+        let mut alone = Settings::default();
+        alone.set(option, values.clone());
+        alone.parse().map_err(|error| anyhow!("{name}: {}", complaint(option, &error)))?;
+        ensure!(settings.set(option, values), "{name} is set twice");
+        Ok(())
+    }
+
+    fn unknown(&self, name: &str, value: &DeValue<'_>, allowed: &Command) -> String {
+        let is_top = std::ptr::eq(allowed, self.all);
+        if find(self.all, name).is_some() {
+            return format!("{name} is for the whole sender; move it above the first [title]");
+        } else if value.is_table() && !is_top {
+            return "put a name with a dot in quotes, as in [title.\"film.mp4\"]".into();
+        } else if value.is_table() {
+            return format!("unknown table {name:?}; the only tables are [title.\"NAME\"]");
+        }
+        let likeness = |known: &&str| strsim::jaro_winkler(known, &name.to_lowercase());
+        let keys = options(allowed).map(key).chain(is_top.then_some(TITLES));
+        let nearest = keys.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default();
+        format!("unknown key {name:?}; the nearest is {nearest:?}")
+    }
+
+    /// A value, as it would be on the command line.
+    fn argument(&self, option: &Arg, value: &DeValue<'_>) -> anyhow::Result<OsString> {
+        let (name, is_switch) = (key(option), !option.get_action().takes_values());
+        Ok(match value {
+            DeValue::Boolean(on) if is_switch => on.to_string().into(),
+            _ if is_switch => bail!("{name} is true or false, without quotes"),
+            DeValue::String(path) if option.get_value_hint() == ValueHint::AnyPath => {
+                ensure!(!path.is_empty(), "{name} has an empty path");
+                match path.strip_prefix("~/").zip(std::env::home_dir()) {
+                    Some((rest, home)) => home.join(rest).into(),
+                    None => self.folder.join(&**path).into(),
+                }
+            }
+            DeValue::String(text) => (&**text).into(),
+            DeValue::Integer(number) => number.to_string().into(),
+            DeValue::Float(number) => number.as_str().into(),
+            DeValue::Boolean(on) => on.to_string().into(),
+            _ => bail!("{name} takes one value, and this is of the type {}", value.type_str()),
+        })
+    }
+}
+
+fn options(command: &Command) -> impl Iterator<Item = &Arg> {
+    command.get_arguments().filter(|option| !COMMAND_LINE_ONLY.contains(&key(option)))
+}
+
+/// `max_rate` is as good as `max-rate`.
+fn find<'a>(command: &'a Command, name: &str) -> Option<&'a Arg> {
+    options(command).find(|option| key(option) == name.replace('_', "-"))
+}
+
+/// What is wrong with a value, without the parser's advice on the command line.
+fn complaint(option: &Arg, error: &clap::Error) -> String {
+    let choices = option.get_possible_values();
+    let choices: Vec<_> = choices.iter().map(|choice| choice.get_name()).collect();
+    match error.source() {
+        Some(cause) => cause.to_string(),
+        None if choices.is_empty() => error.kind().to_string(),
+        None => format!("give one of {}, in lower case", choices.join(", ")),
+    }
+}

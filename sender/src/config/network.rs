@@ -1,0 +1,144 @@
+//! The network options, and what they come to on this machine.
+
+use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
+
+use anyhow::{Context, bail};
+use fuzzycast_common::net::{DEFAULT_PORT, GroupRange, Interface};
+use fuzzycast_common::program::UsageError;
+use fuzzycast_common::secrecy::Secrecy;
+use fuzzycast_common::title::PacketSize;
+use fuzzycast_common::units::BitRate;
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Network")]
+pub(crate) struct NetworkOptions {
+    /// The network to send on; required, so that nobody floods the wrong one
+    #[arg(long, value_name = "NAME|ADDRESS")]
+    interface: Option<String>,
+    /// A cap on everything sent [default: 80% of the link's speed]
+    #[arg(long, value_name = "RATE")]
+    max_rate: Option<BitRate>,
+    /// The multicast groups to use
+    #[arg(long, value_name = "CIDR", default_value_t = GroupRange::DEFAULT)]
+    groups: GroupRange,
+    /// The UDP port; receivers must use the same
+    #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..))]
+    port: u16,
+    /// Where to serve repairs, instant starts and seeks; off for a one-way network
+    /// [default: port 8700 of the interface]
+    #[arg(long, value_name = "ADDRESS|off", value_parser = parse_http)]
+    http: Option<Http>,
+    /// Send viewers to this HTTP cache instead, such as 10.0.0.9:8700
+    #[arg(long, value_name = "ADDRESS")]
+    cache: Option<SocketAddr>,
+    /// Encrypt everything for those who hold this secret; `fuzzycast keygen` makes one
+    #[arg(long, value_name = "FILE")]
+    secret: Option<PathBuf>,
+    /// How many routers packets may cross, plus one
+    #[arg(long, default_value_t = 1)]
+    ttl: u8,
+    /// The path's MTU, where it is smaller than the interface's
+    #[arg(long, value_name = "BYTES")]
+    mtu: Option<u32>,
+    /// Keep all titles together within a 64 kB switch queue even above 1 Gb/s; it costs CPU
+    #[arg(long)]
+    short_bursts: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Http {
+    Off,
+    /// On the interface's address.
+    Port(u16),
+    At(SocketAddr),
+}
+
+fn parse_http(text: &str) -> Result<Http, &'static str> {
+    let off = text.eq_ignore_ascii_case("off").then_some(Http::Off);
+    off.or_else(|| text.trim_start_matches(':').parse().ok().map(Http::Port))
+        .or_else(|| text.parse().ok().map(Http::At))
+        .or_else(|| text.parse().ok().map(|ip| Http::At(SocketAddr::new(ip, DEFAULT_PORT))))
+        .ok_or("give off, a port, or an address such as 10.0.0.1:8700")
+}
+
+/// The network options, checked against this machine.
+#[derive(Clone, Debug)]
+pub(crate) struct Network {
+    pub(crate) interface: Interface,
+    pub(crate) max_rate: BitRate,
+    pub(crate) groups: GroupRange,
+    pub(crate) port: u16,
+    pub(crate) ttl: u8,
+    pub(crate) packet_size: PacketSize,
+    pub(crate) cache: Option<SocketAddr>,
+    pub(crate) secrecy: Secrecy,
+    pub(crate) short_bursts: bool,
+}
+
+impl NetworkOptions {
+    pub(super) fn is_one_way(&self) -> bool {
+        self.http == Some(Http::Off)
+    }
+
+    /// Binds the HTTP port, and says which address viewers are to be given.
+    pub(crate) fn bind_http(
+        &self,
+        interface: &Interface,
+    ) -> anyhow::Result<Option<(TcpListener, SocketAddr)>> {
+        let bind = |address| {
+            TcpListener::bind(address)
+                .with_context(|| format!("cannot serve HTTP on {address}; give another --http"))
+        };
+        let listener = match self.http {
+            Some(Http::Off) => return Ok(None),
+            Some(Http::Port(port)) => bind(interface.socket_address(port))?,
+            Some(Http::At(address)) => bind(address)?,
+            // The port is announced, so a second sender on this host can take any.
+            None => bind(interface.socket_address(DEFAULT_PORT))
+                .or_else(|_| bind(interface.socket_address(0)))?,
+        };
+        let local = listener.local_addr()?;
+        let own = if local.ip().is_unspecified() {
+            SocketAddr::new(interface.address, local.port())
+        } else {
+            local
+        };
+        Ok(Some((listener, self.cache.unwrap_or(own))))
+    }
+
+    pub(crate) fn resolve(&self) -> anyhow::Result<Network> {
+        let Some(wanted) = &self.interface else {
+            let choices = Interface::choices();
+            bail!(UsageError(format!(
+                "say which network to send on, with --interface and one of: {choices}"
+            )));
+        };
+        let family = self.groups.family();
+        let interface =
+            Interface::select(Some(wanted))?.into_iter().find(|it| it.family() == family);
+        let interface = interface.with_context(|| {
+            format!("{wanted} has no {family} address, which --groups {} needs", self.groups)
+        })?;
+        let mtu = interface.mtu().into_iter().chain(self.mtu).min().unwrap_or(1500);
+        let packet_size = PacketSize::for_mtu(mtu).with_context(|| {
+            format!("an MTU of {mtu} is too small; use a path with 1200 or more")
+        })?;
+        // Virtual links often give no speed.
+        let usual_speed =
+            BitRate::from_bps(if interface.address.is_loopback() { 10e9 } else { 1e9 });
+        let max_rate =
+            self.max_rate.unwrap_or_else(|| interface.speed().unwrap_or(usual_speed) * 0.8);
+        Ok(Network {
+            interface,
+            max_rate,
+            groups: self.groups,
+            port: self.port,
+            ttl: self.ttl,
+            packet_size,
+            cache: self.cache,
+            short_bursts: self.short_bursts,
+            secrecy: Secrecy::load(self.secret.as_deref())?,
+        })
+    }
+}

@@ -1,0 +1,111 @@
+//! What operators have stored with the first release. Each file must still read as it did. A later
+//! release adds files, and changes none.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use fuzzycast_common::catalogue::Scheme;
+use fuzzycast_common::program::Stop;
+use fuzzycast_common::story::Snoop;
+use fuzzycast_common::title::SEAL_BYTES;
+use fuzzycast_common::units::{BitRate, Share};
+use tempfile::TempDir;
+
+use crate::config::Config;
+use crate::library::{Candidate, Index, Indexer, Parity, Script};
+use crate::schedule::LastSent;
+use crate::scheme::{SchemeOptions, TitlePlan};
+use crate::state::{Cache, Held, State, journal};
+
+fn golden(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("golden").join(name)
+}
+
+/// A state folder with the golden key, and a film of two frames in it.
+fn state() -> (TempDir, State) {
+    let dir = tempfile::tempdir().unwrap();
+    fs::copy(golden("key"), dir.path().join("key")).unwrap();
+    fs::write(dir.path().join("film"), (0..3000).map(|at| (at % 251) as u8).collect::<Vec<_>>())
+        .unwrap();
+    let state = State::open(Some(dir.path())).unwrap();
+    (dir, state)
+}
+
+#[test]
+fn the_key_and_the_run() {
+    let (dir, state) = state();
+    let key = "ea4a6c63e29c520abef5507b132ec5f9954776aebebe7b92421eea691446d22c";
+    assert_eq!(state.key().public().to_string(), key);
+    // Every file in the folder is named this way.
+    let path = state.path("run", &[b"a", b"b"]);
+    assert_eq!(
+        path.strip_prefix(&dir).unwrap(),
+        Path::new("run").join("9d061f8c82195ae737ba3f4909394818")
+    );
+    fs::create_dir(dir.path().join("run")).unwrap();
+    fs::copy(golden("run"), state.path("run", &[])).unwrap();
+    assert_eq!(state.next_run().unwrap(), (1 << 62) + 1);
+}
+
+#[test]
+fn the_index_and_the_parity() {
+    let ((dir, state), stop) = (state(), Stop::default());
+    let (indexer, film) =
+        (Indexer::new(&state, &stop, 0), Candidate::at(dir.path().join("film")).unwrap());
+    let (fresh, timeline) = indexer.film(&film, Some(BitRate::from_bps(120e3)), "").unwrap();
+    // No checkout can give the film the stamp that it had.
+    let mut frames = Held::open(&film.path).unwrap();
+    frames.stamp.history = fs::read(golden("index")).unwrap()[45..61].try_into().unwrap();
+    let cache = Cache::new(golden("index"), Index::FORMAT);
+    let (old, old_timeline) = Index::load(&cache, frames).unwrap();
+    assert_eq!(
+        (old.head.id, &old.head.media_type, &old_timeline),
+        (fresh.head.id, &fresh.head.media_type, &timeline)
+    );
+    for frame in timeline.layout().frames() {
+        let (mut then, mut now) = ([0; SEAL_BYTES], [1; SEAL_BYTES]);
+        old.read_unchecked(frame, 0, &mut then).and(fresh.read(frame, 0, &mut now)).unwrap();
+        assert_eq!(then, now);
+    }
+
+    let options = SchemeOptions::new(Scheme::Fuzzycast, Duration::from_secs(10));
+    let plan = TitlePlan::new(
+        timeline,
+        &SchemeOptions { loss: Some(Share::percent(1)), layers: 1, ..options },
+    );
+    let Parity(file) =
+        Parity::prepare(&indexer, &fresh, plan.unwrap().carriage()).unwrap().unwrap();
+    assert!(fs::read(&file.path).unwrap() == fs::read(golden("parity")).unwrap());
+}
+
+#[test]
+fn the_calendar() {
+    let (history, date) = journal::parse(&fs::read(golden("calendar")).unwrap(), 2).unwrap();
+    let last = |millis, ever| LastSent { ago: Duration::from_millis(millis), ever };
+    assert_eq!(
+        (history, date.as_secs()),
+        (vec![last(4000, false), last(250, true)], 1_800_000_004)
+    );
+}
+
+#[test]
+fn the_config() {
+    let config = Config::from_args(["--config".into(), golden("sender.toml")]).unwrap();
+    assert_eq!(config.options.paths, ["/srv/films".into(), golden("more")]);
+    let summary = |name| {
+        let options = config.for_title(&[name]).unwrap().scheme;
+        (options.scheme(), options.wait.as_secs(), options.smooth_streams, options.concurrency)
+    };
+    assert_eq!(summary("a.mp4"), (Scheme::Merge, 20, true, None));
+    assert_eq!(summary("lectures/a.mp4"), (Scheme::Opb, 20, false, Some(3)));
+}
+
+#[test]
+fn a_story() {
+    let script = Script::read(&golden("film.story.toml")).unwrap();
+    assert!(script.files().map(|(_, file, _)| file).eq(["intro.ts", "left.ts", "right.ts"]));
+    let story = script.story(std::iter::repeat(Duration::from_secs(1)), Snoop::Allnext).unwrap();
+    let choices = story.portions()[0].next.iter().map(|it| (it.label.as_str(), it.share));
+    assert!(choices.eq([("Turn left", 0.75), ("right", 0.25)]));
+}

@@ -1,0 +1,130 @@
+//! Serves what viewers fetch: the catalogue, timelines and blocks.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use fuzzycast_common::flow::{FLOW_HEADER, URGENT};
+use fuzzycast_common::http::header::{CACHE_CONTROL, ETAG, HeaderValue, IF_NONE_MATCH};
+use fuzzycast_common::http::{
+    Block, Body, Peer, Request, Response, Route, StatusCode, blocking_stream, respond,
+    respond_with_range,
+};
+use fuzzycast_common::keys::KeyTag;
+use fuzzycast_common::lease::LeaseId;
+use fuzzycast_common::title::{FrameIndex, TitleId};
+
+use super::records::Records;
+use super::{Api, not_on_air, unreadable};
+use crate::flow::FlowKey;
+use crate::lineup::Title;
+use crate::status::Count;
+
+impl Api {
+    pub(super) fn catalogue(&self, request: &Request, peer: Peer) -> Response {
+        let (tag, document) = self.lineup.lock().catalogue();
+        let mut response = self.document(request, peer, &tag, document);
+        if let Some(tag) = response
+            .headers()
+            .get(ETAG)
+            .filter(|tag| request.headers().get(IF_NONE_MATCH) == Some(tag))
+            .cloned()
+        {
+            response = respond(StatusCode::NOT_MODIFIED, "application/octet-stream", "");
+            response.headers_mut().insert(ETAG, tag);
+        }
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("max-age=1"));
+        response
+    }
+
+    /// Something of a title's that caches may keep for good.
+    pub(super) fn immutable(
+        &self,
+        key: KeyTag,
+        id: TitleId,
+        find: impl FnOnce(Arc<Title>) -> Option<Response>,
+    ) -> Response {
+        let title = self.lineup.lock().title(id);
+        let title = title.filter(|_| key == self.secrecy.key_tag(&self.key.public()));
+        let mut response = title.and_then(find).unwrap_or_else(not_on_air);
+        let caching = match response.status().is_success() {
+            true => "public, max-age=31536000, immutable",
+            false => "no-store",
+        };
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static(caching));
+        response
+    }
+
+    pub(super) fn timeline(
+        &self,
+        request: &Request,
+        peer: Peer,
+        route: Route,
+        title: &Title,
+    ) -> Response {
+        let listing = &title.listing;
+        // This is all that a sender ever learns of a viewer who needs no lease.
+        if !listing.pickup.leased {
+            let until = self.vitals.clock.now() + listing.duration.as_duration();
+            title.audience.note((peer.remote, LeaseId(0)), until);
+        }
+        let make = || {
+            let mut document = title.index.timeline()?.encode(&self.key, listing.id);
+            self.secrecy.scramble(route, 0, &mut document);
+            Ok(document)
+        };
+        match self.timelines.share(listing.id, make) {
+            Ok(document) => self.document(request, peer, "timeline", document),
+            Err(error) => unreadable(&error),
+        }
+    }
+
+    fn document(&self, request: &Request, peer: Peer, tag: &str, document: Bytes) -> Response {
+        respond_with_range(request, document.len() as u64, tag, |range| {
+            const CHUNK: usize = 64 << 10;
+            let mut left = document.slice(range.start as usize..range.end as usize);
+            self.vitals.tally.add(Count::UnicastBytes, left.len() as u64);
+            let chunks = std::iter::from_fn(move || {
+                (!left.is_empty()).then(|| Ok(left.split_to(left.len().min(CHUNK))))
+            });
+            Ok(self
+                .claims
+                .governor
+                .pace(flow_of(request, peer), futures_util::stream::iter(chunks)))
+        })
+    }
+
+    pub(super) fn block(
+        &self,
+        request: &Request,
+        peer: Peer,
+        route: Route,
+        title: Arc<Title>,
+        block: Block,
+    ) -> Option<Response> {
+        let (layout, flow) = (title.listing.layout, flow_of(request, peer));
+        let frames = Some(block.frames(layout)).filter(|frames| !frames.is_empty())?;
+        let size = Block::span(layout, FrameIndex(frames.end.0 - 1)).end;
+        Some(respond_with_range(request, size, "block", |left| -> Result<Body, _> {
+            title.index.frames.check().map_err(|error| unreadable(&error))?;
+            title.tally.add(Count::Repairs, flow.is_none().into());
+            let mut records = Records { title: Arc::clone(&title), first: frames.start, left };
+            let secrecy = self.secrecy.clone();
+            let scrambled = move |(offset, mut bytes): (u64, Vec<u8>)| {
+                secrecy.scramble(route, offset, &mut bytes);
+                Bytes::from(bytes)
+            };
+            let chunks = blocking_stream(move || Ok(records.next()?.map(&scrambled)));
+            let count =
+                move |chunk: &Bytes| title.tally.add(Count::UnicastBytes, chunk.len() as u64);
+            Ok(self.claims.governor.pace(flow, chunks.inspect_ok(count)))
+        }))
+    }
+}
+
+/// The flow that a request says it belongs to, or `None` for an urgent repair.
+fn flow_of(request: &Request, peer: Peer) -> Option<FlowKey> {
+    let header = |name: &str| request.headers().get(name).and_then(|value| value.to_str().ok());
+    let id = header(FLOW_HEADER).and_then(|id| u64::from_str_radix(id, 16).ok());
+    (header(URGENT.0) != Some(URGENT.1)).then_some((peer.remote, id.map(LeaseId)))
+}

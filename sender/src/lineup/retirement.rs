@@ -1,0 +1,77 @@
+//! A title that leaves the library is *retired*: nobody new is offered it, and those who are
+//! watching it can finish.
+
+use std::collections::{BTreeSet, HashSet};
+use std::time::Duration;
+
+use fuzzycast_common::units::Moment;
+
+use super::{Entry, Lineup};
+use crate::state::Condition;
+
+/// A title that needs leases stays this long after its last viewer, who may only be seeking.
+const GRACE: Duration = Duration::from_secs(30);
+
+impl Lineup {
+    /// Withdraws a name, if it is on offer. If the title was read from that name's file, it is
+    /// retired as of `now`, or without one removed. Its other names are then returned, to be added
+    /// again from their own files.
+    pub(crate) fn withdraw(
+        &mut self,
+        name: &str,
+        now: Option<Moment>,
+    ) -> anyhow::Result<Option<Vec<String>>> {
+        let Some(mut ids) = self.names.remove(name) else { return Ok(None) };
+        self.listed -= ids.len();
+        ids.retain(|id| self.entries[id].title.listing.name == name);
+        // Nobody knows who only listens, so there must be time for one who has just begun.
+        let listings = ids.iter().map(|id| &self.entries[id].title.listing);
+        let standing = listings.filter(|listing| !listing.pickup.leased);
+        let stay = GRACE + standing.map(|it| it.wait + it.duration.as_duration()).sum();
+        for &id in &ids {
+            match now {
+                Some(now) => {
+                    _ = self.entries.entry(id).and_modify(|it| it.retired_until = Some(now + stay))
+                }
+                None => self.remove(id)?,
+            }
+        }
+        let orphans: Vec<_> =
+            self.names.extract_if(.., |_, others| ids.contains(&others[0])).collect();
+        self.listed -= orphans.iter().map(|(_, ids)| ids.len()).sum::<usize>();
+        Ok(Some(orphans.into_iter().map(|(name, _)| name).collect()))
+    }
+
+    /// Removes the retired titles that nobody needs, or whose bytes are gone, and says whether
+    /// there were any. A file that has only been touched stays while it is `unsettled`, since it
+    /// may turn out to be the same.
+    pub(crate) fn sweep(
+        &mut self,
+        now: Moment,
+        unsettled: &BTreeSet<String>,
+    ) -> anyhow::Result<bool> {
+        let is_retired = |entry: &&Entry| entry.retired_until.is_some();
+        let is_watched =
+            |it: &&Entry| it.title.listing.pickup.leased && !it.title.audience.is_empty(now);
+        // A story's viewers will come to its other portions.
+        let watched = self.entries.values().filter(is_retired).filter(is_watched);
+        let watched: HashSet<_> = watched.map(|entry| entry.title.listing.name.clone()).collect();
+        let mut over = Vec::new();
+        for (id, Entry { title, retired_until, .. }) in &mut self.entries {
+            let (name, Some(until)) = (&title.listing.name, retired_until) else { continue };
+            if watched.contains(name) {
+                *until = (*until).max(now + GRACE);
+            }
+            match title.index.condition() {
+                Condition::Doubtful if unsettled.contains(name) => continue,
+                Condition::Intact if now < *until => continue,
+                Condition::Intact => {}
+                _ => log::warn!(
+                    "{name} is off the air: its file was overwritten; to spare viewers, rename a new file over it"
+                ),
+            }
+            over.push(*id);
+        }
+        over.iter().try_for_each(|id| self.remove(*id)).map(|()| !over.is_empty())
+    }
+}

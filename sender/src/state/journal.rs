@@ -1,0 +1,192 @@
+//! The calendar's checkpoint: when each frame of a title was last sent, so that a sender that is
+//! killed can keep its promises when it starts again.
+//!
+//! The file is a magic number and then records, each with a checksum. The first names every frame,
+//! and is written by replacing the file atomically. The rest are appended, so that a crash can tear
+//! only the last.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytes::BufMut;
+use fuzzycast_common::title::FrameIndex;
+use fuzzycast_common::units::Moment;
+use fuzzycast_common::wire::Fields;
+
+use super::{replace, wall_clock};
+use crate::schedule::LastSent;
+
+const MAGIC: &[u8] = b"FZJL\x01";
+const NEVER_SENT: u32 = 1 << 31;
+/// Viewers give up on a sender well within this time, so an older journal holds no promises.
+const MAX_DOWNTIME: Duration = Duration::from_secs(120);
+
+/// One title's journal.
+#[derive(Debug)]
+pub(crate) struct Journal {
+    path: PathBuf,
+    frames: usize,
+    /// Open for appending, with its length, once it has been written whole.
+    file: Option<(File, u64)>,
+}
+
+impl Journal {
+    pub(crate) fn new(path: PathBuf, frames: u32) -> Self {
+        Self { path, frames: frames as usize, file: None }
+    }
+
+    /// Past this, the file is folded back into one record.
+    fn max_len(&self) -> u64 {
+        self.frames as u64 * 24 + (1 << 20)
+    }
+
+    /// What an earlier run left, as of now. If the date has gone back, the downtime counts as none.
+    pub(crate) fn recall(&self) -> Option<Vec<LastSent>> {
+        let (history, written) = self.read()?;
+        let downtime = Some(wall_clock().saturating_sub(written))
+            .filter(|downtime| *downtime <= MAX_DOWNTIME)?;
+        Some(
+            history.into_iter().map(|last| LastSent { ago: last.ago + downtime, ..last }).collect(),
+        )
+    }
+
+    fn read(&self) -> Option<(Vec<LastSent>, Duration)> {
+        let mut bytes = Vec::new();
+        File::open(&self.path).ok()?.take(2 * self.max_len()).read_to_end(&mut bytes).ok()?;
+        parse(&bytes, self.frames)
+    }
+
+    /// Starts the file afresh with a history, or else with a title that has just gone on the air.
+    pub(crate) fn begin(&mut self, now: Moment, history: Option<&[LastSent]>) -> io::Result<()> {
+        let last = |frame| {
+            history
+                .map_or(LastSent { ago: Duration::ZERO, ever: false }, |history: &[LastSent]| {
+                    history[frame]
+                })
+        };
+        let record =
+            record(now, (0..self.frames).map(|frame| (FrameIndex(frame as u32), last(frame))));
+        self.file = None;
+        let file = replace(&self.path, |file| {
+            file.write_all(MAGIC).and_then(|()| file.write_all(&record))
+        })?;
+        self.file = Some((file, record.len() as u64));
+        Ok(())
+    }
+
+    /// Whether the file is still there, with its magic number and `len` bytes of records. Damage
+    /// further in is found when it is folded.
+    fn looks_whole(&self, len: u64) -> bool {
+        let check = |mut file: File| -> io::Result<_> {
+            let mut magic = [0; MAGIC.len()];
+            file.read_exact(&mut magic)?;
+            Ok(magic == MAGIC && file.metadata()?.len() == MAGIC.len() as u64 + len)
+        };
+        File::open(&self.path).and_then(check).unwrap_or(false)
+    }
+
+    /// Notes frames that have been sent whole, each with when it began. After an error the journal
+    /// is gone, since one with gaps would have a restart send too much at once.
+    pub(crate) fn note(&mut self, now: Moment, sent: &[(FrameIndex, Moment)]) -> io::Result<()> {
+        if self.file.as_ref().is_some_and(|(_, len)| !self.looks_whole(*len)) {
+            self.begin(now, None)?;
+        }
+        let Some((mut file, len)) = self.file.take() else { return Ok(()) };
+        let record = record(
+            now,
+            sent.iter().map(|(frame, at)| (*frame, LastSent { ago: now - *at, ever: true })),
+        );
+        file.write_all(&record).inspect_err(|_| _ = fs::remove_file(&self.path))?;
+        self.file = Some((file, len + record.len() as u64));
+        if len > self.max_len() {
+            self.begin(now, self.read().as_ref().map(|(history, _)| &history[..]))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn record(now: Moment, entries: impl ExactSizeIterator<Item = (FrameIndex, LastSent)>) -> Vec<u8> {
+    let mut out = Vec::new();
+    out.put_u32(entries.len() as u32);
+    out.put_u64(wall_clock().as_millis() as u64);
+    out.put_u64(now.as_nanos());
+    for (frame, last) in entries {
+        out.put_u32(frame.0 | if last.ever { 0 } else { NEVER_SENT });
+        out.put_u32(last.ago.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u32::MAX));
+    }
+    let checksum = blake3::hash(&out);
+    out.extend(&checksum.as_bytes()[..8]);
+    out
+}
+
+/// The history as of the last whole record, and the date of that record.
+pub(crate) fn parse(bytes: &[u8], frames: usize) -> Option<(Vec<LastSent>, Duration)> {
+    let mut rest = Fields::new(bytes.strip_prefix(MAGIC)?);
+    let mut next_record = || {
+        let count = rest.clone().u32().ok()? as usize;
+        let record = rest.bytes(count.checked_mul(8)?.checked_add(20)?).ok()?;
+        (rest.bytes(8).ok()? == &blake3::hash(record).as_bytes()[..8])
+            .then(|| Fields::new(&record[4..]))
+    };
+    let (mut entries, mut latest) = (vec![None; frames], None);
+    while let Some(mut record) = next_record() {
+        let (date, clock) =
+            (Duration::from_millis(record.u64().ok()?), Moment::from_nanos(record.u64().ok()?));
+        latest = Some((date, clock));
+        while let (Ok(frame), Ok(ago)) = (record.u32(), record.u32()) {
+            *entries.get_mut((frame & !NEVER_SENT) as usize)? =
+                Some((clock, ago, frame & NEVER_SENT == 0));
+        }
+    }
+    let (date, now) = latest?;
+    let last = |(clock, ago, ever): (Moment, u32, bool)| LastSent {
+        ago: (now - clock) + Duration::from_millis(ago.into()),
+        ever,
+    };
+    Some((entries.into_iter().map(|entry| entry.map(last)).collect::<Option<_>>()?, date))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(millis: u64) -> Moment {
+        Moment::ZERO + Duration::from_millis(millis)
+    }
+
+    fn ages(journal: &Journal) -> Option<Vec<(u128, bool)>> {
+        Some(journal.read()?.0.iter().map(|last| (last.ago.as_millis(), last.ever)).collect())
+    }
+
+    #[test]
+    fn a_torn_record_loses_only_itself() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut journal = Journal::new(dir.path().join("journal"), 2);
+        journal.begin(at(0), None).unwrap();
+        journal.note(at(500), &[(FrameIndex(1), at(400))]).unwrap();
+        let before = fs::read(&journal.path).unwrap().len();
+        journal.note(at(900), &[(FrameIndex(1), at(850))]).unwrap();
+        assert_eq!(ages(&journal).unwrap(), [(900, false), (50, true)]);
+
+        let whole = fs::read(&journal.path).unwrap();
+        for len in before..whole.len() {
+            fs::write(&journal.path, &whole[..len]).unwrap();
+            assert_eq!(ages(&journal).unwrap(), [(500, false), (100, true)]);
+        }
+        fs::write(&journal.path, &whole[..20]).unwrap();
+        assert_eq!(journal.recall(), None);
+    }
+
+    #[test]
+    fn the_file_does_not_grow_for_ever() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut journal = Journal::new(dir.path().join("journal"), 2);
+        journal.begin(at(0), None).unwrap();
+        (1..=500).for_each(|n| journal.note(at(n), &[(FrameIndex(0), at(n)); 1000]).unwrap());
+        assert!(journal.path.metadata().unwrap().len() < journal.max_len() + 20_000);
+        assert_eq!(ages(&journal).unwrap(), [(0, true), (500, false)]);
+    }
+}

@@ -1,0 +1,133 @@
+//! The state folder: the signing key, and caches that can be rebuilt.
+
+mod cache;
+mod held;
+pub(crate) mod journal;
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, anyhow};
+use fuzzycast_common::keys::SigningKey;
+use fuzzycast_common::program::xdg_dir;
+use tempfile::NamedTempFile;
+
+pub(crate) use cache::{Cache, Format};
+pub(crate) use held::{Condition, Held, Stamp};
+pub(crate) use journal::Journal;
+
+/// The first words of the key file; the number is its format version.
+const KEY_PREFIX: &str = "fuzzycast-key 1 ";
+
+/// An open state folder.
+#[derive(Clone)]
+pub(crate) struct State {
+    dir: PathBuf,
+    key: SigningKey,
+}
+
+impl State {
+    /// Opens the folder, making it and its key the first time.
+    pub(crate) fn open(dir: Option<&Path>) -> anyhow::Result<Self> {
+        let dir = dir.map(Path::to_owned).or_else(|| xdg_dir("XDG_STATE_HOME", ".local/state"));
+        let dir =
+            dir.context("there is no home folder for the key and the indexes; give --state-dir")?;
+        fs::create_dir_all(&dir).with_context(|| {
+            format!("cannot make the state folder {} (see --state-dir)", dir.display())
+        })?;
+        let path = dir.join("key");
+        let key = load_key(&dir, &path)
+            .with_context(|| format!("cannot use the signing key {}", path.display()))?;
+        Ok(Self { dir, key })
+    }
+
+    pub(crate) fn key(&self) -> &SigningKey {
+        &self.key
+    }
+
+    /// A number for this run that is higher than any before, even if the date is wrong.
+    pub(crate) fn next_run(&self) -> anyhow::Result<u64> {
+        let cache = self.cache(Format { folder: "run", magic: *b"FZRN\x01", max_bytes: 8 }, &[]);
+        let last =
+            cache.read().and_then(|(_, bytes)| bytes.try_into().ok()).map_or(0, u64::from_be_bytes);
+        let run = (wall_clock().as_micros() as u64).max(last.saturating_add(1));
+        cache.write([Ok(run.to_be_bytes())]).map(|()| run)
+    }
+
+    /// The cache of this format that `subject` names.
+    pub(crate) fn cache(&self, format: Format, subject: &[&[u8]]) -> Cache {
+        Cache::new(self.path(format.folder, subject), format)
+    }
+
+    /// The file in that folder that `subject` names.
+    pub(crate) fn path(&self, folder: &str, subject: &[&[u8]]) -> PathBuf {
+        let mut hasher = blake3::Hasher::new_keyed(self.key.public().as_bytes());
+        for part in subject {
+            hasher.update(blake3::hash(part).as_bytes());
+        }
+        self.dir.join(folder).join(&hasher.finalize().to_hex()[..32])
+    }
+}
+
+/// The date, as the time since 1970.
+#[expect(clippy::disallowed_methods, reason = "it spans runs, and its users allow for a wrong one")]
+fn wall_clock() -> Duration {
+    SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+}
+
+/// Replaces a file atomically with what `write` writes, and returns it open at its end.
+pub(crate) fn replace(
+    path: &Path,
+    write: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<File> {
+    let dir = path.parent().expect("it is inside the state folder");
+    fs::create_dir_all(dir)?;
+    let mut file = NamedTempFile::new_in(dir)?;
+    write(file.as_file_mut())?;
+    Ok(file.persist(path)?)
+}
+
+fn load_key(dir: &Path, path: &Path) -> anyhow::Result<SigningKey> {
+    if !path.try_exists()? {
+        let mut seed = [0; 32];
+        getrandom::fill(&mut seed).map_err(|error| anyhow!("no random numbers: {error}"))?;
+        // A temporary file is private to its owner from the start.
+        let mut file = NamedTempFile::new_in(dir)?;
+        writeln!(file, "{KEY_PREFIX}{}", hex::encode(seed))?;
+        file.as_file().sync_all()?;
+        match file.persist_noclobber(path) {
+            Err(failure) if failure.error.kind() != io::ErrorKind::AlreadyExists => {
+                Err(failure.error)?
+            }
+            _ => {}
+        }
+    }
+    let (mut text, mut seed) = (Vec::new(), [0; 32]);
+    File::open(path)?.take(1024).read_to_end(&mut text)?;
+    let digits = text.trim_ascii().strip_prefix(KEY_PREFIX.as_bytes());
+    digits.and_then(|digits| hex::decode_to_slice(digits, &mut seed).ok()).context(
+        "it is damaged or from a later release; restore it, or delete it to become a new sender",
+    )?;
+    Ok(SigningKey::from_seed(&seed))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_key_is_kept_and_never_replaced() {
+        let dir = tempfile::tempdir().unwrap();
+        let open = || State::open(Some(dir.path())).map(|state| state.key().public());
+        assert_eq!(open().unwrap(), open().unwrap());
+
+        let path = dir.path().join("key");
+        #[cfg(unix)]
+        assert_eq!(std::os::unix::fs::MetadataExt::mode(&path.metadata().unwrap()) & 0o077, 0);
+        fs::write(&path, "half a key").unwrap();
+        assert!(format!("{:#}", open().unwrap_err()).contains("damaged"));
+        assert_eq!(fs::read(&path).unwrap(), b"half a key");
+    }
+}

@@ -1,0 +1,114 @@
+//! Looks at the sender once a second, and answers the operator's URLs.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{io, thread};
+
+use fuzzycast_common::http::{
+    Request, Response, respond_from_site, respond_json, respond_with_health,
+};
+use fuzzycast_common::keys::PublicKey;
+use parking_lot::Mutex;
+
+use super::report::{Figures, Point, Report, Row};
+use super::{Count, Vitals, metrics};
+use crate::config::Network;
+use crate::lineup::{Lineup, Title};
+
+const EVERY: Duration = Duration::from_secs(1);
+/// The graph shows ten minutes.
+const POINTS: usize = 600;
+const FILES: [(&str, &str); 4] = [
+    ("/", include_str!("web/index.html")),
+    ("/graph.js", include_str!("web/graph.js")),
+    ("/status.css", include_str!("web/status.css")),
+    ("/status.js", include_str!("web/status.js")),
+];
+
+pub(crate) struct Monitor {
+    lineup: Arc<Mutex<Lineup>>,
+    vitals: Arc<Vitals>,
+    /// Anyone can ask for the status, so a secret's names stay out of it.
+    show_names: bool,
+    latest: Mutex<Arc<Report>>,
+}
+
+impl Monitor {
+    /// Starts its thread, which stops when the result is dropped.
+    pub(crate) fn start(
+        network: &Network,
+        key: PublicKey,
+        lineup: Arc<Mutex<Lineup>>,
+        vitals: Arc<Vitals>,
+    ) -> io::Result<Arc<Self>> {
+        let blank = Report {
+            version: env!("CARGO_PKG_VERSION"),
+            interface: format!("{} ({})", network.interface.name, network.interface.address),
+            key: key.to_string(),
+            max_rate_bps: network.max_rate.bps(),
+            ..Report::default()
+        };
+        let (show_names, latest) = (!network.secrecy.is_secret(), Mutex::new(Arc::new(blank)));
+        let monitor = Arc::new(Self { lineup, vitals, show_names, latest });
+        monitor.look();
+        let weak = Arc::downgrade(&monitor);
+        thread::Builder::new().name("monitor".into()).spawn(move || {
+            loop {
+                thread::sleep(EVERY);
+                let Some(monitor) = weak.upgrade() else { return };
+                monitor.look();
+            }
+        })?;
+        Ok(monitor)
+    }
+
+    fn latest(&self) -> Arc<Report> {
+        Arc::clone(&self.latest.lock())
+    }
+
+    fn look(&self) {
+        let (last, now) = (self.latest(), self.vitals.clock.now());
+        let seconds = (now.as_secs_f64() - last.uptime_s).max(1e-3);
+        let mut titles = self.lineup.lock().titles();
+        titles.retain(|(title, _)| !title.listing.is_subtitles());
+        let place = |(title, retired): &(Arc<Title>, bool)| {
+            let part = title.listing.part.as_ref().map(|part| (part.first, part.index));
+            (*retired, part.unwrap_or((title.listing.id, Default::default())))
+        };
+        titles.sort_by_key(place);
+        let before: HashMap<_, _> = last.titles.iter().map(|row| (&row.id, row.figures)).collect();
+        let (mut rows, mut total) = (Vec::new(), Figures::default());
+        for portions in titles.chunk_by(|a, b| (a.1, place(a).1.0) == (b.1, place(b).1.0)) {
+            let mut row = Row::of(now, portions, self.show_names);
+            row.figures.follow(&before.get(&row.id).copied().unwrap_or_default(), seconds);
+            total.add_demand(&row.figures);
+            rows.push(row);
+        }
+        rows.sort_by(|a, b| (&a.name, a.retired).cmp(&(&b.name, b.retired)));
+        total.add_counts(&self.vitals.tally);
+        let [multicast_bps, unicast_bps] = total.follow(&last.total, seconds).map(|bps| bps as u64);
+        let point = Point { multicast_bps, unicast_bps, bound_bps: total.bound_bps as u64 };
+        let kept = last.history.iter().skip(last.history.len().saturating_sub(POINTS - 1));
+        *self.latest.lock() = Arc::new(Report {
+            interface: last.interface.clone(),
+            key: last.key.clone(),
+            uptime_s: now.as_secs_f64(),
+            trouble: self.vitals.trouble(),
+            total,
+            shed_frames: self.vitals.tally.get(Count::ShedFrames),
+            titles: rows,
+            history: kept.copied().chain([point]).collect(),
+            ..*last
+        });
+    }
+
+    pub(crate) fn answer(&self, request: &Request) -> Response {
+        respond_from_site(request, &FILES, |path| match path {
+            "/status.json" => Some(respond_json(&*self.latest())),
+            "/metrics" => Some(metrics::page(&self.latest(), &self.vitals).respond()),
+            "/health" => Some(respond_with_health(self.vitals.trouble())),
+            _ => None,
+        })
+    }
+}

@@ -1,0 +1,45 @@
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Something that is counted.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Count {
+    /// With Ethernet, IPv4 and UDP headers.
+    MulticastBytes,
+    /// Of HTTP's bodies.
+    UnicastBytes,
+    /// Urgent requests, which mend a broadcast that is being watched.
+    Repairs,
+    RefusedLeases,
+    RefusedFlows,
+    /// They left after the pacer's share of the guard was spent.
+    LateFrames,
+    /// They were booked on request, and there was no room to send them.
+    ShedFrames,
+    /// Bursts that could not be read or sent.
+    SendErrors,
+}
+
+/// The counts of one title, or of a whole sender.
+#[derive(Debug, Default)]
+pub(crate) struct Tally {
+    counts: [AtomicU64; Count::SendErrors as usize + 1],
+    total: Option<Arc<Tally>>,
+}
+
+impl Tally {
+    /// One whose counts are added to `total` too.
+    pub(crate) fn part_of(total: &Arc<Self>) -> Self {
+        Self { total: Some(Arc::clone(total)), ..Self::default() }
+    }
+
+    pub(crate) fn add(&self, count: Count, more: u64) {
+        self.counts[count as usize].fetch_add(more, Relaxed);
+        self.total.iter().for_each(|total| total.add(count, more));
+    }
+
+    pub(crate) fn get(&self, count: Count) -> u64 {
+        self.counts[count as usize].load(Relaxed)
+    }
+}

@@ -1,0 +1,87 @@
+// The sender's status page, which follows /status.json.
+
+import { element, show, write } from "./dom.js";
+import { draw } from "./graph.js";
+import { clock, rate, sentence } from "./text.js";
+
+/**
+ * @typedef {Record<"viewers" | "multicast_bps" | "unicast_bps" | "bound_bps" | "all_unicast_bps"
+ *   | "repairs" | "refusals" | "late_frames", number>} Figures
+ * @typedef {Figures & {name: string, scheme: string, retired: boolean, open_to_listeners: boolean}} Title
+ * @typedef {object} Report
+ * @property {string} version
+ * @property {string} interface
+ * @property {string} key
+ * @property {number} uptime_s
+ * @property {string | null} trouble
+ * @property {number} max_rate_bps
+ * @property {Figures} total
+ * @property {number} shed_frames
+ * @property {Title[]} titles
+ * @property {import("./graph.js").Point[]} history
+ */
+
+const PAUSE_MS = 1000;
+const TIMEOUT_MS = 5000;
+/** Thousands of idle titles would tell nobody anything. */
+const MAX_ROWS = 500;
+
+const count = (/** @type {number} */ number) => number.toLocaleString();
+
+/** Changes only the cells that differ, so that text stays selected. @param {HTMLTableRowElement} row @param {Title} title */
+function fill(row, title) {
+  const texts = [
+    title.retired ? `${title.name} (withdrawn)` : title.name,
+    title.scheme,
+    count(title.viewers) + (title.open_to_listeners ? "+" : ""),
+    ...[title.multicast_bps, title.unicast_bps, title.bound_bps, title.all_unicast_bps].map(rate),
+    ...[title.repairs, title.refusals, title.late_frames].map(count),
+  ];
+  texts.forEach((text, place) => {
+    const cell = row.cells[place] ?? row.insertCell();
+    if (cell.textContent !== text) cell.textContent = text;
+  });
+  row.classList.toggle("idle", !title.viewers && !title.open_to_listeners);
+}
+
+/** The busiest come first. @param {Title[]} titles */
+function list(titles) {
+  const shown = [...titles].sort((a, b) => b.viewers - a.viewers).slice(0, MAX_ROWS);
+  const body = element("titles", HTMLTableSectionElement);
+  while (body.rows.length > shown.length) body.deleteRow(-1);
+  shown.forEach((title, place) => fill(body.rows[place] ?? body.insertRow(), title));
+  const hidden = titles.length - shown.length;
+  const rest = hidden ? `${count(hidden)} more titles are in the JSON.` : "";
+  write("rest", titles.length ? rest : "The library is empty. Titles go on the air as they are copied into it.");
+}
+
+/** @param {Report} report */
+function describe({ total, titles, history, ...sender }) {
+  write("viewers", count(total.viewers) + (titles.some((title) => title.open_to_listeners) ? "+" : ""));
+  write("sending", rate(total.multicast_bps + total.unicast_bps));
+  write("bound", rate(total.bound_bps));
+  write("all-unicast", rate(total.all_unicast_bps));
+  write("repairs", count(total.repairs));
+  for (const [id, number] of Object.entries({ refusals: total.refusals, late: total.late_frames + sender.shed_frames })) {
+    write(id, count(number));
+    element(id, HTMLElement).classList.toggle("bad", number > 0);
+  }
+  draw(history);
+  list(titles);
+  const place = `on ${sender.interface}, capped at ${rate(sender.max_rate_bps)}`;
+  write("about", `Fuzzycast ${sender.version} ${place}, up for ${clock(sender.uptime_s)}. Its key is ${sender.key}`);
+}
+
+async function refresh() {
+  /** @type {Report | null} */
+  const report = await fetch("/status.json", { signal: AbortSignal.timeout(TIMEOUT_MS) })
+    .then((response) => response.json())
+    .catch(() => null);
+  const trouble = report ? report.trouble : "the sender does not answer, so these figures are old";
+  write("trouble", trouble ? sentence(trouble) : "");
+  show("trouble", Boolean(trouble));
+  if (report) describe(report);
+  setTimeout(refresh, PAUSE_MS);
+}
+
+refresh();

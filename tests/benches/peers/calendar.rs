@@ -1,0 +1,62 @@
+//! The sender's core by itself, in virtual time: the calendar and the pacer, with no socket.
+
+use std::alloc::System;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuzzycast_common::catalogue::Scheme;
+use fuzzycast_common::title::{Layout, PacketSize, Timeline};
+use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment};
+use fuzzycast_sender::schedule::{Scheduler, Search};
+use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
+
+use crate::gauge::{Cost, Sheet};
+
+#[global_allocator]
+static HEAP: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+const TWO_HOURS: Duration = Duration::from_secs(7200);
+/// Long enough for the busiest frames to have gone round many times.
+const RUN: Duration = Duration::from_secs(600);
+
+pub(crate) fn run(sheet: &mut Sheet) {
+    let (ready_s, cost) = measure(100, TWO_HOURS);
+    sheet.check(
+        "100 two-hour titles at 4 Mb/s, ready in",
+        format_args!("{ready_s:.2} s"),
+        "under 5 s",
+        ready_s < 5.0,
+    );
+    sheet.check("  memory", ByteSize(cost.memory), "under 500 MiB", cost.memory < 500 << 20);
+    let percent = (cost.cpu_s - ready_s) / cost.wall_s * 100.0;
+    let figure = format_args!("{percent:.2}% of a core, for {}", cost.rate());
+    sheet.check("  and then", figure, "under 5%", percent < 5.0);
+    sheet.check_growth("ten times the titles", measure(10, TWO_HOURS).1, cost);
+    sheet.check_growth("ten times their length", measure(100, TWO_HOURS / 10).1, cost);
+}
+
+/// How long it takes to get ready, and the cost of that and of a run. One thread does it all.
+fn measure(titles: u32, length: Duration) -> (f64, Cost) {
+    let (heap, clock) = (Region::new(HEAP), Clock::start());
+    let options = SchemeOptions::new(Scheme::Fuzzycast, Duration::from_secs(10));
+    let mut scheduler =
+        Scheduler::new(Moment::ZERO, PacketSize::FULL, BitRate::UNLIMITED, Search::default());
+    for title in 0..titles {
+        let length = length + Duration::from_secs(title.into());
+        let layout =
+            Layout::choose(BitRate::from_bps(4e6).bytes_in(length), length, Layout::FRAME_TIME);
+        let timeline = Timeline::constant_rate(layout.unwrap(), length.into()).unwrap();
+        scheduler.add_title(Moment::ZERO, TitlePlan::new(Arc::new(timeline), &options).unwrap());
+    }
+    let (ready_s, mut now, mut bytes) = (clock.now().as_secs_f64(), Moment::ZERO, 0);
+    while now < Moment::ZERO + RUN {
+        while let Some(burst) = scheduler.poll_burst(now) {
+            assert!(!burst.is_late(now));
+            bytes += burst.wire_bytes;
+        }
+        now = scheduler.next_wake();
+    }
+    let memory = (heap.change().bytes_allocated - heap.change().bytes_deallocated) as u64;
+    (ready_s, Cost { cpu_s: clock.now().as_secs_f64(), wall_s: RUN.as_secs_f64(), bytes, memory })
+}

@@ -1,0 +1,122 @@
+//! Files that change or go while they are on the air.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+use std::thread;
+use std::time::UNIX_EPOCH;
+
+use fuzzycast_tests::{Reply, Stage, eventually, noise};
+
+use crate::assert_same;
+use crate::library::names;
+
+pub(crate) type Damage = fn(&Path);
+
+pub(crate) fn delete(path: &Path) {
+    fs::remove_file(path).unwrap();
+}
+
+pub(crate) fn truncate(path: &Path) {
+    File::options().write(true).open(path).unwrap().set_len(3).unwrap();
+}
+
+/// In place, and keeping the length.
+pub(crate) fn overwrite(path: &Path) {
+    let mut file = File::options().write(true).open(path).unwrap();
+    file.write_all(&noise(file.metadata().unwrap().len() as usize, 99)).unwrap();
+}
+
+fn replace(path: &Path) {
+    let new = path.with_file_name(".new");
+    fs::write(&new, noise(100_000, 99)).and_then(|()| fs::rename(new, path)).unwrap();
+}
+
+#[test]
+fn viewers_finish_a_title_that_is_deleted_replaced_moved_or_touched() {
+    let changes: [(_, Damage); 4] = [
+        ("gone", delete),
+        ("swapped", replace),
+        ("moved", |path| fs::rename(path, path.with_file_name("elsewhere")).unwrap()),
+        ("touched", |path| File::open(path).unwrap().set_modified(UNIX_EPOCH).unwrap()),
+    ];
+    thread::scope(|scope| {
+        for (scheme, viewing) in
+            [("--http off", "--secret s"), ("", ""), ("--scheme unicast --client-buffer 100kB", "")]
+        {
+            scope.spawn(move || {
+                let stage = Stage::loopback();
+                stage.tool(0, "keygen --secret s").finish().output();
+                let films = [0, 1, 2, 3].map(|n| stage.add(changes[n].0, noise(400_000, n as u64)));
+                let mut sender =
+                    stage.broadcast(&format!("{scheme} {viewing} --wait 1s --bitrate 200k"));
+                let play = |name| stage.receive(0, &format!("play {name} -o {name} {viewing}"));
+                let viewers = changes.map(|(name, _)| play(name));
+                for (name, change) in changes {
+                    stage.wait_for_part(name, 1);
+                    change(&stage.path("library").join(name));
+                }
+                for name in ["swapped", "elsewhere", "touched"] {
+                    sender.wait_for(&format!("{name} is on air"));
+                }
+                let offered = ["elsewhere", "swapped", "touched"];
+                eventually("the new catalogue", || {
+                    (names(&stage, 0, viewing) == offered).then_some(())
+                });
+                let successor = stage.receive(0, &format!("play swapped -o new {viewing}"));
+                assert_same(&stage.written(successor, "new"), &noise(100_000, 99));
+                for (((name, _), viewer), film) in changes.into_iter().zip(viewers).zip(films) {
+                    assert_same(&stage.written(viewer, name), &film);
+                }
+            });
+        }
+    });
+}
+
+#[test]
+fn a_player_keeps_the_version_that_it_began_with() {
+    let stage = Stage::loopback();
+    let old = stage.add("film", noise(200_000, 1));
+    let mut sender = stage.broadcast("--bitrate 1M");
+    let (_gateway, address) = stage.gateway(0, "");
+    let get = |address: &str, range| Reply::to(address, "GET /titles/film", &[range]).bytes();
+    assert_same(&get(&address, "Range: bytes=0-999"), &old[..1000]);
+    replace(&stage.path("library/film"));
+    sender.wait_for("film is on air");
+    let size = || Reply::to(&address, "GET /titles.json", &[]).text().contains("100000");
+    eventually("the gateway to hear of it", || size().then_some(()));
+    assert_same(&get(&address, "Range: bytes=1000-"), &old[1000..]);
+    let (_other, address) = stage.gateway(0, "");
+    assert_same(&get(&address, "Range: bytes=0-"), &noise(100_000, 99));
+}
+
+#[test]
+fn a_title_that_is_overwritten_on_air_is_withdrawn_and_the_others_go_on() {
+    let changes: [(_, Damage); 2] = [("cut", truncate), ("rewritten", overwrite)];
+    thread::scope(|scope| {
+        for (scheme, viewing) in [("--http off", ""), ("--http off", "--secret s"), ("", "")] {
+            scope.spawn(move || {
+                let stage = Stage::loopback();
+                stage.tool(0, "keygen --secret s").finish().output();
+                let film = stage.add("other", noise(200_000, 9));
+                (0..)
+                    .zip(changes)
+                    .for_each(|(n, (name, _))| _ = stage.add(name, noise(2_000_000, n)));
+                let mut sender =
+                    stage.broadcast(&format!("{scheme} {viewing} --wait 1s --bitrate 200k"));
+                let play = |name| stage.receive(0, &format!("play {name} -o {name} {viewing}"));
+                let (viewers, bystander) = (changes.map(|(name, _)| play(name)), play("other"));
+                for (name, change) in changes {
+                    stage.wait_for_part(name, 1);
+                    change(&stage.path("library").join(name));
+                }
+                for ((name, _), viewer) in changes.into_iter().zip(viewers) {
+                    viewer.finish().failed(1, &[&format!("withdrawn {name}")]);
+                    sender.wait_for(&format!("{name} is off the air"));
+                    assert!(!stage.path(name).exists());
+                }
+                assert_same(&stage.written(bystander, "other"), &film);
+            });
+        }
+    });
+}
