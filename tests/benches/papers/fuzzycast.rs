@@ -1,0 +1,116 @@
+//! Waldvogel, Deng and Janakiraman, "Fuzzycast: Media Broadcasting for Multiple Asynchronous
+//! Receivers".
+
+use crate::chart::{Axis, Chart};
+use crate::lab::{Lab, TRACES, report};
+
+/// The paper's example, and its length and wait in seconds.
+const FILM: &str = "2h@4M --wait 30s";
+const LENGTH: f64 = 7200.0;
+const WAIT: f64 = 30.0;
+
+pub(crate) fn measure(lab: &mut Lab) {
+    waits(lab);
+    searches(lab);
+    libraries(lab);
+    layers(lab);
+    hybrid(lab);
+    disk(lab);
+    if lab.has_traces_for("fuzzycast's variable-rate titles") {
+        let plan = lab.run(&format!("plan {} --wait 30s", TRACES.join(" ")));
+        report("mean, over the bound", plan.over_bound("mean_bps"));
+        report("busiest second, over the bound", plan.over_bound("peak_bps"));
+    }
+}
+
+fn waits(lab: &Lab) {
+    let (x, y) = (Axis::logarithmic("wait, s"), Axis::linear("streams"));
+    let mut chart = Chart::new("Bandwidth against the wait (figure 7)", x, y);
+    for wait in [2.0, 10.0, 30.0, 120.0, 600.0] {
+        let plan = lab.run(&format!("plan 2h@4M --wait {wait}s"));
+        chart.record("busiest second", wait, plan.streams("peak_bps"));
+        chart.record("mean", wait, plan.streams("mean_bps"));
+        chart.record("lower bound", wait, plan.streams("bound_bps"));
+    }
+    chart.save("fuzzycast-wait");
+}
+
+fn searches(lab: &Lab) {
+    let plan = lab.run(&format!("plan {FILM} --frame-time 33ms --compare"));
+    for name in ["NAIVE", "L-R-SCAN", "R-L-SCAN", "SPIRAL"] {
+        let (search, bound) = (plan.item("searches", "search", name), plan.get("bound_bps"));
+        report(&format!("{name} as booked, over the bound"), search.get("booked_peak_bps") / bound);
+        report(&format!("{name} as sent, over the bound"), search.get("peak_bps") / bound);
+    }
+}
+
+fn libraries(lab: &Lab) {
+    let (x, y) = (Axis::linear("titles"), Axis::linear("% over the bound"));
+    let mut chart = Chart::new("Co-scheduling (figure 6)", x, y);
+    for count in [1, 2, 4, 8] {
+        let titles: Vec<_> = (0..count).map(|place| format!("{}m@4M", 120 - place)).collect();
+        let plan = lab.run(&format!("plan {} --wait 30s", titles.join(" ")));
+        for (curve, key) in [("busiest second", "peak_bps"), ("mean", "mean_bps")] {
+            chart.record(curve, count.into(), (plan.over_bound(key) - 1.0) * 100.0);
+        }
+    }
+    chart.save("fuzzycast-titles");
+}
+
+fn layers(lab: &Lab) {
+    let (x, y) = (Axis::linear("layers"), Axis::linear("% of that with one layer"));
+    let (mut chart, mut one_layer) = (Chart::new("Layers (figures 8 and 9)", x, y), None);
+    for count in [1, 2, 3, 5, 8] {
+        let film = format!("{FILM} --layers {count}");
+        let run = lab.run(&format!("simulate {film} --no-unicast --viewers 20"));
+        let received = run.get("mean_received_ratio");
+        report("a viewer receives, at 30 frames a second", received * 30.0);
+        report("most buffered, % of the title", run.get("peak_buffer_ratio") * 100.0);
+        let share = received / *one_layer.get_or_insert(received);
+        chart.record("a viewer receives", count.into(), share * 100.0);
+        for goal in ["client", "network"] {
+            let plan = lab.run(&format!("plan {film} --layer-goal {goal} --horizon 1s"));
+            let ends = plan.list("titles/0/layer_ends_s");
+            ends.iter().for_each(|end| report("a layer ends, minutes", end / 60.0));
+            if goal == "network" {
+                let share = network_load(&ends) / network_load(&[LENGTH]);
+                chart.record("network load", count.into(), share * 100.0);
+            }
+        }
+    }
+    chart.save("fuzzycast-layers");
+}
+
+/// Equation 6, for layers that end at these play times.
+fn network_load(ends: &[f64]) -> f64 {
+    let times: Vec<_> = [0.0].iter().chain(ends).map(|end| WAIT + end).collect();
+    times.windows(2).map(|layer| layer[1].powf(0.8) * (layer[1] / layer[0]).ln()).sum()
+}
+
+fn hybrid(lab: &Lab) {
+    let (x, y) = (Axis::logarithmic("viewers a play time"), Axis::linear("streams"));
+    let mut chart = Chart::new("The hybrid scheme (figure 12)", x, y);
+    for arrivals in [1.0, 10.0, 100.0] {
+        let run = lab.run(&format!("simulate {FILM} --scheme hybrid --arrivals {arrivals}"));
+        let rate = arrivals / LENGTH;
+        chart.record("hybrid", arrivals, run.streams("mean_bps"));
+        chart.record("equation 8", arrivals, 1.0 - rate * WAIT + (rate * (WAIT + LENGTH)).ln());
+        chart.record("broadcast alone", arrivals, (1.0 + LENGTH / WAIT).ln());
+    }
+    chart.save("fuzzycast-hybrid");
+}
+
+fn disk(lab: &Lab) {
+    let (x, y) = (Axis::logarithmic("memory, % of the title"), Axis::linear("% of the play time"));
+    let mut chart = Chart::new("Time on disk (figure 26)", x, y);
+    for policy in ["mdp", "mcs"] {
+        for (percent, memory) in [(0.2, "7.2MB"), (0.5, "18MB"), (1.0, "36MB"), (2.0, "72MB")] {
+            let run = lab.run(&format!(
+                "simulate {FILM} --no-unicast --viewers 1 --frame-time 33ms --memory {memory} \
+                 --buffer-policy {policy}"
+            ));
+            chart.record(policy, percent, run.get("disk_time_ratio") * 100.0);
+        }
+    }
+    chart.save("fuzzycast-disk");
+}
