@@ -116,7 +116,7 @@ impl Chart {
             .margin(8)
             .margin_right(14)
             .x_label_area_size(38)
-            .y_label_area_size(56)
+            .y_label_area_size(64)
             .build_cartesian_2d(self.x.clone(), self.y.clone())?;
         let label = |value: &f64| format!("{}", (value * 1e3).round() / 1e3);
         chart

@@ -9,10 +9,10 @@ const EXAMPLE: &str =
 const LENGTH: f64 = 2400.0;
 
 pub(crate) fn measure(lab: &mut Lab) {
-    for arrivals in [80, 100, 120] {
+    for (swing, arrivals) in [("2h", 80), ("2h", 100), ("2h", 120), ("80m", 100)] {
         let viewers = arrivals * 36;
-        let run =
-            lab.run(&format!("{EXAMPLE} --swing 2h --arrivals {arrivals} --viewers {viewers}"));
+        let run = lab
+            .run(&format!("{EXAMPLE} --swing {swing} --arrivals {arrivals} --viewers {viewers}"));
         report_service(&run);
         report("mean buffer, s", run.get("mean_buffer_s"));
         report("the same in real time, s", run.get("real_time_mean_buffer_s"));

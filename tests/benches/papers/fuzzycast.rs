@@ -8,18 +8,19 @@ use crate::lab::{Lab, TRACES, report};
 const FILM: &str = "2h@4M --wait 30s";
 const LENGTH: f64 = 7200.0;
 const WAIT: f64 = 30.0;
+const LIBRARY: [&str; 8] =
+    ["120m@4M", "119m@4M", "118m@4M", "117m@4M", "116m@4M", "115m@4M", "114m@4M", "113m@4M"];
 
 pub(crate) fn measure(lab: &mut Lab) {
     waits(lab);
     searches(lab);
-    libraries(lab);
+    libraries(lab, "Co-scheduling (figure 6)", &LIBRARY, &[1, 2, 4, 8]).save("fuzzycast-titles");
     layers(lab);
     hybrid(lab);
     disk(lab);
     if lab.has_traces_for("fuzzycast's variable-rate titles") {
-        let plan = lab.run(&format!("plan {} --wait 30s", TRACES.join(" ")));
-        report("mean, over the bound", plan.over_bound("mean_bps"));
-        report("busiest second, over the bound", plan.over_bound("peak_bps"));
+        libraries(lab, "Variable-rate titles (figure 19)", &TRACES, &[1, 2, 3])
+            .save("fuzzycast-vbr");
     }
 }
 
@@ -36,7 +37,9 @@ fn waits(lab: &Lab) {
 }
 
 fn searches(lab: &Lab) {
-    let plan = lab.run(&format!("plan {FILM} --frame-time 33ms --compare"));
+    let command = format!("plan {FILM} --frame-time 33ms --compare");
+    lab.draw(&format!("{command} --horizon 3m"), "fuzzycast-searches");
+    let plan = lab.run(&command);
     for name in ["NAIVE", "L-R-SCAN", "R-L-SCAN", "SPIRAL"] {
         let (search, bound) = (plan.item("searches", "search", name), plan.get("bound_bps"));
         report(&format!("{name} as booked, over the bound"), search.get("booked_peak_bps") / bound);
@@ -44,17 +47,16 @@ fn searches(lab: &Lab) {
     }
 }
 
-fn libraries(lab: &Lab) {
-    let (x, y) = (Axis::linear("titles"), Axis::linear("% over the bound"));
-    let mut chart = Chart::new("Co-scheduling (figure 6)", x, y);
-    for count in [1, 2, 4, 8] {
-        let titles: Vec<_> = (0..count).map(|place| format!("{}m@4M", 120 - place)).collect();
-        let plan = lab.run(&format!("plan {} --wait 30s", titles.join(" ")));
+/// Broadcasts the first so many of these titles together.
+fn libraries(lab: &Lab, heading: &'static str, titles: &[&str], counts: &[u8]) -> Chart {
+    let mut chart = Chart::new(heading, Axis::linear("titles"), Axis::linear("% over the bound"));
+    for &count in counts {
+        let plan = lab.run(&format!("plan {} --wait 30s", titles[..count.into()].join(" ")));
         for (curve, key) in [("busiest second", "peak_bps"), ("mean", "mean_bps")] {
             chart.record(curve, count.into(), (plan.over_bound(key) - 1.0) * 100.0);
         }
     }
-    chart.save("fuzzycast-titles");
+    chart
 }
 
 fn layers(lab: &Lab) {
@@ -67,7 +69,7 @@ fn layers(lab: &Lab) {
         report("a viewer receives, at 30 frames a second", received * 30.0);
         report("most buffered, % of the title", run.get("peak_buffer_ratio") * 100.0);
         let share = received / *one_layer.get_or_insert(received);
-        chart.record("a viewer receives", count.into(), share * 100.0);
+        chart.record("viewer's load", count.into(), share * 100.0);
         for goal in ["client", "network"] {
             let plan = lab.run(&format!("plan {film} --layer-goal {goal} --horizon 1s"));
             let ends = plan.list("titles/0/layer_ends_s");

@@ -47,6 +47,13 @@ fn films(lab: &Lab) {
         let excess = run.streams("peak_client_bps") / 1.2 - 1.0;
         report("a viewer's busiest second, % over the client rate", excess * 100.0);
     }
+    // The baselines make this film's viewers wait longer than `merge` does.
+    let run = lab.run(&format!(
+        "simulate {} --scheme merge --client-rate 1.2x --arrivals 200 --wait 43s",
+        TRACES[1]
+    ));
+    report("merge, streams", run.streams("mean_bps"));
+    BASELINES.into_iter().for_each(|name| report(name, baseline(&run, name)));
 }
 
 fn demands(lab: &Lab) {

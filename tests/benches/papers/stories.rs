@@ -5,6 +5,10 @@ use crate::lab::{Figures, Lab, TRACES, report};
 
 /// The paper's tree, with a wait of 1%.
 const STORY: &str = "tree:3:20m@1M --wait 12s";
+/// Long frames take under half the time to simulate. They would cost OPB a tenth more.
+const DEMAND: &str = "--frame-time 400ms";
+const MERGE: &str = "--frame-time 400ms --scheme merge";
+const OPB: &str = "--scheme opb --stop-idle";
 const POLICIES: [&str; 8] =
     ["unrestricted", "nexttwo", "hybrid", "allnext", "pred", "poppath", "popnext", "portion"];
 
@@ -12,7 +16,7 @@ pub(crate) fn measure(lab: &mut Lab) {
     formulas(lab);
     heights(lab);
     for policy in POLICIES {
-        simulate(lab, &format!("--snoop {policy}"), 1000.0);
+        simulate(lab, &format!("{DEMAND} --snoop {policy}"), 1000.0);
     }
     simulate(lab, "--scheme fuzzycast --viewers 100", 1000.0);
     protocols(lab);
@@ -58,8 +62,8 @@ fn protocols(lab: &Lab) {
     for arrivals in [1.0, 10.0, 100.0, 1000.0] {
         let mut bound = 0.0;
         for policy in ["hsm-up", "hsm-kp", "opb-up", "opb-kp"] {
-            let scheme = if policy.starts_with("opb") { "opb --stop-idle" } else { "merge" };
-            let run = simulate(lab, &format!("--scheme {scheme} --snoop {policy}"), arrivals);
+            let scheme = if policy.starts_with("opb") { OPB } else { MERGE };
+            let run = simulate(lab, &format!("{scheme} --snoop {policy}"), arrivals);
             chart.record(policy, arrivals, run.streams("mean_bps"));
             bound = run.streams("bound_bps");
         }
@@ -67,15 +71,14 @@ fn protocols(lab: &Lab) {
     }
     chart.save("stories-protocols");
     for policy in ["hsm-pop", "hsm-kn"] {
-        simulate(lab, &format!("--scheme merge --snoop {policy}"), 1000.0);
+        simulate(lab, &format!("{MERGE} --snoop {policy}"), 1000.0);
     }
 }
 
-/// Frames of 400 ms take under half as long to simulate as the sender's own.
 fn simulate(lab: &Lab, options: &str, arrivals: f64) -> Figures {
-    let run =
-        lab.run(&format!("simulate {STORY} --frame-time 400ms --arrivals {arrivals} {options}"));
+    let run = lab.run(&format!("simulate {STORY} --arrivals {arrivals} {options}"));
     report("mean, streams", run.streams("mean_bps"));
+    report("of which by unicast", run.get("unicast_ratio") * arrivals);
     report("a viewer's busiest second, streams", run.streams("peak_client_bps"));
     run
 }
