@@ -73,6 +73,8 @@ fn protocols(lab: &Lab) {
     for policy in ["hsm-pop", "hsm-kn"] {
         simulate(lab, &format!("{MERGE} --snoop {policy}"), 1000.0);
     }
+    // Long frames flatter this one.
+    simulate(lab, "--scheme merge --snoop hsm-kp", 1000.0);
 }
 
 fn simulate(lab: &Lab, options: &str, arrivals: f64) -> Figures {
