@@ -104,6 +104,9 @@ pub struct Options {
     /// How much of what has been played is kept, so that a player can go back at no cost
     #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = parse_duration)]
     pub(crate) rewind: Duration,
+    /// Whether no title ever has two readers, so that what one has passed can go at once.
+    #[arg(skip)]
+    pub(crate) one_reader: bool,
     #[command(flatten)]
     pub(crate) network: NetworkOptions,
     #[command(flatten)]
@@ -113,6 +116,12 @@ pub struct Options {
 impl Options {
     /// For a receiver that has the default store, and does not rewind.
     pub fn new(network: NetworkOptions, wait: Option<Duration>) -> Self {
-        Self { wait, rewind: Duration::ZERO, network, store: StoreOptions::default() }
+        Self {
+            wait,
+            rewind: Duration::ZERO,
+            one_reader: false,
+            network,
+            store: StoreOptions::default(),
+        }
     }
 }

@@ -80,7 +80,7 @@ impl Lan {
             self.hosts[host].0.id()
         ));
         self.shell(host, &format!(
-            "ip address add 10.88.0.{0}/24 dev eth0; ip address add fd88::{0}/64 dev eth0 nodad; ip link set eth0 up",
+            "ip address add 10.88.0.{0}/24 broadcast + dev eth0; ip address add fd88::{0}/64 dev eth0 nodad; ip link set eth0 up",
             host + 1
         ));
     }

@@ -2,8 +2,8 @@
 //! would.
 
 use std::fs::File;
-use std::io;
-use std::ops::DerefMut;
+use std::io::{self, Seek, Write};
+use std::ops::Deref;
 
 use memmap2::MmapOptions;
 
@@ -38,12 +38,22 @@ impl ScratchMap {
         Ok(())
     }
 
+    /// Overwrites reserved bytes. Through a mapping, each page would cost a fault and a clearing.
+    pub fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        assert!(
+            offset.saturating_add(bytes.len() as u64) <= self.size,
+            "the bytes are not reserved"
+        );
+        self.file.seek(io::SeekFrom::Start(offset))?;
+        self.file.write_all(bytes)
+    }
+
     /// Maps `len` reserved bytes at `offset`. Dropping the window takes its pages out of this
     /// process's resident set; their contents stay in the file.
-    pub fn window(&mut self, offset: u64, len: usize) -> io::Result<impl DerefMut<Target = [u8]>> {
+    pub fn window(&mut self, offset: u64, len: usize) -> io::Result<impl Deref<Target = [u8]>> {
         assert!(offset.saturating_add(len as u64) <= self.size, "the window is not reserved");
-        // SAFETY: nobody else can open the file, the window borrows `self` and so is the only
-        // one, and its blocks are allocated.
-        unsafe { MmapOptions::new().offset(offset).len(len).populate().map_mut(&self.file) }
+        // SAFETY: nobody else can open the file, the window borrows `self` so nothing writes to it
+        // meanwhile, and its blocks are allocated.
+        unsafe { MmapOptions::new().offset(offset).len(len).populate().map(&self.file) }
     }
 }

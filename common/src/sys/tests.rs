@@ -40,7 +40,7 @@ fn scratch_space_keeps_its_bytes_when_released() {
     for (len, byte) in [(10_000, 1), (5_000, 2)] {
         let offset = scratch.size();
         scratch.append(len).unwrap();
-        scratch.window(offset, len as usize).unwrap().fill(byte);
+        scratch.write(offset, &vec![byte; len as usize]).unwrap();
     }
     assert!(scratch.append(u64::MAX).is_err());
     assert_eq!(scratch.size(), 15_000);

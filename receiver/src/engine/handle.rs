@@ -30,6 +30,8 @@ pub(crate) struct Seat {
     pub(crate) shelf: Arc<Shelf>,
     /// How long the reader waits before it plays.
     pub(crate) wait: Duration,
+    /// Whether nobody needs a frame once this reader has passed it.
+    pub(crate) consumes: bool,
 }
 
 /// What other threads tell the socket thread.

@@ -90,7 +90,9 @@ impl Sessions {
         }
         let intake = &mut self.open.get_mut(&id).expect("it is there by now").intake;
         intake.viewer.handle_open(now, reader, frames, start.unwrap_or(Start::After(wait)));
-        Ok(Seat { session: id, reader, wait, shelf: Arc::clone(&intake.keeper.shelf) })
+        // With parity, a frame that has been played may yet mend another.
+        let consumes = self.options.one_reader && intake.offer.listing.pickup.parity == 0;
+        Ok(Seat { session: id, reader, wait, consumes, shelf: Arc::clone(&intake.keeper.shelf) })
     }
 
     /// Holds the portions of each story to one client rate together.

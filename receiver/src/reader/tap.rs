@@ -73,6 +73,9 @@ impl Tap {
         let taken = self.left.start..self.left.end.min(span.end);
         self.left.start = taken.end;
         if taken.end == span.end {
+            if self.seat.consumes {
+                self.seat.shelf.discard_before(frame.next());
+            }
             self.engine.send(Command::Advance(self.seat.session, self.seat.reader, frame.next()));
         }
         Ok(Chunk::Bytes(

@@ -112,6 +112,12 @@ impl Shelf {
         Ok(true)
     }
 
+    /// The viewer would say so too, but a reader that races through a stretch is far ahead of it, and
+    /// meanwhile what it has read would go back to the disk.
+    pub(crate) fn discard_before(&self, floor: FrameIndex) {
+        self.contents.lock().discard_before(floor);
+    }
+
     pub(crate) fn forget(&self, reader: ReaderId) {
         self.contents.lock().place(reader, None);
     }

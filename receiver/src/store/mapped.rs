@@ -45,27 +45,6 @@ impl Mapped {
             lack => file.append(lack.max(EXTENT_BYTES)).or_else(|_| file.append(lack)),
         }
     }
-
-    /// Calls `copy` with the bytes of each block and of its slot, mapping a slab's worth at a time.
-    fn transfer(
-        &mut self,
-        moves: &[(Block, Slot)],
-        copy: impl Fn(&mut [u8], &mut [u8]),
-    ) -> io::Result<()> {
-        let Slabs { stride, per_slab, .. } = self.memory;
-        let file = self.file.as_mut().expect("the blocks are reserved");
-        for group in moves.chunk_by(|(one, _), (next, _)| one.0 / per_slab == next.0 / per_slab) {
-            let (Block(first), Block(last)) = (group[0].0, group[group.len() - 1].0);
-            let mut window = file
-                .window(first as u64 * stride as u64, (last + 1 - first) * stride)
-                .map_err(|error| disk_error(&self.dir, &error))?;
-            for (block, slot) in group {
-                let block = &mut window[(block.0 - first) * stride..][..stride];
-                copy(block, self.memory.slot_mut(*slot)?);
-            }
-        }
-        Ok(())
-    }
 }
 
 impl Medium for Mapped {
@@ -103,11 +82,28 @@ impl Medium for Mapped {
     }
 
     fn write(&mut self, moves: &[(Block, Slot)]) -> io::Result<()> {
-        self.transfer(moves, |block, slot| block.copy_from_slice(slot))
+        let file = self.file.as_mut().expect("the blocks are reserved");
+        let write = |(block, slot): &(Block, Slot)| {
+            file.write(block.0 as u64 * self.memory.stride as u64, self.memory.slot(*slot))
+        };
+        moves.iter().try_for_each(write).map_err(|error| disk_error(&self.dir, &error))
     }
 
+    /// It maps a slab's worth at a time.
     fn read(&mut self, moves: &[(Block, Slot)]) -> io::Result<()> {
-        self.transfer(moves, |block, slot| slot.copy_from_slice(block))
+        let Slabs { stride, per_slab, .. } = self.memory;
+        let file = self.file.as_mut().expect("the blocks are reserved");
+        for group in moves.chunk_by(|(one, _), (next, _)| one.0 / per_slab == next.0 / per_slab) {
+            let (Block(first), Block(last)) = (group[0].0, group[group.len() - 1].0);
+            let window = file
+                .window(first as u64 * stride as u64, (last + 1 - first) * stride)
+                .map_err(|error| disk_error(&self.dir, &error))?;
+            for (block, slot) in group {
+                let block = &window[(block.0 - first) * stride..][..stride];
+                self.memory.slot_mut(*slot)?.copy_from_slice(block);
+            }
+        }
+        Ok(())
     }
 }
 

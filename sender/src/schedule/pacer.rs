@@ -119,8 +119,9 @@ impl Pacer {
     const CREDIT_BYTES: u64 = 6_000;
     /// At a gigabit, that rest would not cover even the usual overrun.
     const USUAL_OVERRUN: Duration = Duration::from_micros(100);
-    /// What may gather for one port while the driver sleeps on.
+    /// What may gather while the driver sleeps on: in all, or else in any one lane.
     const GATHERED_BYTES: u64 = Burst::MAX_CREDIT / 2;
+    const GATHERED_IN_A_LANE: u64 = Burst::MAX_CREDIT * 3 / 4;
     const MAX_PATIENCE: Duration = Duration::from_millis(2);
     /// A slower broadcast may have to pass one port whole. A faster one crosses only trunks as fast
     /// as the sender's own link, where nothing queues, so the ports to spare hear one lane each.
@@ -210,8 +211,11 @@ impl Pacer {
             self.total.set_rate(now, rate);
             self.total.depth = rate.bytes_in(Self::CREDIT).min(Self::CREDIT_BYTES);
             let passes_one_port = self.short_bursts || rate <= Self::FASTEST_PORT;
-            let at_one_port = if passes_one_port { rate } else { fastest.min(rate) };
-            self.patience = at_one_port.time_for(Self::GATHERED_BYTES).min(Self::MAX_PATIENCE);
+            let (at_one_port, gathered) = match passes_one_port {
+                true => (rate, Self::GATHERED_BYTES),
+                false => (fastest.min(rate), Self::GATHERED_IN_A_LANE),
+            };
+            self.patience = at_one_port.time_for(gathered).min(Self::MAX_PATIENCE);
             self.max_lag = at_one_port
                 .time_for(Burst::MAX_CREDIT - Self::CREDIT_BYTES)
                 .max(self.patience + Self::USUAL_OVERRUN);

@@ -71,7 +71,7 @@ impl Cost {
     pub(crate) fn of_whole(process: Process, bytes: u64) -> Self {
         let (clock, mut memory) = (Clock::start(), 0);
         while process.is_running() {
-            assert!(clock.now().as_secs_f64() < 600.0, "it hangs: {}", process.log());
+            assert!(clock.now().as_secs_f64() < 200.0, "it hangs: {}", process.log());
             memory = process.peak_memory().unwrap_or(memory);
             sleep(Duration::from_millis(50));
         }
