@@ -9,11 +9,10 @@ use clap::ValueEnum;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::story::Snoop;
 use fuzzycast_common::title::PacketSize;
-use fuzzycast_fuzz::{Film, sow};
+use fuzzycast_fuzz::{Film, in_file, sow};
 use fuzzycast_sender::Script;
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
 
-const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/fuzz.story.toml");
 const SEED: &str = r#"start = "a"
 [portion]
 a = { file = "a", next = [{ to = "b", label = "Left", share = 0.7 }, { to = "c", share = 0.3 }] }
@@ -25,10 +24,7 @@ d = { file = "d" }
 static FILM: LazyLock<Film> = LazyLock::new(|| Film::new(Scheme::Fuzzycast, PacketSize::FULL, 0));
 
 libfuzzer_sys::fuzz_target!(init: sow("stories", [SEED]), |text: &[u8]| {
-    let path = format!("{PATH}.{}", std::process::id());
-    std::fs::write(&path, text).unwrap();
-    let script = Script::read(path.as_ref());
-    std::fs::remove_file(&path).unwrap();
+    let script = in_file(text, Script::read);
     script.into_iter().for_each(|script| plan(&script, text.len()));
 });
 

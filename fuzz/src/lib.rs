@@ -40,3 +40,10 @@ pub fn receive(offer: Offer) -> Reception {
     });
     Reception::open(offer, &CLI.options).unwrap()
 }
+
+/// Has `read` find these bytes in a file.
+pub fn in_file<T>(bytes: &[u8], read: impl FnOnce(&std::path::Path) -> T) -> T {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    read(file.path())
+}

@@ -1,7 +1,7 @@
 //! Plays titles from a Fuzzycast broadcast.
 //!
-//! [`Receiver`] and [`Gateway`] are the interface for other programs. The hidden modules are the
-//! receiver's cores, which `fuzzycast` runs in virtual time; they may change in any release.
+//! [`Receiver`] and [`Gateway`] are the interface for other programs. The modules are the
+//! receiver's cores, which `fuzzycast` runs in virtual time.
 
 mod catalogue;
 mod commands;
@@ -12,10 +12,8 @@ mod reader;
 mod receiver;
 mod report;
 mod shelf;
-#[doc(hidden)]
 pub mod store;
 mod unicast;
-#[doc(hidden)]
 pub mod viewer;
 
 pub use catalogue::{Contact, Offer};

@@ -1,14 +1,12 @@
 //! Broadcasts a video library on demand over IP multicast.
 //!
-//! [`Config`] and [`Sender`] are the interface for other programs. The hidden modules are the
-//! sender's core, which `fuzzycast` runs in virtual time; they may change in any release.
+//! [`Config`] and [`Sender`] are the interface for other programs. The modules are the
+//! sender's core, which `fuzzycast` runs in virtual time.
 
 mod air;
 mod check;
 mod config;
-#[doc(hidden)]
 pub mod container;
-#[doc(hidden)]
 pub mod flow;
 #[cfg(fuzzing)]
 pub mod fuzzing;
@@ -18,19 +16,15 @@ mod http;
 mod lease;
 mod library;
 mod lineup;
-#[doc(hidden)]
 pub mod schedule;
-#[doc(hidden)]
 pub mod scheme;
 mod sender;
-#[doc(hidden)]
 pub mod smoothing;
 mod state;
 mod status;
 mod toml_file;
 
 pub use config::Config;
-#[doc(hidden)]
 pub use library::Script;
 pub use sender::Sender;
 

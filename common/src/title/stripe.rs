@@ -41,7 +41,7 @@ impl Stripe {
     }
 
     /// How many data shards it has. A record's last packet is padded with zeros.
-    pub fn data_shards(self, layout: Layout, size: PacketSize) -> usize {
+    pub(crate) fn data_shards(self, layout: Layout, size: PacketSize) -> usize {
         self.frames().map(|frame| usize::from(size.count(layout.record_len(frame)))).sum()
     }
 

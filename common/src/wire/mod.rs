@@ -16,7 +16,7 @@ use crate::title::{FrameIndex, Stripe, TitleId};
 
 const MAGIC: [u8; 4] = *b"FZCT";
 /// The version of the wire format.
-pub const VERSION: u8 = 1;
+pub(crate) const VERSION: u8 = 1;
 
 const KIND_RECORD: u8 = 1;
 const KIND_ANNOUNCEMENT: u8 = 2;

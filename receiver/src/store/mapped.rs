@@ -21,7 +21,7 @@ const HEADER_BYTES: usize = size_of::<usize>();
 ///
 /// The spill file has no name, so it goes when the process does, however that ends.
 #[derive(Debug)]
-pub struct Mapped {
+pub(crate) struct Mapped {
     dir: PathBuf,
     memory: Slabs,
     file: Option<ScratchMap>,
@@ -29,7 +29,7 @@ pub struct Mapped {
 
 impl Mapped {
     /// A medium for frames of up to `frame_bytes`, which spills into the folder `dir`.
-    pub fn new(dir: impl Into<PathBuf>, frame_bytes: usize) -> Self {
+    pub(crate) fn new(dir: impl Into<PathBuf>, frame_bytes: usize) -> Self {
         let stride = HEADER_BYTES + frame_bytes;
         let memory = Slabs { stride, per_slab: SLAB_BYTES.div_ceil(stride), slabs: Vec::new() };
         Self { dir: dir.into(), memory, file: None }

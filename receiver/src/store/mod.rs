@@ -20,7 +20,7 @@ use cache::Cache;
 use cursors::Cursors;
 use disk::Disk;
 pub use disk::DiskStats;
-pub use mapped::Mapped;
+pub(crate) use mapped::Mapped;
 pub use medium::{Block, Medium, Slot, Weightless};
 pub use policy::BufferPolicy;
 
@@ -125,7 +125,7 @@ impl<M: Medium> Store<M> {
     /// Changes the capacity, and frees the memory above it. Under two counts as two.
     ///
     /// After an error the store has shrunk as far as the disk allowed: see [`Self::capacity`].
-    pub fn set_capacity(&mut self, capacity: usize) -> io::Result<()> {
+    pub(crate) fn set_capacity(&mut self, capacity: usize) -> io::Result<()> {
         self.limit = limit_for(capacity);
         let spilled = self.make_room(0);
         self.limit = self.limit.max(self.cache.len());

@@ -62,7 +62,7 @@ pub struct Tally {
 ///
 /// Tell it of readers with `handle_open`, `handle_progress` and `handle_close`. Give it packets
 /// with [`Self::handle_packets`]; when a record is whole, check it and call [`Self::handle_frame`]
-/// or [`Self::handle_bad_frame`]. After any of these, and at [`Self::next_wake`], hear just
+/// or `handle_bad_frame`. After any of these, and at [`Self::next_wake`], hear just
 /// [`Self::channels`], drop the frames before [`Self::floor`], and drain [`Self::poll_scrap`],
 /// [`Self::poll_mend`], [`Self::poll_fetch`] and [`Self::poll_lease`].
 #[derive(Debug)]
@@ -284,7 +284,7 @@ impl Viewer {
     }
 
     /// A record failed its check, or there was no room for it. It is wanted as if it had not come.
-    pub fn handle_bad_frame(&mut self, frame: FrameIndex) {
+    pub(crate) fn handle_bad_frame(&mut self, frame: FrameIndex) {
         self.partials.remove(frame);
         self.ledger.suspect(frame);
     }

@@ -39,7 +39,7 @@ pub struct Burst {
 
 impl Burst {
     /// More packets save CPU, but half of a 64 kB switch queue is the most that is safe.
-    pub const MAX_PACKETS: u8 = 22;
+    pub(crate) const MAX_PACKETS: u8 = 22;
     /// The most that a bucket saves up. With one burst, which it may go into debt for, that fits
     /// such a queue.
     pub(super) const MAX_CREDIT: u64 = 28_000;

@@ -91,7 +91,7 @@ impl TitlePlan {
     }
 
     /// The mean rate when nobody watches, with headers.
-    pub fn wire_rate(&self) -> BitRate {
+    pub(crate) fn wire_rate(&self) -> BitRate {
         self.standing_rate() * wire_factor(self.timeline().layout(), self.options().packet_size)
     }
 }

@@ -46,6 +46,8 @@ fn main() -> ExitCode {
         );
         return ExitCode::FAILURE;
     }
+    // This builds the programs, which must not count towards the first figure.
+    fuzzycast_tests::binary("fuzzycast");
     let mut sheet = Sheet::default();
     for (name, run) in PARTS {
         if args.is_empty() || args.iter().any(|arg| arg == name) {

@@ -12,6 +12,7 @@ mod links;
 mod loss;
 mod mistakes;
 mod networks;
+mod packages;
 mod repair;
 mod restarts;
 mod service;
