@@ -22,7 +22,7 @@ const HEADING: [&str; 9] =
 const VIEWERS: f64 = 100.0;
 
 pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
-    let network = config.options.network.resolve()?;
+    let network = config.options.network.outside_service().resolve()?;
     Library::check(&config.options.paths)?;
     let mut library = Library::open(config.options.paths.clone());
     library.poll().skipped.iter().for_each(|(path, why)| skip(path, why));

@@ -76,6 +76,7 @@ pub(super) fn respond(host: &str, offers: &[Offer]) -> Response {
         text += &format!("#EXTINF:{seconds:.0},{}\n", Printable(&listing.name));
         let tracks: Vec<_> =
             offer.subtitles.iter().map(|it| format!("http://{host}{}", track_path(it))).collect();
+        // This is the usual way to list subtitles, though VLC itself now ignores it as unsafe.
         if !tracks.is_empty() {
             text += &format!("#EXTVLCOPT:input-slave={}\n", tracks.join("#"));
         }

@@ -81,6 +81,12 @@ impl NetworkOptions {
         self.http == Some(Http::Off)
     }
 
+    /// The same, less a secret that systemd hands to the service, and so only the service can read.
+    pub(crate) fn outside_service(&self) -> Self {
+        let secret = self.secret.clone().filter(|path| !path.starts_with("/run/credentials"));
+        Self { secret, ..self.clone() }
+    }
+
     /// Binds the HTTP port, and says which address viewers are to be given.
     pub(crate) fn bind_http(
         &self,

@@ -97,7 +97,7 @@ impl Curator {
         };
         let changed: Vec<_> =
             self.library.all().filter(differs).map(|it| it.0.to_owned()).collect();
-        log::info!("reloading, with new options for {}", plural(changed.len(), "title"));
+        log::info!("reloading; the options of {} have changed", plural(changed.len(), "title"));
         self.stale.extend(changed);
         self.stale.extend(std::mem::take(&mut self.failed).into_iter().map(|(name, _)| name));
         self.library.set_paths(new.options.paths.clone());

@@ -23,10 +23,11 @@ export function draw(history) {
   /** Each second is a step. @param {(point: Point) => number} bps */
   const steps = (bps) => history.map((point, place) => `V${(1 - bps(point) / top).toFixed(4)}H${x(place + 1)}`).join("");
   /** @param {string} id @param {string} path */
-  const set = (id, path) => element(id, SVGPathElement).setAttribute("d", `M${x(0)} 1${path}`);
-  set("unicast-area", `${steps(sent)}V1Z`);
-  set("multicast-area", `${steps((point) => point.multicast_bps)}V1Z`);
-  set("bound-line", steps((point) => point.bound_bps));
+  const set = (id, path) => element(id, SVGPathElement).setAttribute("d", `M${x(0)} ${path}`);
+  set("unicast-area", `1${steps(sent)}V1Z`);
+  set("multicast-area", `1${steps((point) => point.multicast_bps)}V1Z`);
+  // The line begins at its first height, and not on the axis.
+  set("bound-line", steps((point) => point.bound_bps).slice(1));
   write("top", rate(top));
   write("middle", rate(top / 2));
   write("since", `${clock(span)} ago`);
