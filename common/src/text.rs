@@ -51,7 +51,7 @@ pub fn decoded(file: impl std::io::Read) -> impl std::io::Read {
 
 /// Bytes that are neither UTF-8 nor UTF-16.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("line {line}: this is not UTF-8; save the file as that")]
+#[error("line {line}: this is not UTF-8 text; save the file as that")]
 pub struct NotUnicode {
     line: usize,
 }

@@ -73,7 +73,7 @@ fn announce(timeline: &Timeline, scheme: Scheme, packet_size: PacketSize, parity
         layout,
         duration: timeline.duration(),
         interleaved: true,
-retired: false,
+        retired: false,
         scheme,
         wait: Duration::from_secs(3),
         pickup: Pickup {

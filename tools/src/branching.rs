@@ -11,6 +11,7 @@ use fuzzycast_common::title::Timeline;
 use fuzzycast_common::units::BitRate;
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
 
+use crate::meter::in_streams;
 use crate::plot::Chart;
 
 /// A story and its portions' timelines.
@@ -121,9 +122,7 @@ impl Branching<'_> {
     }
 
     pub(crate) fn to_table(&self, bound: BitRate, policies: &[Policy]) -> String {
-        let rate = |bps: f64| {
-            format!("{} ({:.2} streams)", BitRate::from_bps(bps), bps / self.stream().bps())
-        };
+        let rate = |bps| in_streams(bps, self.stream());
         let row = |it: &Policy| {
             [
                 it.policy.clone(),

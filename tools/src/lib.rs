@@ -1,6 +1,5 @@
 //! Demonstrates, plans and simulates video on demand over IP multicast.
 
-mod advice;
 mod branching;
 mod clip;
 mod demo;

@@ -66,3 +66,8 @@ impl Meter {
         self.bins.chunks_exact(step).enumerate().map(point).collect()
     }
 }
+
+/// A rate, and how many of one viewer's `stream` that is.
+pub(crate) fn in_streams(bps: f64, stream: BitRate) -> String {
+    format!("{} ({:.2} streams)", BitRate::from_bps(bps), bps / stream.bps())
+}

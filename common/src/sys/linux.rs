@@ -11,7 +11,10 @@ use libc::c_int;
 use mio::net::UdpSocket;
 use socket2::{Domain, Socket, Type};
 
-use super::{Arrival, BATCH, Message};
+use super::{Arrival, Message};
+
+/// The most messages in one call of `send_batch` or `receive_batch`.
+const BATCH: usize = 32;
 
 fn checked(result: c_int) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::last_os_error())

@@ -19,9 +19,6 @@ pub use native::{disk_room, give_way, prefetch};
 #[cfg(not(target_os = "linux"))]
 use portable as native;
 
-/// The most messages in one call of `send_batch` or `receive_batch`.
-const BATCH: usize = 32;
-
 /// One datagram to send, or with segmentation a run of them.
 pub(crate) struct Message<'a> {
     pub(crate) to: &'a socket2::SockAddr,

@@ -9,7 +9,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{io, thread};
 
-use super::{Needs, Role, Stamp, Survey, SurveyError, UNKNOWN_MEDIA_TYPE};
+use super::{Needs, Role, Survey, SurveyError, Timestamp, UNKNOWN_MEDIA_TYPE};
 
 /// The only formats that ffprobe may open, and their media types. Left to itself it also takes
 /// notes, subtitles and pictures for films, and follows playlists to other files.
@@ -154,8 +154,8 @@ impl Line<'_> {
         self.text(key)?.parse().ok()
     }
 
-    fn time(&self, key: &str) -> Option<Stamp> {
-        self.field(key).map(Stamp::from_secs_f64)
+    fn time(&self, key: &str) -> Option<Timestamp> {
+        self.field(key).map(Timestamp::from_secs_f64)
     }
 }
 

@@ -9,9 +9,9 @@ mod matroska;
 mod mp4;
 mod needs;
 mod source;
-mod stamp;
 #[cfg(test)]
 mod tests;
+mod timestamp;
 mod ts;
 
 use std::fs::{self, File};
@@ -25,7 +25,7 @@ use fuzzycast_common::units::{BitRate, PlayTime};
 pub use error::SurveyError;
 use needs::{Needs, Role};
 use source::Source;
-use stamp::Stamp;
+use timestamp::Timestamp;
 
 const UNKNOWN_MEDIA_TYPE: &str = "application/octet-stream";
 
@@ -115,11 +115,11 @@ pub fn timeline_of_samples(samples: &[Sample], frame_time: Duration) -> Option<T
     let mut needs = Needs::new(size);
     let mut offset = 0;
     for sample in samples {
-        let time = Stamp::from(sample.decode_time - first);
+        let time = Timestamp::from(sample.decode_time - first);
         needs.sample(offset..offset + sample.bytes, time, Role::Main).ok()?;
         offset += sample.bytes;
     }
-    needs.plays_until(Stamp::from(last - first) + Stamp::from(step));
+    needs.plays_until(Timestamp::from(last - first) + Timestamp::from(step));
     Some(needs.into_survey(UNKNOWN_MEDIA_TYPE, frame_time).ok()?.timeline)
 }
 

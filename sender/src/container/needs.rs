@@ -4,11 +4,11 @@ use std::time::Duration;
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::PlayTime;
 
-use super::{Stamp, Survey, SurveyError};
+use super::{Survey, SurveyError, Timestamp};
 
 /// How far a sample may lie behind those before it and still drag them to its time. Muxers
 /// interleave within a second or so. Dragging much further would make a burst of the title.
-pub(super) const MAX_LAG: Stamp = Stamp::from_secs(5);
+pub(super) const MAX_LAG: Timestamp = Timestamp::from_secs(5);
 /// Bounds memory at 36 MiB. Frames come out early by one cell at most, a millionth of the file.
 const MAX_CELLS: u64 = 1 << 20;
 /// Divides every frame size, so the times of a small file are exact.
@@ -30,8 +30,8 @@ pub(super) enum Role {
 /// The earliest needs of one stretch of the file.
 #[derive(Clone, Copy)]
 struct Cell {
-    main: Stamp,
-    side: Stamp,
+    main: Timestamp,
+    side: Timestamp,
     read_on_opening: bool,
 }
 
@@ -45,23 +45,24 @@ pub(super) struct Needs {
     cells: Vec<Cell>,
     /// The bytes of samples that may yet be reported.
     allowance: u64,
-    max_lag: Stamp,
-    start: Stamp,
-    end: Stamp,
+    max_lag: Timestamp,
+    start: Timestamp,
+    end: Timestamp,
 }
 
 impl Needs {
     pub(super) fn new(size: u64) -> Self {
         let cell_bytes = size.div_ceil(MAX_CELLS).max(MIN_CELL_BYTES).next_power_of_two();
-        let unused = Cell { main: Stamp::NEVER, side: Stamp::NEVER, read_on_opening: false };
+        let unused =
+            Cell { main: Timestamp::NEVER, side: Timestamp::NEVER, read_on_opening: false };
         Self {
             size,
             cell_shift: cell_bytes.ilog2(),
             cells: vec![unused; size.div_ceil(cell_bytes) as usize],
             allowance: size.saturating_mul(MAX_OVERLAP),
             max_lag: MAX_LAG,
-            start: Stamp::NEVER,
-            end: Stamp::MIN,
+            start: Timestamp::NEVER,
+            end: Timestamp::MIN,
         }
     }
 
@@ -70,7 +71,7 @@ impl Needs {
     pub(super) fn sample(
         &mut self,
         span: Range<u64>,
-        time: Stamp,
+        time: Timestamp,
         role: Role,
     ) -> Result<(), SurveyError> {
         if span.end > self.size {
@@ -100,12 +101,12 @@ impl Needs {
     }
 
     /// The title does not end before `time`.
-    pub(super) fn plays_until(&mut self, time: Stamp) {
+    pub(super) fn plays_until(&mut self, time: Timestamp) {
         self.end = self.end.max(time);
     }
 
     /// Replaces [`MAX_LAG`], for a format that ordinarily interleaves more coarsely.
-    pub(super) fn allow_lag(&mut self, lag: Stamp) {
+    pub(super) fn allow_lag(&mut self, lag: Timestamp) {
         self.max_lag = lag;
     }
 
@@ -136,15 +137,16 @@ impl Needs {
     /// When each cell is due, and whether all sound and pictures are in their place.
     fn cell_times(&self) -> (Vec<PlayTime>, bool) {
         // A sample is in its place unless its time is below its cell's floor.
-        let mut reached = Stamp::MIN;
+        let mut reached = Timestamp::MIN;
         let floor = |cell: &Cell| {
-            if cell.main != Stamp::NEVER {
+            if cell.main != Timestamp::NEVER {
                 reached = reached.max(cell.main);
             }
             reached - self.max_lag
         };
         let floors: Vec<_> = self.cells.iter().map(floor).collect();
-        let header_cells = self.cells.iter().take_while(|cell| cell.main == Stamp::NEVER).count();
+        let header_cells =
+            self.cells.iter().take_while(|cell| cell.main == Timestamp::NEVER).count();
 
         let mut times = vec![PlayTime::ZERO; self.cells.len()];
         let mut interleaved = true;
@@ -157,7 +159,7 @@ impl Needs {
                 }
             }
             let own = cell.main.min(cell.side);
-            if own != Stamp::NEVER {
+            if own != Timestamp::NEVER {
                 following = own;
             }
             if !cell.read_on_opening {

@@ -51,7 +51,7 @@ impl TitleKey {
 }
 
 /// The size of a library, which keeps every [`TitleKey`] and the catalogue in range.
-pub(crate) const MAX_TITLES: usize = 8000;
+pub const MAX_TITLES: usize = 8000;
 
 /// When a frame was last sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -12,6 +12,8 @@ mod opb;
 mod options;
 mod plan;
 
+use std::time::Duration;
+
 pub(crate) use carriage::Carriage;
 use fuzzycast_common::lease::{Directions, LeaseId, Terms};
 use fuzzycast_common::title::FrameIndex;
@@ -22,6 +24,9 @@ pub(crate) use plan::Recipe;
 pub use plan::{PlanError, TitlePlan};
 
 use crate::schedule::{Booker, LastSent, Slot};
+
+/// From a late choice in a story until the viewer has left the other portions' channels.
+const CHOOSING: Duration = Duration::from_millis(200);
 
 /// For a viewer who picks its own layers. Three renewals fit in a lease's time.
 const BY_LAYERS: Directions = Directions { channels: None, lag_ms: None, renew_in_ms: 4500 };

@@ -13,7 +13,7 @@ use super::hybrid::Hybrid;
 use super::lookahead::{self, Arrival};
 use super::merge::{Merge, MergePlan};
 use super::opb::{self, Opb, Segments};
-use super::{Carriage, ClientRate, Policy, SchemeOptions, layering};
+use super::{CHOOSING, Carriage, ClientRate, Policy, SchemeOptions, layering};
 
 /// Why a title cannot be sent as the options ask.
 #[derive(Debug, thiserror::Error)]
@@ -134,8 +134,6 @@ impl TitlePlan {
         story: Option<&Story>,
         options: &SchemeOptions,
     ) -> Result<Vec<Self>, PlanError> {
-        /// For a late choice to take effect.
-        const CHOOSING: Duration = Duration::from_millis(200);
         let mut recipes =
             vec![Recipe { options: options.clone(), segments: None }; timelines.len()];
         if options.scheme() == Scheme::Opb {

@@ -5,6 +5,7 @@ mod crowd;
 mod guest;
 mod link;
 mod party;
+mod scenario;
 mod stage;
 mod summary;
 #[cfg(test)]
@@ -18,15 +19,14 @@ use anyhow::ensure;
 use crowd::Crowd;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::program::{UsageError, print};
-use fuzzycast_common::story::{PortionIndex, Story};
-use fuzzycast_common::units::{BitRate, Moment, Share, parse_duration};
+use fuzzycast_common::units::{BitRate, Share, parse_duration};
 use fuzzycast_receiver::StoreOptions;
 use fuzzycast_sender::flow::{FlowOptions, Reserve};
-use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use fuzzycast_sender::scheme::SchemeOptions;
 use link::Loss;
+use scenario::Scenario;
 use summary::Summary;
 
-use crate::branching::Branching;
 use crate::plot::Chart;
 use crate::source::SourceOptions;
 
@@ -92,128 +92,6 @@ pub(crate) fn parse_arrivals(text: &str) -> Result<f64, &'static str> {
         .ok()
         .filter(|n| (0.01..=100_000.0).contains(n))
         .ok_or("give a number from 0.01 to 100000")
-}
-
-/// All that decides a simulation.
-struct Scenario {
-    /// The title, or each portion of the story.
-    titles: Vec<TitlePlan>,
-    story: Option<Story>,
-    /// Whether viewers know their paths, whatever the story's policy assumes.
-    known_paths: bool,
-    /// When each viewer comes, in order.
-    arrivals: Vec<Moment>,
-    /// How many that is in each play time, on average.
-    per_play_time: f64,
-    /// How long each waits before it plays.
-    wait: Duration,
-    unicast: bool,
-    link_loss: Loss,
-    store: StoreOptions,
-    seed: u64,
-}
-
-impl Scenario {
-    /// Viewers who wait as long as the sender says, on links that lose nothing.
-    ///
-    /// Given their number, Poisson arrivals are spread uniformly. Drawing them so fixes the mean
-    /// rate exactly, which takes the largest term out of the noise.
-    fn new(
-        titles: Vec<TitlePlan>,
-        story: Option<Story>,
-        per_play_time: f64,
-        viewers: u32,
-        seed: u64,
-    ) -> Self {
-        let (wait, (arrivals, known_paths, link_loss, store)) =
-            (titles[0].wait(), Default::default());
-        let mut scenario = Self {
-            titles,
-            story,
-            known_paths,
-            arrivals,
-            per_play_time,
-            wait,
-            unicast: true,
-            link_loss,
-            store,
-            seed,
-        };
-        let (span, mut rng) = (
-            scenario.mean_path().0.as_secs_f64() * f64::from(viewers) / per_play_time,
-            fastrand::Rng::with_seed(seed),
-        );
-        scenario.arrivals =
-            (0..viewers).map(|_| Moment::from_nanos((span * rng.f64() * 1e9) as u64)).collect();
-        scenario.arrivals.sort();
-        scenario
-    }
-
-    fn branching(&self) -> Option<Branching<'_>> {
-        Some(Branching {
-            story: self.story.as_ref()?,
-            timelines: self.titles.iter().map(|title| title.timeline().clone()).collect(),
-        })
-    }
-
-    /// The length and the size of the title, or of a path on average.
-    fn mean_path(&self) -> (Duration, f64) {
-        let timeline = self.titles[0].timeline();
-        self.branching()
-            .map_or((timeline.duration().as_duration(), timeline.layout().size() as f64), |it| {
-                it.mean_path()
-            })
-    }
-
-    /// No path is longer than this.
-    fn longest(&self) -> Duration {
-        self.titles.iter().map(|title| title.timeline().duration().as_duration()).sum()
-    }
-
-    /// The path of the viewer with this number.
-    fn path(&self, viewer: usize) -> Vec<PortionIndex> {
-        let (mut path, mut rng) =
-            (vec![PortionIndex(0)], fastrand::Rng::with_seed(self.seed ^ !(viewer as u64) << 20));
-        while let Some(next) = self
-            .story
-            .as_ref()
-            .map(|story| &story.portion(path[path.len() - 1]).next)
-            .filter(|next| !next.is_empty())
-        {
-            let mut left = rng.f64();
-            let chosen = next.iter().find(|choice| {
-                left -= choice.share;
-                left < 0.0
-            });
-            path.push(chosen.unwrap_or(&next[0]).to);
-        }
-        path
-    }
-
-    /// Has arrivals come at 1 - cos times their mean rate, by bending time.
-    fn swing(&mut self, period: Duration) {
-        let radian = period.as_secs_f64() / std::f64::consts::TAU;
-        for at in &mut self.arrivals {
-            let even = at.as_secs_f64() / radian;
-            let halve = |(low, high): (f64, f64), _| {
-                let middle = low.midpoint(high);
-                if middle - middle.sin() < even { (middle, high) } else { (low, middle) }
-            };
-            *at = Moment::from_nanos(
-                ((0..50).fold((even - 1.0, even + 1.0), halve).0 * radian * 1e9) as u64,
-            );
-        }
-        self.arrivals.sort();
-    }
-
-    /// Has the middle half of the viewers come `factor` times as fast.
-    fn surge(&mut self, factor: f64) {
-        let (from, to) =
-            (self.arrivals[self.arrivals.len() / 4], self.arrivals[self.arrivals.len() * 3 / 4]);
-        let squeeze = |at: Moment| at.min(from) + (at.min(to) - from).div_f64(factor) + (at - to);
-        self.arrivals.iter_mut().for_each(|at| *at = squeeze(*at));
-        self.per_play_time /= 0.5 + 0.5 / factor;
-    }
 }
 
 impl Simulate {

@@ -6,6 +6,7 @@ use super::Scenario;
 use super::baseline::{self, Technique};
 use super::party::Experience;
 use super::world::Outcome;
+use crate::meter::in_streams;
 
 /// The figures of a simulation. Ratios are to the title's size, and for the worst viewer.
 #[derive(Debug, serde::Serialize)]
@@ -100,8 +101,7 @@ impl Summary {
     }
 
     pub(super) fn to_table(&self) -> String {
-        let rate =
-            |bps: f64| format!("{} ({:.2} streams)", BitRate::from_bps(bps), bps / self.stream_bps);
+        let rate = |bps| in_streams(bps, BitRate::from_bps(self.stream_bps));
         let percent = |ratio: f64, of: &str| format!("{:.1}% of the {of}", ratio * 100.0);
         let mean =
             if self.steady { "sender's mean" } else { "sender's mean, start and end included" };

@@ -2,9 +2,9 @@ use std::sync::Arc;
 
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::title::{Layout, Timeline};
-use fuzzycast_common::units::ByteSize;
+use fuzzycast_common::units::{ByteSize, Moment};
 use fuzzycast_sender::container::{Sample, timeline_of_samples};
-use fuzzycast_sender::scheme::{ClientRate, LayerGoal};
+use fuzzycast_sender::scheme::{ClientRate, LayerGoal, TitlePlan};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 

@@ -8,7 +8,7 @@ use std::io::{Read, Seek};
 use std::mem;
 
 use super::source::Fields;
-use super::{Needs, Role, Source, Stamp, SurveyError};
+use super::{Needs, Role, Source, SurveyError, Timestamp};
 use ebml::Elements;
 use track::Track;
 
@@ -102,7 +102,7 @@ impl Head {
                 (id::TRACK_TYPE, Some(track)) => track.kind = elements.uint(&element)?,
                 (id::CODEC_ID, Some(track)) => track.set_codec(elements.value(&element)?.0),
                 (id::CODEC_DELAY, Some(track)) => {
-                    track.codec_delay = Stamp::from_nanos(elements.uint(&element)?);
+                    track.codec_delay = Timestamp::from_nanos(elements.uint(&element)?);
                 }
                 _ => {}
             }
@@ -114,10 +114,10 @@ impl Head {
     }
 
     /// The decode time of the next block, if it belongs to a track.
-    fn time(&mut self, mut block: Fields<'_>, cluster_ticks: u64) -> Option<(Stamp, Role)> {
+    fn time(&mut self, mut block: Fields<'_>, cluster_ticks: u64) -> Option<(Timestamp, Role)> {
         let number = ebml::varint(&mut block)?;
         let ticks = i128::from(cluster_ticks) + i128::from(block.uint(2)? as i16);
-        let timestamp = Stamp::from_nanos(ticks.saturating_mul(self.nanos_per_tick.into()));
+        let timestamp = Timestamp::from_nanos(ticks.saturating_mul(self.nanos_per_tick.into()));
         let track = self.tracks.iter_mut().find(|track| track.number == number)?;
         Some((track.decode_time(timestamp), track.role()))
     }

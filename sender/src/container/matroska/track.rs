@@ -2,14 +2,14 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::RangeInclusive;
 
-use crate::container::{Role, Stamp};
+use crate::container::{Role, Timestamp};
 
 /// How many pictures a decoder holds back. Encoders usually declare the lower number whether they
 /// use it or not, and H.264 allows the higher.
 const REORDER_DEPTH: RangeInclusive<usize> = 2..=16;
 /// A picture is decoded at most this long before it is shown. Without a limit, the pictures of a
 /// slide show would seem to lie far behind its sound.
-const MAX_DECODE_LEAD: Stamp = Stamp::from_secs(3);
+const MAX_DECODE_LEAD: Timestamp = Timestamp::from_secs(3);
 
 const VIDEO: u64 = 1;
 const AUDIO: u64 = 2;
@@ -19,13 +19,13 @@ const AUDIO: u64 = 2;
 pub(super) struct Track {
     pub(super) number: u64,
     pub(super) kind: u64,
-    pub(super) codec_delay: Stamp,
+    pub(super) codec_delay: Timestamp,
     depth: usize,
     /// The times of the pictures that a decoder would be holding back.
-    held: BinaryHeap<Reverse<Stamp>>,
-    last_decoded: Option<Stamp>,
+    held: BinaryHeap<Reverse<Timestamp>>,
+    last_decoded: Option<Timestamp>,
     /// The latest two times at which blocks are shown.
-    latest: [Option<Stamp>; 2],
+    latest: [Option<Timestamp>; 2],
 }
 
 impl Track {
@@ -45,7 +45,7 @@ impl Track {
     /// The decode time of the next block, from its timestamp, which says when it is shown.
     ///
     /// Decode times are the timestamps in rising order, delayed by the depth of reordering.
-    pub(super) fn decode_time(&mut self, timestamp: Stamp) -> Stamp {
+    pub(super) fn decode_time(&mut self, timestamp: Timestamp) -> Timestamp {
         let shown = timestamp - self.codec_delay;
         self.latest[0] = self.latest[0].max(Some(shown));
         self.latest.sort();
@@ -65,7 +65,7 @@ impl Track {
     }
 
     /// When the last block is over, if it lasts as long as the one before.
-    pub(super) fn end(&self) -> Option<Stamp> {
+    pub(super) fn end(&self) -> Option<Timestamp> {
         let [before, last] = self.latest;
         Some(last? + (last? - before?))
     }

@@ -9,7 +9,7 @@ use std::io::{Read, Seek};
 use std::ops::Range;
 
 use super::source::Fields;
-use super::{Needs, Source, Stamp, SurveyError};
+use super::{Needs, Source, SurveyError, Timestamp};
 use boxes::Header;
 use track::{Media, Track};
 
@@ -17,7 +17,7 @@ use track::{Media, Track};
 const MAX_INDEX_BYTES: u64 = 128 << 20;
 /// A fragment holds one track after another, and often spans a key frame interval of ten seconds.
 /// That is still ordinary interleaving.
-const MAX_FRAGMENT_LAG: Stamp = Stamp::from_secs(15);
+const MAX_FRAGMENT_LAG: Timestamp = Timestamp::from_secs(15);
 
 const BAD_INDEX: SurveyError = SurveyError::Broken("its MP4 index is damaged");
 

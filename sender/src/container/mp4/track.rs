@@ -4,7 +4,7 @@ use super::boxes::{children, find, rows, time_bytes};
 use super::fragment::Defaults;
 use super::{BAD_INDEX, table};
 use crate::container::source::Fields;
-use crate::container::{Needs, Role, Stamp, SurveyError};
+use crate::container::{Needs, Role, SurveyError, Timestamp};
 
 /// Bounds memory, and the search for a fragment's track.
 const MAX_TRACKS: usize = 256;
@@ -12,7 +12,7 @@ const MAX_TRACKS: usize = 256;
 const MAX_EDITS: usize = 4096;
 /// An edit that skips no more than this hides an encoder's delay. One that skips more is a cut,
 /// and a player races through what was cut.
-const MAX_ENCODER_DELAY: Stamp = Stamp::from_secs(1);
+const MAX_ENCODER_DELAY: Timestamp = Timestamp::from_secs(1);
 
 /// What a track holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,8 +24,8 @@ pub(super) enum Media {
 
 /// A stretch of a track, and where it plays in the movie.
 struct Edit {
-    media: Range<Stamp>,
-    plays_at: Stamp,
+    media: Range<Timestamp>,
+    plays_at: Timestamp,
 }
 
 /// A track, and how far its samples have been read.
@@ -102,22 +102,22 @@ impl Track {
             needs.sample(offset..end, time, Role::Side)?;
         } else {
             needs.sample(offset..end, time, Role::Main)?;
-            needs.plays_until(time + Stamp::from_ticks(ticks, self.ticks_per_second));
+            needs.plays_until(time + Timestamp::from_ticks(ticks, self.ticks_per_second));
         }
         Ok(end)
     }
 
     /// The next sample's decode time, after edits.
-    fn movie_time(&mut self) -> Stamp {
+    fn movie_time(&mut self) -> Timestamp {
         let ticks = i128::from(self.ticks) - i128::from(self.lead);
-        let time = Stamp::from_ticks(ticks, self.ticks_per_second);
+        let time = Timestamp::from_ticks(ticks, self.ticks_per_second);
         while matches!(&self.edits[..], [_, .., current] if current.media.end <= time) {
             self.edits.pop();
         }
         match self.edits.last() {
             None => time,
             Some(edit) if edit.media.start > MAX_ENCODER_DELAY => {
-                edit.plays_at + (time - edit.media.start).max(Stamp::ZERO)
+                edit.plays_at + (time - edit.media.start).max(Timestamp::ZERO)
             }
             Some(edit) => edit.plays_at + (time - edit.media.start),
         }
@@ -134,13 +134,13 @@ fn field_after_dates(mut body: Fields<'_>) -> Option<u32> {
 fn read_edits(elst: Fields<'_>, movie_rate: u32, track_rate: u32) -> Option<Vec<Edit>> {
     let width = time_bytes(&mut { elst })?;
     let mut edits = Vec::new();
-    let mut plays_at = Stamp::ZERO;
+    let mut plays_at = Timestamp::ZERO;
     for mut row in rows(elst, 2 * width + 4)?.take(MAX_EDITS) {
-        let length = Stamp::from_ticks(row.uint(width)?, movie_rate);
+        let length = Timestamp::from_ticks(row.uint(width)?, movie_rate);
         let start = row.uint(width)?;
         let is_empty = start >> (8 * width - 1) == 1;
         if !is_empty {
-            let start = Stamp::from_ticks(start, track_rate);
+            let start = Timestamp::from_ticks(start, track_rate);
             edits.push(Edit { media: start..start + length, plays_at });
         }
         plays_at = plays_at + length;

@@ -10,7 +10,7 @@ fn resolve(blocks: u64, samples: &[(u64, i64, Role)], index: Range<u64>) -> (Vec
     let block = Layout::new(1, 2).unwrap().frame_bytes() as u64;
     let mut needs = Needs::new(blocks * block);
     for &(at, second, role) in samples {
-        needs.sample(at * block..(at + 1) * block, Stamp::from_secs(second), role).unwrap();
+        needs.sample(at * block..(at + 1) * block, Timestamp::from_secs(second), role).unwrap();
     }
     needs.read_on_opening(index.start * block..index.end * block);
     let survey = needs.into_survey("", Duration::ZERO).unwrap();

@@ -1,14 +1,14 @@
 use super::packet::{Pid, Unit};
 use crate::container::needs::MAX_LAG;
-use crate::container::{Role, Stamp};
+use crate::container::{Role, Timestamp};
 
 const TICKS_PER_SECOND: u32 = 90_000;
 /// Timestamps wrap after this many bits, or 26.5 hours.
 const STAMP_BITS: u32 = 33;
 /// A longer step forwards is a splice, and a shorter one a gap. FFmpeg draws the same line.
-const MAX_GAP: Stamp = Stamp::from_secs(10);
+const MAX_GAP: Timestamp = Timestamp::from_secs(10);
 /// A longer step backwards is a splice, and a shorter one reordering.
-const MAX_STEP_BACK: Stamp = Stamp::from_secs(1);
+const MAX_STEP_BACK: Timestamp = Timestamp::from_secs(1);
 /// Bounds the search for a stream's clock. Further streams count as subtitles do.
 const MAX_STREAMS: usize = 256;
 
@@ -17,17 +17,17 @@ const MAX_STREAMS: usize = 256;
 struct Stream {
     pid: Pid,
     ticks: u64,
-    time: Stamp,
+    time: Timestamp,
     /// How long its samples last.
-    step: Stamp,
+    step: Timestamp,
 }
 
 impl Stream {
     /// Where a timestamp falls by this stream's clock, the short way round the wrap.
-    fn place(&self, ticks: u64) -> Stamp {
+    fn place(&self, ticks: u64) -> Timestamp {
         let spare_bits = u64::BITS - STAMP_BITS;
         let ahead = (ticks.wrapping_sub(self.ticks) << spare_bits) as i64 >> spare_bits;
-        self.time + Stamp::from_ticks(ahead, TICKS_PER_SECOND)
+        self.time + Timestamp::from_ticks(ahead, TICKS_PER_SECOND)
     }
 }
 
@@ -39,19 +39,19 @@ impl Stream {
 pub(super) struct Splicer {
     streams: Vec<Stream>,
     /// The latest time of any stream.
-    now: Stamp,
+    now: Timestamp,
 }
 
 impl Splicer {
     /// The time and role of the next unit. `None` for subtitles or data that fit no clock.
-    pub(super) fn place(&mut self, pid: Pid, unit: &Unit) -> Option<(Stamp, Role)> {
+    pub(super) fn place(&mut self, pid: Pid, unit: &Unit) -> Option<(Timestamp, Role)> {
         let index = self.streams.iter().position(|stream| stream.pid == pid);
         let (time, step) = match index {
             Some(index) => self.follow(&self.streams[index], unit.ticks),
             None if unit.role == Role::Main && self.streams.len() < MAX_STREAMS => {
-                (self.by_any_clock(unit.ticks, Stamp::MIN).unwrap_or(self.now), Stamp::ZERO)
+                (self.by_any_clock(unit.ticks, Timestamp::MIN).unwrap_or(self.now), Timestamp::ZERO)
             }
-            None => return Some((self.by_any_clock(unit.ticks, Stamp::MIN)?, Role::Side)),
+            None => return Some((self.by_any_clock(unit.ticks, Timestamp::MIN)?, Role::Side)),
         };
         let stream = Stream { pid, ticks: unit.ticks, time, step };
         match index {
@@ -63,16 +63,16 @@ impl Splicer {
     }
 
     /// When the last sample is over.
-    pub(super) fn end(&self) -> Stamp {
-        self.streams.iter().map(|stream| stream.time + stream.step).fold(self.now, Stamp::max)
+    pub(super) fn end(&self) -> Timestamp {
+        self.streams.iter().map(|stream| stream.time + stream.step).fold(self.now, Timestamp::max)
     }
 
     /// The time and step of a known stream's next unit.
-    fn follow(&self, stream: &Stream, ticks: u64) -> (Stamp, Stamp) {
+    fn follow(&self, stream: &Stream, ticks: u64) -> (Timestamp, Timestamp) {
         let earliest = (stream.time - MAX_STEP_BACK).max(self.now - MAX_GAP);
         let time = stream.place(ticks);
         if (earliest..=stream.time + MAX_GAP).contains(&time) {
-            return (time, (time - stream.time).max(Stamp::ZERO));
+            return (time, (time - stream.time).max(Timestamp::ZERO));
         }
         let was_silent = stream.time < self.now - MAX_LAG;
         let spliced = if was_silent { self.now } else { stream.time + stream.step };
@@ -80,7 +80,7 @@ impl Splicer {
     }
 
     /// Where a timestamp falls by the first clock that puts it near the present.
-    fn by_any_clock(&self, ticks: u64, earliest: Stamp) -> Option<Stamp> {
+    fn by_any_clock(&self, ticks: u64, earliest: Timestamp) -> Option<Timestamp> {
         let near = earliest.max(self.now - MAX_LAG)..=self.now + MAX_LAG;
         self.streams.iter().map(|stream| stream.place(ticks)).find(|time| near.contains(time))
     }

@@ -1,5 +1,7 @@
 //! Works out how a subtitle file is encoded.
 
+use std::str::Utf8Chunk;
+
 use anyhow::ensure;
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::Encoding;
@@ -34,6 +36,7 @@ pub(super) fn decode(
     match unicode(bytes) {
         Ok(text) => return Ok((text, None)),
         Err(error) if Encoding::for_bom(bytes).is_some() || bytes.contains(&0) => Err(error)?,
+        Err(error) if legacy.is_none() && is_mostly_utf8(bytes) => Err(error)?,
         Err(_) => {}
     }
     let encoding = legacy.unwrap_or_else(|| guess(bytes, file_name));
@@ -46,6 +49,13 @@ pub(super) fn decode(
         encoding.name()
     );
     Ok((text, legacy.is_none().then_some(encoding)))
+}
+
+/// One stray byte must not turn every accent of a UTF-8 file into two wrong letters.
+fn is_mostly_utf8(bytes: &[u8]) -> bool {
+    let right = |chunk: Utf8Chunk<'_>| chunk.valid().chars().filter(|c| !c.is_ascii()).count();
+    let wrong = bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count();
+    bytes.utf8_chunks().map(right).sum::<usize>() >= 2 * wrong
 }
 
 fn guess(bytes: &[u8], file_name: &str) -> &'static Encoding {

@@ -69,6 +69,8 @@ fn what_cannot_be_read_says_why() {
     assert!(why(b"", None).contains("no cues") && why(b"WEBVTT\n", None).contains("no cues"));
     assert!(why(b"1\n0:01 --> 0:02\na\n\n2\n0:03 -> 0:04\nb", None).starts_with("line 6:"));
     assert!(why(b"\xef\xbb\xbf1\n0:01 --> 0:02\n\xe9", None).starts_with("line 3:"));
+    let stray = ["1\n0:01 --> 0:02\nDéjà\n".as_bytes(), b"\xe9"].concat();
+    assert!(why(&stray, None).starts_with("line 4:"));
     assert!(why(b"1\n0:01 --> 0:02\n\x82", Some(SHIFT_JIS)).contains("--subtitle-encoding"));
 }
 

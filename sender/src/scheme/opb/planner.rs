@@ -12,10 +12,8 @@ use fuzzycast_common::units::{BitRate, ByteSize};
 use super::segments::{Cutting, Segments};
 use crate::schedule::GUARD;
 use crate::scheme::carriage::ParityTable;
-use crate::scheme::{PlanError, SchemeOptions};
+use crate::scheme::{CHOOSING, PlanError, SchemeOptions};
 
-/// From a late choice until the channels of the other portions are free.
-const CHOOSING: f64 = 0.2;
 /// A viewer may get one burst more in a second than a channel's rate, so each channel leaves that
 /// much of the client rate unused: two packets, or 3%. A change of channel brings one more.
 const BURST: BitRate = BitRate::from_bps(2.0 * 1408.0 * 8.0);
@@ -137,7 +135,7 @@ impl Planner<'_> {
             let Some(story) = self.story else { break };
             let (next, late) = (&story.portions()[place].next, story.snoop() == Snoop::OpbUp);
             // A viewer who chooses late knows what may come next only once it has come this far.
-            let soonest = if late && place > 0 { CHOOSING } else { f64::MIN };
+            let soonest = if late && place > 0 { CHOOSING.as_secs_f64() } else { f64::MIN };
             free.iter_mut()
                 .for_each(|at| *at = at.max(soonest) - timeline.duration().as_secs_f64());
             free.sort_by(f64::total_cmp);
@@ -148,7 +146,7 @@ impl Planner<'_> {
                     .copied()
                     .skip(turns - 1)
                     .step_by(turns)
-                    .chain(std::iter::repeat(CHOOSING));
+                    .chain(std::iter::repeat(CHOOSING.as_secs_f64()));
                 frees[choice.to.as_usize()]
                     .iter_mut()
                     .zip(theirs)

@@ -8,11 +8,12 @@ use fuzzycast_common::text::table;
 use fuzzycast_common::units::BitRate;
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
 
+use crate::meter::in_streams;
 use crate::plot::Chart;
 
 /// One scheme at one demand.
 #[derive(Debug, serde::Serialize)]
-pub(crate) struct Choice {
+pub(super) struct Choice {
     scheme: String,
     mean_bps: f64,
     /// What a viewer of the fastest title must be able to receive.
@@ -24,13 +25,13 @@ pub(crate) struct Choice {
 }
 
 /// The library under each scheme that can carry it.
-pub(crate) struct Advisor<'a> {
+pub(super) struct Advisor<'a> {
     options: &'a SchemeOptions,
     schemes: Vec<(Scheme, Vec<TitlePlan>)>,
 }
 
 impl<'a> Advisor<'a> {
-    pub(crate) fn new(titles: &[TitlePlan], options: &'a SchemeOptions) -> Self {
+    pub(super) fn new(titles: &[TitlePlan], options: &'a SchemeOptions) -> Self {
         let under = |&scheme: &Scheme| {
             let options = SchemeOptions { scheme: Some(scheme), snoop: None, ..options.clone() };
             let plans = titles
@@ -49,7 +50,7 @@ impl<'a> Advisor<'a> {
         &self.schemes[0].1
     }
 
-    pub(crate) fn bound(&self, arrivals: f64) -> BitRate {
+    pub(super) fn bound(&self, arrivals: f64) -> BitRate {
         self.titles().iter().map(|title| title.bound_for(arrivals, self.options.wait)).sum()
     }
 
@@ -58,7 +59,7 @@ impl<'a> Advisor<'a> {
     }
 
     /// Every scheme, the most suitable first.
-    pub(crate) fn choices(&self, arrivals: f64) -> Vec<Choice> {
+    pub(super) fn choices(&self, arrivals: f64) -> Vec<Choice> {
         let choice = |(scheme, titles): &(Scheme, Vec<TitlePlan>)| {
             let fits = |title: &TitlePlan| {
                 title.client_rate(arrivals) <= self.options.client_rate(title.timeline())
@@ -84,14 +85,12 @@ impl<'a> Advisor<'a> {
         choices
     }
 
-    pub(crate) fn best(choices: &[Choice]) -> &str {
+    pub(super) fn best(choices: &[Choice]) -> &str {
         &choices[0].scheme
     }
 
-    pub(crate) fn to_table(&self, arrivals: f64, choices: &[Choice]) -> String {
-        let rate = |bps: f64| {
-            format!("{} ({:.2} streams)", BitRate::from_bps(bps), bps / self.streams().bps())
-        };
+    pub(super) fn to_table(&self, arrivals: f64, choices: &[Choice]) -> String {
+        let rate = |bps| in_streams(bps, self.streams());
         let row = |it: &Choice| {
             let note = [
                 (!it.fits).then_some("over --client-rate"),
@@ -119,7 +118,7 @@ impl<'a> Advisor<'a> {
     }
 
     /// Every scheme beside the bound and unicast, from a tenth of a viewer to ten thousand.
-    pub(crate) fn chart(&self) -> Chart {
+    pub(super) fn chart(&self) -> Chart {
         let curve = |rate: &dyn Fn(f64) -> BitRate| -> Vec<_> {
             (-4..=16)
                 .map(|step| 10f64.powf(f64::from(step) / 4.0))

@@ -1,25 +1,28 @@
-//! `fuzzycast plan`: runs the sender's own schedule in virtual time, and says what it costs.
+//! `fuzzycast plan`: says what a library would cost.
+
+mod advice;
+mod rehearsal;
 
 use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::BufWriter;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use advice::Advisor;
 use anyhow::{Context, bail, ensure};
 use clap::ValueEnum;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::program::{UsageError, print};
 use fuzzycast_common::story::Story;
 use fuzzycast_common::text::table;
-use fuzzycast_common::title::PacketSize;
-use fuzzycast_common::units::{BitRate, ByteSize, Moment, parse_duration};
-use fuzzycast_sender::schedule::{Fit, Scan, Scheduler, Search};
+use fuzzycast_common::units::{BitRate, ByteSize, parse_duration};
+use fuzzycast_sender::schedule::{Fit, MAX_TITLES, Scan, Search};
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use rehearsal::{Run, broadcast};
 use serde_json::{Value, json};
 
-use crate::advice::Advisor;
 use crate::branching::Branching;
-use crate::meter::Meter;
+use crate::meter::in_streams;
 use crate::plot::Chart;
 use crate::simulate::parse_arrivals;
 use crate::source::SourceOptions;
@@ -28,7 +31,7 @@ use crate::source::SourceOptions;
 #[derive(Debug, clap::Args)]
 pub(crate) struct Plan {
     /// A media file, a story, trace:FILE, a constant-rate title such as 2h@4M, or tree:3:2h@4M
-    #[arg(value_name = "SOURCE", required = true, num_args = 1..=8000)]
+    #[arg(value_name = "SOURCE", required = true, num_args = 1..=MAX_TITLES)]
     sources: Vec<String>,
     /// Weigh every scheme for this many viewers in each play time of each title
     #[arg(long, value_name = "N", value_parser = parse_arrivals, conflicts_with_all = ["schedule", "compare", "horizon"])]
@@ -54,16 +57,6 @@ pub(crate) struct Plan {
     scheme: SchemeOptions,
     #[command(flatten)]
     search: Search,
-}
-
-/// What a schedule came to.
-struct Run {
-    search: Search,
-    meter: Meter,
-    /// As the calendar booked it, before the pacer evened it out.
-    booked: Meter,
-    mean: BitRate,
-    late_frames: u64,
 }
 
 impl Plan {
@@ -94,7 +87,7 @@ impl Plan {
             }
             titles.extend(plans);
         }
-        ensure!(titles.len() <= 8000, "a library has 8000 titles at most");
+        ensure!(titles.len() <= MAX_TITLES, "a library has {MAX_TITLES} titles at most");
         self.sources = names;
         match self.arrivals {
             Some(arrivals) => self.advise(&titles, arrivals),
@@ -215,12 +208,11 @@ impl Plan {
             let timeline = title.timeline();
             let ends: Vec<_> =
                 title.layers().as_slice().iter().map(|layer| layer.end.to_string()).collect();
-            let streams = title.bound() / timeline.mean_rate();
             [
                 name.clone(),
                 timeline.duration().to_string(),
                 ByteSize(timeline.layout().size()).to_string(),
-                format!("{} ({streams:.2} streams)", title.bound()),
+                in_streams(title.bound().bps(), timeline.mean_rate()),
                 match title.channel_rate().zip(title.pickup().concurrency) {
                     Some((rate, ears)) => format!(
                         "{} channels of {rate}, {ears} at once, after a wait of {:.1} s",
@@ -257,42 +249,4 @@ impl Plan {
         }
         parts.join("\n")
     }
-}
-
-/// Runs the schedule from time zero. In the CSV, a frame's time is its first packet's.
-fn broadcast(
-    titles: &[TitlePlan],
-    search: Search,
-    horizon: Duration,
-    mut csv: Option<&mut dyn Write>,
-) -> std::io::Result<Run> {
-    let mut scheduler = Scheduler::new(Moment::ZERO, PacketSize::FULL, BitRate::UNLIMITED, search);
-    for title in titles {
-        scheduler.add_title(Moment::ZERO, title.clone());
-    }
-    csv.as_mut().map_or(Ok(()), |csv| writeln!(csv, "time_s,title,frame,play_s,bytes,layer"))?;
-    let (mut now, end) = (Moment::ZERO, Moment::ZERO + horizon);
-    let (mut meter, mut booked, mut late_frames) = (Meter::default(), Meter::default(), 0);
-    while now < end {
-        while let Some(burst) = scheduler.poll_burst(now) {
-            meter.add_wire_bytes(burst.wire_bytes);
-            late_frames += u64::from(burst.is_late(now));
-            let (title, frame) = (burst.title.as_usize(), burst.frame);
-            let timeline = titles[title].timeline();
-            let parity = titles[title].stripe(frame).map_or(0, |stripe| stripe.carried_by(frame));
-            let bytes =
-                timeline.layout().frame_len(frame) + usize::from(parity) * PacketSize::FULL.get();
-            meter.add_frame_bytes(now, burst.payload_bytes);
-            booked.add_frame_bytes(burst.booked, burst.payload_bytes);
-            if let Some(csv) = &mut csv
-                && burst.packets.start == 0
-            {
-                let (time, play) = (now.as_secs_f64(), timeline.play_time(frame).as_secs_f64());
-                writeln!(csv, "{time:.6},{title},{frame},{play:.3},{bytes},{}", burst.channel.0)?;
-            }
-        }
-        now = scheduler.next_wake();
-    }
-    csv.map_or(Ok(()), Write::flush)?;
-    Ok(Run { search, mean: meter.mean(Moment::ZERO..end), meter, booked, late_frames })
 }

@@ -6,9 +6,9 @@ const NANOS_PER_SECOND: i64 = 1_000_000_000;
 /// A time on a file's own clock, or the span between two. It may be negative, and it saturates,
 /// since a file can hold any number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Stamp(i64);
+pub(super) struct Timestamp(i64);
 
-impl Stamp {
+impl Timestamp {
     pub(super) const ZERO: Self = Self(0);
     pub(super) const MIN: Self = Self(i64::MIN);
     pub(super) const NEVER: Self = Self(i64::MAX);
@@ -37,20 +37,20 @@ impl Stamp {
     }
 }
 
-impl From<Duration> for Stamp {
+impl From<Duration> for Timestamp {
     fn from(duration: Duration) -> Self {
         Self::from_nanos(duration.as_nanos() as i128)
     }
 }
 
-impl Add for Stamp {
+impl Add for Timestamp {
     type Output = Self;
     fn add(self, other: Self) -> Self {
         Self(self.0.saturating_add(other.0))
     }
 }
 
-impl Sub for Stamp {
+impl Sub for Timestamp {
     type Output = Self;
     fn sub(self, other: Self) -> Self {
         Self(self.0.saturating_sub(other.0))
