@@ -19,7 +19,7 @@ pub struct Interface {
 #[derive(Debug, thiserror::Error)]
 pub enum InterfaceError {
     /// The system would not say.
-    #[error("cannot list the network interfaces: {0}")]
+    #[error("cannot list the network interfaces")]
     List(#[from] io::Error),
     /// There is no such name or address.
     #[error("no interface {wanted:?} with an address here; give --interface one of: {choices}")]
