@@ -44,7 +44,17 @@ fn secrecy() -> Secrecy {
 fn station() -> Station {
     let address = IpAddr::from([192, 0, 2, 1]);
     let (http, packet_size) = (Some((address, 8700).into()), PacketSize::FULL);
-    Station { key: key().public(), run: 1 << 50, address, http, ttl: 4, packet_size, load: 30 }
+    let cache = Some(([192, 0, 2, 9], 8701).into());
+    Station {
+        key: key().public(),
+        run: 1 << 50,
+        address,
+        http,
+        cache,
+        ttl: 4,
+        packet_size,
+        load: 30,
+    }
 }
 
 /// A title of two frames, whose byte at each offset is that offset modulo 251.

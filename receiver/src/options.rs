@@ -41,7 +41,7 @@ pub struct StoreOptions {
     /// Memory for frames that arrive early; the rest wait on disk
     #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = parse_memory)]
     pub memory: ByteSize,
-    /// Where frames wait on disk; up to half of a title [default: ~/.cache/fuzzycast]
+    /// Where frames wait on disk; up to two thirds of a title [default: ~/.cache/fuzzycast]
     #[arg(long, value_name = "DIR")]
     pub(crate) buffer_dir: Option<PathBuf>,
     /// The most disk that one title may use [default: what is free]

@@ -72,6 +72,12 @@ impl Offer {
         identity(self) == identity(other)
     }
 
+    /// Where the sender itself answers, if this offer's URL is the cache that it announces.
+    pub(crate) fn origin(&self) -> Option<SenderUrl> {
+        let is_cached = self.url.is_some() && self.url == self.station.cache.map(SenderUrl::from);
+        self.station.http.filter(|_| is_cached).map(SenderUrl::from)
+    }
+
     /// Fails if the title is sent only on request, and this viewer cannot ask.
     pub(crate) fn check_playable(&self) -> anyhow::Result<()> {
         let Listing { name, scheme, pickup, .. } = &self.listing;

@@ -41,6 +41,12 @@ impl Track {
                 tracks.truncate(MAX_TRACKS);
             }
         }
+        // Players show the first, which should be the one with the plainest name.
+        for tracks in tracks.values_mut() {
+            tracks.sort_by_cached_key(|it| {
+                (it.label.split_terminator('.').count(), it.label.clone())
+            });
+        }
         tracks
     }
 }

@@ -91,6 +91,7 @@ impl Fetch {
                     .map(|it| it.join().unwrap_or_else(|_| Err(anyhow!("a download crashed"))));
                 results.filter_map(Result::err).inspect(|error| log::warn!("{error:#}")).count()
             });
+            ensure!(failures == 0 || !stop.requested(), "stopped; the same command carries on");
             ensure!(failures == 0, "{} did not come in time", plural(failures, "title"));
             Ok(())
         })
@@ -118,6 +119,11 @@ fn fetch(
     let start = output.resumes_at();
     ensure!(start < size, "{}.part is longer than the title; delete it", path.display());
     let mut reader = receiver.open_by(offer, start..size, by)?;
+    let left = PlayTime::from(by - receiver.now());
+    log::info!(
+        "fetching {} within {left}; to spare the network, it may take most of that",
+        path.display()
+    );
     loop {
         ensure!(!stop.requested(), "stopped before the end of {}", path.display());
         match reader.read(Duration::from_millis(200))? {

@@ -18,7 +18,8 @@ pub(super) struct List {
 
 impl List {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let offers = Receiver::start(Options::new(self.network, None))?.offers()?;
+        let receiver = Receiver::start(Options::new(self.network, None))?;
+        let offers = receiver.offers()?;
         if self.json {
             let titles: Vec<_> = offers.iter().map(Offer::summary).collect();
             return Ok(print(&(serde_json::to_string_pretty(&titles)? + "\n"))?);
@@ -36,7 +37,8 @@ impl List {
             ]
         };
         let mut text = table([heading].into_iter().chain(offers.iter().map(row)));
-        let mut senders: Vec<_> = offers
+        let mut senders: Vec<_> = receiver
+            .contacts()
             .iter()
             .map(|it| format!("sender {}, key {}\n", it.station.address, it.station.key))
             .collect();

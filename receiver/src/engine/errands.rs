@@ -11,12 +11,16 @@ use fuzzycast_common::units::Moment;
 use super::Bell;
 use super::Drops;
 use super::intake::Intake;
-use crate::unicast::{Answer, Errand, Fetcher, Refused, Standing};
+use crate::catalogue::Offer;
+use crate::unicast::{Answer, Errand, Fetcher, Refused, SenderUrl, Standing};
 
 const RETRY: Duration = Duration::from_millis(250);
 
 /// Long enough for one more try.
 const FLUKE: Duration = Duration::from_millis(150);
+
+/// After a move between a cache and its sender, requests to the other may take this long to fail.
+const SETTLING: Duration = Duration::from_secs(3);
 
 pub(super) struct Errands {
     fetcher: Fetcher,
@@ -28,6 +32,9 @@ pub(super) struct Errands {
     failing_since: Option<Moment>,
     /// Why the last claim was refused, if it was.
     pub(super) refusal: Option<String>,
+    /// The sender itself, once its cache has failed.
+    detour: Option<SenderUrl>,
+    detour_settles: Moment,
     complaints: Throttle,
 }
 
@@ -39,6 +46,8 @@ impl Errands {
             groups: None,
             failing_since: None,
             refusal: None,
+            detour: None,
+            detour_settles: Moment::ZERO,
             complaints: Throttle::default(),
         })
     }
@@ -58,20 +67,12 @@ impl Errands {
         while let Some(answer) = self.fetcher.poll_answer() {
             match self.take(now, answer, intake, drops) {
                 Ok(()) => self.failing_since = None,
-                // One failure is usual: a connection closes just as it is used again.
-                Err(error)
-                    if now - *self.failing_since.get_or_insert(now) >= RETRY
-                        && self.complaints.allows(now) =>
-                {
-                    log::warn!(
-                        "cannot fetch {}: {error:#}; trying again",
-                        intake.offer.listing.name
-                    );
-                }
-                Err(_) => {}
+                Err(error) => self.handle_failure(now, &intake.offer, &error),
             }
         }
-        let Some(url) = &intake.offer.url else { return Moment::NEVER };
+        let Some(url) = self.detour.as_ref().or(intake.offer.url.as_ref()) else {
+            return Moment::NEVER;
+        };
         if let Some((flow, claim)) = intake.viewer.poll_claim(now) {
             self.fetcher.ask(&intake.offer, url, Errand::Flow(flow, claim));
         }
@@ -96,6 +97,27 @@ impl Errands {
             self.fetcher.ask(&intake.offer, url, Errand::Lease(request));
         }
         self.timeline_at.min(intake.viewer.next_wake()).min(intake.viewer.next_claim())
+    }
+
+    fn handle_failure(&mut self, now: Moment, offer: &Offer, error: &anyhow::Error) {
+        // One failure is usual: a connection closes just as it is used again.
+        if now - *self.failing_since.get_or_insert(now) < RETRY {
+            return;
+        }
+        let failed = self.detour.clone().or_else(|| offer.url.clone());
+        if now >= self.detour_settles && !error.is::<Refused>() {
+            self.detour = offer.origin().filter(|_| self.detour.is_none());
+            self.detour_settles = now + SETTLING;
+        }
+        if let Some(failed) = failed
+            && self.complaints.allows(now)
+        {
+            let next = if self.detour.is_some() { "the sender itself" } else { "again" };
+            log::warn!(
+                "cannot fetch {} from {failed}: {error:#}; trying {next}",
+                offer.listing.name
+            );
+        }
     }
 
     fn take(

@@ -108,7 +108,13 @@ impl Site {
                 all(&|offers| respond_json(&offers.iter().map(Offer::summary).collect::<Vec<_>>()))
             }
             ("titles", name) => one(name, &bytes),
-            ("subtitles", name) => one(name.split_once('/')?.0, &bytes),
+            ("subtitles", name) => one(name.split_once('/')?.0, &|offer, path| {
+                if offer.listing.is_subtitles() {
+                    bytes(offer, path)
+                } else {
+                    respond_text(StatusCode::NOT_FOUND, "no track has that id; see /titles.json")
+                }
+            }),
             ("playlists", name) => {
                 one(name, &|offer, _| playlist::respond(host, std::slice::from_ref(offer)))
             }

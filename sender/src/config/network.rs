@@ -29,8 +29,8 @@ pub(crate) struct NetworkOptions {
     /// [default: port 8700 of the interface]
     #[arg(long, value_name = "ADDRESS|off", value_parser = parse_http)]
     http: Option<Http>,
-    /// Send viewers to this HTTP cache instead, such as 10.0.0.9:8700
-    #[arg(long, value_name = "ADDRESS")]
+    /// Send viewers to this HTTP cache first, such as 10.0.0.9:8701
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_cache)]
     cache: Option<SocketAddr>,
     /// Encrypt everything for those who hold this secret; `fuzzycast keygen` makes one
     #[arg(long, value_name = "FILE")]
@@ -62,6 +62,11 @@ fn parse_http(text: &str) -> Result<Http, &'static str> {
         .ok_or("give off, a port, or an address such as 10.0.0.1:8700")
 }
 
+fn parse_cache(text: &str) -> Result<SocketAddr, &'static str> {
+    let address = text.parse().ok().filter(|it: &SocketAddr| it.port() != 0);
+    address.ok_or("give an address and a port, such as 10.0.0.9:8701; a host name will not do")
+}
+
 /// The network options, checked against this machine.
 #[derive(Clone, Debug)]
 pub(crate) struct Network {
@@ -87,7 +92,7 @@ impl NetworkOptions {
         Self { secret, ..self.clone() }
     }
 
-    /// Binds the HTTP port, and says which address viewers are to be given.
+    /// Binds the HTTP port, and says at which address viewers reach it.
     pub(crate) fn bind_http(
         &self,
         interface: &Interface,
@@ -110,14 +115,14 @@ impl NetworkOptions {
         } else {
             local
         };
-        Ok(Some((listener, self.cache.unwrap_or(own))))
+        Ok(Some((listener, own)))
     }
 
     pub(crate) fn resolve(&self) -> anyhow::Result<Network> {
         let Some(wanted) = &self.interface else {
             let choices = Interface::choices();
             bail!(UsageError(format!(
-                "say which network to send on, with --interface and one of: {choices}"
+                "say which network to send on, with --interface or the config's `interface`, and one of: {choices}"
             )));
         };
         let family = self.groups.family();

@@ -97,7 +97,7 @@ impl Curator {
         };
         let changed: Vec<_> =
             self.library.all().filter(differs).map(|it| it.0.to_owned()).collect();
-        log::info!("reloading; the options of {} have changed", plural(changed.len(), "title"));
+        log::info!("reloading; the options of {} have changed", plural(changed.len(), "file"));
         self.stale.extend(changed);
         self.stale.extend(std::mem::take(&mut self.failed).into_iter().map(|(name, _)| name));
         self.library.set_paths(new.options.paths.clone());
@@ -122,7 +122,9 @@ impl Curator {
             if let Some(other_names) = self.lineup.lock().withdraw(name, Some(now))? {
                 names.extend(other_names);
                 if self.library.get(name).is_none() {
-                    log::info!("{name} is withdrawn, since its file has changed or gone");
+                    log::info!(
+                        "{name} is withdrawn from new viewers, since its file has changed or gone"
+                    );
                 }
             }
         }

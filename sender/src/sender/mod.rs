@@ -60,6 +60,7 @@ impl Sender {
             ttl: *ttl,
             address: interface.address,
             http,
+            cache: network.cache.filter(|_| http.is_some()),
             packet_size: *packet_size,
             load: 0,
         };

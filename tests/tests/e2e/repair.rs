@@ -97,3 +97,16 @@ fn behind_the_shipped_nginx_config_twenty_viewers_cost_the_sender_what_one_does(
     let copies = (lan.sent(0) - before) as f64 / film.len() as f64;
     assert!((0.9..2.0).contains(&copies), "{copies}");
 }
+
+#[test]
+fn viewers_go_round_a_dead_cache_and_doctor_names_it() {
+    let stage = Stage::loopback();
+    let film = stage.add("film", noise(300_000, 1));
+    let dead = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let _sender = stage.broadcast(&format!("--wait 1s --bitrate 1M --cache {dead}"));
+    let (viewer, doctor) = (stage.receive(0, "play film -o -"), stage.doctor(0, ""));
+    let viewer = viewer.finish();
+    assert!(viewer.log.contains(&format!("from http://{dead}")), "{}", viewer.log);
+    assert_same(&viewer.output(), &film);
+    doctor.finish().failed(1, &["1 fault"]);
+}

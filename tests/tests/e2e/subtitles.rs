@@ -42,6 +42,8 @@ fn subtitles_reach_the_playlist_under_every_scheme_and_with_no_unicast() {
                 let reply = Reply::to(&address, french, &[]);
                 assert_eq!(reply.header("content-type"), "text/vtt; charset=utf-8");
                 assert_eq!(reply.text(), AS_WEBVTT);
+                let film = Reply::to(&address, "GET /subtitles/a%20film.mp4/fr.vtt", &[]);
+                assert_eq!(film.status, 404);
 
                 stage.add("a film.vtt", AS_WEBVTT.into());
                 sender.wait_for("a film.vtt is on air");

@@ -82,6 +82,8 @@ pub(super) struct Route {
 pub(super) struct Trial {
     pub(super) title: String,
     pub(super) sender: IpAddr,
+    /// Whether it is sent only to viewers who ask.
+    pub(super) leased: bool,
     /// Whether its scheme was bound to multicast something in that time.
     pub(super) promised: bool,
     pub(super) report: Report,

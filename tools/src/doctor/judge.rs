@@ -153,7 +153,7 @@ fn http_fault(why: &str) -> Outcome {
     (
         Verdict::Fault,
         format!(
-            "{why}; check that the sender serves there (--http), and that firewalls pass that TCP port"
+            "{why}; check that the sender (--http) or its cache (--cache) serves there, and that firewalls pass that TCP port"
         ),
     )
 }
@@ -196,7 +196,7 @@ fn buffer((limit, rate): (u64, BitRate)) -> Outcome {
     }
 }
 
-fn reception(Trial { title, promised, report, failure, .. }: &Trial, port: u16) -> Outcome {
+fn reception(Trial { title, leased, promised, report, failure, .. }: &Trial, port: u16) -> Outcome {
     const LOSSY: &str = "look for a slow or faulty port, Wi-Fi or a small MTU on the way, or give the sender --loss";
     let (heard, fetched) = (report.multicast_bytes, report.unicast_bytes);
     let repaired = fetched as f64 / (heard + fetched).max(1) as f64;
@@ -210,6 +210,10 @@ fn reception(Trial { title, promised, report, failure, .. }: &Trial, port: u16) 
         None if !promised => {
             (Verdict::Warning, format!("{title} is multicast too seldom for a short trial to tell"))
         }
+        None if report.heard_bytes == 0 && *leased && fetched == 0 => (
+            Verdict::Fault,
+            format!("{title} is sent only on request, and the sender cannot be asked by HTTP"),
+        ),
         None if report.heard_bytes == 0 => (
             Verdict::Fault,
             format!(

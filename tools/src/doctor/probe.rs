@@ -154,6 +154,7 @@ fn try_title(network: &NetworkOptions, offer: &Offer) -> anyhow::Result<Trial> {
     Ok(Trial {
         title: listing.name.clone(),
         sender: offer.station.address,
+        leased: listing.pickup.leased,
         promised,
         failure: play().err().map(|error| format!("{error:#}")),
         report: receiver.report()?,

@@ -37,6 +37,7 @@ fn healthy() -> Facts {
         trial: Some(Trial {
             title: "film".into(),
             sender: address,
+            leased: false,
             promised: true,
             report,
             failure: None,

@@ -35,7 +35,11 @@ impl Session {
         let other = (is_in_trouble && !viewer.has_everything())
             .then(|| directory.alternative(now, current, is_shunned));
         let Some(other) = other.flatten() else { return whereabouts };
-        log::info!("{} now comes from {}", current.listing.name, other.station.address);
+        if (other.station.key, other.station.address)
+            != (current.station.key, current.station.address)
+        {
+            log::info!("{} now comes from {}", current.listing.name, other.station.address);
+        }
         self.left.push((current.station.run, now));
         self.errands = None;
         self.intake.viewer.forget_requests();
