@@ -21,10 +21,10 @@ pub struct Station {
     pub run: u64,
     /// Where its packets come from.
     pub address: IpAddr,
-    /// Where it answers HTTP.
+    /// Where it, or a cache in front of it, answers HTTP.
     pub http: Option<SocketAddr>,
-    /// A cache in front of that, which viewers are to try first.
-    pub cache: Option<SocketAddr>,
+    /// If that is a cache, the port of `address` on which it answers itself.
+    pub origin_port: Option<u16>,
     /// How many routers its packets may cross, plus one.
     pub ttl: u8,
     /// How it cuts records into packets.

@@ -43,14 +43,13 @@ fn secrecy() -> Secrecy {
 
 fn station() -> Station {
     let address = IpAddr::from([192, 0, 2, 1]);
-    let (http, packet_size) = (Some((address, 8700).into()), PacketSize::FULL);
-    let cache = Some(([192, 0, 2, 9], 8701).into());
+    let (http, packet_size) = (Some(([192, 0, 2, 9], 8701).into()), PacketSize::FULL);
     Station {
         key: key().public(),
         run: 1 << 50,
         address,
         http,
-        cache,
+        origin_port: Some(8700),
         ttl: 4,
         packet_size,
         load: 30,

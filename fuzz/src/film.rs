@@ -94,7 +94,7 @@ fn announce(timeline: &Timeline, scheme: Scheme, packet_size: PacketSize, parity
             run: 1,
             address,
             http: None,
-            cache: None,
+            origin_port: None,
             ttl: 1,
             packet_size,
             load: 0,

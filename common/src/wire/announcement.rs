@@ -43,7 +43,7 @@ impl Page {
     /// The longest page. With the count, it bounds what a receiver remembers of a stranger.
     const MAX_BYTES: usize = PacketSize::FULL.get();
     /// All of a page but its listings.
-    const OVERHEAD: usize = 183;
+    const OVERHEAD: usize = 167;
 
     /// Shares listings among as few pages as fit packets of this size. There is always one page.
     pub fn split(
@@ -75,11 +75,10 @@ impl Page {
         let mut head = self.station.key.as_bytes().to_vec();
         head.put_u64(self.station.run);
         put_address(&mut head, self.station.address);
-        for endpoint in [self.station.http, self.station.cache] {
-            let endpoint = endpoint.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into());
-            put_address(&mut head, endpoint.ip());
-            head.put_u16(endpoint.port());
-        }
+        let http = self.station.http.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into());
+        put_address(&mut head, http.ip());
+        head.put_u16(http.port());
+        head.put_u16(self.station.origin_port.unwrap_or(0));
         head.put_u8(self.station.ttl);
         head.put_u16(self.station.packet_size.get() as u16);
         head.put_u8(self.station.load);
@@ -115,8 +114,9 @@ impl Page {
                 key,
                 run: head.u64()?,
                 address: head.address()?,
-                http: endpoint(&mut head)?,
-                cache: endpoint(&mut head)?,
+                http: Some(SocketAddr::new(head.address()?, head.u16()?))
+                    .filter(|http| http.port() != 0),
+                origin_port: Some(head.u16()?).filter(|port| *port != 0),
                 ttl: head.u8()?,
                 packet_size: valid(PacketSize::new(head.u16()?))?,
                 load: head.u8()?,
@@ -132,10 +132,6 @@ impl Page {
         }
         valid((page.number < page.count && page.count <= Self::MAX_COUNT).then_some(page))
     }
-}
-
-fn endpoint(fields: &mut Fields<'_>) -> Result<Option<SocketAddr>, WireError> {
-    Ok(Some(SocketAddr::new(fields.address()?, fields.u16()?)).filter(|it| it.port() != 0))
 }
 
 fn valid<T>(value: Option<T>) -> Result<T, WireError> {

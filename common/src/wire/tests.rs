@@ -50,7 +50,7 @@ fn page(listings: Vec<Listing>) -> Page {
         run: 9,
         address,
         http: Some((address, 8700).into()),
-        cache: None,
+        origin_port: None,
         ttl: 1,
         packet_size: PacketSize::MIN,
     };

@@ -139,7 +139,7 @@ impl Directory {
         }
         let (interface, url) = match source {
             Source::Multicast(interface) => {
-                (Some(interface), page.station.cache.or(page.station.http).map(SenderUrl::from))
+                (Some(interface), page.station.http.map(SenderUrl::from))
             }
             Source::Http(url, interface) => (interface, Some(url.clone())),
         };

@@ -1,5 +1,6 @@
 //! A title as a viewer sees it: what it is, who sends it, and how to reach them.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -74,8 +75,10 @@ impl Offer {
 
     /// Where the sender itself answers, if this offer's URL is the cache that it announces.
     pub(crate) fn origin(&self) -> Option<SenderUrl> {
-        let is_cached = self.url.is_some() && self.url == self.station.cache.map(SenderUrl::from);
-        self.station.http.filter(|_| is_cached).map(SenderUrl::from)
+        let Station { address, http, origin_port, .. } = self.station;
+        let port =
+            origin_port.filter(|_| self.url.is_some() && self.url == http.map(SenderUrl::from))?;
+        Some(SocketAddr::new(address, port).into())
     }
 
     /// Fails if the title is sent only on request, and this viewer cannot ask.

@@ -197,7 +197,7 @@ mod tests {
             run: 1,
             address: [192, 0, 2, 1].into(),
             http: None,
-            cache: None,
+            origin_port: None,
             ttl: 1,
             packet_size: PacketSize::FULL,
         };

@@ -59,8 +59,10 @@ impl Sender {
             run: state.next_run()?,
             ttl: *ttl,
             address: interface.address,
-            http,
-            cache: network.cache.filter(|_| http.is_some()),
+            http: http.map(|own| network.cache.unwrap_or(own)),
+            origin_port: http
+                .filter(|own| network.cache.is_some() && own.ip() == interface.address)
+                .map(|own| own.port()),
             packet_size: *packet_size,
             load: 0,
         };
