@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use ed25519_dalek::Signer;
+use ed25519_dalek::{Signer, Verifier};
 
 /// The length of a signature.
 pub const SIGNATURE_BYTES: usize = 64;
@@ -50,9 +50,9 @@ impl SigningKey {
 pub struct PublicKey(ed25519_dalek::VerifyingKey);
 
 impl PublicKey {
-    /// `None` if the bytes are not a point on the curve.
+    /// `None` if the bytes are not a point on the curve, or are one for which anyone could sign.
     pub(crate) fn from_bytes(bytes: &[u8; 32]) -> Option<Self> {
-        ed25519_dalek::VerifyingKey::from_bytes(bytes).ok().map(Self)
+        ed25519_dalek::VerifyingKey::from_bytes(bytes).ok().filter(|key| !key.is_weak()).map(Self)
     }
 
     /// As it is on the wire.
@@ -66,7 +66,9 @@ impl PublicKey {
         parts: &[&[u8]],
         signature: &[u8; SIGNATURE_BYTES],
     ) -> bool {
-        self.0.verify_strict(&statement(purpose, parts), &signature.into()).is_ok()
+        // The strict check costs a third more. Of what it adds, only weak keys would let a stranger
+        // in, and no `PublicKey` is one.
+        self.0.verify(&statement(purpose, parts), &signature.into()).is_ok()
     }
 }
 
@@ -101,5 +103,17 @@ pub struct KeyTag(pub(crate) [u8; 8]);
 impl fmt::Display for KeyTag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&hex::encode(self.0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_for_which_anyone_could_sign_is_refused() {
+        let neutral = std::array::from_fn(|place| u8::from(place == 0));
+        assert!(ed25519_dalek::VerifyingKey::from_bytes(&neutral).is_ok());
+        assert_eq!(PublicKey::from_bytes(&neutral), None);
     }
 }

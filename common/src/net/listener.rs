@@ -126,8 +126,9 @@ pub struct Inbox {
 
 impl Inbox {
     const SLOTS: usize = 32;
-    /// The kernel may join datagrams up to this size. Pages that it never writes cost nothing.
-    const SLOT_BYTES: usize = 1 << 16;
+    /// The kernel may join datagrams up to 64 KiB. Pages that it never writes cost nothing. With a
+    /// packet's length more, the slots do not all start in one set of the CPU's cache.
+    const SLOT_BYTES: usize = (1 << 16) + 1536;
 
     /// The datagrams of the last batch, each with where it came from.
     pub fn datagrams(&self) -> impl Iterator<Item = (IpAddr, &[u8])> {

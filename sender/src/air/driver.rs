@@ -83,6 +83,7 @@ impl Driver {
         loop {
             self.transmit(self.clock.now());
             let now = self.clock.now();
+            self.scheduler.handle_departure(now);
             match commands.try_recv() {
                 Ok(command) => self.obey(now, command),
                 Err(TryRecvError::Disconnected) => return,

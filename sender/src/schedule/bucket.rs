@@ -35,6 +35,14 @@ impl Bucket {
         self.credit -= bytes as f64;
     }
 
+    /// Bytes that it has paid for may have left only now, so it has earned nothing to follow them with.
+    pub(super) fn settle(&mut self, now: Moment, bytes: u64) {
+        if now > self.at {
+            self.fill(now);
+            self.credit = self.credit.min(self.depth as f64 - bytes as f64);
+        }
+    }
+
     /// When it may next send.
     pub(super) fn ready_at(&self) -> Moment {
         let nanos = if self.credit >= 0.0 { 0.0 } else { -self.credit * 8e9 / self.rate.bps() };

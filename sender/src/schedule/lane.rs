@@ -144,6 +144,11 @@ impl Lane {
         self.bucket.ready_at()
     }
 
+    /// See [`Bucket::settle`].
+    pub(super) fn settle(&mut self, now: Moment, bytes: u64) {
+        self.bucket.settle(now, bytes);
+    }
+
     /// Sets and returns its rate for what is queued, and adds each job's deadline and unsent bytes
     /// to `backlog`.
     pub(super) fn replan(

@@ -180,6 +180,11 @@ impl Scheduler {
         Some(burst)
     }
 
+    /// The bursts that were polled for last have been handed to the network.
+    pub(crate) fn handle_departure(&mut self, now: Moment) {
+        self.pacer.handle_departure(now);
+    }
+
     fn release_slot(&mut self) {
         let slot = self.calendar.next();
         for booking in self.calendar.release() {

@@ -64,6 +64,24 @@ impl LaneKey {
     }
 }
 
+/// A lane's place in a heap, the earliest first. As one number, it is compared without a branch.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Turn(Reverse<u128>);
+
+impl Turn {
+    fn new(at: Moment, LaneKey(title, lane): LaneKey) -> Self {
+        Self(Reverse(u128::from(at.as_nanos()) << 64 | u128::from(title.0) << 8 | u128::from(lane)))
+    }
+
+    fn at(&self) -> Moment {
+        Moment::from_nanos((self.0.0 >> 64) as u64)
+    }
+
+    fn lane(&self) -> LaneKey {
+        LaneKey(TitleKey((self.0.0 >> 8) as u16), self.0.0 as u8)
+    }
+}
+
 #[derive(Default)]
 struct Lanes(Vec<Vec<Lane>>);
 
@@ -91,12 +109,17 @@ pub(super) struct Pacer {
     total: Bucket,
     lanes: Lanes,
     /// Each lane with a job is in one of these: by when its bucket is ready, or by its deadline.
-    resting: BinaryHeap<Reverse<(Moment, LaneKey)>>,
-    ready: BinaryHeap<Reverse<(Moment, LaneKey)>>,
+    resting: BinaryHeap<Turn>,
+    ready: BinaryHeap<Turn>,
     /// How much of a sleep that overran is made up for.
     max_lag: Duration,
     patience: Duration,
     pub(super) short_bursts: bool,
+    /// Whether the whole broadcast may have to pass one viewer's port.
+    passes_one_port: bool,
+    /// The moment of the last poll, and each burst's lane and size that polls at that moment gave.
+    polled: Moment,
+    batch: Vec<(LaneKey, u64)>,
     /// Scratch space for planning.
     backlog: Vec<(Moment, u64)>,
 }
@@ -129,7 +152,7 @@ impl Pacer {
 
     pub(super) fn new(packet_size: PacketSize, max_rate: BitRate) -> Self {
         let (mean, total, lanes, resting, ready, max_lag, backlog) = Default::default();
-        let (patience, short_bursts) = Default::default();
+        let (patience, short_bursts, passes_one_port, polled, batch) = Default::default();
         Self {
             packet_size,
             max_rate,
@@ -141,6 +164,9 @@ impl Pacer {
             max_lag,
             patience,
             short_bursts,
+            passes_one_port,
+            polled,
+            batch,
             backlog,
         }
     }
@@ -171,8 +197,8 @@ impl Pacer {
     /// Drops a title's lanes, and whatever is queued in them. Its mean must be zero by now.
     pub(super) fn remove(&mut self, title: TitleKey) {
         self.lanes.0.get_mut(title.as_usize()).map(std::mem::take);
-        self.resting.retain(|Reverse((_, lane))| lane.0 != title);
-        self.ready.retain(|Reverse((_, lane))| lane.0 != title);
+        self.resting.retain(|turn| turn.lane().0 != title);
+        self.ready.retain(|turn| turn.lane().0 != title);
     }
 
     /// The earliest deadline in a lane.
@@ -183,7 +209,7 @@ impl Pacer {
     pub(super) fn push(&mut self, key: LaneKey, job: Job) {
         let lane = self.lanes.get(key);
         if lane.is_empty() {
-            self.resting.push(Reverse((Moment::ZERO, key)));
+            self.resting.push(Turn::new(Moment::ZERO, key));
         }
         lane.push(job, self.packet_size);
     }
@@ -194,24 +220,24 @@ impl Pacer {
         busy.extend(self.ready.drain());
         let (mut room, mut fastest) = (BitRate::ZERO, BitRate::ZERO);
         self.backlog.clear();
-        for Reverse((ready_at, key)) in &mut busy {
-            let (lane, uneven) = (self.lanes.get(*key), self.backlog.len());
+        for turn in &mut busy {
+            let (lane, uneven) = (self.lanes.get(turn.lane()), self.backlog.len());
             fastest = fastest.max(lane.replan(now, self.packet_size, &mut self.backlog));
-            *ready_at = lane.ready_at();
+            *turn = Turn::new(lane.ready_at(), turn.lane());
             if let Pace::Steady(rate) = lane.pace {
                 room = (room + rate * Self::STREAM_ROOM).max(Self::LEAST_STREAM_ROOM);
                 self.backlog.truncate(uneven);
             }
         }
         if !busy.is_empty() {
-            self.backlog.sort_unstable();
+            self.backlog.sort_unstable_by_key(|(due, _)| *due);
             let uneven = rate_needed(now, Self::AHEAD, self.total.debt(now), &self.backlog)
                 .max(self.mean * Self::PACE);
             let rate = (uneven + room).min(self.max_rate);
             self.total.set_rate(now, rate);
             self.total.depth = rate.bytes_in(Self::CREDIT).min(Self::CREDIT_BYTES);
-            let passes_one_port = self.short_bursts || rate <= Self::FASTEST_PORT;
-            let (at_one_port, gathered) = match passes_one_port {
+            self.passes_one_port = self.short_bursts || rate <= Self::FASTEST_PORT;
+            let (at_one_port, gathered) = match self.passes_one_port {
                 true => (rate, Self::GATHERED_BYTES),
                 false => (fastest.min(rate), Self::GATHERED_IN_A_LANE),
             };
@@ -226,26 +252,48 @@ impl Pacer {
     pub(super) fn poll_burst(&mut self, now: Moment) -> Option<Burst> {
         // The total acts as if it had been woken on time. Lanes never do, which bounds their bursts.
         let on_time = Some(self.next_wake()).filter(|wake| *wake <= now)?.max(now - self.max_lag);
-        while let Some(&Reverse((ready_at, key))) = self.resting.peek()
-            && ready_at <= now
-        {
+        while let Some(key) = self.resting.peek().filter(|turn| turn.at() <= now).map(Turn::lane) {
             self.resting.pop();
-            self.ready.push(Reverse((self.lanes.get(key).due(), key)));
+            let lane = self.lanes.get(key);
+            match lane.ready_at() {
+                later if later > now => self.resting.push(Turn::new(later, key)),
+                _ => self.ready.push(Turn::new(lane.due(), key)),
+            }
         }
-        let Reverse((_, key)) = self.ready.pop()?;
+        let key = self.ready.pop()?.lane();
         let lane = self.lanes.get(key);
         let burst = lane.take(now, key.0, self.packet_size);
         self.total.spend(on_time, burst.wire_bytes);
         if !lane.is_empty() {
-            self.resting.push(Reverse((lane.ready_at(), key)));
+            self.resting.push(Turn::new(lane.ready_at(), key));
         }
+        if std::mem::replace(&mut self.polled, now) != now {
+            self.batch.clear();
+        }
+        self.batch.push((key, burst.wire_bytes));
         Some(burst)
+    }
+
+    /// The last batch of bursts has left. If the thread was held up on the way, it has only just,
+    /// and the credit earned meanwhile would put a second batch right behind it.
+    pub(super) fn handle_departure(&mut self, now: Moment) {
+        if now > self.polled + Self::USUAL_OVERRUN {
+            self.batch.sort_unstable();
+            let sum = |bursts: &[(LaneKey, u64)]| bursts.iter().map(|(_, bytes)| bytes).sum();
+            for bursts in self.batch.chunk_by(|a, b| a.0 == b.0) {
+                self.lanes.get(bursts[0].0).settle(now, sum(bursts));
+            }
+            if self.passes_one_port && !self.batch.is_empty() {
+                self.total.settle(now - self.max_lag, sum(&self.batch));
+            }
+        }
+        self.batch.clear();
     }
 
     pub(super) fn next_wake(&self) -> Moment {
         let lane = match self.resting.peek() {
             _ if !self.ready.is_empty() => Moment::ZERO,
-            Some(Reverse((ready_at, _))) => *ready_at,
+            Some(turn) => turn.at(),
             None => Moment::NEVER,
         };
         lane.max(self.total.ready_at())

@@ -136,6 +136,32 @@ fn a_driver_that_sleeps_on_wakes_seldom_and_overflows_no_queue() {
 }
 
 #[test]
+fn a_driver_that_is_held_up_while_it_sends_overflows_no_queue() {
+    // Whether all pass one port follows from the rate.
+    for (titles, megabits, one_port) in [(20, 25.0, false), (20, 4.0, true), (1, 4.0, true)] {
+        let plans = vec![plan(60, megabits, 2); titles];
+        let Bench { mut scheduler, mut now, .. } = Bench::new(&plans, BitRate::UNLIMITED);
+        let (mut rng, mut bursts) = (fastrand::Rng::with_seed(1), Vec::new());
+        while now < Moment::ZERO + Duration::from_secs(10) {
+            let batch: Vec<_> = std::iter::from_fn(|| scheduler.poll_burst(now)).collect();
+            if rng.u32(..500) == 0 {
+                now += Duration::from_millis(5).mul_f64(rng.f64());
+            }
+            scheduler.handle_departure(now);
+            bursts.extend(batch.into_iter().map(|burst| (now, burst)));
+            if scheduler.next_wake() > now {
+                now = scheduler.next_wake() + scheduler.patience();
+            }
+        }
+        let heard = bursts.iter().filter(|(_, burst)| one_port || burst.title == TitleKey(0));
+        let port = plans[0].wire_rate() * (if one_port { titles as f64 } else { 1.0 } / 0.7);
+        let queue = longest_queue(heard, port);
+        assert!(queue < 64_000, "{titles} of {megabits}: {queue}");
+        assert_eq!(late(&bursts), 0);
+    }
+}
+
+#[test]
 fn the_disk_is_told_of_every_frame_before_it_leaves() {
     for scheme in [Scheme::Fuzzycast, Scheme::Demand, Scheme::Merge, Scheme::Opb] {
         let mut bench = Bench::new(&[plan_with(60, 1.0, &on_request(scheme))], BitRate::UNLIMITED);
