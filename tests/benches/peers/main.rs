@@ -26,7 +26,8 @@ const PARTS: [(&str, Part); 6] = [
     ("leases", leases::run),
     ("crowd", crowd::run),
 ];
-const TOOLS: [&str; 7] = ["curl", "ip", "nginx", "taskset", "udp-sender", "uftp", "unshare"];
+const TOOLS: [&str; 8] =
+    ["curl", "ip", "nginx", "taskset", "tcpdump", "udp-sender", "uftp", "unshare"];
 
 fn main() -> ExitCode {
     let args: Vec<_> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
@@ -42,7 +43,7 @@ fn main() -> ExitCode {
         |tool: &&str| !Command::new("which").arg(tool).output().is_ok_and(|it| it.status.success());
     if let Some(tool) = TOOLS.into_iter().find(is_missing) {
         eprintln!(
-            "{tool} is missing; as root: apt-get install curl iproute2 nginx-light udpcast uftp"
+            "{tool} is missing; as root: apt-get install curl iproute2 nginx-light tcpdump udpcast uftp"
         );
         return ExitCode::FAILURE;
     }

@@ -3,6 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
+use fuzzycast_common::units::BitRate;
 use fuzzycast_tests::{Process, Stage, binary};
 
 use crate::gauge::{Cost, Sheet, chill, fill_library};
@@ -14,6 +15,8 @@ const COMMON: &str = "library --scheme fuzzycast --max-rate 10G";
 /// With titles this short, it takes a short wait to have each sent four times over.
 const TWO_GIGABITS: &str = "--bitrate 26M --wait 1500ms";
 const SECONDS: u64 = 10;
+/// The sender's interface sees a burst as one datagram. A port sees UDP, IP and Ethernet on each packet.
+const WITH_HEADERS: f64 = 1478.0 / 1436.0;
 
 /// Starts a sender, and measures it once it has settled.
 fn steady(stage: &Stage, args: &str) -> (Process, Cost) {
@@ -40,10 +43,7 @@ pub(crate) fn run(sheet: &mut Sheet) {
     let share = ours.per_gb() / udpcast.per_gb();
     sheet.check("  as a share of udpcast", format_args!("{share:.3}"), "0.2 at most", share <= 0.2);
     sheet.expect_none("  late frames", stage.metric("late_frames_total"));
-    sheet.expect_none(
-        "  packets lost at a viewer's port, 70% full, 64 kB queue",
-        port_drops(&stage, ours),
-    );
+    bursts(sheet, &stage, ours);
     drop(sender);
     forget();
     sheet
@@ -87,13 +87,36 @@ fn udpcast(stage: &Stage) -> Cost {
     costs[2]
 }
 
-/// A new viewer hears all of one title, until it has the first layer.
-fn port_drops(stage: &Stage, all: Cost) -> f64 {
-    stage.lan().limit(1, (all.rate().bps() / TITLES as f64 / 0.7) as u64);
+/// A new viewer hears all of one title, until it has the first layer, through a port that is 70% full.
+fn bursts(sheet: &mut Sheet, stage: &Stage, all: Cost) {
+    let speed = all.rate() * (WITH_HEADERS / TITLES as f64 / 0.7);
+    stage.lan().limit(1, speed.bps() as u64);
+    let titles = stage.receive(0, "list --json").finish().json();
+    let id = &titles[0]["id"].as_str().unwrap()[..8];
+    let args = format!("12 tcpdump -i eth0 -s 64 -l -n -q -tt udp[13] = 1 and udp[14:4] = 0x{id}");
+    let capture = Process::spawn(stage.command(0, "timeout", &format!("--preserve-status {args}")));
     for title in 0..5 {
         let _viewer = stage.receive(1, &format!("play t{title} -o /dev/null --no-unicast"));
         sleep(Duration::from_secs(2));
     }
     assert!(stage.lan().received(1) > 50_000_000, "the viewers heard the broadcast");
-    stage.lan().queue_drops(1) as f64
+    let queue = longest_queue(&String::from_utf8(capture.finish().output()).unwrap(), speed);
+    let what = "  longest queue at a port that a title fills to 70%";
+    sheet.check(what, format_args!("{:.0} kB", queue / 1e3), "under 64 kB", queue < 64e3);
+    // Unlike a switch, this port stands still whenever the machine does.
+    sheet.expect_none("  packets lost at tc's model of it", stage.lan().queue_drops(1) as f64);
+}
+
+/// In bytes, from tcpdump's lines for what the sender sent. Each has a time first, and a length last.
+fn longest_queue(capture: &str, speed: BitRate) -> f64 {
+    let (mut last, mut queue, mut longest) = (0.0, 0.0_f64, 0.0_f64);
+    assert!(capture.lines().count() > 1000, "the capture is too short");
+    for line in capture.lines().filter(|line| !line.is_empty()) {
+        let number = |word: Option<&str>| word.unwrap().parse::<f64>().unwrap();
+        let (time, bytes) = (number(line.split(' ').next()), number(line.rsplit(' ').next()));
+        queue =
+            (queue - (time - last).max(0.0) * speed.bps() / 8.0).max(0.0) + bytes * WITH_HEADERS;
+        (last, longest) = (time, longest.max(queue));
+    }
+    longest
 }
