@@ -13,6 +13,7 @@ mod loss;
 mod mistakes;
 mod networks;
 mod packages;
+mod released;
 mod repair;
 mod restarts;
 mod service;

@@ -1,0 +1,184 @@
+//! Today's programs with those of each release in `.ci/releases`, which `.ci/released` builds.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread;
+use std::time::SystemTime;
+
+use fuzzycast::clip;
+use fuzzycast_tests::{Process, Stage, binary, noise};
+
+use crate::assert_same;
+
+/// Each scheme, and its viewer's options. A viewer only listens where it can, so that unicast
+/// cannot make up for packets that it does not understand.
+const SCHEMES: [(&str, &str); 6] = [
+    ("demand", ""),
+    ("fuzzycast", "--no-unicast"),
+    ("hybrid", ""),
+    ("merge", ""),
+    ("opb", "--no-unicast"),
+    ("unicast", ""),
+];
+/// One for each viewer. `hybrid` broadcasts nothing until three have come.
+const REPORTS: [&str; 4] = ["1.json", "2.json", "3.json", "4.json"];
+
+/// A sender and a receiver that were built together.
+struct Build {
+    folder: PathBuf,
+}
+
+impl Build {
+    fn today() -> Self {
+        Self { folder: binary("fuzzycast-sender").parent().unwrap().to_owned() }
+    }
+
+    /// Every release, in the same profile as today's build.
+    fn releases() -> Vec<Self> {
+        let today = Self::today().folder;
+        let (target, profile) = (today.parent().unwrap(), today.file_name().unwrap());
+        let flag = if cfg!(debug_assertions) { "" } else { " --release" };
+        let find = |commit: &str| {
+            let folder = target.join("released").join(commit).join(profile);
+            for program in ["fuzzycast-sender", "fuzzycast-receiver"] {
+                let path = folder.join(program);
+                assert!(path.is_file(), "{} is missing; run .ci/released{flag}", path.display());
+            }
+            Self { folder }
+        };
+        let releases: Vec<_> = include_str!("../../../.ci/releases").lines().map(find).collect();
+        assert!(!releases.is_empty(), ".ci/releases lists no commit");
+        releases
+    }
+
+    /// Starts this build's program of the same name as the command's, in the same way.
+    fn spawn(&self, model: &Command) -> Process {
+        let program = Path::new(model.get_program()).file_name().unwrap();
+        let mut command = Command::new(self.folder.join(program));
+        command.args(model.get_args()).current_dir(model.get_current_dir().unwrap());
+        for (name, value) in model.get_envs() {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
+        Process::spawn(command)
+    }
+
+    fn broadcast(&self, stage: &Stage, args: &str) -> Process {
+        let mut sender = self.spawn(&stage.sender_command(0, &format!("library {args}")));
+        sender.wait_for(" on air on ");
+        sender
+    }
+
+    fn receive(&self, stage: &Stage, args: &str) -> Process {
+        self.spawn(&stage.receiver_command(0, args))
+    }
+}
+
+/// Plays a title under every scheme, without a secret and with one.
+fn play_under_every_scheme(sender: &Build, receiver: &Build) {
+    let play = |scheme: &str, viewing: &str| {
+        let stage = Stage::loopback();
+        let film = stage.add("film.mp4", clip(6));
+        stage.tool(0, "keygen --secret s").finish().output();
+        for secret in ["", "--secret s"] {
+            let _sender =
+                sender.broadcast(&stage, &format!("--scheme {scheme} --wait 2s {secret}"));
+            let viewers = REPORTS.map(|report| {
+                let args = format!("play film -o - --wait 2s --report {report} {viewing} {secret}");
+                receiver.receive(&stage, &args)
+            });
+            for viewer in viewers {
+                assert_same(&viewer.finish().output(), &film);
+            }
+            let total = |name| REPORTS.iter().map(|it| stage.figure(it, name)).sum::<u64>();
+            assert_eq!(total("multicast_bytes") > 0, scheme != "unicast", "{secret}");
+            assert_eq!((total("malformed_packets"), total("bad_signatures")), (0, 0), "{secret}");
+        }
+    };
+    thread::scope(|scope| {
+        for (scheme, viewing) in SCHEMES {
+            // A failure's message starts with its thread's name.
+            let thread = thread::Builder::new().name(scheme.into());
+            thread.spawn_scoped(scope, move || play(scheme, viewing)).unwrap();
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs the programs that .ci/released builds"]
+fn todays_receiver_plays_from_a_released_sender() {
+    for release in Build::releases() {
+        play_under_every_scheme(&release, &Build::today());
+    }
+}
+
+#[test]
+#[ignore = "needs the programs that .ci/released builds"]
+fn a_released_receiver_plays_from_todays_sender() {
+    for release in Build::releases() {
+        play_under_every_scheme(&Build::today(), &release);
+    }
+}
+
+/// When each of the sender's indexes was written.
+fn index_dates(stage: &Stage) -> BTreeMap<PathBuf, SystemTime> {
+    let entries = stage.path("state0/fuzzycast/index").read_dir().unwrap().map(Result::unwrap);
+    entries.map(|entry| (entry.path(), entry.metadata().unwrap().modified().unwrap())).collect()
+}
+
+#[test]
+#[ignore = "needs the programs that .ci/released builds"]
+fn todays_sender_keeps_the_key_ids_and_indexes_of_a_released_one() {
+    const ARGS: &str = "--scheme fuzzycast --wait 1s --bitrate 1M";
+    let today = Build::today();
+    for release in Build::releases() {
+        let stage = Stage::loopback();
+        let film = stage.add("film.mp4", clip(2));
+        stage.add("film.en.srt", b"1\n00:00:00,000 --> 00:00:01,000\nHello\n".to_vec());
+        stage.add("noise", noise(200_000, 1));
+        let titles = || {
+            let list = today.receive(&stage, "list --json").finish().json();
+            let identity = |title: &serde_json::Value| {
+                [&title["name"], &title["key"], &title["id"], &title["subtitles"][0]["id"]]
+                    .map(|field| field.as_str().map(String::from))
+            };
+            list.as_array().unwrap().iter().map(identity).collect::<Vec<_>>()
+        };
+
+        let sender = release.broadcast(&stage, ARGS);
+        let (released_titles, released_indexes) = (titles(), index_dates(&stage));
+        assert_eq!((released_titles.len(), released_indexes.len()), (2, 3));
+        sender.signal("TERM");
+        sender.finish().output();
+
+        let _sender = today.broadcast(&stage, ARGS);
+        assert_eq!(titles(), released_titles);
+        assert_same(&today.receive(&stage, "play film -o - --no-unicast").finish().output(), &film);
+        assert_eq!(index_dates(&stage), released_indexes);
+    }
+}
+
+#[test]
+#[ignore = "needs the programs that .ci/released builds"]
+fn todays_programs_resume_a_download_that_released_ones_began() {
+    const ARGS: &str = "--scheme fuzzycast --wait 1s --bitrate 4M";
+    let today = Build::today();
+    for release in Build::releases() {
+        let stage = Stage::loopback();
+        let film = stage.add("film", noise(5_000_000, 1));
+        let sender = release.broadcast(&stage, ARGS);
+        let viewer = release.receive(&stage, "play film -o copy --no-unicast");
+        stage.wait_for_part("copy", 600_000);
+        drop((sender, viewer));
+        assert!(fs::exists(stage.path("copy.part.json")).unwrap());
+
+        let _sender = today.broadcast(&stage, ARGS);
+        let mut viewer = today.receive(&stage, "play film -o copy");
+        viewer.wait_for("resuming after");
+        assert_same(&stage.written(viewer, "copy"), &film);
+    }
+}
