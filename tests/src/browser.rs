@@ -2,14 +2,13 @@
 
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
 use std::process::{ChildStdout, Command};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use ureq::Agent;
 
-use crate::{PATIENCE, Process, eventually};
+use crate::{PATIENCE, Process, eventually, installed};
 
 /// WebDriver's characters for keys that have none.
 pub mod key {
@@ -50,8 +49,8 @@ pub struct Browser {
 impl Browser {
     /// Starts the `chromium` and `chromedriver` that are on `PATH`, and loads a page.
     pub fn open(url: &str) -> Self {
-        let (chromium, profile) = (on_path("chromium"), tempfile::tempdir().unwrap());
-        let mut command = Command::new(on_path("chromedriver"));
+        let (chromium, profile) = (installed("chromium", "chromium"), tempfile::tempdir().unwrap());
+        let mut command = Command::new(installed("chromedriver", "chromium-driver"));
         command.arg("--port=0");
         command
             .envs(["TMPDIR", "XDG_CONFIG_HOME", "XDG_CACHE_HOME"].map(|it| (it, profile.path())));
@@ -162,11 +161,4 @@ impl Drop for Browser {
     fn drop(&mut self) {
         let _ = self.agent.delete(&self.session).call();
     }
-}
-
-fn on_path(program: &str) -> PathBuf {
-    std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
-        .map(|dir| dir.join(program))
-        .find(|path| path.is_file())
-        .unwrap_or_else(|| panic!("{program} is not on PATH; install chromium and chromium-driver"))
 }

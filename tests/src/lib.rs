@@ -3,16 +3,22 @@
 mod browser;
 mod http;
 mod lan;
+mod nginx;
 mod process;
+mod sheet;
 mod stage;
+mod tools;
 
 use std::time::Duration;
 
 pub use browser::{Browser, key};
 pub use http::{Reply, metric};
 pub use lan::Lan;
+pub use nginx::nginx;
 pub use process::{Finished, Process, binary};
+pub use sheet::Sheet;
 pub use stage::Stage;
+pub use tools::{installed, on_path};
 
 /// How long anything may take before a test calls it hung. No test depends on being faster.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -9,9 +9,10 @@ use fuzzycast_common::title::{Layout, PacketSize, Timeline};
 use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment};
 use fuzzycast_sender::schedule::{Scheduler, Search};
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use fuzzycast_tests::Sheet;
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 
-use crate::gauge::{Cost, Sheet};
+use crate::gauge::{Cost, check_growth};
 
 #[global_allocator]
 static HEAP: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
@@ -32,8 +33,8 @@ pub(crate) fn run(sheet: &mut Sheet) {
     let percent = (cost.cpu_s - ready_s) / cost.wall_s * 100.0;
     let figure = format_args!("{percent:.2}% of a core, for {}", cost.rate());
     sheet.check("  and then", figure, "under 5%", percent < 5.0);
-    sheet.check_growth("ten times the titles", measure(10, TWO_HOURS).1, cost);
-    sheet.check_growth("ten times their length", measure(100, TWO_HOURS / 10).1, cost);
+    check_growth(sheet, "ten times the titles", measure(10, TWO_HOURS).1, cost);
+    check_growth(sheet, "ten times their length", measure(100, TWO_HOURS / 10).1, cost);
 }
 
 /// How long it takes to get ready, and the cost of that and of a run. One thread does it all.

@@ -1,4 +1,4 @@
-//! Taking figures, and writing them down.
+//! Taking figures.
 
 use std::fmt::{self, Display};
 use std::fs::File;
@@ -7,41 +7,15 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fuzzycast_common::units::{BitRate, Clock};
-use fuzzycast_tests::{Process, Stage, noise};
+use fuzzycast_tests::{Process, Sheet, Stage, noise};
 
-/// The figures so far.
-#[derive(Default)]
-pub(crate) struct Sheet {
-    pub(crate) met: usize,
-    pub(crate) missed: usize,
-}
-
-impl Sheet {
-    pub(crate) fn note(&self, what: &str, figure: impl Display) {
-        println!("  {what:<58} {figure}");
-    }
-
-    /// A figure that has a target.
-    pub(crate) fn check(&mut self, what: &str, figure: impl Display, target: &str, met: bool) {
-        *(if met { &mut self.met } else { &mut self.missed }) += 1;
-        self.note(
-            what,
-            format_args!("{figure}  [{target}: {}]", if met { "met" } else { "MISSED" }),
-        );
-    }
-
-    pub(crate) fn expect_none(&mut self, what: &str, count: f64) {
-        self.check(what, count, "none", count == 0.0);
-    }
-
-    /// How time and memory grow when something is ten times as large.
-    pub(crate) fn check_growth(&mut self, what: &str, small: Cost, large: Cost) {
-        /// "About" ten: caches make large tables slower.
-        const LIMIT: f64 = 12.0;
-        let (time, memory) = (large.cpu_s / small.cpu_s, large.memory as f64 / small.memory as f64);
-        let figure = format!("{time:.1} x the CPU time, {memory:.1} x the memory");
-        self.check(what, figure, "about 10 x at most", time.max(memory) <= LIMIT);
-    }
+/// How time and memory grow when something is ten times as large.
+pub(crate) fn check_growth(sheet: &mut Sheet, what: &str, small: Cost, large: Cost) {
+    /// "About" ten: caches make large tables slower.
+    const LIMIT: f64 = 12.0;
+    let (time, memory) = (large.cpu_s / small.cpu_s, large.memory as f64 / small.memory as f64);
+    let figure = format!("{time:.1} x the CPU time, {memory:.1} x the memory");
+    sheet.check(what, figure, "about 10 x at most", time.max(memory) <= LIMIT);
 }
 
 /// What one process has used, to move some bytes.
@@ -119,18 +93,7 @@ pub(crate) fn chill(stage: &Stage) {
     assert!(stage.command(0, "sh", "-ec").arg(script).status().unwrap().success());
 }
 
-/// Serves the library from a host, on port 80.
-pub(crate) fn nginx(stage: &Stage, host: usize) -> Process {
-    let config =
-        "daemon off; master_process off; user root; pid nginx.pid; error_log stderr notice;
-        events {} http { access_log off; sendfile on; server { listen 80; root library; } }";
-    std::fs::write(stage.path("nginx.conf"), config).unwrap();
-    let mut nginx = Process::spawn(stage.command(host, "nginx", "-p . -e stderr -c nginx.conf"));
-    nginx.wait_for("getrlimit");
-    nginx
-}
-
-/// Downloads a title from [`nginx`] at that many bytes a second.
+/// Downloads a title from nginx at that many bytes a second.
 pub(crate) fn curl(stage: &Stage, host: usize, server: usize, rate: u64) -> Process {
     let url = format!("http://10.88.0.{}/t0", server + 1);
     let args = format!("-sSf --noproxy * --limit-rate {rate} -o /dev/null {url}");

@@ -4,9 +4,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fuzzycast_common::units::ByteSize;
-use fuzzycast_tests::Stage;
+use fuzzycast_tests::{Sheet, Stage};
 
-use crate::gauge::{Cost, Sheet, chill, fill_library};
+use crate::gauge::{Cost, check_growth, chill, fill_library};
 use crate::roles::{self, ARRIVALS, STAY};
 
 pub(crate) fn run(sheet: &mut Sheet) {
@@ -33,5 +33,5 @@ pub(crate) fn run(sheet: &mut Sheet) {
         "  late or shed frames",
         stage.metric("late_frames_total") + stage.metric("shed_frames_total"),
     );
-    sheet.check_growth("  beside 500 leases", few, many);
+    check_growth(sheet, "  beside 500 leases", few, many);
 }

@@ -6,9 +6,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fuzzycast_common::units::{ByteSize, Clock};
-use fuzzycast_tests::{Process, Stage};
+use fuzzycast_tests::{Process, Sheet, Stage};
 
-use crate::gauge::{Cost, Sheet, fill_library};
+use crate::gauge::{Cost, check_growth, fill_library};
 
 /// Frames last a tenth of a second from this rate up, so a title has as many as a real film.
 const THIN: &str = "--bitrate 220k";
@@ -70,6 +70,6 @@ pub(crate) fn run(sheet: &mut Sheet) {
         let figure =
             format_args!("{:.1}% of a core, for {}", running.percent_of_core(), running.rate());
         sheet.note("  and then, sending included", figure);
-        sheet.check_growth("  beside ten titles", small, cost);
+        check_growth(sheet, "  beside ten titles", small, cost);
     }
 }

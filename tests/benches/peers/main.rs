@@ -12,9 +12,9 @@ mod receiving;
 mod roles;
 mod sending;
 
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 
-use gauge::Sheet;
+use fuzzycast_tests::{Sheet, on_path};
 
 type Part = fn(&mut Sheet);
 
@@ -39,9 +39,7 @@ fn main() -> ExitCode {
         eprintln!("no part is called {unknown}; there are {:?}", PARTS.map(|(name, _)| name));
         return ExitCode::from(2);
     }
-    let is_missing =
-        |tool: &&str| !Command::new("which").arg(tool).output().is_ok_and(|it| it.status.success());
-    if let Some(tool) = TOOLS.into_iter().find(is_missing) {
+    if let Some(tool) = TOOLS.into_iter().find(|tool| on_path(tool).is_none()) {
         eprintln!(
             "{tool} is missing; as root: apt-get install curl iproute2 nginx-light tcpdump udpcast uftp"
         );
@@ -56,6 +54,5 @@ fn main() -> ExitCode {
             run(&mut sheet);
         }
     }
-    println!("\n{} targets met, {} missed", sheet.met, sheet.missed);
-    if sheet.missed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    sheet.finish()
 }

@@ -5,9 +5,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fuzzycast_common::units::{ByteSize, Clock};
-use fuzzycast_tests::{Process, Stage};
+use fuzzycast_tests::{Process, Sheet, Stage, nginx};
 
-use crate::gauge::{Cost, Sheet, curl, fill_library, nginx};
+use crate::gauge::{Cost, check_growth, curl, fill_library};
 
 const MEGABYTES: u64 = 1000;
 /// With the wait, the whole title comes at 400 Mb/s.
@@ -39,7 +39,7 @@ pub(crate) fn run(sheet: &mut Sheet) {
     film(sheet, &stage);
     fill_library(&stage, 1, MEGABYTES / 10);
     let (_, short) = watch(&stage, FAST, BYTES / 10);
-    sheet.check_growth("a receiver, with ten times the title's length", short, ours);
+    check_growth(sheet, "a receiver, with ten times the title's length", short, ours);
 }
 
 /// The costs of a server that stays and of a client that ends.
