@@ -49,6 +49,11 @@ pub struct Browser {
 impl Browser {
     /// Starts the `chromium` and `chromedriver` that are on `PATH`, and loads a page.
     pub fn open(url: &str) -> Self {
+        Self::with_flags(url, &[])
+    }
+
+    /// The same, with more flags for Chromium.
+    pub fn with_flags(url: &str, more: &[&str]) -> Self {
         let (chromium, profile) = (installed("chromium", "chromium"), tempfile::tempdir().unwrap());
         let mut command = Command::new(installed("chromedriver", "chromium-driver"));
         command.arg("--port=0");
@@ -63,7 +68,8 @@ impl Browser {
 
         // Chromium's sandbox refuses to run as root.
         let is_root = profile.path().metadata().unwrap().uid() == 0;
-        let flags: Vec<_> = FLAGS.into_iter().chain(is_root.then_some("--no-sandbox")).collect();
+        let mut flags = [&FLAGS, more].concat();
+        flags.extend(is_root.then_some("--no-sandbox"));
         let config = Agent::config_builder().proxy(None).http_status_as_error(false);
         let mut browser = Self {
             agent: config.timeout_global(Some(PATIENCE)).build().into(),

@@ -4,6 +4,7 @@ mod browser;
 mod http;
 mod lan;
 mod nginx;
+pub mod players;
 mod process;
 mod sheet;
 mod stage;
