@@ -18,7 +18,6 @@ const PREFERENCES: &str = r#"
     user_pref("media.gmp-manager.updateEnabled", false);
     user_pref("network.captive-portal-service.enabled", false);
     user_pref("network.connectivity-service.enabled", false);
-    user_pref("network.dns.disabled", true);
     user_pref("network.proxy.type", 0);
 "#;
 

@@ -3,6 +3,7 @@
 //! A [`Viewer`] opens a [`Film`] in a [`Kind`] of player. The player runs in the caller's network
 //! namespace, with an empty cache and its default buffering, and ends when the viewer is dropped.
 
+mod bare_page;
 mod film;
 mod firefox;
 mod launcher;

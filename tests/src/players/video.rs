@@ -1,10 +1,9 @@
 //! A page's `<video id="video">`, in either browser.
 
 use serde_json::{Value, json};
-use tempfile::NamedTempFile;
 
 use super::firefox::Firefox;
-use super::{Player, Source};
+use super::{Player, Source, bare_page};
 use crate::{Browser, eventually};
 
 const VIDEO: &str = "document.getElementById('video')";
@@ -36,9 +35,7 @@ impl Video {
     fn new(source: Source, open: impl FnOnce(&str) -> Eval) -> Self {
         match source {
             Source::Url(url) => {
-                let page = NamedTempFile::with_suffix(".html").unwrap();
-                std::fs::write(&page, "<!doctype html><video id=video controls></video>").unwrap();
-                let eval = open(&format!("file://{}", page.path().display()));
+                let eval = open(bare_page::url());
                 Self { eval, start: format!("({VIDEO}.src = {}, void {VIDEO}.play())", json!(url)) }
             }
             Source::WebPlayer { gateway, title } => {
