@@ -8,6 +8,8 @@ mod ffprobe;
 mod matroska;
 mod mp4;
 mod needs;
+mod opening;
+mod remux;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -24,6 +26,8 @@ use fuzzycast_common::units::{BitRate, PlayTime};
 
 pub use error::SurveyError;
 use needs::{Needs, Role};
+use opening::{LastTimestamps, Probe};
+use remux::ScatteredIndex;
 use source::Source;
 use timestamp::Timestamp;
 
@@ -52,7 +56,8 @@ pub struct Sample {
 /// Surveys a file by its content, cutting it into frames that play for about `frame_time`.
 ///
 /// Formats that [`survey_reader`] does not know go to ffprobe, where it is installed. A file that
-/// yields no timeline either way plays at `bitrate`, if that is given.
+/// yields no timeline either way plays at `bitrate`, if that is given. It logs a warning for a
+/// file that players read from end to end on opening.
 pub fn survey(
     path: &Path,
     bitrate: Option<BitRate>,
@@ -62,12 +67,15 @@ pub fn survey(
     if !fs::metadata(path)?.is_file() {
         return Err(SurveyError::NotAFile);
     }
-    let file = File::open(path)?;
-    let size = file.metadata()?.len();
-    let found = match survey_reader(file, frame_time) {
-        Err(SurveyError::UnknownFormat) => ffprobe::survey(path, size, frame_time),
-        found => found,
-    };
+    let mut source = Source::new(File::open(path)?)?;
+    let found = walk_file(path, &mut source).and_then(|(needs, media_type)| {
+        let scattered_index = needs.scattered_index;
+        let survey = needs.into_survey(media_type, frame_time)?;
+        if let Some(index) = scattered_index {
+            log::warn!("{}", index.warning(path));
+        }
+        Ok(survey)
+    });
     match (found, bitrate) {
         (Err(error), Some(bitrate))
             if !matches!(error, SurveyError::Io(_) | SurveyError::Empty) =>
@@ -75,7 +83,7 @@ pub fn survey(
             if matches!(error, SurveyError::Broken(_)) {
                 log::warn!("{path:?} will play at {bitrate}: {error}");
             }
-            constant_rate(size, bitrate, frame_time)
+            constant_rate(source.size(), bitrate, frame_time)
         }
         (found, _) => found,
     }
@@ -86,22 +94,35 @@ pub fn survey_reader(
     reader: impl Read + Seek,
     frame_time: Duration,
 ) -> Result<Survey, SurveyError> {
-    let mut source = Source::new(reader)?;
+    let (needs, media_type) = walk(&mut Source::new(reader)?)?;
+    needs.into_survey(media_type, frame_time)
+}
+
+/// The needs and the media type of the file at `path`, which `source` has open.
+fn walk_file(path: &Path, source: &mut Source<File>) -> Result<(Needs, &'static str), SurveyError> {
+    match walk(source) {
+        Err(SurveyError::UnknownFormat) => ffprobe::walk(path, source),
+        walked => walked,
+    }
+}
+
+/// The same for a file in a format that has a walker here.
+fn walk(source: &mut Source<impl Read + Seek>) -> Result<(Needs, &'static str), SurveyError> {
     if source.size() == 0 {
         return Err(SurveyError::Empty);
     }
     let mut needs = Needs::new(source.size());
     let start = source.window(0, source::WINDOW_BYTES)?;
     let media_type = if mp4::recognise(start) {
-        mp4::walk(&mut source, &mut needs)?
+        mp4::walk(source, &mut needs)?
     } else if matroska::recognise(start) {
-        matroska::walk(&mut source, &mut needs)?
+        matroska::walk(source, &mut needs)?
     } else if let Some(stride) = ts::recognise(start) {
-        ts::walk(&mut source, stride, &mut needs)?
+        ts::walk(source, stride, &mut needs)?
     } else {
         return Err(SurveyError::UnknownFormat);
     };
-    needs.into_survey(media_type, frame_time)
+    Ok((needs, media_type))
 }
 
 /// The timeline of samples that lie back to back. The last plays for as long as the mean of the

@@ -4,7 +4,8 @@ use std::time::Duration;
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::PlayTime;
 
-use super::{Survey, SurveyError, Timestamp};
+use super::opening::{BROWSER_BLOCK_BYTES, BROWSER_MIN_JUMP_BYTES, Opening, ramp_after_probe};
+use super::{Probe, ScatteredIndex, Survey, SurveyError, Timestamp};
 
 /// How far a sample may lie behind those before it and still drag them to its time. Muxers
 /// interleave within a second or so. Dragging much further would make a burst of the title.
@@ -48,6 +49,10 @@ pub(super) struct Needs {
     max_lag: Timestamp,
     start: Timestamp,
     end: Timestamp,
+    /// What this says is due at zero too.
+    pub(super) opening: Opening,
+    /// Set if players read too much on opening for it to be due at zero.
+    pub(super) scattered_index: Option<ScatteredIndex>,
 }
 
 impl Needs {
@@ -63,6 +68,8 @@ impl Needs {
             max_lag: MAX_LAG,
             start: Timestamp::NEVER,
             end: Timestamp::MIN,
+            opening: Opening::default(),
+            scattered_index: None,
         }
     }
 
@@ -111,7 +118,7 @@ impl Needs {
     }
 
     pub(super) fn into_survey(
-        self,
+        mut self,
         media_type: &'static str,
         frame_time: Duration,
     ) -> Result<Survey, SurveyError> {
@@ -124,12 +131,24 @@ impl Needs {
         }
         let layout = Layout::choose(self.size, duration.as_duration(), frame_time)
             .ok_or(SurveyError::TooLarge)?;
-        let (times, interleaved) = self.cell_times();
+        self.read_on_opening(self.size.saturating_sub(self.opening.tail_bytes)..self.size);
+        let (mut times, interleaved) = self.cell_times();
+        if let Some(probe) = self.opening.probe {
+            let probed = self.probed_cells(probe, &times);
+            times[..probed].fill(PlayTime::ZERO);
+        }
+        if self.opening.browsers_jump {
+            self.widen_jumps(&mut times);
+        }
         let play_time = |frame| {
             let earliest = times[self.cells_of(layout.span(frame))].iter().min();
             earliest.map_or(duration, |time| duration.min(*time))
         };
-        let timeline = Timeline::new(layout, duration, layout.frames().map(play_time).collect())
+        let mut play_times: Vec<_> = layout.frames().map(play_time).collect();
+        if self.opening.probe.is_some() {
+            ramp_after_probe(&mut play_times);
+        }
+        let timeline = Timeline::new(layout, duration, play_times)
             .expect("each frame has a play time within a valid duration");
         Ok(Survey { timeline, media_type, interleaved })
     }
@@ -145,13 +164,11 @@ impl Needs {
             reached - self.max_lag
         };
         let floors: Vec<_> = self.cells.iter().map(floor).collect();
-        let header_cells =
-            self.cells.iter().take_while(|cell| cell.main == Timestamp::NEVER).count();
 
         let mut times = vec![PlayTime::ZERO; self.cells.len()];
         let mut interleaved = true;
         let (mut dragged, mut following) = (reached, reached);
-        for (index, cell) in self.cells.iter().enumerate().skip(header_cells).rev() {
+        for (index, cell) in self.cells.iter().enumerate().skip(self.header_cells()).rev() {
             interleaved &= cell.main >= floors[index];
             for time in [cell.main, cell.side] {
                 if time >= floors[index] {
@@ -167,6 +184,47 @@ impl Needs {
             }
         }
         (times, interleaved)
+    }
+
+    /// How many cells at the start a probe reads, given when each plays. Stuffing does not count
+    /// towards its limit in bytes.
+    fn probed_cells(&self, probe: Probe, times: &[PlayTime]) -> usize {
+        let mut sample_bytes = 0;
+        for (index, cell) in self.cells.iter().enumerate() {
+            if sample_bytes >= Probe::MAX_BYTES || times[index].as_duration() > probe.play_time() {
+                return index;
+            }
+            if cell.main.min(cell.side) != Timestamp::NEVER {
+                sample_bytes += 1 << self.cell_shift;
+            }
+        }
+        self.cells.len()
+    }
+
+    /// Makes due at zero all that a browser reads to reach the bytes that are read on opening.
+    fn widen_jumps(&self, times: &mut [PlayTime]) {
+        let cells_in = |bytes: u64| (bytes >> self.cell_shift).max(1) as usize;
+        let block_cells = cells_in(BROWSER_BLOCK_BYTES);
+        // The header's last bytes may share a cell with the first sample.
+        let header_cells = self.header_cells() + 1;
+        for (number, block) in times.chunks_mut(block_cells).enumerate() {
+            let start = number * block_cells;
+            let mut past_header = start.max(header_cells)..start + block.len();
+            if past_header.any(|index| self.cells[index].read_on_opening) {
+                block.fill(PlayTime::ZERO);
+            }
+        }
+        let is_due = |time: &&PlayTime| **time == PlayTime::ZERO;
+        let head = times.iter().take_while(is_due).count();
+        let tail = times.iter().rev().take_while(is_due).count();
+        if tail > 0 && times.len() < head + tail + cells_in(BROWSER_MIN_JUMP_BYTES) {
+            times.fill(PlayTime::ZERO);
+        }
+    }
+
+    /// How many cells come before the first sound or picture.
+    fn header_cells(&self) -> usize {
+        self.cells.iter().take_while(|cell| cell.main == Timestamp::NEVER).count()
     }
 
     /// The cells that a span touches within the file.

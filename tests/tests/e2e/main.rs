@@ -12,6 +12,7 @@ mod links;
 mod loss;
 mod mistakes;
 mod networks;
+mod opening;
 mod packages;
 mod released;
 mod repair;

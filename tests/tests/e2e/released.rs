@@ -155,10 +155,16 @@ fn todays_sender_keeps_the_key_ids_and_indexes_of_a_released_one() {
         sender.signal("TERM");
         sender.finish().output();
 
-        let _sender = today.broadcast(&stage, ARGS);
+        let sender = today.broadcast(&stage, ARGS);
         assert_eq!(titles(), released_titles);
         assert_same(&today.receive(&stage, "play film -o - --no-unicast").finish().output(), &film);
         assert_eq!(index_dates(&stage), released_indexes);
+        drop(sender);
+
+        // Nothing in these files calls for other play times than the release gave them.
+        fs::remove_dir_all(stage.path("state0/fuzzycast/index")).unwrap();
+        let _sender = today.broadcast(&stage, ARGS);
+        assert_eq!(titles(), released_titles);
     }
 }
 

@@ -34,6 +34,15 @@ impl<'a, R: Read + Seek> Elements<'a, R> {
         Self { source, offset: 0, segment_end: None }
     }
 
+    /// The children of an element that this walk steps over.
+    pub(super) fn within(&mut self, parent: &Element) -> Elements<'_, R> {
+        Elements {
+            source: self.source,
+            offset: parent.body.start,
+            segment_end: Some(parent.body.end),
+        }
+    }
+
     /// Where the walk will stop.
     pub(super) fn end(&self) -> u64 {
         self.segment_end.unwrap_or(self.source.size())

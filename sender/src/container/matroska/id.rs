@@ -26,5 +26,7 @@ pub(super) const BLOCK: u32 = 0xa1;
 
 pub(super) const CUES: u32 = 0x1c53_bb6b;
 pub(super) const ATTACHMENTS: u32 = 0x1941_a469;
+pub(super) const ATTACHED_FILE: u32 = 0x61a7;
+pub(super) const FILE_MEDIA_TYPE: u32 = 0x4660;
 pub(super) const CHAPTERS: u32 = 0x1043_a770;
 pub(super) const TAGS: u32 = 0x1254_c367;

@@ -8,14 +8,23 @@ use std::io::{Read, Seek};
 use std::mem;
 
 use super::source::Fields;
-use super::{Needs, Role, Source, SurveyError, Timestamp};
-use ebml::Elements;
+use super::{Needs, Probe, Role, Source, SurveyError, Timestamp};
+use ebml::{Element, Elements};
 use track::Track;
 
 /// Bounds memory, and the search for a block's track.
 const MAX_TRACKS: usize = 256;
 /// Players read these on opening if a SeekHead leads to them.
 const METADATA: [u32; 3] = [id::ATTACHMENTS, id::CHAPTERS, id::TAGS];
+/// The attachments that FFmpeg has a codec's name for, other than pictures. It takes any other
+/// for a stream that it has yet to understand, even a font of the standard type `font/ttf`.
+const KNOWN_ATTACHMENTS: [&[u8]; 5] = [
+    b"application/vnd.ms-opentype",
+    b"application/x-font",
+    b"application/x-truetype-font",
+    b"binary",
+    b"text/plain",
+];
 
 /// Whether a file that starts like this is Matroska.
 pub(super) fn recognise(start: &[u8]) -> bool {
@@ -32,10 +41,12 @@ pub(super) fn walk(
     let mut sought = Vec::new();
     let mut cluster_ticks = 0;
     let mut group_end = 0;
+    let mut past_header = false;
     // A file that is one long header must not be marked over and over.
     let mut opened_to = 0;
     while let Some(element) = elements.next()? {
         match element.id {
+            id::CLUSTER => past_header = true,
             id::TIMESTAMP => cluster_ticks = elements.uint(&element)?,
             id::BLOCK_GROUP => group_end = element.body.end,
             id::SIMPLE_BLOCK | id::BLOCK => {
@@ -55,9 +66,21 @@ pub(super) fn walk(
             }
             other => {
                 let is_index = matches!(other, id::SEEK_HEAD | id::INFO | id::TRACKS | id::CUES);
-                if is_index || sought.contains(&other) {
+                let is_read = is_index || sought.contains(&other);
+                if is_read {
                     needs.read_on_opening(element.start.max(opened_to)..element.body.end);
                     opened_to = opened_to.max(element.body.end);
+                }
+                // Browsers leave the Cues until a seek.
+                if is_read && past_header && other != id::CUES {
+                    needs.opening.browsers_jump = true;
+                }
+                // Damage among the attachments does not stop the film from playing.
+                if other == id::ATTACHMENTS
+                    && (is_read || !past_header)
+                    && has_unknown_attachment(&mut elements, &element).unwrap_or(false)
+                {
+                    needs.opening.probe = Some(Probe::Exhaustive);
                 }
             }
         }
@@ -70,6 +93,29 @@ pub(super) fn walk(
         (false, true) => "video/x-matroska",
         (false, false) => "audio/x-matroska",
     })
+}
+
+/// Whether any attachment's type is not among [`KNOWN_ATTACHMENTS`].
+fn has_unknown_attachment(
+    elements: &mut Elements<'_, impl Read + Seek>,
+    attachments: &Element,
+) -> Result<bool, SurveyError> {
+    let mut files = elements.within(attachments);
+    while let Some(file) = files.next()? {
+        if file.id != id::ATTACHED_FILE {
+            continue;
+        }
+        let mut fields = files.within(&file);
+        while let Some(field) = fields.next()? {
+            if field.id == id::FILE_MEDIA_TYPE {
+                let media_type = fields.value(&field)?.0;
+                if !KNOWN_ATTACHMENTS.iter().any(|known| media_type.starts_with(known)) {
+                    return Ok(true);
+                }
+            }
+        }
+    }
+    Ok(false)
 }
 
 /// What must be known before blocks make sense.

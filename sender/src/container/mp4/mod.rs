@@ -2,6 +2,7 @@
 
 mod boxes;
 mod fragment;
+mod segment_index;
 mod table;
 mod track;
 
@@ -9,8 +10,8 @@ use std::io::{Read, Seek};
 use std::ops::Range;
 
 use super::source::Fields;
-use super::{Needs, Source, SurveyError, Timestamp};
-use boxes::Header;
+use super::{Needs, Probe, ScatteredIndex, Source, SurveyError, Timestamp};
+use boxes::{Header, find};
 use track::{Media, Track};
 
 /// The largest `moov` or `moof`, which is read whole. Two hours of film need about 5 MiB.
@@ -39,7 +40,10 @@ pub(super) fn walk(
 ) -> Result<&'static str, SurveyError> {
     let size = source.size();
     let mut tracks: Option<Vec<Track>> = None;
-    let (mut quicktime, mut still_image, mut fragmented) = (true, false, false);
+    let (mut quicktime, mut still_image) = (true, false);
+    let mut fragments = 0;
+    // Where the last fragment ends, and where those end that a `sidx` before them lists.
+    let (mut fragments_end, mut indexed_end) = (0, 0);
     let mut offset = 0;
     while let Some(header) = Header::parse(source.window(offset, Header::MAX_BYTES)?, size - offset)
     {
@@ -59,22 +63,39 @@ pub(super) fn walk(
                 still_image = matches!(brand, b"heic" | b"heix" | b"mif1" | b"avif");
             }
             (b"moov", None) => {
-                tracks = Some(track::read_movie(read_index(source, &body)?, needs)?);
+                let moov = read_index(source, &body)?;
+                tracks = Some(track::read_movie(moov, needs)?);
+                if has_cover_art(moov) {
+                    needs.opening.probe = Some(Probe::Exhaustive);
+                }
                 needs.read_on_opening(offset..body.end);
             }
             (b"moof", Some(tracks)) => {
                 fragment::walk(read_index(source, &body)?, offset, tracks, needs)?;
                 needs.allow_lag(MAX_FRAGMENT_LAG);
-                fragmented = true;
+                fragments += 1;
+            }
+            (b"sidx", _) if fragments == 0 => {
+                needs.read_on_opening(offset..body.start);
+                let len = (body.end - body.start).min(segment_index::MAX_BYTES) as usize;
+                let sidx = Fields(source.bytes(body.start, len)?);
+                indexed_end =
+                    indexed_end.max(segment_index::indexed_end(sidx, body.end).unwrap_or(0));
             }
             (b"mfra" | b"meta" | b"udta", _) => needs.read_on_opening(offset..body.end),
-            (b"uuid", _) if !fragmented => needs.read_on_opening(offset..body.end),
-            (b"mdat", _) => {}
+            (b"uuid", _) if fragments == 0 => needs.read_on_opening(offset..body.end),
+            (b"mdat", _) => fragments_end = body.end,
             // A player reads the header of a box to step over it.
-            _ if !fragmented => needs.read_on_opening(offset..body.start),
+            _ if fragments == 0 => needs.read_on_opening(offset..body.start),
             _ => {}
         }
         offset = body.end;
+    }
+    if fragments > 1 && indexed_end < fragments_end {
+        let index = if quicktime { ScatteredIndex::QuickTime } else { ScatteredIndex::Mp4 };
+        needs.scattered_index = Some(index);
+    } else {
+        needs.opening.browsers_jump = true;
     }
     match tracks {
         None if still_image => Err(SurveyError::NoTimes),
@@ -83,6 +104,18 @@ pub(super) fn walk(
         Some(tracks) if tracks.iter().any(|track| track.media == Media::Video) => Ok("video/mp4"),
         Some(_) => Ok("audio/mp4"),
     }
+}
+
+/// Whether a `moov` has a picture among its iTunes tags.
+fn has_cover_art(moov: Fields<'_>) -> bool {
+    // MP4's `meta` starts with a version and flags, and QuickTime's does not.
+    let in_meta = |meta: Fields<'_>| {
+        [Some(meta), meta.skip(4)]
+            .into_iter()
+            .flatten()
+            .any(|it| find(it, &[b"ilst", b"covr"]).is_some())
+    };
+    [find(moov, &[b"udta", b"meta"]), find(moov, &[b"meta"])].into_iter().flatten().any(in_meta)
 }
 
 fn read_index<'a>(

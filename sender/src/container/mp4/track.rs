@@ -1,3 +1,4 @@
+use std::iter;
 use std::ops::Range;
 
 use super::boxes::{children, find, rows, time_bytes};
@@ -35,6 +36,8 @@ pub(super) struct Track {
     pub(super) defaults: Defaults,
     /// The next sample's decode time, in ticks.
     pub(super) ticks: u64,
+    /// Whether FFmpeg reads all its samples on opening, as it does the titles of chapters.
+    read_on_opening: bool,
     /// How many ticks sooner samples are decoded, so that none is shown before it is decoded.
     lead: u32,
     ticks_per_second: u32,
@@ -46,10 +49,20 @@ pub(super) struct Track {
 pub(super) fn read_movie(moov: Fields<'_>, needs: &mut Needs) -> Result<Vec<Track>, SurveyError> {
     let movie_rate = find(moov, &[b"mvhd"]).and_then(field_after_dates).ok_or(BAD_INDEX)?;
     let extends = find(moov, &[b"mvex"]);
+    let chapter_tracks: Vec<_> = children(moov, b"trak")
+        .take(MAX_TRACKS)
+        .filter_map(|trak| find(trak, &[b"tref", b"chap"]))
+        .flat_map(|mut ids| iter::from_fn(move || ids.u32()).take(MAX_TRACKS))
+        .collect();
     let read_track = |trak| {
         let mut track = Track::parse(trak, movie_rate).ok_or(BAD_INDEX)?;
         track.defaults = extends.and_then(|mvex| Defaults::of(mvex, track.id)).unwrap_or_default();
         if let Some(stbl) = find(trak, &[b"mdia", b"minf", b"stbl"]) {
+            let is_timecode = find(stbl, &[b"stsd"]).and_then(|stsd| stsd.0.get(12..16))
+                == Some(b"tmcd")
+                && table::sample_count(stbl) == Some(1);
+            track.read_on_opening =
+                track.media == Media::Other && (is_timecode || chapter_tracks.contains(&track.id));
             let is_cover = extends.is_none() && table::sample_count(stbl) == Some(1);
             if track.media == Media::Video && is_cover {
                 track.media = Media::Other;
@@ -76,6 +89,7 @@ impl Track {
             media,
             defaults: Defaults::default(),
             ticks: 0,
+            read_on_opening: false,
             lead: 0,
             ticks_per_second,
             edits: edits.unwrap_or_default(),
@@ -100,6 +114,9 @@ impl Track {
         self.ticks = self.ticks.saturating_add(ticks);
         if self.media == Media::Other {
             needs.sample(offset..end, time, Role::Side)?;
+            if self.read_on_opening {
+                needs.read_on_opening(offset..end);
+            }
         } else {
             needs.sample(offset..end, time, Role::Main)?;
             needs.plays_until(time + Timestamp::from_ticks(ticks, self.ticks_per_second));

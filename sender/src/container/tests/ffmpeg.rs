@@ -7,8 +7,8 @@ use tempfile::TempDir;
 
 use super::*;
 
-const PICTURES: &str = "-f lavfi -i testsrc2=size=160x120:rate=25:duration=12";
-const SOUND: &str = "-f lavfi -i sine=duration=12";
+pub(super) const PICTURES: &str = "-f lavfi -i testsrc2=size=160x120:rate=25:duration=12";
+pub(super) const SOUND: &str = "-f lavfi -i sine=duration=12";
 const H264: &str = "-c:v libx264 -preset veryfast -g 50";
 /// How much earlier than ffprobe implies a frame may be, in seconds.
 const MAX_EARLY: f64 = 0.5;
@@ -22,12 +22,18 @@ fn output(command: &mut Command) -> String {
 }
 
 /// A file with no extension, in a folder that lasts as long as it.
-struct Made {
-    path: PathBuf,
+pub(super) struct Made {
+    pub(super) path: PathBuf,
     _folder: TempDir,
 }
 
-fn make(arguments: &str) -> Made {
+impl Made {
+    pub(super) fn walked(&self) -> (Needs, &'static str) {
+        walk_file(&self.path, &mut Source::new(File::open(&self.path).unwrap()).unwrap()).unwrap()
+    }
+}
+
+pub(super) fn make(arguments: &str) -> Made {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("-a film: 100%d");
     output(
@@ -54,7 +60,7 @@ fn packets(path: &Path) -> Vec<(u64, f64)> {
 /// Checks a file against a front-to-back reader of ffprobe's packets.
 fn check(arguments: &str, media_type: &str) {
     let made = make(arguments);
-    let survey = survey(&made.path, None, Duration::ZERO).unwrap();
+    let survey = without_opening(made.walked());
     assert_eq!((survey.media_type, survey.interleaved), (media_type, true), "{arguments}");
     let (timeline, packets) = (survey.timeline, packets(&made.path));
     let layout = timeline.layout();
@@ -106,7 +112,7 @@ fn fragmented_mp4() {
 fn mp4_with_its_tracks_one_after_the_other() {
     let sources = format!("{PICTURES} {SOUND}").replace("duration=12", "duration=30");
     let made = make(&format!("{sources} {H264} -movflags empty_moov -frag_duration 60M -f mp4"));
-    let survey = survey(&made.path, None, Duration::ZERO).unwrap();
+    let survey = without_opening(made.walked());
     assert!(!survey.interleaved);
     let frames_due_at_once = survey.timeline.rank(PlayTime::from_millis(1000));
     assert!(frames_due_at_once < survey.timeline.layout().frames().len() / 10);

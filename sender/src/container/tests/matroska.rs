@@ -102,3 +102,42 @@ fn the_walk_resumes_after_damage() {
     let file = mkv(&[&head, &cluster(0, &[0, 40]), &vec![0; 200_000], &cluster(900, &[0, 40])]);
     assert_eq!(due_by_tag(&file), [0, 40, 900, 940]);
 }
+
+/// Five minutes of pictures, with these elements before and after them.
+fn long_film(before: &[u8], after: &[u8]) -> Vec<u8> {
+    let clusters: Vec<_> = (0..300).flat_map(|second| cluster(second * 1000, &[0])).collect();
+    mkv(&[&head("V_VP9", 1_000_000), before, &clusters, after])
+}
+
+fn attachments(media_types: &[&str]) -> Vec<u8> {
+    let file = |media_type: &&str| element(0x61a7, &[&element(0x4660, &[media_type.as_bytes()])]);
+    element(ATTACHMENTS, &[&media_types.iter().flat_map(file).collect::<Vec<_>>()])
+}
+
+#[test]
+fn cover_art_or_a_font_that_ffmpeg_does_not_know_makes_a_minute_due_at_zero() {
+    for unknown in ["image/jpeg", "font/ttf"] {
+        let file = long_film(&attachments(&["application/x-truetype-font", unknown]), &[]);
+        assert_eq!(head_due_at_zero(&file), 63_000, "{unknown}");
+    }
+}
+
+#[test]
+fn cues_known_fonts_and_attachments_that_nothing_leads_to_add_nothing_at_zero() {
+    for file in [
+        long_film(&[], &element(CUES, &[&tagged()])),
+        long_film(&attachments(&["application/x-truetype-font"]), &[]),
+        long_film(&[], &attachments(&["image/jpeg"])),
+    ] {
+        assert_eq!(opened(&file), surveyed(&file));
+    }
+}
+
+#[test]
+fn tags_at_the_end_are_due_at_zero_from_the_start_of_a_browsers_block() {
+    let seek_head = element(0x114d_9b74, &[&element(0x4dbb, &[&uint(0x53ab, TAGS)])]);
+    let file = long_film(&seek_head, &element(TAGS, &[b"title"]));
+    let block_start = (file.len() - 13) / 32_768 * 32_768;
+    assert!(due(&surveyed(&file), block_start) > 290_000);
+    assert_eq!(due(&opened(&file), block_start), 0);
+}

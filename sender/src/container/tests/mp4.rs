@@ -169,3 +169,79 @@ fn billions_of_empty_samples_are_refused_at_once() {
     let file = [moov(&trak(1, b"vide", &[], &[])), boxed(b"moof", &[&boxed(b"traf", &[&runs])])];
     assert!(try_survey(&file.concat()).unwrap_err().to_string().contains("more samples"));
 }
+
+/// That many pictures, `millis` apart, and then an index with these other boxes.
+fn long_film(pictures: u32, millis: u32, others: &[u8]) -> Vec<u8> {
+    let video = trak(1, b"vide", &[], &chunk(DATA, pictures, millis));
+    film(pictures as usize, &[video, others.to_vec()])
+}
+
+#[test]
+fn an_index_at_the_end_is_due_at_zero_from_the_start_of_a_browsers_block() {
+    let file = long_film(300, 1000, &[]);
+    let block_start = (DATA + 300 * SIZE) as usize / 32_768 * 32_768;
+    let survey = opened(&file);
+    assert_eq!((due(&survey, block_start), head_due_at_zero(&file)), (0, 1000));
+    assert!(due(&survey, block_start - SAMPLE_BYTES) > 290_000);
+}
+
+#[test]
+fn a_browser_reads_on_to_an_index_that_is_near() {
+    let file = long_film(100, 1000, &[]);
+    assert_eq!(tail_due_at_zero(&opened(&file)), file.len());
+}
+
+#[test]
+fn with_its_index_first_a_film_has_nothing_more_due_at_zero() {
+    // So large that the end of the index shares a cell with the first picture, at some paddings.
+    const PICTURES: u32 = 2200;
+    let mdat = boxed(b"mdat", &[&tagged().repeat(PICTURES as usize)]);
+    for padding in [0, 16] {
+        let free = boxed(b"free", &[&vec![0; padding]]);
+        let index = |offset| {
+            moov(&[trak(1, b"vide", &[], &chunk(offset, PICTURES, 1000)), free.clone()].concat())
+        };
+        let file = [&index(index(0).len() as u32 + 8)[..], &mdat].concat();
+        assert!(opened(&file) == surveyed(&file), "{padding}");
+    }
+}
+
+#[test]
+fn cover_art_makes_a_minute_or_five_megabytes_due_at_zero() {
+    let tags = |name, version: &[u8]| {
+        let ilst = boxed(b"ilst", &[&boxed(name, &[b"picture"])]);
+        boxed(b"udta", &[&boxed(b"meta", &[version, &ilst])])
+    };
+    let first = |millis, tags: Vec<u8>| head_due_at_zero(&long_film(900, millis, &tags));
+    assert_eq!(first(1000, tags(b"covr", &[0; 4])), 63_000);
+    assert_eq!(first(10, tags(b"covr", &[])) / 100, 66);
+    assert_eq!(first(1000, tags(b"desc", &[0; 4])), 1000);
+}
+
+#[test]
+fn the_titles_of_chapters_are_due_at_zero_and_subtitles_are_not() {
+    let film = |reference| {
+        let video = trak(1, b"vide", &[], &chunk(DATA, 3, 10_000));
+        let video = boxed(b"trak", &[&video[8..], &boxed(b"tref", &[&words(reference, &[2])])]);
+        film(6, &[video, trak(2, b"text", &[], &chunk(DATA + 3 * SIZE, 3, 10_000))])
+    };
+    assert_eq!(due_by_tag(&film(b"chap"))[3..], [0, 0, 0]);
+    assert_eq!(due_by_tag(&film(b"subt"))[3..], [0, 10_000, 20_000]);
+}
+
+#[test]
+fn fragments_that_no_sidx_lists_are_noted_and_keep_their_times() {
+    let file = fragmented();
+    assert_eq!(walked(&file).0.scattered_index, Some(ScatteredIndex::Mp4));
+    assert_eq!(opened(&file), surveyed(&file));
+
+    let start_of = |kind: &[u8]| file.windows(4).position(|bytes| bytes == kind).unwrap() - 4;
+    let (head, rest) = file.split_at(start_of(b"moof"));
+    let with_sidx = |bytes: usize| {
+        let sidx = words(b"sidx", &[0, 1, 1000, 0, 0, 1, bytes as u32, 3200, 0]);
+        walked(&[head, &sidx, rest].concat()).0.scattered_index
+    };
+    let all = start_of(b"mfra") - head.len();
+    assert_eq!((with_sidx(all), with_sidx(all / 2)), (None, Some(ScatteredIndex::Mp4)));
+    assert_eq!(walked(&plain()).0.scattered_index, None);
+}

@@ -83,7 +83,7 @@ fn noise_plays_only_at_a_given_rate() {
 #[test]
 fn a_file_with_a_timeline_keeps_it() {
     let film = mp4::plain();
-    assert_eq!(survey_file(&film, Some(1e3)).unwrap(), surveyed(&film));
+    assert_eq!(survey_file(&film, Some(1e3)).unwrap(), opened(&film));
 }
 
 #[test]

@@ -98,13 +98,42 @@ fn the_walk_resumes_after_garbage() {
     assert_eq!(due_by_tag(&file), [0, 40, 80, 120]);
 }
 
+/// That many pictures, `step` milliseconds apart.
+fn steady(count: u64, step: u64) -> Vec<u8> {
+    pictures(&(0..count).map(|picture| picture * step).collect::<Vec<_>>())
+}
+
+fn stuffing(bytes: usize) -> Vec<u8> {
+    [&[0x47, 0x1f, 0xff, 0x10][..], &[0xff; 184]].concat().repeat(bytes / 188)
+}
+
 #[test]
-fn only_the_tail_of_a_large_file_is_due_at_zero() {
-    let times: Vec<_> = (0..3400).map(|picture| picture * 40).collect();
-    let large = pictures(&times);
-    let survey = surveyed(&large);
-    assert_eq!(due(&survey, large.len() - 250_000), 0);
-    assert!(due(&survey, large.len() - 260_000) > 130_000);
-    let small = &large[..large.len() / 2];
-    assert!(due(&surveyed(small), small.len() - 1) > 60_000);
+fn the_first_seconds_and_the_tail_are_due_at_zero_even_in_a_small_file() {
+    let file = steady(200, 100);
+    assert_eq!(head_due_at_zero(&file), 8100);
+    assert!((258_192..262_000).contains(&tail_due_at_zero(&opened(&file))));
+}
+
+#[test]
+fn the_frames_after_a_probe_fall_due_by_small_steps() {
+    let timeline = opened(&steady(200, 100)).timeline;
+    let times = timeline.layout().frames().map(|frame| timeline.play_time(frame).as_millis());
+    let after_probe: Vec<_> = times.skip_while(|millis| *millis == 0).take(17).collect();
+    assert_eq!((&after_probe[..3], after_probe[15]), (&[500, 1000, 1500][..], 8000));
+    assert!(after_probe[16] > 8100);
+}
+
+#[test]
+fn a_probe_ends_after_five_megabytes_that_are_not_stuffing() {
+    assert_eq!(head_due_at_zero(&steady(1000, 4)) / 100, 28);
+    let padded = |picture: u64| [unit(VIDEO, picture * 100), stuffing(70_000)].concat();
+    assert_eq!(head_due_at_zero(&(0..100).flat_map(padded).collect::<Vec<_>>()), 8100);
+}
+
+#[test]
+fn the_tail_is_longer_if_it_lacks_a_timestamp_of_some_stream() {
+    let sound_ends_early = [unit(AUDIO, 0), steady(300, 100)].concat();
+    assert_eq!(tail_due_at_zero(&opened(&sound_ends_early)) / 100_000, 5);
+    let ends_in_stuffing = [steady(300, 100), stuffing(600_000)].concat();
+    assert_eq!(tail_due_at_zero(&opened(&ends_in_stuffing)) / 100_000, 10);
 }

@@ -8,7 +8,7 @@ mod splicer;
 
 use std::io::{Read, Seek};
 
-use super::{Needs, Source, SurveyError};
+use super::{LastTimestamps, Needs, Probe, Role, Source, SurveyError};
 use packet::{PACKET_BYTES, Packet, Pid, SYNC};
 use splicer::Splicer;
 
@@ -18,11 +18,6 @@ const STRIDES: [usize; 3] = [PACKET_BYTES, 192, 204];
 const PACKETS_TO_RECOGNISE: usize = 8;
 /// Packets in a row that show where they start, at first and after garbage.
 const PACKETS_TO_SYNC: usize = 4;
-/// FFmpeg reads this much of the end on opening, to find the duration.
-const TAIL_BYTES: u64 = 250_000;
-/// The tail is due at zero only if the file is over this many times its size. In a smaller file
-/// that would cost more bandwidth than fetching it by unicast.
-const MIN_TAILS: u64 = 100;
 
 /// The distance between packets, if a file that starts like this is a transport stream.
 pub(super) fn recognise(start: &[u8]) -> Option<usize> {
@@ -40,6 +35,7 @@ pub(super) fn walk(
     let size = source.size();
     let mut splicer = Splicer::default();
     let mut units = vec![None; Pid::COUNT];
+    let mut last_timestamps = LastTimestamps::default();
     let mut synced = false;
     let mut offset = 0;
     while offset + PACKET_BYTES as u64 <= size {
@@ -54,6 +50,9 @@ pub(super) fn walk(
             let current = &mut units[packet.pid.as_usize()];
             if let Some(unit) = packet.unit() {
                 *current = splicer.place(packet.pid, &unit);
+                if let Some((_, Role::Main)) = current {
+                    last_timestamps.note(packet.pid.as_usize(), offset);
+                }
             }
             if let Some((time, role)) = *current {
                 needs.sample(offset..offset + PACKET_BYTES as u64, time, role)?;
@@ -62,9 +61,8 @@ pub(super) fn walk(
         offset += stride as u64;
     }
     needs.plays_until(splicer.end());
-    if size > TAIL_BYTES * MIN_TAILS {
-        needs.read_on_opening(size - TAIL_BYTES..size);
-    }
+    needs.opening.probe = Some(Probe::Long);
+    needs.opening.tail_bytes = last_timestamps.tail_bytes(size);
     Ok("video/mp2t")
 }
 

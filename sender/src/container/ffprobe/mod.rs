@@ -1,7 +1,9 @@
 //! Asks ffprobe about formats that have no walker here.
 
+mod opening;
+
 use std::ffi::OsString;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Read, Seek};
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::str::FromStr;
@@ -9,7 +11,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{io, thread};
 
-use super::{Needs, Role, Survey, SurveyError, Timestamp, UNKNOWN_MEDIA_TYPE};
+use super::{Needs, Role, Source, SurveyError, Timestamp, UNKNOWN_MEDIA_TYPE};
+use opening::Facts;
 
 /// The only formats that ffprobe may open, and their media types. Left to itself it also takes
 /// notes, subtitles and pictures for films, and follows playlists to other files.
@@ -49,26 +52,30 @@ const TIME_LIMIT: Duration = Duration::from_secs(30);
 const SLOWEST_BYTES_PER_SECOND: u64 = 5_000_000;
 /// A longer line is read in pieces, which match nothing.
 const MAX_LINE_BYTES: u64 = 4096;
-/// What follows the last sample is taken for an index if the file is over this many times its size.
-const MIN_TRAILERS: u64 = 10;
 
-pub(super) fn survey(path: &Path, size: u64, frame_time: Duration) -> Result<Survey, SurveyError> {
+/// The needs and the media type of the file at `path`, which `source` has open.
+pub(super) fn walk(
+    path: &Path,
+    source: &mut Source<impl Read + Seek>,
+) -> Result<(Needs, &'static str), SurveyError> {
     // Asked apart from the packets, so that noise is refused without being read through.
-    let mut media_type = None;
-    run(command(path, "format=format_name,probe_score"), TIME_LIMIT, |line| {
+    let (mut known, mut has_cover_art) = (None, false);
+    let entries = "stream_disposition=attached_pic:format=format_name,probe_score";
+    run(command(path, entries), TIME_LIMIT, |line| {
+        has_cover_art |= line.text("disposition:attached_pic") == Some("1");
         if line.field("probe_score") >= Some(MIN_SCORE) {
-            let name = line.text("format_name");
-            media_type =
-                FORMATS.iter().find(|format| Some(format.0) == name).map(|format| format.1);
+            known = FORMATS.iter().find(|format| Some(format.0) == line.text("format_name"));
         }
         Ok(())
     })?;
-    let media_type = media_type.ok_or(SurveyError::UnknownFormat)?;
+    let &(format, media_type) = known.ok_or(SurveyError::UnknownFormat)?;
+    let mut facts = Facts { format, has_cover_art, ..Facts::default() };
 
-    let entries = "packet=codec_type,pos,size,dts_time,pts_time,duration_time:format=format_name";
+    let size = source.size();
+    let entries = "packet=codec_type,stream_index,pos,size,dts_time,pts_time,duration_time:format=format_name";
     let limit = TIME_LIMIT + Duration::from_secs(size / SLOWEST_BYTES_PER_SECOND);
     let mut needs = Needs::new(size);
-    let (mut samples_end, mut finished) = (0, false);
+    let mut finished = false;
     run(command(path, entries), limit, |line| {
         finished = line.text("format_name").is_some();
         let Some(time) = line.time("dts_time").or_else(|| line.time("pts_time")) else {
@@ -82,16 +89,20 @@ pub(super) fn survey(path: &Path, size: u64, frame_time: Duration) -> Result<Sur
             return Ok(());
         };
         let end = start.saturating_add(bytes).min(size);
-        samples_end = samples_end.max(end);
+        if facts.samples.end == 0 {
+            facts.samples.start = start;
+        }
+        facts.samples.end = facts.samples.end.max(end);
+        if let Some(stream) = line.field("stream_index").filter(|_| is_main) {
+            facts.last_timestamps.note(stream, start.min(size));
+        }
         needs.sample(start..end, time, if is_main { Role::Main } else { Role::Side })
     })?;
     if !finished {
         return Err(SurveyError::Broken("ffprobe stopped part of the way through"));
     }
-    if size - samples_end < size / MIN_TRAILERS {
-        needs.read_on_opening(samples_end..size);
-    }
-    needs.into_survey(media_type, frame_time)
+    opening::mark(&facts, source, &mut needs)?;
+    Ok((needs, media_type))
 }
 
 fn command(path: &Path, entries: &str) -> Command {
