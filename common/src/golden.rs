@@ -14,7 +14,7 @@ use crate::erasure::{self, Decoder};
 use crate::flow::{Allotment, Claim, Need, Reading};
 use crate::http::{Block, Route};
 use crate::keys::SigningKey;
-use crate::lease::{Directions, Grant, LeaseId, Terms};
+use crate::lease::{Directions, Grant, LeaseId, Renewal, Terms};
 use crate::net::GroupBlock;
 use crate::secrecy::Secrecy;
 use crate::story::{Choice, Portion, PortionIndex, Snoop};
@@ -213,10 +213,10 @@ fn leases_and_flows() {
         assert_eq!(serde_json::from_slice::<M>(&bytes).unwrap(), message);
     }
     let channels = [Channel(0), Channel(63)].into_iter().collect();
-    json(
-        "terms.json",
-        Terms { position_ms: 4000, due_in_ms: -20, held: vec![2, 255], layers: channels },
-    );
+    let terms = Terms { position_ms: 4000, due_in_ms: -20, held: vec![2, 255], layers: channels };
+    json("terms.json", terms.clone());
+    json("terms.json", Renewal::new(terms.clone(), 1.0.into()));
+    json("terms.fast.json", Renewal::new(terms, 1.5.into()));
     let directions = Directions { channels: Some(channels), lag_ms: Some(1500), renew_in_ms: 1000 };
     json("grant.json", Grant { first_group: [239, 193, 4, 0].into(), group_count: 64, directions });
     let readings = [Reading::Playing, Reading::Paused, Reading::Downloading];

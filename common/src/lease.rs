@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::catalogue::ChannelSet;
-use crate::units::PlayTime;
+use crate::units::{PlayTime, Speed};
 
 /// A lease that is not renewed for this long is over.
 pub const LEASE_TIME: Duration = Duration::from_secs(15);
@@ -27,7 +27,7 @@ impl fmt::Display for LeaseId {
 pub struct Terms {
     /// The earliest play time that it needs, in milliseconds.
     pub position_ms: u32,
-    /// How soon it needs that; each later frame is needed as much later as it plays.
+    /// How soon it needs that. At 1x, each later frame is needed as much later as it plays.
     pub due_in_ms: i32,
     /// One bit for each frame in play order from there, lowest first: set if it is not needed.
     #[serde(default, with = "hex")]
@@ -49,6 +49,24 @@ impl Terms {
     /// Whether it has the frame this many places after its position.
     pub fn holds(&self, place: usize) -> bool {
         self.held.get(place / 8).is_some_and(|byte| byte >> (place % 8) & 1 == 1)
+    }
+}
+
+/// All that a viewer sends to take or renew a lease. Not offered: only our own packages use it.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Renewal {
+    #[serde(flatten)]
+    pub terms: Terms,
+    /// The slope of the line. A sender of the first release ignores it, and takes it to be 1x.
+    #[serde(default, skip_serializing_if = "Speed::is_normal")]
+    pub speed: Speed,
+}
+
+impl Renewal {
+    pub fn new(terms: Terms, speed: Speed) -> Self {
+        Self { terms, speed }
     }
 }
 

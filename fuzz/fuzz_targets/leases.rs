@@ -9,7 +9,7 @@ use std::time::Duration;
 use arbitrary::Arbitrary;
 use clap::ValueEnum;
 use fuzzycast_common::catalogue::{Channel, Scheme};
-use fuzzycast_common::lease::{LeaseId, Terms};
+use fuzzycast_common::lease::{LeaseId, Renewal, Terms};
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{BitRate, Moment, PlayTime, Share};
 use fuzzycast_fuzz::Air;
@@ -53,11 +53,13 @@ enum Event<'a> {
         due_in_ms: i32,
         held: Vec<u8>,
         layers: Vec<u8>,
+        speed: f64,
     },
     Likely {
         lease: u8,
         position_ms: u16,
         due_in_ms: i16,
+        half_speeds: u8,
     },
     /// As many leases as there are channels, each due that much later than the one before.
     Crowd {
@@ -80,24 +82,26 @@ enum Event<'a> {
 }
 
 fn handle(air: &mut Air, key: TitleKey, event: Event<'_>) {
-    let mut renew = |lease: u8, terms| {
-        air.scheduler.handle_lease(air.now, key, LeaseId(lease.into()), terms);
+    let mut renew = |lease: u8, renewal| {
+        air.scheduler.handle_renewal(air.now, key, LeaseId(lease.into()), renewal);
     };
     match event {
         Event::Json { lease, json } => {
-            serde_json::from_slice(json).into_iter().for_each(|terms| renew(lease, terms));
+            serde_json::from_slice(json).into_iter().for_each(|renewal| renew(lease, renewal));
         }
-        Event::Wild { lease, position_ms, due_in_ms, held, layers } => {
-            renew(lease, Terms { position_ms, due_in_ms, held, layers: layers.into() });
+        Event::Wild { lease, position_ms, due_in_ms, held, layers, speed } => {
+            let terms = Terms { position_ms, due_in_ms, held, layers: layers.into() };
+            renew(lease, Renewal::new(terms, speed.into()));
         }
-        Event::Likely { lease, position_ms, due_in_ms } => {
+        Event::Likely { lease, position_ms, due_in_ms, half_speeds } => {
             let position_ms = u32::from(position_ms) % DURATION.as_millis();
-            renew(lease, Terms { position_ms, due_in_ms: due_in_ms.into(), ..Terms::default() });
+            let terms = Terms { position_ms, due_in_ms: due_in_ms.into(), ..Terms::default() };
+            renew(lease, Renewal::new(terms, (f64::from(half_speeds % 8) / 2.0).into()));
         }
         Event::Crowd { due_in_ms, step_ms } => {
             for lease in 0..Channel::COUNT {
                 let due_in_ms = due_in_ms.saturating_add(i32::from(lease) * i32::from(step_ms));
-                renew(lease, Terms { due_in_ms, ..Terms::default() });
+                renew(lease, Renewal::new(Terms { due_in_ms, ..Terms::default() }, 1.0.into()));
             }
         }
         Event::End { lease } => air.scheduler.handle_lease_end(air.now, key, LeaseId(lease.into())),

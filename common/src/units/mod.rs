@@ -1,7 +1,11 @@
 //! Quantities, and how users write and read them.
 
 mod amount;
+mod speed;
 mod time;
 
 pub use amount::{BitRate, ByteSize, Share, UnitError};
+// Not offered: only our own packages use it.
+#[doc(hidden)]
+pub use speed::Speed;
 pub use time::{Clock, Moment, PlayTime, parse_duration};

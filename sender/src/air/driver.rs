@@ -135,9 +135,9 @@ impl Driver {
                     self.scheduler.remove_title(key);
                 }
             }
-            Command::Lease(id, lease, terms, reply) => {
+            Command::Lease(id, lease, renewal, reply) => {
                 if let Some(&key) = self.keys.get(&id) {
-                    let _ = reply.try_send(self.scheduler.handle_lease(now, key, lease, terms));
+                    let _ = reply.try_send(self.scheduler.handle_renewal(now, key, lease, renewal));
                 }
             }
             Command::EndLease(id, lease) => {

@@ -16,7 +16,7 @@ pub(crate) use announcer::Announcer;
 use anyhow::anyhow;
 use crossbeam_channel::{Sender, bounded};
 use driver::Driver;
-use fuzzycast_common::lease::{Directions, LeaseId, Terms};
+use fuzzycast_common::lease::{Directions, LeaseId, Renewal};
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::title::TitleId;
 pub(crate) use reel::Reel;
@@ -41,7 +41,7 @@ pub(crate) enum Command {
     Add(Box<Airing>),
     Move(TitleId, GroupBlock),
     Remove(TitleId),
-    Lease(TitleId, LeaseId, Terms, Sender<Directions>),
+    Lease(TitleId, LeaseId, Renewal, Sender<Directions>),
     EndLease(TitleId, LeaseId),
     Announce(Announcer),
     /// Is dropped once the commands before it have been carried out.

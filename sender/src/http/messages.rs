@@ -21,8 +21,8 @@ impl Api {
             self.leases.end(id, viewer.1);
             return self.farewell(id, viewer);
         }
-        self.exchange(request, id, |title, terms| {
-            let grant = self.leases.renew(viewer.0, title, viewer.1, terms).map_err(|error| {
+        self.exchange(request, id, |title, renewal| {
+            let grant = self.leases.renew(viewer.0, title, viewer.1, renewal).map_err(|error| {
                 self.vitals.refuse(title, Count::RefusedLeases, &error);
                 let status = match error.is::<Refusal>() {
                     true => StatusCode::TOO_MANY_REQUESTS,

@@ -12,7 +12,7 @@ use anyhow::Context;
 use book::LeaseBook;
 pub(crate) use book::Refusal;
 use crossbeam_channel::bounded;
-use fuzzycast_common::lease::{Grant, LeaseId, Terms};
+use fuzzycast_common::lease::{Grant, LeaseId, Renewal};
 use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::Clock;
 use parking_lot::Mutex;
@@ -55,7 +55,7 @@ impl Leases {
         from: IpAddr,
         title: &Arc<Title>,
         lease: LeaseId,
-        terms: Terms,
+        renewal: Renewal,
     ) -> anyhow::Result<Grant> {
         let id = title.listing.id;
         self.book.lock().renew(self.clock.now(), from, id, lease)?;
@@ -66,7 +66,7 @@ impl Leases {
             let (book, mut lineup) = (self.book.lock(), self.lineup.lock());
             // If the lease was given up meanwhile, nothing would put the title to sleep again.
             let groups = lineup.wake(title, plan.filter(|_| book.viewers(id) > 0))?;
-            lineup.air.command(Command::Lease(id, lease, terms, reply))?;
+            lineup.air.command(Command::Lease(id, lease, renewal, reply))?;
             groups
         };
         let directions = answer.recv().context("the title has left the air")?;

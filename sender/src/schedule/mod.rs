@@ -14,9 +14,9 @@ use std::time::Duration;
 
 pub(crate) use booker::Booker;
 use calendar::{Calendar, TitleLoad};
-use fuzzycast_common::lease::{Directions, LeaseId, Terms};
+use fuzzycast_common::lease::{Directions, LeaseId, Renewal, Terms};
 use fuzzycast_common::title::{FrameIndex, PacketSize};
-use fuzzycast_common::units::{BitRate, Moment};
+use fuzzycast_common::units::{BitRate, Moment, Speed};
 use lane::Job;
 pub(crate) use lane::wire_factor;
 pub use pacer::Burst;
@@ -129,7 +129,7 @@ impl Scheduler {
         while self.titles.pop_if(|title| title.is_none()).is_some() {}
     }
 
-    /// A viewer has taken or renewed a lease on a title.
+    /// A viewer who plays at 1x has taken or renewed a lease on a title.
     pub fn handle_lease(
         &mut self,
         now: Moment,
@@ -137,7 +137,19 @@ impl Scheduler {
         lease: LeaseId,
         terms: Terms,
     ) -> Directions {
-        self.tell(key, |policy, calendar| policy.handle_lease(now, lease, terms, calendar))
+        self.handle_renewal(now, key, lease, Renewal::new(terms, Speed::NORMAL))
+    }
+
+    /// The same at any speed. Not offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn handle_renewal(
+        &mut self,
+        now: Moment,
+        key: TitleKey,
+        lease: LeaseId,
+        renewal: Renewal,
+    ) -> Directions {
+        self.tell(key, |policy, calendar| policy.handle_lease(now, lease, renewal, calendar))
     }
 
     /// A viewer has given a lease up, or let it run out.
@@ -174,7 +186,7 @@ impl Scheduler {
         let burst = self.pacer.poll_burst(now)?;
         if burst.packets.start == 0 {
             self.tell(burst.title, |policy, calendar| {
-                policy.handle_sent(slot, burst.frame, calendar)
+                policy.handle_sent(slot, burst.frame, burst.channel, calendar)
             });
         }
         Some(burst)
@@ -193,7 +205,7 @@ impl Scheduler {
             let lane = LaneKey::of(booking.title, booking.route);
             let shed = policy.is_on_request() && self.pacer.due(lane) + MAX_BACKLOG < slot.start();
             self.shed += u64::from(shed);
-            if !shed && policy.confirms(slot, booking.frame) {
+            if !shed && (booking.route.is_stream() || policy.confirms(slot, booking.frame)) {
                 let due = (slot + booking.slack.into()).start() + PACING;
                 let job = Job::new(
                     plan.carriage(),

@@ -268,9 +268,10 @@ fn leases_due_in_weeks_hold_no_channels_once_they_end() {
     let mut bench =
         Bench::new(&[plan_with(60, 1.0, &on_request(Scheme::Merge))], BitRate::UNLIMITED);
     let is_seated = |directions: Directions| !directions.channels.unwrap().is_empty();
-    for id in 0..64 {
+    for id in 0..63 {
         assert!(is_seated(bench.lease(id, 0, i32::MAX - 10_000 * id as i32)));
     }
+    assert!(!is_seated(bench.lease(63, 0, 5000)), "every stream's channel is taken");
     (0..64).for_each(|id| bench.end_lease(id));
     bench.run(5);
     assert!(is_seated(bench.lease(64, 0, 5000)));

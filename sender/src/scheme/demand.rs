@@ -8,9 +8,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::lease::{Directions, LeaseId, Terms};
+use fuzzycast_common::catalogue::Channel;
+use fuzzycast_common::lease::{Directions, LeaseId, Renewal, Terms};
 use fuzzycast_common::title::FrameIndex;
-use fuzzycast_common::units::Moment;
+use fuzzycast_common::units::{Moment, Speed};
 
 use super::{BY_LAYERS, Carriage, Policy};
 use crate::schedule::{Booker, GUARD, Slot, Window};
@@ -23,6 +24,8 @@ const HORIZON: u64 = MAX_ADVANCE + 20;
 const MAX_ADVANCE: u64 = 20;
 /// but no more than this part of the time that its viewer has listened, which is what it costs.
 const ADVANCE: u64 = 40;
+/// A lease's deadlines may be this much sooner than the viewer's own.
+const LEAD: Duration = Duration::from_millis(2500);
 
 #[derive(Clone, Copy, Default)]
 struct FrameState {
@@ -35,6 +38,9 @@ struct FrameState {
 struct Lease {
     id: LeaseId,
     terms: Terms,
+    speed: Speed,
+    /// The viewer keeps only what is sent within this many slots of a frame's latest.
+    memory: u64,
     /// When the terms were given.
     dated: Moment,
     /// It has heard everything sent from this slot on.
@@ -47,9 +53,10 @@ struct Lease {
 impl Lease {
     /// The last slot in which a frame can go. It never falls along the play order.
     fn latest(&self, carriage: &Carriage, frame: FrameIndex) -> Slot {
-        let after = i64::from(carriage.send_by(frame).as_millis())
-            - i64::from(self.terms.position_ms)
-            + i64::from(self.terms.due_in_ms);
+        let ahead_ms =
+            i64::from(carriage.send_by(frame).as_millis()) - i64::from(self.terms.position_ms);
+        let after =
+            (ahead_ms as f64 / f64::from(self.speed)) as i64 + i64::from(self.terms.due_in_ms);
         let due =
             Moment::from_nanos(self.dated.as_nanos().saturating_add_signed(after * 1_000_000));
         Slot::at(due - GUARD)
@@ -58,8 +65,8 @@ impl Lease {
 
 pub(super) struct Demand {
     carriage: Arc<Carriage>,
-    /// A viewer keeps only what is sent within this many slots of a frame's latest.
-    memory: u64,
+    /// How much of the title a viewer keeps ahead of play, if it cannot keep all.
+    lookahead: Option<Duration>,
     frames: Vec<FrameState>,
     leases: Vec<Lease>,
     /// When each lease's cursor next moves. Apart from the leases, since every slot reads them all.
@@ -70,13 +77,9 @@ pub(super) struct Demand {
 impl Demand {
     pub(super) fn new(carriage: Arc<Carriage>, lookahead: Option<Duration>) -> Self {
         let frames = vec![FrameState::default(); carriage.timeline.play_order().len()];
-        // A lease's deadlines may be this much sooner than the viewer's own.
-        const LEAD: Duration = Duration::from_millis(2500);
-        let memory =
-            lookahead.map_or(u64::MAX, |lookahead| Slot::count(lookahead.saturating_sub(LEAD)));
         Self {
             carriage,
-            memory,
+            lookahead,
             frames,
             leases: Vec::new(),
             wakes: Vec::new(),
@@ -94,9 +97,9 @@ impl Demand {
             }
             let (state, soonest) = (
                 &mut self.frames[frame.as_usize()],
-                lease.since.max(now + 1).max(latest - self.memory),
+                lease.since.max(now + 1).max(latest - lease.memory),
             );
-            let heard = state.sent >= lease.since.max(latest - self.memory)
+            let heard = state.sent >= lease.since.max(latest - lease.memory)
                 && state.pending.is_none_or(|by| by <= latest);
             // What is too soon for multicast, the viewer fetches.
             if !heard && latest >= soonest && !lease.terms.holds(lease.cursor - lease.first) {
@@ -132,7 +135,7 @@ impl Policy for Demand {
         state.pending.is_some() && state.sent >= slot
     }
 
-    fn handle_sent(&mut self, now: Slot, frame: FrameIndex, _: &mut Booker<'_>) {
+    fn handle_sent(&mut self, now: Slot, frame: FrameIndex, _: Channel, _: &mut Booker<'_>) {
         let state = &mut self.frames[frame.as_usize()];
         if state.sent <= now {
             *state = FrameState { sent: now, pending: None };
@@ -143,12 +146,15 @@ impl Policy for Demand {
         &mut self,
         now: Moment,
         id: LeaseId,
-        terms: Terms,
+        Renewal { terms, speed, .. }: Renewal,
         _: &mut Booker<'_>,
     ) -> Directions {
         let first = self.carriage.timeline.rank(terms.position());
-        let mut lease =
-            Lease { id, terms, dated: now, since: Slot::at(now + JOIN) + 1, first, cursor: first };
+        let memory = self.lookahead.map_or(u64::MAX, |lookahead| {
+            Slot::count(speed.time_for(lookahead).saturating_sub(LEAD))
+        });
+        let since = Slot::at(now + JOIN) + 1;
+        let mut lease = Lease { id, terms, speed, memory, dated: now, since, first, cursor: first };
         // Terms may put the whole title in the past, and walking it would hold up every other title.
         lease.cursor += self.carriage.timeline.play_order()[first..]
             .partition_point(|frame| lease.latest(&self.carriage, *frame) < Slot::at(now));

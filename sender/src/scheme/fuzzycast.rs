@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
+use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::title::FrameIndex;
 
 use super::{Carriage, Policy, TitlePlan};
@@ -159,7 +160,7 @@ impl Policy for Fuzzycast {
         }
     }
 
-    fn handle_sent(&mut self, now: Slot, frame: FrameIndex, calendar: &mut Booker<'_>) {
+    fn handle_sent(&mut self, now: Slot, frame: FrameIndex, _: Channel, calendar: &mut Booker<'_>) {
         calendar.book(frame, self.periods.window(now, frame));
     }
 }

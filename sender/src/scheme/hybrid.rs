@@ -6,7 +6,8 @@ use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
-use fuzzycast_common::lease::{Directions, LeaseId, Terms};
+use fuzzycast_common::catalogue::Channel;
+use fuzzycast_common::lease::{Directions, LeaseId, Renewal};
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{Moment, PlayTime};
 
@@ -117,10 +118,16 @@ impl Policy for Hybrid {
         self.broadcast.handle_slot(now, calendar);
     }
 
-    fn handle_sent(&mut self, now: Slot, frame: FrameIndex, calendar: &mut Booker<'_>) {
+    fn handle_sent(
+        &mut self,
+        now: Slot,
+        frame: FrameIndex,
+        channel: Channel,
+        calendar: &mut Booker<'_>,
+    ) {
         self.booked[frame.as_usize()] = self.is_on_air(frame);
         if self.booked[frame.as_usize()] {
-            self.broadcast.handle_sent(now, frame, calendar);
+            self.broadcast.handle_sent(now, frame, channel, calendar);
         }
     }
 
@@ -128,7 +135,7 @@ impl Policy for Hybrid {
         &mut self,
         now: Moment,
         lease: LeaseId,
-        _: Terms,
+        _: Renewal,
         calendar: &mut Booker<'_>,
     ) -> Directions {
         if self.leases.insert(lease) {

@@ -15,7 +15,8 @@ mod plan;
 use std::time::Duration;
 
 pub(crate) use carriage::Carriage;
-use fuzzycast_common::lease::{Directions, LeaseId, Terms};
+use fuzzycast_common::catalogue::Channel;
+use fuzzycast_common::lease::{Directions, LeaseId, Renewal};
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::Moment;
 pub use layering::LayerGoal;
@@ -42,7 +43,7 @@ pub(crate) trait Policy: Send {
     /// A slot has begun.
     fn handle_slot(&mut self, _now: Slot, _calendar: &mut Booker<'_>) {}
 
-    /// Whether a booking whose slot has come is still wanted.
+    /// Whether a booking on a layer, whose slot has come, is still wanted. A stream's always is.
     fn confirms(&self, _slot: Slot, _frame: FrameIndex) -> bool {
         true
     }
@@ -53,14 +54,21 @@ pub(crate) trait Policy: Send {
     }
 
     /// A frame's first packet is leaving, so a viewer who joins after this misses the frame.
-    fn handle_sent(&mut self, _now: Slot, _frame: FrameIndex, _calendar: &mut Booker<'_>) {}
+    fn handle_sent(
+        &mut self,
+        _now: Slot,
+        _frame: FrameIndex,
+        _channel: Channel,
+        _calendar: &mut Booker<'_>,
+    ) {
+    }
 
     /// A viewer has taken or renewed a lease.
     fn handle_lease(
         &mut self,
         _now: Moment,
         _lease: LeaseId,
-        _terms: Terms,
+        _renewal: Renewal,
         _calendar: &mut Booker<'_>,
     ) -> Directions {
         BY_LAYERS

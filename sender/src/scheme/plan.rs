@@ -252,7 +252,7 @@ impl TitlePlan {
             Kind::Demand => Box::new(Demand::new(Arc::clone(&self.carriage), self.lookahead)),
             Kind::Unicast => Box::new(Silent),
             Kind::Hybrid => Box::new(Hybrid::new(self.clone())),
-            Kind::Merge(merge) => Box::new(Merge::new(Arc::clone(self.timeline()), merge)),
+            Kind::Merge(merge) => Box::new(Merge::new(&self.carriage, merge)),
             Kind::Opb(segments) => {
                 Box::new(Opb::new(Arc::clone(&self.carriage), segments, self.options.stop_idle))
             }

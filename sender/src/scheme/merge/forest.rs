@@ -9,6 +9,8 @@ use fuzzycast_common::lease::LeaseId;
 
 use super::delivery::Delivery;
 
+/// The channel of the title's one layer, which is for fast viewers and never has a stream.
+pub(super) const FAST_CHANNEL: Channel = Channel(0);
 /// From a grant until the viewer hears its channels.
 pub(super) const JOIN: f64 = 0.2;
 /// From a change of plan until every viewer has renewed, been told, and joined.
@@ -80,15 +82,9 @@ pub(super) struct Forest {
 impl Forest {
     pub(super) fn new(delivery: Arc<Delivery>, method: Method) -> Self {
         let (streams, seats, next_event, spent_bytes) = Default::default();
-        Self {
-            delivery,
-            method,
-            streams,
-            seats,
-            free_at: [f64::MIN; Channel::COUNT as usize],
-            next_event,
-            spent_bytes,
-        }
+        let mut free_at = [f64::MIN; Channel::COUNT as usize];
+        free_at[FAST_CHANNEL.as_usize()] = f64::INFINITY;
+        Self { delivery, method, streams, seats, free_at, next_event, spent_bytes }
     }
 
     /// The channels that a viewer is to hear; `None` if it has no stream.

@@ -3,20 +3,25 @@
 //!
 //! Each viewer gets a stream of its own at once, on a channel of its own, and streams merge as
 //! later viewers catch earlier ones. No viewer hears more than the client rate.
+//!
+//! Streams go at the speed of play, so a faster viewer would outrun its own. Such viewers share one
+//! channel instead, which is sent as under `demand`.
 
 mod delivery;
 mod forest;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use delivery::{Delivery, TooSmall};
-use forest::{Forest, HORIZON, JOIN, Method, SWITCH};
+use forest::{FAST_CHANNEL, Forest, HORIZON, JOIN, Method, SWITCH};
 use fuzzycast_common::catalogue::{Channel, ChannelSet};
-use fuzzycast_common::lease::{Directions, LeaseId, Terms};
-use fuzzycast_common::title::Timeline;
-use fuzzycast_common::units::{BitRate, ByteSize, Moment};
+use fuzzycast_common::lease::{Directions, LeaseId, Renewal};
+use fuzzycast_common::title::{FrameIndex, Timeline};
+use fuzzycast_common::units::{BitRate, ByteSize, Moment, Speed};
 
+use super::demand::Demand;
 use super::{Carriage, PlanError, Policy, SchemeOptions};
 use crate::schedule::{Booker, GUARD, Slot};
 
@@ -24,6 +29,8 @@ use crate::schedule::{Booker, GUARD, Slot};
 const RENEW_MS: u32 = 1000;
 /// How much sooner than it plays a viewer who waits may ask for a frame, with the guard.
 const MARGIN: f64 = 0.9;
+/// A viewer whose deadlines come forward by this many seconds has skipped ahead of its stream.
+const SKIP: f64 = 0.5;
 
 /// What `merge` works out about a title ahead of time.
 #[derive(Clone, Debug)]
@@ -86,13 +93,19 @@ pub(super) struct Merge {
     forest: Forest,
     /// The channels that have a stream.
     running: ChannelSet,
+    /// When play time zero was due for each viewer, as it joined its stream.
+    lines: HashMap<LeaseId, f64>,
+    /// Serves the viewers who play faster than 1x.
+    fast: Demand,
 }
 
 impl Merge {
-    pub(super) fn new(timeline: Arc<Timeline>, plan: &MergePlan) -> Self {
+    pub(super) fn new(carriage: &Arc<Carriage>, plan: &MergePlan) -> Self {
         let forest = Forest::new(Arc::clone(&plan.delivery), plan.method);
         Self {
-            timeline,
+            timeline: Arc::clone(&carriage.timeline),
+            lines: HashMap::new(),
+            fast: Demand::new(Arc::clone(carriage), None),
             delivery: Arc::clone(&plan.delivery),
             forest,
             running: ChannelSet::default(),
@@ -105,7 +118,24 @@ impl Policy for Merge {
         true
     }
 
+    fn confirms(&self, slot: Slot, frame: FrameIndex) -> bool {
+        self.fast.confirms(slot, frame)
+    }
+
+    fn handle_sent(
+        &mut self,
+        now: Slot,
+        frame: FrameIndex,
+        channel: Channel,
+        calendar: &mut Booker<'_>,
+    ) {
+        if channel == FAST_CHANNEL {
+            self.fast.handle_sent(now, frame, channel, calendar);
+        }
+    }
+
     fn handle_slot(&mut self, slot: Slot, calendar: &mut Booker<'_>) {
+        self.fast.handle_slot(slot, calendar);
         let now = slot.start().as_secs_f64();
         self.forest.advance(now);
         let running = self.forest.streams.iter().map(|stream| stream.channel).collect();
@@ -128,24 +158,33 @@ impl Policy for Merge {
         }
     }
 
-    /// A viewer who pauses stays with its stream, and buffers. One who seeks takes a new lease.
+    /// A viewer who pauses stays with its stream, and buffers. One who skips gets another stream.
     fn handle_lease(
         &mut self,
         now: Moment,
         lease: LeaseId,
-        terms: Terms,
-        _: &mut Booker<'_>,
+        renewal: Renewal,
+        calendar: &mut Booker<'_>,
     ) -> Directions {
-        let now = now.as_secs_f64();
-        self.forest.advance(now);
+        self.forest.advance(now.as_secs_f64());
+        if renewal.speed > Speed::NORMAL {
+            self.forest.leave(now.as_secs_f64(), lease);
+            let channels = Some([FAST_CHANNEL].into_iter().collect());
+            return Directions {
+                channels,
+                ..self.fast.handle_lease(now, lease, renewal, calendar)
+            };
+        }
+        self.fast.handle_lease_end(now, lease);
+        let (now, terms) = (now.as_secs_f64(), renewal.terms);
+        let due = now + f64::from(terms.due_in_ms) / 1e3 - GUARD.as_secs_f64();
+        let line = due - terms.position().as_secs_f64();
+        if self.lines.get(&lease).is_some_and(|joined| line < joined - SKIP) {
+            self.forest.leave(now, lease);
+        }
         if self.forest.channels(lease).is_none() {
-            let due = now + f64::from(terms.due_in_ms) / 1e3 - GUARD.as_secs_f64();
-            self.forest.join(
-                now,
-                lease,
-                self.timeline.rank(terms.position()),
-                due - terms.position().as_secs_f64(),
-            );
+            self.forest.join(now, lease, self.timeline.rank(terms.position()), line);
+            self.lines.insert(lease, line);
         }
         Directions {
             channels: Some(self.forest.channels(lease).unwrap_or_default()),
@@ -155,6 +194,8 @@ impl Policy for Merge {
     }
 
     fn handle_lease_end(&mut self, now: Moment, lease: LeaseId) {
+        self.fast.handle_lease_end(now, lease);
+        self.lines.remove(&lease);
         self.forest.advance(now.as_secs_f64());
         self.forest.leave(now.as_secs_f64(), lease);
     }

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Channel, ChannelSet};
-use fuzzycast_common::lease::{Directions, LeaseId, Terms};
+use fuzzycast_common::lease::{Directions, LeaseId, Renewal};
 use fuzzycast_common::units::{BitRate, Moment};
 pub(super) use planner::plan;
 pub(crate) use segments::Segments;
@@ -112,7 +112,7 @@ impl Policy for Opb {
         &mut self,
         _: Moment,
         lease: LeaseId,
-        terms: Terms,
+        Renewal { terms, .. }: Renewal,
         _: &mut Booker<'_>,
     ) -> Directions {
         if self
