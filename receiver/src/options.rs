@@ -5,7 +5,7 @@ use fuzzycast_common::keys::PublicKey;
 use fuzzycast_common::net::DEFAULT_PORT;
 use fuzzycast_common::program::xdg_dir;
 use fuzzycast_common::sys::disk_room;
-use fuzzycast_common::units::{ByteSize, parse_duration};
+use fuzzycast_common::units::{ByteSize, Speed, parse_duration};
 
 use crate::store::BufferPolicy;
 use crate::unicast::SenderUrl;
@@ -41,7 +41,7 @@ pub struct StoreOptions {
     /// Memory for frames that arrive early; the rest wait on disk
     #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = parse_memory)]
     pub memory: ByteSize,
-    /// Where frames wait on disk; up to two thirds of a title [default: ~/.cache/fuzzycast]
+    /// Where frames wait on disk; up to a whole title [default: ~/.cache/fuzzycast]
     #[arg(long, value_name = "DIR")]
     pub(crate) buffer_dir: Option<PathBuf>,
     /// The most disk that one title may use [default: what is free]
@@ -94,6 +94,11 @@ fn parse_memory(text: &str) -> Result<ByteSize, String> {
         .ok_or_else(|| "that is less than a frame; try 32MiB".into())
 }
 
+fn parse_max_speed(text: &str) -> Result<Speed, &'static str> {
+    let speed = text.parse().ok().filter(|speed| *speed >= Speed::NORMAL);
+    speed.ok_or("give a speed from 1x to 4x, such as 1.5x")
+}
+
 /// All that a receiver needs to know.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
@@ -101,9 +106,13 @@ pub struct Options {
     /// sender's wait]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub(crate) wait: Option<Duration>,
-    /// How much of what has been played is kept, so that a player can go back at no cost
-    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = parse_duration)]
-    pub(crate) rewind: Duration,
+    /// How much of what has been played is kept, so that a player can go back at no cost [default:
+    /// all where there is ample room, else 60s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    pub(crate) rewind: Option<Duration>,
+    /// The fastest play to provide for, in a player that does not tell its speed; 1x costs the least
+    #[arg(long, value_name = "SPEED", default_value = "2x", value_parser = parse_max_speed)]
+    pub(crate) max_speed: Speed,
     /// Whether no title ever has two readers, so that what one has passed can go at once.
     #[arg(skip)]
     pub(crate) one_reader: bool,
@@ -118,7 +127,8 @@ impl Options {
     pub fn new(network: NetworkOptions, wait: Option<Duration>) -> Self {
         Self {
             wait,
-            rewind: Duration::ZERO,
+            rewind: Some(Duration::ZERO),
+            max_speed: Speed::from(2.0),
             one_reader: false,
             network,
             store: StoreOptions::default(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{anyhow, bail};
 use fuzzycast_common::catalogue::Listing;
-use fuzzycast_common::units::{Moment, PlayTime};
+use fuzzycast_common::units::{Moment, PlayTime, Speed};
 use fuzzycast_common::wire::WireError;
 
 use crate::catalogue::Contact;
@@ -15,12 +15,14 @@ use crate::engine::{self, Command, Handle, Status};
 use crate::options::Options;
 use crate::reader::{Itinerary, Journey, Reader, Tap, Way};
 use crate::report::Report;
-use crate::viewer::Start;
+use crate::viewer::{Playback, Player, PlayerId, Start};
 
 /// By now every sender has been heard, even if one of its announcements was lost.
 const ROLL_CALL: Duration = Duration::from_millis(600);
 /// By now every sender has announced once.
 const ONE_ROUND: Duration = Duration::from_millis(270);
+/// A sender that uses less than this percentage of its rate cap is as good as any other.
+const LIGHT_LOAD: u8 = 10;
 /// How long to listen for a first sender.
 const NO_SENDER: Duration = Duration::from_secs(5);
 /// How long to listen for the last pages of a catalogue.
@@ -35,6 +37,8 @@ pub struct Receiver {
     place: String,
     /// How many senders the user named.
     named: usize,
+    /// The fastest play to provide for, in a player that does not report.
+    pub(crate) max_speed: Speed,
 }
 
 impl Receiver {
@@ -42,7 +46,8 @@ impl Receiver {
     pub fn start(options: Options) -> anyhow::Result<Self> {
         let interface = options.network.interface.as_deref().unwrap_or("any interface");
         let place = format!("{interface}, UDP port {}", options.network.port);
-        Ok(Self { named: options.network.sender.len(), engine: engine::start(options)?, place })
+        let (named, max_speed) = (options.network.sender.len(), options.max_speed);
+        Ok(Self { engine: engine::start(options)?, place, named, max_speed })
     }
 
     /// Every title on offer, by name, once all senders have been heard.
@@ -113,7 +118,8 @@ impl Receiver {
                 && !found.iter().any(|offer| directory.may_be_outdated(offer));
             // One who can fetch has a moment to spare, to hear of a sender with less load.
             let has_choice = listened >= ONE_ROUND || (self.named > 0 && all_answered);
-            if current && found.iter().any(|offer| has_choice || offer.url.is_none()) {
+            let will_do = |offer: &Offer| offer.url.is_none() || offer.station.load < LIGHT_LOAD;
+            if current && found.iter().any(|offer| has_choice || will_do(offer)) {
                 return Ok(found);
             } else if senders > 0 && (complete || listened >= LAST_PAGES) {
                 return Ok(directory.offers(|_| true));
@@ -144,14 +150,14 @@ impl Receiver {
     /// # Panics
     /// If the range is empty or goes past the end.
     pub fn open(&self, offer: &Offer, bytes: Range<u64>) -> anyhow::Result<Reader> {
-        self.open_path(offer, offer.itinerary(&[""; 0], false)?.as_ref(), bytes)
+        self.open_path(offer, offer.itinerary(&[""; 0], false)?.as_ref(), bytes, None)
     }
 
     /// Starts receiving all of a title. In a story it takes these portions after the first, and
     /// then the likeliest, and makes each choice known only at its branch point.
     pub fn open_choosing(&self, offer: &Offer, choices: &[String]) -> anyhow::Result<Reader> {
         let itinerary = offer.itinerary(choices, true)?;
-        self.open_path(offer, itinerary.as_ref(), 0..offer.extent(itinerary.as_ref()).0)
+        self.open_path(offer, itinerary.as_ref(), 0..offer.extent(itinerary.as_ref()).0, None)
     }
 
     /// Starts receiving these bytes of a title, or of a path if it is a story.
@@ -160,6 +166,7 @@ impl Receiver {
         offer: &Offer,
         itinerary: Option<&Itinerary>,
         bytes: Range<u64>,
+        player: Option<Player>,
     ) -> anyhow::Result<Reader> {
         Ok(Reader(match offer.portions.clone().zip(itinerary) {
             Some((portions, itinerary)) => Way::Story(Box::new(Journey::open(
@@ -167,8 +174,9 @@ impl Receiver {
                 portions,
                 itinerary,
                 bytes,
+                player,
             )?)),
-            None => Way::Film(Tap::open(self.engine.clone(), offer, bytes, None)?),
+            None => Way::Film(Tap::open(self.engine.clone(), offer, bytes, None, player)?),
         }))
     }
 
@@ -196,7 +204,12 @@ impl Receiver {
                 Start::After(listing.wait)
             }
         };
-        Ok(Reader(Way::Film(Tap::open(self.engine.clone(), offer, bytes, Some(start))?)))
+        Ok(Reader(Way::Film(Tap::open(self.engine.clone(), offer, bytes, Some(start), None)?)))
+    }
+
+    /// A player has said where it is.
+    pub(crate) fn report_playback(&self, player: PlayerId, playback: Playback) {
+        self.engine.send(Command::Playback(player, playback));
     }
 
     /// The time since it started.

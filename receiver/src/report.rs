@@ -12,9 +12,9 @@ use crate::viewer::Tally;
 pub struct Report {
     /// From choosing the title until play could begin.
     pub start_delay_s: f64,
-    /// How often a frame came after its deadline.
+    /// How often play had to stop: as players reported, or else by frames that came late.
     pub stalls: u64,
-    /// How long play waited for those frames.
+    /// For how long in all.
     pub stalled_s: f64,
     /// Bytes of the title that multicast brought.
     pub multicast_bytes: u64,

@@ -61,7 +61,7 @@ impl Viewing {
         work: impl FnOnce(&Receiver) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         if !rewinds {
-            (self.options.rewind, self.options.one_reader) = (Duration::ZERO, true);
+            (self.options.rewind, self.options.one_reader) = (Some(Duration::ZERO), true);
         }
         let receiver = Receiver::start(self.options)?;
         let result = work(&receiver);

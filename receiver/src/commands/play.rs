@@ -1,7 +1,10 @@
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::IsTerminal;
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
+use std::process::ExitStatus;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
@@ -12,13 +15,15 @@ use fuzzycast_common::text::plural;
 use fuzzycast_common::units::{ByteSize, PlayTime, parse_duration};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::Viewing;
 use super::output::Output;
-use super::{Viewing, player};
+use super::player::{self, Programme, Reporter, Running};
 use crate::catalogue::Offer;
-use crate::gateway::{Gateway, query, title_path, track_path};
+use crate::gateway::{FragmentDetector, Gateway, player_field, query, title_path, track_path};
 use crate::reader::Chunk;
 use crate::reader::Itinerary;
 use crate::receiver::Receiver;
+use crate::viewer::{Player, PlayerId};
 
 const REFRESH: Duration = Duration::from_millis(100);
 
@@ -67,7 +72,7 @@ impl Play {
                     receiver,
                     &offer,
                     itinerary.as_ref(),
-                    self.player,
+                    self.player.as_deref(),
                     self.start.unwrap_or_default(),
                 ),
             }
@@ -80,7 +85,7 @@ fn show(
     receiver: &Receiver,
     offer: &Offer,
     itinerary: Option<&Itinerary>,
-    player: Option<OsString>,
+    program: Option<&OsStr>,
     start: Duration,
 ) -> anyhow::Result<()> {
     let (listing, (_, duration)) = (&offer.listing, offer.extent(itinerary));
@@ -96,19 +101,61 @@ fn show(
         log::info!("{} starts within {:.0} s", listing.name, (listing.wait + start).as_secs_f64());
     }
     let url = |path| format!("http://{}{path}", gateway.address());
-    let subtitles: Vec<_> = offer.subtitles.iter().map(track_path).map(url).collect();
-    let title = url(title_path(listing) + &query(offer, itinerary));
-    let mut player = player::launch(player, &title, &subtitles, start)?;
+    let (id, query) = (PlayerId(fastrand::u64(..)), query(offer, itinerary));
+    let separator = if query.is_empty() { '?' } else { '&' };
+    let title = url(title_path(listing) + &query);
+    let programme = Programme {
+        reporting_url: format!("{title}{separator}{}", player_field(id)),
+        url: title,
+        subtitles: offer.subtitles.iter().map(track_path).map(url).collect(),
+        start,
+        is_unindexed: itinerary.is_none() && is_unindexed(receiver, offer, id)?,
+    };
+    let has_reported = Arc::new(AtomicBool::new(false));
+    let reporter = || -> Option<Reporter> {
+        let (receiver, has_reported) = (receiver.clone(), Arc::clone(&has_reported));
+        Some(Box::new(move |playback| {
+            has_reported.store(true, Ordering::Relaxed);
+            receiver.report_playback(id, playback);
+        }))
+    };
+    let mut player = player::launch(program, &programme, reporter)?;
+    let mut ended = wait(&mut player, &stop)?;
+    // An old or cut-down player refuses the options that make it report.
+    let has_refused = ended.is_some_and(|status| status.code() == Some(1))
+        && !has_reported.load(Ordering::Relaxed);
+    if player.is_asked && has_refused {
+        log::warn!("the player did not start; trying again without asking it for its position");
+        ended = wait(&mut player::launch(program, &programme, || None)?, &stop)?;
+    }
+    match ended {
+        Some(status) if !status.success() => Err(anyhow!("the player ended with {status}")),
+        _ => Ok(()),
+    }
+}
+
+/// Whether the title is a fragmented MP4 with no index, as far as its first bytes tell at once.
+fn is_unindexed(receiver: &Receiver, offer: &Offer, id: PlayerId) -> anyhow::Result<bool> {
+    /// The header of such a file lists no samples, so its first fragment begins within this.
+    const HEADER_BYTES: u64 = 16 << 10;
+    let Some(detector) = FragmentDetector::of(&offer.listing).filter(|_| offer.url.is_some())
+    else {
+        return Ok(false);
+    };
+    let header = 0..offer.listing.layout.size().min(HEADER_BYTES);
+    let player = Player { id: Some(id), ..Player::default() };
+    Ok(detector.finds_unindexed_in(receiver.open_path(offer, None, header, Some(player))?, REFRESH))
+}
+
+/// Waits for a player to end. `None` if the user stopped the receiver first, which kills it.
+fn wait(player: &mut Running, stop: &Stop) -> std::io::Result<Option<ExitStatus>> {
     while !stop.wait(REFRESH) {
-        if let Some(status) = player.try_wait()? {
-            return status
-                .success()
-                .then_some(())
-                .ok_or_else(|| anyhow!("the player ended with {status}"));
+        if let Some(status) = player.child.try_wait()? {
+            return Ok(Some(status));
         }
     }
-    player.kill()?;
-    Ok(player.wait().map(drop)?)
+    player.child.kill()?;
+    player.child.wait().map(|_| None)
 }
 
 /// Writes on another thread, so that Ctrl-C works even while a paused player blocks the write.
@@ -131,7 +178,7 @@ fn write(
     if start > 0 {
         log::info!("resuming after {}", ByteSize(start));
     }
-    let mut reader = receiver.open_path(offer, itinerary, start..size)?;
+    let mut reader = receiver.open_path(offer, itinerary, start..size, None)?;
     let stop = Stop::on_signal()?;
     let bar = ProgressBar::new(size)
         .with_position(start)

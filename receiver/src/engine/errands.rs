@@ -93,8 +93,8 @@ impl Errands {
                 if intake.viewer.is_urgent(now, &fetch) { Standing::Urgent } else { standing };
             self.fetcher.ask(&intake.offer, url, Errand::Fetch(fetch, standing));
         }
-        if let Some(request) = intake.viewer.poll_lease(now) {
-            self.fetcher.ask(&intake.offer, url, Errand::Lease(request));
+        if let Some((lease, renewal)) = intake.viewer.poll_renewal(now) {
+            self.fetcher.ask(&intake.offer, url, Errand::Lease(lease, renewal));
         }
         self.timeline_at.min(intake.viewer.next_wake()).min(intake.viewer.next_claim())
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::anyhow;
 use crossbeam_channel::{Sender, bounded};
 use fuzzycast_common::title::{FrameIndex, TitleId};
-use fuzzycast_common::units::Clock;
+use fuzzycast_common::units::{Clock, Moment};
 use mio::Token;
 use parking_lot::{Condvar, Mutex};
 
@@ -17,11 +17,19 @@ use crate::catalogue::Directory;
 use crate::catalogue::Offer;
 use crate::report::Report;
 use crate::shelf::Shelf;
-use crate::viewer::{ReaderId, Start};
+use crate::viewer::{Playback, Player, PlayerId, ReaderId, Start};
 
 /// Names a session. It is the token of the session's sockets, and is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct SessionId(pub(super) Token);
+
+/// What a new reader wants.
+pub(crate) struct Opening {
+    pub(crate) frames: Range<FrameIndex>,
+    /// Without one, it waits as the user or the sender says.
+    pub(crate) start: Option<Start>,
+    pub(crate) player: Option<Player>,
+}
 
 /// What a reader needs of its session.
 pub(crate) struct Seat {
@@ -30,13 +38,18 @@ pub(crate) struct Seat {
     pub(crate) shelf: Arc<Shelf>,
     /// How long the reader waits before it plays.
     pub(crate) wait: Duration,
+    /// It is given nothing before this.
+    pub(crate) not_before: Moment,
     /// Whether nobody needs a frame once this reader has passed it.
     pub(crate) consumes: bool,
 }
 
 /// What other threads tell the socket thread.
 pub(crate) enum Command {
-    Open(Box<Offer>, Range<FrameIndex>, Option<Start>, Sender<anyhow::Result<Seat>>),
+    Open(Box<Offer>, Opening, Sender<anyhow::Result<Seat>>),
+    Playback(PlayerId, Playback),
+    /// Players read all of this session's title before they play any of it.
+    ReadWholeOnOpening(SessionId),
     Advance(SessionId, ReaderId, FrameIndex),
     Close(SessionId, ReaderId),
     /// Closes a reader whom nobody will follow.

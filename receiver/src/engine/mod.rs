@@ -8,6 +8,7 @@ mod errands;
 pub mod fuzzing;
 mod handle;
 mod intake;
+mod players;
 mod scout;
 mod session;
 mod sessions;
@@ -26,7 +27,7 @@ pub use drops::Drops;
 use fuzzycast_common::net::{Inbox, Interface, Listener};
 use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::units::{Clock, Moment};
-pub(crate) use handle::{Command, Handle, Noticeboard, Seat, SessionId};
+pub(crate) use handle::{Command, Handle, Noticeboard, Opening, Seat, SessionId};
 use mio::{Events, Poll, Registry, Token};
 use parking_lot::{Condvar, Mutex};
 use scout::Scout;
@@ -186,8 +187,16 @@ impl Engine {
 
     fn obey(&mut self, now: Moment, command: Command) {
         match command {
-            Command::Open(offer, frames, start, reply) => {
-                _ = reply.try_send(self.sessions.seat(now, *offer, frames, start))
+            Command::Open(offer, opening, reply) => {
+                _ = reply.try_send(self.sessions.seat(now, *offer, opening))
+            }
+            Command::Playback(player, playback) => {
+                self.sessions.handle_playback(now, player, playback)
+            }
+            Command::ReadWholeOnOpening(id) => {
+                if let Some(session) = self.sessions.get(id) {
+                    session.intake.viewer.set_read_whole_on_opening();
+                }
             }
             Command::Advance(id, reader, next) => {
                 self.sessions

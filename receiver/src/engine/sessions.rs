@@ -1,7 +1,6 @@
 //! The titles that are being received, which share one memory budget.
 
 use std::collections::{HashMap, VecDeque};
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,13 +10,15 @@ use fuzzycast_common::units::{ByteSize, Moment};
 use mio::Token;
 
 use super::Bell;
+use super::intake::Intake;
+use super::players::Players;
 use super::session::Session;
-use super::{SCOUT, Seat, SessionId, Status};
+use super::{Opening, SCOUT, Seat, SessionId, Status};
 use crate::catalogue::Offer;
 use crate::options::Options;
 use crate::report::Report;
 use crate::shelf::Failure;
-use crate::viewer::{ReaderId, Start, share_port};
+use crate::viewer::{Playback, PlayerId, ReaderId, Start, share_port};
 
 /// Each takes a few threads and, however small its share of the memory, up to 4 MB.
 const MAX_SESSIONS: usize = 128;
@@ -27,11 +28,14 @@ const IDLE_TIME: Duration = Duration::from_secs(15 * 60);
 /// A title's ledger and timeline take nine bytes for each frame that it claims. This allows 600 MB,
 /// and room for the largest title however large the idle ones are.
 const MAX_FRAMES: u32 = (MAX_IDLE as u32 + 1) * Layout::MAX_FRAMES;
+/// A player reads this far ahead of what it shows, so it starts this long after the wait.
+const PLAYER_LEAD: Duration = Duration::from_millis(500);
 
 pub(super) struct Sessions {
     options: Options,
     bell: Arc<Bell>,
     open: HashMap<SessionId, Session>,
+    players: Players,
     /// The last number given to a session or a reader.
     serial: usize,
     /// The figures of those that have ended.
@@ -46,6 +50,7 @@ impl Sessions {
             options,
             bell,
             open: HashMap::new(),
+            players: Players::default(),
             serial: SCOUT.0,
             ended: Report::default(),
             failures: VecDeque::new(),
@@ -61,8 +66,7 @@ impl Sessions {
         &mut self,
         now: Moment,
         offer: Offer,
-        frames: Range<FrameIndex>,
-        start: Option<Start>,
+        Opening { frames, start, player }: Opening,
     ) -> anyhow::Result<Seat> {
         self.serial += 1;
         let usual_wait = if offer.url.is_some() && !offer.listing.pickup.unicast_only {
@@ -89,10 +93,40 @@ impl Sessions {
             self.share_memory();
         }
         let intake = &mut self.open.get_mut(&id).expect("it is there by now").intake;
-        intake.viewer.handle_open(now, reader, frames, start.unwrap_or(Start::After(wait)));
+        let Intake { offer, viewer, keeper, .. } = intake;
+        // A player starts as soon as it has a few frames, and the rest are promised only for a
+        // viewer who has waited. Later portions of a story have been listened to before.
+        let must_wait = player.is_some()
+            && frames.start == FrameIndex(0)
+            && !wait.is_zero()
+            && !offer.listing.pickup.unicast_only
+            && offer.listing.part.as_ref().is_none_or(|part| part.index.as_usize() == 0);
+        viewer.handle_open_for(now, reader, frames, start.unwrap_or(Start::After(wait)), player);
+        if let Some(player) = player.and_then(|player| player.id)
+            && let Some(playback) = self.players.current(now, player)
+        {
+            viewer.handle_playback(now, player, playback);
+        }
+        let not_before =
+            viewer.first_start().filter(|_| must_wait).map_or(Moment::ZERO, |at| at + PLAYER_LEAD);
         // With parity, a frame that has been played may yet mend another.
-        let consumes = self.options.one_reader && intake.offer.listing.pickup.parity == 0;
-        Ok(Seat { session: id, reader, wait, consumes, shelf: Arc::clone(&intake.keeper.shelf) })
+        let consumes = self.options.one_reader && offer.listing.pickup.parity == 0;
+        Ok(Seat {
+            session: id,
+            reader,
+            wait,
+            not_before,
+            consumes,
+            shelf: Arc::clone(&keeper.shelf),
+        })
+    }
+
+    /// A player has reported. It may be reading several titles, if they are portions of a story.
+    pub(super) fn handle_playback(&mut self, now: Moment, player: PlayerId, playback: Playback) {
+        self.players.note(now, player, playback);
+        for session in self.open.values_mut() {
+            session.intake.viewer.handle_playback(now, player, playback);
+        }
     }
 
     /// Holds the portions of each story to one client rate together.
@@ -239,9 +273,9 @@ mod tests {
         let bell = Arc::new(Bell::new(poll.registry(), Token(0)).unwrap());
         let mut sessions = Sessions::new(Options::from_arg_matches(&matches).unwrap(), bell);
         let seated = [1, 2, 3, 4, 5, 1].map(|number| {
-            sessions
-                .seat(Moment::ZERO, largest_title(number), FrameIndex(0)..FrameIndex(1), None)
-                .is_ok()
+            let opening =
+                Opening { frames: FrameIndex(0)..FrameIndex(1), start: None, player: None };
+            sessions.seat(Moment::ZERO, largest_title(number), opening).is_ok()
         });
         assert_eq!(seated, [true, true, true, true, false, true]);
     }

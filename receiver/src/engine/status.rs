@@ -1,3 +1,5 @@
+use fuzzycast_common::units::Speed;
+
 /// A picture of one title's reception, as the web player draws it.
 #[derive(Clone, Debug, Default, serde::Serialize)]
 pub(crate) struct Status {
@@ -9,6 +11,9 @@ pub(crate) struct Status {
     pub(crate) multicast_bytes: u64,
     pub(crate) unicast_bytes: u64,
     pub(crate) stalls: u64,
+    pub(crate) stalled_s: f64,
+    /// The speed that the fastest reader is provided for, if there is a reader.
+    pub(crate) speed: Option<Speed>,
     /// Whether the sender can be asked for frames.
     pub(crate) unicast: bool,
     /// Whether a reader is waiting for a frame.

@@ -13,7 +13,7 @@ pub(super) fn respond(receiver: &Receiver) -> Response {
     let singles = [
         ("senders", "Senders that are heard.", receiver.contacts().len() as u64),
         ("readers", "Players' requests that are being served.", report.readers as u64),
-        ("stalls_total", "Times that a frame came after its deadline.", report.stalls),
+        ("stalls_total", "Times that play had to stop.", report.stalls),
         (
             "multicast_bytes_total",
             "Bytes of titles that multicast brought.",

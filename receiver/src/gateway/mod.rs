@@ -1,7 +1,9 @@
 //! The gateway: every title as a file over HTTP, for any player, and a web player of its own.
 
+mod fragments;
 mod hosts;
 mod metrics;
+mod players;
 mod playlist;
 mod stream;
 
@@ -9,10 +11,12 @@ use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
 use anyhow::Context;
+pub(crate) use fragments::FragmentDetector;
 use fuzzycast_common::http::{
     Limits, Peer, Request, Response, Server, StatusCode, respond_from_site, respond_json,
     respond_text, respond_with_health,
 };
+pub(crate) use players::player_field;
 pub(crate) use playlist::{query, title_path, track_path};
 
 use crate::catalogue::Offer;
@@ -26,15 +30,22 @@ const LIMITS: Limits = Limits {
     stalled: None,
 };
 
+/// What lies in a socket counts as read. With little there, it shows sooner that a player has stopped
+/// reading, and less is fetched for one that hangs up. Bytes in flight are not limited by this.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 16 << 10;
+
 /// The web player.
-const FILES: [(&str, &str); 11] = [
+const FILES: [(&str, &str); 13] = [
     ("/", include_str!("web/index.html")),
     ("/page.css", include_str!("web/page.css")),
     ("/player.css", include_str!("web/player.css")),
+    ("/controls.js", include_str!("web/controls.js")),
     ("/failure.js", include_str!("web/failure.js")),
     ("/gateway.js", include_str!("web/gateway.js")),
     ("/list.js", include_str!("web/list.js")),
     ("/picture.js", include_str!("web/picture.js")),
+    ("/playback.js", include_str!("web/playback.js")),
     ("/player.js", include_str!("web/player.js")),
     ("/screen.js", include_str!("web/screen.js")),
     ("/story.js", include_str!("web/story.js")),
@@ -55,6 +66,9 @@ impl Gateway {
     ) -> anyhow::Result<Self> {
         let listener = TcpListener::bind(address)
             .with_context(|| format!("cannot listen on {address}; give another --listen"))?;
+        // Each connection inherits it.
+        #[cfg(target_os = "linux")]
+        socket2::SockRef::from(&listener).set_tcp_notsent_lowat(UNSENT_BYTES)?;
         let site = Site { receiver, hosts };
         Ok(Self(Server::start(listener, LIMITS, move |request, peer| site.answer(&request, peer))?))
     }
@@ -72,9 +86,13 @@ struct Site {
 
 impl Site {
     fn answer(&self, request: &Request, peer: Peer) -> Response {
-        match hosts::admit(request, peer, &self.hosts) {
-            Ok(host) => respond_from_site(request, &FILES, |path| self.route(request, &host, path)),
-            Err(why) => respond_text(StatusCode::FORBIDDEN, why),
+        let host = match hosts::admit(request, peer, &self.hosts) {
+            Ok(host) => host,
+            Err(why) => return respond_text(StatusCode::FORBIDDEN, why),
+        };
+        match request.uri().path().strip_prefix("/players/") {
+            Some(id) => players::respond_to_report(request, id, &self.receiver),
+            None => respond_from_site(request, &FILES, |path| self.route(request, &host, path)),
         }
     }
 

@@ -1,5 +1,6 @@
 //! Titles' URLs, and the M3U playlists of them that VLC, mpv and set-top boxes open.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use anyhow::Context;
@@ -40,14 +41,15 @@ pub(crate) fn query(offer: &Offer, itinerary: Option<&Itinerary>) -> String {
     format!("?path={}{}", names.join(","), if itinerary.late { "&late" } else { "" })
 }
 
+/// What follows `name`, which ends in its equals sign if it has one, in a URL's query.
+pub(super) fn query_field<'a>(query: &'a str, name: &str) -> Option<Cow<'a, str>> {
+    let value = query.split('&').find_map(|field| field.strip_prefix(name))?;
+    Some(percent_decode_str(value).decode_utf8_lossy())
+}
+
 /// What a URL's query asks of a story: a `path`, perhaps chosen `late`, or one `portion`.
 pub(super) fn itinerary(offer: &Offer, query: &str) -> anyhow::Result<Option<Itinerary>> {
-    let field = |name: &str| {
-        query
-            .split('&')
-            .find_map(|field| field.strip_prefix(name))
-            .map(|text| percent_decode_str(text).decode_utf8_lossy())
-    };
+    let field = |name| query_field(query, name);
     match (field("portion="), field("path=").unwrap_or_default()) {
         (Some(name), _) => offer
             .portions

@@ -12,6 +12,8 @@ use fuzzycast_common::http::{
 use fuzzycast_common::subtitles;
 use fuzzycast_common::units::PlayTime;
 
+use super::fragments::FragmentDetector;
+use super::players;
 use crate::catalogue::Offer;
 use crate::reader::Itinerary;
 use crate::reader::{Chunk, Reader};
@@ -19,6 +21,8 @@ use crate::receiver::Receiver;
 
 /// How soon a reader notices that its player has hung up.
 const PATIENCE: Duration = Duration::from_millis(200);
+/// Small frames that are here go out together up to this size, since each chunk changes threads.
+const CHUNK_BYTES: usize = 64 << 10;
 /// A refusal comes within this time.
 const ADMISSION: Duration = Duration::from_secs(1);
 
@@ -29,14 +33,18 @@ pub(super) fn respond(
     itinerary: Option<&Itinerary>,
 ) -> Response {
     let listing = &offer.legs(itinerary)[0].listing;
+    let player =
+        (!listing.is_subtitles()).then(|| players::identify(request, listing, receiver.max_speed));
     let mut response =
         respond_with_range(request, offer.extent(itinerary).0, &offer.tag(itinerary), |range| {
             let reader = receiver
-                .open_path(offer, itinerary, range.clone())
+                .open_path(offer, itinerary, range.clone(), player)
                 .map_err(|error| respond_text(StatusCode::SERVICE_UNAVAILABLE, error))?;
             let seek = (range.start > 0 && offer.url.is_none() && itinerary.is_none())
                 .then_some(range.start);
-            let mut feed = Feed { reader, receiver: receiver.clone(), offer: offer.clone(), seek };
+            let fragments = FragmentDetector::of(listing).filter(|_| range.start == 0);
+            let (receiver, offer) = (receiver.clone(), offer.clone());
+            let mut feed = Feed { reader, receiver, offer, seek, fragments };
             let mut first = listing.pickup.unicast_only.then(|| feed.first()).transpose()?;
             Ok(stream_body(blocking_stream(move || {
                 first.take().map_or_else(|| feed.next(), |first| Ok(Some(first)))
@@ -68,13 +76,19 @@ struct Feed {
     offer: Offer,
     /// Where a viewer without unicast has jumped to, until it has been served or told to wait.
     seek: Option<u64>,
+    /// If it reads an MP4 from its start.
+    fragments: Option<FragmentDetector>,
 }
 
 impl Feed {
     /// Waits a moment for the sender to admit the viewer, so that a refusal can be passed on.
     fn first(&mut self) -> Result<Bytes, Box<Response>> {
         match self.reader.read(ADMISSION) {
-            Ok(Chunk::Bytes(bytes)) => Ok(Bytes::copy_from_slice(bytes)),
+            Ok(Chunk::Bytes(bytes)) => {
+                let bytes = Bytes::copy_from_slice(bytes);
+                self.note(&bytes);
+                Ok(bytes)
+            }
             Ok(Chunk::Pending | Chunk::End) => Ok(Bytes::new()),
             Err(failure) => {
                 log::warn!("{failure}");
@@ -88,8 +102,15 @@ impl Feed {
     fn next(&mut self) -> io::Result<Option<Bytes>> {
         match self.reader.read(PATIENCE) {
             Ok(Chunk::Bytes(bytes)) => {
-                self.seek = None;
-                Ok(Some(Bytes::copy_from_slice(bytes)))
+                let mut chunk = bytes.to_vec();
+                // An end or a failure will be there on the next call too.
+                while chunk.len() < CHUNK_BYTES
+                    && let Ok(Chunk::Bytes(bytes)) = self.reader.read(Duration::ZERO)
+                {
+                    chunk.extend_from_slice(bytes);
+                }
+                self.note(&chunk);
+                Ok(Some(chunk.into()))
             }
             Ok(Chunk::Pending) => {
                 self.explain_wait();
@@ -100,6 +121,14 @@ impl Feed {
                 log::warn!("{failure}");
                 Err(io::Error::other(failure))
             }
+        }
+    }
+
+    /// These bytes are going to the player.
+    fn note(&mut self, bytes: &[u8]) {
+        self.seek = None;
+        if self.fragments.as_mut().is_some_and(|it| it.finds_unindexed(bytes)) {
+            self.reader.note_read_whole_on_opening();
         }
     }
 

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::story::{Foresight, PortionIndex};
-use fuzzycast_common::units::Moment;
+use fuzzycast_common::units::{Moment, Speed};
 
 use super::{Chunk, Tap};
 use crate::catalogue::{Offer, Portions};
 use crate::engine::Handle;
 use crate::shelf::Failure;
-use crate::viewer::Start;
+use crate::viewer::{Player, Start};
 
 /// Which of a story's portions to read.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,6 +25,8 @@ pub(crate) struct Itinerary {
 
 /// An instant start keeps its player this much further ahead than one that waited.
 const INSTANT_LEAD: Duration = Duration::from_millis(1500);
+/// A reader who finishes a portion this much sooner than it plays is faster than 1x, or has skipped.
+const EARLY: Duration = Duration::from_secs(5);
 
 pub(crate) struct Journey {
     engine: Handle,
@@ -32,7 +34,11 @@ pub(crate) struct Journey {
     late: bool,
     /// The portions yet to be read, each with the part of it that is wanted.
     legs: VecDeque<(PortionIndex, Range<u64>)>,
-    current: Tap,
+    /// The portion that is being read.
+    portion: PortionIndex,
+    pub(super) current: Tap,
+    /// If a player reads it. Its `title_start` is the current portion's.
+    player: Option<Player>,
     /// When the current portion will have played.
     ends: Moment,
     lead: Duration,
@@ -46,6 +52,7 @@ impl Journey {
         portions: Arc<Portions>,
         itinerary: &Itinerary,
         bytes: Range<u64>,
+        player: Option<Player>,
     ) -> anyhow::Result<Self> {
         let (mut legs, mut offset) = (VecDeque::new(), 0);
         for &portion in &itinerary.path {
@@ -58,12 +65,14 @@ impl Journey {
             offset += size;
         }
         let (first, range) = legs.pop_front().expect("the range is not empty");
+        let passed = itinerary.path.iter().take_while(|portion| **portion != first);
+        let player = later(player, passed.map(|it| portions.story.portion(*it).duration).sum());
         let Offer { listing, .. } = portions.offer(first);
         let left = listing
             .duration
             .as_duration()
             .mul_f64(1.0 - range.start as f64 / listing.layout.size() as f64);
-        let current = Tap::open(engine.clone(), portions.offer(first), range, None)?;
+        let current = Tap::open(engine.clone(), portions.offer(first), range, None, player)?;
         let (ends, lead) = (
             engine.clock.now() + current.wait() + left,
             if current.wait().is_zero() { INSTANT_LEAD } else { Duration::ZERO },
@@ -73,17 +82,20 @@ impl Journey {
             portions,
             late: itinerary.late,
             legs,
+            portion: first,
             current,
+            player,
             ends,
             lead,
             ahead: BTreeMap::new(),
         };
-        journey.look_ahead(first)?;
+        journey.look_ahead()?;
         Ok(journey)
     }
 
     /// Listens to what the story's policy says, and to nothing else.
-    fn look_ahead(&mut self, at: PortionIndex) -> anyhow::Result<()> {
+    fn look_ahead(&mut self) -> anyhow::Result<()> {
+        let at = self.portion;
         let (story, known): (_, Vec<_>) =
             (&self.portions.story, self.legs.iter().map(|(portion, _)| *portion).collect());
         let wanted = story
@@ -106,6 +118,7 @@ impl Journey {
                         offer,
                         0..offer.listing.layout.size(),
                         Some(Start::At(begins)),
+                        later(self.player, after),
                     )?,
                 );
             }
@@ -129,14 +142,33 @@ impl Journey {
     /// A portion that was not listened to is a wrong prediction, which unicast bridges.
     fn move_on(&mut self) -> anyhow::Result<()> {
         let Some((next, range)) = self.legs.pop_front() else { return Ok(()) };
-        let (offer, begins) = (self.portions.offer(next), self.ends.max(self.engine.clock.now()));
+        let (offer, now) = (self.portions.offer(next), self.engine.clock.now());
+        self.player = later(self.player, self.portions.story.portion(self.portion).duration);
+        self.portion = next;
+        // A player that reports has moved the next portion's line itself. Any other needs a new one.
+        let is_early =
+            self.player.is_some_and(|it| it.id.is_none() && it.max_speed > Speed::NORMAL)
+                && offer.url.is_some()
+                && now + EARLY < self.ends;
+        let begins = if is_early { now } else { self.ends.max(now) };
         let start =
             if offer.url.is_some() { Start::After(Duration::ZERO) } else { Start::At(begins) };
         self.current = match self.ahead.remove(&next) {
-            Some(tap) => tap.until(range.end),
-            None => Tap::open(self.engine.clone(), offer, range, Some(start))?,
+            Some(tap) if !is_early => tap.until(range.end),
+            listened => {
+                let tap = Tap::open(self.engine.clone(), offer, range, Some(start), self.player)?;
+                if let Some(listened) = listened {
+                    listened.abandon();
+                }
+                tap
+            }
         };
         self.ends = begins + offer.listing.duration.as_duration();
-        self.look_ahead(next)
+        self.look_ahead()
     }
+}
+
+/// The same player, for a portion that begins this much later.
+fn later(player: Option<Player>, time: Duration) -> Option<Player> {
+    player.map(|player| Player { title_start: player.title_start + time, ..player })
 }

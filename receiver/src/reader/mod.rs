@@ -38,4 +38,12 @@ impl Reader {
             Way::Story(journey) => journey.read(patience),
         }
     }
+
+    /// Tells the receiver that players read all of this title before they play any of it.
+    pub(crate) fn note_read_whole_on_opening(&self) {
+        match &self.0 {
+            Way::Film(tap) => tap.note_read_whole_on_opening(),
+            Way::Story(journey) => journey.current.note_read_whole_on_opening(),
+        }
+    }
 }

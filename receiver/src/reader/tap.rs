@@ -5,9 +5,9 @@ use fuzzycast_common::title::Layout;
 
 use super::Chunk;
 use crate::catalogue::Offer;
-use crate::engine::{Command, Handle, Seat};
+use crate::engine::{Command, Handle, Opening, Seat};
 use crate::shelf::Failure;
-use crate::viewer::Start;
+use crate::viewer::{Player, Start};
 
 /// One line of deadlines on one title, and the bytes that come of it.
 pub(crate) struct Tap {
@@ -26,19 +26,26 @@ impl Tap {
         offer: &Offer,
         bytes: Range<u64>,
         start: Option<Start>,
+        player: Option<Player>,
     ) -> anyhow::Result<Self> {
         offer.check_playable()?;
         let layout = offer.listing.layout;
         assert!(!bytes.is_empty() && bytes.end <= layout.size());
         let frames = layout.frame_at(bytes.start)..layout.frame_at(bytes.end - 1).next();
         let offer = Box::new(Offer { portions: None, subtitles: Vec::new(), ..offer.clone() });
-        let seat = engine.ask(|reply| Command::Open(offer, frames, start, reply))??;
+        let opening = Opening { frames, start, player };
+        let seat = engine.ask(|reply| Command::Open(offer, opening, reply))??;
         Ok(Self { engine, seat, layout, left: bytes, frame: Vec::new(), abandoned: false })
     }
 
     /// How long it waits before it plays.
     pub(crate) fn wait(&self) -> Duration {
         self.seat.wait
+    }
+
+    /// Tells the receiver that players read all of this title before they play any of it.
+    pub(crate) fn note_read_whole_on_opening(&self) {
+        self.engine.send(Command::ReadWholeOnOpening(self.seat.session));
     }
 
     pub(crate) fn until(mut self, end: u64) -> Self {
@@ -58,6 +65,11 @@ impl Tap {
     pub(crate) fn read(&mut self, patience: Duration) -> Result<Chunk<'_>, Failure> {
         if self.is_finished() {
             return Ok(Chunk::End);
+        }
+        let early = self.seat.not_before - self.engine.clock.now();
+        if !early.is_zero() {
+            std::thread::sleep(early.min(patience));
+            return Ok(Chunk::Pending);
         }
         let frame = self.layout.frame_at(self.left.start);
         if !self.seat.shelf.take(

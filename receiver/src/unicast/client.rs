@@ -88,7 +88,8 @@ impl Client {
             .http_status_as_error(false)
             .user_agent("")
             .accept("")
-            .timeout_resolve(Some(Duration::from_secs(5)))
+            // With a limit here, ureq would start a thread for every request. The resolver has its own.
+            .timeout_resolve(None)
             .timeout_connect(Some(Duration::from_secs(2)))
             .timeout_recv_response(Some(Duration::from_secs(5)))
             .timeout_recv_body(Some(Duration::from_secs(20)))

@@ -7,7 +7,7 @@ use std::{io, thread};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use fuzzycast_common::flow::{Allotment, Claim};
 use fuzzycast_common::http::{Block, Route};
-use fuzzycast_common::lease::{Grant, LeaseId};
+use fuzzycast_common::lease::{Grant, LeaseId, Renewal};
 use fuzzycast_common::net::Interface;
 use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::title::{FrameIndex, Timeline};
@@ -18,14 +18,15 @@ use super::client::Client;
 use super::{SenderUrl, Standing};
 use crate::catalogue::Offer;
 use crate::engine::Bell;
-use crate::viewer::{Fetch, LeaseRequest};
+use crate::viewer::Fetch;
 
 /// Something to ask the sender.
 #[derive(Debug)]
 pub(crate) enum Errand {
     Timeline(Standing),
     Fetch(Fetch, Standing),
-    Lease(LeaseRequest),
+    /// Without a renewal, it gives the lease up.
+    Lease(LeaseId, Option<Renewal>),
     /// Without a claim, it gives the flow up.
     Flow(LeaseId, Option<Claim>),
 }
@@ -97,9 +98,9 @@ fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, errand: Errand) -> A
                 fetched.and_then(|()| Ok(Timeline::decode(&bytes, &station.key, listing)?)),
             )
         }
-        Errand::Lease(LeaseRequest::Renew(id, terms)) => Answer::Lease(
+        Errand::Lease(id, Some(renewal)) => Answer::Lease(
             id,
-            exchange(client, url, secrecy, Route::Lease(listing.id, id), &terms).map(Some),
+            exchange(client, url, secrecy, Route::Lease(listing.id, id), &renewal).map(Some),
         ),
         Errand::Flow(id, Some(claim)) => {
             let link = offer.interface.as_ref().and_then(Interface::speed);
@@ -111,7 +112,7 @@ fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, errand: Errand) -> A
         Errand::Flow(id, None) => {
             Answer::Flow(client.delete(url, Route::Flow(listing.id, id)).map(|()| None))
         }
-        Errand::Lease(LeaseRequest::End(id)) => {
+        Errand::Lease(id, None) => {
             Answer::Lease(id, client.delete(url, Route::Lease(listing.id, id)).map(|()| None))
         }
         Errand::Fetch(fetch, standing) => {

@@ -101,7 +101,7 @@ impl Viewer {
         if now < self.claiming.next_wake() {
             return None;
         }
-        self.follow_pauses(now);
+        self.follow_readers(now);
         let lines = self.lines.iter().filter(|_| self.carried().is_some());
         let is_read = self.cursors().next().is_some();
         let lines = lines.filter(|line| line.attached || (!is_read && now < line.since + GRACE));

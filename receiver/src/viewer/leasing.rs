@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::ChannelSet;
-use fuzzycast_common::lease::{Directions, LEASE_TIME, LeaseId, Terms};
+use fuzzycast_common::lease::{Directions, LEASE_TIME, LeaseId, Renewal, Terms};
 use fuzzycast_common::title::{FrameIndex, Timeline};
-use fuzzycast_common::units::Moment;
+use fuzzycast_common::units::{Moment, Speed};
 
 use super::Viewer;
 use super::line::Line;
@@ -19,19 +19,33 @@ pub enum LeaseRequest {
     End(LeaseId),
 }
 
-/// A line that unicast carries at first gets a lease only if it lasts this long. A probe does not.
-const PROBE: Duration = Duration::from_millis(300);
 /// A lease outlives its reader by this long, since some players ask for a file piece by piece.
 const GRACE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(500);
+/// A line that keeps moving has its lease renewed no more often than this.
+const MIN_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
 struct Lease {
     /// The line that it is for, which also names it.
     id: LeaseId,
     renew_at: Moment,
+    /// When the sender was last told of the line, and the line's revision then.
+    told: (Moment, u32),
     /// What the sender last said to hear: nothing yet, some channels, or the viewer's own layers.
     channels: Option<ChannelSet>,
+}
+
+impl Lease {
+    /// When to renew it: as the sender asked, or sooner if its line has moved.
+    fn due(&self, line: &Line) -> Moment {
+        let (told_at, revision) = self.told;
+        if revision == line.revision {
+            self.renew_at
+        } else {
+            self.renew_at.min(told_at + MIN_INTERVAL)
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -120,30 +134,49 @@ impl Viewer {
         if self.leasing.as_ref().is_none_or(|leasing| now < leasing.next_wake()) {
             return None;
         }
-        self.follow_pauses(now);
+        self.follow_readers(now);
         let mut leasing = self.leasing.take()?;
         let request = self.next_request(now, &mut leasing);
         leasing.open = request.is_some();
         if let Some(LeaseRequest::Renew(id, _)) = request {
-            leasing
-                .leases
-                .iter_mut()
-                .filter(|lease| lease.id == id)
-                .for_each(|lease| lease.renew_at = Moment::NEVER);
+            let revision = self.line_of(id).map_or(0, |line| line.revision);
+            for lease in leasing.leases.iter_mut().filter(|lease| lease.id == id) {
+                lease.renew_at = Moment::NEVER;
+                lease.told = (now, revision);
+            }
         }
         self.leasing = Some(leasing);
         request
+    }
+
+    /// As [`Self::poll_lease`], with each line's speed. Without a renewal, the lease is to be given
+    /// up. Not offered: only our own packages use it.
+    #[doc(hidden)]
+    #[inline]
+    pub fn poll_renewal(&mut self, now: Moment) -> Option<(LeaseId, Option<Renewal>)> {
+        Some(match self.poll_lease(now)? {
+            LeaseRequest::Renew(id, terms) => {
+                let speed = self.line_of(id).map_or(Speed::NORMAL, Line::speed);
+                (id, Some(Renewal::new(terms, speed)))
+            }
+            LeaseRequest::End(id) => (id, None),
+        })
+    }
+
+    fn line_of(&self, id: LeaseId) -> Option<&Line> {
+        self.lines.iter().find(|line| line.id == id)
     }
 
     fn next_request(&self, now: Moment, leasing: &mut Leasing) -> Option<LeaseRequest> {
         leasing.wake = Moment::NEVER;
         let timeline = self.timeline.as_deref()?;
         for (place, lease) in leasing.leases.iter().enumerate() {
-            let line = self.lines.iter().find(|line| line.id == lease.id && !leasing.barred);
+            let line = self.line_of(lease.id).filter(|_| !leasing.barred);
             let over_at = line
                 .map_or(now, |line| if line.attached { Moment::NEVER } else { line.since + GRACE });
-            if now < over_at.min(lease.renew_at) {
-                leasing.wake = leasing.wake.min(over_at).min(lease.renew_at);
+            let look_at = over_at.min(line.map_or(now, |line| lease.due(line)));
+            if now < look_at {
+                leasing.wake = leasing.wake.min(look_at);
                 continue;
             }
             let (id, terms) = (
@@ -162,13 +195,15 @@ impl Viewer {
                 && !leasing.barred
                 && leasing.leases.iter().all(|lease| lease.id != line.id)
         }) {
-            let ripe_at = line.born + if line.is_instant() { PROBE } else { Duration::ZERO };
+            // A line that unicast carries at first needs no lease if it is only a probe.
+            let ripe_at = line.born + if line.is_instant() { Line::PROBE } else { Duration::ZERO };
             if now < ripe_at {
                 leasing.wake = leasing.wake.min(ripe_at);
             } else if let Some(terms) = self.terms(now, line, timeline, leasing.layers) {
                 leasing.leases.push(Lease {
                     id: line.id,
                     renew_at: now,
+                    told: (now, line.revision),
                     channels: Some(ChannelSet::default()),
                 });
                 return Some(LeaseRequest::Renew(line.id, terms));

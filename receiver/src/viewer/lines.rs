@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::title::{FrameIndex, Stripe};
-use fuzzycast_common::units::{Moment, PlayTime};
+use fuzzycast_common::units::{Moment, PlayTime, Speed};
 
 use super::leasing::Leasing;
 use super::line::Line;
-use super::{ReaderId, Start, Viewer};
+use super::{Player, ReaderId, Start, Viewer};
 
 /// A line outlives its reader until another has been read for this long. Players drop a
 /// connection to probe the end of the file, and then come back.
@@ -29,14 +29,30 @@ impl Viewer {
         frames: Range<FrameIndex>,
         start: Start,
     ) {
+        self.handle_open_for(now, reader, frames, start, None);
+    }
+
+    /// The same, for a reader that may be a media player. Not offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn handle_open_for(
+        &mut self,
+        now: Moment,
+        reader: ReaderId,
+        frames: Range<FrameIndex>,
+        start: Start,
+        player: Option<Player>,
+    ) {
         let left_off = |line: &Line| {
             matches!(start, Start::After(_))
+                && line.player() == player.as_ref()
                 && !line.attached
                 && line.frames.start.0.abs_diff(frames.start.0) <= 1
         };
         let mut line = match self.lines.iter().position(left_off) {
             Some(place) => self.lines.swap_remove(place),
-            None => Line::new(now, LeaseId(self.rng.u64(..)), reader, frames.clone(), start),
+            None => {
+                Line::new(now, LeaseId(self.rng.u64(..)), reader, frames.clone(), start, player)
+            }
         };
         (line.reader, line.frames, line.since, line.attached) = (reader, frames.clone(), now, true);
         if let Some(timeline) = &self.timeline {
@@ -45,6 +61,7 @@ impl Viewer {
         }
         if let (None, Start::After(wait)) = (self.tally.start_delay, start) {
             (line.first, self.tally.start_delay) = (true, Some(wait));
+            self.starting = line.player_id().map(|id| (id, now));
         }
         self.lines.push(line);
         self.look_again();
@@ -59,6 +76,7 @@ impl Viewer {
     pub fn handle_progress(&mut self, now: Moment, reader: ReaderId, next: FrameIndex) {
         if let Some(line) = self.line_mut(reader) {
             line.frames.start = next;
+            line.active = now;
         }
         self.settle(now);
     }
@@ -90,12 +108,25 @@ impl Viewer {
         self.lines.iter().find(|line| line.reader == reader)?.deadline(play_time)
     }
 
+    /// When the earliest reader of the title's beginning was to start playing it.
+    pub(crate) fn first_start(&self) -> Option<Moment> {
+        let from_beginning = |line: &&Line| {
+            line.deadline(PlayTime::ZERO).is_some() && (line.attached || self.holds(FrameIndex(0)))
+        };
+        self.lines.iter().filter(from_beginning).map(|line| line.planned).min()
+    }
+
+    /// The speed that the fastest reader is provided for.
+    pub(crate) fn speed(&self) -> Option<Speed> {
+        self.lines.iter().filter(|line| line.attached).map(Line::speed).max()
+    }
+
     /// Where each reader is.
     pub(crate) fn cursors(&self) -> impl Iterator<Item = FrameIndex> {
         self.lines.iter().filter(|line| line.attached).map(|line| line.frames.start)
     }
 
-    fn look_again(&mut self) {
+    pub(super) fn look_again(&mut self) {
         self.leasing.iter_mut().for_each(Leasing::look_again);
         self.claiming.look_again();
     }
@@ -104,12 +135,26 @@ impl Viewer {
         self.lines.iter_mut().find(|line| line.reader == reader)
     }
 
+    /// Whether the rewind window takes in the whole title. Then what a reader has skipped is still
+    /// heard and kept, so that going back costs the sender less. A title that limits its viewers'
+    /// ports or buffers has neither to spare for that.
+    #[inline]
+    fn keeps_everything(&self) -> bool {
+        self.rewind_frames >= self.layout.frame_count()
+            && self.reach.is_none()
+            && self.pickup.concurrency.is_none()
+            && self.pickup.lookahead.is_none()
+    }
+
     /// Forgets lines that have lingered, and lets go of the frames that no line can come back to.
     #[inline]
     fn settle(&mut self, now: Moment) {
         if self.lines.len() > 1 {
             let steady = self.lines.iter().any(|line| line.attached && line.since + LINGER <= now);
             self.lines.retain(|line| line.attached || !steady || line.since + LINGER > now);
+        }
+        if self.keeps_everything() {
+            return;
         }
         let Some(hindmost) = self.lines.iter().map(|line| line.frames.start).min() else { return };
         // The rewind window keeps frames that are here already. It never asks for more.
@@ -125,14 +170,16 @@ impl Viewer {
         self.mending.forget_before(self.ledger.floor());
     }
 
-    /// Moves the lines of readers that have paused.
+    /// Brings each line up to date with its reader, who may have paused or raced ahead.
     #[inline]
-    pub(super) fn follow_pauses(&mut self, now: Moment) {
-        let Some(timeline) = &self.timeline else { return };
-        for line in &mut self.lines {
-            if !line.frames.is_empty() && self.ledger.holds(line.frames.start) {
-                line.hold_back(now, timeline.play_time(line.frames.start));
-            }
+    pub(super) fn follow_readers(&mut self, now: Moment) {
+        let (supply, mut moved) = (self.supply(), false);
+        for line in self.lines.iter_mut().filter(|line| !line.frames.is_empty()) {
+            let next = self.timeline.as_ref().map(|timeline| timeline.play_time(line.frames.start));
+            moved |= line.follow(now, next, self.ledger.holds(line.frames.start), supply);
+        }
+        if moved {
+            self.leasing.iter_mut().for_each(Leasing::look_again);
         }
     }
 }

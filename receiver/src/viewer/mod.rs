@@ -7,6 +7,8 @@ mod ledger;
 mod line;
 mod lines;
 mod mending;
+mod playback;
+mod player;
 mod reassembly;
 mod repair;
 #[cfg(test)]
@@ -24,10 +26,12 @@ use fuzzycast_common::units::{Moment, PlayTime};
 pub use leasing::LeaseRequest;
 use leasing::Leasing;
 use ledger::Ledger;
-use line::{Lateness, Line};
+use line::{Lateness, Line, Supply};
 pub use line::{ReaderId, Start};
 use mending::Mending;
 pub use mending::{Mend, Scrap};
+#[doc(hidden)]
+pub use player::{Playback, Player, PlayerId, PlayerState};
 use reassembly::Reassembly;
 pub use reassembly::{PacketSet, Pieces, Placement};
 pub use repair::Fetch;
@@ -87,6 +91,13 @@ pub struct Viewer {
     rewind_frames: u32,
     /// With no disk, how many frames ahead of each reader there is room for.
     reach: Option<u32>,
+    /// Whether the sender has room for more than players are known to need.
+    spare_capacity: bool,
+    read_whole_on_opening: bool,
+    /// If the first reader is a player that reports and has yet to start: which, and when it came.
+    starting: Option<(PlayerId, Moment)>,
+    /// The players that have said that they are stalled, and the time up to which that is counted.
+    stalled_players: Vec<(PlayerId, Moment)>,
     tally: Tally,
 }
 
@@ -116,12 +127,17 @@ impl Viewer {
             rng: fastrand::Rng::with_seed(seed),
             rewind_frames: 0,
             reach: None,
+            spare_capacity: true,
+            read_whole_on_opening: false,
+            starting: None,
+            stalled_players: Vec::new(),
             tally: Tally::default(),
         }
     }
 
-    /// Keeps this many frames behind the hindmost reader.
-    pub(crate) fn set_rewind(&mut self, frames: u32) {
+    /// Keeps this many frames behind the hindmost reader. Not offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn set_rewind(&mut self, frames: u32) {
         self.rewind_frames = frames;
     }
 
@@ -186,6 +202,15 @@ impl Viewer {
     #[inline]
     fn all_packets(&self, frame: FrameIndex) -> PacketSet {
         PacketSet::run(0..self.packet_size.count(self.layout.record_len(frame)))
+    }
+
+    #[inline]
+    fn supply(&self) -> Supply {
+        Supply {
+            frame_bytes: self.layout.frame_bytes() as u64,
+            spare_capacity: self.spare_capacity,
+            read_whole_on_opening: self.read_whole_on_opening,
+        }
     }
 
     fn locate_lines(&mut self) {
@@ -253,7 +278,7 @@ impl Viewer {
                 let fetched = self.partials.get(frame).map_or(0, |partial| partial.fetched);
                 self.tally.multicast_bytes += len.saturating_sub(fetched.into());
             }
-            self.follow_pauses(now);
+            self.follow_readers(now);
             self.ledger.hold(frame, play_time);
             self.judge_arrival(now, frame, play_time);
             let parity = self

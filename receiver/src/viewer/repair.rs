@@ -41,6 +41,8 @@ const MAX_OPEN_FOR_HOLES: usize = Fetch::MAX_OPEN - 1;
 const MAX_OPEN_IN_FLOW: usize = 2;
 /// Missing neighbours that are due this soon after a frame share its request.
 const MERGE: Duration = Duration::from_millis(300);
+/// A frame that plays later than this only fills a player's buffer.
+const URGENT: Duration = Duration::from_secs(3);
 /// The most frames in one request: half a megabyte.
 const MAX_RUN: u32 = 8;
 /// Viewers behind one switch lose the same packets. This spreads their requests.
@@ -89,7 +91,7 @@ impl Viewer {
             self.repair.wake = self.repair.not_before;
             return None;
         }
-        self.follow_pauses(now);
+        self.follow_readers(now);
         let fetch = self.hurried().or_else(|| self.late(now)).or_else(|| self.holes(now))?;
         self.ledger.set_requested(fetch.frames(), true);
         self.repair.open += 1;
@@ -113,15 +115,20 @@ impl Viewer {
 
     /// Whether a fetch mends a broadcast that is being watched, and so is to go before all else.
     pub(crate) fn is_urgent(&self, now: Moment, fetch: &Fetch) -> bool {
-        let is_watched =
-            self.tally.multicast_bytes > 0 && self.lines.iter().any(|line| line.is_under_way(now));
+        let play_time = self.timeline.as_ref().map(|it| it.play_time(fetch.frames().start));
+        let is_awaited = |line: &Line| {
+            let deadline = play_time.and_then(|play_time| line.deadline(play_time));
+            line.is_under_way(now) && deadline.is_some_and(|deadline| deadline < now + URGENT)
+        };
+        let is_watched = self.tally.multicast_bytes > 0 && self.lines.iter().any(is_awaited);
         self.flow().is_none() && (is_watched || matches!(fetch, Fetch::Packets(..)))
     }
 
     /// When a frame is to be fetched for a line.
     fn fetch_due(&self, line: &Line, frame: FrameIndex, timeline: &Timeline) -> Moment {
-        let needed = line.fetch_at(timeline.play_time(frame));
-        needed.min(self.work_ahead_at(line, frame, needed))
+        let (play_time, supply) = (timeline.play_time(frame), self.supply());
+        let ahead = self.work_ahead_at(line, frame, line.fetch_at(play_time));
+        line.request_at(frame, play_time, supply).min(ahead).max(line.probe_ends(frame, supply))
     }
 
     /// When to poll again, if nothing happens before.
@@ -150,10 +157,12 @@ impl Viewer {
                 self.reach.is_none_or(|reach| frame.0 < line.frames.start.0 + reach)
             };
             let scanned = timeline.play_order().get(line.scan).copied().filter(is_in_reach);
-            // The reader's next frame may play before the scan's start, as an index at the end does.
-            let awaited = line.frames.start;
-            let awaited =
-                (!line.frames.is_empty() && self.ledger.may_request(awaited)).then_some(awaited);
+            // What the reader takes next may play before the scan's start, as an index at the end does.
+            let window = line.window(self.supply());
+            let awaited = (window.start.0..window.end.0)
+                .map(FrameIndex)
+                .find(|frame| self.ledger.may_request(*frame))
+                .filter(is_in_reach);
             let claim = |frame| {
                 let needed = line.fetch_at(timeline.play_time(frame));
                 (self.fetch_due(line, frame, timeline).max(now), needed, frame, place)
@@ -172,6 +181,7 @@ impl Viewer {
                 && self.ledger.may_request(*next)
                 && self.wants(*next)
                 && self.rest_of(*next).is_none()
+                && line.probe_ends(*next, self.supply()) <= now
                 && self.fetch_due(line, *next, timeline) <= now + MERGE
         };
         let run = || {

@@ -54,7 +54,8 @@ impl Viewer {
         self.lines
             .iter()
             .map(|line| {
-                line.deadline(play_time).map_or(Moment::ZERO, |deadline| deadline - lookahead)
+                let in_sight = line.wanted_at(play_time) - line.speed().time_for(lookahead);
+                line.deadline(play_time).map_or(Moment::ZERO, |_| in_sight)
             })
             .min()
             .unwrap_or_default()

@@ -90,7 +90,8 @@ fn several_players_and_titles_share_one_small_gateway() {
     let stage = Stage::loopback();
     let films = [0, 1, 2].map(|n| stage.add(&format!("film{n}"), noise(3_000_000, n)));
     let _sender = stage.broadcast("--bitrate 3M --wait 1s");
-    let (gateway, address) = stage.gateway(0, "--memory 1MiB --rewind 1s --report r.json");
+    let (gateway, address) =
+        stage.gateway(0, "--memory 1MiB --rewind 1s --max-speed 1x --report r.json");
     std::thread::scope(|scope| {
         for (title, from) in [(0, 0), (0, 1_700_000), (1, 0), (1, 0), (2, 900_001)] {
             let (address, film) = (&address, &films[title]);
@@ -161,11 +162,19 @@ fn play_opens_the_installed_player_on_a_gateway() {
     let receiver = play(&seek);
     let args =
         eventually("the player to start", || std::fs::read_to_string(stage.path("args")).ok());
-    let (address, path) =
-        args.trim().strip_prefix("--start=2 http://").unwrap().split_once('/').unwrap();
+    let (options, url) = args.trim().split_once(" http://").unwrap();
+    assert!(options.starts_with("--start=2 --input-ipc-client=fd://"), "{options}");
+    let (address, path) = url.split_once('/').unwrap();
     assert_same(&Reply::to(address, &format!("GET /{path}"), &[]).bytes(), &film);
     std::fs::write(stage.path("done"), "").unwrap();
     receiver.finish().output();
+
+    // An old player, which knows none of the options that would make it report.
+    let script =
+        "printf '#!/bin/sh\ncase $* in *ipc*) exit 1;; esac; echo \"$@\" > args' > bin/mpv";
+    assert!(stage.command(0, "sh", "-c").arg(script).status().unwrap().success());
+    play(&plain).finish().failed(0, &["trying again"]);
+    assert!(std::fs::read_to_string(stage.path("args")).unwrap().ends_with("film.mp4\n"));
 }
 
 #[test]

@@ -14,6 +14,7 @@ mod mistakes;
 mod networks;
 mod opening;
 mod packages;
+mod players;
 mod released;
 mod repair;
 mod restarts;

@@ -5,10 +5,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::thread;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fuzzycast::clip;
-use fuzzycast_tests::{Process, Stage, binary, noise};
+use fuzzycast_common::units::{Clock, Moment};
+use fuzzycast_tests::{Process, Reply, Stage, binary, noise};
 
 use crate::assert_same;
 
@@ -186,5 +187,24 @@ fn todays_programs_resume_a_download_that_released_ones_began() {
         let mut viewer = today.receive(&stage, "play film -o copy");
         viewer.wait_for("resuming after");
         assert_same(&stage.written(viewer, "copy"), &film);
+    }
+}
+
+/// A released sender knows nothing of a viewer's speed, so unicast has to make up the difference.
+#[test]
+#[ignore = "needs the programs that .ci/released builds"]
+fn todays_gateway_outruns_play_from_a_released_sender() {
+    // The title plays for 80 s. At twice that speed it takes under 40 s, and at the speed of play
+    // over 70 s, so the limit tells them apart with room for a busy machine.
+    const LIMIT: Duration = Duration::from_secs(65);
+    for release in Build::releases() {
+        let stage = Stage::loopback();
+        let film = stage.add("film", noise(10_000_000, 1));
+        let _sender = release.broadcast(&stage, "--scheme demand --bitrate 1M");
+        let (_gateway, address) = stage.gateway(0, "");
+        let clock = Clock::start();
+        assert_same(&Reply::to(&address, "GET /titles/film", &[]).bytes(), &film);
+        let taken = clock.now() - Moment::ZERO;
+        assert!(taken < LIMIT, "the title came at about the speed of play, in {taken:?}");
     }
 }

@@ -1,8 +1,10 @@
 //! The web player, in a real browser.
 
 use fuzzycast::clip;
-use fuzzycast_tests::{Browser, Process, Stage, key, noise};
+use fuzzycast_tests::{Browser, Process, Stage, eventually, key, noise};
 use serde_json::{Value, json};
+
+use crate::players::status;
 
 const FUZZYCAST: &str = "--scheme fuzzycast --wait 1s --bitrate 1M";
 pub(crate) const MARKUP: &str = "<img src=x onerror=alert(1)>";
@@ -41,6 +43,39 @@ fn assert_well_behaved(browser: &Browser, address: &str) {
     // The browser's own start page and video controls use the other two.
     requests.retain(|url| ![&home, "data:", "chrome:"].iter().any(|it| url.starts_with(it)));
     assert_eq!(requests, [""; 0]);
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn a_viewer_skips_and_changes_speed_by_button_and_by_key() {
+    let stage = Stage::loopback();
+    stage.add("a.mp4", clip(60));
+    stage.add("b.mp4", clip(59));
+    let _sender = stage.broadcast("");
+    let (_gateway, address) = stage.gateway(0, "");
+    let browser = open(&address, 2);
+    browser.eval("location.hash = 'a.mp4'");
+    browser.until("video.readyState >= 2");
+    browser.eval("(video.pause(), video.currentTime = 0)");
+    browser.eval("(['#forward', '#forward', '#back'].forEach((it) => $(it).click()))");
+    browser.until("video.currentTime == 10 && !video.seeking");
+    // The video's own controls must not add a skip of theirs.
+    browser.eval("video.focus()");
+    browser.press(&[key::RIGHT, "l", "l", "j"].concat());
+    browser.until("video.currentTime == 30 && !video.seeking");
+
+    browser.press(">>><");
+    browser.until("video.playbackRate == 1.5 && speed.value == 1.5");
+    browser.eval("(speed.value = '2', speed.dispatchEvent(new Event('change')))");
+    browser.eval("location.hash = 'b.mp4'");
+    eventually("the next title to keep the speed", || {
+        (status(&address, "b.mp4")["speed"] == 2.0).then_some(())
+    });
+    browser.until("video.playbackRate == 2 && video.readyState >= 2");
+    browser.eval("video.playbackRate = 1.1");
+    browser.until("speed.selectedOptions[0].text == '1.1×'");
+    assert_fits_a_phone(&browser);
+    assert_well_behaved(&browser, &address);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::ensure;
-use fuzzycast_common::catalogue::{Channel, ChannelSet, Layer, Scheme};
+use fuzzycast_common::catalogue::{Channel, ChannelSet, Layer, Listing, Scheme};
 use fuzzycast_common::net::Inbox;
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::FrameIndex;
@@ -31,6 +31,8 @@ use crate::viewer::ReaderId;
 const PATIENCE: Duration = Duration::from_secs(60);
 /// A title that nobody reads or looks at is still heard for this long, in case they come back.
 const LINGER: Duration = Duration::from_secs(30);
+/// A sender that announces this percentage of its rate cap, or more, has no capacity to spare.
+const FULL_LOAD: u8 = 75;
 
 pub(super) struct Session {
     pub(super) intake: Intake,
@@ -66,11 +68,11 @@ impl Session {
         let room = allowance.cached as u64 + disk / shape.max_len as u64;
         let reach = reach(&offer, room, &dir)?;
         let keeper = Keeper::start(&dir, store.buffer_policy, shape, allowance, Arc::clone(bell))?;
-        let rewind = offer.listing.mean_rate().bytes_in(options.rewind).min(layout.size());
         let mut intake = Intake::new(offer, keeper);
+        intake.viewer.set_spare_capacity(intake.offer.station.load < FULL_LOAD);
         reach.into_iter().for_each(|frames| intake.viewer.set_reach(frames));
         let room = room.saturating_mul(layout.frame_bytes() as u64 * 3 / 4);
-        let rewind = rewind.min(room / 2);
+        let rewind = rewind_bytes(&intake.offer.listing, options.rewind, room);
         intake.viewer.set_room(room - rewind);
         intake.viewer.set_rewind(rewind.div_ceil(layout.frame_bytes() as u64) as u32);
         Ok(Self {
@@ -163,6 +165,7 @@ impl Session {
             Whereabouts::Offered(mut offer) => {
                 self.offered = now;
                 offer.listing.name.clone_from(&name);
+                self.intake.viewer.set_spare_capacity(offer.station.load < FULL_LOAD);
                 offer.station.load = self.intake.offer.station.load;
                 let way = |offer: &Offer| (offer.interface.clone(), offer.station.address);
                 if way(&offer) != way(&self.intake.offer) {
@@ -263,6 +266,8 @@ impl Session {
             multicast_bytes: tally.multicast_bytes,
             unicast_bytes: tally.unicast_bytes,
             stalls: tally.stalls,
+            stalled_s: tally.stalled.as_secs_f64(),
+            speed: viewer.speed(),
             unicast: self.errands.as_ref().is_some_and(Errands::is_working),
             waiting: viewer.cursors().any(|frame| viewer.wants(frame)),
             age_s: (now - self.opened).as_secs_f64(),
@@ -273,6 +278,16 @@ impl Session {
                 .or(self.watchdog.silence().map(|cause| cause.to_string())),
         }
     }
+}
+
+/// How much to keep behind the readers. It takes half of the room at most.
+fn rewind_bytes(listing: &Listing, asked: Option<Duration>, room: u64) -> u64 {
+    /// Unless the user says, or there is room for the whole title.
+    const SHORT: Duration = Duration::from_secs(60);
+    let (size, duration) = (listing.layout.size(), listing.duration.as_duration());
+    let time = asked.unwrap_or(if size <= room / 2 { duration } else { SHORT });
+    let bytes = if time < duration { listing.mean_rate().bytes_in(time) } else { size };
+    bytes.min(room / 2)
 }
 
 /// How many frames ahead to keep, if there is room for fewer than the title needs.

@@ -32,6 +32,7 @@ export const BROKE_OFF = {
 export function showFailure(failure) {
   show("video", !failure);
   show("failure", Boolean(failure));
+  show("controls", !failure);
   show("link", !failure);
   show("reception", !failure);
   show("retry", failure?.retry ?? false);

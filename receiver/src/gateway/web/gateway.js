@@ -27,6 +27,13 @@
  * @property {string | null} trouble
  */
 
+/**
+ * @typedef {object} Playback
+ * @property {number} position_s
+ * @property {number} speed
+ * @property {"playing" | "paused" | "loading" | "stalled"} state
+ */
+
 /** The gateway said no, or did not answer. The message is for the viewer. */
 export class Refusal extends Error {
   /** @param {string} reason @param {number} [retryAfter] Seconds, if the gateway named a time. */
@@ -51,6 +58,22 @@ const only = (portion) => (portion ? `?portion=${encodeURIComponent(portion.name
 
 /** @param {Title} title @param {Portion} [portion] */
 export const fileUrl = (title, portion) => `${location.origin}/titles/${title.id}${only(portion)}`;
+
+/** The id under which this page reports on each file. @type {Map<string, string>} */
+const playerIds = new Map();
+
+/** A file's URL for a video of this page, which joins its requests to its reports. @param {Title} title @param {Portion} [portion] */
+export function videoUrl(title, portion) {
+  const url = fileUrl(title, portion);
+  const digits = () => Array.from(crypto.getRandomValues(new Uint8Array(16)), (it) => (it % 16).toString(16));
+  if (!playerIds.has(url)) playerIds.set(url, digits().join(""));
+  return `${url}${portion ? "&" : "?"}player=${playerIds.get(url)}`;
+}
+
+/** If the gateway has gone, the list and the video say so. @param {string} id @param {Playback} playback */
+export async function putPlayback(id, playback) {
+  await fetch(`/players/${id}`, { method: "PUT", body: JSON.stringify(playback) }).catch(() => {});
+}
 
 /** @param {Title} title */
 export const playlistUrl = (title) => `/playlists/${title.id}`;

@@ -68,21 +68,26 @@ async function refresh() {
 
 addEventListener("hashchange", choose);
 
-addEventListener("keydown", (event) => {
+/** @param {KeyboardEvent} event */
+function handleKey(event) {
   const { key, target } = event;
   const typing = target instanceof HTMLInputElement || target instanceof HTMLSelectElement;
   if (event.altKey || event.ctrlKey || event.metaKey || typing) return;
-  const control = screen.controls[key === "F" ? "f" : key];
-  // A button and the video's own controls use Space and the arrows themselves.
-  const taken = target instanceof HTMLButtonElement || target instanceof HTMLVideoElement;
+  const control = screen.controls[key.length === 1 ? key.toLowerCase() : key];
+  // A button and the video's own controls use Space themselves.
+  const taken = key === " " && (target instanceof HTMLButtonElement || target instanceof HTMLVideoElement);
   if (key === "/") {
     event.preventDefault();
     list.search.focus();
     list.search.select();
-  } else if (control && screen.isShowing() && (!taken || control === screen.controls.f)) {
+  } else if (control && screen.isShowing() && !taken) {
+    // The video's own controls would skip as well, each browser by another amount.
     event.preventDefault();
+    event.stopPropagation();
     control();
   }
-});
+}
+
+addEventListener("keydown", handleKey, { capture: true });
 
 poll(TITLES_PAUSE_MS, refresh);

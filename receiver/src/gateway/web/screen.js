@@ -1,9 +1,11 @@
 // Plays the chosen title, and says why when it does not play.
 
+import { skip, stepSpeed } from "./controls.js";
 import { element, show, write } from "./dom.js";
 import { BROKE_OFF, UNPLAYABLE, showFailure } from "./failure.js";
-import { Refusal, fetchFirstByte, fetchStatus, fileUrl, playlistUrl, poll } from "./gateway.js";
+import { Refusal, fetchFirstByte, fetchStatus, fileUrl, playlistUrl, poll, videoUrl } from "./gateway.js";
 import { draw, drawPlayhead } from "./picture.js";
+import "./playback.js";
 import { accompany, dropSpare } from "./story.js";
 import { offerSubtitles } from "./subtitles.js";
 import { clock, sentence, size } from "./text.js";
@@ -11,7 +13,6 @@ import { clock, sentence, size } from "./text.js";
 /** @import { Portion, Status, Title } from "./gateway.js" */
 
 const STATUS_PAUSE_MS = 500;
-const SKIP_S = 10;
 
 /** For a story, this takes the place of the video's own button. */
 const enlarge = element("enlarge", HTMLButtonElement);
@@ -44,7 +45,7 @@ export function play(title, from = 0, portion = title.portions?.[0]) {
   showFailure(playable ? null : UNPLAYABLE);
   if (!playable) return;
 
-  video.src = fileUrl(title, portion);
+  video.src = videoUrl(title, portion);
   if (from) video.currentTime = from;
   follow(title, from, portion);
 }
@@ -83,8 +84,12 @@ function follow(title, from, portion) {
 /** What keys do to the video. @type {Record<string, () => void>} */
 export const controls = {
   " ": () => (video.paused ? resume() : video.pause()),
-  ArrowLeft: () => (video.currentTime -= SKIP_S),
-  ArrowRight: () => (video.currentTime += SKIP_S),
+  ArrowLeft: () => skip(-1),
+  ArrowRight: () => skip(1),
+  j: () => skip(-1),
+  l: () => skip(1),
+  "<": () => stepSpeed(-1),
+  ">": () => stepSpeed(1),
   f: toggleFullScreen,
 };
 

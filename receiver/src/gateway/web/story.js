@@ -1,7 +1,7 @@
 // Stories: asks the viewer which way to go, and has that portion ready in a second video.
 
 import { element, show, write } from "./dom.js";
-import { fileUrl } from "./gateway.js";
+import { videoUrl } from "./gateway.js";
 
 /** @import { Choice, Portion, Title } from "./gateway.js" */
 
@@ -47,7 +47,7 @@ export function accompany(title, portion, signal, { mightPlay, carryOn, start })
   function update() {
     const [left, coming] = [video.duration - video.currentTime, next()];
     const isNear = left <= ASK_S && video.readyState >= video.HAVE_CURRENT_DATA;
-    if (isNear && coming && mightPlay(coming.media_type)) preload(fileUrl(title, coming));
+    if (isNear && coming && mightPlay(coming.media_type)) preload(videoUrl(title, coming));
     buttons.forEach((it, place) => it.setAttribute("aria-pressed", String(portion.next[place] === choice)));
     if (isNear && buttons.length > 1) ask("What next?", buttons);
     else if (left > ASK_S) ask("", []);
@@ -59,7 +59,7 @@ export function accompany(title, portion, signal, { mightPlay, carryOn, start })
     if (!coming || !mightPlay(coming.media_type)) return start(coming);
     // A load that failed is tried again, now that somebody listens for its error.
     if (spare().error) release(spare());
-    preload(fileUrl(title, coming));
+    preload(videoUrl(title, coming));
     changePlaces(video, spare());
     carryOn(coming);
   }

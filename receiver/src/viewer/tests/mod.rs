@@ -1,5 +1,6 @@
-use fuzzycast_common::catalogue::{Channel, Layer};
+mod players;
 
+use fuzzycast_common::catalogue::{Channel, Layer};
 use fuzzycast_common::lease::{Directions, Terms};
 
 use super::*;

@@ -1,11 +1,21 @@
 //! A line of deadlines: when one reader needs each frame.
 
+mod pace;
+mod players;
+mod slope;
+
 use std::ops::Range;
 use std::time::Duration;
 
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::title::{FrameIndex, Timeline};
-use fuzzycast_common::units::{Moment, PlayTime};
+use fuzzycast_common::units::{Moment, PlayTime, Speed};
+
+use pace::Pace;
+pub(super) use players::Supply;
+use slope::Slope;
+
+use super::{Player, PlayerId};
 
 /// Names one reader of a title.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -51,8 +61,20 @@ pub(super) struct Line {
     position: Option<PlayTime>,
     /// When it was to begin.
     pub(super) planned: Moment,
-    /// When `position` plays. Stalls and pauses move it later.
-    start: Moment,
+    /// Whether it begins when another title ends, and so moves with that title's player.
+    chained: bool,
+    /// When each frame plays, as far as is known. Stalls and pauses move it later.
+    play: Slope,
+    /// If its reader is a media player.
+    player: Option<(Player, Pace)>,
+    /// Rises whenever frames are wanted sooner or at another speed, which outdates its lease.
+    pub(super) revision: u32,
+    /// When its reader last took a frame, or its player jumped ahead.
+    pub(super) active: Moment,
+    /// The frames before this are served at once, to end a read that holds up a seek.
+    flush_end: FrameIndex,
+    /// The first frame that it asked for.
+    opened: FrameIndex,
     /// The furthest play time that the reader has come to.
     reached: PlayTime,
     /// When its last stall ended.
@@ -72,6 +94,8 @@ impl Line {
     const REPAIR_LEAD: Duration = Duration::from_millis(500);
     /// An instant line has not begun to play until it has this much.
     const PREROLL: Duration = Duration::from_millis(500);
+    /// A reader who is gone within this time was only probing the file.
+    pub(super) const PROBE: Duration = Duration::from_millis(300);
     /// Late frames closer together than this are one stall to the eye.
     const SAME_STALL: Duration = Duration::from_millis(250);
 
@@ -81,6 +105,7 @@ impl Line {
         reader: ReaderId,
         frames: Range<FrameIndex>,
         start: Start,
+        player: Option<Player>,
     ) -> Self {
         let planned = match start {
             Start::After(wait) => now + wait,
@@ -91,6 +116,7 @@ impl Line {
             born: now,
             reader,
             position: (frames.start.0 == 0).then_some(PlayTime::ZERO),
+            opened: frames.start,
             frames,
             since: now,
             attached: true,
@@ -98,7 +124,12 @@ impl Line {
             instant: start == Start::After(Duration::ZERO),
             download: matches!(start, Start::By(_)),
             planned,
-            start: planned,
+            chained: matches!(start, Start::At(_)),
+            play: Slope::through(planned, Duration::ZERO, Speed::NORMAL),
+            player: player.map(|player| (player, Pace::new(now, planned, &player))),
+            revision: 0,
+            active: now,
+            flush_end: FrameIndex(0),
             reached: PlayTime::ZERO,
             resumed: None,
             scan: 0,
@@ -109,7 +140,7 @@ impl Line {
     pub(super) fn locate(&mut self, timeline: &Timeline) {
         if !self.frames.is_empty() {
             let next = timeline.play_time(self.frames.start);
-            self.position.get_or_insert(next);
+            self.position.get_or_insert_with(|| place_of(self.frames.start, timeline));
             self.reached = self.reached.max(next);
             self.scan = timeline.rank(next);
         }
@@ -128,23 +159,67 @@ impl Line {
         self.reached
     }
 
+    pub(super) fn player(&self) -> Option<&Player> {
+        self.player.as_ref().map(|(player, _)| player)
+    }
+
+    pub(super) fn player_id(&self) -> Option<PlayerId> {
+        self.player()?.id
+    }
+
+    fn pace(&self) -> Option<&Pace> {
+        self.player.as_ref().map(|(_, pace)| pace)
+    }
+
+    #[inline]
+    fn is_reported(&self) -> bool {
+        matches!(self.pace(), Some(Pace::Reported(_)))
+    }
+
+    /// How far a play time is past the line's beginning; zero if it is not.
+    #[inline]
+    fn offset(&self, play_time: PlayTime) -> Duration {
+        play_time - self.position.unwrap_or(play_time)
+    }
+
     /// When a frame with this play time is needed. `None` if it plays before the line begins.
     #[inline]
     pub(super) fn deadline(&self, play_time: PlayTime) -> Option<Moment> {
         self.position
             .filter(|position| *position <= play_time)
-            .map(|position| self.start + (play_time - position))
+            .map(|position| self.play.time_of(play_time - position))
+    }
+
+    /// The speed at which frames are wanted.
+    pub(super) fn speed(&self) -> Speed {
+        match self.pace() {
+            Some(Pace::Estimated(wanted)) => wanted.speed(),
+            _ => self.play.speed(),
+        }
+    }
+
+    /// When a frame is wanted: at its deadline, or sooner if the player may be faster than it says.
+    #[inline]
+    pub(super) fn wanted_at(&self, play_time: PlayTime) -> Moment {
+        let offset = self.offset(play_time);
+        match self.pace() {
+            Some(Pace::Estimated(wanted)) => wanted.time_of(offset).min(self.play.time_of(offset)),
+            _ => self.play.time_of(offset),
+        }
+    }
+
+    #[inline]
+    fn lead(&self) -> Duration {
+        if self.instant { Self::INSTANT_LEAD } else { Self::REPAIR_LEAD }
     }
 
     /// When a frame with this play time must be fetched, if multicast has not brought it.
     #[inline]
     pub(super) fn fetch_at(&self, play_time: PlayTime) -> Moment {
-        let ahead = play_time - self.position.unwrap_or(play_time);
-        match self.instant {
-            true if ahead < Self::OPENING => Moment::ZERO,
-            true => self.start + ahead - Self::INSTANT_LEAD,
-            false => self.start + ahead - Self::REPAIR_LEAD,
+        if self.instant && self.offset(play_time) < Self::OPENING {
+            return Moment::ZERO;
         }
+        self.wanted_at(play_time) - self.lead()
     }
 
     /// The reader could have taken a frame with this play time by now, and has not. A player
@@ -152,7 +227,7 @@ impl Line {
     #[inline]
     pub(super) fn hold_back(&mut self, now: Moment, play_time: PlayTime) {
         self.reached = self.reached.max(play_time);
-        self.start += self.deadline(self.reached).map_or(Duration::ZERO, |deadline| now - deadline);
+        self.play.delay(self.deadline(self.reached).map_or(Duration::ZERO, |due| now - due));
     }
 
     /// A frame has come. If it was late, play waited for it, and the whole line moves.
@@ -164,16 +239,34 @@ impl Line {
         play_time: PlayTime,
     ) -> Option<Lateness> {
         let deadline = self.deadline(play_time).filter(|deadline| *deadline < now)?;
-        if !self.attached || !self.frames.contains(&frame) {
+        // A player that reports says itself when it waits, and may have skipped this frame.
+        if !self.attached || !self.frames.contains(&frame) || self.is_reported() {
             return None;
         }
-        let (time, ahead) = (now - deadline, deadline - self.start);
-        self.start += time;
-        if self.instant && ahead < Self::PREROLL {
+        let time = now - deadline;
+        self.play.delay(time);
+        if self.instant && self.offset(play_time) < Self::PREROLL {
             return Some(Lateness::Start(time));
         }
         let first =
             self.resumed.replace(now).is_none_or(|resumed| resumed + Self::SAME_STALL < deadline);
         Some(Lateness::Stall { time, first })
     }
+}
+
+/// The play time at which a reader begins who jumps to this frame.
+///
+/// That is the frame's own, except in a title whose first minute or so is due at once because players
+/// read it on opening. There the play times leap at the end of that stretch, and a frame's true place
+/// is in proportion to the leap.
+fn place_of(frame: FrameIndex, timeline: &Timeline) -> PlayTime {
+    const OPENING_BYTES: u64 = 8 << 20;
+    const EARLY: PlayTime = PlayTime::from_millis(10_000);
+    const LEAP: Duration = Duration::from_secs(2);
+    let (layout, own) = (timeline.layout(), timeline.play_time(frame));
+    let end = layout.frame_at(OPENING_BYTES).0.min(layout.frame_count());
+    let time = |index| timeline.play_time(FrameIndex(index));
+    let mut early = (frame.0 + 1..end).take_while(|index| time(index - 1) < EARLY);
+    let leap = early.find(|index| time(*index) - time(index - 1) > LEAP);
+    leap.map_or(own, |leap| own.max((time(leap).as_duration() * frame.0 / leap).into()))
 }

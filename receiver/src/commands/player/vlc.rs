@@ -1,0 +1,216 @@
+//! Follows VLC through its remote control interface.
+//!
+//! That gives the time in whole seconds, and announces pauses and changes of speed. It says nothing
+//! of VLC's buffer, so a stall shows only as a second that takes too long.
+
+use std::ffi::OsString;
+use std::fs::Permissions;
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::{Child, Command};
+use std::thread;
+use std::time::Duration;
+
+use fuzzycast_common::units::{Clock, Moment, Speed};
+use tempfile::TempDir;
+
+use super::Reporter;
+use crate::viewer::{Playback, PlayerState};
+
+/// How often VLC is asked, and how often while it starts.
+const INTERVAL: Duration = Duration::from_millis(100);
+const STARTING_INTERVAL: Duration = Duration::from_millis(10);
+/// VLC updates its time four times a second, so a second may seem this much too long without a stall.
+const JITTER: Duration = Duration::from_millis(700);
+/// A speed from VLC's settings is never announced, so the speed is also timed, over this long.
+const TIMING: Duration = Duration::from_secs(5);
+
+/// Starts VLC with a control socket in a folder of its own. It is followed until that is dropped.
+pub(super) fn spawn(
+    mut command: Command,
+    url: &str,
+    mut reporter: Reporter,
+) -> io::Result<(Child, TempDir)> {
+    let dir = tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir()?;
+    let socket = dir.path().join("vlc");
+    let mut option = OsString::from("--rc-unix=");
+    option.push(&socket);
+    // `--control` adds to the user's `extraintf`, where `--extraintf` would replace it.
+    let child = command.args(["--control=oldrc", "--rc-fake-tty"]).arg(option).arg(url).spawn()?;
+    // An error means that VLC has ended, which its exit status tells better.
+    thread::Builder::new().name("player".into()).spawn(move || follow(&socket, &mut reporter))?;
+    Ok((child, dir))
+}
+
+fn follow(path: &Path, reporter: &mut Reporter) -> io::Result<()> {
+    let socket = loop {
+        match UnixStream::connect(path) {
+            Err(_) if path.parent().is_some_and(Path::exists) => thread::sleep(STARTING_INTERVAL),
+            connected => break connected?,
+        }
+    };
+    let (mut lines, clock) = (BufReader::new(&socket).split(b'\n'), Clock::start());
+    let mut tracker = Tracker::default();
+    loop {
+        (&socket).write_all(tracker.question().as_bytes())?;
+        loop {
+            let line = lines.next().ok_or(io::ErrorKind::UnexpectedEof)??;
+            if tracker.handle_line(clock.now(), String::from_utf8_lossy(&line).trim()) {
+                break;
+            }
+        }
+        let playback = tracker.playback(clock.now());
+        reporter(playback);
+        thread::sleep(if playback.state == PlayerState::Loading {
+            STARTING_INTERVAL
+        } else {
+            INTERVAL
+        });
+    }
+}
+
+/// Works out what VLC is doing from what it says. It does no I/O.
+#[derive(Debug, Default)]
+struct Tracker {
+    /// The title's length in seconds, which VLC knows once it has opened it.
+    length: u32,
+    /// Whether the next question is for the time; until the length is known, the two take turns.
+    asks_time: bool,
+    speed: Speed,
+    paused: bool,
+    /// The second that is playing, and since when.
+    second: (u32, Moment),
+    /// Where and when it last began to play on steadily. `None` from a seek, a pause or a change of
+    /// speed until the next second begins.
+    steady_since: Option<(u32, Moment)>,
+}
+
+impl Tracker {
+    fn question(&self) -> &'static str {
+        if self.asks_time { "get_time\n" } else { "get_length\n" }
+    }
+
+    /// Returns whether the line answers the question.
+    fn handle_line(&mut self, now: Moment, line: &str) -> bool {
+        if let Some(change) = line.strip_prefix("status change: ( ") {
+            self.handle_change(change);
+        }
+        // A time before the start is negative.
+        let Ok(number) = line.parse::<i64>().map(|it| it.try_into().unwrap_or(0)) else {
+            return false;
+        };
+        if self.asks_time {
+            self.handle_time(now, number);
+        } else {
+            self.length = number;
+        }
+        self.asks_time = self.length > 0 || !self.asks_time;
+        true
+    }
+
+    fn handle_change(&mut self, change: &str) {
+        match change.split_once(": ") {
+            Some(("pause state", _)) => self.paused = true,
+            Some(("play state", _)) => self.paused = false,
+            Some(("new rate", rate)) => {
+                // The number is written in VLC's locale.
+                let rate = rate.trim_end_matches([' ', ')']).replace(',', ".").parse::<f64>();
+                self.speed = rate.map_or(self.speed, Speed::from);
+            }
+            _ => return,
+        }
+        self.steady_since = None;
+    }
+
+    fn handle_time(&mut self, now: Moment, second: u32) {
+        if second == self.second.0 {
+            return;
+        }
+        let is_next = second.checked_sub(self.second.0).is_some_and(|step| step <= 2);
+        match self.steady_since {
+            _ if !is_next => self.steady_since = None,
+            Some((from, since)) if !self.is_overdue(now) => {
+                if now - since >= TIMING {
+                    let timed = f64::from(second - from) / (now - since).as_secs_f64();
+                    if timed > f64::from(self.speed) * 1.15 {
+                        self.speed = Speed::from((timed * 4.0).round() / 4.0);
+                    }
+                    self.steady_since = Some((second, now));
+                }
+            }
+            _ => self.steady_since = Some((second, now)),
+        }
+        self.second = (second, now);
+    }
+
+    fn is_overdue(&self, now: Moment) -> bool {
+        now > self.second.1 + self.speed.time_for(Duration::from_secs(1)) + JITTER
+    }
+
+    fn playback(&self, now: Moment) -> Playback {
+        let second = self.second.0;
+        let is_at_end = self.length > 0 && second.saturating_add(1) >= self.length;
+        let state = if self.paused || is_at_end {
+            PlayerState::Paused
+        } else if self.length == 0 && second == 0 {
+            PlayerState::Loading
+        } else if self.steady_since.is_some() && self.is_overdue(now) {
+            PlayerState::Stalled
+        } else {
+            PlayerState::Playing
+        };
+        Playback::new(Duration::from_secs(second.into()), self.speed, state)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(millis: u64) -> Moment {
+        Moment::ZERO + Duration::from_millis(millis)
+    }
+
+    fn opened() -> Tracker {
+        let mut tracker = Tracker::default();
+        for answer in ["0", "0", "600"] {
+            assert_eq!(tracker.playback(at(0)).state, PlayerState::Loading);
+            assert!(tracker.handle_line(at(0), answer));
+        }
+        assert_eq!(tracker.question(), "get_time\n");
+        tracker
+    }
+
+    #[test]
+    fn a_second_that_takes_too_long_is_a_stall_unless_it_follows_a_seek_or_a_pause() {
+        let mut tracker = opened();
+        let mut hear = |millis, line| {
+            tracker.handle_line(at(millis), line);
+            tracker.playback(at(millis)).state
+        };
+        assert_eq!([hear(1000, "1"), hear(2500, "1")], [PlayerState::Playing; 2]);
+        assert_eq!(
+            [hear(2800, "1"), hear(3000, "2")],
+            [PlayerState::Stalled, PlayerState::Playing]
+        );
+        assert_eq!(
+            [hear(3100, "300"), hear(9000, "300"), hear(9100, "301")],
+            [PlayerState::Playing; 3]
+        );
+        assert_eq!(hear(9200, "status change: ( pause state: 4 )"), PlayerState::Paused);
+        assert_eq!(hear(60_000, "status change: ( play state: 3 )"), PlayerState::Playing);
+    }
+
+    #[test]
+    fn its_speed_is_as_announced_or_else_as_timed() {
+        let mut tracker = opened();
+        for second in 1..10 {
+            tracker.handle_line(at(second * 667), &second.to_string());
+        }
+        assert_eq!(tracker.speed, 1.5.into());
+        assert!(!tracker.handle_line(at(7000), "status change: ( new rate: 2,000 )"));
+        assert_eq!(tracker.speed, 2.0.into());
+    }
+}

@@ -1,0 +1,148 @@
+//! How fast a player is served: as it reports, or else by an estimate from how it reads.
+//!
+//! From outside, a player that is starving and one that is filling its cache look the same: both
+//! read whatever comes. So one that does not report is served at its greatest speed until it pushes
+//! back, and at 1x from then until it has caught up again. On average that is its rate of reading.
+
+use std::time::Duration;
+
+use fuzzycast_common::units::{Moment, Speed};
+
+use super::slope::Slope;
+use crate::viewer::{Playback, Player, PlayerState};
+
+/// A player that has not reported for this long, and is not paused, is taken to have stopped doing so.
+const REPORT_TIME: Duration = Duration::from_secs(5);
+/// A player that has waited this long gets whatever it reads. Most have begun to play by then, and
+/// would only fill their caches by unicast.
+const PATIENCE: Duration = Duration::from_millis(150);
+/// A position that moves this much further than play would take it has jumped. VLC gives whole seconds.
+const JUMP: Duration = Duration::from_secs(2);
+
+/// What is known of a reader's progress.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Progress {
+    /// The offset of its next frame.
+    pub(super) offset: Duration,
+    /// Whether that frame is within the player's head start or opening.
+    pub(super) is_opening: bool,
+    /// Whether that frame is here, so that the reader could have taken it.
+    pub(super) pushes_back: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Pace {
+    Reported(Reported),
+    /// When each frame is wanted, if the player goes as fast as it may be going.
+    Estimated(Slope),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Reported {
+    /// The last report, and when it came.
+    playback: Option<Playback>,
+    dated: Moment,
+    /// When it began to wait, if it is waiting.
+    waiting_since: Option<Moment>,
+    /// The time up to which a standstill has been passed on to the line.
+    settled: Moment,
+}
+
+impl Pace {
+    /// For a line that begins at `start`. A player with an id is expected to report.
+    pub(super) fn new(now: Moment, start: Moment, player: &Player) -> Self {
+        match player.id {
+            Some(_) => Self::Reported(Reported {
+                playback: None,
+                dated: now,
+                waiting_since: None,
+                settled: start,
+            }),
+            None => Self::Estimated(Slope::through(start, Duration::ZERO, player.max_speed)),
+        }
+    }
+
+    /// A report has come for a line that begins at `start`. Returns whether the player has jumped.
+    pub(super) fn handle_report(&mut self, now: Moment, start: Moment, playback: Playback) -> bool {
+        let last = if let Self::Reported(last) = self { Some(*last) } else { None };
+        let settled = now.max(start);
+        let waited = last.and_then(|last| last.waiting_since);
+        let waiting_since = playback.state.is_waiting().then(|| waited.unwrap_or(settled));
+        *self = Self::Reported(Reported {
+            playback: Some(playback),
+            dated: now,
+            waiting_since,
+            settled,
+        });
+
+        let Some(Reported { playback: Some(old), dated, .. }) = last else { return false };
+        old.position.abs_diff(playback.position) > old.speed.played_in(now - dated) + JUMP
+    }
+
+    /// Brings it up to `now`. `play` is the line's own deadlines, which stand still while the player
+    /// does. `spare` is whether the sender has room for speed that nobody has declared.
+    ///
+    /// Returns whether frames are now wanted sooner, or at another speed.
+    #[inline]
+    pub(super) fn update(
+        &mut self,
+        now: Moment,
+        play: &mut Slope,
+        player: &Player,
+        progress: Progress,
+        spare: bool,
+    ) -> bool {
+        match self {
+            Self::Reported(report) => {
+                let state = report.playback.map_or(PlayerState::Playing, |it| it.state);
+                if state != PlayerState::Playing {
+                    play.delay(now - report.settled);
+                }
+                report.settled = report.settled.max(now);
+                let lapsed = state != PlayerState::Paused && now > report.dated + REPORT_TIME;
+                if lapsed {
+                    *self = Self::Estimated(*play);
+                    play.set_speed(now, Speed::NORMAL);
+                }
+                lapsed
+            }
+            Self::Estimated(wanted) => estimate(now, wanted, player, progress, spare),
+        }
+    }
+
+    /// From when the player gets whatever it reads, because it says that it is waiting.
+    pub(super) fn starved_from(&self) -> Moment {
+        match self {
+            Self::Reported(Reported { waiting_since: Some(since), .. }) => *since + PATIENCE,
+            _ => Moment::NEVER,
+        }
+    }
+}
+
+fn estimate(
+    now: Moment,
+    wanted: &mut Slope,
+    player: &Player,
+    progress: Progress,
+    spare: bool,
+) -> bool {
+    let (front, speed) = (wanted.offset_at(now), wanted.speed());
+    let furthest = progress.offset + player.head_start;
+    let leaps = progress.is_opening && progress.offset > front;
+    if leaps {
+        *wanted = Slope::through(now, progress.offset, speed);
+    } else if front > furthest {
+        *wanted = Slope::through(now, furthest, speed);
+    }
+    let new_speed = if !spare || (front > furthest && progress.pushes_back) {
+        Speed::NORMAL
+    } else if progress.offset >= front {
+        player.max_speed
+    } else {
+        speed
+    };
+    if new_speed != speed {
+        wanted.set_speed(now, new_speed);
+    }
+    leaps || new_speed != speed
+}

@@ -1,0 +1,153 @@
+//! What a line does for a media player: follows its reports, and serves what it reads on opening.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use fuzzycast_common::title::FrameIndex;
+use fuzzycast_common::units::{Moment, PlayTime};
+
+use super::Line;
+use super::pace::{Pace, Progress};
+use super::slope::Slope;
+use crate::viewer::Playback;
+
+/// A player that only wants a header has hung up within this time, and until then gets only this
+/// many frames. Without that, the sockets' buffers would take a few hundred kilobytes.
+const HEADER_TIME: Duration = Duration::from_millis(15);
+const HEADER_FRAMES: u32 = 2;
+/// A player that jumps no further than this past what it has read may get there by reading on.
+const READ_ON: Duration = Duration::from_secs(30);
+/// mpv and VLC do not seek until the read that they are in has returned. This many frames end it.
+const FLUSH_FRAMES: u32 = 4;
+/// A player that reports may have left a connection open and unread. That shows after this long.
+const IDLE: Duration = Duration::from_secs(1);
+/// A line that is behind its player by less than this is left alone, as reports take time.
+const TOLERANCE: Duration = Duration::from_millis(250);
+
+/// What a line needs to know of its viewer, to serve a player.
+#[derive(Clone, Copy)]
+pub(in crate::viewer) struct Supply {
+    pub(in crate::viewer) frame_bytes: u64,
+    /// Whether the sender has room for more than players are known to need.
+    pub(in crate::viewer) spare_capacity: bool,
+    /// Whether players read all of the title before they play any of it.
+    pub(in crate::viewer) read_whole_on_opening: bool,
+}
+
+impl Line {
+    /// The frames that are fetched for a player because it is reading, whenever they play: half as
+    /// many as it has taken, up to a megabyte or so. So a probe costs about what it reads, and a
+    /// longer read gains half its rate again in each round trip.
+    pub(in crate::viewer) fn window(&self, supply: Supply) -> Range<FrameIndex> {
+        /// Enough to keep every request busy.
+        const FRAMES: u32 = 32;
+        const BYTES: u64 = 1 << 20;
+        let Range { start, end } = self.frames;
+        let most = FRAMES.max((BYTES / supply.frame_bytes) as u32);
+        let taken = start.0.saturating_sub(self.opened.0);
+        let size = if self.player.is_some() { (taken / 2).clamp(1, most) } else { 1 };
+        start..end.min(FrameIndex(start.0 + size))
+    }
+
+    /// When a frame is to be fetched, given how its reader is reading.
+    #[inline]
+    pub(in crate::viewer) fn request_at(
+        &self,
+        frame: FrameIndex,
+        play_time: PlayTime,
+        supply: Supply,
+    ) -> Moment {
+        match self.pace() {
+            None => self.fetch_at(play_time),
+            Some(_) if !self.window(supply).contains(&frame) => {
+                self.play.time_of(self.offset(play_time)) - self.lead()
+            }
+            Some(_) if frame < self.flush_end || self.is_opening(frame, play_time, supply) => {
+                self.fetch_at(play_time).min(self.planned)
+            }
+            Some(pace) => self.fetch_at(play_time).min(pace.starved_from()),
+        }
+    }
+
+    /// Until then a frame is not fetched, however soon it plays, since the player may only be probing.
+    #[inline]
+    pub(in crate::viewer) fn probe_ends(&self, frame: FrameIndex, supply: Supply) -> Moment {
+        if self.player.is_none() || frame.0.wrapping_sub(self.opened.0) < HEADER_FRAMES {
+            Moment::ZERO
+        } else if self.window(supply).contains(&frame) {
+            self.born + HEADER_TIME
+        } else {
+            self.born + Self::PROBE
+        }
+    }
+
+    /// Whether a player that does not report gets this frame as soon as it reads that far.
+    fn is_opening(&self, frame: FrameIndex, play_time: PlayTime, supply: Supply) -> bool {
+        let Some((player, Pace::Estimated(_))) = &self.player else { return false };
+        supply.read_whole_on_opening
+            || u64::from(frame.0) * supply.frame_bytes < player.opening_bytes
+            || (supply.spare_capacity && self.offset(play_time) < player.head_start)
+    }
+
+    /// Keeps up with the reader. `next` is the play time of its next frame, if that is known, and
+    /// `is_here` whether that frame has come. Returns whether the line's lease is outdated.
+    #[inline]
+    pub(in crate::viewer) fn follow(
+        &mut self,
+        now: Moment,
+        next: Option<PlayTime>,
+        is_here: bool,
+        supply: Supply,
+    ) -> bool {
+        let mut moved = false;
+        if self.player.is_some() {
+            self.reached = self.reached.max(next.unwrap_or_default());
+            let progress = Progress {
+                offset: self.offset(self.reached),
+                is_opening: now >= self.planned
+                    && self.is_opening(self.frames.start, self.reached, supply),
+                pushes_back: is_here,
+            };
+            if let Some((player, pace)) = &mut self.player {
+                moved = pace.update(now, &mut self.play, player, progress, supply.spare_capacity);
+            }
+            self.revision += u32::from(moved);
+        }
+        // On its way to the place that it has skipped to, a reader is behind the line by right.
+        let may_be_skipping = self.is_reported() && now < self.active + IDLE;
+        if let Some(next) = next.filter(|_| is_here && !may_be_skipping) {
+            self.hold_back(now, next);
+        }
+        moved
+    }
+
+    /// Its player has reported. Returns whether the line's lease is outdated.
+    ///
+    /// The position only ever brings deadlines forward. A player's clock may start again where the
+    /// file's timestamps do, and a line that went back with it would starve the player.
+    pub(in crate::viewer) fn handle_playback(&mut self, now: Moment, playback: &Playback) -> bool {
+        let speed = self.speed();
+        let Some((player, pace)) = &mut self.player else { return false };
+        if pace.handle_report(now, self.planned, *playback) {
+            self.flush_end = FrameIndex(self.frames.start.0 + FLUSH_FRAMES);
+        }
+        let begins = self.position.map(|position| player.title_start + position.as_duration());
+        self.play.set_speed(now, playback.speed);
+        let mut moved = speed != playback.speed;
+
+        if let Some(begins) =
+            begins.filter(|_| self.attached && (self.chained || now >= self.planned))
+        {
+            let offset = playback.position.saturating_sub(begins);
+            let at = now + playback.speed.time_for(begins.saturating_sub(playback.position));
+            let is_within_reach = offset <= self.offset(self.reached) + READ_ON;
+            if is_within_reach && at + TOLERANCE < self.play.time_of(offset) {
+                self.play = Slope::through(at, offset, playback.speed);
+                self.active = now;
+                moved = true;
+            }
+        }
+        self.revision += u32::from(moved);
+        moved
+    }
+}

@@ -1,0 +1,261 @@
+//! Media players, with unicast that answers at once and no multicast.
+
+use fuzzycast_common::lease::Renewal;
+use fuzzycast_common::units::Speed;
+
+use super::*;
+
+const ID: PlayerId = PlayerId(7);
+const STEP_MS: u64 = 5;
+
+/// A viewer, and the one reader of a player.
+struct Bench {
+    viewer: Viewer,
+    millis: u64,
+    /// The first frame that the reader has not taken.
+    next: u32,
+    fetched: usize,
+    renewals: Vec<Renewal>,
+}
+
+impl Bench {
+    fn open(player: Player, first: u32) -> Self {
+        let mut viewer = leased();
+        let (frames, now) = (FrameIndex(first)..FrameIndex(FRAMES), Start::After(Duration::ZERO));
+        viewer.handle_open_for(at(0), READER, frames, now, Some(player));
+        Self { viewer, millis: 0, next: first, fetched: 0, renewals: Vec::new() }
+    }
+
+    fn silent(max_speed: f64) -> Self {
+        let head_start = Duration::from_secs(if max_speed > 1.0 { 10 } else { 0 });
+        Self::open(Player { max_speed: max_speed.into(), head_start, ..Player::default() }, 0)
+    }
+
+    fn reporting() -> Self {
+        Self::open(Player { id: Some(ID), max_speed: 2.0.into(), ..Player::default() }, 0)
+    }
+
+    /// Runs until a time. The reader takes what comes, up to the frame that `limit` gives for each time.
+    fn read_until(&mut self, millis: u64, limit: impl Fn(u64) -> u64) {
+        while self.millis < millis {
+            self.millis += STEP_MS;
+            let now = at(self.millis);
+            self.fetched += fetch_all(&mut self.viewer, self.millis).len();
+            while self.viewer.holds(FrameIndex(self.next))
+                && u64::from(self.next) < limit(self.millis)
+            {
+                self.next += 1;
+                self.viewer.handle_progress(now, READER, FrameIndex(self.next));
+            }
+            if let Some((id, renewal)) = self.viewer.poll_renewal(now) {
+                let directions = Directions { channels: None, lag_ms: None, renew_in_ms: 4000 };
+                self.viewer.handle_lease_answer(now, id, Some(directions));
+                self.renewals.extend(renewal);
+            }
+        }
+    }
+
+    /// The same, for a reader who takes whatever comes.
+    fn run_until(&mut self, millis: u64) {
+        self.read_until(millis, |_| u64::MAX);
+    }
+
+    fn report(&mut self, position_s: f64, speed: f64, state: PlayerState) {
+        let playback = Playback::from_seconds(position_s, speed.into(), state).unwrap();
+        self.viewer.handle_playback(at(self.millis), ID, playback);
+    }
+
+    /// Plays from a position until a time, and reports each second.
+    fn play_until(&mut self, millis: u64, position_s: f64, speed: f64) {
+        let began = self.millis;
+        while self.millis < millis {
+            let played = (self.millis - began) as f64 / 1e3 * speed;
+            self.report(position_s + played, speed, PlayerState::Playing);
+            self.run_until(millis.min(self.millis + 1000));
+        }
+    }
+
+    /// The reader has come this many seconds into the title, give or take one request.
+    #[track_caller]
+    fn assert_read(&self, seconds: u32) {
+        assert!((seconds * 10..seconds * 10 + 16).contains(&self.next), "{}", self.next);
+    }
+
+    fn leased_speed(&self) -> f64 {
+        self.renewals.last().unwrap().speed.into()
+    }
+}
+
+#[test]
+fn a_player_that_reports_is_kept_two_seconds_ahead_at_its_own_speed() {
+    for speed in [0.5, 1.0, 1.5, 2.0, 4.0] {
+        let mut bench = Bench::reporting();
+        bench.play_until(10_000, 0.0, speed);
+        bench.assert_read((12.0 * speed) as u32);
+        assert_eq!(bench.leased_speed(), speed);
+    }
+}
+
+#[test]
+fn a_change_of_speed_is_leased_at_once_and_a_pause_stops_the_supply() {
+    let mut bench = Bench::reporting();
+    bench.play_until(10_000, 0.0, 1.0);
+    bench.play_until(10_300, 10.0, 2.0);
+    assert_eq!(bench.leased_speed(), 2.0);
+    bench.play_until(15_000, 10.6, 2.0);
+    bench.report(20.0, 2.0, PlayerState::Paused);
+    bench.run_until(100_000);
+    bench.assert_read(24);
+}
+
+#[test]
+fn a_skip_by_reading_on_is_served_at_once_however_many_come_in_a_row() {
+    let mut bench = Bench::reporting();
+    bench.play_until(5000, 0.0, 1.0);
+    for position_s in [15, 25, 35, 45] {
+        bench.report(position_s.into(), 1.0, PlayerState::Loading);
+        bench.run_until(bench.millis + 20);
+        bench.assert_read(position_s + 2);
+    }
+    assert_eq!(bench.viewer.tally().stalls, 0);
+}
+
+#[test]
+fn a_far_seek_ends_the_read_that_it_waits_behind_and_does_not_bring_what_lies_between() {
+    let mut bench = Bench::reporting();
+    bench.play_until(1000, 0.0, 1.0);
+    assert_eq!(bench.next, 50);
+    bench.report(50.0, 1.0, PlayerState::Loading);
+    bench.run_until(1100);
+    assert!((54..60).contains(&bench.next), "{}", bench.next);
+}
+
+#[test]
+fn a_player_that_goes_on_loading_gets_whatever_it_reads_until_it_plays() {
+    let mut bench = Bench::reporting();
+    bench.report(0.0, 1.0, PlayerState::Loading);
+    bench.run_until(140);
+    bench.assert_read(5);
+    bench.read_until(250, |_| 300);
+    assert_eq!(bench.next, 300);
+    bench.play_until(10_000, 0.0, 1.0);
+    assert!(bench.fetched <= 400, "{}", bench.fetched);
+    assert_eq!(bench.viewer.tally().start_delay, Some(Duration::from_millis(250)));
+}
+
+#[test]
+fn a_clock_that_starts_again_does_not_hold_the_supply_back() {
+    let mut bench = Bench::reporting();
+    bench.play_until(10_000, 0.0, 1.0);
+    bench.play_until(20_000, 0.0, 1.0);
+    bench.assert_read(22);
+}
+
+#[test]
+fn the_stalls_that_a_player_reports_are_counted_and_its_seeks_are_not() {
+    let mut bench = Bench::reporting();
+    let reports = [
+        (0, PlayerState::Loading),
+        (100, PlayerState::Playing),
+        (1000, PlayerState::Stalled),
+        (1200, PlayerState::Stalled),
+        (1500, PlayerState::Playing),
+        (2000, PlayerState::Loading),
+        (2300, PlayerState::Playing),
+        (3000, PlayerState::Stalled),
+        (3100, PlayerState::Paused),
+    ];
+    for (millis, state) in reports {
+        bench.run_until(millis);
+        bench.report(1.0, 1.0, state);
+    }
+    let Tally { stalls, stalled, .. } = bench.viewer.tally();
+    assert_eq!((stalls, stalled), (2, Duration::from_millis(600)));
+}
+
+#[test]
+fn a_player_that_stops_reporting_is_served_as_one_that_never_did() {
+    let mut bench = Bench::reporting();
+    bench.play_until(1000, 0.0, 1.0);
+    bench.run_until(15_000);
+    assert_eq!(bench.leased_speed(), 2.0);
+    bench.assert_read(5 + 2 * 12);
+}
+
+#[test]
+fn a_silent_player_gets_its_head_start_and_then_its_greatest_speed() {
+    for (max_speed, seconds) in [(1.0, 12), (2.0, 10 + 24), (3.0, 10 + 36)] {
+        let mut bench = Bench::silent(max_speed);
+        bench.run_until(10_000);
+        assert!(bench.next.abs_diff(seconds * 10) < 16, "{max_speed}: {}", bench.next);
+        assert_eq!(bench.leased_speed(), max_speed);
+    }
+}
+
+#[test]
+fn a_silent_player_that_pushes_back_is_leased_at_1x_until_it_speeds_up() {
+    let mut bench = Bench::silent(2.0);
+    // Multicast keeps ahead of it, so it could always take more.
+    hear(&mut bench.viewer, 0, 0..FRAMES - 1);
+    bench.read_until(20_000, |millis| 30 + millis / 100);
+    assert_eq!(bench.leased_speed(), 1.0);
+    bench.read_until(32_000, |millis| 230 + (millis - 20_000) / 50);
+    assert_eq!(bench.leased_speed(), 2.0);
+}
+
+#[test]
+fn a_busy_sender_is_asked_for_no_speed_that_a_player_has_not_declared() {
+    let (mut silent, mut reporting) = (Bench::silent(2.0), Bench::reporting());
+    silent.viewer.set_spare_capacity(false);
+    reporting.viewer.set_spare_capacity(false);
+    silent.run_until(10_000);
+    reporting.play_until(10_000, 0.0, 2.0);
+    silent.assert_read(12);
+    assert_eq!([silent.leased_speed(), reporting.leased_speed()], [1.0, 2.0]);
+}
+
+#[test]
+fn a_probe_costs_about_what_it_reads() {
+    for (frames, lasts_ms, most) in [(1, 10, 2), (10, 100, 15)] {
+        let mut bench = Bench::open(Player { max_speed: Speed::FASTEST, ..Player::default() }, 300);
+        bench.read_until(lasts_ms, |_| 300 + frames);
+        bench.viewer.handle_close(at(lasts_ms), READER);
+        bench.read_until(10_000, |_| 0);
+        assert_eq!(u64::from(bench.next), 300 + frames);
+        assert!(bench.fetched <= most && bench.renewals.is_empty(), "{}", bench.fetched);
+    }
+}
+
+#[test]
+fn what_a_silent_player_reads_on_opening_comes_as_fast_as_it_reads() {
+    let opening_bytes = 400 * (14_080 - 68);
+    let mut probing = Bench::open(Player { opening_bytes, ..Player::default() }, 0);
+    probing.run_until(200);
+    assert!((400..430).contains(&probing.next), "{}", probing.next);
+
+    let mut walking = Bench::silent(1.0);
+    walking.viewer.set_read_whole_on_opening();
+    walking.run_until(200);
+    assert_eq!(walking.next, FRAMES);
+}
+
+#[test]
+fn a_seek_into_what_is_due_on_opening_gets_the_rest_on_time() {
+    let mut viewer = listener();
+    let times = (0..FRAMES).map(|frame| play_time(if frame < 400 { 0 } else { frame })).collect();
+    let timeline = Timeline::new(viewer.layout, play_time(FRAMES), times).unwrap();
+    viewer.handle_timeline(Arc::new(timeline));
+    open(&mut viewer, 0, 1, 300, 0);
+    assert_eq!(viewer.deadline(READER, play_time(400)), Some(at(10_000)));
+}
+
+#[test]
+fn with_room_for_the_whole_title_what_was_skipped_is_still_heard() {
+    let mut viewer = with_unicast();
+    viewer.set_rewind(FRAMES);
+    open(&mut viewer, 0, 1, 400, 0);
+    viewer.handle_progress(at(20_000), READER, FrameIndex(450));
+    hear(&mut viewer, 20_000, 0..100);
+    assert!(viewer.holds(FrameIndex(0)));
+    assert_eq!(joined(&mut viewer), [1, 2]);
+}
