@@ -34,6 +34,7 @@ pub(super) struct Service {
     mean_bps: f64,
     pub(super) peak_bps: f64,
     bound_bps: f64,
+    least_bps: f64,
     pub(super) real_time_served_viewers: usize,
     real_time_mean_buffer_s: f64,
 }
@@ -47,7 +48,8 @@ struct Member {
 }
 
 impl Crowd<'_> {
-    pub(super) fn run(&self, bound: BitRate) -> (Service, Meter) {
+    /// `bound` and `least` are what multicast would need for the same viewers.
+    pub(super) fn run(&self, bound: BitRate, least: &Meter) -> (Service, Meter) {
         let reserve = Reserve::new(Arc::clone(self.timeline), self.buffer, self.options);
         let (mut book, mut meter) = (FlowBook::new(self.options.clone()), Meter::default());
         let (layout, length) = (self.timeline.layout(), self.timeline.duration().as_secs_f64());
@@ -101,6 +103,7 @@ impl Crowd<'_> {
         service.mean_buffer_s /= f64::max(samples, 1.0);
         (service.mean_bps, service.peak_bps) =
             (meter.mean(Moment::ZERO..now).bps(), meter.peak().bps());
+        service.least_bps = least.mean(Moment::ZERO..now).bps();
         service.real_time_served_viewers = self.real_time();
         service.real_time_mean_buffer_s = Reserve::WAIT.as_secs_f64();
         (service, meter)

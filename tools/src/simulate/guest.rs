@@ -13,6 +13,7 @@ use fuzzycast_sender::scheme::TitlePlan;
 use super::Scenario;
 use super::link::Link;
 use super::party::Experience;
+use super::player::Player;
 
 const READER: ReaderId = ReaderId(0);
 /// From a join until the switch forwards the group.
@@ -44,7 +45,9 @@ pub(super) struct Guest {
     /// The channels that it joined last, and when the switch began to forward them.
     fresh: (ChannelSet, Moment),
     link: Link,
-    /// The frame that the player takes next, at its deadline.
+    /// Unless it is the papers' viewer, who takes each frame at its deadline.
+    player: Option<Box<Player>>,
+    /// The frame that the papers' viewer takes next.
     next: FrameIndex,
     store: Option<Box<Store<Weightless>>>,
     peak_frames: u32,
@@ -56,19 +59,28 @@ impl Guest {
         scenario: &Scenario,
         plan: &TitlePlan,
         start: Start,
-        seed: u64,
+        number: usize,
         store: Option<Store<Weightless>>,
     ) -> Self {
         let timeline = plan.timeline();
-        let layout = timeline.layout();
+        let (layout, seed) = (timeline.layout(), scenario.seed ^ (number as u64) << 20);
         let mut viewer =
             Viewer::new(layout, plan.pickup(), plan.layers().clone(), PacketSize::FULL, seed);
         if scenario.unicast {
             viewer.handle_timeline(Arc::clone(timeline));
         }
-        viewer.handle_open(now, READER, FrameIndex(0)..FrameIndex(layout.frame_count()), start);
+        let player = if scenario.habits.is_plain() {
+            viewer.handle_open(now, READER, FrameIndex(0)..FrameIndex(layout.frame_count()), start);
+            None
+        } else {
+            // As a gateway does by default.
+            viewer.set_rewind(layout.frame_count());
+            let script = scenario.script(number, timeline.duration());
+            Some(Box::new(Player::start(now, scenario.wait, script, &mut viewer, timeline)))
+        };
         Self {
             viewer,
+            player,
             joined: ChannelSet::default(),
             fresh: Default::default(),
             link: Link::new(scenario.link_loss, seed),
@@ -177,6 +189,9 @@ impl Guest {
     /// The player takes every frame that is here and due.
     #[inline]
     pub(super) fn play(&mut self, now: Moment, timeline: &Timeline) {
+        if let Some(player) = &mut self.player {
+            return player.act(now, &mut self.viewer, timeline);
+        }
         let before = self.next;
         while self.viewer.holds(self.next)
             && self
@@ -197,11 +212,30 @@ impl Guest {
         }
     }
 
+    /// When it next has something to do, unless a frame or an answer comes first.
+    #[inline]
+    pub(super) fn next_wake(&self, timeline: &Timeline) -> Moment {
+        let player = self.player.as_ref().map_or(Moment::NEVER, |it| it.next_wake(timeline));
+        player.min(self.viewer.next_wake())
+    }
+
+    /// Whether it needs nothing more of the sender. A player that has gone leaves its viewer to give
+    /// up its leases.
+    #[inline]
+    pub(super) fn is_finished(&self, has_leases: bool) -> bool {
+        match &self.player {
+            Some(player) => player.has_gone() && !has_leases,
+            None => self.viewer.has_everything(),
+        }
+    }
+
     /// Plays to the end.
     pub(super) fn leave(mut self, timeline: &Timeline) -> Experience {
         let mut tally = self.viewer.tally();
-        tally.stalls += u64::from(!self.viewer.has_everything());
-        self.play(Moment::NEVER, timeline);
+        tally.stalls += u64::from(!self.is_finished(false));
+        if self.player.is_none() {
+            self.play(Moment::NEVER, timeline);
+        }
         let (played_bytes, disk) =
             (timeline.layout().size(), self.store.map(|store| store.stats()));
         let peak_buffer_bytes =

@@ -3,9 +3,12 @@
 mod baseline;
 mod crowd;
 mod guest;
+mod least;
 mod link;
 mod party;
+mod player;
 mod scenario;
+mod script;
 mod stage;
 mod summary;
 #[cfg(test)]
@@ -25,6 +28,7 @@ use fuzzycast_sender::flow::{FlowOptions, Reserve};
 use fuzzycast_sender::scheme::SchemeOptions;
 use link::Loss;
 use scenario::Scenario;
+use script::Habits;
 use summary::Summary;
 
 use crate::plot::Chart;
@@ -78,6 +82,8 @@ pub(crate) struct Simulate {
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
     #[command(flatten)]
+    habits: Habits,
+    #[command(flatten)]
     cut: SourceOptions,
     #[command(flatten)]
     scheme: SchemeOptions,
@@ -105,6 +111,12 @@ impl Simulate {
             format!("viewers need unicast under --scheme {scheme}; use --scheme fuzzycast");
         ensure!(!(self.no_unicast && self.scheme.needs_leases()), UsageError(one_way));
         let (titles, story) = self.cut.plan(&self.source, &self.scheme)?;
+        ensure!(
+            self.habits.is_plain() || (story.is_none() && scheme != Scheme::Unicast),
+            UsageError(
+                "--speed, --seeks and --leave are not simulated for stories, or under --scheme unicast".into()
+            )
+        );
         let viewers = self.viewers.unwrap_or((self.arrivals * 3.0).max(100.0) as u32);
         let mut scenario = Scenario::new(titles, story, self.arrivals, viewers, self.seed);
         let years = scenario.longest().as_secs_f64() * f64::from(viewers) / self.arrivals / 31.5e6;
@@ -113,6 +125,7 @@ impl Simulate {
             UsageError("that is over a century of arrivals; give fewer --viewers".into())
         );
         scenario.known_paths = self.known_paths;
+        scenario.habits = self.habits.clone();
         (scenario.unicast, scenario.link_loss, scenario.store) = (
             !self.no_unicast,
             Loss { share: self.link_loss.fraction(), burst: self.loss_burst.into() },
@@ -145,7 +158,7 @@ impl Simulate {
             buffer: self.scheme.client_buffer.map_or(Reserve::USUAL_ROOM, |size| size.0),
         };
         let bound = title.bound_for(scenario.per_play_time, title.wait());
-        let (service, meter) = crowd.run(bound);
+        let (service, meter) = crowd.run(bound, &least::least(scenario));
         if let Some(path) = &self.plot {
             Chart::of_rates([("unicast".into(), &meter)], bound).save(path)?;
         }

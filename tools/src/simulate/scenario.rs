@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use fuzzycast_common::story::{PortionIndex, Story};
-use fuzzycast_common::units::Moment;
+use fuzzycast_common::units::{Moment, PlayTime};
 use fuzzycast_receiver::StoreOptions;
 use fuzzycast_sender::scheme::TitlePlan;
 
 use super::link::Loss;
+use super::script::{Habits, Script};
 use crate::branching::Branching;
 
 /// All that decides a simulation.
@@ -23,6 +24,7 @@ pub(super) struct Scenario {
     pub(super) per_play_time: f64,
     /// How long each waits before it plays.
     pub(super) wait: Duration,
+    pub(super) habits: Habits,
     pub(super) unicast: bool,
     pub(super) link_loss: Loss,
     pub(super) store: StoreOptions,
@@ -50,6 +52,7 @@ impl Scenario {
             arrivals,
             per_play_time,
             wait,
+            habits: Habits::default(),
             unicast: true,
             link_loss,
             store,
@@ -81,9 +84,15 @@ impl Scenario {
             })
     }
 
-    /// No path is longer than this.
+    /// No viewer who never has to wait takes longer than this.
     pub(super) fn longest(&self) -> Duration {
-        self.titles.iter().map(|title| title.timeline().duration().as_duration()).sum()
+        let durations = self.titles.iter().map(|title| title.timeline().duration().as_duration());
+        self.habits.longest(durations.sum())
+    }
+
+    /// What the viewer with this number does with a title of this length.
+    pub(super) fn script(&self, viewer: usize, duration: PlayTime) -> Script {
+        self.habits.script(duration, self.seed ^ (viewer as u64 + 1) << 32)
     }
 
     /// The path of the viewer with this number.

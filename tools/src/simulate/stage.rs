@@ -1,7 +1,7 @@
 //! The sender's real core, with what its driver would do for leases.
 
 use fuzzycast_common::catalogue::Channel;
-use fuzzycast_common::lease::{Directions, LeaseId, Terms};
+use fuzzycast_common::lease::{Directions, LeaseId, Renewal};
 use fuzzycast_common::story::PortionIndex;
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::{BitRate, Moment};
@@ -89,7 +89,7 @@ impl<'a> Stage<'a> {
         now: Moment,
         portion: PortionIndex,
         lease: LeaseId,
-        terms: Terms,
+        renewal: Renewal,
         is_new: bool,
     ) -> Directions {
         let title = &mut self.titles[portion.as_usize()];
@@ -97,7 +97,7 @@ impl<'a> Stage<'a> {
         let key = *title.key.get_or_insert_with(|| {
             self.scheduler.add_title(now, self.plans[portion.as_usize()].clone())
         });
-        self.scheduler.handle_lease(now, key, lease, terms)
+        self.scheduler.handle_renewal(now, key, lease, renewal)
     }
 
     pub(super) fn end_lease(&mut self, now: Moment, portion: PortionIndex, lease: LeaseId) {

@@ -4,6 +4,7 @@ use fuzzycast_common::units::{BitRate, Moment};
 
 use super::Scenario;
 use super::baseline::{self, Technique};
+use super::least::least;
 use super::party::Experience;
 use super::world::Outcome;
 use crate::meter::in_streams;
@@ -13,6 +14,8 @@ use crate::meter::in_streams;
 pub(super) struct Summary {
     pub(super) mean_bps: f64,
     pub(super) bound_bps: f64,
+    /// The least that any sender needs for these very viewers, over the same span as the mean.
+    pub(super) least_bps: f64,
     peak_bps: f64,
     wire_bps: f64,
     /// One title's mean rate, so that the others can be read as streams.
@@ -79,6 +82,7 @@ impl Summary {
         Self {
             mean_bps: mean.bps(),
             bound_bps: bound.bps(),
+            least_bps: least(scenario).mean(span.clone()).bps(),
             baselines: techniques.map(baseline).collect(),
             peak_bps: meter.peak().bps(),
             wire_bps: meter.on_wire(mean).bps(),
@@ -106,13 +110,15 @@ impl Summary {
         let mean =
             if self.steady { "sender's mean" } else { "sender's mean, start and end included" };
         let rows = [
-            ("lower bound", rate(self.bound_bps)),
+            ("lower bound, at 1x from start to end", rate(self.bound_bps)),
+            ("least for these viewers", rate(self.least_bps)),
             (
                 mean,
                 format!(
-                    "{}, {:.3} of the bound",
+                    "{}, {:.3} of the bound, {:.3} of the least",
                     rate(self.mean_bps),
-                    self.mean_bps / self.bound_bps
+                    self.mean_bps / self.bound_bps,
+                    self.mean_bps / self.least_bps
                 ),
             ),
             ("sender's busiest second", rate(self.peak_bps)),
@@ -122,8 +128,9 @@ impl Summary {
             ("mean by unicast", percent(self.unicast_ratio, "title")),
             ("most buffered", percent(self.peak_buffer_ratio, "title")),
             ("a viewer's busiest second", rate(self.peak_client_bps)),
-            ("time on a 2001 disk", percent(self.disk_time_ratio, "play time")),
         ];
+        let disk = (self.disk_time_ratio > 0.0)
+            .then(|| ["time on a 2001 disk".into(), percent(self.disk_time_ratio, "play time")]);
         let baseline = |it: &Baseline| {
             [
                 it.name.to_string(),
@@ -133,6 +140,7 @@ impl Summary {
         table(
             rows.map(|(name, value)| [name.into(), value])
                 .into_iter()
+                .chain(disk)
                 .chain(self.baselines.iter().map(baseline)),
         )
     }

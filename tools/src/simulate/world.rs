@@ -10,7 +10,7 @@ use fuzzycast_common::lease::{Directions, LeaseId};
 use fuzzycast_common::story::{Foresight, PortionIndex};
 use fuzzycast_common::units::Moment;
 use fuzzycast_receiver::store::{Store, Weightless};
-use fuzzycast_receiver::viewer::{Fetch, LeaseRequest, Start, share_port};
+use fuzzycast_receiver::viewer::{Fetch, Start, share_port};
 
 use super::Scenario;
 use super::guest::{Guest, Heard};
@@ -49,7 +49,7 @@ struct Seat {
     party: usize,
     /// The earliest of its wakes in `World::events`.
     wake: Moment,
-    lease: Option<LeaseId>,
+    leases: Vec<LeaseId>,
 }
 
 struct World<'a> {
@@ -190,20 +190,13 @@ impl World<'_> {
         // Every viewer's disk does much the same, and modelling one takes longer than all else.
         let frame_bytes = plan.timeline().layout().frame_bytes();
         let capacity = (scenario.store.memory.0 / frame_bytes as u64) as usize;
-        let store = (number == 0).then(|| {
+        let store = (number == 0 && scenario.habits.is_plain()).then(|| {
             Store::new(Weightless::new(frame_bytes), scenario.store.buffer_policy, capacity)
         });
-        let guest = Guest::arrive(
-            self.now,
-            scenario,
-            plan,
-            start,
-            scenario.seed ^ (number as u64) << 20,
-            store,
-        );
+        let guest = Guest::arrive(self.now, scenario, plan, start, number, store);
         let seats = &mut self.seats[portion.as_usize()];
         self.places.push(Some((portion, seats.len())));
-        seats.push(Seat { guest, number, party, wake: self.now, lease: None });
+        seats.push(Seat { guest, number, party, wake: self.now, leases: Vec::new() });
         self.events.push(Reverse((self.now, Event::Wake(number))));
         self.parties[party].guests.push((portion, number));
         self.unfinished += 1;
@@ -284,38 +277,30 @@ impl World<'_> {
         );
         let (number, party) = (seat.number, seat.party);
         seat.guest.mend(self.now, timeline);
-        if seat.guest.viewer.has_everything() {
-            self.retire(number);
-            return self.share(party);
-        }
         let before = seat.guest.joined;
         seat.guest.tune(self.now);
         seat.guest.play(self.now, timeline);
+        if seat.guest.is_finished(!seat.leases.is_empty()) {
+            self.retire(number);
+            return self.share(party);
+        }
         while let Some(fetch) = seat.guest.viewer.poll_fetch(self.now) {
             self.answers.push_back((self.now + ROUND_TRIP, number, Answer::Fetch(fetch)));
         }
-        let answer = seat.guest.viewer.poll_lease(self.now).map(|request| match request {
-            LeaseRequest::Renew(id, terms) => Answer::Lease(
-                id,
-                Some(self.stage.renew(
-                    self.now,
-                    portion,
-                    id,
-                    terms,
-                    seat.lease.replace(id).is_none(),
-                )),
-            ),
-            LeaseRequest::End(id) => {
-                seat.lease
-                    .take()
-                    .into_iter()
-                    .for_each(|id| self.stage.end_lease(self.now, portion, id));
-                Answer::Lease(id, None)
+        if let Some((id, renewal)) = seat.guest.viewer.poll_renewal(self.now) {
+            let was_held = seat.leases.extract_if(.., |held| *held == id).count() > 0;
+            let directions =
+                renewal.map(|it| self.stage.renew(self.now, portion, id, it, !was_held));
+            match directions {
+                Some(_) => seat.leases.push(id),
+                None if was_held => self.stage.end_lease(self.now, portion, id),
+                None => {}
             }
-        });
-        self.answers.extend(answer.map(|answer| (self.now + ROUND_TRIP, number, answer)));
-        if seat.guest.viewer.next_wake() < seat.wake {
-            seat.wake = seat.guest.viewer.next_wake();
+            self.answers.push_back((self.now + ROUND_TRIP, number, Answer::Lease(id, directions)));
+        }
+        let wake = seat.guest.next_wake(timeline);
+        if wake < seat.wake {
+            seat.wake = wake;
             self.events.push(Reverse((seat.wake, Event::Wake(number))));
         }
         if answered || seat.guest.joined != before {
@@ -330,7 +315,7 @@ impl World<'_> {
         if let Some(moved) = seats.get(place) {
             self.places[moved.number] = Some((portion, place));
         }
-        seat.lease.into_iter().for_each(|lease| self.stage.end_lease(self.now, portion, lease));
+        seat.leases.into_iter().for_each(|lease| self.stage.end_lease(self.now, portion, lease));
         self.parties[seat.party]
             .add(portion, seat.guest.leave(self.scenario.titles[portion.as_usize()].timeline()));
         self.unfinished -= 1;
