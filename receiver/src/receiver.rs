@@ -118,8 +118,9 @@ impl Receiver {
                 && !found.iter().any(|offer| directory.may_be_outdated(offer));
             // One who can fetch has a moment to spare, to hear of a sender with less load.
             let has_choice = listened >= ONE_ROUND || (self.named > 0 && all_answered);
-            let will_do = |offer: &Offer| offer.url.is_none() || offer.station.load < LIGHT_LOAD;
-            if current && found.iter().any(|offer| has_choice || will_do(offer)) {
+            let is_good_enough =
+                |offer: &Offer| offer.url.is_none() || offer.station.load < LIGHT_LOAD;
+            if current && found.iter().any(|offer| has_choice || is_good_enough(offer)) {
                 return Ok(found);
             } else if senders > 0 && (complete || listened >= LAST_PAGES) {
                 return Ok(directory.offers(|_| true));

@@ -17,7 +17,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Viewing;
 use super::output::Output;
-use super::player::{self, Programme, Reporter, Running};
+use super::player::{self, Media, Reporter, Running};
 use crate::catalogue::Offer;
 use crate::gateway::{FragmentDetector, Gateway, player_field, query, title_path, track_path};
 use crate::reader::Chunk;
@@ -104,7 +104,7 @@ fn show(
     let (id, query) = (PlayerId(fastrand::u64(..)), query(offer, itinerary));
     let separator = if query.is_empty() { '?' } else { '&' };
     let title = url(title_path(listing) + &query);
-    let programme = Programme {
+    let media = Media {
         reporting_url: format!("{title}{separator}{}", player_field(id)),
         url: title,
         subtitles: offer.subtitles.iter().map(track_path).map(url).collect(),
@@ -119,14 +119,14 @@ fn show(
             receiver.report_playback(id, playback);
         }))
     };
-    let mut player = player::launch(program, &programme, reporter)?;
+    let mut player = player::launch(program, &media, reporter)?;
     let mut ended = wait(&mut player, &stop)?;
     // An old or cut-down player refuses the options that make it report.
     let has_refused = ended.is_some_and(|status| status.code() == Some(1))
         && !has_reported.load(Ordering::Relaxed);
     if player.is_asked && has_refused {
         log::warn!("the player did not start; trying again without asking it for its position");
-        ended = wait(&mut player::launch(program, &programme, || None)?, &stop)?;
+        ended = wait(&mut player::launch(program, &media, || None)?, &stop)?;
     }
     match ended {
         Some(status) if !status.success() => Err(anyhow!("the player ended with {status}")),

@@ -24,7 +24,7 @@ use crate::viewer::{Playback, Player, PlayerId, ReaderId, Start};
 pub(crate) struct SessionId(pub(super) Token);
 
 /// What a new reader wants.
-pub(crate) struct Opening {
+pub(crate) struct NewReader {
     pub(crate) frames: Range<FrameIndex>,
     /// Without one, it waits as the user or the sender says.
     pub(crate) start: Option<Start>,
@@ -46,7 +46,7 @@ pub(crate) struct Seat {
 
 /// What other threads tell the socket thread.
 pub(crate) enum Command {
-    Open(Box<Offer>, Opening, Sender<anyhow::Result<Seat>>),
+    Open(Box<Offer>, NewReader, Sender<anyhow::Result<Seat>>),
     Playback(PlayerId, Playback),
     /// Players read all of this session's title before they play any of it.
     ReadWholeOnOpening(SessionId),

@@ -27,7 +27,7 @@ pub use drops::Drops;
 use fuzzycast_common::net::{Inbox, Interface, Listener};
 use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::units::{Clock, Moment};
-pub(crate) use handle::{Command, Handle, Noticeboard, Opening, Seat, SessionId};
+pub(crate) use handle::{Command, Handle, NewReader, Noticeboard, Seat, SessionId};
 use mio::{Events, Poll, Registry, Token};
 use parking_lot::{Condvar, Mutex};
 use scout::Scout;
@@ -187,8 +187,8 @@ impl Engine {
 
     fn obey(&mut self, now: Moment, command: Command) {
         match command {
-            Command::Open(offer, opening, reply) => {
-                _ = reply.try_send(self.sessions.seat(now, *offer, opening))
+            Command::Open(offer, reader, reply) => {
+                _ = reply.try_send(self.sessions.seat(now, *offer, reader))
             }
             Command::Playback(player, playback) => {
                 self.sessions.handle_playback(now, player, playback)

@@ -9,16 +9,16 @@ use crate::viewer::{Playback, PlayerId, PlayerState};
 
 /// As many as a gateway has connections. Past that, the one that has been silent longest goes.
 const MAX_PLAYERS: usize = 1024;
-/// Players report every second, so an older report says little, unless it is of a pause.
+/// LastReports report every second, so an older report says little, unless it is of a pause.
 const CURRENT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub(super) struct Players {
+pub(super) struct LastReports {
     /// The oldest first.
     reports: VecDeque<(PlayerId, Moment, Playback)>,
 }
 
-impl Players {
+impl LastReports {
     pub(super) fn note(&mut self, now: Moment, id: PlayerId, playback: Playback) {
         self.reports.retain(|(other, ..)| *other != id);
         if self.reports.len() == MAX_PLAYERS {

@@ -11,9 +11,9 @@ use mio::Token;
 
 use super::Bell;
 use super::intake::Intake;
-use super::players::Players;
+use super::players::LastReports;
 use super::session::Session;
-use super::{Opening, SCOUT, Seat, SessionId, Status};
+use super::{NewReader, SCOUT, Seat, SessionId, Status};
 use crate::catalogue::Offer;
 use crate::options::Options;
 use crate::report::Report;
@@ -35,7 +35,7 @@ pub(super) struct Sessions {
     options: Options,
     bell: Arc<Bell>,
     open: HashMap<SessionId, Session>,
-    players: Players,
+    players: LastReports,
     /// The last number given to a session or a reader.
     serial: usize,
     /// The figures of those that have ended.
@@ -50,7 +50,7 @@ impl Sessions {
             options,
             bell,
             open: HashMap::new(),
-            players: Players::default(),
+            players: LastReports::default(),
             serial: SCOUT.0,
             ended: Report::default(),
             failures: VecDeque::new(),
@@ -66,7 +66,7 @@ impl Sessions {
         &mut self,
         now: Moment,
         offer: Offer,
-        Opening { frames, start, player }: Opening,
+        NewReader { frames, start, player }: NewReader,
     ) -> anyhow::Result<Seat> {
         self.serial += 1;
         let usual_wait = if offer.url.is_some() && !offer.listing.pickup.unicast_only {
@@ -92,10 +92,10 @@ impl Sessions {
             self.open.insert(id, Session::open(now, offer, &self.options, &self.bell)?);
             self.share_memory();
         }
-        let intake = &mut self.open.get_mut(&id).expect("it is there by now").intake;
+        let Session { intake, wait_ends, .. } = self.open.get_mut(&id).expect("it is there by now");
         let Intake { offer, viewer, keeper, .. } = intake;
         // A player starts as soon as it has a few frames, and the rest are promised only for a
-        // viewer who has waited. Later portions of a story have been listened to before.
+        // viewer who has waited. In a story, the wait for each later portion passes during play.
         let must_wait = player.is_some()
             && frames.start == FrameIndex(0)
             && !wait.is_zero()
@@ -107,8 +107,10 @@ impl Sessions {
         {
             viewer.handle_playback(now, player, playback);
         }
-        let not_before =
-            viewer.first_start().filter(|_| must_wait).map_or(Moment::ZERO, |at| at + PLAYER_LEAD);
+        if must_wait && *wait_ends <= now && !viewer.holds(FrameIndex(0)) {
+            *wait_ends = now + wait + PLAYER_LEAD;
+        }
+        let not_before = if must_wait { *wait_ends } else { Moment::ZERO };
         // With parity, a frame that has been played may yet mend another.
         let consumes = self.options.one_reader && offer.listing.pickup.parity == 0;
         Ok(Seat {
@@ -273,9 +275,9 @@ mod tests {
         let bell = Arc::new(Bell::new(poll.registry(), Token(0)).unwrap());
         let mut sessions = Sessions::new(Options::from_arg_matches(&matches).unwrap(), bell);
         let seated = [1, 2, 3, 4, 5, 1].map(|number| {
-            let opening =
-                Opening { frames: FrameIndex(0)..FrameIndex(1), start: None, player: None };
-            sessions.seat(Moment::ZERO, largest_title(number), opening).is_ok()
+            let reader =
+                NewReader { frames: FrameIndex(0)..FrameIndex(1), start: None, player: None };
+            sessions.seat(Moment::ZERO, largest_title(number), reader).is_ok()
         });
         assert_eq!(seated, [true, true, true, true, false, true]);
     }

@@ -65,7 +65,7 @@ pub(crate) fn player_field(id: PlayerId) -> String {
 }
 
 #[derive(serde::Deserialize)]
-struct Report {
+struct PlaybackJson {
     position_s: f64,
     speed: Speed,
     state: PlayerState,
@@ -91,7 +91,7 @@ pub(super) fn respond_to_report(request: &Request, id: &str, receiver: &Receiver
 }
 
 fn parse_report(body: &[u8]) -> Result<Playback, String> {
-    let Report { position_s, speed, state } =
+    let PlaybackJson { position_s, speed, state } =
         serde_json::from_slice(body).map_err(|error| format!("that is no report: {error}"))?;
     Playback::from_seconds(position_s, speed, state)
         .ok_or("position_s is past any title's end".into())

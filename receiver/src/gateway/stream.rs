@@ -18,6 +18,7 @@ use crate::catalogue::Offer;
 use crate::reader::Itinerary;
 use crate::reader::{Chunk, Reader};
 use crate::receiver::Receiver;
+use crate::shelf::Failure;
 
 /// How soon a reader notices that its player has hung up.
 const PATIENCE: Duration = Duration::from_millis(200);
@@ -44,7 +45,7 @@ pub(super) fn respond(
                 .then_some(range.start);
             let fragments = FragmentDetector::of(listing).filter(|_| range.start == 0);
             let (receiver, offer) = (receiver.clone(), offer.clone());
-            let mut feed = Feed { reader, receiver, offer, seek, fragments };
+            let mut feed = Feed { reader, receiver, offer, seek, fragments, failure: None };
             let mut first = listing.pickup.unicast_only.then(|| feed.first()).transpose()?;
             Ok(stream_body(blocking_stream(move || {
                 first.take().map_or_else(|| feed.next(), |first| Ok(Some(first)))
@@ -78,6 +79,8 @@ struct Feed {
     seek: Option<u64>,
     /// If it reads an MP4 from its start.
     fragments: Option<FragmentDetector>,
+    /// What came after the bytes that were last given.
+    failure: Option<Failure>,
 }
 
 impl Feed {
@@ -100,14 +103,15 @@ impl Feed {
     }
 
     fn next(&mut self) -> io::Result<Option<Bytes>> {
-        match self.reader.read(PATIENCE) {
+        match self.failure.take().map_or_else(|| self.reader.read(PATIENCE), Err) {
             Ok(Chunk::Bytes(bytes)) => {
                 let mut chunk = bytes.to_vec();
-                // An end or a failure will be there on the next call too.
-                while chunk.len() < CHUNK_BYTES
-                    && let Ok(Chunk::Bytes(bytes)) = self.reader.read(Duration::ZERO)
-                {
-                    chunk.extend_from_slice(bytes);
+                while chunk.len() < CHUNK_BYTES && self.failure.is_none() {
+                    match self.reader.read(Duration::ZERO) {
+                        Ok(Chunk::Bytes(bytes)) => chunk.extend_from_slice(bytes),
+                        Ok(Chunk::Pending | Chunk::End) => break,
+                        Err(failure) => self.failure = Some(failure),
+                    }
                 }
                 self.note(&chunk);
                 Ok(Some(chunk.into()))

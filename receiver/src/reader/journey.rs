@@ -26,7 +26,7 @@ pub(crate) struct Itinerary {
 /// An instant start keeps its player this much further ahead than one that waited.
 const INSTANT_LEAD: Duration = Duration::from_millis(1500);
 /// A reader who finishes a portion this much sooner than it plays is faster than 1x, or has skipped.
-const EARLY: Duration = Duration::from_secs(5);
+const EARLY: Duration = Duration::from_secs(3);
 
 pub(crate) struct Journey {
     engine: Handle,
@@ -145,11 +145,11 @@ impl Journey {
         let (offer, now) = (self.portions.offer(next), self.engine.clock.now());
         self.player = later(self.player, self.portions.story.portion(self.portion).duration);
         self.portion = next;
-        // A player that reports has moved the next portion's line itself. Any other needs a new one.
-        let is_early =
-            self.player.is_some_and(|it| it.id.is_none() && it.max_speed > Speed::NORMAL)
-                && offer.url.is_some()
-                && now + EARLY < self.ends;
+        // The line that was drawn ahead is for 1x. Reports may not have moved it, since a player's
+        // clock can restart with each portion.
+        let may_be_fast =
+            self.player.is_some_and(|it| it.id.is_some() || it.max_speed > Speed::NORMAL);
+        let is_early = may_be_fast && offer.url.is_some() && now + EARLY < self.ends;
         let begins = if is_early { now } else { self.ends.max(now) };
         let start =
             if offer.url.is_some() { Start::After(Duration::ZERO) } else { Start::At(begins) };

@@ -5,7 +5,7 @@ use fuzzycast_common::title::Layout;
 
 use super::Chunk;
 use crate::catalogue::Offer;
-use crate::engine::{Command, Handle, Opening, Seat};
+use crate::engine::{Command, Handle, NewReader, Seat};
 use crate::shelf::Failure;
 use crate::viewer::{Player, Start};
 
@@ -33,8 +33,8 @@ impl Tap {
         assert!(!bytes.is_empty() && bytes.end <= layout.size());
         let frames = layout.frame_at(bytes.start)..layout.frame_at(bytes.end - 1).next();
         let offer = Box::new(Offer { portions: None, subtitles: Vec::new(), ..offer.clone() });
-        let opening = Opening { frames, start, player };
-        let seat = engine.ask(|reply| Command::Open(offer, opening, reply))??;
+        let reader = NewReader { frames, start, player };
+        let seat = engine.ask(|reply| Command::Open(offer, reader, reply))??;
         Ok(Self { engine, seat, layout, left: bytes, frame: Vec::new(), abandoned: false })
     }
 

@@ -108,14 +108,6 @@ impl Viewer {
         self.lines.iter().find(|line| line.reader == reader)?.deadline(play_time)
     }
 
-    /// When the earliest reader of the title's beginning was to start playing it.
-    pub(crate) fn first_start(&self) -> Option<Moment> {
-        let from_beginning = |line: &&Line| {
-            line.deadline(PlayTime::ZERO).is_some() && (line.attached || self.holds(FrameIndex(0)))
-        };
-        self.lines.iter().filter(from_beginning).map(|line| line.planned).min()
-    }
-
     /// The speed that the fastest reader is provided for.
     pub(crate) fn speed(&self) -> Option<Speed> {
         self.lines.iter().filter(|line| line.attached).map(Line::speed).max()
@@ -173,10 +165,10 @@ impl Viewer {
     /// Brings each line up to date with its reader, who may have paused or raced ahead.
     #[inline]
     pub(super) fn follow_readers(&mut self, now: Moment) {
-        let (supply, mut moved) = (self.supply(), false);
+        let (conditions, mut moved) = (self.conditions(), false);
         for line in self.lines.iter_mut().filter(|line| !line.frames.is_empty()) {
             let next = self.timeline.as_ref().map(|timeline| timeline.play_time(line.frames.start));
-            moved |= line.follow(now, next, self.ledger.holds(line.frames.start), supply);
+            moved |= line.follow(now, next, self.ledger.holds(line.frames.start), conditions);
         }
         if moved {
             self.leasing.iter_mut().for_each(Leasing::look_again);

@@ -26,7 +26,7 @@ use fuzzycast_common::units::{Moment, PlayTime};
 pub use leasing::LeaseRequest;
 use leasing::Leasing;
 use ledger::Ledger;
-use line::{Lateness, Line, Supply};
+use line::{Conditions, Lateness, Line};
 pub use line::{ReaderId, Start};
 use mending::Mending;
 pub use mending::{Mend, Scrap};
@@ -205,8 +205,8 @@ impl Viewer {
     }
 
     #[inline]
-    fn supply(&self) -> Supply {
-        Supply {
+    fn conditions(&self) -> Conditions {
+        Conditions {
             frame_bytes: self.layout.frame_bytes() as u64,
             spare_capacity: self.spare_capacity,
             read_whole_on_opening: self.read_whole_on_opening,

@@ -2,7 +2,7 @@
 
 use fuzzycast_common::units::{Moment, PlayTime};
 
-use super::line::Line;
+use super::line::{Line, REPORT_TIME};
 use super::{Playback, PlayerId, PlayerState, Viewer};
 
 impl Viewer {
@@ -38,7 +38,7 @@ impl Viewer {
     fn count_stall(&mut self, now: Moment, id: PlayerId, playback: &Playback) {
         let known = self.stalled_players.iter().position(|(player, _)| *player == id);
         let since = known.map(|place| self.stalled_players.swap_remove(place).1);
-        self.tally.stalled += now - since.unwrap_or(now);
+        self.tally.stalled += (now - since.unwrap_or(now)).min(REPORT_TIME);
 
         // A player of a story has lines on several portions, and stalls in one of them.
         let end = self.ledger.layers().as_slice().last().map_or(PlayTime::ZERO, |layer| layer.end);

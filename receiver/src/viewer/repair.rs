@@ -126,9 +126,11 @@ impl Viewer {
 
     /// When a frame is to be fetched for a line.
     fn fetch_due(&self, line: &Line, frame: FrameIndex, timeline: &Timeline) -> Moment {
-        let (play_time, supply) = (timeline.play_time(frame), self.supply());
+        let (play_time, conditions) = (timeline.play_time(frame), self.conditions());
         let ahead = self.work_ahead_at(line, frame, line.fetch_at(play_time));
-        line.request_at(frame, play_time, supply).min(ahead).max(line.probe_ends(frame, supply))
+        line.request_at(frame, play_time, conditions)
+            .min(ahead)
+            .max(line.probe_ends(frame, conditions))
     }
 
     /// When to poll again, if nothing happens before.
@@ -158,7 +160,7 @@ impl Viewer {
             };
             let scanned = timeline.play_order().get(line.scan).copied().filter(is_in_reach);
             // What the reader takes next may play before the scan's start, as an index at the end does.
-            let window = line.window(self.supply());
+            let window = line.window(self.conditions());
             let awaited = (window.start.0..window.end.0)
                 .map(FrameIndex)
                 .find(|frame| self.ledger.may_request(*frame))
@@ -181,7 +183,7 @@ impl Viewer {
                 && self.ledger.may_request(*next)
                 && self.wants(*next)
                 && self.rest_of(*next).is_none()
-                && line.probe_ends(*next, self.supply()) <= now
+                && line.probe_ends(*next, self.conditions()) <= now
                 && self.fetch_due(line, *next, timeline) <= now + MERGE
         };
         let run = || {

@@ -88,6 +88,16 @@ fn a_listener_gives_a_player_nothing_until_the_wait_is_over() {
     assert_reads(&mut reply, &film[..1]);
     assert!(clock.now().as_secs_f64() >= 3.0);
     assert_same(&reply.bytes(), &film[1..]);
+    // It does not wait again for what it has, however long the wait is.
+    let (_gateway, address) = stage.gateway(0, "--no-unicast --wait 10m");
+    assert_same(
+        &Reply::to(&address, "GET /titles/film", &["Range: bytes=400000-"]).bytes(),
+        &film[400_000..],
+    );
+    eventually("the beginning to be heard", || {
+        (status(&address, "film")["held"][0] == 100).then_some(())
+    });
+    assert_reads(&mut Reply::to(&address, "GET /titles/film", &[]), &film[..1]);
 }
 
 #[test]

@@ -84,7 +84,7 @@ impl Scenario {
             })
     }
 
-    /// No viewer who never has to wait takes longer than this.
+    /// About how long the slowest viewers take over the longest path, if they never have to wait.
     pub(super) fn longest(&self) -> Duration {
         let durations = self.titles.iter().map(|title| title.timeline().duration().as_duration());
         self.habits.longest(durations.sum())

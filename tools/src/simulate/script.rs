@@ -38,8 +38,8 @@ impl Habits {
         self.speeds.is_empty() && self.seeks.is_none() && self.leave.is_none()
     }
 
-    /// The number of jumps is Poisson. Each that is still to come has a random place between the
-    /// viewer and the end, and the nearest comes first. Leaving is one more such place, at the last.
+    /// The number of jumps is Poisson. Before each stretch, a random place between the viewer and the
+    /// end is drawn for each jump that is left, and one more if it will leave. The nearest ends the stretch.
     pub(super) fn script(&self, duration: PlayTime, seed: u64) -> Script {
         let mut rng = fastrand::Rng::with_seed(seed);
         let speed = rng.choice(&self.speeds).copied().unwrap_or_default();
@@ -64,7 +64,7 @@ impl Habits {
         Script { speed, stretches }
     }
 
-    /// No viewer who never has to wait takes longer than this for a title.
+    /// About how long the slowest viewers take over a title, if they never have to wait.
     pub(super) fn longest(&self, duration: Duration) -> Duration {
         let slowest = self.speeds.iter().min().copied().unwrap_or_default().min(Speed::NORMAL);
         slowest.time_for(duration).mul_f64(1.0 + self.seeks.unwrap_or(0.0))

@@ -49,7 +49,7 @@ impl Kind {
 }
 
 /// What a player is to open.
-pub(super) struct Programme {
+pub(super) struct Media {
     pub(super) url: String,
     /// The same, with the id under which the player's reports are passed on.
     pub(super) reporting_url: String,
@@ -59,7 +59,7 @@ pub(super) struct Programme {
     pub(super) is_unindexed: bool,
 }
 
-impl Programme {
+impl Media {
     /// What a player needs before the URL, or `None` if it cannot be told where to start.
     fn arguments(&self, kind: Kind) -> Option<Vec<String>> {
         let Self { subtitles, start, .. } = self;
@@ -97,11 +97,11 @@ pub(super) struct Running {
     _socket_dir: Option<tempfile::TempDir>,
 }
 
-/// Opens a programme in the chosen player, or else the first known one that is installed. If it is
+/// Opens the media in the chosen player, or else the first known one that is installed. If it is
 /// a player that can be asked where it is, `reporter` is told on another thread.
 pub(super) fn launch(
     chosen: Option<&OsStr>,
-    programme: &Programme,
+    media: &Media,
     reporter: impl Fn() -> Option<Reporter>,
 ) -> anyhow::Result<Running> {
     let programs =
@@ -110,8 +110,8 @@ pub(super) fn launch(
         let kind = Kind::of(&program);
         let mut command = Command::new(&program);
         command.env("no_proxy", "127.0.0.1");
-        command.args(programme.arguments(kind).context("--start works with mpv, VLC and ffplay")?);
-        match spawn(command, kind, programme, reporter()) {
+        command.args(media.arguments(kind).context("--start works with mpv, VLC and ffplay")?);
+        match spawn(command, kind, media, reporter()) {
             Err(error) if error.kind() == io::ErrorKind::NotFound && chosen.is_none() => {}
             result => return result.with_context(|| format!("cannot start {}", program.display())),
         }
@@ -124,22 +124,22 @@ pub(super) fn launch(
 fn spawn(
     mut command: Command,
     kind: Kind,
-    programme: &Programme,
+    media: &Media,
     reporter: Option<Reporter>,
 ) -> io::Result<Running> {
     match (kind, reporter) {
         #[cfg(unix)]
         (Kind::Mpv, Some(reporter)) => {
-            let child = mpv::spawn(command, &programme.reporting_url, reporter)?;
+            let child = mpv::spawn(command, &media.reporting_url, reporter)?;
             Ok(Running { child, is_asked: true, _socket_dir: None })
         }
         #[cfg(unix)]
         (Kind::Vlc, Some(reporter)) => {
-            let (child, dir) = vlc::spawn(command, &programme.reporting_url, reporter)?;
+            let (child, dir) = vlc::spawn(command, &media.reporting_url, reporter)?;
             Ok(Running { child, is_asked: true, _socket_dir: Some(dir) })
         }
         _ => {
-            let child = command.arg(&programme.url).spawn()?;
+            let child = command.arg(&media.url).spawn()?;
             Ok(Running { child, is_asked: false, _socket_dir: None })
         }
     }

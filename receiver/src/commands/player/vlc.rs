@@ -151,12 +151,13 @@ impl Tracker {
 
     fn playback(&self, now: Moment) -> Playback {
         let second = self.second.0;
+        // The last second never ends. VLC may also have the length too short, and play on past it.
         let is_at_end = self.length > 0 && second.saturating_add(1) >= self.length;
-        let state = if self.paused || is_at_end {
+        let state = if self.paused {
             PlayerState::Paused
         } else if self.length == 0 && second == 0 {
             PlayerState::Loading
-        } else if self.steady_since.is_some() && self.is_overdue(now) {
+        } else if self.steady_since.is_some() && self.is_overdue(now) && !is_at_end {
             PlayerState::Stalled
         } else {
             PlayerState::Playing
@@ -201,6 +202,15 @@ mod tests {
         );
         assert_eq!(hear(9200, "status change: ( pause state: 4 )"), PlayerState::Paused);
         assert_eq!(hear(60_000, "status change: ( play state: 3 )"), PlayerState::Playing);
+    }
+
+    #[test]
+    fn past_the_length_that_it_gave_it_is_still_playing() {
+        let mut tracker = opened();
+        for (millis, second) in [(0, "598"), (1000, "599"), (2000, "600"), (9000, "600")] {
+            tracker.handle_line(at(millis), second);
+            assert_eq!(tracker.playback(at(millis)).state, PlayerState::Playing);
+        }
     }
 
     #[test]

@@ -42,6 +42,8 @@ pub(super) struct Session {
     opened: Moment,
     /// When it was last read or looked at.
     pub(super) used: Moment,
+    /// Players get nothing of the title's beginning before this, since the first of them is waiting.
+    pub(super) wait_ends: Moment,
     /// Whether its last reader took another path.
     abandoned: bool,
     /// When its sender was last known to offer it.
@@ -82,6 +84,7 @@ impl Session {
             watchdog: Watchdog::new(now),
             opened: now,
             used: now,
+            wait_ends: Moment::ZERO,
             abandoned: false,
             offered: now,
             fetched: (0, now),

@@ -39,3 +39,15 @@ element("back", HTMLButtonElement).addEventListener("click", () => skip(-1));
 element("forward", HTMLButtonElement).addEventListener("click", () => skip(1));
 menu.addEventListener("change", () => setSpeed(Number(menu.value)));
 for (const video of document.querySelectorAll("video")) video.addEventListener("ratechange", showSpeed);
+
+// A control that is used by pointer gives the focus back, so that Space and the arrows stay the video's.
+const group = element("controls", HTMLElement);
+let isByPointer = false;
+group.addEventListener("pointerdown", () => (isByPointer = true));
+group.addEventListener("keydown", () => (isByPointer = false));
+for (const type of ["click", "change"]) {
+  group.addEventListener(type, ({ target }) => {
+    const isDone = type === "change" || target instanceof HTMLButtonElement;
+    if (isByPointer && isDone && target instanceof HTMLElement) target.blur();
+  });
+}

@@ -71,7 +71,10 @@ addEventListener("hashchange", choose);
 /** @param {KeyboardEvent} event */
 function handleKey(event) {
   const { key, target } = event;
-  const typing = target instanceof HTMLInputElement || target instanceof HTMLSelectElement;
+  // The speed menu needs no letters, so it leaves them to the video.
+  const isSpeedMenu = target instanceof HTMLSelectElement && target.id === "speed";
+  const isField = target instanceof HTMLInputElement || target instanceof HTMLSelectElement;
+  const typing = isSpeedMenu ? key.length > 1 || key === " " : isField;
   if (event.altKey || event.ctrlKey || event.metaKey || typing) return;
   const control = screen.controls[key.length === 1 ? key.toLowerCase() : key];
   // A button and the video's own controls use Space themselves.

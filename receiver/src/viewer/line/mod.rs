@@ -12,7 +12,8 @@ use fuzzycast_common::title::{FrameIndex, Timeline};
 use fuzzycast_common::units::{Moment, PlayTime, Speed};
 
 use pace::Pace;
-pub(super) use players::Supply;
+pub(super) use pace::REPORT_TIME;
+pub(super) use players::Conditions;
 use slope::Slope;
 
 use super::{Player, PlayerId};

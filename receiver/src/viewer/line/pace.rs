@@ -12,7 +12,7 @@ use super::slope::Slope;
 use crate::viewer::{Playback, Player, PlayerState};
 
 /// A player that has not reported for this long, and is not paused, is taken to have stopped doing so.
-const REPORT_TIME: Duration = Duration::from_secs(5);
+pub(in crate::viewer) const REPORT_TIME: Duration = Duration::from_secs(5);
 /// A player that has waited this long gets whatever it reads. Most have begun to play by then, and
 /// would only fill their caches by unicast.
 const PATIENCE: Duration = Duration::from_millis(150);

@@ -26,7 +26,7 @@ const TOLERANCE: Duration = Duration::from_millis(250);
 
 /// What a line needs to know of its viewer, to serve a player.
 #[derive(Clone, Copy)]
-pub(in crate::viewer) struct Supply {
+pub(in crate::viewer) struct Conditions {
     pub(in crate::viewer) frame_bytes: u64,
     /// Whether the sender has room for more than players are known to need.
     pub(in crate::viewer) spare_capacity: bool,
@@ -37,13 +37,13 @@ pub(in crate::viewer) struct Supply {
 impl Line {
     /// The frames that are fetched for a player because it is reading, whenever they play: half as
     /// many as it has taken, up to a megabyte or so. So a probe costs about what it reads, and a
-    /// longer read gains half its rate again in each round trip.
-    pub(in crate::viewer) fn window(&self, supply: Supply) -> Range<FrameIndex> {
+    /// longer read gets 1.5 times as much in each round trip as in the last.
+    pub(in crate::viewer) fn window(&self, conditions: Conditions) -> Range<FrameIndex> {
         /// Enough to keep every request busy.
         const FRAMES: u32 = 32;
         const BYTES: u64 = 1 << 20;
         let Range { start, end } = self.frames;
-        let most = FRAMES.max((BYTES / supply.frame_bytes) as u32);
+        let most = FRAMES.max((BYTES / conditions.frame_bytes) as u32);
         let taken = start.0.saturating_sub(self.opened.0);
         let size = if self.player.is_some() { (taken / 2).clamp(1, most) } else { 1 };
         start..end.min(FrameIndex(start.0 + size))
@@ -55,14 +55,14 @@ impl Line {
         &self,
         frame: FrameIndex,
         play_time: PlayTime,
-        supply: Supply,
+        conditions: Conditions,
     ) -> Moment {
         match self.pace() {
             None => self.fetch_at(play_time),
-            Some(_) if !self.window(supply).contains(&frame) => {
+            Some(_) if !self.window(conditions).contains(&frame) => {
                 self.play.time_of(self.offset(play_time)) - self.lead()
             }
-            Some(_) if frame < self.flush_end || self.is_opening(frame, play_time, supply) => {
+            Some(_) if frame < self.flush_end || self.is_opening(frame, play_time, conditions) => {
                 self.fetch_at(play_time).min(self.planned)
             }
             Some(pace) => self.fetch_at(play_time).min(pace.starved_from()),
@@ -71,10 +71,14 @@ impl Line {
 
     /// Until then a frame is not fetched, however soon it plays, since the player may only be probing.
     #[inline]
-    pub(in crate::viewer) fn probe_ends(&self, frame: FrameIndex, supply: Supply) -> Moment {
+    pub(in crate::viewer) fn probe_ends(
+        &self,
+        frame: FrameIndex,
+        conditions: Conditions,
+    ) -> Moment {
         if self.player.is_none() || frame.0.wrapping_sub(self.opened.0) < HEADER_FRAMES {
             Moment::ZERO
-        } else if self.window(supply).contains(&frame) {
+        } else if self.window(conditions).contains(&frame) {
             self.born + HEADER_TIME
         } else {
             self.born + Self::PROBE
@@ -82,11 +86,11 @@ impl Line {
     }
 
     /// Whether a player that does not report gets this frame as soon as it reads that far.
-    fn is_opening(&self, frame: FrameIndex, play_time: PlayTime, supply: Supply) -> bool {
+    fn is_opening(&self, frame: FrameIndex, play_time: PlayTime, conditions: Conditions) -> bool {
         let Some((player, Pace::Estimated(_))) = &self.player else { return false };
-        supply.read_whole_on_opening
-            || u64::from(frame.0) * supply.frame_bytes < player.opening_bytes
-            || (supply.spare_capacity && self.offset(play_time) < player.head_start)
+        conditions.read_whole_on_opening
+            || u64::from(frame.0) * conditions.frame_bytes < player.opening_bytes
+            || (conditions.spare_capacity && self.offset(play_time) < player.head_start)
     }
 
     /// Keeps up with the reader. `next` is the play time of its next frame, if that is known, and
@@ -97,7 +101,7 @@ impl Line {
         now: Moment,
         next: Option<PlayTime>,
         is_here: bool,
-        supply: Supply,
+        conditions: Conditions,
     ) -> bool {
         let mut moved = false;
         if self.player.is_some() {
@@ -105,15 +109,16 @@ impl Line {
             let progress = Progress {
                 offset: self.offset(self.reached),
                 is_opening: now >= self.planned
-                    && self.is_opening(self.frames.start, self.reached, supply),
+                    && self.is_opening(self.frames.start, self.reached, conditions),
                 pushes_back: is_here,
             };
             if let Some((player, pace)) = &mut self.player {
-                moved = pace.update(now, &mut self.play, player, progress, supply.spare_capacity);
+                moved =
+                    pace.update(now, &mut self.play, player, progress, conditions.spare_capacity);
             }
             self.revision += u32::from(moved);
         }
-        // On its way to the place that it has skipped to, a reader is behind the line by right.
+        // A reader that is reading on to the target of a skip is behind its line, but has not paused.
         let may_be_skipping = self.is_reported() && now < self.active + IDLE;
         if let Some(next) = next.filter(|_| is_here && !may_be_skipping) {
             self.hold_back(now, next);

@@ -94,7 +94,7 @@ pub(super) struct Merge {
     /// The channels that have a stream.
     running: ChannelSet,
     /// When play time zero was due for each viewer, as it joined its stream.
-    lines: HashMap<LeaseId, f64>,
+    zero_due: HashMap<LeaseId, f64>,
     /// Serves the viewers who play faster than 1x.
     fast: Demand,
 }
@@ -104,7 +104,7 @@ impl Merge {
         let forest = Forest::new(Arc::clone(&plan.delivery), plan.method);
         Self {
             timeline: Arc::clone(&carriage.timeline),
-            lines: HashMap::new(),
+            zero_due: HashMap::new(),
             fast: Demand::new(Arc::clone(carriage), None),
             delivery: Arc::clone(&plan.delivery),
             forest,
@@ -179,12 +179,12 @@ impl Policy for Merge {
         let (now, terms) = (now.as_secs_f64(), renewal.terms);
         let due = now + f64::from(terms.due_in_ms) / 1e3 - GUARD.as_secs_f64();
         let line = due - terms.position().as_secs_f64();
-        if self.lines.get(&lease).is_some_and(|joined| line < joined - SKIP) {
+        if self.zero_due.get(&lease).is_some_and(|joined| line < joined - SKIP) {
             self.forest.leave(now, lease);
         }
         if self.forest.channels(lease).is_none() {
             self.forest.join(now, lease, self.timeline.rank(terms.position()), line);
-            self.lines.insert(lease, line);
+            self.zero_due.insert(lease, line);
         }
         Directions {
             channels: Some(self.forest.channels(lease).unwrap_or_default()),
@@ -195,7 +195,7 @@ impl Policy for Merge {
 
     fn handle_lease_end(&mut self, now: Moment, lease: LeaseId) {
         self.fast.handle_lease_end(now, lease);
-        self.lines.remove(&lease);
+        self.zero_due.remove(&lease);
         self.forest.advance(now.as_secs_f64());
         self.forest.leave(now.as_secs_f64(), lease);
     }
