@@ -57,6 +57,8 @@ pub(super) struct Repair {
     hurried: Vec<FrameIndex>,
     backoff: Duration,
     not_before: Moment,
+    /// When it last fetched something in the place of multicast, and not for an opening or a skip.
+    last_miss: Option<Moment>,
     /// When something next falls due, as of the last look.
     wake: Moment,
 }
@@ -64,7 +66,7 @@ pub(super) struct Repair {
 impl Repair {
     pub(super) fn new() -> Self {
         let (jitter, backoff, not_before, hurried) = Default::default();
-        Self { open: 0, jitter, hurried, backoff, not_before, wake: Moment::NEVER }
+        Self { open: 0, jitter, hurried, backoff, not_before, last_miss: None, wake: Moment::NEVER }
     }
 
     pub(super) fn hurry(&mut self, frame: FrameIndex) {
@@ -111,6 +113,11 @@ impl Viewer {
         } else {
             self.repair.backoff = Duration::ZERO;
         }
+    }
+
+    /// When it last fetched something that multicast could have brought.
+    pub(crate) fn last_miss(&self) -> Option<Moment> {
+        self.repair.last_miss
     }
 
     /// Whether a fetch mends a broadcast that is being watched, and so is to go before all else.
@@ -177,6 +184,9 @@ impl Viewer {
             return None;
         }
         let line = &self.lines[place];
+        if (needed <= now && line.gave_notice_of(needed)) || self.flow().is_some() {
+            self.repair.last_miss = Some(now);
+        }
         let longest = self.longest_run(needed - now).map_or(MAX_RUN, |run| run.min(MAX_RUN));
         let joins = |next: &FrameIndex| {
             line.frames.contains(next)

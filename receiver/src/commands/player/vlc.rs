@@ -74,7 +74,9 @@ fn follow(path: &Path, reporter: &mut Reporter) -> io::Result<()> {
 /// Works out what VLC is doing from what it says. It does no I/O.
 #[derive(Debug, Default)]
 struct Tracker {
-    /// The title's length in seconds, which VLC knows once it has opened it.
+    /// Whether it has announced that it is playing, which it does once it has opened the title.
+    has_opened: bool,
+    /// The title's length in seconds. It is zero until then, and for MPEG-TS for good.
     length: u32,
     /// Whether the next question is for the time; until the length is known, the two take turns.
     asks_time: bool,
@@ -113,7 +115,10 @@ impl Tracker {
     fn handle_change(&mut self, change: &str) {
         match change.split_once(": ") {
             Some(("pause state", _)) => self.paused = true,
-            Some(("play state", _)) => self.paused = false,
+            Some(("play state", _)) => {
+                self.has_opened = true;
+                self.paused = false;
+            }
             Some(("new rate", rate)) => {
                 // The number is written in VLC's locale.
                 let rate = rate.trim_end_matches([' ', ')']).replace(',', ".").parse::<f64>();
@@ -155,7 +160,7 @@ impl Tracker {
         let is_at_end = self.length > 0 && second.saturating_add(1) >= self.length;
         let state = if self.paused {
             PlayerState::Paused
-        } else if self.length == 0 && second == 0 {
+        } else if !self.has_opened && self.length == 0 && second == 0 {
             PlayerState::Loading
         } else if self.steady_since.is_some() && self.is_overdue(now) && !is_at_end {
             PlayerState::Stalled
@@ -202,6 +207,13 @@ mod tests {
         );
         assert_eq!(hear(9200, "status change: ( pause state: 4 )"), PlayerState::Paused);
         assert_eq!(hear(60_000, "status change: ( play state: 3 )"), PlayerState::Playing);
+    }
+
+    #[test]
+    fn a_title_of_unknown_length_is_open_once_vlc_says_that_it_plays() {
+        let mut tracker = Tracker::default();
+        tracker.handle_line(at(0), "status change: ( play state: 3 )");
+        assert_eq!(tracker.playback(at(0)).state, PlayerState::Playing);
     }
 
     #[test]

@@ -48,8 +48,6 @@ pub(super) struct Session {
     abandoned: bool,
     /// When its sender was last known to offer it.
     offered: Moment,
-    /// The count of bytes fetched, and when it last rose.
-    fetched: (u64, Moment),
     /// The senders that it has left lately, by their runs, and when.
     left: Vec<(u64, Moment)>,
     /// As of the last tick.
@@ -87,7 +85,6 @@ impl Session {
             wait_ends: Moment::ZERO,
             abandoned: false,
             offered: now,
-            fetched: (0, now),
             left: Vec::new(),
             overflows: 0,
             complaints: Throttle::default(),
@@ -215,17 +212,14 @@ impl Session {
 
     /// The longest silence that is no surprise on the layers that it should be hearing: the time
     /// of ten frames, and at least a few seconds.
-    fn longest_gap(&mut self, now: Moment) -> Option<Duration> {
+    fn longest_gap(&self, now: Moment) -> Option<Duration> {
         let (listing, wanted) = (&self.intake.offer.listing, self.tuner.wanted());
         if listing.pickup.leased {
             // Silence is usual here, unless frames that were promised keep having to be fetched.
-            let fetched = self.intake.viewer.tally().unicast_bytes;
-            if fetched > self.fetched.0 {
-                self.fetched = (fetched, now);
-            }
+            let is_missing =
+                self.intake.viewer.last_miss().is_some_and(|at| now < at + Duration::from_secs(2));
             let promised = listing.scheme != Scheme::Hybrid && !wanted.is_empty();
-            return (promised && now < self.fetched.1 + Duration::from_secs(2))
-                .then_some(Duration::from_secs(5));
+            return (promised && is_missing).then_some(Duration::from_secs(5));
         }
         let layers = (0..)
             .map(Channel)

@@ -70,6 +70,8 @@ pub(super) struct Line {
     player: Option<(Player, Pace)>,
     /// Rises whenever frames are wanted sooner or at another speed, which outdates its lease.
     pub(super) revision: u32,
+    /// When it last rose, or the line was drawn.
+    revised: Moment,
     /// When its reader last took a frame, or its player jumped ahead.
     pub(super) active: Moment,
     /// The frames before this are served at once, to end a read that holds up a seek.
@@ -129,6 +131,7 @@ impl Line {
             play: Slope::through(planned, Duration::ZERO, Speed::NORMAL),
             player: player.map(|player| (player, Pace::new(now, planned, &player))),
             revision: 0,
+            revised: now,
             active: now,
             flush_end: FrameIndex(0),
             reached: PlayTime::ZERO,
@@ -154,6 +157,18 @@ impl Line {
     /// Whether its opening is over, so that a late frame would stop a film in play.
     pub(super) fn is_under_way(&self, now: Moment) -> bool {
         self.attached && !self.download && self.planned + Self::OPENING < now
+    }
+
+    /// Whether a frame that is to be fetched at this moment was leased long enough before for
+    /// multicast to have brought it.
+    pub(super) fn gave_notice_of(&self, fetch_at: Moment) -> bool {
+        const NOTICE: Duration = Duration::from_millis(1500);
+        self.revised + NOTICE < fetch_at
+    }
+
+    fn revise(&mut self, now: Moment) {
+        self.revision += 1;
+        self.revised = now;
     }
 
     pub(super) fn reached(&self) -> PlayTime {

@@ -116,7 +116,9 @@ impl Line {
                 moved =
                     pace.update(now, &mut self.play, player, progress, conditions.spare_capacity);
             }
-            self.revision += u32::from(moved);
+            if moved {
+                self.revise(now);
+            }
         }
         // A reader that is reading on to the target of a skip is behind its line, but has not paused.
         let may_be_skipping = self.is_reported() && now < self.active + IDLE;
@@ -152,7 +154,9 @@ impl Line {
                 moved = true;
             }
         }
-        self.revision += u32::from(moved);
+        if moved {
+            self.revise(now);
+        }
         moved
     }
 }

@@ -121,6 +121,17 @@ fn a_skip_by_reading_on_is_served_at_once_however_many_come_in_a_row() {
 }
 
 #[test]
+fn what_is_fetched_for_an_opening_or_a_skip_is_not_held_against_multicast() {
+    let mut bench = Bench::reporting();
+    for position_s in [0.0, 10.0, 20.0, 5.0] {
+        bench.play_until(bench.millis + 400, position_s, 1.0);
+    }
+    assert_eq!(bench.viewer.last_miss(), None);
+    bench.play_until(10_000, 5.4, 1.0);
+    assert!(bench.viewer.last_miss() > Some(at(9000)));
+}
+
+#[test]
 fn a_far_seek_ends_the_read_that_it_waits_behind_and_does_not_bring_what_lies_between() {
     let mut bench = Bench::reporting();
     bench.play_until(1000, 0.0, 1.0);
