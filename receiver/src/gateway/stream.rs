@@ -23,7 +23,7 @@ use crate::shelf::Failure;
 /// How soon a reader notices that its player has hung up.
 const PATIENCE: Duration = Duration::from_millis(200);
 /// Small frames that are here go out together up to this size, since each chunk changes threads.
-const CHUNK_BYTES: usize = 64 << 10;
+const CHUNK_BYTES: usize = 128 << 10;
 /// A refusal comes within this time.
 const ADMISSION: Duration = Duration::from_secs(1);
 

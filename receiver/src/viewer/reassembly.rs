@@ -115,6 +115,10 @@ impl Reassembly {
         Self { partials: BTreeMap::new(), limit, free: Vec::new() }
     }
 
+    pub(super) fn limit(&self) -> usize {
+        self.limit
+    }
+
     pub(super) fn set_limit(&mut self, limit: usize) {
         self.limit = limit.max(1);
     }

@@ -6,6 +6,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use fuzzycast_common::http::Block;
 use fuzzycast_common::title::{FrameIndex, Timeline};
 use fuzzycast_common::units::Moment;
 
@@ -43,8 +44,8 @@ const MAX_OPEN_IN_FLOW: usize = 2;
 const MERGE: Duration = Duration::from_millis(300);
 /// A frame that plays later than this only fills a player's buffer.
 const URGENT: Duration = Duration::from_secs(3);
-/// The most frames in one request: half a megabyte.
-const MAX_RUN: u32 = 8;
+/// The most in one fetch.
+const MAX_FETCH_BYTES: usize = 500_000;
 /// Viewers behind one switch lose the same packets. This spreads their requests.
 const MAX_JITTER: Duration = Duration::from_millis(100);
 const BACKOFF: Range<Duration> = Duration::from_millis(50)..Duration::from_millis(500);
@@ -187,7 +188,8 @@ impl Viewer {
         if (needed <= now && line.gave_notice_of(needed)) || self.flow().is_some() {
             self.repair.last_miss = Some(now);
         }
-        let longest = self.longest_run(needed - now).map_or(MAX_RUN, |run| run.min(MAX_RUN));
+        let most = self.most_in_request(frame);
+        let longest = self.longest_run(needed - now).map_or(most, |run| run.min(most));
         let joins = |next: &FrameIndex| {
             line.frames.contains(next)
                 && self.ledger.may_request(*next)
@@ -204,6 +206,14 @@ impl Viewer {
                 .unwrap_or(frame)
         };
         Some(self.rest_of(frame).unwrap_or_else(|| Fetch::Frames(frame..run().next())))
+    }
+
+    /// The most frames in a fetch that begins with this one. It ends with the frame's block, since
+    /// each block is a request of its own, and all that are under way must fit the store's queue.
+    fn most_in_request(&self, frame: FrameIndex) -> u32 {
+        let in_block = Block::of(frame).frames(self.layout).end.0 - frame.0;
+        let by_size = MAX_FETCH_BYTES / self.layout.frame_bytes();
+        in_block.min(by_size.min(self.partials.limit() / Fetch::MAX_OPEN) as u32)
     }
 
     /// A frame that lost packets. It is mended now, whenever it plays, since there is no room to

@@ -21,7 +21,11 @@ pub(super) struct Records {
 impl Records {
     /// The next bytes, and where in the block they start.
     pub(super) fn next(&mut self) -> io::Result<Option<(u64, Vec<u8>)>> {
-        let (offset, mut bytes) = (self.left.start, Vec::new());
+        if self.left.is_empty() {
+            return Ok(None);
+        }
+        let most = CHUNK_BYTES.min((self.left.end - self.left.start) as usize);
+        let (offset, mut bytes) = (self.left.start, Vec::with_capacity(most));
         let layout = self.title.listing.layout;
         let record_bytes = layout.record_bytes();
         while !self.left.is_empty() && bytes.len() + record_bytes <= CHUNK_BYTES {
@@ -31,9 +35,11 @@ impl Records {
                 (layout.record_len(frame) - start).min((self.left.end - self.left.start) as usize);
             let filled = bytes.len();
             bytes.resize(filled + len, 0);
-            self.title.index.read(frame, start, &mut bytes[filled..])?;
+            self.title.index.read_unchecked(frame, start, &mut bytes[filled..])?;
             self.left.start += len as u64;
         }
-        Ok((!bytes.is_empty()).then_some((offset, bytes)))
+        // Bytes of a file that has changed would stay in a cache for good.
+        self.title.index.frames.check()?;
+        Ok(Some((offset, bytes)))
     }
 }

@@ -13,9 +13,6 @@ use crate::viewer::{Playback, Player, PlayerState};
 
 /// A player that has not reported for this long, and is not paused, is taken to have stopped doing so.
 pub(in crate::viewer) const REPORT_TIME: Duration = Duration::from_secs(5);
-/// A player that has waited this long gets whatever it reads. Most have begun to play by then, and
-/// would only fill their caches by unicast.
-const PATIENCE: Duration = Duration::from_millis(150);
 /// A position that moves this much further than play would take it has jumped. VLC gives whole seconds.
 const JUMP: Duration = Duration::from_secs(2);
 
@@ -110,10 +107,10 @@ impl Pace {
         }
     }
 
-    /// From when the player gets whatever it reads, because it says that it is waiting.
-    pub(super) fn starved_from(&self) -> Moment {
+    /// Since when the player has said that it is waiting; never, if it is not.
+    pub(super) fn waiting_since(&self) -> Moment {
         match self {
-            Self::Reported(Reported { waiting_since: Some(since), .. }) => *since + PATIENCE,
+            Self::Reported(Reported { waiting_since: Some(since), .. }) => *since,
             _ => Moment::NEVER,
         }
     }

@@ -15,6 +15,9 @@ use crate::viewer::Playback;
 /// many frames. Without that, the sockets' buffers would take a few hundred kilobytes.
 const HEADER_TIME: Duration = Duration::from_millis(15);
 const HEADER_FRAMES: u32 = 2;
+/// A player that has waited this long gets whatever it reads. Most have begun to play by then, and
+/// would only fill their caches by unicast.
+const PATIENCE: Duration = Duration::from_millis(150);
 /// A player that jumps no further than this past what it has read may get there by reading on.
 const READ_ON: Duration = Duration::from_secs(30);
 /// mpv and VLC do not seek until the read that they are in has returned. This many frames end it.
@@ -65,7 +68,11 @@ impl Line {
             Some(_) if frame < self.flush_end || self.is_opening(frame, play_time, conditions) => {
                 self.fetch_at(play_time).min(self.planned)
             }
-            Some(pace) => self.fetch_at(play_time).min(pace.starved_from()),
+            Some(pace) => {
+                let patience =
+                    if self.reads_whole_title(conditions) { Duration::ZERO } else { PATIENCE };
+                self.fetch_at(play_time).min(pace.waiting_since() + patience)
+            }
         }
     }
 
@@ -85,10 +92,16 @@ impl Line {
         }
     }
 
+    /// Whether its player is known to read all of the title before it plays.
+    fn reads_whole_title(&self, conditions: Conditions) -> bool {
+        conditions.read_whole_on_opening
+            || self.player().is_some_and(|it| it.opening_bytes == u64::MAX)
+    }
+
     /// Whether a player that does not report gets this frame as soon as it reads that far.
     fn is_opening(&self, frame: FrameIndex, play_time: PlayTime, conditions: Conditions) -> bool {
         let Some((player, Pace::Estimated(_))) = &self.player else { return false };
-        conditions.read_whole_on_opening
+        self.reads_whole_title(conditions)
             || u64::from(frame.0) * conditions.frame_bytes < player.opening_bytes
             || (conditions.spare_capacity && self.offset(play_time) < player.head_start)
     }
