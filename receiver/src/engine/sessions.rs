@@ -108,7 +108,10 @@ impl Sessions {
             viewer.handle_playback(now, player, playback);
         }
         if must_wait && *wait_ends <= now && !viewer.holds(FrameIndex(0)) {
-            *wait_ends = now + wait + PLAYER_LEAD;
+            // A broadcast that is always on the air keeps its promise after its own wait.
+            let needed =
+                if offer.listing.pickup.leased { wait } else { wait.min(offer.listing.wait) };
+            *wait_ends = now + needed + PLAYER_LEAD;
         }
         let not_before = if must_wait { *wait_ends } else { Moment::ZERO };
         // With parity, a frame that has been played may yet mend another.

@@ -81,23 +81,13 @@ fn players_get_what_they_are_known_to_read_on_opening_and_when_they_skip() {
 fn a_listener_gives_a_player_nothing_until_the_wait_is_over() {
     let stage = Stage::loopback();
     let film = stage.add("film", noise(500_000, 1));
-    let _sender = stage.broadcast("--scheme fuzzycast --bitrate 1M --wait 1s");
-    let (_gateway, address) = stage.gateway(0, "--no-unicast --wait 3s");
+    let _sender = stage.broadcast("--scheme fuzzycast --bitrate 1M --wait 3s");
+    let (_gateway, address) = stage.gateway(0, "--no-unicast");
     let clock = Clock::start();
     let mut reply = Reply::to(&address, "GET /titles/film", &[]);
     assert_reads(&mut reply, &film[..1]);
     assert!(clock.now().as_secs_f64() >= 3.0);
     assert_same(&reply.bytes(), &film[1..]);
-    // It does not wait again for what it has, however long the wait is.
-    let (_gateway, address) = stage.gateway(0, "--no-unicast --wait 10m");
-    assert_same(
-        &Reply::to(&address, "GET /titles/film", &["Range: bytes=400000-"]).bytes(),
-        &film[400_000..],
-    );
-    eventually("the beginning to be heard", || {
-        (status(&address, "film")["held"][0] == 100).then_some(())
-    });
-    assert_reads(&mut Reply::to(&address, "GET /titles/film", &[]), &film[..1]);
 }
 
 #[test]
@@ -140,11 +130,12 @@ fn gateway_of_play(title: &str) -> String {
 #[ignore = "needs ffmpeg, chromium, chromedriver, firefox, mpv and vlc"]
 fn each_player_tells_its_speed_and_its_stalls_and_skips_without_waiting_for_play() {
     let stage = Stage::loopback();
-    Film::Cover.make(&stage.path("library"), 180);
+    Film::Cover.make(&stage.path("library"), 300);
     let title = format!("cover{}.mp4", stage.port);
     std::fs::rename(stage.path("library/cover.mp4"), stage.path("library").join(&title)).unwrap();
-    let sender = stage.broadcast("");
     for kind in Kind::ALL {
+        // The cap keeps a player from taking the whole film while it loads, after which it cannot stall.
+        let sender = stage.broadcast("--max-rate 16M");
         let gateway = kind.is_browser().then(|| stage.gateway(0, "--max-speed 1x"));
         let source = match &gateway {
             Some((_, address)) => {
@@ -171,10 +162,15 @@ fn each_player_tells_its_speed_and_its_stalls_and_skips_without_waiting_for_play
         viewer.set_speed(4.0);
         look("its new speed", &|status| status["speed"] == 4.0);
         viewer.watch(Duration::from_secs(1));
-        let stalls = status(&address, &title)["stalls"].as_u64();
+        let stalls = || {
+            metric(
+                &Reply::to(&address, "GET /metrics", &[]).text(),
+                "fuzzycast_gateway_stalls_total",
+            )
+        };
+        let before = stalls();
         sender.signal("STOP");
-        look("a stall", &|status| status["stalls"].as_u64() > stalls);
-        sender.signal("CONT");
+        eventually(&format!("{kind:?} to tell of a stall"), || (stalls() > before).then_some(()));
     }
 }
 

@@ -57,12 +57,13 @@ fn a_viewer_skips_and_changes_speed_by_button_and_by_key() {
     browser.eval("location.hash = 'a.mp4'");
     browser.until("video.readyState >= 2");
     browser.eval("(video.pause(), video.currentTime = 0)");
+    browser.until("video.currentTime < 0.2 && !video.seeking");
     browser.eval("(['#forward', '#forward', '#back'].forEach((it) => $(it).click()))");
-    browser.until("video.currentTime == 10 && !video.seeking");
+    browser.until("Math.round(video.currentTime) == 10 && !video.seeking");
     // The video's own controls must not add a skip of theirs.
     browser.eval("video.focus()");
     browser.press(&[key::RIGHT, "l", "l", "j"].concat());
-    browser.until("video.currentTime == 30 && !video.seeking");
+    browser.until("Math.round(video.currentTime) == 30 && !video.seeking");
 
     browser.press(">>><");
     browser.until("video.playbackRate == 1.5 && speed.value == 1.5");

@@ -3,6 +3,8 @@
 import { element } from "./dom.js";
 
 const SKIP_S = 10;
+/** Chromium can hang if a seek comes back to the very target of one that is still under way. */
+const NUDGE_S = 0.001;
 
 const menu = element("speed", HTMLSelectElement);
 /** A story moves to another element at each branch point. */
@@ -10,7 +12,7 @@ const current = () => element("video", HTMLVideoElement);
 
 /** @param {1 | -1} direction */
 export function skip(direction) {
-  current().currentTime += direction * SKIP_S;
+  current().currentTime += direction * SKIP_S + NUDGE_S;
 }
 
 /** Moves to the next speed in the menu. @param {1 | -1} direction */
@@ -25,6 +27,7 @@ function setSpeed(speed) {
     video.defaultPlaybackRate = speed;
     video.playbackRate = speed;
   }
+  showSpeed();
 }
 
 /** The browser's own controls set speeds too, which the menu may lack. */

@@ -7,12 +7,14 @@ import { putPlayback } from "./gateway.js";
 
 /** How often the state is looked at without an event, while the video is waiting and while it is not. */
 const WAITING_PAUSE_MS = 50;
-const PAUSE_MS = 1000;
+const PAUSE_MS = 500;
+/** Firefox may run out of bytes and say nothing, so a position that stands this long is a stall too. */
+const FROZEN_MS = 400;
 /** A video that has the bytes at its position is given this long to decode them. */
 const DECODING_MS = 300;
 
 const EVENTS = [
-  "loadstart", "loadedmetadata", "canplay", "playing", "waiting", "pause", "ended", "error",
+  "loadstart", "loadedmetadata", "canplay", "play", "playing", "waiting", "pause", "ended", "error",
   "seeking", "seeked", "ratechange",
 ];
 
@@ -22,6 +24,8 @@ function report(video) {
   let hasBegun = false;
   /** Since when it has been unable to. @type {number | undefined} */
   let starvedSince;
+  /** The position as last seen, and since when it has been there without cause. */
+  let [position, positionSince] = [0, 0];
   let timer = 0;
   /** The last report, and when it was made. */
   let [last, lastAt] = ["", 0];
@@ -32,7 +36,11 @@ function report(video) {
   function state() {
     if (video.ended || video.error) return "paused";
     if (video.seeking || video.readyState === video.HAVE_NOTHING) hasBegun = false;
-    if (!video.seeking && video.readyState >= video.HAVE_FUTURE_DATA) {
+    if (video.currentTime !== position || video.paused || !video.playbackRate || !hasBegun) {
+      [position, positionSince] = [video.currentTime, performance.now()];
+    }
+    const isFrozen = performance.now() > positionSince + FROZEN_MS;
+    if (!video.seeking && video.readyState >= video.HAVE_FUTURE_DATA && !isFrozen) {
       hasBegun = true;
       starvedSince = undefined;
       return video.paused ? "paused" : "playing";
@@ -56,6 +64,7 @@ function report(video) {
     timer = setTimeout(look, starvedSince === undefined ? PAUSE_MS : WAITING_PAUSE_MS);
   }
 
+  video.addEventListener("play", () => (positionSince = performance.now()));
   video.addEventListener("seeking", () => (starvedSince = undefined));
   for (const type of EVENTS) video.addEventListener(type, look);
 }
