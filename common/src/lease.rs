@@ -62,11 +62,72 @@ pub struct Renewal {
     /// The slope of the line. A sender of the first release ignores it, and takes it to be 1x.
     #[serde(default, skip_serializing_if = "Speed::is_normal")]
     pub speed: Speed,
+    /// Whether that speed is only what the player may need, and not what it has said.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub assumed: bool,
+    /// Whether a new lease carries on a viewing that has been admitted, as after a seek. A receiver of
+    /// the first release does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub continues: Option<bool>,
+    /// While the viewer shares its opening. Each frame is then due at the later of the two lines.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ramp: Option<Ramp>,
 }
 
 impl Renewal {
     pub fn new(terms: Terms, speed: Speed) -> Self {
-        Self { terms, speed }
+        Self { terms, speed, ..Self::default() }
+    }
+}
+
+/// A second line through the position of some [`Terms`]. Not offered: only our own packages use it.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Ramp {
+    pub due_in_ms: i32,
+    pub speed: Speed,
+}
+
+impl Ramp {
+    pub fn new(due_in_ms: i32, speed: Speed) -> Self {
+        Self { due_in_ms, speed }
+    }
+}
+
+/// What a sender says of its room, beside a [`Grant`]. Not offered: only our own packages use it.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Advice {
+    /// Whether it has room for speed that no player has declared.
+    pub spare: bool,
+    /// If others are starting the title too: how much of its opening to fetch. The rest can be shared.
+    pub opening_ms: Option<u32>,
+}
+
+/// As a sender of the first release is taken to advise.
+impl Default for Advice {
+    fn default() -> Self {
+        Self { spare: true, opening_ms: None }
+    }
+}
+
+/// All that a sender answers to a [`Renewal`]. Not offered: only our own packages use it.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Reply {
+    #[serde(flatten)]
+    pub grant: Grant,
+    #[serde(flatten)]
+    pub advice: Advice,
+}
+
+impl Reply {
+    pub fn new(grant: Grant, advice: Advice) -> Self {
+        Self { grant, advice }
     }
 }
 

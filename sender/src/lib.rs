@@ -3,6 +3,8 @@
 //! [`Config`] and [`Sender`] are the interface for other programs. The modules are the
 //! sender's core, which `fuzzycast` runs in virtual time.
 
+#[doc(hidden)]
+pub mod admission;
 mod air;
 mod check;
 mod config;

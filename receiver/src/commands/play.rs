@@ -19,7 +19,9 @@ use super::Viewing;
 use super::output::Output;
 use super::player::{self, Media, Reporter, Running};
 use crate::catalogue::Offer;
-use crate::gateway::{FragmentDetector, Gateway, player_field, query, title_path, track_path};
+use crate::gateway::{
+    ADMISSION, FragmentDetector, Gateway, player_field, query, title_path, track_path,
+};
 use crate::reader::Chunk;
 use crate::reader::Itinerary;
 use crate::receiver::Receiver;
@@ -102,6 +104,7 @@ fn show(
     }
     let url = |path| format!("http://{}{path}", gateway.address());
     let (id, query) = (PlayerId(fastrand::u64(..)), query(offer, itinerary));
+    let header = read_header(receiver, offer, id)?;
     let separator = if query.is_empty() { '?' } else { '&' };
     let title = url(title_path(listing) + &query);
     let media = Media {
@@ -109,7 +112,8 @@ fn show(
         url: title,
         subtitles: offer.subtitles.iter().map(track_path).map(url).collect(),
         start,
-        is_unindexed: itinerary.is_none() && is_unindexed(receiver, offer, id)?,
+        is_unindexed: FragmentDetector::of(listing)
+            .is_some_and(|mut it| it.finds_unindexed(&header)),
     };
     let has_reported = Arc::new(AtomicBool::new(false));
     let reporter = || -> Option<Reporter> {
@@ -134,17 +138,21 @@ fn show(
     }
 }
 
-/// Whether the title is a fragmented MP4 with no index, as far as its first bytes tell at once.
-fn is_unindexed(receiver: &Receiver, offer: &Offer, id: PlayerId) -> anyhow::Result<bool> {
-    /// The header of such a file lists no samples, so its first fragment begins within this.
+/// The first bytes of the title, or as many as come at once. It fails if the sender is full, which a
+/// player would only call an HTTP error.
+fn read_header(receiver: &Receiver, offer: &Offer, id: PlayerId) -> anyhow::Result<Vec<u8>> {
+    /// The header of a fragmented MP4 lists no samples, so its first fragment begins within this.
     const HEADER_BYTES: u64 = 16 << 10;
-    let Some(detector) = FragmentDetector::of(&offer.listing).filter(|_| offer.url.is_some())
-    else {
-        return Ok(false);
-    };
-    let header = 0..offer.listing.layout.size().min(HEADER_BYTES);
-    let player = Player { id: Some(id), ..Player::default() };
-    Ok(detector.finds_unindexed_in(receiver.open_path(offer, None, header, Some(player))?, REFRESH))
+    let mut header = Vec::new();
+    if offer.url.is_some() {
+        let bytes = 0..offer.listing.layout.size().min(HEADER_BYTES);
+        let player = Player { id: Some(id), ..Player::default() };
+        let mut reader = receiver.open_path(offer, None, bytes, Some(player))?;
+        while let Chunk::Bytes(bytes) = reader.read(ADMISSION)? {
+            header.extend(bytes);
+        }
+    }
+    Ok(header)
 }
 
 /// Waits for a player to end. `None` if the user stopped the receiver first, which kills it.

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use fuzzycast_common::lease::Reply;
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::units::Moment;
@@ -13,6 +14,7 @@ use super::Drops;
 use super::intake::Intake;
 use crate::catalogue::Offer;
 use crate::unicast::{Answer, Errand, Fetcher, Refused, SenderUrl, Standing};
+use crate::viewer::LeaseAnswer;
 
 const RETRY: Duration = Duration::from_millis(250);
 
@@ -30,8 +32,9 @@ pub(super) struct Errands {
     pub(super) groups: Option<GroupBlock>,
     /// Since when every request has failed.
     failing_since: Option<Moment>,
-    /// Why the last claim was refused, if it was.
-    pub(super) refusal: Option<String>,
+    /// Why the last claim, and the last lease, were refused, if they were.
+    flow_refusal: Option<String>,
+    lease_refusal: Option<String>,
     /// The sender itself, once its cache has failed.
     detour: Option<SenderUrl>,
     detour_settles: Moment,
@@ -45,11 +48,17 @@ impl Errands {
             timeline_at: Moment::ZERO,
             groups: None,
             failing_since: None,
-            refusal: None,
+            flow_refusal: None,
+            lease_refusal: None,
             detour: None,
             detour_settles: Moment::ZERO,
             complaints: Throttle::default(),
         })
+    }
+
+    /// Why the sender has no room for this viewer, if it has none.
+    pub(super) fn refusal(&self) -> Option<&str> {
+        self.lease_refusal.as_deref().or(self.flow_refusal.as_deref())
     }
 
     /// Whether the last request worked.
@@ -76,12 +85,14 @@ impl Errands {
         if let Some((flow, claim)) = intake.viewer.poll_claim(now) {
             self.fetcher.ask(&intake.offer, url, Errand::Flow(flow, claim));
         }
-        if intake.viewer.awaits_admission() {
+        if intake.viewer.awaits_flow() {
             return intake.viewer.next_claim();
         }
         let standing = intake.viewer.flow().map_or(Standing::Plain, Standing::Flow);
         if now >= self.timeline_at {
             self.timeline_at = Moment::NEVER;
+            let standing =
+                intake.viewer.flow().map_or(Standing::Due(Duration::ZERO), Standing::Flow);
             self.fetcher.ask(&intake.offer, url, Errand::Timeline(standing));
         }
         // Working ahead could bring frames faster than the store takes them.
@@ -89,8 +100,11 @@ impl Errands {
             return now;
         }
         while let Some(fetch) = intake.viewer.poll_fetch(now) {
-            let standing =
-                if intake.viewer.is_urgent(now, &fetch) { Standing::Urgent } else { standing };
+            let standing = match standing {
+                _ if intake.viewer.is_urgent(now, &fetch) => Standing::Urgent,
+                Standing::Plain => Standing::Due(intake.viewer.deadline_of(&fetch) - now),
+                flow => flow,
+            };
             self.fetcher.ask(&intake.offer, url, Errand::Fetch(fetch, standing));
         }
         if let Some((lease, renewal)) = intake.viewer.poll_renewal(now) {
@@ -134,12 +148,20 @@ impl Errands {
                 Ok(())
             }
             Answer::Lease(id, answer) => {
-                let grant = answer.as_ref().ok().copied().flatten();
-                self.groups = grant.map_or(self.groups, |grant| {
-                    GroupBlock::new(grant.first_group, grant.group_count)
-                });
-                intake.viewer.handle_lease_answer(now, id, grant.map(|grant| grant.directions));
-                answer.map(drop)
+                let refusal =
+                    answer.as_ref().err().and_then(|error| error.downcast_ref::<Refused>());
+                self.lease_refusal =
+                    refusal.filter(|it| it.is_for_lack_of_room()).map(Refused::to_string);
+                let outcome = match &answer {
+                    Ok(Some(Reply { grant, advice, .. })) => {
+                        self.groups = GroupBlock::new(grant.first_group, grant.group_count);
+                        LeaseAnswer::Granted(grant.directions, *advice)
+                    }
+                    _ if self.lease_refusal.is_some() => LeaseAnswer::Refused,
+                    _ => LeaseAnswer::Nothing,
+                };
+                intake.viewer.handle_renewal_answer(now, id, outcome);
+                if self.lease_refusal.is_some() { Ok(()) } else { answer.map(drop) }
             }
             Answer::Flow(answer) => {
                 let refusal = answer.as_ref().err().filter(|error| error.is::<Refused>());
@@ -148,8 +170,8 @@ impl Errands {
                     answer.as_ref().ok().copied().flatten(),
                     refusal.is_some(),
                 );
-                self.refusal = refusal.map(ToString::to_string);
-                if self.refusal.is_some() { Ok(()) } else { answer.map(drop) }
+                self.flow_refusal = refusal.map(ToString::to_string);
+                if self.flow_refusal.is_some() { Ok(()) } else { answer.map(drop) }
             }
             Answer::Fetch(asked, fetch, bytes) => {
                 let current = asked.station.packet_size == intake.offer.station.packet_size;

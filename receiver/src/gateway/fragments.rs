@@ -3,11 +3,7 @@
 //! FFmpeg, and so most players, visits every fragment of such a file before it plays. It gets from
 //! one to the next by reading on, so from outside it looks like a player that is filling its cache.
 
-use std::time::Duration;
-
 use fuzzycast_common::catalogue::Listing;
-
-use crate::reader::{Chunk, Reader};
 
 /// A box begins with its size and its type, four bytes each (ISO/IEC 14496-12, 4.2).
 const HEADER_BYTES: usize = 8;
@@ -28,20 +24,8 @@ impl FragmentDetector {
             .then(Self::default)
     }
 
-    /// Reads on until it knows, or until a frame takes longer than `patience`.
-    pub(crate) fn finds_unindexed_in(mut self, mut reader: Reader, patience: Duration) -> bool {
-        while !self.is_done
-            && let Ok(Chunk::Bytes(bytes)) = reader.read(patience)
-        {
-            if self.finds_unindexed(bytes) {
-                return true;
-            }
-        }
-        false
-    }
-
     /// Takes the file's next bytes. Returns true once, if a fragment comes with no index before it.
-    pub(super) fn finds_unindexed(&mut self, mut bytes: &[u8]) -> bool {
+    pub(crate) fn finds_unindexed(&mut self, mut bytes: &[u8]) -> bool {
         while !self.is_done && !bytes.is_empty() {
             let skipped = self.skip.min(bytes.len());
             self.skip -= skipped;

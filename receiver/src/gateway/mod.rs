@@ -18,6 +18,7 @@ use fuzzycast_common::http::{
 };
 pub(crate) use players::player_field;
 pub(crate) use playlist::{query, title_path, track_path};
+pub(crate) use stream::ADMISSION;
 
 use crate::catalogue::Offer;
 use crate::reader::Itinerary;

@@ -25,7 +25,7 @@ const PATIENCE: Duration = Duration::from_millis(200);
 /// Small frames that are here go out together up to this size, since each chunk changes threads.
 const CHUNK_BYTES: usize = 128 << 10;
 /// A refusal comes within this time.
-const ADMISSION: Duration = Duration::from_secs(1);
+pub(crate) const ADMISSION: Duration = Duration::from_secs(1);
 
 pub(super) fn respond(
     request: &Request,
@@ -46,7 +46,7 @@ pub(super) fn respond(
             let fragments = FragmentDetector::of(listing).filter(|_| range.start == 0);
             let (receiver, offer) = (receiver.clone(), offer.clone());
             let mut feed = Feed { reader, receiver, offer, seek, fragments, failure: None };
-            let mut first = listing.pickup.unicast_only.then(|| feed.first()).transpose()?;
+            let mut first = listing.pickup.leased.then(|| feed.first()).transpose()?;
             Ok(stream_body(blocking_stream(move || {
                 first.take().map_or_else(|| feed.next(), |first| Ok(Some(first)))
             })))

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
-use fuzzycast_common::flow::{FLOW_HEADER, URGENT};
+use fuzzycast_common::flow::{DUE_HEADER, FLOW_HEADER, URGENT};
 use fuzzycast_common::http::{Route, StatusCode, header};
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::net::DEFAULT_PORT;
@@ -58,6 +58,8 @@ impl fmt::Display for SenderUrl {
 pub(crate) enum Standing {
     Plain,
     Urgent,
+    /// Its bytes play this soon.
+    Due(Duration),
     Flow(LeaseId),
 }
 
@@ -67,6 +69,13 @@ pub(crate) enum Standing {
 pub(crate) struct Refused {
     reason: String,
     retry_after_s: u32,
+}
+
+impl Refused {
+    /// Whether the sender is full. A refusal for any other cause says to try again in a second.
+    pub(crate) fn is_for_lack_of_room(&self) -> bool {
+        self.retry_after_s > 1
+    }
 }
 
 /// A document, with the tag that asks whether it has changed.
@@ -117,6 +126,7 @@ impl Client {
         let request = match standing {
             Standing::Plain => request,
             Standing::Urgent => request.header(URGENT.0, URGENT.1),
+            Standing::Due(time) => request.header(DUE_HEADER, time.as_millis().to_string()),
             Standing::Flow(flow) => request.header(FLOW_HEADER, flow.to_string()),
         };
         let response = successful(request.call()?)?;

@@ -7,7 +7,7 @@ use std::{io, thread};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use fuzzycast_common::flow::{Allotment, Claim};
 use fuzzycast_common::http::{Block, Route};
-use fuzzycast_common::lease::{Grant, LeaseId, Renewal};
+use fuzzycast_common::lease::{LeaseId, Renewal, Reply};
 use fuzzycast_common::net::Interface;
 use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::title::{FrameIndex, Timeline};
@@ -36,7 +36,7 @@ pub(crate) enum Answer {
     Timeline(anyhow::Result<Timeline>),
     /// The records or packets that were asked for, back to back, under that offer.
     Fetch(Arc<Offer>, Fetch, anyhow::Result<Vec<u8>>),
-    Lease(LeaseId, anyhow::Result<Option<Grant>>),
+    Lease(LeaseId, anyhow::Result<Option<Reply>>),
     Flow(anyhow::Result<Option<Allotment>>),
 }
 

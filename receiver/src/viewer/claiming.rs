@@ -87,7 +87,7 @@ impl Viewer {
     }
 
     /// Whether it has no other way than unicast, and may not use that yet.
-    pub(crate) fn awaits_admission(&self) -> bool {
+    pub(crate) fn awaits_flow(&self) -> bool {
         self.pickup.unicast_only && self.claiming.allotment.is_none()
     }
 

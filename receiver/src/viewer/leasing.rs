@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::ChannelSet;
-use fuzzycast_common::lease::{Directions, LEASE_TIME, LeaseId, Renewal, Terms};
+use fuzzycast_common::lease::{Directions, LEASE_TIME, LeaseId, Ramp, Renewal, Terms};
 use fuzzycast_common::title::{FrameIndex, Timeline};
-use fuzzycast_common::units::{Moment, Speed};
+use fuzzycast_common::units::Moment;
 
 use super::Viewer;
 use super::line::Line;
@@ -24,6 +24,9 @@ const GRACE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(500);
 /// A line that keeps moving has its lease renewed no more often than this.
 const MIN_INTERVAL: Duration = Duration::from_millis(250);
+/// A player that does not report is about to read its head start by unicast, so the lease that admits
+/// it puts its deadlines off by this much. It is renewed before the sender has booked anything.
+const HEAD_START_DELAY_MS: i32 = 3000;
 
 #[derive(Debug)]
 struct Lease {
@@ -145,6 +148,10 @@ impl Viewer {
                 lease.told = (now, revision);
             }
         }
+        if self.admission.is_waiting() && self.timeline.is_some() && leasing.leases.is_empty() {
+            self.admission.stop_waiting();
+            self.repair.wake_now();
+        }
         self.leasing = Some(leasing);
         request
     }
@@ -154,13 +161,21 @@ impl Viewer {
     #[doc(hidden)]
     #[inline]
     pub fn poll_renewal(&mut self, now: Moment) -> Option<(LeaseId, Option<Renewal>)> {
-        Some(match self.poll_lease(now)? {
-            LeaseRequest::Renew(id, terms) => {
-                let speed = self.line_of(id).map_or(Speed::NORMAL, Line::speed);
-                (id, Some(Renewal::new(terms, speed)))
-            }
-            LeaseRequest::End(id) => (id, None),
-        })
+        let (id, terms) = match self.poll_lease(now)? {
+            LeaseRequest::Renew(id, terms) => (id, terms),
+            LeaseRequest::End(id) => return Some((id, None)),
+        };
+        let line = self.lines.iter_mut().find(|line| line.id == id).expect("terms are a line's");
+        let mut renewal = Renewal::new(terms, line.speed());
+        renewal.assumed = line.is_assumed();
+        renewal.continues = Some(self.admission.continues());
+        let ramp = line.ramp(renewal.terms.position());
+        renewal.ramp = ramp.map(|(at, speed)| Ramp::new(millis_from(now, at), speed));
+        if self.admission.is_waiting() && line.is_instant() && line.is_assumed() {
+            renewal.terms.due_in_ms = renewal.terms.due_in_ms.saturating_add(HEAD_START_DELAY_MS);
+            line.revision += 1;
+        }
+        Some((id, Some(renewal)))
     }
 
     fn line_of(&self, id: LeaseId) -> Option<&Line> {
@@ -196,7 +211,8 @@ impl Viewer {
                 && leasing.leases.iter().all(|lease| lease.id != line.id)
         }) {
             // A line that unicast carries at first needs no lease if it is only a probe.
-            let ripe_at = line.born + if line.is_instant() { Line::PROBE } else { Duration::ZERO };
+            let may_wait = line.is_instant() && !self.admission.is_waiting();
+            let ripe_at = line.born + if may_wait { Line::PROBE } else { Duration::ZERO };
             if now < ripe_at {
                 leasing.wake = leasing.wake.min(ripe_at);
             } else if let Some(terms) = self.terms(now, line, timeline, leasing.layers) {
@@ -237,7 +253,8 @@ impl Viewer {
             held.resize(place / 8 + 1, 0);
             held[place / 8] |= 1 << (place % 8);
         }
-        let due_in_ms = (fetch_at(first) - now).as_millis().try_into().unwrap_or(i32::MAX);
+        // While a shared opening's ramp is later, this is in the past.
+        let due_in_ms = millis_from(now + line.lead(), line.wanted_at(position));
         Some(Terms { position_ms: position.as_millis(), due_in_ms, held, layers })
     }
 
@@ -266,4 +283,10 @@ impl Viewer {
         }
         leasing.sum_up();
     }
+}
+
+/// The milliseconds from one moment to another, which may be the earlier.
+fn millis_from(from: Moment, to: Moment) -> i32 {
+    let millis = |time: Duration| i32::try_from(time.as_millis()).unwrap_or(i32::MAX);
+    millis(to - from) - millis(from - to)
 }

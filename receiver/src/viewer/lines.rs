@@ -42,6 +42,9 @@ impl Viewer {
         start: Start,
         player: Option<Player>,
     ) {
+        if self.cursors().next().is_none() {
+            self.admission.handle_first_reader(now, start);
+        }
         let left_off = |line: &Line| {
             matches!(start, Start::After(_))
                 && line.player() == player.as_ref()
@@ -62,6 +65,9 @@ impl Viewer {
         if let (None, Start::After(wait)) = (self.tally.start_delay, start) {
             (line.first, self.tally.start_delay) = (true, Some(wait));
             self.starting = line.player_id().map(|id| (id, now));
+        }
+        if let Some(sharing) = self.lines.iter().find(|other| other.shares_whole_opening()) {
+            line.inherit_opening(sharing);
         }
         self.lines.push(line);
         self.look_again();

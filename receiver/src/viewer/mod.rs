@@ -1,6 +1,7 @@
 //! The receiver's core: which layers to hear, which frames to keep and what to fetch. It does no
 //! I/O, reads no clock and holds no frame's bytes.
 
+mod admission;
 mod claiming;
 mod leasing;
 mod ledger;
@@ -18,6 +19,9 @@ mod tuning;
 use std::sync::Arc;
 use std::time::Duration;
 
+use admission::Admission;
+#[doc(hidden)]
+pub use admission::LeaseAnswer;
 pub(crate) use claiming::Carried;
 use claiming::Claiming;
 use fuzzycast_common::catalogue::{Layers, Pickup};
@@ -73,6 +77,7 @@ pub struct Tally {
 pub struct Viewer {
     layout: Layout,
     pickup: Pickup,
+    admission: Admission,
     claiming: Claiming,
     /// How many layers it may hear, if it shares a port with the other portions of a story.
     ears: Option<u8>,
@@ -91,8 +96,10 @@ pub struct Viewer {
     rewind_frames: u32,
     /// With no disk, how many frames ahead of each reader there is room for.
     reach: Option<u32>,
-    /// Whether the sender has room for more than players are known to need.
+    /// Whether the sender has room for more than players are known to need: by the load that it
+    /// announces, and by its last grant.
     spare_capacity: bool,
+    spare_granted: bool,
     read_whole_on_opening: bool,
     /// If the first reader is a player that reports and has yet to start: which, and when it came.
     starting: Option<(PlayerId, Moment)>,
@@ -114,6 +121,7 @@ impl Viewer {
             layout,
             packet_size,
             pickup,
+            admission: Admission::default(),
             claiming: Claiming::default(),
             ears: None,
             sight_wake: Moment::NEVER,
@@ -128,6 +136,7 @@ impl Viewer {
             rewind_frames: 0,
             reach: None,
             spare_capacity: true,
+            spare_granted: true,
             read_whole_on_opening: false,
             starting: None,
             stalled_players: Vec::new(),
@@ -175,6 +184,7 @@ impl Viewer {
         (self.repair, self.leasing) =
             (Repair::new(), self.leasing.take().map(|_| Leasing::default()));
         self.claiming.forget();
+        self.admission.handle_new_sender();
         self.locate_lines();
     }
 
@@ -208,7 +218,7 @@ impl Viewer {
     fn conditions(&self) -> Conditions {
         Conditions {
             frame_bytes: self.layout.frame_bytes() as u64,
-            spare_capacity: self.spare_capacity,
+            spare_capacity: self.spare_capacity && self.spare_granted,
             read_whole_on_opening: self.read_whole_on_opening,
         }
     }

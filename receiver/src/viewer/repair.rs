@@ -70,6 +70,11 @@ impl Repair {
         Self { open: 0, jitter, hurried, backoff, not_before, last_miss: None, wake: Moment::NEVER }
     }
 
+    /// Has the driver poll again at once.
+    pub(super) fn wake_now(&mut self) {
+        self.wake = Moment::ZERO;
+    }
+
     pub(super) fn hurry(&mut self, frame: FrameIndex) {
         self.hurried.truncate(64);
         self.hurried.push(frame);
@@ -87,7 +92,11 @@ impl Viewer {
     pub fn poll_fetch(&mut self, now: Moment) -> Option<Fetch> {
         self.repair.wake = Moment::NEVER;
         let most_open = if self.flow().is_some() { MAX_OPEN_IN_FLOW } else { Fetch::MAX_OPEN };
-        if self.timeline.is_none() || self.repair.open >= most_open || self.awaits_admission() {
+        if self.timeline.is_none()
+            || self.repair.open >= most_open
+            || self.awaits_flow()
+            || self.awaits_lease()
+        {
             return None;
         }
         if now < self.repair.not_before {
@@ -121,6 +130,18 @@ impl Viewer {
         self.repair.last_miss
     }
 
+    /// When the first reader to come to a fetch's frames plays them. Not offered: only our own packages
+    /// use it.
+    #[doc(hidden)]
+    pub fn deadline_of(&self, fetch: &Fetch) -> Moment {
+        let frame = fetch.frames().start;
+        let play_time = self.timeline.as_ref().map(|timeline| timeline.play_time(frame));
+        let lines = self.lines.iter().filter(|line| line.attached && line.frames.contains(&frame));
+        let deadline =
+            |line: &Line| play_time.and_then(|it| line.deadline(it)).unwrap_or(line.planned);
+        lines.map(deadline).min().unwrap_or(Moment::NEVER)
+    }
+
     /// Whether a fetch mends a broadcast that is being watched, and so is to go before all else.
     pub(crate) fn is_urgent(&self, now: Moment, fetch: &Fetch) -> bool {
         let play_time = self.timeline.as_ref().map(|it| it.play_time(fetch.frames().start));
@@ -148,8 +169,10 @@ impl Viewer {
     }
 
     fn hurried(&mut self) -> Option<Fetch> {
+        let is_shared =
+            |frame: &FrameIndex| frame.0 == 0 && self.lines.iter().any(Line::shares_whole_opening);
         let frame = std::iter::from_fn(|| self.repair.hurried.pop())
-            .find(|frame| self.ledger.may_request(*frame))?;
+            .find(|frame| self.ledger.may_request(*frame) && !is_shared(frame))?;
         Some(self.rest_of(frame).unwrap_or(Fetch::Frames(frame..frame.next())))
     }
 
@@ -190,11 +213,17 @@ impl Viewer {
         }
         let most = self.most_in_request(frame);
         let longest = self.longest_run(needed - now).map_or(most, |run| run.min(most));
+        // Its frames come together, so on a busy sender a long run would make the first of them late.
+        let slack =
+            line.deadline(timeline.play_time(frame)).map_or(Duration::ZERO, |due| due - now);
+        let span = (slack / 2).max(MERGE);
         let joins = |next: &FrameIndex| {
             line.frames.contains(next)
+                && timeline.play_time(*next) - timeline.play_time(frame) <= span
                 && self.ledger.may_request(*next)
                 && self.wants(*next)
                 && self.rest_of(*next).is_none()
+                && line.shared_from(timeline.play_time(*next)).is_none_or(|at| at <= now)
                 && line.probe_ends(*next, self.conditions()) <= now
                 && self.fetch_due(line, *next, timeline) <= now + MERGE
         };

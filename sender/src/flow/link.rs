@@ -12,6 +12,18 @@ use super::{FlowBook, FlowKey};
 const CREDIT: Duration = Duration::from_millis(200);
 /// The link makes up this much of a sleep that overran.
 const SLACK: Duration = Duration::from_millis(10);
+/// A chunk that plays later than this only fills a player's buffer.
+const SOON: Duration = Duration::from_secs(3);
+
+/// Where a chunk waits.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Class {
+    /// It repairs a broadcast that is being watched.
+    Urgent,
+    /// It is for an opening, a seek or read-ahead, and plays at this time.
+    Due(Moment),
+    Flow(FlowKey),
+}
 
 /// When a flow's next chunk is within its reserve rate, and within its target.
 #[derive(Debug)]
@@ -21,15 +33,20 @@ struct Queue<T> {
 }
 
 /// Chunks go in this order: urgent repairs, within their share; flows within their reserve rates;
-/// flows within their targets; and then whoever is waiting, in turn, so that nothing is wasted.
+/// those that play soon, the earliest first; flows within their targets; read-ahead; and then any flow
+/// that is waiting, in turn, so that nothing is wasted.
 #[derive(Debug)]
 pub(crate) struct Link<T> {
     urgent: Queue<T>,
+    /// The earliest first.
+    dated: VecDeque<(Moment, u64, T)>,
     flows: BTreeMap<FlowKey, Queue<T>>,
     /// The flow that last had a turn at what was spare.
     turn: Option<FlowKey>,
     waiting: usize,
+    /// When the last chunk has gone, at the rate as it was last given.
     free_at: Moment,
+    rate: BitRate,
 }
 
 impl<T> Default for Queue<T> {
@@ -43,14 +60,21 @@ impl<T> Link<T> {
     pub(crate) const URGENT_SHARE: f64 = 0.05;
 
     pub(crate) fn new() -> Self {
-        let (urgent, flows, turn, waiting, free_at) = Default::default();
-        Self { urgent, flows, turn, waiting, free_at }
+        let (urgent, dated, flows, turn, waiting, free_at, rate) = Default::default();
+        Self { urgent, dated, flows, turn, waiting, free_at, rate }
     }
 
-    /// Without a flow, it is an urgent repair.
-    pub(crate) fn push(&mut self, flow: Option<FlowKey>, bytes: u64, token: T) {
-        let queue = flow.map_or(&mut self.urgent, |flow| self.flows.entry(flow).or_default());
-        queue.chunks.push_back((bytes, token));
+    pub(crate) fn push(&mut self, class: Class, bytes: u64, token: T) {
+        match class {
+            Class::Urgent => self.urgent.chunks.push_back((bytes, token)),
+            Class::Due(due) => {
+                let place = self.dated.partition_point(|(other, ..)| *other <= due);
+                self.dated.insert(place, (due, bytes, token));
+            }
+            Class::Flow(flow) => {
+                self.flows.entry(flow).or_default().chunks.push_back((bytes, token))
+            }
+        }
         self.waiting += 1;
     }
 
@@ -60,6 +84,11 @@ impl<T> Link<T> {
 
     /// The next chunk that may go.
     pub(crate) fn poll(&mut self, now: Moment, rate: BitRate, book: &mut FlowBook) -> Option<T> {
+        // A chunk that began while multicast took nearly everything must not hold the link for seconds.
+        if rate != self.rate && now < self.free_at {
+            self.free_at = now + (self.free_at - now).mul_f64(self.rate / rate);
+        }
+        self.rate = rate;
         if now < self.next_wake() {
             return None;
         }
@@ -69,45 +98,58 @@ impl<T> Link<T> {
         // Repairs may have all that is not reserved, before any of it goes to fill buffers.
         let repairs = (rate - book.reserved()).max(rate * Self::URGENT_SHARE);
         let repairing = !self.urgent.chunks.is_empty();
-        let chosen = if repairing && self.urgent.clocks[0] <= now {
-            None
-        } else {
-            self.choose(now, book, repairing)
+        let class = match repairing && self.urgent.clocks[0] <= now {
+            true => Class::Urgent,
+            false => self.choose(now, book, repairing)?,
         };
-        let (queue, rates) = match chosen {
-            Some(flow) => (self.flows.get_mut(&flow)?, book.rates(flow)),
-            None => (&mut self.urgent, (repairs, repairs)),
-        };
-        let (bytes, token) = queue.chunks.pop_front()?;
-        // What a flow gets beyond a rate is not held against it.
-        for (clock, rate) in queue.clocks.iter_mut().zip([rates.0, rates.1]) {
-            if *clock <= now && rate > BitRate::ZERO {
-                *clock =
-                    (*clock).max(now - CREDIT) + rate.time_for(bytes).min(Duration::from_secs(10));
+        let (bytes, token) = match class {
+            Class::Urgent => self.urgent.take(now, (repairs, repairs))?,
+            Class::Due(_) => self.dated.pop_front().map(|(_, bytes, token)| (bytes, token))?,
+            Class::Flow(flow) => {
+                let (bytes, token) = self.flows.get_mut(&flow)?.take(now, book.rates(flow))?;
+                book.count(flow.0, bytes);
+                (bytes, token)
             }
-        }
-        chosen.into_iter().for_each(|(address, _)| book.count(address, bytes));
+        };
         self.waiting -= 1;
         self.free_at = self.free_at.max(now - SLACK) + rate.time_for(bytes);
         Some(token)
     }
 
-    fn choose(&mut self, now: Moment, book: &FlowBook, repairing: bool) -> Option<FlowKey> {
+    fn choose(&mut self, now: Moment, book: &FlowBook, repairing: bool) -> Option<Class> {
         let is_waiting = |(_, queue): &(&FlowKey, &Queue<T>)| !queue.chunks.is_empty();
         let within = |level: usize| {
             let due =
                 self.flows.iter().filter(is_waiting).map(|(flow, it)| (it.clocks[level], *flow));
             let has_rate = |flow| <[BitRate; 2]>::from(book.rates(flow))[level] > BitRate::ZERO;
-            due.filter(|(clock, flow)| *clock <= now && has_rate(*flow)).min().map(|(_, flow)| flow)
+            let (_, flow) = due.filter(|(clock, flow)| *clock <= now && has_rate(*flow)).min()?;
+            Some(Class::Flow(flow))
         };
-        let reserved = within(0);
-        if reserved.is_some() || repairing {
-            return reserved;
+        let earliest = self.dated.front().map(|(due, ..)| *due);
+        within(0)
+            .or(repairing.then_some(Class::Urgent))
+            .or(earliest.filter(|due| *due < now + SOON).map(Class::Due))
+            .or_else(|| within(1))
+            .or(earliest.map(Class::Due))
+            .or_else(|| {
+                let after = self.flows.range((self.turn.map_or(Unbounded, Excluded), Unbounded));
+                self.turn = after.chain(&self.flows).find(is_waiting).map(|(flow, _)| *flow);
+                self.turn.map(Class::Flow)
+            })
+    }
+}
+
+impl<T> Queue<T> {
+    /// Takes the next chunk, and charges it to the reserve rate and the target.
+    fn take(&mut self, now: Moment, rates: (BitRate, BitRate)) -> Option<(u64, T)> {
+        let (bytes, token) = self.chunks.pop_front()?;
+        // What a flow gets beyond a rate is not held against it.
+        for (clock, rate) in self.clocks.iter_mut().zip([rates.0, rates.1]) {
+            if *clock <= now && rate > BitRate::ZERO {
+                *clock =
+                    (*clock).max(now - CREDIT) + rate.time_for(bytes).min(Duration::from_secs(10));
+            }
         }
-        within(1).or_else(|| {
-            let after = self.flows.range((self.turn.map_or(Unbounded, Excluded), Unbounded));
-            self.turn = after.chain(&self.flows).find(is_waiting).map(|(flow, _)| *flow);
-            self.turn
-        })
+        Some((bytes, token))
     }
 }

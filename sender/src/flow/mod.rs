@@ -10,6 +10,6 @@ mod reserve;
 mod tests;
 
 pub use book::{FlowBook, FlowKey, Full};
-pub(crate) use link::Link;
+pub(crate) use link::{Class, Link};
 pub use options::FlowOptions;
 pub use reserve::{Reserve, Want};

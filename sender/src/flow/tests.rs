@@ -182,22 +182,45 @@ fn a_crowd_takes_nothing_from_those_admitted_and_repairs_go_first() {
     let (mut book, mut link, rate) =
         (FlowBook::new(FlowOptions::default()), Link::new(), bps(10e6));
     let flow = |host: u8| (key(host).0, Some(key(host).1).filter(|_| host < 8));
-    (0..100).for_each(|host| link.push(Some(flow(host)), CHUNK, host));
+    (0..100).for_each(|host| link.push(Class::Flow(flow(host)), CHUNK, host));
     let (mut now, mut chunks) = (Moment::ZERO, [0u32; 101]);
     for second in 1..=20 {
         (0..8).for_each(|host| _ = book.claim(now, key(host), playing(1e6), None, rate).unwrap());
         (8..100).for_each(|host| _ = book.enter(now, flow(host)));
         book.optimise(now, rate);
-        link.push(None, CHUNK, 100);
+        link.push(Class::Urgent, CHUNK, 100);
         while now < Moment::ZERO + Duration::from_secs(second) {
             let host = link.poll(now, rate, &mut book).unwrap();
             chunks[usize::from(host)] += 1;
             assert_eq!(u64::from(chunks[100]), second);
-            (host < 100).then(|| link.push(Some(flow(host)), CHUNK, host));
+            (host < 100).then(|| link.push(Class::Flow(flow(host)), CHUNK, host));
             now = link.next_wake();
         }
     }
     assert!(chunks[..8].iter().all(|count| *count >= 224), "{chunks:?}");
     assert!(chunks[8..].iter().all(|count| *count > 0), "{chunks:?}");
     assert!((1999..=2001).contains(&chunks.iter().sum::<u32>()));
+}
+
+#[test]
+fn openings_go_by_their_deadlines_and_read_ahead_goes_last() {
+    let (mut book, mut link, rate) =
+        (FlowBook::new(FlowOptions::default()), Link::new(), bps(10e6));
+    let due = |seconds| Class::Due(Moment::ZERO + Duration::from_secs(seconds));
+    let undated = book.enter(Moment::ZERO, (key(1).0, None));
+    book.optimise(Moment::ZERO, rate);
+    let classes = [due(60), Class::Flow(undated), due(2), due(0), Class::Urgent];
+    classes.into_iter().enumerate().for_each(|(place, class)| link.push(class, 1000, place));
+    let order = [(); 5].map(|()| link.poll(link.next_wake(), rate, &mut book).unwrap());
+    assert_eq!(order, [4, 3, 2, 1, 0]);
+}
+
+#[test]
+fn a_chunk_that_began_while_multicast_took_everything_holds_up_nothing_afterwards() {
+    let (mut book, mut link) = (FlowBook::new(FlowOptions::default()), Link::new());
+    (0..2).for_each(|chunk| link.push(Class::Due(Moment::ZERO), 62_500, chunk));
+    assert_eq!(link.poll(Moment::ZERO, bps(100e3), &mut book), Some(0));
+    let now = Moment::ZERO + Duration::from_millis(250);
+    assert_eq!(link.poll(now, bps(10e6), &mut book), None);
+    assert!(link.next_wake() < now + Duration::from_millis(50));
 }

@@ -1,10 +1,11 @@
 //! Serves what viewers fetch: the catalogue, timelines and blocks.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
-use fuzzycast_common::flow::{FLOW_HEADER, URGENT};
+use fuzzycast_common::flow::{DUE_HEADER, FLOW_HEADER, URGENT};
 use fuzzycast_common::http::header::{CACHE_CONTROL, ETAG, HeaderValue, IF_NONE_MATCH};
 use fuzzycast_common::http::{
     Block, Body, Peer, Request, Response, Route, StatusCode, blocking_stream, respond,
@@ -16,7 +17,7 @@ use fuzzycast_common::title::{FrameIndex, TitleId};
 
 use super::records::Records;
 use super::{Api, not_on_air, unreadable};
-use crate::flow::FlowKey;
+use crate::flow::Class;
 use crate::lineup::Title;
 use crate::status::Count;
 
@@ -90,7 +91,7 @@ impl Api {
             Ok(self
                 .claims
                 .governor
-                .pace(flow_of(request, peer), futures_util::stream::iter(chunks)))
+                .pace(self.class_of(request, peer), futures_util::stream::iter(chunks)))
         })
     }
 
@@ -102,12 +103,12 @@ impl Api {
         title: Arc<Title>,
         block: Block,
     ) -> Option<Response> {
-        let (layout, flow) = (title.listing.layout, flow_of(request, peer));
+        let (layout, class) = (title.listing.layout, self.class_of(request, peer));
         let frames = Some(block.frames(layout)).filter(|frames| !frames.is_empty())?;
         let size = Block::span(layout, FrameIndex(frames.end.0 - 1)).end;
         Some(respond_with_range(request, size, "block", |left| -> Result<Body, _> {
             title.index.frames.check().map_err(|error| unreadable(&error))?;
-            title.tally.add(Count::Repairs, flow.is_none().into());
+            title.tally.add(Count::Repairs, (class == Class::Urgent).into());
             let mut records = Records { title: Arc::clone(&title), first: frames.start, left };
             let secrecy = self.secrecy.clone();
             let scrambled = move |(offset, mut bytes): (u64, Vec<u8>)| {
@@ -117,14 +118,19 @@ impl Api {
             let chunks = blocking_stream(move || Ok(records.next()?.map(&scrambled)));
             let count =
                 move |chunk: &Bytes| title.tally.add(Count::UnicastBytes, chunk.len() as u64);
-            Ok(self.claims.governor.pace(flow, chunks.inspect_ok(count)))
+            Ok(self.claims.governor.pace(class, chunks.inspect_ok(count)))
         }))
     }
-}
 
-/// The flow that a request says it belongs to, or `None` for an urgent repair.
-fn flow_of(request: &Request, peer: Peer) -> Option<FlowKey> {
-    let header = |name: &str| request.headers().get(name).and_then(|value| value.to_str().ok());
-    let id = header(FLOW_HEADER).and_then(|id| u64::from_str_radix(id, 16).ok());
-    (header(URGENT.0) != Some(URGENT.1)).then_some((peer.remote, id.map(LeaseId)))
+    /// Where a request says that it belongs in the queue.
+    fn class_of(&self, request: &Request, peer: Peer) -> Class {
+        let header = |name: &str| request.headers().get(name).and_then(|value| value.to_str().ok());
+        let id = header(FLOW_HEADER).and_then(|id| u64::from_str_radix(id, 16).ok());
+        let due_in = header(DUE_HEADER).and_then(|it| it.parse().ok()).map(Duration::from_millis);
+        match due_in {
+            _ if header(URGENT.0) == Some(URGENT.1) => Class::Urgent,
+            Some(due_in) if id.is_none() => Class::Due(self.claims.governor.now() + due_in),
+            _ => Class::Flow((peer.remote, id.map(LeaseId))),
+        }
+    }
 }

@@ -1,4 +1,5 @@
-//! Drives the flow optimiser: keeps unicast within what the broadcast leaves of the rate cap.
+//! Drives admission and the flow optimiser: leases and flows draw on one rate cap, and unicast is kept
+//! within what the broadcast leaves of it.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -8,13 +9,15 @@ use std::{io, thread};
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
 use fuzzycast_common::http::{Body, stream_body};
-use fuzzycast_common::lease::LeaseId;
+use fuzzycast_common::lease::{Advice, LeaseId, Renewal};
+use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::{BitRate, Clock, Moment};
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
-use crate::flow::{FlowBook, FlowKey, FlowOptions, Full, Link, Want};
-use crate::status::{Count, Tally};
+use crate::admission::{Admission, NoRoom, TitleCost};
+use crate::flow::{Class, FlowBook, FlowOptions, Full, Link, Want};
+use crate::status::{Count, Vitals};
 
 type Turn = oneshot::Sender<()>;
 
@@ -22,7 +25,7 @@ type Turn = oneshot::Sender<()>;
 pub(crate) struct Governor {
     clock: Clock,
     max_rate: BitRate,
-    tally: Arc<Tally>,
+    vitals: Arc<Vitals>,
     state: Mutex<State>,
     pushed: Condvar,
 }
@@ -30,11 +33,19 @@ pub(crate) struct Governor {
 struct State {
     book: FlowBook,
     link: Link<Turn>,
-    /// The multicast rate just now, and over the last ten seconds or so.
+    leases: Admission<TitleId>,
+    /// The rate of the titles that are always on the air, as it was last given.
+    standing: BitRate,
+    /// The multicast rate just now, and when the count that it came from was read.
     multicast: BitRate,
-    committed: BitRate,
-    /// When the count that they came from was read.
     sample: (Moment, u64),
+}
+
+impl State {
+    /// What is spoken for on the wire, apart from leases.
+    fn taken(&self) -> BitRate {
+        self.standing + self.book.reserved() * Governor::OVERHEAD
+    }
 }
 
 impl Governor {
@@ -51,15 +62,20 @@ impl Governor {
     pub(crate) fn start(
         max_rate: BitRate,
         options: FlowOptions,
-        tally: Arc<Tally>,
+        vitals: Arc<Vitals>,
     ) -> io::Result<Arc<Self>> {
-        let (multicast, committed, sample) = Default::default();
-        let state =
-            State { book: FlowBook::new(options), link: Link::new(), multicast, committed, sample };
+        let state = State {
+            book: FlowBook::new(options),
+            link: Link::new(),
+            leases: Admission::new(max_rate),
+            standing: BitRate::ZERO,
+            multicast: BitRate::ZERO,
+            sample: (Moment::ZERO, 0),
+        };
         let governor = Arc::new(Self {
             clock: Clock::start(),
             max_rate,
-            tally,
+            vitals,
             state: Mutex::new(state),
             pushed: Condvar::new(),
         });
@@ -84,9 +100,10 @@ impl Governor {
     fn act(&self, state: &mut State) {
         let now = self.clock.now();
         if now >= state.sample.0 + Self::SAMPLE {
-            let sent = self.tally.get(Count::MulticastBytes);
+            let sent = self.vitals.tally.get(Count::MulticastBytes);
             state.multicast = BitRate::of(sent - state.sample.1, now - state.sample.0);
-            state.committed = state.committed * 0.975 + state.multicast * 0.025;
+            state.leases.handle_sample(now, state.multicast - state.standing);
+            self.vitals.set_headroom(state.leases.headroom(state.taken()));
             state.sample = (now, sent);
         }
         let rate = self.beside(state.multicast);
@@ -109,8 +126,9 @@ impl Governor {
         standing: BitRate,
     ) -> Result<BitRate, Full> {
         let mut state = self.state.lock();
+        state.standing = standing;
         let capacity =
-            self.beside(standing.max(state.committed)) * (1.0 - Link::<Turn>::URGENT_SHARE);
+            self.beside(standing + state.leases.committed()) * (1.0 - Link::<Turn>::URGENT_SHARE);
         state.book.claim(self.clock.now(), flow, want, link, capacity)
     }
 
@@ -118,26 +136,49 @@ impl Governor {
         self.state.lock().book.end(flow);
     }
 
-    /// The percentage of the rate cap that is spoken for.
-    pub(crate) fn load(&self, standing: BitRate) -> u8 {
-        let state = self.state.lock();
-        ((standing.max(state.committed) + state.book.reserved() * Self::OVERHEAD) / self.max_rate
-            * 100.0)
-            .min(100.0) as u8
+    /// Admits or renews a lease, and lowers its speed to what is allowed.
+    pub(crate) fn admit(
+        &self,
+        lease: (TitleId, LeaseId),
+        renewal: &mut Renewal,
+        cost: TitleCost,
+        standing: BitRate,
+    ) -> Result<Advice, NoRoom> {
+        let mut state = self.state.lock();
+        state.standing = standing;
+        let taken = state.taken();
+        state.leases.handle_renewal(self.clock.now(), lease, renewal, cost, taken)
     }
 
-    /// Without a flow, the chunks are an urgent repair.
+    pub(crate) fn end_lease(&self, lease: (TitleId, LeaseId)) {
+        self.state.lock().leases.handle_end(lease);
+    }
+
+    /// The percentage of the rate cap that is spoken for.
+    pub(crate) fn load(&self, standing: BitRate) -> u8 {
+        let mut state = self.state.lock();
+        state.standing = standing;
+        ((state.taken() + state.leases.committed()) / self.max_rate * 100.0).min(100.0) as u8
+    }
+
+    pub(super) fn now(&self) -> Moment {
+        self.clock.now()
+    }
+
     pub(super) fn pace(
         self: &Arc<Self>,
-        flow: Option<FlowKey>,
+        class: Class,
         chunks: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
     ) -> Body {
         let governor = Arc::clone(self);
         stream_body(chunks.and_then(move |chunk| {
             let ((turn, come), mut state) = (oneshot::channel(), governor.state.lock());
-            let flow = flow.map(|flow| state.book.enter(governor.clock.now(), flow));
+            let class = match class {
+                Class::Flow(flow) => Class::Flow(state.book.enter(governor.clock.now(), flow)),
+                other => other,
+            };
             let wake = state.link.next_wake();
-            state.link.push(flow, chunk.len() as u64 + Self::CHUNK_OVERHEAD, turn);
+            state.link.push(class, chunk.len() as u64 + Self::CHUNK_OVERHEAD, turn);
             governor.act(&mut state);
             if state.link.next_wake() < wake {
                 governor.pushed.notify_one();

@@ -11,6 +11,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Api, not_on_air, unreadable};
+use crate::admission::NoRoom;
 use crate::lease::Refusal;
 use crate::lineup::Title;
 use crate::status::{Count, Visitor};
@@ -28,7 +29,7 @@ impl Api {
                     true => StatusCode::TOO_MANY_REQUESTS,
                     false => StatusCode::SERVICE_UNAVAILABLE,
                 };
-                refuse(status, 1, error)
+                refuse(status, if error.is::<NoRoom>() { RETRY_AFTER_S } else { 1 }, error)
             })?;
             title.audience.note(viewer, self.vitals.clock.now() + LEASE_TIME);
             Ok(grant)

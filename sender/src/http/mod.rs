@@ -63,8 +63,8 @@ impl Api {
             key,
             secrecy: network.secrecy.clone(),
             lineup: Arc::clone(lineup),
+            leases: Leases::start(Arc::clone(lineup), Arc::clone(&governor), cache)?,
             claims: Claims::new(governor, flow, cache),
-            leases: Leases::start(Arc::clone(lineup), cache)?,
             timelines: Timelines::default(),
             vitals: Arc::clone(vitals),
         })

@@ -7,6 +7,8 @@ use fuzzycast_common::lease::{LEASE_TIME, LeaseId};
 use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::Moment;
 
+use crate::admission::MAX_LEASES;
+
 /// How much may be held and asked.
 #[derive(Clone, Copy, Debug)]
 struct Quota {
@@ -17,7 +19,7 @@ struct Quota {
 
 /// One address may be a gateway for a whole building.
 const EACH: Quota = Quota { leases: 256, requests: 500.0 };
-const ALL: Quota = Quota { leases: 20_000, requests: 25_000.0 };
+const ALL: Quota = Quota { leases: MAX_LEASES, requests: 25_000.0 };
 /// A new lease counts as this many renewals, since it may wake a title.
 const NEW_LEASE: f64 = 10.0;
 
@@ -67,6 +69,8 @@ pub(crate) struct LeaseBook {
     leases: HashMap<(TitleId, LeaseId), (IpAddr, Moment)>,
     by_address: HashMap<IpAddr, Usage>,
     by_title: HashMap<TitleId, usize>,
+    /// How many leases each address holds on each title.
+    watching: HashMap<(IpAddr, TitleId), usize>,
     all: Usage,
 }
 
@@ -95,6 +99,7 @@ impl LeaseBook {
         self.by_address.insert(address, usage);
         self.leases.insert((title, lease), (address, now + LEASE_TIME));
         *self.by_title.entry(title).or_default() += usize::from(is_new);
+        *self.watching.entry((address, title)).or_default() += usize::from(is_new);
         Ok(())
     }
 
@@ -106,6 +111,9 @@ impl LeaseBook {
         if let Some(viewers @ 2..) = self.by_title.remove(&title) {
             self.by_title.insert(title, viewers - 1);
         }
+        if let Some(leases @ 2..) = self.watching.remove(&(address, title)) {
+            self.watching.insert((address, title), leases - 1);
+        }
         true
     }
 
@@ -115,6 +123,11 @@ impl LeaseBook {
             usage.leases > 0 || usage.debt(now, Self::quota(self.cache, *address)) > 0.0
         });
         self.leases.iter().filter(|(_, (_, until))| *until <= now).map(|(key, _)| *key).collect()
+    }
+
+    /// Whether an address holds a lease on a title. A cache speaks for many, so it never counts.
+    pub(crate) fn is_watching(&self, address: IpAddr, title: TitleId) -> bool {
+        self.cache != Some(address) && self.watching.contains_key(&(address, title))
     }
 
     pub(crate) fn viewers(&self, title: TitleId) -> usize {
@@ -150,6 +163,7 @@ mod tests {
             book.expired(at(26)).is_empty()
                 && book.by_address.is_empty()
                 && book.by_title.is_empty()
+                && book.watching.is_empty()
         );
     }
 

@@ -12,33 +12,38 @@ use anyhow::Context;
 use book::LeaseBook;
 pub(crate) use book::Refusal;
 use crossbeam_channel::bounded;
-use fuzzycast_common::lease::{Grant, LeaseId, Renewal};
+use fuzzycast_common::lease::{Grant, LeaseId, Renewal, Reply};
 use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::Clock;
 use parking_lot::Mutex;
 
+use crate::admission::renew_in_time;
 use crate::air::Command;
+use crate::http::Governor;
 use crate::lineup::{Lineup, Title};
 
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 
-/// Its lock is taken before the lineup's, and neither is held while a disk is read.
+/// Its lock is taken before the lineup's and the governor's, and none is held while a disk is read.
 pub(crate) struct Leases {
     clock: Clock,
     book: Mutex<LeaseBook>,
     lineup: Arc<Mutex<Lineup>>,
+    governor: Arc<Governor>,
 }
 
 impl Leases {
     /// Starts the thread that ends leases as they run out. It stops when the result is dropped.
     pub(crate) fn start(
         lineup: Arc<Mutex<Lineup>>,
+        governor: Arc<Governor>,
         cache: Option<IpAddr>,
     ) -> io::Result<Arc<Self>> {
         let leases = Arc::new(Self {
             clock: Clock::start(),
             book: Mutex::new(LeaseBook::new(cache)),
             lineup,
+            governor,
         });
         let weak: Weak<Self> = Arc::downgrade(&leases);
         thread::Builder::new().name("leases".into()).spawn(move || {
@@ -55,10 +60,22 @@ impl Leases {
         from: IpAddr,
         title: &Arc<Title>,
         lease: LeaseId,
-        renewal: Renewal,
-    ) -> anyhow::Result<Grant> {
+        mut renewal: Renewal,
+    ) -> anyhow::Result<Reply> {
         let id = title.listing.id;
-        self.book.lock().renew(self.clock.now(), from, id, lease)?;
+        let advice = {
+            let mut book = self.book.lock();
+            // A receiver of the first release does not say whether it is watching already.
+            if renewal.continues.is_none()
+                && (title.listing.is_subtitles() || book.is_watching(from, id))
+            {
+                renewal.continues = Some(true);
+            }
+            book.renew(self.clock.now(), from, id, lease)?;
+            let standing = self.lineup.lock().wire_rate();
+            let verdict = self.governor.admit((id, lease), &mut renewal, title.cost, standing);
+            verdict.inspect_err(|_| _ = book.end(id, lease))?
+        };
         let awake = self.lineup.lock().is_awake(id);
         let plan = if awake { None } else { Some(title.recipe.plan(title.index.timeline()?)?) };
         let (reply, answer) = bounded(1);
@@ -66,16 +83,19 @@ impl Leases {
             let (book, mut lineup) = (self.book.lock(), self.lineup.lock());
             // If the lease was given up meanwhile, nothing would put the title to sleep again.
             let groups = lineup.wake(title, plan.filter(|_| book.viewers(id) > 0))?;
-            lineup.air.command(Command::Lease(id, lease, renewal, reply))?;
+            lineup.air.command(Command::Lease(id, lease, renewal.clone(), reply))?;
             groups
         };
         let directions = answer.recv().context("the title has left the air")?;
-        Ok(Grant { first_group: groups.first(), group_count: groups.count(), directions })
+        let directions = renew_in_time(&renewal, directions);
+        let grant = Grant { first_group: groups.first(), group_count: groups.count(), directions };
+        Ok(Reply::new(grant, advice))
     }
 
     pub(crate) fn end(&self, title: TitleId, lease: LeaseId) {
         let mut book = self.book.lock();
         if book.end(title, lease) {
+            self.governor.end_lease((title, lease));
             let mut lineup = self.lineup.lock();
             // Both fail only if the socket thread has stopped, which ends the sender.
             let _ = lineup.air.command(Command::EndLease(title, lease));

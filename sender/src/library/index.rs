@@ -112,7 +112,8 @@ impl Index {
         self.read_unchecked(frame, start, out).and_then(|()| self.frames.check())
     }
 
-    /// The same, for bytes that go straight to viewers, who check them.
+    /// The same, for bytes that go straight to viewers, who check them, or whose caller checks the
+    /// file afterwards.
     pub(crate) fn read_unchecked(
         &self,
         frame: FrameIndex,

@@ -3,6 +3,7 @@ use std::sync::Arc;
 use fuzzycast_common::catalogue::{Listing, Part};
 use fuzzycast_common::units::BitRate;
 
+use crate::admission::TitleCost;
 use crate::library::{Index, Parity};
 use crate::scheme::{Recipe, TitlePlan};
 use crate::status::{Audience, Tally};
@@ -18,6 +19,7 @@ pub(crate) struct Title {
     /// While nobody watches: on the wire, and at the least.
     pub(crate) wire_rate: BitRate,
     pub(crate) bound: BitRate,
+    pub(crate) cost: TitleCost,
     pub(crate) tally: Tally,
     pub(crate) audience: Audience,
 }
@@ -51,7 +53,17 @@ impl Title {
         let (wire_rate, bound) =
             if pickup.leased { Default::default() } else { (plan.wire_rate(), plan.bound()) };
         let (recipe, tally, audience) = (plan.recipe(), Tally::part_of(total), Audience::default());
-        Self { listing, index, parity, recipe, wire_rate, bound, tally, audience }
+        Self {
+            listing,
+            index,
+            parity,
+            recipe,
+            wire_rate,
+            bound,
+            cost: TitleCost::of(plan),
+            tally,
+            audience,
+        }
     }
 
     /// Whether one of its files in the state folder has gone or changed.

@@ -90,6 +90,16 @@ impl TitlePlan {
         }
     }
 
+    /// What one viewer who plays at 1x and shares nothing costs, with parity and headers. Not offered:
+    /// only our own packages use it.
+    #[doc(hidden)]
+    pub fn stream_rate(&self) -> BitRate {
+        let (timeline, carriage) = (self.timeline(), self.carriage());
+        let bytes = timeline.layout().frames().map(|frame| carriage.air_len(frame) as u64).sum();
+        BitRate::of(bytes, timeline.duration().as_duration())
+            * wire_factor(timeline.layout(), self.options().packet_size)
+    }
+
     /// The mean rate when nobody watches, with headers.
     pub(crate) fn wire_rate(&self) -> BitRate {
         self.standing_rate() * wire_factor(self.timeline().layout(), self.options().packet_size)

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::Channel;
-use fuzzycast_common::lease::{Directions, LeaseId, Renewal, Terms};
+use fuzzycast_common::lease::{Directions, LeaseId, Ramp, Renewal, Terms};
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{Moment, Speed};
 
@@ -39,6 +39,7 @@ struct Lease {
     id: LeaseId,
     terms: Terms,
     speed: Speed,
+    ramp: Option<Ramp>,
     /// The viewer keeps only what is sent within this many slots of a frame's latest.
     memory: u64,
     /// When the terms were given.
@@ -55,8 +56,11 @@ impl Lease {
     fn latest(&self, carriage: &Carriage, frame: FrameIndex) -> Slot {
         let ahead_ms =
             i64::from(carriage.send_by(frame).as_millis()) - i64::from(self.terms.position_ms);
-        let after =
-            (ahead_ms as f64 / f64::from(self.speed)) as i64 + i64::from(self.terms.due_in_ms);
+        let along = |due_in_ms: i32, speed: Speed| {
+            (ahead_ms as f64 / f64::from(speed)) as i64 + i64::from(due_in_ms)
+        };
+        let after = along(self.terms.due_in_ms, self.speed);
+        let after = self.ramp.map_or(after, |ramp| after.max(along(ramp.due_in_ms, ramp.speed)));
         let due =
             Moment::from_nanos(self.dated.as_nanos().saturating_add_signed(after * 1_000_000));
         Slot::at(due - GUARD)
@@ -146,7 +150,7 @@ impl Policy for Demand {
         &mut self,
         now: Moment,
         id: LeaseId,
-        Renewal { terms, speed, .. }: Renewal,
+        Renewal { terms, speed, ramp, .. }: Renewal,
         _: &mut Booker<'_>,
     ) -> Directions {
         let first = self.carriage.timeline.rank(terms.position());
@@ -154,7 +158,8 @@ impl Policy for Demand {
             Slot::count(speed.time_for(lookahead).saturating_sub(LEAD))
         });
         let since = Slot::at(now + JOIN) + 1;
-        let mut lease = Lease { id, terms, speed, memory, dated: now, since, first, cursor: first };
+        let mut lease =
+            Lease { id, terms, speed, ramp, memory, dated: now, since, first, cursor: first };
         // Terms may put the whole title in the past, and walking it would hold up every other title.
         lease.cursor += self.carriage.timeline.play_order()[first..]
             .partition_point(|frame| lease.latest(&self.carriage, *frame) < Slot::at(now));

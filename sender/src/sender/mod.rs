@@ -72,7 +72,7 @@ impl Sender {
             format!("cannot listen on UDP port {}; give another --port", network.port)
         })?;
         let governor =
-            Governor::start(network.max_rate, options.flow.clone(), Arc::clone(&vitals.tally))?;
+            Governor::start(network.max_rate, options.flow.clone(), Arc::clone(&vitals))?;
 
         let key = state.key().clone();
         let mut curator =

@@ -38,6 +38,11 @@ pub(super) fn page(report: &Report, vitals: &Vitals) -> Metrics {
         "The cap on all that is sent.",
         report.max_rate_bps / 8.0,
     );
+    page.single(
+        "headroom_bytes_per_second",
+        "What is left for newcomers who share nothing.",
+        report.headroom_bps / 8.0,
+    );
     page.single("titles", "Titles on the air, retired ones included.", report.titles.len() as f64);
     for (which, name, help) in COUNTS {
         page.single(name, help, count(which));

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 pub(crate) use audience::{Audience, Visitor};
 use fuzzycast_common::program::Throttle;
-use fuzzycast_common::units::{Clock, Moment};
+use fuzzycast_common::units::{BitRate, Clock, Moment};
 pub(crate) use monitor::Monitor;
 use parking_lot::Mutex;
 pub(crate) use tally::{Count, Tally};
@@ -32,19 +32,25 @@ pub(crate) struct Vitals {
     /// When the socket thread last turned, in nanoseconds.
     beat: AtomicU64,
     link_down: AtomicBool,
+    /// What is left for newcomers, in bits a second.
+    headroom_bps: AtomicU64,
     complaints: Mutex<Throttle>,
 }
 
 impl Vitals {
     pub(crate) fn new() -> Self {
-        let (tally, beat, link_down, complaints) = Default::default();
-        Self { clock: Clock::start(), tally, beat, link_down, complaints }
+        let (tally, beat, link_down, headroom_bps, complaints) = Default::default();
+        Self { clock: Clock::start(), tally, beat, link_down, headroom_bps, complaints }
     }
 
     /// The socket thread has turned.
     pub(crate) fn beat(&self, now: Moment, link_down: bool) {
         self.beat.store(now.as_nanos(), Relaxed);
         self.link_down.store(link_down, Relaxed);
+    }
+
+    pub(crate) fn set_headroom(&self, headroom: BitRate) {
+        self.headroom_bps.store(headroom.bps() as u64, Relaxed);
     }
 
     /// Why nothing is being sent, if that is so.

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{io, thread};
 
@@ -95,6 +96,7 @@ impl Monitor {
             key: last.key.clone(),
             uptime_s: now.as_secs_f64(),
             trouble: self.vitals.trouble(),
+            headroom_bps: self.vitals.headroom_bps.load(Relaxed) as f64,
             total,
             shed_frames: self.vitals.tally.get(Count::ShedFrames),
             titles: rows,

@@ -17,6 +17,8 @@ pub(super) struct Report {
     pub(super) uptime_s: f64,
     pub(super) trouble: Option<&'static str>,
     pub(super) max_rate_bps: f64,
+    /// What is left for newcomers who share nothing.
+    pub(super) headroom_bps: f64,
     pub(super) total: Figures,
     pub(super) shed_frames: u64,
     pub(super) titles: Vec<Row>,

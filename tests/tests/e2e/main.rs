@@ -1,6 +1,7 @@
 //! The real binaries, as an operator and viewers use them.
 
 mod broadcast;
+mod capacity;
 mod changes;
 mod demand;
 mod doctor;

@@ -1,6 +1,7 @@
 //! `fuzzycast plan`: says what a library would cost.
 
 mod advice;
+mod capacity;
 mod rehearsal;
 
 use std::fs::File;
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 use advice::Advisor;
 use anyhow::{Context, bail, ensure};
+use capacity::Capacity;
 use clap::ValueEnum;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::program::{UsageError, print};
@@ -36,6 +38,9 @@ pub(crate) struct Plan {
     /// Weigh every scheme for this many viewers in each play time of each title
     #[arg(long, value_name = "N", value_parser = parse_arrivals, conflicts_with_all = ["schedule", "compare", "horizon"])]
     arrivals: Option<f64>,
+    /// Say how many viewers of these titles a sender with this cap holds
+    #[arg(long, value_name = "RATE", conflicts_with_all = ["arrivals", "schedule", "compare", "horizon", "plot"])]
+    max_rate: Option<BitRate>,
     /// How long to run the schedule [default: the longest wait and title, or ten minutes]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     horizon: Option<Duration>,
@@ -61,9 +66,10 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub(crate) fn run(mut self) -> anyhow::Result<()> {
-        let usual = if self.arrivals.is_some() { Scheme::Demand } else { Scheme::Fuzzycast };
+        let follows_demand = self.arrivals.is_some() || self.max_rate.is_some();
+        let usual = if follows_demand { Scheme::Demand } else { Scheme::Fuzzycast };
         match *self.scheme.scheme.get_or_insert(usual) {
-            _ if self.arrivals.is_some() => {}
+            _ if follows_demand => {}
             // With no limit to the demand, both are the periodic broadcast.
             Scheme::Demand | Scheme::Hybrid => self.scheme.scheme = Some(Scheme::Fuzzycast),
             scheme @ (Scheme::Merge | Scheme::Unicast) => {
@@ -77,6 +83,11 @@ impl Plan {
         for source in &self.sources {
             let (plans, story) = self.source.plan(source, &self.scheme)?;
             match story {
+                Some(_) if self.max_rate.is_some() => {
+                    bail!(UsageError(format!(
+                        "{source} is a story, which --max-rate does not take"
+                    )))
+                }
                 Some(story) if self.sources.len() == 1 && self.schedule.is_none() => {
                     return self.weigh_policies(&story, &plans);
                 }
@@ -89,9 +100,17 @@ impl Plan {
         }
         ensure!(titles.len() <= MAX_TITLES, "a library has {MAX_TITLES} titles at most");
         self.sources = names;
-        match self.arrivals {
-            Some(arrivals) => self.advise(&titles, arrivals),
-            None => self.rehearse(&titles),
+        match (self.arrivals, self.max_rate) {
+            (Some(arrivals), _) => self.advise(&titles, arrivals),
+            (_, Some(max_rate)) => {
+                let capacity = Capacity::of(&titles, max_rate);
+                Ok(print(&if self.json {
+                    format!("{:#}\n", json!(capacity))
+                } else {
+                    capacity.to_table()
+                })?)
+            }
+            (None, None) => self.rehearse(&titles),
         }
     }
 

@@ -28,6 +28,7 @@ pub(super) struct Crowd<'a> {
 pub(super) struct Service {
     viewers: usize,
     pub(super) served_viewers: usize,
+    refused_viewers: usize,
     pub(super) stalled_viewers: usize,
     /// What is held ahead of play, over all viewers and all the time that they play.
     pub(super) mean_buffer_s: f64,
@@ -103,6 +104,7 @@ impl Crowd<'_> {
         service.mean_buffer_s /= f64::max(samples, 1.0);
         (service.mean_bps, service.peak_bps) =
             (meter.mean(Moment::ZERO..now).bps(), meter.peak().bps());
+        service.refused_viewers = service.viewers - service.served_viewers;
         service.least_bps = least.mean(Moment::ZERO..now).bps();
         service.real_time_served_viewers = self.real_time();
         service.real_time_mean_buffer_s = Reserve::WAIT.as_secs_f64();

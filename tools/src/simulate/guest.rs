@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Channel, ChannelSet};
+use fuzzycast_common::story::PortionIndex;
 use fuzzycast_common::title::{FrameIndex, PacketSize, Stripe, Timeline};
 use fuzzycast_common::units::Moment;
 use fuzzycast_receiver::store::{Store, Weightless};
 use fuzzycast_receiver::viewer::{Fetch, PacketSet, ReaderId, Start, Via, Viewer};
-use fuzzycast_sender::scheme::TitlePlan;
 
 use super::Scenario;
 use super::link::Link;
@@ -57,17 +57,21 @@ impl Guest {
     pub(super) fn arrive(
         now: Moment,
         scenario: &Scenario,
-        plan: &TitlePlan,
+        portion: PortionIndex,
         start: Start,
         number: usize,
         store: Option<Store<Weightless>>,
     ) -> Self {
+        let plan = &scenario.titles[portion.as_usize()];
         let timeline = plan.timeline();
         let (layout, seed) = (timeline.layout(), scenario.seed ^ (number as u64) << 20);
         let mut viewer =
             Viewer::new(layout, plan.pickup(), plan.layers().clone(), PacketSize::FULL, seed);
         if scenario.unicast {
             viewer.handle_timeline(Arc::clone(timeline));
+        }
+        if portion == PortionIndex(0) {
+            viewer.require_admission();
         }
         let player = if scenario.habits.is_plain() {
             viewer.handle_open(now, READER, FrameIndex(0)..FrameIndex(layout.frame_count()), start);

@@ -23,10 +23,10 @@ struct Viewing {
     deadline: Moment,
 }
 
-/// What such a sender sends, over time.
-pub(super) fn least(scenario: &Scenario) -> Meter {
+/// What such a sender sends, over time, to the viewers whose numbers are `served`.
+pub(super) fn least(scenario: &Scenario, served: impl Fn(usize) -> bool) -> Meter {
     let mut viewings: Vec<Vec<Viewing>> = scenario.titles.iter().map(|_| Vec::new()).collect();
-    for (viewer, &arrival) in scenario.arrivals.iter().enumerate() {
+    for (viewer, &arrival) in scenario.arrivals.iter().enumerate().filter(|(it, _)| served(*it)) {
         let mut begins = arrival + scenario.wait;
         for portion in scenario.path(viewer) {
             let duration = scenario.titles[portion.as_usize()].timeline().duration();

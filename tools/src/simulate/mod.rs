@@ -13,6 +13,7 @@ mod stage;
 mod summary;
 #[cfg(test)]
 mod tests;
+mod unicast;
 mod world;
 
 use std::path::PathBuf;
@@ -51,9 +52,9 @@ pub(crate) struct Simulate {
     /// Arrivals swing between none and twice their mean, once in this time
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     swing: Option<Duration>,
-    /// Under --scheme unicast, the sender's cap
-    #[arg(long, value_name = "RATE", default_value = "800M")]
-    max_rate: BitRate,
+    /// The sender's cap [default: none, or 800M under --scheme unicast]
+    #[arg(long, value_name = "RATE")]
+    max_rate: Option<BitRate>,
     /// Under --scheme unicast, the speed of each viewer's link
     #[arg(long, value_name = "RATE")]
     link_rate: Option<BitRate>,
@@ -125,6 +126,7 @@ impl Simulate {
             UsageError("that is over a century of arrivals; give fewer --viewers".into())
         );
         scenario.known_paths = self.known_paths;
+        scenario.max_rate = self.max_rate.unwrap_or(BitRate::UNLIMITED);
         scenario.habits = self.habits.clone();
         (scenario.unicast, scenario.link_loss, scenario.store) = (
             !self.no_unicast,
@@ -153,12 +155,12 @@ impl Simulate {
             timeline: title.timeline(),
             arrivals: &scenario.arrivals,
             options: &self.flow,
-            max_rate: self.max_rate,
+            max_rate: self.max_rate.unwrap_or(BitRate::from_bps(800e6)),
             link_rate: self.link_rate,
             buffer: self.scheme.client_buffer.map_or(Reserve::USUAL_ROOM, |size| size.0),
         };
         let bound = title.bound_for(scenario.per_play_time, title.wait());
-        let (service, meter) = crowd.run(bound, &least::least(scenario));
+        let (service, meter) = crowd.run(bound, &least::least(scenario, |_| true));
         if let Some(path) = &self.plot {
             Chart::of_rates([("unicast".into(), &meter)], bound).save(path)?;
         }

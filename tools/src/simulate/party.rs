@@ -10,6 +10,8 @@ use fuzzycast_receiver::viewer::Tally;
 /// How one person fared.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Experience {
+    /// Whether the sender had no room for them.
+    pub(super) refused: bool,
     /// On the portions that they played.
     pub(super) tally: Tally,
     pub(super) played_bytes: u64,

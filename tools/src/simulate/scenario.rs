@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fuzzycast_common::story::{PortionIndex, Story};
-use fuzzycast_common::units::{Moment, PlayTime};
+use fuzzycast_common::units::{BitRate, Moment, PlayTime};
 use fuzzycast_receiver::StoreOptions;
 use fuzzycast_sender::scheme::TitlePlan;
 
@@ -24,6 +24,7 @@ pub(super) struct Scenario {
     pub(super) per_play_time: f64,
     /// How long each waits before it plays.
     pub(super) wait: Duration,
+    pub(super) max_rate: BitRate,
     pub(super) habits: Habits,
     pub(super) unicast: bool,
     pub(super) link_loss: Loss,
@@ -52,6 +53,7 @@ impl Scenario {
             arrivals,
             per_play_time,
             wait,
+            max_rate: BitRate::UNLIMITED,
             habits: Habits::default(),
             unicast: true,
             link_loss,

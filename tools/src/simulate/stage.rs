@@ -1,17 +1,27 @@
 //! The sender's real core, with what its driver would do for leases.
 
+use std::time::Duration;
+
 use fuzzycast_common::catalogue::Channel;
-use fuzzycast_common::lease::{Directions, LeaseId, Renewal};
+use fuzzycast_common::lease::{LeaseId, Renewal};
 use fuzzycast_common::story::PortionIndex;
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::{BitRate, Moment};
+use fuzzycast_receiver::viewer::LeaseAnswer;
+use fuzzycast_sender::admission::{Admission, TitleCost, renew_in_time};
 use fuzzycast_sender::schedule::{Scheduler, Search, TitleKey};
 use fuzzycast_sender::scheme::TitlePlan;
 
 use super::guest::Transmission;
 use crate::meter::Meter;
 
+/// How often the multicast rate is measured, as in the sender.
+const SAMPLE: Duration = Duration::from_millis(250);
+/// The part of the cap that unicast has even when multicast takes all of it.
+const LEAST_UNICAST: f64 = 0.01;
+
 struct Title {
+    cost: TitleCost,
     /// While it is on the air. One that needs leases sleeps without them.
     key: Option<TitleKey>,
     leases: usize,
@@ -23,16 +33,23 @@ pub(super) struct Stage<'a> {
     plans: &'a [TitlePlan],
     scheduler: Scheduler,
     titles: Vec<Title>,
+    max_rate: BitRate,
+    admission: Admission<usize>,
+    /// The multicast rate as last measured, when that was, and the bytes on the wire since.
+    multicast: BitRate,
+    sampled: Moment,
+    wire_bytes: u64,
     pub(super) meter: Meter,
 }
 
 impl<'a> Stage<'a> {
-    pub(super) fn new(plans: &'a [TitlePlan]) -> Self {
+    pub(super) fn new(plans: &'a [TitlePlan], max_rate: BitRate) -> Self {
         let mut scheduler =
-            Scheduler::new(Moment::ZERO, PacketSize::FULL, BitRate::UNLIMITED, Search::default());
+            Scheduler::new(Moment::ZERO, PacketSize::FULL, max_rate, Search::default());
         let title = |plan: &TitlePlan| Title {
             key: (!plan.options().needs_leases())
                 .then(|| scheduler.add_title(Moment::ZERO, plan.clone())),
+            cost: TitleCost::of(plan),
             leases: 0,
             started: [(Moment::ZERO, 0); Channel::COUNT as usize],
         };
@@ -40,8 +57,28 @@ impl<'a> Stage<'a> {
             titles: plans.iter().map(title).collect(),
             plans,
             scheduler,
+            max_rate,
+            admission: Admission::new(max_rate),
+            multicast: BitRate::ZERO,
+            sampled: Moment::ZERO,
+            wire_bytes: 0,
             meter: Meter::default(),
         }
+    }
+
+    /// Measures the multicast rate, if it is time and there is a cap to keep.
+    fn sample(&mut self, now: Moment) {
+        if now >= self.sampled + SAMPLE && self.max_rate < BitRate::UNLIMITED {
+            self.multicast = BitRate::of(std::mem::take(&mut self.wire_bytes), now - self.sampled);
+            self.sampled = now;
+            self.admission.handle_sample(now, self.multicast);
+        }
+    }
+
+    /// What multicast leaves for unicast.
+    pub(super) fn unicast_rate(&mut self, now: Moment) -> BitRate {
+        self.sample(now);
+        (self.max_rate - self.multicast).max(self.max_rate * LEAST_UNICAST)
     }
 
     pub(super) fn next_wake(&self) -> Moment {
@@ -56,6 +93,7 @@ impl<'a> Stage<'a> {
     ) -> Option<(PortionIndex, Transmission)> {
         loop {
             let burst = self.scheduler.poll_burst(now)?;
+            self.wire_bytes += burst.wire_bytes;
             self.meter.add_wire_bytes(burst.wire_bytes);
             self.meter.add_frame_bytes(now, burst.payload_bytes);
             let place = self
@@ -89,21 +127,30 @@ impl<'a> Stage<'a> {
         now: Moment,
         portion: PortionIndex,
         lease: LeaseId,
-        renewal: Renewal,
+        mut renewal: Renewal,
         is_new: bool,
-    ) -> Directions {
+    ) -> LeaseAnswer {
+        self.sample(now);
         let title = &mut self.titles[portion.as_usize()];
+        let name = (portion.as_usize(), lease);
+        let Ok(advice) =
+            self.admission.handle_renewal(now, name, &mut renewal, title.cost, BitRate::ZERO)
+        else {
+            return LeaseAnswer::Refused;
+        };
         title.leases += usize::from(is_new);
         let key = *title.key.get_or_insert_with(|| {
             self.scheduler.add_title(now, self.plans[portion.as_usize()].clone())
         });
-        self.scheduler.handle_renewal(now, key, lease, renewal)
+        let directions = self.scheduler.handle_renewal(now, key, lease, renewal.clone());
+        LeaseAnswer::Granted(renew_in_time(&renewal, directions), advice)
     }
 
     pub(super) fn end_lease(&mut self, now: Moment, portion: PortionIndex, lease: LeaseId) {
         let title = &mut self.titles[portion.as_usize()];
         let Some(key) = title.key else { return };
         self.scheduler.handle_lease_end(now, key, lease);
+        self.admission.handle_end((portion.as_usize(), lease));
         title.leases -= 1;
         if title.leases == 0 {
             self.scheduler.remove_title(key);

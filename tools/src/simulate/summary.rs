@@ -16,13 +16,14 @@ pub(super) struct Summary {
     pub(super) bound_bps: f64,
     /// The least that any sender needs for these very viewers, over the same span as the mean.
     pub(super) least_bps: f64,
-    peak_bps: f64,
-    wire_bps: f64,
+    pub(super) peak_bps: f64,
+    pub(super) wire_bps: f64,
     /// One title's mean rate, so that the others can be read as streams.
     pub(super) stream_bps: f64,
     /// Whether the mean leaves out the run's start and end, when fewer are watching.
     steady: bool,
     viewers: usize,
+    pub(super) refused_viewers: usize,
     pub(super) stalled_viewers: usize,
     pub(super) received_ratio: f64,
     /// These two are means over the viewers.
@@ -30,7 +31,7 @@ pub(super) struct Summary {
     pub(super) unicast_ratio: f64,
     pub(super) peak_buffer_ratio: f64,
     pub(super) peak_client_bps: f64,
-    start_delay_s: f64,
+    pub(super) start_delay_s: f64,
     /// The first viewer's time on disk under the Fuzzycast paper's model, over the play time.
     pub(super) disk_time_ratio: f64,
     /// Under `merge`, what the older techniques would need for the same arrivals.
@@ -46,7 +47,8 @@ pub(super) struct Baseline {
 
 impl Summary {
     pub(super) fn new(scenario: &Scenario, outcome: &Outcome) -> Self {
-        let Outcome { meter, experiences, end } = outcome;
+        let Outcome { meter, experiences: everyone, end } = outcome;
+        let experiences: Vec<_> = everyone.iter().filter(|it| !it.refused).copied().collect();
         let (title, (duration, size)) = (&scenario.titles[0], scenario.mean_path());
         let timeline = title.timeline();
         let worst = |figure: &dyn Fn(&Experience) -> f64| {
@@ -82,19 +84,22 @@ impl Summary {
         Self {
             mean_bps: mean.bps(),
             bound_bps: bound.bps(),
-            least_bps: least(scenario).mean(span.clone()).bps(),
+            least_bps: least(scenario, |viewer| everyone.get(viewer).is_some_and(|it| !it.refused))
+                .mean(span.clone())
+                .bps(),
             baselines: techniques.map(baseline).collect(),
             peak_bps: meter.peak().bps(),
             wire_bps: meter.on_wire(mean).bps(),
             stream_bps: size * 8.0 / duration.as_secs_f64(),
             steady,
-            viewers: experiences.len(),
+            viewers: everyone.len(),
+            refused_viewers: everyone.len() - experiences.len(),
             stalled_viewers: experiences.iter().filter(|it| it.tally.stalls > 0).count(),
             received_ratio: worst(&|it| it.received_bytes as f64 / it.played_bytes.max(1) as f64),
             mean_received_ratio: experiences.iter().map(|it| it.received_bytes as f64).sum::<f64>()
-                / experiences.len() as f64
+                / experiences.len().max(1) as f64
                 / size,
-            unicast_ratio: unicast as f64 / experiences.len() as f64 / size,
+            unicast_ratio: unicast as f64 / experiences.len().max(1) as f64 / size,
             peak_buffer_ratio: worst(&|it| it.peak_buffer_bytes as f64) / size,
             peak_client_bps: worst(&|it| it.busiest_second_bytes as f64) * 8.0,
             start_delay_s: worst(&|it| it.tally.start_delay.unwrap_or_default().as_secs_f64()),
@@ -122,6 +127,7 @@ impl Summary {
                 ),
             ),
             ("sender's busiest second", rate(self.peak_bps)),
+            ("viewers refused", format!("{} of {}", self.refused_viewers, self.viewers)),
             ("viewers who stalled", format!("{} of {}", self.stalled_viewers, self.viewers)),
             ("longest start", format!("{:.2} s", self.start_delay_s)),
             ("most received", percent(self.received_ratio, "title")),

@@ -277,7 +277,7 @@ fn a_listener_who_plays_fast_is_seen_to_stall() {
 fn the_least_for_the_papers_viewers_is_their_bound_and_for_one_alone_a_copy() {
     let mean = |scenario: &Scenario, from_s: u64, to_s: u64| {
         let at = |seconds| Moment::ZERO + Duration::from_secs(seconds);
-        least::least(scenario).mean(at(from_s)..at(to_s))
+        least::least(scenario, |_| true).mean(at(from_s)..at(to_s))
     };
     let timeline = film(3, Layout::FRAME_TIME);
     let crowd = scenario(Arc::clone(&timeline), Scheme::Demand, 10, 30.0, 6000);
@@ -285,6 +285,37 @@ fn the_least_for_the_papers_viewers_is_their_bound_and_for_one_alone_a_copy() {
     assert!((0.98..1.02).contains(&(mean(&crowd, 200, 36_000) / bound)));
     let alone = scenario(timeline, Scheme::Demand, 10, 1.0, 1);
     assert_eq!((mean(&alone, 0, 1000).bps() * 1000.0 / 8.0).round(), 90e6);
+}
+
+#[test]
+fn a_full_sender_refuses_newcomers_and_nobody_whom_it_admits_stalls() {
+    let real = " --instant --speed 1,1.5,2 --leave 30%";
+    for more in ["", " --instant", " --scheme merge", " --scheme hybrid", real] {
+        let args = format!("10m@1M --arrivals 300 --viewers 600 --max-rate 10M{more}");
+        let summary = simulate(&args);
+        assert!(
+            summary.refused_viewers > 300 && summary.stalled_viewers == 0,
+            "{args}: {summary:?}"
+        );
+        assert!(summary.refused_viewers < 570 && summary.wire_bps < 10e6, "{args}: {summary:?}");
+    }
+}
+
+#[test]
+fn a_class_that_presses_play_together_shares_its_opening() {
+    for more in ["", " --speed 1"] {
+        let summary = simulate(&format!("1m@4M --instant --arrivals 1800 --viewers 300{more}"));
+        assert!(summary.peak_bps <= 30.0 * summary.stream_bps, "{summary:?}");
+        assert!(summary.stalled_viewers == 0 && summary.start_delay_s <= 1.0, "{summary:?}");
+    }
+}
+
+#[test]
+fn viewers_who_come_a_second_apart_share_most_of_their_openings_and_start_at_once() {
+    let summary = simulate("4m@1M --instant --arrivals 200 --viewers 800");
+    let unshared = 5.0 * 200.0 / 240.0;
+    assert!(summary.unicast_ratio * 200.0 < unshared / 2.0, "{summary:?}");
+    assert!(summary.stalled_viewers == 0 && summary.start_delay_s <= 1.0, "{summary:?}");
 }
 
 #[test]

@@ -6,16 +6,18 @@ use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::Scheme;
-use fuzzycast_common::lease::{Directions, LeaseId};
+use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::story::{Foresight, PortionIndex};
+use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::Moment;
 use fuzzycast_receiver::store::{Store, Weightless};
-use fuzzycast_receiver::viewer::{Fetch, Start, share_port};
+use fuzzycast_receiver::viewer::{Fetch, LeaseAnswer, Start, share_port};
 
 use super::Scenario;
 use super::guest::{Guest, Heard};
 use super::party::{Experience, Party};
 use super::stage::Stage;
+use super::unicast::Queue;
 use crate::meter::Meter;
 
 /// From a request until its answer is in.
@@ -32,7 +34,7 @@ pub(super) struct Outcome {
 
 enum Answer {
     Fetch(Fetch),
-    Lease(LeaseId, Option<Directions>),
+    Lease(LeaseId, LeaseAnswer),
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -64,15 +66,34 @@ struct World<'a> {
     /// Guests who are seated, and parties with a branch point ahead.
     unfinished: usize,
     events: BinaryHeap<Reverse<(Moment, Event)>>,
+    /// Each with the number of its guest.
+    fetches: Queue<(usize, Fetch)>,
     answers: VecDeque<(Moment, usize, Answer)>,
 }
 
+/// TCP's segments carry 1448 bytes in 1514.
+fn on_wire(bytes: u64) -> u64 {
+    bytes * 1514 / 1448
+}
+
 pub(super) fn run(scenario: &Scenario) -> Outcome {
-    let (stage, seats) =
-        (Stage::new(&scenario.titles), scenario.titles.iter().map(|_| Vec::new()).collect());
-    let (now, places, parties, unfinished, events, answers) = Default::default();
-    let mut world =
-        World { scenario, now, stage, seats, places, parties, unfinished, events, answers };
+    let (stage, seats) = (
+        Stage::new(&scenario.titles, scenario.max_rate),
+        scenario.titles.iter().map(|_| Vec::new()).collect(),
+    );
+    let (now, places, parties, unfinished, events, fetches, answers) = Default::default();
+    let mut world = World {
+        scenario,
+        now,
+        stage,
+        seats,
+        places,
+        parties,
+        unfinished,
+        events,
+        fetches,
+        answers,
+    };
     let last = scenario.arrivals.last().copied().unwrap_or_default();
     let give_up = last + (scenario.titles[0].wait() + scenario.longest()) * PATIENCE;
     while (world.parties.len() < scenario.arrivals.len() || world.unfinished > 0)
@@ -94,7 +115,15 @@ impl World<'_> {
             self.scenario.arrivals.get(self.parties.len()).copied().unwrap_or(Moment::NEVER);
         let answer = self.answers.front().map_or(Moment::NEVER, |(at, ..)| *at);
         let event = self.events.peek().map_or(Moment::NEVER, |Reverse((at, _))| *at);
-        self.now = self.now.max(arrival.min(answer).min(event).min(self.stage.next_wake()));
+        let sender = self.stage.next_wake().min(self.fetches.next_wake());
+        self.now = self.now.max(arrival.min(answer).min(event).min(sender));
+
+        while self.fetches.next_wake() <= self.now
+            && let Some((number, fetch)) =
+                self.fetches.poll(self.now, self.stage.unicast_rate(self.now))
+        {
+            self.answers.push_back((self.now + ROUND_TRIP, number, Answer::Fetch(fetch)));
+        }
 
         while let Some((portion, sent)) = self.stage.poll_transmission(self.now) {
             let timeline = self.scenario.titles[portion.as_usize()].timeline();
@@ -132,6 +161,9 @@ impl World<'_> {
     /// As in the receiver, a portion that was not listened to is bridged by unicast.
     fn branch(&mut self, party: usize) {
         self.unfinished -= 1;
+        if self.parties[party].experience.refused {
+            return;
+        }
         self.parties[party].step += 1;
         let Party { path, step, guests, .. } = &self.parties[party];
         if guests.iter().all(|(portion, _)| *portion != path[*step]) {
@@ -193,7 +225,7 @@ impl World<'_> {
         let store = (number == 0 && scenario.habits.is_plain()).then(|| {
             Store::new(Weightless::new(frame_bytes), scenario.store.buffer_policy, capacity)
         });
-        let guest = Guest::arrive(self.now, scenario, plan, start, number, store);
+        let guest = Guest::arrive(self.now, scenario, portion, start, number, store);
         let seats = &mut self.seats[portion.as_usize()];
         self.places.push(Some((portion, seats.len())));
         seats.push(Seat { guest, number, party, wake: self.now, leases: Vec::new() });
@@ -250,13 +282,24 @@ impl World<'_> {
                 );
                 self.parties[seat.party].count(self.now..self.now, bytes);
                 self.stage.meter.add_frame_bytes(self.now, bytes);
-                self.stage.meter.add_wire_bytes(bytes * 1514 / 1448);
+                self.stage.meter.add_wire_bytes(on_wire(bytes));
             }
-            Answer::Lease(id, directions) => {
-                seat.guest.viewer.handle_lease_answer(self.now, id, directions)
+            // A viewer who is refused does not come back.
+            Answer::Lease(_, LeaseAnswer::Refused) if seat.guest.viewer.awaits_lease() => {
+                return self.turn_away(self.seats[portion.as_usize()][place].party);
+            }
+            Answer::Lease(id, answer) => {
+                seat.guest.viewer.handle_renewal_answer(self.now, id, answer)
             }
         }
         self.attend(portion, place, true);
+    }
+
+    fn turn_away(&mut self, party: usize) {
+        self.parties[party].experience.refused = true;
+        for (_, guest) in std::mem::take(&mut self.parties[party].guests) {
+            self.retire(guest);
+        }
     }
 
     fn wake(&mut self, at: Moment, number: usize) {
@@ -285,18 +328,31 @@ impl World<'_> {
             return self.share(party);
         }
         while let Some(fetch) = seat.guest.viewer.poll_fetch(self.now) {
-            self.answers.push_back((self.now + ROUND_TRIP, number, Answer::Fetch(fetch)));
+            let bytes = match &fetch {
+                Fetch::Frames(frames) => {
+                    u64::from(frames.end.0 - frames.start.0)
+                        * timeline.layout().record_bytes() as u64
+                }
+                Fetch::Packets(_, packets) => {
+                    u64::from(packets.count()) * PacketSize::FULL.get() as u64
+                }
+            };
+            self.fetches.push(
+                seat.guest.viewer.deadline_of(&fetch),
+                on_wire(bytes),
+                (number, fetch),
+            );
         }
         if let Some((id, renewal)) = seat.guest.viewer.poll_renewal(self.now) {
             let was_held = seat.leases.extract_if(.., |held| *held == id).count() > 0;
-            let directions =
-                renewal.map(|it| self.stage.renew(self.now, portion, id, it, !was_held));
-            match directions {
-                Some(_) => seat.leases.push(id),
+            let answer = renewal.map(|it| self.stage.renew(self.now, portion, id, it, !was_held));
+            match answer {
+                Some(LeaseAnswer::Granted(..)) => seat.leases.push(id),
                 None if was_held => self.stage.end_lease(self.now, portion, id),
-                None => {}
+                _ => {}
             }
-            self.answers.push_back((self.now + ROUND_TRIP, number, Answer::Lease(id, directions)));
+            let answer = Answer::Lease(id, answer.unwrap_or(LeaseAnswer::Nothing));
+            self.answers.push_back((self.now + ROUND_TRIP, number, answer));
         }
         let wake = seat.guest.next_wake(timeline);
         if wake < seat.wake {

@@ -69,6 +69,12 @@ impl Session {
         let reach = reach(&offer, room, &dir)?;
         let keeper = Keeper::start(&dir, store.buffer_policy, shape, allowance, Arc::clone(bell))?;
         let mut intake = Intake::new(offer, keeper);
+        let listing = &intake.offer.listing;
+        if !listing.is_subtitles()
+            && listing.part.as_ref().is_none_or(|it| it.index.as_usize() == 0)
+        {
+            intake.viewer.require_admission();
+        }
         intake.viewer.set_spare_capacity(intake.offer.station.load < FULL_LOAD);
         reach.into_iter().for_each(|frames| intake.viewer.set_reach(frames));
         let room = room.saturating_mul(layout.frame_bytes() as u64 * 3 / 4);
@@ -271,7 +277,7 @@ impl Session {
             trouble: self
                 .errands
                 .as_ref()
-                .and_then(|it| it.refusal.clone())
+                .and_then(|it| it.refusal().map(str::to_owned))
                 .or(self.watchdog.silence().map(|cause| cause.to_string())),
         }
     }

@@ -28,7 +28,7 @@ impl Session {
         let is_in_trouble = !matches!(whereabouts, Whereabouts::Offered(_))
             || directory.has_fallen_silent(now, &current.station)
             || self.errands.as_ref().is_some_and(|it| {
-                it.is_failing(now) || (it.refusal.is_some() && viewer.flow().is_none())
+                it.is_failing(now) || (it.refusal().is_some() && viewer.flow().is_none())
             });
         self.left.retain(|(_, at)| now < *at + SHUNNED);
         let is_shunned = |station: &Station| self.left.iter().any(|(run, _)| *run == station.run);
@@ -53,12 +53,13 @@ impl Session {
             Silence::Outage => Carried::ForNow,
             Silence::Unreachable | Silence::NoQuerier => Carried::Throughout,
         }));
-        let Some(refusal) = self.errands.as_ref().and_then(|errands| errands.refusal.as_ref())
-        else {
+        let Some(refusal) = self.errands.as_ref().and_then(|errands| errands.refusal()) else {
             return Ok(());
         };
         let is_due = viewer.begins() < now + IMMINENT || viewer.is_downloading();
-        if viewer.awaits_admission() && viewer.tally().unicast_bytes == 0 && is_due {
+        let is_newcomer =
+            viewer.awaits_lease() || (viewer.awaits_flow() && viewer.tally().unicast_bytes == 0);
+        if is_newcomer && is_due {
             return Err(Failure(format!("cannot start {name}: {refusal}")));
         }
         if self.complaints.allows(now) {

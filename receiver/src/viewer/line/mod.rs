@@ -2,6 +2,7 @@
 
 mod pace;
 mod players;
+mod shared_opening;
 mod slope;
 
 use std::ops::Range;
@@ -14,6 +15,8 @@ use fuzzycast_common::units::{Moment, PlayTime, Speed};
 use pace::Pace;
 pub(super) use pace::REPORT_TIME;
 pub(super) use players::Conditions;
+pub(super) use shared_opening::DELAY as SHARED_OPENING_DELAY;
+use shared_opening::SharedOpening;
 use slope::Slope;
 
 use super::{Player, PlayerId};
@@ -68,6 +71,7 @@ pub(super) struct Line {
     play: Slope,
     /// If its reader is a media player.
     player: Option<(Player, Pace)>,
+    shared: Option<SharedOpening>,
     /// Rises whenever frames are wanted sooner or at another speed, which outdates its lease.
     pub(super) revision: u32,
     /// When it last rose, or the line was drawn.
@@ -130,6 +134,7 @@ impl Line {
             chained: matches!(start, Start::At(_)),
             play: Slope::through(planned, Duration::ZERO, Speed::NORMAL),
             player: player.map(|player| (player, Pace::new(now, planned, &player))),
+            shared: None,
             revision: 0,
             revised: now,
             active: now,
@@ -214,6 +219,11 @@ impl Line {
         }
     }
 
+    /// Whether that speed is only what its player may need.
+    pub(super) fn is_assumed(&self) -> bool {
+        matches!(self.pace(), Some(Pace::Estimated(_)))
+    }
+
     /// When a frame is wanted: at its deadline, or sooner if the player may be faster than it says.
     #[inline]
     pub(super) fn wanted_at(&self, play_time: PlayTime) -> Moment {
@@ -225,17 +235,18 @@ impl Line {
     }
 
     #[inline]
-    fn lead(&self) -> Duration {
+    pub(super) fn lead(&self) -> Duration {
         if self.instant { Self::INSTANT_LEAD } else { Self::REPAIR_LEAD }
     }
 
     /// When a frame with this play time must be fetched, if multicast has not brought it.
     #[inline]
     pub(super) fn fetch_at(&self, play_time: PlayTime) -> Moment {
-        if self.instant && self.offset(play_time) < Self::OPENING {
-            return Moment::ZERO;
+        match self.shared_from(play_time) {
+            Some(soonest) => soonest.max(self.wanted_at(play_time) - self.lead()),
+            None if self.instant && self.offset(play_time) < Self::OPENING => Moment::ZERO,
+            None => self.wanted_at(play_time) - self.lead(),
         }
-        self.wanted_at(play_time) - self.lead()
     }
 
     /// The reader could have taken a frame with this play time by now, and has not. A player

@@ -60,10 +60,14 @@ impl Line {
         play_time: PlayTime,
         conditions: Conditions,
     ) -> Moment {
+        let shared_from = self.shared_from(play_time).unwrap_or(Moment::ZERO);
         match self.pace() {
             None => self.fetch_at(play_time),
+            Some(_) if self.shares_whole_opening() && self.offset(play_time) < Self::OPENING => {
+                shared_from
+            }
             Some(_) if !self.window(conditions).contains(&frame) => {
-                self.play.time_of(self.offset(play_time)) - self.lead()
+                shared_from.max(self.play.time_of(self.offset(play_time)) - self.lead())
             }
             Some(_) if frame < self.flush_end || self.is_opening(frame, play_time, conditions) => {
                 self.fetch_at(play_time).min(self.planned)
@@ -103,7 +107,9 @@ impl Line {
         let Some((player, Pace::Estimated(_))) = &self.player else { return false };
         self.reads_whole_title(conditions)
             || u64::from(frame.0) * conditions.frame_bytes < player.opening_bytes
-            || (conditions.spare_capacity && self.offset(play_time) < player.head_start)
+            || (conditions.spare_capacity
+                && !self.shares_whole_opening()
+                && self.offset(play_time) < player.head_start)
     }
 
     /// Keeps up with the reader. `next` is the play time of its next frame, if that is known, and

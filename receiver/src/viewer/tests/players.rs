@@ -138,7 +138,8 @@ fn a_far_seek_ends_the_read_that_it_waits_behind_and_does_not_bring_what_lies_be
     assert_eq!(bench.next, 50);
     bench.report(50.0, 1.0, PlayerState::Loading);
     bench.run_until(1100);
-    assert!((54..60).contains(&bench.next), "{}", bench.next);
+    // One request, which takes up to a block.
+    assert!((54..=64).contains(&bench.next), "{}", bench.next);
 }
 
 #[test]

@@ -15,6 +15,7 @@ import { clock, rate, sentence } from "./text.js";
  * @property {number} uptime_s
  * @property {string | null} trouble
  * @property {number} max_rate_bps
+ * @property {number} headroom_bps
  * @property {Figures} total
  * @property {number} shed_frames
  * @property {Title[]} titles
@@ -59,6 +60,7 @@ function list(titles) {
 function describe({ total, titles, history, ...sender }) {
   write("viewers", count(total.viewers) + (titles.some((title) => title.open_to_listeners) ? "+" : ""));
   write("sending", rate(total.multicast_bps + total.unicast_bps));
+  write("headroom", rate(sender.headroom_bps));
   write("bound", rate(total.bound_bps));
   write("all-unicast", rate(total.all_unicast_bps));
   write("repairs", count(total.repairs));

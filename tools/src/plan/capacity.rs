@@ -1,0 +1,91 @@
+//! `plan --max-rate`: how many viewers a sender holds.
+
+use fuzzycast_common::catalogue::Scheme;
+use fuzzycast_common::text::table;
+use fuzzycast_common::units::BitRate;
+use fuzzycast_sender::admission::{self, MAX_LEASES};
+use fuzzycast_sender::scheme::TitlePlan;
+
+/// Flows are admitted up to 95% of the cap, each with an eighth more than it needs by default.
+const FLOW_SHARE: f64 = 0.95 / 1.125;
+
+/// Viewers at once, who play at 1x.
+#[derive(Debug, PartialEq, serde::Serialize)]
+pub(super) struct Capacity {
+    /// If they come at random, and evenly to all the titles. `None` if the titles are always on the
+    /// air and fit, so that there is no limit.
+    viewers: Option<usize>,
+    /// If each watches a different title of the same mean rate. `None` under a scheme that sends every
+    /// title always.
+    unshared_viewers: Option<usize>,
+}
+
+impl Capacity {
+    pub(super) fn of(titles: &[TitlePlan], max_rate: BitRate) -> Self {
+        let count = titles.len() as f64;
+        if !titles[0].options().needs_leases() {
+            let on_wire = |it: &TitlePlan| {
+                it.expected_rate(1.0) * (it.stream_rate() / it.timeline().mean_rate())
+            };
+            let fits = titles.iter().map(on_wire).sum::<BitRate>() <= max_rate;
+            return Self { viewers: (!fits).then_some(0), unshared_viewers: None };
+        }
+        let stream = titles.iter().map(TitlePlan::stream_rate).sum::<BitRate>() * count.recip();
+        if titles[0].options().scheme() == Scheme::Unicast {
+            let flows = (max_rate * FLOW_SHARE / stream) as usize;
+            return Self { viewers: Some(flows), unshared_viewers: Some(flows) };
+        }
+        let unshared = admission::holds_unshared(max_rate, stream);
+        let all: Vec<_> = (1..=MAX_LEASES).collect();
+        let shared = all
+            .partition_point(|viewers| admission::holds(max_rate, titles, *viewers as f64 / count));
+        Self { viewers: Some(shared.max(unshared)), unshared_viewers: Some(unshared) }
+    }
+
+    pub(super) fn to_table(&self) -> String {
+        let shared = match self.viewers {
+            None => "any number".into(),
+            Some(viewers) if viewers == MAX_LEASES => {
+                format!("{viewers}, the most that a sender takes")
+            }
+            Some(viewers) => viewers.to_string(),
+        };
+        let unshared =
+            self.unshared_viewers.map(|it| ["each on a different title".into(), it.to_string()]);
+        table(
+            [["viewers at once, spread over these titles".into(), shared]]
+                .into_iter()
+                .chain(unshared),
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use fuzzycast_common::title::{Layout, Timeline};
+    use fuzzycast_common::units::PlayTime;
+    use fuzzycast_sender::scheme::SchemeOptions;
+
+    use super::*;
+
+    fn capacity(scheme: Scheme, titles: usize, max_rate: f64) -> (Option<usize>, Option<usize>) {
+        let layout = Layout::new(600_000_000, 35).unwrap();
+        let timeline = Timeline::constant_rate(layout, PlayTime::from_millis(1_200_000)).unwrap();
+        let options = SchemeOptions::new(scheme, Duration::from_secs(10));
+        let title = TitlePlan::new(Arc::new(timeline), &options).unwrap();
+        let capacity = Capacity::of(&vec![title; titles], BitRate::from_bps(max_rate));
+        (capacity.viewers, capacity.unshared_viewers)
+    }
+
+    #[test]
+    fn sharing_holds_more_viewers_the_fewer_titles_they_watch() {
+        let [few, many] = [3, 30].map(|titles| capacity(Scheme::Demand, titles, 100e6));
+        assert_eq!([few.1, many.1], [Some(21); 2]);
+        assert!(few.0 > Some(40) && many.0 < Some(30), "{few:?} {many:?}");
+        assert_eq!(capacity(Scheme::Fuzzycast, 3, 100e6), (None, None));
+        assert_eq!(capacity(Scheme::Fuzzycast, 30, 100e6), (Some(0), None));
+    }
+}
