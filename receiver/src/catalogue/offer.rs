@@ -67,6 +67,11 @@ impl Portions {
 }
 
 impl Offer {
+    /// Whether it is a portion of a story, other than the one that the story begins with.
+    pub(crate) fn is_later_portion(&self) -> bool {
+        self.listing.part.as_ref().is_some_and(|part| part.index.as_usize() > 0)
+    }
+
     /// Whether frames received under one offer serve the other.
     pub(crate) fn is_same_title(&self, other: &Self) -> bool {
         let identity = |offer: &Self| (offer.listing.id, offer.listing.layout);

@@ -9,7 +9,7 @@ use crate::viewer::{Playback, PlayerId, PlayerState};
 
 /// As many as a gateway has connections. Past that, the one that has been silent longest goes.
 const MAX_PLAYERS: usize = 1024;
-/// LastReports report every second, so an older report says little, unless it is of a pause.
+/// Players report every second, so an older report says little, unless it is of a pause.
 const CURRENT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]

@@ -100,7 +100,7 @@ impl Sessions {
             && frames.start == FrameIndex(0)
             && !wait.is_zero()
             && !offer.listing.pickup.unicast_only
-            && offer.listing.part.as_ref().is_none_or(|part| part.index.as_usize() == 0);
+            && !offer.is_later_portion();
         viewer.handle_open_for(now, reader, frames, start.unwrap_or(Start::After(wait)), player);
         if let Some(player) = player.and_then(|player| player.id)
             && let Some(playback) = self.players.current(now, player)

@@ -69,10 +69,7 @@ impl Session {
         let reach = reach(&offer, room, &dir)?;
         let keeper = Keeper::start(&dir, store.buffer_policy, shape, allowance, Arc::clone(bell))?;
         let mut intake = Intake::new(offer, keeper);
-        let listing = &intake.offer.listing;
-        if !listing.is_subtitles()
-            && listing.part.as_ref().is_none_or(|it| it.index.as_usize() == 0)
-        {
+        if !intake.offer.listing.is_subtitles() && !intake.offer.is_later_portion() {
             intake.viewer.require_admission();
         }
         intake.viewer.set_spare_capacity(intake.offer.station.load < FULL_LOAD);
