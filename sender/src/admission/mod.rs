@@ -73,11 +73,9 @@ impl TitleCost {
 /// come at random and play at 1x. The titles must be ones that need leases.
 pub fn holds(max_rate: BitRate, titles: &[TitlePlan], viewers: f64) -> bool {
     let cost = |title: &TitlePlan| {
-        let (stream, timeline) = (title.stream_rate(), title.timeline());
-        let mut cost = Cost::expected(viewers, stream, timeline.duration());
+        let mut cost = Cost::expected(viewers, title.stream_rate(), title.timeline().duration());
         // What a scheme sends beyond the estimate is measured, and counts too.
-        cost.lasting =
-            cost.lasting.max(title.expected_rate(viewers) * (stream / timeline.mean_rate()));
+        cost.lasting = cost.lasting.max(title.expected_wire_rate(viewers));
         cost
     };
     let cost = titles.iter().map(cost).fold(Cost::default(), |sum, cost| sum + cost);

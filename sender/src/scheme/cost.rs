@@ -100,6 +100,13 @@ impl TitlePlan {
             * wire_factor(timeline.layout(), self.options().packet_size)
     }
 
+    /// [`Self::expected_rate`], scaled as [`Self::stream_rate`] is to the title's mean rate. Not offered:
+    /// only our own packages use it.
+    #[doc(hidden)]
+    pub fn expected_wire_rate(&self, viewers: f64) -> BitRate {
+        self.expected_rate(viewers) * (self.stream_rate() / self.timeline().mean_rate())
+    }
+
     /// The mean rate when nobody watches, with headers.
     pub(crate) fn wire_rate(&self) -> BitRate {
         self.standing_rate() * wire_factor(self.timeline().layout(), self.options().packet_size)

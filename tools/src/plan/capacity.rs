@@ -24,9 +24,7 @@ impl Capacity {
     pub(super) fn of(titles: &[TitlePlan], max_rate: BitRate) -> Self {
         let count = titles.len() as f64;
         if !titles[0].options().needs_leases() {
-            let on_wire = |it: &TitlePlan| {
-                it.expected_rate(1.0) * (it.stream_rate() / it.timeline().mean_rate())
-            };
+            let on_wire = |it: &TitlePlan| it.expected_wire_rate(1.0);
             let fits = titles.iter().map(on_wire).sum::<BitRate>() <= max_rate;
             return Self { viewers: (!fits).then_some(0), unshared_viewers: None };
         }
