@@ -75,8 +75,10 @@ impl LastTimestamps {
     const TAIL_BYTES: u64 = 250_000;
     /// How many times FFmpeg may double it (`DURATION_MAX_RETRY`).
     const MAX_RETRIES: u32 = 6;
-    /// How far FFmpeg steps back from there to find the start of a packet.
-    const RESYNC_BYTES: u64 = 8192;
+    /// FFmpeg steps back from there to find the start of a packet. When `avio_seek` goes back past the
+    /// start of its buffer, it reads from half of what the buffer held before that, which is 32 KiB if
+    /// the bytes came quickly. This is twice as much.
+    const RESYNC_BYTES: u64 = 32 << 10;
 
     /// A stream of sound or pictures has a timestamp at `offset`.
     pub(super) fn note(&mut self, stream: usize, offset: u64) {

@@ -111,7 +111,7 @@ fn stuffing(bytes: usize) -> Vec<u8> {
 fn the_first_seconds_and_the_tail_are_due_at_zero_even_in_a_small_file() {
     let file = steady(200, 100);
     assert_eq!(head_due_at_zero(&file), 8100);
-    assert!((258_192..262_000).contains(&tail_due_at_zero(&opened(&file))));
+    assert!((282_768..286_000).contains(&tail_due_at_zero(&opened(&file))));
 }
 
 #[test]
