@@ -72,6 +72,30 @@ pub struct Renewal {
     /// While the viewer shares its opening. Each frame is then due at the later of the two lines.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ramp: Option<Ramp>,
+    /// If its port is too slow for all the layers, or has been. It has then missed frames, and only `held`
+    /// says which.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub port: Option<PortState>,
+}
+
+/// What a viewer's port allows. Not offered: only our own packages use it.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct PortState {
+    /// If it has little to spare, so that the layers should be sent evenly: what it carries on the wire.
+    pub bps: Option<u64>,
+    /// The layers that do not fit.
+    pub unheard: ChannelSet,
+    /// Whether the lease's position is in one of those, so that the viewer shares nothing for now.
+    pub by_unicast: bool,
+}
+
+impl PortState {
+    pub fn new(bps: Option<u64>, unheard: ChannelSet) -> Self {
+        Self { bps, unheard, by_unicast: false }
+    }
 }
 
 impl Renewal {
@@ -116,18 +140,21 @@ impl Default for Advice {
 
 /// All that a sender answers to a [`Renewal`]. Not offered: only our own packages use it.
 #[doc(hidden)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Reply {
     #[serde(flatten)]
     pub grant: Grant,
     #[serde(flatten)]
     pub advice: Advice,
+    /// Under `demand`, what each layer carries at present, in bits a second on the wire.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub layer_bps: Vec<u64>,
 }
 
 impl Reply {
-    pub fn new(grant: Grant, advice: Advice) -> Self {
-        Self { grant, advice }
+    pub fn new(grant: Grant, advice: Advice, layer_bps: Vec<u64>) -> Self {
+        Self { grant, advice, layer_bps }
     }
 }
 

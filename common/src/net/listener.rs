@@ -1,5 +1,6 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
 
 use mio::net::UdpSocket;
 use socket2::{SockRef, Socket, Type};
@@ -132,11 +133,18 @@ impl Inbox {
 
     /// The datagrams of the last batch, each with where it came from.
     pub fn datagrams(&self) -> impl Iterator<Item = (IpAddr, &[u8])> {
+        self.stamped_datagrams().map(|(from, _, datagram)| (from, datagram))
+    }
+
+    /// The same, with when each arrived. Those times are by a clock of the system's, and are all zero on
+    /// systems other than Linux. Not offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn stamped_datagrams(&self) -> impl Iterator<Item = (IpAddr, Duration, &[u8])> {
         let slots = self.buffer.chunks_exact(Self::SLOT_BYTES).zip(&self.arrivals[..self.filled]);
         slots.flat_map(|(slot, arrival)| {
             slot[..arrival.len]
                 .chunks(arrival.segment.max(1))
-                .filter_map(|datagram| Some((arrival.from?, datagram)))
+                .filter_map(|datagram| Some((arrival.from?, arrival.stamp, datagram)))
         })
     }
 }

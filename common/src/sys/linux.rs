@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::net::{IpAddr, Ipv6Addr};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 use std::{io, mem, ptr};
 
 use arrayvec::ArrayVec;
@@ -41,11 +42,35 @@ pub(crate) fn send_batch(socket: &Socket, messages: &[Message<'_>]) -> io::Resul
     checked(unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), count, 0) })
 }
 
-/// Room for the one control message that listeners ask for.
-#[repr(C)]
-struct SegmentSize {
-    header: libc::cmsghdr,
-    size: c_int,
+/// Room for the two control messages that listeners ask for, aligned as their headers must be.
+type Control = [usize; 16];
+
+/// The time of arrival of a message that has been received, and the size of its segments if it has several.
+///
+/// # Safety
+/// The kernel must have filled `header`, and its control buffer must still be there.
+unsafe fn read_control(header: &libc::msghdr) -> (Duration, Option<usize>) {
+    let (mut stamp, mut segment) = (Duration::ZERO, None);
+    // SAFETY: these macros stay within the control buffer, and each type of message has the data that
+    // is read for it.
+    unsafe {
+        let mut next = libc::CMSG_FIRSTHDR(header);
+        while let Some(message) = next.as_ref() {
+            let data = libc::CMSG_DATA(next);
+            match (message.cmsg_level, message.cmsg_type) {
+                (libc::SOL_SOCKET, libc::SCM_TIMESTAMPNS) => {
+                    let time = data.cast::<libc::timespec>().read_unaligned();
+                    stamp = Duration::new(time.tv_sec as u64, time.tv_nsec as u32);
+                }
+                (libc::SOL_UDP, libc::UDP_GRO) => {
+                    segment = Some(data.cast::<c_int>().read_unaligned() as usize);
+                }
+                _ => {}
+            }
+            next = libc::CMSG_NXTHDR(header, next);
+        }
+    }
+    (stamp, segment)
 }
 
 pub(crate) fn receive_batch(
@@ -56,7 +81,7 @@ pub(crate) fn receive_batch(
     let slots = buffer.chunks_exact_mut(buffer.len() / arrivals.len());
     let mut slots: ArrayVec<_, BATCH> = slots.take(BATCH).map(io::IoSliceMut::new).collect();
     // SAFETY: C structs of integers.
-    let mut extras: [(SegmentSize, libc::sockaddr_in6); BATCH] = unsafe { mem::zeroed() };
+    let mut extras: [(Control, libc::sockaddr_in6); BATCH] = unsafe { mem::zeroed() };
     let mut headers = ArrayVec::<_, BATCH>::new();
     for (slot, (control, name)) in slots.iter_mut().zip(&mut extras) {
         let mut header = empty_header();
@@ -65,7 +90,7 @@ pub(crate) fn receive_batch(
         header.msg_hdr.msg_iov = ptr::from_mut(slot).cast();
         header.msg_hdr.msg_iovlen = 1;
         header.msg_hdr.msg_control = ptr::from_mut(control).cast();
-        header.msg_hdr.msg_controllen = size_of::<SegmentSize>() as _;
+        header.msg_hdr.msg_controllen = size_of::<Control>() as _;
         headers.push(header);
     }
     let (fd, count) = (socket.as_raw_fd(), headers.len() as _);
@@ -74,22 +99,17 @@ pub(crate) fn receive_batch(
     let filled = checked(unsafe {
         libc::recvmmsg(fd, headers.as_mut_ptr(), count, libc::MSG_WAITFORONE as _, ptr::null_mut())
     })?;
-    for ((arrival, header), (control, name)) in
-        arrivals.iter_mut().zip(&headers[..filled]).zip(&extras)
-    {
+    for (place, (arrival, header)) in arrivals.iter_mut().zip(&headers[..filled]).enumerate() {
         let len = header.msg_len as usize;
-        let joined =
-            (control.header.cmsg_level, control.header.cmsg_type) == (libc::SOL_UDP, libc::UDP_GRO);
+        // SAFETY: the call has filled this header, whose control buffer is in `extras`.
+        let (stamp, segment) = unsafe { read_control(&header.msg_hdr) };
+        let name = &extras[place].1;
         // An IPv4 address lies where an IPv6 address has its flow label.
         let from = match c_int::from(name.sin6_family) {
             libc::AF_INET => IpAddr::from(name.sin6_flowinfo.to_ne_bytes()),
             _ => name.sin6_addr.s6_addr.into(),
         };
-        *arrival = Arrival {
-            from: Some(from),
-            len,
-            segment: if joined { control.size as usize } else { len },
-        };
+        *arrival = Arrival { from: Some(from), len, segment: segment.unwrap_or(len), stamp };
     }
     Ok(filled)
 }
@@ -116,6 +136,7 @@ pub(crate) fn blames_segmentation(error: &io::Error) -> bool {
 pub(crate) fn tune_listener(socket: &Socket, index: u32) -> io::Result<()> {
     // Kernels before 5.0 lack GRO, which only saves time.
     let _ = set_option(socket, libc::SOL_UDP, libc::UDP_GRO, 1);
+    set_option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
     match socket.domain()? {
         Domain::IPV6 => {
             // A member of an IPv6 group gets it from every interface, wherever it joined. Kernels

@@ -32,6 +32,8 @@ pub(crate) struct Arrival {
     pub(crate) len: usize,
     /// The size of the datagrams that the kernel joined in the slot; the last may be shorter.
     pub(crate) segment: usize,
+    /// When the kernel received it, by the wall clock; zero on a system that does not say.
+    pub(crate) stamp: std::time::Duration,
 }
 
 /// Fills `buffer` from a place in a file, which other threads may be reading too.

@@ -24,7 +24,7 @@ pub(crate) fn receive_batch(
 ) -> io::Result<usize> {
     let slot = buffer.len() / arrivals.len();
     let (len, from) = socket.recv_from(&mut buffer[..slot])?;
-    arrivals[0] = Arrival { from: Some(from.ip()), len, segment: len };
+    arrivals[0] = Arrival { from: Some(from.ip()), len, segment: len, ..Arrival::default() };
     Ok(1)
 }
 
@@ -38,8 +38,8 @@ pub(crate) fn blames_segmentation(_error: &io::Error) -> bool {
     false
 }
 
-/// Limits a socket to the groups that it joined itself on the interface with that index, and lets
-/// the kernel join datagrams. Other systems do the first by default, and cannot do the second.
+/// Limits a socket to the groups that it joined itself on the interface with that index, and has the
+/// kernel join datagrams and stamp their arrival. Other systems do the first by default, and not the rest.
 pub(crate) fn tune_listener(_socket: &Socket, _index: u32) -> io::Result<()> {
     Ok(())
 }

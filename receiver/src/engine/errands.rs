@@ -153,7 +153,8 @@ impl Errands {
                 self.lease_refusal =
                     refusal.filter(|it| it.is_for_lack_of_room()).map(Refused::to_string);
                 let outcome = match &answer {
-                    Ok(Some(Reply { grant, advice, .. })) => {
+                    Ok(Some(Reply { grant, advice, layer_bps, .. })) => {
+                        intake.viewer.handle_layer_rates(now, layer_bps);
                         self.groups = GroupBlock::new(grant.first_group, grant.group_count);
                         LeaseAnswer::Granted(grant.directions, *advice)
                     }

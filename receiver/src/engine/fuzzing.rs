@@ -64,7 +64,13 @@ impl Reception {
     /// A datagram has come from the sender's address.
     pub fn handle_datagram(&mut self, now: Moment, datagram: &[u8]) {
         let from = self.session.intake.offer.station.address;
-        self.session.intake.handle_datagram(now, from, datagram, &mut self.drops);
+        self.session.intake.handle_datagram(
+            now,
+            from,
+            now - Moment::ZERO,
+            datagram,
+            &mut self.drops,
+        );
     }
 
     /// A fetch has brought as many bytes as it asked for.

@@ -3,16 +3,17 @@
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fuzzycast_common::secrecy::PacketCipher;
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::Moment;
-use fuzzycast_common::wire::{Packet, Piece, Seal, WireError};
+use fuzzycast_common::wire::{LINK_OVERHEAD, Packet, Piece, Seal, WireError};
 
 use super::Drops;
 use crate::catalogue::Offer;
 use crate::shelf::{Failure, Keeper, News};
-use crate::viewer::{Fetch, PacketSet, Pieces, Placement, Via, Viewer};
+use crate::viewer::{Arrival, Fetch, PacketSet, Pieces, Placement, Via, Viewer};
 
 /// A [`Viewer`], and the bytes that it decides about.
 pub(super) struct Intake {
@@ -31,13 +32,14 @@ pub(super) struct Intake {
 impl Intake {
     pub(super) fn new(offer: Offer, keeper: Keeper) -> Self {
         let Offer { listing, station, secrecy, .. } = &offer;
-        let viewer = Viewer::new(
+        let mut viewer = Viewer::new(
             listing.layout,
             listing.pickup,
             listing.layers.clone(),
             station.packet_size,
             fastrand::u64(..),
         );
+        viewer.expect_scheme(listing.scheme, listing.wait);
         let cipher = secrecy.packets(station, listing.id);
         Self {
             offer: Arc::new(offer),
@@ -63,15 +65,18 @@ impl Intake {
             self.viewer.forget_pieces(station.packet_size);
         }
         self.viewer.handle_new_sender(listing.pickup, &listing.layers);
+        self.viewer.expect_scheme(listing.scheme, listing.wait);
         (self.keeper.shape.packet_size, self.cipher) =
             (station.packet_size, secrecy.packets(station, listing.id));
         self.offer = Arc::new(offer);
     }
 
+    /// `stamp` is when the kernel received it, by a clock of its own.
     pub(super) fn handle_datagram(
         &mut self,
         now: Moment,
         from: IpAddr,
+        stamp: Duration,
         datagram: &[u8],
         drops: &mut Drops,
     ) {
@@ -85,7 +90,14 @@ impl Intake {
                     payload = &plain;
                 }
                 self.heard_bytes += payload.len() as u64;
-                self.handle_piece(now, header.piece, payload, Via::Multicast, drops)
+                self.handle_piece(now, header.piece, payload, Via::Multicast, drops)?;
+                let (frame, packet) = match header.piece {
+                    Piece::Record(frame, packet) => (frame, Some(packet)),
+                    Piece::Parity(stripe, shard) => (stripe.carrier(shard).0, None),
+                };
+                let wire_bytes = (datagram.len() + LINK_OVERHEAD) as u64;
+                self.viewer.handle_arrival(now, Arrival::new(frame, packet, wire_bytes, stamp));
+                Ok(())
             }
             _ => Err(WireError::Foreign),
         });

@@ -18,7 +18,7 @@ use crate::catalogue::Offer;
 use crate::options::Options;
 use crate::report::Report;
 use crate::shelf::Failure;
-use crate::viewer::{Playback, PlayerId, ReaderId, Start, share_port};
+use crate::viewer::{Playback, PlayerId, Port, ReaderId, Start, share_port};
 
 /// Each takes a few threads and, however small its share of the memory, up to 4 MB.
 const MAX_SESSIONS: usize = 128;
@@ -36,6 +36,9 @@ pub(super) struct Sessions {
     bell: Arc<Bell>,
     open: HashMap<SessionId, Session>,
     players: LastReports,
+    port: Port,
+    /// Whether the user has been told that the port is slow.
+    has_told_of_port: bool,
     /// The last number given to a session or a reader.
     serial: usize,
     /// The figures of those that have ended.
@@ -51,6 +54,8 @@ impl Sessions {
             bell,
             open: HashMap::new(),
             players: LastReports::default(),
+            port: Port::default(),
+            has_told_of_port: false,
             serial: SCOUT.0,
             ended: Report::default(),
             failures: VecDeque::new(),
@@ -134,8 +139,21 @@ impl Sessions {
         }
     }
 
+    /// Holds all titles to what the port carries. Says when to do so again, if nothing happens before.
+    pub(super) fn share_port(&mut self, now: Moment) -> Moment {
+        self.share_client_rates(now);
+        let listening = self.open.values_mut().filter(|session| session.is_listening(now));
+        let mut viewers: Vec<_> = listening.map(|session| &mut session.intake.viewer).collect();
+        self.port.share(now, &mut viewers);
+        if let Some(speed) = self.port.limit().filter(|_| !self.has_told_of_port) {
+            log::info!("this host's port carries {speed}; what does not fit comes by unicast");
+            self.has_told_of_port = true;
+        }
+        self.port.next_wake()
+    }
+
     /// Holds the portions of each story to one client rate together.
-    pub(super) fn share_ports(&mut self, now: Moment) {
+    fn share_client_rates(&mut self, now: Moment) {
         let place = |session: &Session| {
             session.intake.offer.listing.part.as_ref().map(|part| (part.first, part.index))
         };
@@ -161,7 +179,8 @@ impl Sessions {
             return Some(Status { trouble: Some(failure.to_string()), ..Status::default() });
         };
         session.used = now;
-        Some(session.status(now))
+        let port_bps = self.port.limit().map(|speed| speed.bps() as u64);
+        Some(Status { port_bps, ..session.status(now) })
     }
 
     /// The figures of every title so far, added up.

@@ -117,11 +117,17 @@ impl Tuner {
     }
 
     /// Takes one batch from each socket, and says whether there may be more.
-    pub(super) fn receive(&self, inbox: &mut Inbox, mut handle: impl FnMut(IpAddr, &[u8])) -> bool {
+    pub(super) fn receive(
+        &self,
+        inbox: &mut Inbox,
+        mut handle: impl FnMut(IpAddr, Duration, &[u8]),
+    ) -> bool {
         let mut more = false;
         for listener in &self.listeners {
             more |= listener.receive(inbox).unwrap_or(false);
-            inbox.datagrams().for_each(|(from, datagram)| handle(from, datagram));
+            for (from, stamp, datagram) in inbox.stamped_datagrams() {
+                handle(from, stamp, datagram);
+            }
         }
         more
     }

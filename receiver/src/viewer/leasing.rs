@@ -70,10 +70,11 @@ pub(super) struct Leasing {
 }
 
 impl Leasing {
-    pub(super) fn channels(&self, layers: ChannelSet) -> ChannelSet {
+    /// The streams that leases name all carry the title's one layer, so they fit the port if `all_fit`.
+    pub(super) fn channels(&self, layers: ChannelSet, all_fit: bool) -> ChannelSet {
         if self.by_layers {
             self.channels.with(layers)
-        } else if self.barred {
+        } else if self.barred || !all_fit {
             ChannelSet::default()
         } else {
             self.channels
@@ -165,9 +166,14 @@ impl Viewer {
             LeaseRequest::Renew(id, terms) => (id, terms),
             LeaseRequest::End(id) => return Some((id, None)),
         };
+        let mut port = self.hearing.report();
+        if let Some(port) = &mut port {
+            port.by_unicast = self.is_unheard(terms.position());
+        }
         let line = self.lines.iter_mut().find(|line| line.id == id).expect("terms are a line's");
         let mut renewal = Renewal::new(terms, line.speed());
         renewal.assumed = line.is_assumed();
+        renewal.port = port;
         renewal.continues = Some(self.admission.continues());
         let ramp = line.ramp(renewal.terms.position());
         renewal.ramp = ramp.map(|(at, speed)| Ramp::new(millis_from(now, at), speed));

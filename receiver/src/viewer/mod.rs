@@ -3,6 +3,7 @@
 
 mod admission;
 mod claiming;
+mod hearing;
 mod leasing;
 mod ledger;
 mod line;
@@ -10,6 +11,7 @@ mod lines;
 mod mending;
 mod playback;
 mod player;
+mod port;
 mod reassembly;
 mod repair;
 #[cfg(test)]
@@ -27,6 +29,7 @@ use claiming::Claiming;
 use fuzzycast_common::catalogue::{Layers, Pickup};
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, SEAL_BYTES, Timeline};
 use fuzzycast_common::units::{Moment, PlayTime};
+use hearing::Hearing;
 pub use leasing::LeaseRequest;
 use leasing::Leasing;
 use ledger::Ledger;
@@ -36,6 +39,8 @@ use mending::Mending;
 pub use mending::{Mend, Scrap};
 #[doc(hidden)]
 pub use player::{Playback, Player, PlayerId, PlayerState};
+#[doc(hidden)]
+pub use port::{Arrival, Port};
 use reassembly::Reassembly;
 pub use reassembly::{PacketSet, Pieces, Placement};
 pub use repair::Fetch;
@@ -79,6 +84,7 @@ pub struct Viewer {
     pickup: Pickup,
     admission: Admission,
     claiming: Claiming,
+    hearing: Hearing,
     /// How many layers it may hear, if it shares a port with the other portions of a story.
     ears: Option<u8>,
     /// When the next layer comes within its lookahead.
@@ -123,6 +129,7 @@ impl Viewer {
             pickup,
             admission: Admission::default(),
             claiming: Claiming::default(),
+            hearing: Hearing::default(),
             ears: None,
             sight_wake: Moment::NEVER,
             timeline: None,

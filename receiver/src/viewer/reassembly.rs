@@ -29,6 +29,12 @@ impl PacketSet {
         Self(self.0 & !other.0)
     }
 
+    /// Whether a packet is among them. Not offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn contains(self, packet: u8) -> bool {
+        self.0 >> packet & 1 == 1
+    }
+
     /// Whether there are none.
     pub fn is_empty(self) -> bool {
         self.0 == 0

@@ -38,8 +38,8 @@ impl Fetch {
 
 /// Holes have time to spare, so they leave room for what is urgent.
 const MAX_OPEN_FOR_HOLES: usize = Fetch::MAX_OPEN - 1;
-/// A flow's requests share its rate, so more would only delay the first.
-const MAX_OPEN_IN_FLOW: usize = 2;
+/// Requests in a flow or through a slow port share one rate, so more would only delay the first.
+const MAX_OPEN_SHARING: usize = 2;
 /// Missing neighbours that are due this soon after a frame share its request.
 const MERGE: Duration = Duration::from_millis(300);
 /// A frame that plays later than this only fills a player's buffer.
@@ -91,9 +91,8 @@ impl Viewer {
     /// A viewer without a timeline knows no deadlines, and only listens.
     pub fn poll_fetch(&mut self, now: Moment) -> Option<Fetch> {
         self.repair.wake = Moment::NEVER;
-        let most_open = if self.flow().is_some() { MAX_OPEN_IN_FLOW } else { Fetch::MAX_OPEN };
         if self.timeline.is_none()
-            || self.repair.open >= most_open
+            || self.repair.open >= self.most_open()
             || self.awaits_flow()
             || self.awaits_lease()
         {
@@ -106,9 +105,22 @@ impl Viewer {
         self.follow_readers(now);
         let fetch = self.hurried().or_else(|| self.late(now)).or_else(|| self.holes(now))?;
         self.ledger.set_requested(fetch.frames(), true);
+        if self.repair.open == 0 {
+            self.hearing.handle_first_fetch(now);
+        }
         self.repair.open += 1;
         self.repair.jitter = MAX_JITTER.mul_f32(self.rng.f32());
         Some(fetch)
+    }
+
+    fn most_open(&self) -> usize {
+        if self.hearing.shares_queue() {
+            1
+        } else if self.flow().is_some() || self.hearing.is_tight() {
+            MAX_OPEN_SHARING
+        } else {
+            Fetch::MAX_OPEN
+        }
     }
 
     /// A fetch is over. What it did not bring will be asked for again.
@@ -122,6 +134,10 @@ impl Viewer {
             self.locate_lines();
         } else {
             self.repair.backoff = Duration::ZERO;
+            if matches!(fetch, Fetch::Frames(_)) {
+                let lens = (start.0..end.0).map(|frame| self.layout.frame_len(FrameIndex(frame)));
+                self.hearing.handle_fetched(now, lens.sum::<usize>() as u64);
+            }
         }
     }
 
@@ -159,12 +175,14 @@ impl Viewer {
         let ahead = self.work_ahead_at(line, frame, line.fetch_at(play_time));
         line.request_at(frame, play_time, conditions)
             .min(ahead)
+            .min(self.slow_port_fetch_at(line, play_time))
             .max(line.probe_ends(frame, conditions))
     }
 
     /// When to poll again, if nothing happens before.
     pub fn next_wake(&self) -> Moment {
         let lease = self.leasing.as_ref().map_or(Moment::NEVER, |leasing| leasing.next_wake());
+        let lease = lease.min(self.hearing.next_wake());
         lease.min(self.repair.wake).min(self.mending.next_wake()).min(self.sight_wake)
     }
 
@@ -208,7 +226,8 @@ impl Viewer {
             return None;
         }
         let line = &self.lines[place];
-        if (needed <= now && line.gave_notice_of(needed)) || self.flow().is_some() {
+        let is_missed = needed <= now && line.gave_notice_of(needed);
+        if (is_missed || self.flow().is_some()) && !self.is_unheard(timeline.play_time(frame)) {
             self.repair.last_miss = Some(now);
         }
         let most = self.most_in_request(frame);
@@ -240,6 +259,9 @@ impl Viewer {
     /// The most frames in a fetch that begins with this one. It ends with the frame's block, since
     /// each block is a request of its own, and all that are under way must fit the store's queue.
     fn most_in_request(&self, frame: FrameIndex) -> u32 {
+        if self.hearing.shares_queue() {
+            return 1;
+        }
         let in_block = Block::of(frame).frames(self.layout).end.0 - frame.0;
         let by_size = MAX_FETCH_BYTES / self.layout.frame_bytes();
         in_block.min(by_size.min(self.partials.limit() / Fetch::MAX_OPEN) as u32)
@@ -259,6 +281,10 @@ impl Viewer {
         if due > now {
             self.repair.wake = self.repair.wake.min(due);
             return None;
+        }
+        if self.partials.get(frame).is_some_and(|it| self.leaves_to_multicast(now, frame, it)) {
+            self.partials.remove(frame);
+            return self.holes(now);
         }
         self.rest_of(frame)
     }

@@ -11,20 +11,30 @@ use super::Viewer;
 const EARLY: Duration = Duration::from_millis(100);
 
 impl Viewer {
-    /// The channels to hear: the layers that it needs, or what leases say.
+    /// The channels to hear: the layers that it needs and that fit its port, or what leases say.
     #[inline]
     pub fn channels(&mut self, now: Moment) -> ChannelSet {
-        let layers = self.layers(now);
-        let Some(leasing) = &mut self.leasing else { return layers };
-        if self.pickup.concurrency.is_some() {
-            leasing.report_layers(layers);
+        let unheard = self.hearing.unheard();
+        let layers = self.layers(now).without(unheard);
+        let mut channels = layers;
+        if let Some(leasing) = &mut self.leasing {
+            if self.pickup.concurrency.is_some() {
+                leasing.report_layers(layers);
+            }
+            if self.ledger.lacking() > 0 {
+                channels = leasing.channels(layers, unheard.is_empty());
+            }
         }
-        if self.ledger.lacking() == 0 { layers } else { leasing.channels(layers) }
+        if self.hearing.awaits_choice() {
+            channels = ChannelSet::default();
+        }
+        self.hearing.heard = if channels.is_empty() { channels } else { layers };
+        channels
     }
 
     /// The layers with frames that are wanted, as far as its lookahead and its share of ears go.
     #[inline]
-    fn layers(&mut self, now: Moment) -> ChannelSet {
+    pub(super) fn layers(&mut self, now: Moment) -> ChannelSet {
         let layers = self.layers_in_sight(now);
         self.ears.or(self.pickup.concurrency).map_or(layers, |ears| layers.first(ears))
     }

@@ -104,6 +104,8 @@ pub(super) struct Viewer {
     speed: Speed,
     /// The part of that speed that it is known to need.
     declared: Speed,
+    /// Whether its port is too slow for the multicast at its position. It then shares with nobody.
+    by_unicast: bool,
     /// The part of its stream that is sent for it alone.
     share: f64,
     /// The part of a stream that its opening takes, until that is over.
@@ -113,7 +115,8 @@ pub(super) struct Viewer {
 impl Viewer {
     /// `old` is the same viewer as of its last renewal.
     pub(super) fn new(now: Moment, renewal: &Renewal, stream: BitRate, old: Option<&Self>) -> Self {
-        let Renewal { terms, speed, assumed, .. } = renewal;
+        let Renewal { terms, speed, assumed, port, .. } = renewal;
+        let by_unicast = port.is_some_and(|port| port.by_unicast);
         let due_in_s = f64::from(terms.due_in_ms) / 1e3;
         Self {
             stream,
@@ -125,7 +128,8 @@ impl Viewer {
             dated: now,
             speed: *speed,
             declared: if *assumed { Speed::NORMAL.min(*speed) } else { *speed },
-            share: old.map_or(1.0, |old| old.share),
+            by_unicast,
+            share: old.filter(|_| !by_unicast).map_or(1.0, |old| old.share),
             opening_share: old.map_or(1.0, |old| old.opening_share),
         }
     }
@@ -137,6 +141,7 @@ impl Viewer {
     /// Sets its share from the seconds of play between it and the next viewer ahead, if there is one.
     pub(super) fn set_gap(&mut self, now: Moment, gap_s: Option<f64>) {
         let listened_s = self.speed.played_in(now - self.joined).as_secs_f64();
+        let gap_s = gap_s.filter(|_| !self.by_unicast);
         self.share = gap_s.map_or(1.0, |gap_s| (gap_s / listened_s.max(BRIEF_S)).min(1.0));
         if now >= self.joined + OPENING {
             self.opening_share = 0.0;
@@ -198,7 +203,8 @@ impl Audience {
 
     /// The seconds of play from a newcomer to the next viewer ahead of it, if there is one.
     pub(super) fn gap_ahead_of(&self, now: Moment, newcomer: &Viewer) -> Option<f64> {
-        let gaps = self.0.values().map(|other| other.position_at(now) - newcomer.position_at(now));
+        let others = self.0.values().filter(|other| !other.by_unicast);
+        let gaps = others.map(|other| other.position_at(now) - newcomer.position_at(now));
         gaps.filter(|gap| *gap >= 0.0).min_by(f64::total_cmp)
     }
 
@@ -221,7 +227,9 @@ impl Audience {
         let (mut ahead, mut cost) = (None, Cost::default());
         for (position, viewer) in viewers {
             viewer.set_gap(now, ahead.map(|ahead| ahead - position));
-            ahead = Some(position);
+            if !viewer.by_unicast {
+                ahead = Some(position);
+            }
             cost = cost + viewer.cost();
         }
         cost

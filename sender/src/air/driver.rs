@@ -137,7 +137,8 @@ impl Driver {
             }
             Command::Lease(id, lease, renewal, reply) => {
                 if let Some(&key) = self.keys.get(&id) {
-                    let _ = reply.try_send(self.scheduler.handle_renewal(now, key, lease, renewal));
+                    let directions = self.scheduler.handle_renewal(now, key, lease, renewal);
+                    let _ = reply.try_send((directions, self.scheduler.layer_bps(key)));
                 }
             }
             Command::EndLease(id, lease) => {

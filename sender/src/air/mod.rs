@@ -41,7 +41,8 @@ pub(crate) enum Command {
     Add(Box<Airing>),
     Move(TitleId, GroupBlock),
     Remove(TitleId),
-    Lease(TitleId, LeaseId, Renewal, Sender<Directions>),
+    /// Is answered with the scheme's directions, and what each layer carries.
+    Lease(TitleId, LeaseId, Renewal, Sender<(Directions, Vec<u64>)>),
     EndLease(TitleId, LeaseId),
     Announce(Announcer),
     /// Is dropped once the commands before it have been carried out.

@@ -14,12 +14,13 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use clap::{ArgMatches, Args, Command, CommandFactory};
-use file::File;
+use file::{File, Override};
 use fuzzycast_common::program::UsageError;
 pub(crate) use network::Network;
 pub(crate) use options::{Options, TitleOptions};
 use settings::{PATHS, Settings};
 
+use crate::scheme::SchemeOptions;
 use crate::toml_file;
 
 /// A sender's options, from its command line and its config file.
@@ -66,12 +67,35 @@ impl Config {
             UsageError("say what to broadcast: give a PATH, or paths in a --config file".into())
         );
         let config = Self { options, command_line, file };
+        let mut schemes = Vec::new();
         for table in &config.file.overrides {
-            config
+            let options = config
                 .merge([&table.settings])
                 .map_err(|why| UsageError(format!("{}: {why}", config.place(table.line))))?;
+            schemes.push((table, options.scheme));
         }
+        config.check_client_rate(&schemes)?;
         Ok(config)
+    }
+
+    /// Refuses a client rate that no title would keep to. One in the file gets only a warning, since a file
+    /// that an earlier release took must still be taken.
+    fn check_client_rate(&self, tables: &[(&Override, SchemeOptions)]) -> Result<(), UsageError> {
+        let is_set_in = |settings: &Settings| !settings.get("client-rate").is_empty();
+        let mut is_inherited = false;
+        for (table, options) in tables {
+            match (options.check_client_rate(), is_set_in(&table.settings)) {
+                (Err(why), true) => log::warn!("{}: {why}", self.place(table.line)),
+                (Ok(()), false) => is_inherited = true,
+                _ => {}
+            }
+        }
+        match self.options.title.scheme.check_client_rate() {
+            Err(why) if !is_inherited && is_set_in(&self.command_line) => return Err(why),
+            Err(why) if !is_inherited => log::warn!("{why}"),
+            _ => {}
+        }
+        Ok(())
     }
 
     fn place(&self, line: usize) -> String {

@@ -86,10 +86,10 @@ impl Leases {
             lineup.air.command(Command::Lease(id, lease, renewal.clone(), reply))?;
             groups
         };
-        let directions = answer.recv().context("the title has left the air")?;
+        let (directions, layer_bps) = answer.recv().context("the title has left the air")?;
         let directions = renew_in_time(&renewal, directions);
         let grant = Grant { first_group: groups.first(), group_count: groups.count(), directions };
-        Ok(Reply::new(grant, advice))
+        Ok(Reply::new(grant, advice, layer_bps))
     }
 
     pub(crate) fn end(&self, title: TitleId, lease: LeaseId) {

@@ -106,6 +106,8 @@ pub(super) struct Lane {
     /// Packets of the first job that have gone.
     sent: u8,
     pub(super) pace: Pace,
+    /// Whether it is one of several layers that may all send a burst into one queue at once.
+    pub(super) is_one_of_many: bool,
     /// From when it is overdue until its deadlines ask for no more than a gentle rate.
     catching_up: bool,
     bucket: Bucket,
@@ -121,6 +123,10 @@ impl Lane {
     const AHEAD: Duration = Duration::from_millis(25);
     /// A viewer may hear a dozen streams at once, so each sends only this much of itself at a time.
     const STREAM_BURST: Duration = Duration::from_millis(20);
+
+    /// Layers that are paced apart send bursts of this many packets or a few more. A receiver times the
+    /// first ten to learn its port's speed.
+    const LAYER_BURST: u8 = 11;
 
     pub(super) fn is_empty(&self) -> bool {
         self.jobs.is_empty()
@@ -201,7 +207,11 @@ impl Lane {
                 .clamp(2, Burst::MAX_PACKETS.into()) as u8,
         };
         let left = job.packets(size) - self.sent;
-        let packets = self.sent..self.sent + left.div_ceil(left.div_ceil(most));
+        let bursts = match self.is_one_of_many {
+            true => (left / Self::LAYER_BURST).max(1),
+            false => left.div_ceil(most),
+        };
+        let packets = self.sent..self.sent + left.div_ceil(bursts);
         let last = packets.len() == usize::from(left);
         self.sent = if last { 0 } else { packets.end };
         if last {

@@ -152,6 +152,14 @@ impl Scheduler {
         self.tell(key, |policy, calendar| policy.handle_lease(now, lease, renewal, calendar))
     }
 
+    /// What each of a title's layers carries at present, in bits a second on the wire. It is empty if
+    /// viewers can tell from the catalogue. Not offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn layer_bps(&mut self, key: TitleKey) -> Vec<u64> {
+        let rates = on_air(&mut self.titles, key).policy.layer_rates();
+        rates.into_iter().map(|rate| rate.bps() as u64).collect()
+    }
+
     /// A viewer has given a lease up, or let it run out.
     pub fn handle_lease_end(&mut self, now: Moment, key: TitleKey, lease: LeaseId) {
         self.tell(key, |policy, _| policy.handle_lease_end(now, lease));
@@ -202,7 +210,10 @@ impl Scheduler {
         for booking in self.calendar.release() {
             let Title { plan, policy, load } = on_air(&mut self.titles, booking.title);
             load.clear(slot);
-            let lane = LaneKey::of(booking.title, booking.route);
+            let lane = match policy.paces_layers_apart() {
+                true => self.pacer.layer_lane(booking.title, booking.route.channel()),
+                false => LaneKey::of(booking.title, booking.route),
+            };
             let shed = policy.is_on_request() && self.pacer.due(lane) + MAX_BACKLOG < slot.start();
             self.shed += u64::from(shed);
             if !shed && (booking.route.is_stream() || policy.confirms(slot, booking.frame)) {

@@ -50,7 +50,7 @@ impl Burst {
     }
 }
 
-/// A title's layers share one lane. Each of its streams has another.
+/// A title's layers share one lane, unless they are paced apart. Each of its streams has another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct LaneKey(TitleKey, u8);
 
@@ -181,6 +181,13 @@ impl Pacer {
 
     pub(super) fn set_stream_rate(&mut self, lane: LaneKey, rate: BitRate) {
         self.lanes.get(lane).pace = Pace::Steady(rate);
+    }
+
+    /// The lane of a layer that is paced by itself, in a title without streams.
+    pub(super) fn layer_lane(&mut self, title: TitleKey, layer: Channel) -> LaneKey {
+        let key = LaneKey(title, layer.0 + 1);
+        self.lanes.get(key).is_one_of_many = true;
+        key
     }
 
     /// Adds to the mean rate of a title's layers; `change` may be negative.

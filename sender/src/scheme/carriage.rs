@@ -9,6 +9,8 @@ use fuzzycast_common::catalogue::Layers;
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, Stripe, Timeline};
 use fuzzycast_common::units::{PlayTime, Share};
 
+use crate::schedule::wire_factor;
+
 /// The chance that a stripe loses more than its parity at the stated loss. A film has a few
 /// thousand, so about one viewer in two thousand sees a stall.
 const FAILURE: f64 = 2e-7;
@@ -92,6 +94,12 @@ impl Carriage {
     pub(crate) fn air_len(&self, frame: FrameIndex) -> usize {
         self.timeline.layout().frame_len(frame)
             + usize::from(self.parity(frame)) * self.packet_size.get()
+    }
+
+    /// About the same with its seal and headers.
+    pub(crate) fn wire_len(&self, frame: FrameIndex) -> usize {
+        (self.air_len(frame) as f64 * wire_factor(self.timeline.layout(), self.packet_size))
+            as usize
     }
 }
 

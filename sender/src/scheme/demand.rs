@@ -3,27 +3,40 @@
 //!
 //! Each lease has a cursor that runs a little ahead of its deadlines and books what the viewer has
 //! not heard. Nothing is booked further out, so a seek, a pause or a vanished viewer undoes nothing.
+//! For a viewer with a slow port the cursor runs further ahead, and feeds a [`Smoother`].
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::Channel;
-use fuzzycast_common::lease::{Directions, LeaseId, Ramp, Renewal, Terms};
+use fuzzycast_common::catalogue::{Channel, ChannelSet, Layers};
+use fuzzycast_common::lease::{Directions, LeaseId, PortState, Ramp, Renewal, Terms};
 use fuzzycast_common::title::FrameIndex;
-use fuzzycast_common::units::{Moment, Speed};
+use fuzzycast_common::units::{BitRate, Moment, Speed};
 
+use super::layer_meter::LayerMeter;
+use super::smoother::{Need, Smoother};
 use super::{BY_LAYERS, Carriage, Policy};
 use crate::schedule::{Booker, GUARD, Slot, Window};
 
 /// From a grant until the viewer hears its groups.
 const JOIN: Duration = Duration::from_millis(150);
-/// How many slots before its latest a frame is booked: the advance, and a second for the disk.
-const HORIZON: u64 = MAX_ADVANCE + 20;
+/// A frame that was sent within this time before a renewal may not show in its terms yet.
+const IN_FLIGHT: Duration = Duration::from_millis(400);
+/// The disk has this many slots to read a frame that is booked.
+const READING: u64 = 20;
 /// To find room, a frame may go this many slots early,
 const MAX_ADVANCE: u64 = 20;
 /// but no more than this part of the time that its viewer has listened, which is what it costs.
 const ADVANCE: u64 = 40;
+/// The same limits for a viewer with a slow port. With its renewals, the first stays within the time
+/// that its terms speak of.
+const MAX_SMOOTH_ADVANCE: u64 = 200;
+const SMOOTH_ADVANCE: u64 = 3;
+/// A smoothed frame has this many slots to spare, so that the pacer can spread it.
+const SMOOTH_SLACK: u64 = 2;
+/// Such a viewer renews this often, since each grant says what the layers carry.
+const SLOW_RENEW_MS: u32 = 1000;
 /// A lease's deadlines may be this much sooner than the viewer's own.
 const LEAD: Duration = Duration::from_millis(2500);
 
@@ -44,14 +57,44 @@ struct Lease {
     memory: u64,
     /// When the terms were given.
     dated: Moment,
-    /// It has heard everything sent from this slot on.
+    /// When it began to listen.
     since: Slot,
+    /// If its port is too slow for all the layers, or has been.
+    port: Option<PortState>,
+    /// The layers that it did not hear at the renewal before.
+    joining: ChannelSet,
     /// The rank of its position, and of the next frame to look at.
     first: usize,
     cursor: usize,
 }
 
 impl Lease {
+    fn is_slow(&self) -> bool {
+        self.port.is_some_and(|port| port.bps.is_some())
+    }
+
+    /// It has heard all that is sent on a layer from this slot on; `None` if it does not hear the layer.
+    #[inline]
+    fn hears_from(&self, layer: Channel) -> Option<Slot> {
+        match self.port {
+            None => Some(self.since),
+            Some(port) if port.unheard.contains(layer) => None,
+            Some(_) if self.joining.contains(layer) => Some(Slot::at(self.dated + JOIN) + 1),
+            Some(_) => Some(Slot::at(self.dated - IN_FLIGHT).max(self.since)),
+        }
+    }
+
+    /// The slot in which the cursor comes to its next frame, whose latest this is.
+    #[inline]
+    fn reaches(&self, latest: Slot) -> Slot {
+        let mut advance = MAX_ADVANCE;
+        if self.is_slow() && self.cursor - self.first < Terms::MAX_HELD {
+            advance =
+                ((latest - self.since) / SMOOTH_ADVANCE).min(MAX_SMOOTH_ADVANCE).min(self.memory);
+        }
+        latest - (advance + READING)
+    }
+
     /// The last slot in which a frame can go. It never falls along the play order.
     fn latest(&self, carriage: &Carriage, frame: FrameIndex) -> Slot {
         let ahead_ms =
@@ -69,6 +112,13 @@ impl Lease {
 
 pub(super) struct Demand {
     carriage: Arc<Carriage>,
+    layers: Layers,
+    /// For what is booked directly, and not through the smoother.
+    meter: LayerMeter,
+    smoother: Smoother,
+    slow_leases: usize,
+    /// The rate of one frame in each slot, on the wire.
+    frame_a_slot: BitRate,
     /// How much of the title a viewer keeps ahead of play, if it cannot keep all.
     lookahead: Option<Duration>,
     frames: Vec<FrameState>,
@@ -79,10 +129,20 @@ pub(super) struct Demand {
 }
 
 impl Demand {
-    pub(super) fn new(carriage: Arc<Carriage>, lookahead: Option<Duration>) -> Self {
+    pub(super) fn new(
+        carriage: Arc<Carriage>,
+        layers: Layers,
+        lookahead: Option<Duration>,
+    ) -> Self {
         let frames = vec![FrameState::default(); carriage.timeline.play_order().len()];
+        let frame_bytes = carriage.wire_len(FrameIndex(0));
         Self {
             carriage,
+            frame_a_slot: BitRate::of(frame_bytes as u64, Slot::LENGTH),
+            meter: LayerMeter::new(layers.count()),
+            smoother: Smoother::new(layers.count()),
+            slow_leases: 0,
+            layers,
             lookahead,
             frames,
             leases: Vec::new(),
@@ -91,30 +151,45 @@ impl Demand {
         }
     }
 
+    /// A lease's terms no longer hold.
+    fn forget_smoothed(&mut self, place: usize) {
+        if self.leases[place].is_slow() {
+            self.smoother.forget(self.leases[place].id);
+            self.slow_leases -= 1;
+        }
+    }
+
     /// Moves a lease's cursor up to the horizon, and says when it next moves.
     fn serve(&mut self, now: Slot, place: usize, calendar: &mut Booker<'_>) -> Slot {
         let lease = &mut self.leases[place];
         while let Some(&frame) = self.carriage.timeline.play_order().get(lease.cursor) {
             let latest = lease.latest(&self.carriage, frame);
-            if latest > now + HORIZON {
-                return latest - HORIZON;
+            if lease.reaches(latest) > now {
+                return lease.reaches(latest);
             }
-            let (state, soonest) = (
-                &mut self.frames[frame.as_usize()],
-                lease.since.max(now + 1).max(latest - lease.memory),
-            );
-            let heard = state.sent >= lease.since.max(latest - lease.memory)
-                && state.pending.is_none_or(|by| by <= latest);
-            // What is too soon for multicast, the viewer fetches.
-            if !heard && latest >= soonest && !lease.terms.holds(lease.cursor - lease.first) {
-                let earliest =
-                    (latest - ((latest - lease.since) / ADVANCE).min(MAX_ADVANCE)).max(soonest);
-                *state = FrameState {
-                    sent: calendar.book(frame, Window { earliest, ideal: earliest, latest }),
-                    pending: Some(latest),
-                };
-            }
+            let is_held = lease.terms.holds(lease.cursor - lease.first);
             lease.cursor += 1;
+            let layer = self.layers.of(self.carriage.timeline.play_time(frame));
+            // What is on a layer that it does not hear, or too soon for multicast, the viewer fetches.
+            let Some(hears_from) = lease.hears_from(layer).filter(|_| !is_held) else { continue };
+            let kept_from = hears_from.max(latest - lease.memory);
+            let soonest = kept_from.max(now + 1);
+            let state = &mut self.frames[frame.as_usize()];
+            let is_heard = state.sent >= kept_from && state.pending.is_none_or(|by| by <= latest);
+            if is_heard || latest < soonest {
+                continue;
+            }
+            if let Some(bps) = lease.port.and_then(|port| port.bps) {
+                let port_rate = BitRate::from_bps(bps as f64) / self.frame_a_slot;
+                self.smoother.push(frame, Need { lease: lease.id, layer, latest, port_rate });
+                continue;
+            }
+            let earliest =
+                (latest - ((latest - lease.since) / ADVANCE).min(MAX_ADVANCE)).max(soonest);
+            let sent = calendar.book(frame, Window { earliest, ideal: earliest, latest });
+            *state = FrameState { sent, pending: Some(latest) };
+            self.smoother.handle_booking(frame, latest);
+            self.meter.handle_booking(now, layer, self.carriage.wire_len(frame));
         }
         Slot(u64::MAX)
     }
@@ -122,11 +197,26 @@ impl Demand {
 
 impl Policy for Demand {
     fn handle_slot(&mut self, now: Slot, calendar: &mut Booker<'_>) {
+        self.meter.handle_slot(now);
         let mut from = 0;
         while let Some(found) = self.wakes[from..].iter().position(|wake| *wake <= now) {
             self.wakes[from + found] = self.serve(now, from + found, calendar);
             from += found + 1;
         }
+        let earliest = now + READING;
+        for (latest, frame) in self.smoother.release(earliest) {
+            let state = &mut self.frames[frame.as_usize()];
+            if latest > now {
+                let earliest = earliest.min(latest);
+                let latest = latest.min(earliest + SMOOTH_SLACK);
+                let sent = calendar.book(frame, Window { earliest, ideal: earliest, latest });
+                *state = FrameState { sent, pending: Some(latest) };
+            }
+        }
+    }
+
+    fn paces_layers_apart(&self) -> bool {
+        self.slow_leases > 0
     }
 
     fn is_on_request(&self) -> bool {
@@ -150,23 +240,39 @@ impl Policy for Demand {
         &mut self,
         now: Moment,
         id: LeaseId,
-        Renewal { terms, speed, ramp, .. }: Renewal,
+        Renewal { terms, speed, ramp, port, .. }: Renewal,
         _: &mut Booker<'_>,
     ) -> Directions {
         let first = self.carriage.timeline.rank(terms.position());
         let memory = self.lookahead.map_or(u64::MAX, |lookahead| {
             Slot::count(speed.time_for(lookahead).saturating_sub(LEAD))
         });
-        let since = Slot::at(now + JOIN) + 1;
-        let mut lease =
-            Lease { id, terms, speed, ramp, memory, dated: now, since, first, cursor: first };
+        let old = self.places.get(&id).map(|place| &self.leases[*place]);
+        let since = old.map_or(Slot::at(now + JOIN) + 1, |old| old.since);
+        let joining = old.and_then(|old| old.port).unwrap_or_default().unheard;
+        let mut lease = Lease {
+            id,
+            terms,
+            speed,
+            ramp,
+            memory,
+            dated: now,
+            since,
+            port,
+            joining,
+            first,
+            cursor: first,
+        };
         // Terms may put the whole title in the past, and walking it would hold up every other title.
         lease.cursor += self.carriage.timeline.play_order()[first..]
             .partition_point(|frame| lease.latest(&self.carriage, *frame) < Slot::at(now));
+        let is_slow = lease.is_slow();
+        self.slow_leases += usize::from(is_slow);
         match self.places.get(&id) {
             Some(&place) => {
-                lease.since = self.leases[place].since;
-                (self.leases[place], self.wakes[place]) = (lease, Slot(0));
+                self.forget_smoothed(place);
+                self.leases[place] = lease;
+                self.wakes[place] = Slot(0);
             }
             None => {
                 self.places.insert(id, self.leases.len());
@@ -174,14 +280,20 @@ impl Policy for Demand {
                 self.wakes.push(Slot(0));
             }
         }
-        BY_LAYERS
+        if is_slow { Directions { renew_in_ms: SLOW_RENEW_MS, ..BY_LAYERS } } else { BY_LAYERS }
     }
 
     fn handle_lease_end(&mut self, _: Moment, id: LeaseId) {
         if let Some(place) = self.places.remove(&id) {
+            self.forget_smoothed(place);
             self.leases.swap_remove(place);
             self.wakes.swap_remove(place);
             self.places.extend(self.leases.get(place).map(|moved| (moved.id, place)));
         }
+    }
+
+    fn layer_rates(&self) -> Vec<BitRate> {
+        let smoothed = self.smoother.rates().map(|frames| self.frame_a_slot * frames);
+        self.meter.rates().zip(smoothed).map(|(direct, smoothed)| direct + smoothed).collect()
     }
 }

@@ -5,12 +5,14 @@ mod cost;
 mod demand;
 mod fuzzycast;
 mod hybrid;
+mod layer_meter;
 mod layering;
 mod lookahead;
 mod merge;
 mod opb;
 mod options;
 mod plan;
+mod smoother;
 
 use std::time::Duration;
 
@@ -18,7 +20,7 @@ pub(crate) use carriage::Carriage;
 use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::lease::{Directions, LeaseId, Renewal};
 use fuzzycast_common::title::FrameIndex;
-use fuzzycast_common::units::Moment;
+use fuzzycast_common::units::{BitRate, Moment};
 pub use layering::LayerGoal;
 pub use options::{ClientRate, SchemeOptions};
 pub(crate) use plan::Recipe;
@@ -53,6 +55,11 @@ pub(crate) trait Policy: Send {
         false
     }
 
+    /// Whether each layer is to be paced by itself, since some viewers can hear only a few.
+    fn paces_layers_apart(&self) -> bool {
+        false
+    }
+
     /// A frame's first packet is leaving, so a viewer who joins after this misses the frame.
     fn handle_sent(
         &mut self,
@@ -76,4 +83,9 @@ pub(crate) trait Policy: Send {
 
     /// A viewer has given a lease up, or let it run out.
     fn handle_lease_end(&mut self, _now: Moment, _lease: LeaseId) {}
+
+    /// What each layer carries at present on the wire, if viewers cannot tell from the catalogue.
+    fn layer_rates(&self) -> Vec<BitRate> {
+        Vec::new()
+    }
 }

@@ -111,6 +111,20 @@ impl SchemeOptions {
         policies.contains(&self.snoop()).then_some(()).ok_or_else(wrong)
     }
 
+    /// Fails if a client rate is given and the scheme cannot keep to it. Not offered: only our own packages
+    /// use it.
+    #[doc(hidden)]
+    pub fn check_client_rate(&self) -> Result<(), UsageError> {
+        match self.scheme() {
+            Scheme::Opb | Scheme::Merge => Ok(()),
+            _ if self.client_rate.is_none() => Ok(()),
+            scheme => Err(UsageError(format!(
+                "--scheme {scheme} does not keep to --client-rate; leave that out, as viewers with unicast \
+                 find their ports' speed by themselves, or use --scheme merge or opb"
+            ))),
+        }
+    }
+
     /// How a film's subtitles are sent: whole, on one group, to the viewers who can get the film.
     pub(crate) fn for_subtitles(&self) -> Self {
         let scheme = match self.scheme() {

@@ -249,10 +249,14 @@ impl TitlePlan {
     pub(crate) fn policy(&self) -> Box<dyn Policy> {
         match &self.kind {
             Kind::Fuzzycast => Box::new(Fuzzycast::new(self)),
-            Kind::Demand => Box::new(Demand::new(Arc::clone(&self.carriage), self.lookahead)),
+            Kind::Demand => Box::new(Demand::new(
+                Arc::clone(&self.carriage),
+                self.layers.clone(),
+                self.lookahead,
+            )),
             Kind::Unicast => Box::new(Silent),
             Kind::Hybrid => Box::new(Hybrid::new(self.clone())),
-            Kind::Merge(merge) => Box::new(Merge::new(&self.carriage, merge)),
+            Kind::Merge(merge) => Box::new(Merge::new(&self.carriage, &self.layers, merge)),
             Kind::Opb(segments) => {
                 Box::new(Opb::new(Arc::clone(&self.carriage), segments, self.options.stop_idle))
             }

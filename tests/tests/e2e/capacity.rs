@@ -1,6 +1,7 @@
-//! A sender that is full, and a class that presses play together.
+//! A sender that is full, a port that is slow, and a class that presses play together.
 
 use std::io::Read;
+use std::time::Duration;
 
 use fuzzycast_tests::{Process, Reply, Stage, eventually, noise};
 use serde_json::Value;
@@ -120,4 +121,33 @@ fn a_class_that_presses_play_together_shares_its_opening() {
         |(_, address): &(Process, String)| status(address, "film")["unicast_bytes"].as_u64();
     let fetched: Vec<_> = gateways.iter().filter_map(fetched).collect();
     assert!(fetched.iter().filter(|bytes| **bytes < 125_000).count() >= 4, "{fetched:?}");
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and curl"]
+fn a_viewer_of_a_popular_film_leaves_what_does_not_fit_its_port_and_loses_little() {
+    for scheme in ["demand", "fuzzycast"] {
+        let stage = Stage::on_lan(2);
+        let film = stage.add("film", noise(7_000_000, 1));
+        let _sender = stage.broadcast(&format!("--scheme {scheme} --bitrate 4M --wait 500ms"));
+        let list = stage.receive(1, "list --json").finish().json();
+        // Two viewers a second begin the film, which makes three streams of it.
+        if scheme == "demand" {
+            let url =
+                format!("http://{}/v1/leases/{}", stage.address(), list[0]["id"].as_str().unwrap());
+            let lease = |n: u32| {
+                let terms = format!(r#"{{"position_ms": 0, "due_in_ms": {}}}"#, n * 500);
+                format!("curl -fsS -X PUT -d '{terms}' {url}/{n:016x}")
+            };
+            stage.lan().shell(0, &(0..24).map(lease).collect::<Vec<_>>().join(" && "));
+            // One who came within a second of them would share their opening, whatever its port.
+            std::thread::sleep(Duration::from_millis(1500));
+        }
+        stage.lan().limit(1, 7_000_000);
+        let viewer = stage.receive(1, "play film -o -").finish();
+        assert!(viewer.log.contains("this host's port carries"), "{}", viewer.log);
+        assert_same(&viewer.output(), &film);
+        let (dropped, passed) = (stage.lan().queue_drops(1), stage.lan().received(1) / 1500);
+        assert!(dropped * 100 <= (dropped + passed) * 15, "{scheme}: {dropped} to {passed}");
+    }
 }

@@ -79,6 +79,10 @@ impl Plan {
             }
             Scheme::Fuzzycast | Scheme::Opb => self.scheme.stop_idle = false,
         }
+        // With arrivals, the client rate decides which scheme is advised.
+        if self.arrivals.is_none() {
+            self.scheme.check_client_rate()?;
+        }
         let (mut titles, mut names) = (Vec::new(), Vec::new());
         for source in &self.sources {
             let (plans, story) = self.source.plan(source, &self.scheme)?;

@@ -8,22 +8,24 @@ use fuzzycast_common::story::PortionIndex;
 use fuzzycast_common::title::{FrameIndex, PacketSize, Stripe, Timeline};
 use fuzzycast_common::units::Moment;
 use fuzzycast_receiver::store::{Store, Weightless};
-use fuzzycast_receiver::viewer::{Fetch, PacketSet, ReaderId, Start, Via, Viewer};
+use fuzzycast_receiver::viewer::{Arrival, Fetch, PacketSet, Pieces, ReaderId, Start, Via, Viewer};
+use fuzzycast_sender::schedule::Burst;
 
 use super::Scenario;
 use super::link::Link;
 use super::party::Experience;
 use super::player::Player;
+use super::port::SwitchPort;
 
 const READER: ReaderId = ReaderId(0);
 /// From a join until the switch forwards the group.
 const JOIN_DELAY: Duration = Duration::from_millis(20);
 
-/// One frame going by.
-#[derive(Clone, Copy, Debug)]
+/// One frame going by, as of one of its bursts.
+#[derive(Clone, Debug)]
 pub(super) struct Transmission {
-    pub(super) frame: FrameIndex,
-    pub(super) channel: Channel,
+    pub(super) burst: Burst,
+    /// Those that have gone so far.
     pub(super) bytes: u64,
     /// Those of its record.
     pub(super) packets: u8,
@@ -67,6 +69,7 @@ impl Guest {
         let (layout, seed) = (timeline.layout(), scenario.seed ^ (number as u64) << 20);
         let mut viewer =
             Viewer::new(layout, plan.pickup(), plan.layers().clone(), PacketSize::FULL, seed);
+        viewer.expect_scheme(plan.options().scheme(), plan.wait());
         if scenario.unicast {
             viewer.handle_timeline(Arc::clone(timeline));
         }
@@ -94,7 +97,13 @@ impl Guest {
         }
     }
 
-    /// `None` if the frame did not reach the viewer.
+    /// Whether the switch forwards a channel, and has done since a moment.
+    #[inline]
+    fn is_member(&self, channel: Channel, since: Moment) -> bool {
+        self.joined.contains(channel) && !(since < self.fresh.1 && self.fresh.0.contains(channel))
+    }
+
+    /// Hears a whole frame, through a port without limit. `None` if it did not reach the viewer.
     #[inline]
     pub(super) fn hear(
         &mut self,
@@ -102,26 +111,65 @@ impl Guest {
         timeline: &Timeline,
         sent: &Transmission,
     ) -> Option<Heard> {
-        if !self.joined.contains(sent.channel)
-            || (sent.started < self.fresh.1 && self.fresh.0.contains(sent.channel))
-        {
+        let Burst { frame, channel, .. } = sent.burst;
+        if !self.is_member(channel, sent.started) {
             return None;
         }
-        if !self.viewer.wants(sent.frame) {
+        if !self.viewer.wants(frame) {
             return Some(Heard::Repeat);
         }
         if let Some(stripe) = sent.stripe {
-            let places = self.link.pass(stripe.carried_by(sent.frame));
-            (!places.is_empty())
-                .then(|| self.viewer.handle_parity(now, stripe, sent.frame, places));
+            let places = self.link.pass(stripe.carried_by(frame));
+            (!places.is_empty()).then(|| self.viewer.handle_parity(now, stripe, frame, places));
         }
         let packets = self.link.pass(sent.packets);
         if packets == PacketSet::run(0..sent.packets) {
-            self.accept(now, timeline, sent.frame, Via::Multicast);
+            self.accept(now, timeline, frame, Via::Multicast);
         } else if !packets.is_empty() {
-            self.gather(now, timeline, sent.frame, packets, Via::Multicast);
+            self.gather(now, timeline, frame, packets, Via::Multicast);
         }
         Some(Heard::News)
+    }
+
+    /// Hears what a port lets through of one burst. Returns how many packets that is, unless the port
+    /// was not sent the burst.
+    pub(super) fn hear_burst<T>(
+        &mut self,
+        now: Moment,
+        timeline: &Timeline,
+        sent: &Transmission,
+        port: &mut SwitchPort<T>,
+    ) -> Option<(Heard, u8)> {
+        let Burst { frame, channel, ref packets, wire_bytes, .. } = sent.burst;
+        if !self.is_member(channel, now) {
+            return None;
+        }
+        let packet_bytes = wire_bytes / packets.len() as u64;
+        let passing = port.pass(now, packets.len() as u8, packet_bytes);
+        let passed = passing.len() as u8;
+        let kept = self.link.pass(passed);
+        let carried = sent.stripe.map_or(0, |stripe| stripe.carried_by(frame));
+        let mut pieces = Pieces::default();
+        for (place, at) in (0..).zip(passing).filter(|(place, _)| kept.contains(*place)) {
+            let packet = (packets.start + place).checked_sub(carried);
+            let arrival = Arrival::new(frame, packet, packet_bytes, at - Moment::ZERO);
+            self.viewer.handle_arrival(now, arrival);
+            let (set, index) = match packet {
+                Some(packet) => (&mut pieces.packets, packet),
+                None => (&mut pieces.parity, packets.start + place),
+            };
+            *set = set.with(PacketSet::run(index..index + 1));
+        }
+        if !self.viewer.wants(frame) {
+            return Some((Heard::Repeat, passed));
+        }
+        if let Some(stripe) = sent.stripe.filter(|_| !pieces.parity.is_empty()) {
+            self.viewer.handle_parity(now, stripe, frame, pieces.parity);
+        }
+        if !pieces.packets.is_empty() {
+            self.gather(now, timeline, frame, pieces.packets, Via::Multicast);
+        }
+        Some((Heard::News, passed))
     }
 
     /// The sender's answer to a fetch has come. Returns its size.

@@ -7,6 +7,7 @@ mod least;
 mod link;
 mod party;
 mod player;
+mod port;
 mod scenario;
 mod script;
 mod stage;
@@ -55,7 +56,7 @@ pub(crate) struct Simulate {
     /// The sender's cap [default: none, or 800M under --scheme unicast]
     #[arg(long, value_name = "RATE")]
     max_rate: Option<BitRate>,
-    /// Under --scheme unicast, the speed of each viewer's link
+    /// The speed of each viewer's port, which has a queue of 64 kB [default: no limit]
     #[arg(long, value_name = "RATE")]
     link_rate: Option<BitRate>,
     /// Picks the arrival times and the losses
@@ -111,6 +112,7 @@ impl Simulate {
         let one_way =
             format!("viewers need unicast under --scheme {scheme}; use --scheme fuzzycast");
         ensure!(!(self.no_unicast && self.scheme.needs_leases()), UsageError(one_way));
+        self.scheme.check_client_rate()?;
         let (titles, story) = self.cut.plan(&self.source, &self.scheme)?;
         ensure!(
             self.habits.is_plain() || (story.is_none() && scheme != Scheme::Unicast),
@@ -127,6 +129,7 @@ impl Simulate {
         );
         scenario.known_paths = self.known_paths;
         scenario.max_rate = self.max_rate.unwrap_or(BitRate::UNLIMITED);
+        scenario.link_rate = self.link_rate;
         scenario.habits = self.habits.clone();
         (scenario.unicast, scenario.link_loss, scenario.store) = (
             !self.no_unicast,

@@ -3,9 +3,13 @@
 use std::ops::Range;
 
 use fuzzycast_common::story::PortionIndex;
-use fuzzycast_common::units::Moment;
+use fuzzycast_common::title::Timeline;
+use fuzzycast_common::units::{BitRate, Moment};
 use fuzzycast_receiver::store::DiskStats;
-use fuzzycast_receiver::viewer::Tally;
+use fuzzycast_receiver::viewer::{Fetch, Port, Tally};
+
+use super::guest::{Guest, Heard, Transmission};
+use super::port::SwitchPort;
 
 /// How one person fared.
 #[derive(Clone, Copy, Debug, Default)]
@@ -18,13 +22,27 @@ pub(super) struct Experience {
     /// All that reached them, wanted or not.
     pub(super) received_bytes: u64,
     pub(super) busiest_second_bytes: u64,
+    /// The multicast packets that were sent to their port, if it has a limit, and those that it dropped.
+    pub(super) offered_packets: u64,
+    pub(super) dropped_packets: u64,
     /// In any one portion.
     pub(super) peak_buffer_bytes: u64,
     pub(super) disk: Option<DiskStats>,
 }
 
+/// A port with a limit: as it is, and as the receiver's core sees it.
+#[derive(Debug)]
+pub(super) struct SlowPort {
+    /// Each fetch has the number of its guest.
+    pub(super) switch: SwitchPort<(usize, Fetch)>,
+    pub(super) control: Port,
+    /// The earliest of its wakes in the world's events.
+    pub(super) wake: Moment,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Party {
+    pub(super) port: Option<Box<SlowPort>>,
     pub(super) path: Vec<PortionIndex>,
     /// Where on the path they are, and when that portion ends.
     pub(super) step: usize,
@@ -38,8 +56,29 @@ pub(super) struct Party {
 }
 
 impl Party {
-    pub(super) fn new(path: Vec<PortionIndex>) -> Self {
-        Self { path, ..Self::default() }
+    pub(super) fn new(path: Vec<PortionIndex>, link_rate: Option<BitRate>) -> Self {
+        let port = link_rate.map(|rate| {
+            let switch = SwitchPort::new(rate);
+            Box::new(SlowPort { switch, control: Port::default(), wake: Moment::NEVER })
+        });
+        Self { path, port, ..Self::default() }
+    }
+
+    /// Passes a burst through its port to one of its guests. `None` if the guest has not joined its group.
+    pub(super) fn pass(
+        &mut self,
+        now: Moment,
+        timeline: &Timeline,
+        sent: &Transmission,
+        guest: &mut Guest,
+    ) -> Option<Heard> {
+        let (heard, passed) =
+            guest.hear_burst(now, timeline, sent, &mut self.port.as_mut()?.switch)?;
+        let (offered, passed) = (sent.burst.packets.len() as u64, u64::from(passed));
+        self.experience.offered_packets += offered;
+        self.experience.dropped_packets += offered - passed;
+        self.count(now..now, sent.burst.payload_bytes * passed / offered);
+        Some(heard)
     }
 
     /// Counts bytes that came evenly over a span of time.

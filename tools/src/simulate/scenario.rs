@@ -28,6 +28,7 @@ pub(super) struct Scenario {
     pub(super) habits: Habits,
     pub(super) unicast: bool,
     pub(super) link_loss: Loss,
+    pub(super) link_rate: Option<BitRate>,
     pub(super) store: StoreOptions,
     pub(super) seed: u64,
 }
@@ -57,6 +58,7 @@ impl Scenario {
             habits: Habits::default(),
             unicast: true,
             link_loss,
+            link_rate: None,
             store,
             seed,
         };

@@ -85,41 +85,38 @@ impl<'a> Stage<'a> {
         self.scheduler.next_wake()
     }
 
-    /// The next frame whose last packet leaves now.
+    /// The next burst that leaves now.
     #[inline]
-    pub(super) fn poll_transmission(
-        &mut self,
-        now: Moment,
-    ) -> Option<(PortionIndex, Transmission)> {
-        loop {
-            let burst = self.scheduler.poll_burst(now)?;
-            self.wire_bytes += burst.wire_bytes;
-            self.meter.add_wire_bytes(burst.wire_bytes);
-            self.meter.add_frame_bytes(now, burst.payload_bytes);
-            let place = self
-                .titles
-                .iter()
-                .position(|title| title.key == Some(burst.title))
-                .expect("it is on the air");
-            let (started, bytes) = &mut self.titles[place].started[burst.channel.as_usize()];
-            if burst.packets.start == 0 {
-                (*started, *bytes) = (now, 0);
-            }
-            *bytes += burst.payload_bytes;
-            if burst.last {
-                let (plan, frame) = (&self.plans[place], burst.frame);
-                let packets = PacketSize::FULL.count(plan.timeline().layout().record_len(frame));
-                let sent = Transmission {
-                    frame,
-                    channel: burst.channel,
-                    bytes: *bytes,
-                    packets,
-                    stripe: plan.stripe(frame),
-                    started: *started,
-                };
-                return Some((PortionIndex(place as u8), sent));
-            }
+    pub(super) fn poll_burst(&mut self, now: Moment) -> Option<(PortionIndex, Transmission)> {
+        let burst = self.scheduler.poll_burst(now)?;
+        self.wire_bytes += burst.wire_bytes;
+        self.meter.add_wire_bytes(burst.wire_bytes);
+        self.meter.add_frame_bytes(now, burst.payload_bytes);
+        let place = self
+            .titles
+            .iter()
+            .position(|title| title.key == Some(burst.title))
+            .expect("it is on the air");
+        let (started, bytes) = &mut self.titles[place].started[burst.channel.as_usize()];
+        if burst.packets.start == 0 {
+            (*started, *bytes) = (now, 0);
         }
+        *bytes += burst.payload_bytes;
+        let (plan, frame) = (&self.plans[place], burst.frame);
+        let sent = Transmission {
+            bytes: *bytes,
+            packets: PacketSize::FULL.count(plan.timeline().layout().record_len(frame)),
+            stripe: plan.stripe(frame),
+            started: *started,
+            burst,
+        };
+        Some((PortionIndex(place as u8), sent))
+    }
+
+    /// What each layer of a title carries, as a grant says.
+    pub(super) fn layer_bps(&mut self, portion: PortionIndex) -> Vec<u64> {
+        let key = self.titles[portion.as_usize()].key;
+        key.map(|key| self.scheduler.layer_bps(key)).unwrap_or_default()
     }
 
     pub(super) fn renew(

@@ -29,6 +29,8 @@ pub(super) struct Summary {
     /// These two are means over the viewers.
     mean_received_ratio: f64,
     pub(super) unicast_ratio: f64,
+    /// With `--link-rate`, the share of multicast packets that viewers' ports dropped.
+    pub(super) dropped_ratio: f64,
     pub(super) peak_buffer_ratio: f64,
     pub(super) peak_client_bps: f64,
     pub(super) start_delay_s: f64,
@@ -80,7 +82,8 @@ impl Summary {
         let techniques = [Technique::LatestPatch, Technique::Partition]
             .into_iter()
             .filter(|_| options.scheme() == Scheme::Merge && scenario.story.is_none());
-        let unicast: u64 = experiences.iter().map(|it| it.tally.unicast_bytes).sum();
+        let total =
+            |figure: fn(&Experience) -> u64| experiences.iter().map(figure).sum::<u64>() as f64;
         Self {
             mean_bps: mean.bps(),
             bound_bps: bound.bps(),
@@ -99,7 +102,10 @@ impl Summary {
             mean_received_ratio: experiences.iter().map(|it| it.received_bytes as f64).sum::<f64>()
                 / experiences.len().max(1) as f64
                 / size,
-            unicast_ratio: unicast as f64 / experiences.len().max(1) as f64 / size,
+            unicast_ratio: total(|it| it.tally.unicast_bytes)
+                / experiences.len().max(1) as f64
+                / size,
+            dropped_ratio: total(|it| it.dropped_packets) / total(|it| it.offered_packets).max(1.0),
             peak_buffer_ratio: worst(&|it| it.peak_buffer_bytes as f64) / size,
             peak_client_bps: worst(&|it| it.busiest_second_bytes as f64) * 8.0,
             start_delay_s: worst(&|it| it.tally.start_delay.unwrap_or_default().as_secs_f64()),
@@ -135,6 +141,9 @@ impl Summary {
             ("most buffered", percent(self.peak_buffer_ratio, "title")),
             ("a viewer's busiest second", rate(self.peak_client_bps)),
         ];
+        let dropped = (self.dropped_ratio > 0.0).then(|| {
+            ["dropped at viewers' ports".into(), percent(self.dropped_ratio, "multicast")]
+        });
         let disk = (self.disk_time_ratio > 0.0)
             .then(|| ["time on a 2001 disk".into(), percent(self.disk_time_ratio, "play time")]);
         let baseline = |it: &Baseline| {
@@ -146,6 +155,7 @@ impl Summary {
         table(
             rows.map(|(name, value)| [name.into(), value])
                 .into_iter()
+                .chain(dropped)
                 .chain(disk)
                 .chain(self.baselines.iter().map(baseline)),
         )

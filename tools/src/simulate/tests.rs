@@ -319,6 +319,35 @@ fn viewers_who_come_a_second_apart_share_most_of_their_openings_and_start_at_onc
 }
 
 #[test]
+fn viewers_behind_slow_ports_still_share_and_never_stall() {
+    let summary = simulate("20m@4M --arrivals 100 --viewers 150 --link-rate 12M");
+    assert_eq!(summary.stalled_viewers, 0);
+    assert!(streams(&summary) <= 6.3 && summary.dropped_ratio < 0.01, "{summary:?}");
+}
+
+#[test]
+fn no_scheme_stalls_a_viewer_whose_port_is_little_faster_than_the_title() {
+    for scheme in ["demand", "fuzzycast", "hybrid", "merge", "opb", "opb --stop-idle"] {
+        for port in ["6M", "10M"] {
+            let audience = "3m@4M --arrivals 60 --viewers 30 --instant";
+            let summary = simulate(&format!("{audience} --scheme {scheme} --link-rate {port}"));
+            assert_eq!(summary.stalled_viewers, 0, "{scheme} at {port}: {summary:?}");
+        }
+    }
+}
+
+#[test]
+fn random_loss_is_not_taken_for_congestion() {
+    for port in ["16M", "1G"] {
+        let summary = simulate(&format!(
+            "5m@4M --arrivals 20 --viewers 20 --link-loss 10% --link-rate {port}"
+        ));
+        assert_eq!(summary.stalled_viewers, 0);
+        assert!(summary.unicast_ratio < 0.15, "{port}: {summary:?}");
+    }
+}
+
+#[test]
 fn opb_keeps_listeners_within_their_rate_and_their_buffer() {
     for (times, buffer) in [(1.25, None), (2.0, None), (3.0, None), (2.0, Some(0.1))] {
         let client_buffer =

@@ -8,13 +8,13 @@ use std::time::Duration;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::story::{Foresight, PortionIndex};
-use fuzzycast_common::title::PacketSize;
+use fuzzycast_common::title::{Layout, PacketSize};
 use fuzzycast_common::units::Moment;
 use fuzzycast_receiver::store::{Store, Weightless};
 use fuzzycast_receiver::viewer::{Fetch, LeaseAnswer, Start, share_port};
 
 use super::Scenario;
-use super::guest::{Guest, Heard};
+use super::guest::{Guest, Heard, Transmission};
 use super::party::{Experience, Party};
 use super::stage::Stage;
 use super::unicast::Queue;
@@ -22,6 +22,8 @@ use crate::meter::Meter;
 
 /// From a request until its answer is in.
 const ROUND_TRIP: Duration = Duration::from_millis(10);
+/// A receiver looks at its port at least this often.
+const TICK: Duration = Duration::from_millis(250);
 /// A viewer that has not finished after this many times the wait and the title gives up.
 const PATIENCE: u32 = 20;
 
@@ -34,7 +36,8 @@ pub(super) struct Outcome {
 
 enum Answer {
     Fetch(Fetch),
-    Lease(LeaseId, LeaseAnswer),
+    /// With what each layer carries.
+    Lease(LeaseId, LeaseAnswer, Vec<u64>),
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -43,6 +46,8 @@ enum Event {
     Wake(usize),
     /// The party with this number comes to a branch point.
     Branch(usize),
+    /// For the port of the party with this number.
+    Port(usize),
 }
 
 struct Seat {
@@ -74,6 +79,15 @@ struct World<'a> {
 /// TCP's segments carry 1448 bytes in 1514.
 fn on_wire(bytes: u64) -> u64 {
     bytes * 1514 / 1448
+}
+
+fn wire_bytes(fetch: &Fetch, layout: Layout) -> u64 {
+    on_wire(match fetch {
+        Fetch::Frames(frames) => {
+            u64::from(frames.end.0 - frames.start.0) * layout.record_bytes() as u64
+        }
+        Fetch::Packets(_, packets) => u64::from(packets.count()) * PacketSize::FULL.get() as u64,
+    })
 }
 
 pub(super) fn run(scenario: &Scenario) -> Outcome {
@@ -125,15 +139,9 @@ impl World<'_> {
             self.answers.push_back((self.now + ROUND_TRIP, number, Answer::Fetch(fetch)));
         }
 
-        while let Some((portion, sent)) = self.stage.poll_transmission(self.now) {
-            let timeline = self.scenario.titles[portion.as_usize()].timeline();
-            for place in (0..self.seats[portion.as_usize()].len()).rev() {
-                let seat = &mut self.seats[portion.as_usize()][place];
-                let Some(heard) = seat.guest.hear(self.now, timeline, &sent) else { continue };
-                self.parties[seat.party].count(sent.started..self.now, sent.bytes);
-                if heard == Heard::News {
-                    self.attend(portion, place, false);
-                }
+        while let Some((portion, sent)) = self.stage.poll_burst(self.now) {
+            if sent.burst.last || self.scenario.link_rate.is_some() {
+                self.multicast(portion, &sent);
             }
         }
         if arrival <= self.now {
@@ -146,13 +154,45 @@ impl World<'_> {
             match event {
                 Event::Wake(number) => self.wake(at, number),
                 Event::Branch(party) => self.branch(party),
+                Event::Port(party) => self.wake_port(at, party),
             }
         }
     }
 
+    /// Ports with a limit get each burst, and the others each frame as its last burst leaves.
+    #[inline]
+    fn multicast(&mut self, portion: PortionIndex, sent: &Transmission) {
+        let timeline = self.scenario.titles[portion.as_usize()].timeline();
+        for place in (0..self.seats[portion.as_usize()].len()).rev() {
+            let Seat { guest, party, .. } = &mut self.seats[portion.as_usize()][place];
+            let heard = match self.scenario.link_rate {
+                Some(_) => self.parties[*party].pass(self.now, timeline, sent, guest),
+                None => guest
+                    .hear(self.now, timeline, sent)
+                    .inspect(|_| self.parties[*party].count(sent.started..self.now, sent.bytes)),
+            };
+            if heard == Some(Heard::News) {
+                self.attend(portion, place, false);
+            }
+        }
+    }
+
+    /// Hands over the fetches that have passed a party's port, and lets the port choose again.
+    fn wake_port(&mut self, at: Moment, party: usize) {
+        let Some(port) = self.parties[party].port.as_mut().filter(|port| port.wake == at) else {
+            return;
+        };
+        port.wake = Moment::NEVER;
+        let passed: Vec<_> = std::iter::from_fn(|| port.switch.poll_answer(self.now)).collect();
+        for (number, fetch) in passed {
+            self.deliver(number, &fetch);
+        }
+        self.share(party);
+    }
+
     fn admit(&mut self) {
         let party = self.parties.len();
-        self.parties.push(Party::new(self.scenario.path(party)));
+        self.parties.push(Party::new(self.scenario.path(party), self.scenario.link_rate));
         self.parties[party].ends = self.now + self.scenario.wait;
         self.seat(party, PortionIndex(0), Start::After(self.scenario.wait));
         self.enter(party);
@@ -234,11 +274,12 @@ impl World<'_> {
         self.unfinished += 1;
     }
 
-    /// Holds a party's guests to the client rate together, and has each look at what that means.
+    /// Holds a party's guests to the client rate and to their port together, and has each look at what
+    /// that means.
     fn share(&mut self, party: usize) {
-        if self.scenario.story.is_none()
-            || !matches!(self.scenario.titles[0].options().scheme(), Scheme::Opb | Scheme::Merge)
-        {
+        let has_client_rate = self.scenario.story.is_some()
+            && matches!(self.scenario.titles[0].options().scheme(), Scheme::Opb | Scheme::Merge);
+        if !has_client_rate && self.scenario.link_rate.is_none() {
             return;
         }
         let places: Vec<_> = self.parties[party]
@@ -255,10 +296,19 @@ impl World<'_> {
             .enumerate()
             .filter_map(|(portion, seats)| seats.get_mut(place_in(portion)?));
         let mut seats: Vec<_> = seats.collect();
-        share_port(
-            self.now,
-            &mut seats.iter_mut().map(|seat| &mut seat.guest.viewer).collect::<Vec<_>>(),
-        );
+        let mut viewers: Vec<_> = seats.iter_mut().map(|seat| &mut seat.guest.viewer).collect();
+        if has_client_rate {
+            share_port(self.now, &mut viewers);
+        }
+        if let Some(port) = self.parties[party].port.as_mut().filter(|_| !viewers.is_empty()) {
+            port.control.share(self.now, &mut viewers);
+            let wake = port.control.next_wake().min(self.now + TICK);
+            let wake = wake.min(port.switch.next_wake()).max(self.now);
+            if wake < port.wake {
+                port.wake = wake;
+                self.events.push(Reverse((wake, Event::Port(party))));
+            }
+        }
         for seat in seats {
             seat.guest.tune(self.now);
             let wake = seat.guest.viewer.next_wake().max(self.now);
@@ -272,26 +322,40 @@ impl World<'_> {
     fn answer(&mut self) {
         let Some((_, number, answer)) = self.answers.pop_front() else { return };
         let Some((portion, place)) = self.places[number] else { return };
-        let seat = &mut self.seats[portion.as_usize()][place];
+        let Seat { guest, party, .. } = &mut self.seats[portion.as_usize()][place];
+        let party = *party;
         match answer {
             Answer::Fetch(fetch) => {
-                let bytes = seat.guest.receive(
-                    self.now,
-                    self.scenario.titles[portion.as_usize()].timeline(),
-                    &fetch,
-                );
-                self.parties[seat.party].count(self.now..self.now, bytes);
-                self.stage.meter.add_frame_bytes(self.now, bytes);
-                self.stage.meter.add_wire_bytes(on_wire(bytes));
+                let Some(port) = &mut self.parties[party].port else {
+                    return self.deliver(number, &fetch);
+                };
+                let layout = self.scenario.titles[portion.as_usize()].timeline().layout();
+                port.switch.push_answer(self.now, wire_bytes(&fetch, layout), (number, fetch));
+                self.share(party);
             }
             // A viewer who is refused does not come back.
-            Answer::Lease(_, LeaseAnswer::Refused) if seat.guest.viewer.awaits_lease() => {
-                return self.turn_away(self.seats[portion.as_usize()][place].party);
+            Answer::Lease(_, LeaseAnswer::Refused, _) if guest.viewer.awaits_lease() => {
+                self.turn_away(party);
             }
-            Answer::Lease(id, answer) => {
-                seat.guest.viewer.handle_renewal_answer(self.now, id, answer)
+            Answer::Lease(id, answer, layer_bps) => {
+                if matches!(answer, LeaseAnswer::Granted(..)) {
+                    guest.viewer.handle_layer_rates(self.now, &layer_bps);
+                }
+                guest.viewer.handle_renewal_answer(self.now, id, answer);
+                self.attend(portion, place, true);
             }
         }
+    }
+
+    /// The last byte of a fetch has reached the guest with this number.
+    fn deliver(&mut self, number: usize, fetch: &Fetch) {
+        let Some((portion, place)) = self.places[number] else { return };
+        let seat = &mut self.seats[portion.as_usize()][place];
+        let timeline = self.scenario.titles[portion.as_usize()].timeline();
+        let bytes = seat.guest.receive(self.now, timeline, fetch);
+        self.parties[seat.party].count(self.now..self.now, bytes);
+        self.stage.meter.add_frame_bytes(self.now, bytes);
+        self.stage.meter.add_wire_bytes(on_wire(bytes));
         self.attend(portion, place, true);
     }
 
@@ -328,20 +392,8 @@ impl World<'_> {
             return self.share(party);
         }
         while let Some(fetch) = seat.guest.viewer.poll_fetch(self.now) {
-            let bytes = match &fetch {
-                Fetch::Frames(frames) => {
-                    u64::from(frames.end.0 - frames.start.0)
-                        * timeline.layout().record_bytes() as u64
-                }
-                Fetch::Packets(_, packets) => {
-                    u64::from(packets.count()) * PacketSize::FULL.get() as u64
-                }
-            };
-            self.fetches.push(
-                seat.guest.viewer.deadline_of(&fetch),
-                on_wire(bytes),
-                (number, fetch),
-            );
+            let due = seat.guest.viewer.deadline_of(&fetch);
+            self.fetches.push(due, wire_bytes(&fetch, timeline.layout()), (number, fetch));
         }
         if let Some((id, renewal)) = seat.guest.viewer.poll_renewal(self.now) {
             let was_held = seat.leases.extract_if(.., |held| *held == id).count() > 0;
@@ -351,7 +403,11 @@ impl World<'_> {
                 None if was_held => self.stage.end_lease(self.now, portion, id),
                 _ => {}
             }
-            let answer = Answer::Lease(id, answer.unwrap_or(LeaseAnswer::Nothing));
+            let answer = Answer::Lease(
+                id,
+                answer.unwrap_or(LeaseAnswer::Nothing),
+                self.stage.layer_bps(portion),
+            );
             self.answers.push_back((self.now + ROUND_TRIP, number, answer));
         }
         let wake = seat.guest.next_wake(timeline);
@@ -359,7 +415,7 @@ impl World<'_> {
             seat.wake = wake;
             self.events.push(Reverse((seat.wake, Event::Wake(number))));
         }
-        if answered || seat.guest.joined != before {
+        if answered || seat.guest.joined != before || wake <= self.now {
             self.share(party);
         }
     }

@@ -98,6 +98,11 @@ impl Session {
         self.intake.viewer.cursors().next().is_some()
     }
 
+    /// Whether it is to hear its title at all.
+    pub(super) fn is_listening(&self, now: Moment) -> bool {
+        self.has_readers() || (now < self.used + LINGER && !self.abandoned)
+    }
+
     pub(super) fn abandon(&mut self, reader: ReaderId) {
         self.intake.viewer.handle_abandon(reader);
         self.abandoned = true;
@@ -111,8 +116,8 @@ impl Session {
 
     /// Takes one batch from each socket, and says whether there may be more.
     pub(super) fn receive(&mut self, now: Moment, inbox: &mut Inbox, drops: &mut Drops) -> bool {
-        self.tuner.receive(inbox, |from, datagram| {
-            self.intake.handle_datagram(now, from, datagram, drops)
+        self.tuner.receive(inbox, |from, stamp, datagram| {
+            self.intake.handle_datagram(now, from, stamp, datagram, drops)
         })
     }
 
@@ -148,7 +153,7 @@ impl Session {
             .listing
             .groups
             .or(self.errands.as_ref().and_then(|errands| errands.groups));
-        let channels = if now < self.used + LINGER && !self.abandoned {
+        let channels = if self.is_listening(now) {
             self.intake.viewer.channels(now)
         } else {
             ChannelSet::default()
@@ -271,6 +276,7 @@ impl Session {
             unicast: self.errands.as_ref().is_some_and(Errands::is_working),
             waiting: viewer.cursors().any(|frame| viewer.wants(frame)),
             age_s: (now - self.opened).as_secs_f64(),
+            port_bps: None,
             trouble: self
                 .errands
                 .as_ref()

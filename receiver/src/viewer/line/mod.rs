@@ -59,6 +59,8 @@ pub(super) struct Line {
     pub(super) first: bool,
     /// Whether play begins as soon as it can, and not after a wait.
     instant: bool,
+    /// Whether a fetch may have to wait its turn at the port, so that it keeps an instant line's lead.
+    pub(super) has_slow_port: bool,
     /// Whether it needs everything by the time that it is planned for.
     pub(super) download: bool,
     /// The play time at which the line begins. Without a timeline, a seek does not know it.
@@ -129,6 +131,7 @@ impl Line {
             attached: true,
             first: false,
             instant: start == Start::After(Duration::ZERO),
+            has_slow_port: false,
             download: matches!(start, Start::By(_)),
             planned,
             chained: matches!(start, Start::At(_)),
@@ -236,7 +239,7 @@ impl Line {
 
     #[inline]
     pub(super) fn lead(&self) -> Duration {
-        if self.instant { Self::INSTANT_LEAD } else { Self::REPAIR_LEAD }
+        if self.instant || self.has_slow_port { Self::INSTANT_LEAD } else { Self::REPAIR_LEAD }
     }
 
     /// When a frame with this play time must be fetched, if multicast has not brought it.
@@ -247,6 +250,18 @@ impl Line {
             None if self.instant && self.offset(play_time) < Self::OPENING => Moment::ZERO,
             None => self.wanted_at(play_time) - self.lead(),
         }
+    }
+
+    /// About when a frame that multicast does not bring will be fetched. For speed that is only assumed,
+    /// that is not before the reader comes to it.
+    #[inline]
+    pub(super) fn expects_fetch_at(&self, now: Moment, play_time: PlayTime) -> Moment {
+        if !self.is_assumed() {
+            return self.fetch_at(play_time);
+        }
+        let read_at = now + self.speed().time_for(play_time - self.reached);
+        let known = self.play.time_of(self.offset(play_time)) - self.lead();
+        self.fetch_at(play_time).max(read_at.min(known))
     }
 
     /// The reader could have taken a frame with this play time by now, and has not. A player

@@ -16,13 +16,13 @@ use std::time::Duration;
 
 use delivery::{Delivery, TooSmall};
 use forest::{FAST_CHANNEL, Forest, HORIZON, JOIN, Method, SWITCH};
-use fuzzycast_common::catalogue::{Channel, ChannelSet};
+use fuzzycast_common::catalogue::{Channel, ChannelSet, Layers};
 use fuzzycast_common::lease::{Directions, LeaseId, Renewal};
 use fuzzycast_common::title::{FrameIndex, Timeline};
 use fuzzycast_common::units::{BitRate, ByteSize, Moment, Speed};
 
 use super::demand::Demand;
-use super::{Carriage, PlanError, Policy, SchemeOptions};
+use super::{BY_LAYERS, Carriage, PlanError, Policy, SchemeOptions};
 use crate::schedule::{Booker, GUARD, Slot};
 
 /// Viewers learn of merges by renewing, so they do it this often.
@@ -100,12 +100,12 @@ pub(super) struct Merge {
 }
 
 impl Merge {
-    pub(super) fn new(carriage: &Arc<Carriage>, plan: &MergePlan) -> Self {
+    pub(super) fn new(carriage: &Arc<Carriage>, layers: &Layers, plan: &MergePlan) -> Self {
         let forest = Forest::new(Arc::clone(&plan.delivery), plan.method);
         Self {
             timeline: Arc::clone(&carriage.timeline),
             zero_due: HashMap::new(),
-            fast: Demand::new(Arc::clone(carriage), None),
+            fast: Demand::new(Arc::clone(carriage), layers.clone(), None),
             delivery: Arc::clone(&plan.delivery),
             forest,
             running: ChannelSet::default(),
@@ -166,6 +166,11 @@ impl Policy for Merge {
         renewal: Renewal,
         calendar: &mut Booker<'_>,
     ) -> Directions {
+        // A viewer whose port is too slow for the streams fetches the title.
+        if renewal.port.is_some_and(|port| !port.unheard.is_empty()) {
+            self.handle_lease_end(now, lease);
+            return Directions { channels: Some(ChannelSet::default()), ..BY_LAYERS };
+        }
         self.forest.advance(now.as_secs_f64());
         if renewal.speed > Speed::NORMAL {
             self.forest.leave(now.as_secs_f64(), lease);

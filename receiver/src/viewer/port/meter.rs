@@ -1,0 +1,191 @@
+//! What one title's packets show of the port that they came through: its speed, and whether its queue
+//! overflows.
+
+use std::time::Duration;
+
+use fuzzycast_common::title::FrameIndex;
+use fuzzycast_common::units::{BitRate, Moment};
+
+use crate::viewer::reassembly::Reassembly;
+
+/// A full queue drops the rest of a burst, so this many packets lost in a row count as congestion. Of
+/// 10% random loss, only a thirtieth comes in such runs.
+const RUN: u8 = 3;
+/// The most frames that are followed at once, and the most speeds that are kept until they are read.
+const MAX_OPEN: usize = 64;
+const MAX_SPEEDS: usize = 16;
+/// A train ends after this many packets, which is within any frame's first burst.
+const TRAIN_PACKETS: u8 = 10;
+
+/// A multicast packet, as it came off the wire. Not offered: only our own packages use it.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Arrival {
+    pub(in crate::viewer) frame: FrameIndex,
+    /// Its place in the frame's record; `None` if it is parity.
+    packet: Option<u8>,
+    wire_bytes: u64,
+    /// When the network card had it, by any one clock.
+    stamp: Duration,
+}
+
+impl Arrival {
+    pub fn new(frame: FrameIndex, packet: Option<u8>, wire_bytes: u64, stamp: Duration) -> Self {
+        Self { frame, packet, wire_bytes, stamp }
+    }
+}
+
+/// What has been seen since the last reading.
+#[derive(Debug, Default, PartialEq)]
+pub(in crate::viewer) struct Reading {
+    /// The speed at which each train came.
+    pub(super) speeds: Vec<BitRate>,
+    pub(super) heard: u32,
+    pub(super) lost_in_runs: u32,
+}
+
+/// The first packets of a frame. They left the sender back to back, so the slowest link on the way
+/// has spaced them at its own speed.
+#[derive(Debug)]
+struct Train {
+    frame: FrameIndex,
+    /// How many packets have come, and after how many the timing starts and ends.
+    count: u8,
+    first: u8,
+    last: u8,
+    /// The packet of the record that should come next. If another does, the train is given up.
+    next: Option<u8>,
+    started: Duration,
+    wire_bytes: u64,
+}
+
+/// A frame whose last packet has not come.
+#[derive(Debug)]
+struct Open {
+    frame: FrameIndex,
+    next: u8,
+    packets: u8,
+    heard: Moment,
+}
+
+#[derive(Debug, Default)]
+pub(in crate::viewer) struct Meter {
+    /// Whether the title is sent as even streams, whose bursts may be as short as two packets.
+    pub(in crate::viewer) is_streamed: bool,
+    train: Option<Train>,
+    open: Vec<Open>,
+    reading: Reading,
+}
+
+impl Meter {
+    /// `packets` is how many the frame's record has.
+    #[inline]
+    pub(in crate::viewer) fn handle_arrival(&mut self, now: Moment, arrival: Arrival, packets: u8) {
+        self.time(arrival, packets);
+        if let Some(packet) = arrival.packet {
+            self.count(now, arrival.frame, packet, packets);
+        }
+    }
+
+    #[inline]
+    fn time(&mut self, Arrival { frame, packet, wire_bytes, stamp }: Arrival, packets: u8) {
+        let train = match &mut self.train {
+            Some(train) if train.frame == frame => train,
+            other => {
+                // A rate limiter lets the first packets after a pause through at once, so a train that is
+                // long enough is timed from its second.
+                let (first, last) = match self.is_streamed || packets < 4 {
+                    true => (1, 2),
+                    false => (2, packets.min(TRAIN_PACKETS)),
+                };
+                other.insert(Train {
+                    frame,
+                    count: 0,
+                    first,
+                    last,
+                    next: None,
+                    started: stamp,
+                    wire_bytes: 0,
+                })
+            }
+        };
+        let is_broken = train.next.is_some() && train.next != packet;
+        train.count = if is_broken { u8::MAX } else { train.count.saturating_add(1) };
+        train.next = packet.map(|packet| packet.saturating_add(1));
+        if train.count <= train.first {
+            train.started = stamp;
+        } else {
+            train.wire_bytes += wire_bytes;
+        }
+        if train.count == train.last && self.reading.speeds.len() < MAX_SPEEDS {
+            self.reading.speeds.push(match stamp.saturating_sub(train.started) {
+                Duration::ZERO => BitRate::UNLIMITED,
+                time => BitRate::of(train.wire_bytes, time),
+            });
+        }
+    }
+
+    /// Packets before the first of a frame that comes are not counted, since a join may have cut them off.
+    #[inline]
+    fn count(&mut self, now: Moment, frame: FrameIndex, packet: u8, packets: u8) {
+        self.reading.heard = self.reading.heard.saturating_add(1);
+        let place = self.open.iter().rposition(|open| open.frame == frame);
+        if let Some(open) = place.map(|place| self.open.swap_remove(place)) {
+            self.reading.lose(packet.saturating_sub(open.next));
+        }
+        if packet < packets.saturating_sub(1) && self.open.len() < MAX_OPEN {
+            self.open.push(Open { frame, next: packet + 1, packets, heard: now });
+        }
+    }
+
+    pub(in crate::viewer) fn read(&mut self, now: Moment) -> Reading {
+        for open in self.open.extract_if(.., |open| open.heard + Reassembly::SETTLE <= now) {
+            self.reading.lose(open.packets - open.next);
+        }
+        std::mem::take(&mut self.reading)
+    }
+}
+
+impl Reading {
+    fn lose(&mut self, run: u8) {
+        if is_overflow(run) {
+            self.lost_in_runs = self.lost_in_runs.saturating_add(run.into());
+        }
+    }
+}
+
+/// Whether so many packets lost in a row point to a full queue.
+pub(in crate::viewer) fn is_overflow(run: u8) -> bool {
+    run >= RUN
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Reads a frame of 35 packets of which these came, a millisecond apart.
+    fn reading_of(packets: impl Iterator<Item = u8>) -> Reading {
+        let mut meter = Meter::default();
+        for (millis, packet) in (0..).zip(packets) {
+            let stamp = Duration::from_millis(millis);
+            let arrival = Arrival::new(FrameIndex(7), Some(packet), 1500, stamp);
+            meter.handle_arrival(Moment::ZERO, arrival, 35);
+        }
+        meter.read(Moment::ZERO + Reassembly::SETTLE)
+    }
+
+    #[test]
+    fn the_spacing_of_a_frames_first_packets_gives_the_ports_speed() {
+        let speeds = vec![BitRate::from_bps(12e6)];
+        assert_eq!(reading_of(0..35), Reading { speeds, heard: 35, lost_in_runs: 0 });
+        assert_eq!(reading_of((0..4).chain(18..35)).speeds, []);
+    }
+
+    #[test]
+    fn only_runs_of_lost_packets_count_and_not_those_before_a_join() {
+        assert_eq!(reading_of((0..35).filter(|packet| packet % 5 > 1)).lost_in_runs, 0);
+        assert_eq!(reading_of((0..12).chain(18..30)).lost_in_runs, 11);
+        assert_eq!(reading_of(20..35).lost_in_runs, 0);
+    }
+}
