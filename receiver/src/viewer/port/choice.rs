@@ -128,7 +128,7 @@ mod tests {
     fn a_heavy_first_layer_is_fetched_and_the_next_that_fit_are_heard() {
         let popular = [viewer(&[3.0, 1.2, 0.7, 0.5, 0.4])];
         assert_eq!(unheard(&popular, 10.0, true), [NONE]);
-        assert_eq!(unheard(&popular, 4.0, true), [vec![0, 3]]);
+        assert_eq!(unheard(&popular, 3.95, true), [vec![0, 3]]);
         assert_eq!(unheard(&popular, 1.1, true), [vec![0, 1, 2, 3, 4]]);
     }
 
