@@ -39,7 +39,7 @@ impl Intake {
             station.packet_size,
             fastrand::u64(..),
         );
-        viewer.expect_scheme(listing.scheme, listing.wait);
+        viewer.expect_scheme(listing.scheme, listing.wait, offer.url.is_some());
         let cipher = secrecy.packets(station, listing.id);
         Self {
             offer: Arc::new(offer),
@@ -65,7 +65,7 @@ impl Intake {
             self.viewer.forget_pieces(station.packet_size);
         }
         self.viewer.handle_new_sender(listing.pickup, &listing.layers);
-        self.viewer.expect_scheme(listing.scheme, listing.wait);
+        self.viewer.expect_scheme(listing.scheme, listing.wait, offer.url.is_some());
         (self.keeper.shape.packet_size, self.cipher) =
             (station.packet_size, secrecy.packets(station, listing.id));
         self.offer = Arc::new(offer);

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Channel, ChannelSet, Layers, Scheme};
 use fuzzycast_common::lease::PortState;
-use fuzzycast_common::title::{FrameIndex, Timeline};
+use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{BitRate, Moment, PlayTime};
 
 use super::Viewer;
 use super::line::Line;
-use super::port::{Arrival, LayerWant, Meter, Verdict, Wants, is_overflow};
+use super::port::{Arrival, LayerWant, Meter, TRAIN, Verdict, Wants, is_overflow};
 use super::reassembly::Partial;
 
 /// What headers and seals add to a title's bytes, by either way.
@@ -25,6 +25,8 @@ const HORIZON: Duration = Duration::from_secs(30);
 const PEAK_FACTOR: f64 = 6.0;
 /// The sender allows this long for a join, so it need not hear of a shorter delay.
 const JOIN_TIME: Duration = Duration::from_millis(150);
+/// A viewer whose timeline has not come within this time may be unable to reach the sender after all.
+const TIMELINE_TIME: Duration = Duration::from_millis(300);
 /// A layer that has been left is not joined again for this long.
 const REJOIN_DELAY: Duration = Duration::from_secs(1);
 
@@ -40,8 +42,13 @@ pub(super) struct Hearing {
     pub(super) unicast_rate: BitRate,
     /// Since when fetches have been under way, and the bytes that they have brought.
     fetching: (Moment, u64),
-    /// Whether a port chooses its layers, and whether that has yet to choose for the title as it now is.
-    has_port: bool,
+    /// Whether it can fetch what it does not hear, once it has the timeline.
+    has_unicast: bool,
+    /// Whether unicast had fallen behind at the last look, though the sender has room.
+    pub(super) is_starved: bool,
+    /// When a port first chose its layers.
+    first_choice: Option<Moment>,
+    /// Whether the port has yet to choose for the title as it now is.
     pub(super) has_news: bool,
     verdict: Verdict,
     /// The layers that it has joined, and when it last had to leave one.
@@ -67,6 +74,11 @@ impl Hearing {
         self.verdict.limit.is_some()
     }
 
+    /// For how long a port has chosen its layers.
+    pub(super) fn age(&self, now: Moment) -> Duration {
+        now - self.first_choice.unwrap_or(now)
+    }
+
     /// News may let it hear more, so the port is to choose at once.
     #[inline]
     pub(super) fn next_wake(&self) -> Moment {
@@ -77,7 +89,7 @@ impl Hearing {
     /// Whether its first joins must wait until the port has chosen.
     #[inline]
     pub(super) fn awaits_choice(&self) -> bool {
-        self.has_port && self.has_news && self.heard.is_empty()
+        self.first_choice.is_some() && self.has_news && self.heard.is_empty()
     }
 
     /// Whether its fetches share a short queue with multicast, which more than one frame would overflow.
@@ -91,10 +103,12 @@ impl Hearing {
     }
 
     pub(super) fn handle_fetched(&mut self, now: Moment, bytes: u64) {
+        let wire_bytes = (bytes as f64 * WIRE_FACTOR) as u64;
+        self.meter.handle_fetched(wire_bytes);
         let (since, total) = &mut self.fetching;
-        *total += bytes;
+        *total += wire_bytes;
         if now > *since {
-            let rate = BitRate::of(*total, now - *since) * WIRE_FACTOR;
+            let rate = BitRate::of(*total, now - *since);
             let known = self.verdict.limit.unwrap_or_default();
             self.has_news |= !self.verdict.unheard.is_empty() && rate > known * 2.0;
             self.unicast_rate = self.unicast_rate.max(rate);
@@ -114,10 +128,10 @@ fn spans(layers: &Layers) -> impl Iterator<Item = (Channel, PlayTime, PlayTime)>
 }
 
 impl Viewer {
-    /// Works out what each layer carries under a scheme with this wait. Not offered: only our own
+    /// Works out what each layer carries under a scheme with this wait, for a viewer with unicast or without. Not offered: only our own
     /// packages use it.
     #[doc(hidden)]
-    pub fn expect_scheme(&mut self, scheme: Scheme, wait: Duration) {
+    pub fn expect_scheme(&mut self, scheme: Scheme, wait: Duration, has_unicast: bool) {
         // At its busiest, `demand` is a broadcast for viewers who hardly wait.
         let wait = if scheme == Scheme::Demand { wait.min(Duration::from_secs(1)) } else { wait };
         let layers = self.ledger.layers();
@@ -132,7 +146,9 @@ impl Viewer {
         };
         self.hearing.rates = spans(layers).map(rate).collect();
         self.hearing.is_told = false;
-        self.hearing.meter.is_streamed = matches!(scheme, Scheme::Merge | Scheme::Opb);
+        self.hearing.has_unicast = has_unicast && !self.pickup.unicast_only;
+        self.hearing.meter.lacks_trains = matches!(scheme, Scheme::Merge | Scheme::Opb)
+            || self.packet_size.count(self.layout.record_bytes()) < *TRAIN.start();
         self.hearing.has_news = true;
     }
 
@@ -175,14 +191,18 @@ impl Viewer {
         self.lines.iter().filter(|line| line.attached && !line.download)
     }
 
-    /// A viewer without a timeline cannot fetch what it does not hear, so all its layers are its load.
+    /// A viewer without unicast cannot fetch what it does not hear, so all its layers are its load.
     pub(super) fn wants_of_port(&mut self, now: Moment) -> Wants {
+        if !self.hearing.has_unicast {
+            return Wants { due: self.multicast_rate(), ..Wants::default() };
+        }
         self.follow_readers(now);
         let wanted = self.layers(now);
-        let Some(timeline) = self.timeline.as_deref().filter(|_| !self.pickup.unicast_only) else {
-            return Wants { due: self.multicast_rate(), ..Wants::default() };
-        };
-        let backlog = self.backlog(now, timeline);
+        let backlog = self.backlog(now);
+        // A sender that is nearly full is slow whatever the port.
+        let sender_has_room = self.conditions().spare_capacity;
+        self.hearing.is_starved = sender_has_room
+            && self.timeline.as_ref().is_some_and(|it| backlog.overdue > it.mean_rate());
         let hearing = &self.hearing;
         let may_join = hearing.left_at.is_none_or(|at| at + REJOIN_DELAY <= now);
         let want = |(layer, start, end): (Channel, PlayTime, PlayTime)| {
@@ -199,21 +219,23 @@ impl Viewer {
             LayerWant { layer, needed_at: needed_at.unwrap_or(Moment::NEVER), extra, is_heard }
         };
         let spans = spans(self.ledger.layers()).filter(|(layer, ..)| wanted.contains(*layer));
-        // A sender that is nearly full is slow whatever the port.
+        let is_fetching = self.timeline.is_some() || hearing.age(now) < TIMELINE_TIME;
         let fetches_opening = |line: &Line| line.is_instant() && !line.shares_whole_opening();
         Wants {
             layers: spans.map(want).collect(),
             due: backlog.overdue + backlog.due.iter().copied().sum(),
             need: backlog.need,
-            shows_speed: self.conditions().spare_capacity
+            shows_speed: sender_has_room
+                && is_fetching
                 && self.playing_lines().any(fetches_opening),
         }
     }
 
-    fn backlog(&self, now: Moment, timeline: &Timeline) -> Backlog {
+    fn backlog(&self, now: Moment) -> Backlog {
         let layers = self.ledger.layers();
         let due = vec![BitRate::ZERO; layers.count().into()];
         let mut backlog = Backlog { due, need: BitRate::ZERO, overdue: BitRate::ZERO };
+        let Some(timeline) = self.timeline.as_deref() else { return backlog };
         let frame_bytes = (self.layout.frame_bytes() as f64 * WIRE_FACTOR) as u64;
         for line in self.playing_lines() {
             let fetch_at =
@@ -248,13 +270,16 @@ impl Viewer {
         let could_hear =
             self.leasing.is_none() || hearing.first_grant.is_some_and(|at| at + JOIN_TIME <= now);
         hearing.has_gaps |= verdict.limit.is_some() && could_hear;
-        hearing.has_port = true;
+        hearing.first_choice.get_or_insert(now);
         hearing.has_news = false;
         if std::mem::replace(&mut hearing.verdict, verdict) != verdict {
             self.repair.wake_now();
         }
         for line in &mut self.lines {
             line.has_slow_port = hearing.is_told && hearing.has_gaps && hearing.is_tight();
+            if verdict.limit.is_some() && verdict.unheard.contains(Channel(0)) && hearing.has_gaps {
+                line.stop_sharing_opening();
+            }
         }
         if let Some(leasing) = self.leasing.as_mut().filter(|_| gist(hearing) != reported) {
             leasing.renew_all();

@@ -69,7 +69,7 @@ impl Guest {
         let (layout, seed) = (timeline.layout(), scenario.seed ^ (number as u64) << 20);
         let mut viewer =
             Viewer::new(layout, plan.pickup(), plan.layers().clone(), PacketSize::FULL, seed);
-        viewer.expect_scheme(plan.options().scheme(), plan.wait());
+        viewer.expect_scheme(plan.options().scheme(), plan.wait(), scenario.unicast);
         if scenario.unicast {
             viewer.handle_timeline(Arc::clone(timeline));
         }

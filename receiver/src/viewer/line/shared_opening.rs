@@ -55,6 +55,11 @@ impl Line {
         }
     }
 
+    /// Fetches what is left of its opening after all.
+    pub(in crate::viewer) fn stop_sharing_opening(&mut self) {
+        self.shared = None;
+    }
+
     /// Whether even its first frame comes by multicast.
     pub(in crate::viewer) fn shares_whole_opening(&self) -> bool {
         self.shared.is_some_and(|shared| shared.fetched.is_zero())

@@ -55,6 +55,9 @@ pub(in crate::viewer) struct Verdict {
 
 /// A verdict for each viewer, and the load that they add up to. The layers that are needed soonest come
 /// first, and one that does not fit is passed over for lighter ones.
+///
+/// A join that does not fit blocks the port until the switch obeys the leave, which can take seconds. So until
+/// the port is measured, a viewer that is fetching its opening goes by the speed of that. Others have to try.
 pub(super) fn choose(viewers: &[Wants], room: Room) -> (Vec<Verdict>, BitRate) {
     let is_behind = viewers.iter().map(|it| it.need).sum::<BitRate>() > room.speed * BEHIND;
     let mut used: BitRate = viewers.iter().map(|it| it.due).sum();
@@ -69,7 +72,8 @@ pub(super) fn choose(viewers: &[Wants], room: Room) -> (Vec<Verdict>, BitRate) {
     for (place, want) in layers {
         let limit = room.budget * if want.is_heard { KEEP_LIMIT } else { JOIN_LIMIT };
         let fits = !is_behind && used + want.extra <= limit;
-        if fits || (!room.is_measured && is_worth_trying(&viewers[place], want)) {
+        let is_worth_trying = !room.is_measured && (want.is_heard || !viewers[place].shows_speed);
+        if fits || is_worth_trying {
             used = used + want.extra;
             hears_some = true;
         } else {
@@ -84,15 +88,6 @@ pub(super) fn choose(viewers: &[Wants], room: Room) -> (Vec<Verdict>, BitRate) {
         verdict.works_ahead = verdict.limit.is_some() && is_behind && !verdict.unheard.is_empty();
     }
     (verdicts, used)
-}
-
-/// Whether to hear a layer that is not known to fit, before multicast has shown the port's speed.
-///
-/// A join that does not fit blocks the port until the switch obeys the leave, which can take seconds. So a
-/// viewer that is fetching its opening goes by the speed of that, unless nothing else is on the air.
-fn is_worth_trying(wants: &Wants, want: &LayerWant) -> bool {
-    let is_quiet = wants.layers.iter().all(|it| it.extra == BitRate::ZERO);
-    is_quiet || want.is_heard || !wants.shows_speed
 }
 
 #[cfg(test)]
@@ -143,9 +138,7 @@ mod tests {
     fn an_unknown_port_is_judged_by_the_speed_of_an_opening_if_there_is_one() {
         let waiting = [viewer(&[3.0, 0.7, 1.2])];
         let opening = [Wants { shows_speed: true, ..waiting[0].clone() }];
-        let alone = [Wants { shows_speed: true, ..viewer(&[0.0, 0.0]) }];
         assert_eq!(unheard(&waiting, 0.0, false), [NONE]);
-        assert_eq!(unheard(&alone, 0.0, false), [NONE]);
         assert_eq!(unheard(&opening, 1.5, false), [vec![0, 1, 2]]);
         assert_eq!(unheard(&opening, 50.0, false), [NONE]);
     }

@@ -11,7 +11,9 @@ use super::meter::Reading;
 const TRAINS: usize = 16;
 /// Trains that are faster than this show the speed of the hosts, and not of a port.
 const FASTEST: BitRate = BitRate::from_bps(1.2e9);
-/// Once there are trains to go by, the speed of a fetch counts for this long.
+/// A fetch that is this many times as fast shows that they were wrong, or that the port has changed.
+const DISPROOF: f64 = 2.0;
+/// The speed of a fetch counts for this long.
 const MEMORY: Duration = Duration::from_secs(20);
 /// Loss is judged over at least this long, and this many packets.
 const WINDOW: Duration = Duration::from_millis(500);
@@ -66,9 +68,12 @@ impl Estimate {
 
     pub(super) fn handle_unicast(&mut self, now: Moment, rate: BitRate) {
         let (at, proven) = self.proven;
-        let is_stale = self.is_measured() && at + MEMORY < now;
-        if rate > proven || is_stale {
+        if rate > proven || at + MEMORY < now {
             self.proven = (now, rate);
+        }
+        if self.speed.is_some_and(|speed| rate > speed * DISPROOF) {
+            self.speed = None;
+            self.trains.clear();
         }
     }
 
@@ -146,10 +151,12 @@ mod tests {
     #[test]
     fn a_quick_fetch_outweighs_slow_trains_for_a_while() {
         let mut estimate = after_loss(4.0, 0);
-        for (now, fetched, speed) in [(2, 15.0, 15.0), (10, 3.0, 15.0), (30, 0.0, 4.0)] {
+        for (now, fetched, speed) in [(2, 7.0, 7.0), (10, 3.0, 7.0), (30, 0.0, 4.0)] {
             estimate.handle_unicast(second(now), megabits(fetched));
             assert_eq!(estimate.speed(), megabits(speed));
         }
+        estimate.handle_unicast(second(31), megabits(100.0));
+        assert!(!estimate.is_measured());
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! What one title's packets show of the port that they came through: its speed, and whether its queue
 //! overflows.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use fuzzycast_common::title::FrameIndex;
@@ -14,8 +15,13 @@ const RUN: u8 = 3;
 /// The most frames that are followed at once, and the most speeds that are kept until they are read.
 const MAX_OPEN: usize = 64;
 const MAX_SPEEDS: usize = 16;
-/// A train ends after this many packets, which is within any frame's first burst.
-const TRAIN_PACKETS: u8 = 10;
+/// A train has this many packets, and so lies within a frame's first burst.
+pub(in crate::viewer) const TRAIN: RangeInclusive<u8> = 5..=10;
+/// A rate limiter lets the first packets after a pause through at once, so the timing starts after these.
+const UNTIMED_PACKETS: u8 = 2;
+/// Without trains, the port's speed is what came through it in this time, if it was full and lost this share.
+const FULL_TIME: Duration = Duration::from_millis(500);
+const FULL_LOSS: f64 = 0.02;
 
 /// A multicast packet, as it came off the wire. Not offered: only our own packages use it.
 #[doc(hidden)]
@@ -50,10 +56,8 @@ pub(in crate::viewer) struct Reading {
 #[derive(Debug)]
 struct Train {
     frame: FrameIndex,
-    /// How many packets have come, and after how many the timing starts and ends.
+    /// How many packets have come.
     count: u8,
-    first: u8,
-    last: u8,
     /// The packet of the record that should come next. If another does, the train is given up.
     next: Option<u8>,
     started: Duration,
@@ -69,10 +73,21 @@ struct Open {
     heard: Moment,
 }
 
+/// All that has come of the title since a moment, by either way.
+#[derive(Clone, Copy, Debug, Default)]
+struct Intake {
+    began: Moment,
+    wire_bytes: u64,
+    /// Multicast packets.
+    heard: u64,
+    lost: u64,
+}
+
 #[derive(Debug, Default)]
 pub(in crate::viewer) struct Meter {
-    /// Whether the title is sent as even streams, whose bursts may be as short as two packets.
-    pub(in crate::viewer) is_streamed: bool,
+    /// Whether the title's bursts are too short to time, as those of even streams and small frames are.
+    pub(in crate::viewer) lacks_trains: bool,
+    intake: Intake,
     train: Option<Train>,
     open: Vec<Open>,
     reading: Reading,
@@ -82,7 +97,11 @@ impl Meter {
     /// `packets` is how many the frame's record has.
     #[inline]
     pub(in crate::viewer) fn handle_arrival(&mut self, now: Moment, arrival: Arrival, packets: u8) {
-        self.time(arrival, packets);
+        self.intake.wire_bytes += arrival.wire_bytes;
+        self.intake.heard += 1;
+        if !self.lacks_trains && packets >= *TRAIN.start() {
+            self.time(arrival, packets);
+        }
         if let Some(packet) = arrival.packet {
             self.count(now, arrival.frame, packet, packets);
         }
@@ -93,32 +112,18 @@ impl Meter {
         let train = match &mut self.train {
             Some(train) if train.frame == frame => train,
             other => {
-                // A rate limiter lets the first packets after a pause through at once, so a train that is
-                // long enough is timed from its second.
-                let (first, last) = match self.is_streamed || packets < 4 {
-                    true => (1, 2),
-                    false => (2, packets.min(TRAIN_PACKETS)),
-                };
-                other.insert(Train {
-                    frame,
-                    count: 0,
-                    first,
-                    last,
-                    next: None,
-                    started: stamp,
-                    wire_bytes: 0,
-                })
+                other.insert(Train { frame, count: 0, next: None, started: stamp, wire_bytes: 0 })
             }
         };
         let is_broken = train.next.is_some() && train.next != packet;
         train.count = if is_broken { u8::MAX } else { train.count.saturating_add(1) };
         train.next = packet.map(|packet| packet.saturating_add(1));
-        if train.count <= train.first {
+        if train.count <= UNTIMED_PACKETS {
             train.started = stamp;
         } else {
             train.wire_bytes += wire_bytes;
         }
-        if train.count == train.last && self.reading.speeds.len() < MAX_SPEEDS {
+        if train.count == packets.min(*TRAIN.end()) && self.reading.speeds.len() < MAX_SPEEDS {
             self.reading.speeds.push(match stamp.saturating_sub(train.started) {
                 Duration::ZERO => BitRate::UNLIMITED,
                 time => BitRate::of(train.wire_bytes, time),
@@ -132,26 +137,40 @@ impl Meter {
         self.reading.heard = self.reading.heard.saturating_add(1);
         let place = self.open.iter().rposition(|open| open.frame == frame);
         if let Some(open) = place.map(|place| self.open.swap_remove(place)) {
-            self.reading.lose(packet.saturating_sub(open.next));
+            self.lose(packet.saturating_sub(open.next));
         }
         if packet < packets.saturating_sub(1) && self.open.len() < MAX_OPEN {
             self.open.push(Open { frame, next: packet + 1, packets, heard: now });
         }
     }
 
-    pub(in crate::viewer) fn read(&mut self, now: Moment) -> Reading {
-        for open in self.open.extract_if(.., |open| open.heard + Reassembly::SETTLE <= now) {
-            self.reading.lose(open.packets - open.next);
+    fn lose(&mut self, run: u8) {
+        self.intake.lost += u64::from(run);
+        if is_overflow(run) {
+            self.reading.lost_in_runs = self.reading.lost_in_runs.saturating_add(run.into());
+        }
+    }
+
+    pub(in crate::viewer) fn handle_fetched(&mut self, wire_bytes: u64) {
+        self.intake.wire_bytes += wire_bytes;
+    }
+
+    /// `is_starved` is whether unicast has fallen behind, though the sender has room.
+    pub(in crate::viewer) fn read(&mut self, now: Moment, is_starved: bool) -> Reading {
+        let is_over = |open: &Open| open.heard + Reassembly::SETTLE <= now;
+        while let Some(place) = self.open.iter().position(is_over) {
+            let open = self.open.swap_remove(place);
+            self.lose(open.packets - open.next);
+        }
+        let Intake { began, wire_bytes, heard, lost } = self.intake;
+        if now >= began + FULL_TIME {
+            // Random loss does not hold unicast up as well, so the port is full.
+            if self.lacks_trains && is_starved && lost as f64 > (heard + lost) as f64 * FULL_LOSS {
+                self.reading.speeds.push(BitRate::of(wire_bytes, now - began));
+            }
+            self.intake = Intake { began: now, ..Intake::default() };
         }
         std::mem::take(&mut self.reading)
-    }
-}
-
-impl Reading {
-    fn lose(&mut self, run: u8) {
-        if is_overflow(run) {
-            self.lost_in_runs = self.lost_in_runs.saturating_add(run.into());
-        }
     }
 }
 
@@ -172,7 +191,22 @@ mod tests {
             let arrival = Arrival::new(FrameIndex(7), Some(packet), 1500, stamp);
             meter.handle_arrival(Moment::ZERO, arrival, 35);
         }
-        meter.read(Moment::ZERO + Reassembly::SETTLE)
+        meter.read(Moment::ZERO + Reassembly::SETTLE, false)
+    }
+
+    #[test]
+    fn without_trains_a_port_is_as_fast_as_what_came_if_it_lost_packets_and_held_unicast_up() {
+        let speeds = |is_starved, step| {
+            let mut meter = Meter { lacks_trains: true, ..Meter::default() };
+            for packet in (0..20).map(|place| place * step) {
+                let arrival = Arrival::new(FrameIndex(7), Some(packet), 1500, Duration::ZERO);
+                meter.handle_arrival(Moment::ZERO, arrival, 19 * step + 1);
+            }
+            meter.handle_fetched(20_000);
+            meter.read(Moment::ZERO + FULL_TIME, is_starved).speeds
+        };
+        assert_eq!(speeds(true, 2), [BitRate::from_bps(800e3)]);
+        assert!(speeds(false, 2).is_empty() && speeds(true, 1).is_empty());
     }
 
     #[test]

@@ -15,13 +15,14 @@ use choice::{Room, choose};
 use estimate::Estimate;
 use fuzzycast_common::units::{BitRate, Moment};
 pub use meter::Arrival;
-pub(super) use meter::{Meter, is_overflow};
+pub(super) use meter::{Meter, TRAIN, is_overflow};
 
 use super::Viewer;
 
-/// How often the layers are chosen, and how often while the port's speed is unknown.
+/// How often the layers are chosen, and how often while a title is new and the port's speed unknown.
 const INTERVAL: Duration = Duration::from_millis(250);
 const FIRST_INTERVAL: Duration = Duration::from_millis(20);
+const STARTING: Duration = Duration::from_secs(2);
 
 /// The link that all of a receiver's titles come through. Not offered: only our own packages use it.
 ///
@@ -46,12 +47,15 @@ impl Port {
             return;
         }
         for viewer in viewers.iter_mut() {
-            self.estimate.handle_reading(&viewer.hearing.meter.read(now));
+            self.estimate
+                .handle_reading(&viewer.hearing.meter.read(now, viewer.hearing.is_starved));
             self.estimate.handle_unicast(now, std::mem::take(&mut viewer.hearing.unicast_rate));
         }
         self.estimate.judge_loss(now, self.used);
         let is_measured = self.estimate.is_measured();
-        self.next_choice = now + if is_measured { INTERVAL } else { FIRST_INTERVAL };
+        let is_starting = viewers.iter().any(|viewer| viewer.hearing.age(now) < STARTING);
+        self.next_choice =
+            now + if is_measured || !is_starting { INTERVAL } else { FIRST_INTERVAL };
 
         let room =
             Room { speed: self.estimate.speed(), budget: self.estimate.budget(now), is_measured };
