@@ -154,7 +154,7 @@ impl Engine {
                 self.tick(now);
                 next_tick = now + TICK;
             }
-            wake = next_tick.min(self.sessions.share_port(now));
+            wake = next_tick.min(self.sessions.choose_layers(now));
             self.sessions.each(|id, session| {
                 session
                     .act(now, self.reactor.sockets(id.0), &mut self.drops)

@@ -140,13 +140,15 @@ impl Sessions {
     }
 
     /// Holds all titles to what the port carries. Says when to do so again, if nothing happens before.
-    pub(super) fn share_port(&mut self, now: Moment) -> Moment {
+    pub(super) fn choose_layers(&mut self, now: Moment) -> Moment {
         self.share_client_rates(now);
         let listening = self.open.values_mut().filter(|session| session.is_listening(now));
         let mut viewers: Vec<_> = listening.map(|session| &mut session.intake.viewer).collect();
         self.port.share(now, &mut viewers);
         if let Some(speed) = self.port.limit().filter(|_| !self.has_told_of_port) {
-            log::info!("this host's port carries {speed}; what does not fit comes by unicast");
+            log::info!(
+                "this host's port carries about {speed}; what does not fit comes by unicast"
+            );
             self.has_told_of_port = true;
         }
         self.port.next_wake()

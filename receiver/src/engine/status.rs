@@ -20,7 +20,7 @@ pub(crate) struct Status {
     pub(crate) waiting: bool,
     /// How long the title has been received.
     pub(crate) age_s: f64,
-    /// The speed of this host's port, while that limits what is heard.
+    /// What this host's port is held to, while that limits what is heard.
     pub(crate) port_bps: Option<u64>,
     /// What is wrong, in words for the viewer.
     pub(crate) trouble: Option<String>,

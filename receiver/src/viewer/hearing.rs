@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Channel, ChannelSet, Layers, Scheme};
 use fuzzycast_common::lease::PortState;
-use fuzzycast_common::title::FrameIndex;
+use fuzzycast_common::title::{FrameIndex, Layout};
 use fuzzycast_common::units::{BitRate, Moment, PlayTime};
 
 use super::Viewer;
@@ -27,6 +27,8 @@ const PEAK_FACTOR: f64 = 6.0;
 const JOIN_TIME: Duration = Duration::from_millis(150);
 /// A viewer whose timeline has not come within this time may be unable to reach the sender after all.
 const TIMELINE_TIME: Duration = Duration::from_millis(300);
+/// Fetches are judged to be slow once they have been under way for this long.
+const STARVED: Duration = Duration::from_millis(300);
 /// A layer that has been left is not joined again for this long.
 const REJOIN_DELAY: Duration = Duration::from_secs(1);
 
@@ -35,7 +37,9 @@ pub(super) struct Hearing {
     pub(super) meter: Meter,
     /// What each layer carries, by the catalogue or else by the sender's last grant.
     rates: Vec<BitRate>,
-    /// Whether the sender has said, and so will send again what this viewer has missed.
+    /// Whether they are streams, whose rates do not vary.
+    is_steady: bool,
+    /// Whether those rates are from a grant. A sender that gives them also sends missed frames again.
     is_told: bool,
     first_grant: Option<Moment>,
     /// The fastest that unicast has come since the port last looked.
@@ -44,15 +48,14 @@ pub(super) struct Hearing {
     fetching: (Moment, u64),
     /// Whether it can fetch what it does not hear, once it has the timeline.
     has_unicast: bool,
-    /// Whether unicast had fallen behind at the last look, though the sender has room.
-    pub(super) is_starved: bool,
     /// When a port first chose its layers.
     first_choice: Option<Moment>,
     /// Whether the port has yet to choose for the title as it now is.
     pub(super) has_news: bool,
     verdict: Verdict,
-    /// The layers that it has joined, and when it last had to leave one.
+    /// The layers that it has joined.
     pub(super) heard: ChannelSet,
+    /// When it last had to leave one.
     left_at: Option<Moment>,
     /// Whether it may have missed frames for lack of room.
     has_gaps: bool,
@@ -127,27 +130,43 @@ fn spans(layers: &Layers) -> impl Iterator<Item = (Channel, PlayTime, PlayTime)>
     (0..).zip(starts.zip(ends)).map(|(layer, (start, end))| (Channel(layer), start, end))
 }
 
+/// About what each layer carries, going by the catalogue alone.
+fn expected_rates(layout: Layout, layers: &Layers, scheme: Scheme, wait: Duration) -> Vec<BitRate> {
+    const SHORTEST: Duration = Duration::from_millis(100);
+    let wire_bytes = |layer: Channel| {
+        let frames = f64::from(layers.as_slice()[layer.as_usize()].frames);
+        (frames * layout.frame_bytes() as f64 * WIRE_FACTOR) as u64
+    };
+    let rate = |(layer, start, end): (Channel, PlayTime, PlayTime)| {
+        let span = (end - start).max(SHORTEST);
+        let stream = BitRate::of(wire_bytes(layer), span);
+        // Each frame repeats once in the wait and its play time.
+        let periodic = |wait: Duration| {
+            stream * span.div_duration_f64((wait + start.as_duration()).max(SHORTEST)).ln_1p()
+        };
+        match scheme {
+            Scheme::Fuzzycast | Scheme::Hybrid => periodic(wait),
+            // At its busiest, it is a broadcast for viewers who hardly wait.
+            Scheme::Demand => periodic(wait.min(Duration::from_secs(1))),
+            // Every channel has one rate, at which the first segment takes the wait.
+            Scheme::Opb => BitRate::of(wire_bytes(Channel(0)), wait.max(SHORTEST)),
+            // The least that a viewer hears. Loss shows if the rest is too much.
+            Scheme::Merge | Scheme::Unicast => stream,
+        }
+    };
+    spans(layers).map(rate).collect()
+}
+
 impl Viewer {
     /// Works out what each layer carries under a scheme with this wait, for a viewer with unicast or without. Not offered: only our own
     /// packages use it.
     #[doc(hidden)]
     pub fn expect_scheme(&mut self, scheme: Scheme, wait: Duration, has_unicast: bool) {
-        // At its busiest, `demand` is a broadcast for viewers who hardly wait.
-        let wait = if scheme == Scheme::Demand { wait.min(Duration::from_secs(1)) } else { wait };
-        let layers = self.ledger.layers();
-        let rate = |(layer, start, end): (Channel, PlayTime, PlayTime)| {
-            let frames = u64::from(layers.as_slice()[layer.as_usize()].frames);
-            let span = (end - start).max(Duration::from_millis(1));
-            let stream = BitRate::of(frames * self.layout.frame_bytes() as u64, span) * WIRE_FACTOR;
-            // Each frame repeats once in the wait and its play time.
-            let period = (wait + start.as_duration()).max(Duration::from_millis(100));
-            stream
-                * if scheme == Scheme::Merge { 1.0 } else { span.div_duration_f64(period).ln_1p() }
-        };
-        self.hearing.rates = spans(layers).map(rate).collect();
+        self.hearing.rates = expected_rates(self.layout, self.ledger.layers(), scheme, wait);
+        self.hearing.is_steady = matches!(scheme, Scheme::Merge | Scheme::Opb);
         self.hearing.is_told = false;
         self.hearing.has_unicast = has_unicast && !self.pickup.unicast_only;
-        self.hearing.meter.lacks_trains = matches!(scheme, Scheme::Merge | Scheme::Opb)
+        self.hearing.meter.has_short_bursts = self.hearing.is_steady
             || self.packet_size.count(self.layout.record_bytes()) < *TRAIN.start();
         self.hearing.has_news = true;
     }
@@ -173,6 +192,24 @@ impl Viewer {
             let packets = self.packet_size.count(self.layout.record_len(arrival.frame));
             self.hearing.meter.handle_arrival(now, arrival, packets);
         }
+    }
+
+    /// Whether its fetches come more slowly than the title plays, though the sender has room.
+    pub(super) fn is_starved(&self, now: Moment) -> bool {
+        let (since, bytes) = self.hearing.fetching;
+        self.repair.is_fetching()
+            && self.conditions().spare_capacity
+            && since + STARVED < now
+            && self
+                .timeline
+                .as_ref()
+                .is_some_and(|it| BitRate::of(bytes, now - since) < it.mean_rate())
+    }
+
+    /// Its driver hears nothing of the title for now, so no port chooses for it.
+    pub(crate) fn stop_hearing(&mut self) {
+        self.hearing.heard = ChannelSet::default();
+        self.hearing.has_news = false;
     }
 
     /// What all the layers that it wants carry.
@@ -201,10 +238,7 @@ impl Viewer {
         let backlog = self.backlog(now);
         // A sender that is nearly full is slow whatever the port.
         let sender_has_room = self.conditions().spare_capacity;
-        self.hearing.is_starved = sender_has_room
-            && self.timeline.as_ref().is_some_and(|it| backlog.overdue > it.mean_rate());
         let hearing = &self.hearing;
-        let may_join = hearing.left_at.is_none_or(|at| at + REJOIN_DELAY <= now);
         let want = |(layer, start, end): (Channel, PlayTime, PlayTime)| {
             let is_heard = hearing.heard.contains(layer);
             let lines = self.playing_lines().filter(|line| line.reached() < end);
@@ -212,10 +246,7 @@ impl Viewer {
             // Frames that are due are part of a heard layer's rate, unless they have been missed for good.
             let brings_due = is_heard && (hearing.is_told || !hearing.has_gaps);
             let saved = if brings_due { backlog.due[layer.as_usize()] } else { BitRate::ZERO };
-            let extra = match is_heard || may_join {
-                true => hearing.rate_of(layer) - saved,
-                false => BitRate::UNLIMITED,
-            };
+            let extra = hearing.rate_of(layer) - saved;
             LayerWant { layer, needed_at: needed_at.unwrap_or(Moment::NEVER), extra, is_heard }
         };
         let spans = spans(self.ledger.layers()).filter(|(layer, ..)| wanted.contains(*layer));
@@ -225,6 +256,8 @@ impl Viewer {
             layers: spans.map(want).collect(),
             due: backlog.overdue + backlog.due.iter().copied().sum(),
             need: backlog.need,
+            is_steady: hearing.is_steady,
+            has_just_left: hearing.left_at.is_some_and(|at| now < at + REJOIN_DELAY),
             shows_speed: sender_has_room
                 && is_fetching
                 && self.playing_lines().any(fetches_opening),
@@ -276,7 +309,9 @@ impl Viewer {
             self.repair.wake_now();
         }
         for line in &mut self.lines {
-            line.has_slow_port = hearing.is_told && hearing.has_gaps && hearing.is_tight();
+            // A broadcast that is heard whole keeps its promise only for the usual lead.
+            let relies_on_unicast = hearing.is_told || hearing.left_at.is_some();
+            line.has_slow_port = relies_on_unicast && hearing.has_gaps && hearing.is_tight();
             if verdict.limit.is_some() && verdict.unheard.contains(Channel(0)) && hearing.has_gaps {
                 line.stop_sharing_opening();
             }

@@ -127,6 +127,7 @@ impl Viewer {
     pub(super) fn look_again(&mut self) {
         self.leasing.iter_mut().for_each(Leasing::look_again);
         self.claiming.look_again();
+        self.hearing.has_news = true;
     }
 
     fn line_mut(&mut self, reader: ReaderId) -> Option<&mut Line> {

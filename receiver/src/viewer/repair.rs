@@ -70,6 +70,10 @@ impl Repair {
         Self { open: 0, jitter, hurried, backoff, not_before, last_miss: None, wake: Moment::NEVER }
     }
 
+    pub(super) fn is_fetching(&self) -> bool {
+        self.open > 0
+    }
+
     /// Has the driver poll again at once.
     pub(super) fn wake_now(&mut self) {
         self.wake = Moment::ZERO;
@@ -227,7 +231,7 @@ impl Viewer {
         }
         let line = &self.lines[place];
         let is_missed = needed <= now && line.gave_notice_of(needed);
-        if (is_missed || self.flow().is_some()) && !self.is_unheard(timeline.play_time(frame)) {
+        if (is_missed || self.flow().is_some()) && self.hearing.unheard().is_empty() {
             self.repair.last_miss = Some(now);
         }
         let most = self.most_in_request(frame);

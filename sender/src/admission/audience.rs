@@ -19,6 +19,8 @@ use fuzzycast_common::units::{BitRate, Moment, PlayTime, Speed};
 const BRIEF_S: f64 = 10.0;
 /// For about this long, a newcomer takes a whole stream for its opening, however much it shares later.
 const OPENING: Duration = Duration::from_secs(5);
+/// Through a port of fewer streams than this, much of a popular title comes by unicast.
+const SHARING_PORT: f64 = 2.7;
 /// Room is kept for this many standard deviations of the rate.
 const DEVIATIONS: f64 = 3.0;
 /// A newcomer who finds this many others in their openings fetches only this much of its own, which
@@ -104,7 +106,7 @@ pub(super) struct Viewer {
     speed: Speed,
     /// The part of that speed that it is known to need.
     declared: Speed,
-    /// Whether its port is too slow for the multicast at its position. It then shares with nobody.
+    /// Whether its port is too slow for it to be counted as sharing with anybody.
     by_unicast: bool,
     /// The part of its stream that is sent for it alone.
     share: f64,
@@ -116,7 +118,9 @@ impl Viewer {
     /// `old` is the same viewer as of its last renewal.
     pub(super) fn new(now: Moment, renewal: &Renewal, stream: BitRate, old: Option<&Self>) -> Self {
         let Renewal { terms, speed, assumed, port, .. } = renewal;
-        let by_unicast = port.is_some_and(|port| port.by_unicast);
+        let is_too_slow = |bps| BitRate::from_bps(bps as f64) < stream * SHARING_PORT;
+        let by_unicast =
+            port.is_some_and(|port| port.by_unicast || port.bps.is_some_and(is_too_slow));
         let due_in_s = f64::from(terms.due_in_ms) / 1e3;
         Self {
             stream,

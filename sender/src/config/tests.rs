@@ -96,7 +96,8 @@ fn only_the_library_and_the_titles_change_without_a_restart() {
 fn a_client_rate_that_no_title_keeps_to_is_refused_on_the_command_line_but_not_in_a_file() {
     for scheme in ["demand", "fuzzycast", "hybrid", "unicast"] {
         let error = load("", &format!("films --scheme {scheme} --client-rate 2x")).unwrap_err();
-        let expected = format!("--scheme {scheme} does not keep to --client-rate");
+        let expected =
+            format!("--client-rate needs --scheme merge or opb, since {scheme} does not");
         assert!(error.to_string().contains(&expected), "{error}");
     }
     load("", "films --scheme merge --client-rate 2x").unwrap();

@@ -29,9 +29,10 @@ const READING: u64 = 20;
 const MAX_ADVANCE: u64 = 20;
 /// but no more than this part of the time that its viewer has listened, which is what it costs.
 const ADVANCE: u64 = 40;
-/// The same limits for a viewer with a slow port. With its renewals, the first stays within the time
-/// that its terms speak of.
+/// For a viewer with a slow port, a frame may go this many slots early. With `READING` and the time between
+/// renewals, that must stay under the 15 s for which its terms say what it holds.
 const MAX_SMOOTH_ADVANCE: u64 = 200;
+/// As `ADVANCE`, for such a viewer.
 const SMOOTH_ADVANCE: u64 = 3;
 /// A smoothed frame has this many slots to spare, so that the pacer can spread it.
 const SMOOTH_SLACK: u64 = 2;

@@ -119,8 +119,8 @@ impl SchemeOptions {
             Scheme::Opb | Scheme::Merge => Ok(()),
             _ if self.client_rate.is_none() => Ok(()),
             scheme => Err(UsageError(format!(
-                "--scheme {scheme} does not keep to --client-rate; leave that out, as viewers with unicast \
-                 find their ports' speed by themselves, or use --scheme merge or opb"
+                "--client-rate needs --scheme merge or opb, since {scheme} does not keep to it; viewers with \
+                 unicast find their ports' speed without it"
             ))),
         }
     }

@@ -1,8 +1,8 @@
 //! Evens out each layer for viewers with slow ports.
 //!
 //! A layer that is sent as late as possible carries a whole stream for each viewer who lacks a stretch of
-//! it, so its rate jumps by whole streams. A viewer whose port that overflows misses frames, and sending
-//! those again makes the layer heavier for the next, until nobody can hear it. So frames for such viewers
+//! it, so its rate jumps by whole streams. A viewer with a slow port misses frames at those peaks, and sending
+//! them again makes the layer heavier for the next, until nobody can hear it. So frames for such viewers
 //! are queued some seconds early, and each layer goes at the lowest steady rate that meets its deadlines.
 //! That rate is capped by the viewers' ports, and they fetch what the cap leaves out.
 

@@ -148,7 +148,6 @@ fn a_viewer_of_a_popular_film_leaves_what_does_not_fit_its_port_and_loses_little
         assert!(viewer.log.contains("this host's port carries"), "{}", viewer.log);
         assert_same(&viewer.output(), &film);
         let (dropped, passed) = (stage.lan().queue_drops(1), stage.lan().received(1) / 1500);
-        eprintln!("DROP {scheme} {dropped} {passed}"); //DEBUG
         assert!(dropped * 100 <= (dropped + passed) * 15, "{scheme}: {dropped} to {passed}");
     }
 }

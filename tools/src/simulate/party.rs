@@ -111,6 +111,7 @@ impl Party {
         if self.path.contains(&portion) {
             all.played_bytes += guest.played_bytes;
             all.tally.stalls += tally.stalls;
+            all.tally.stalled += tally.stalled;
             all.tally.multicast_bytes += tally.multicast_bytes;
             all.tally.start_delay = all.tally.start_delay.max(tally.start_delay);
             all.disk = all.disk.or(guest.disk);

@@ -25,6 +25,8 @@ pub(super) struct Summary {
     viewers: usize,
     pub(super) refused_viewers: usize,
     pub(super) stalled_viewers: usize,
+    /// The time that the worst of them lost.
+    pub(super) stalled_s: f64,
     pub(super) received_ratio: f64,
     /// These two are means over the viewers.
     mean_received_ratio: f64,
@@ -98,6 +100,7 @@ impl Summary {
             viewers: everyone.len(),
             refused_viewers: everyone.len() - experiences.len(),
             stalled_viewers: experiences.iter().filter(|it| it.tally.stalls > 0).count(),
+            stalled_s: worst(&|it| it.tally.stalled.as_secs_f64()),
             received_ratio: worst(&|it| it.received_bytes as f64 / it.played_bytes.max(1) as f64),
             mean_received_ratio: experiences.iter().map(|it| it.received_bytes as f64).sum::<f64>()
                 / experiences.len().max(1) as f64

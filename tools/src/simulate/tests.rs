@@ -337,6 +337,11 @@ fn no_scheme_stalls_a_viewer_whose_port_is_little_faster_than_the_title() {
 }
 
 #[test]
+fn a_viewer_whose_port_is_slower_than_the_title_is_seen_to_stall() {
+    assert_eq!(simulate("1m@4M --viewers 1 --instant --link-rate 3.5M").stalled_viewers, 1);
+}
+
+#[test]
 fn random_loss_is_not_taken_for_congestion() {
     for port in ["16M", "1G"] {
         let summary = simulate(&format!(

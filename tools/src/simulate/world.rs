@@ -53,6 +53,7 @@ enum Event {
 struct Seat {
     guest: Guest,
     number: usize,
+    portion: PortionIndex,
     party: usize,
     /// The earliest of its wakes in `World::events`.
     wake: Moment,
@@ -268,7 +269,7 @@ impl World<'_> {
         let guest = Guest::arrive(self.now, scenario, portion, start, number, store);
         let seats = &mut self.seats[portion.as_usize()];
         self.places.push(Some((portion, seats.len())));
-        seats.push(Seat { guest, number, party, wake: self.now, leases: Vec::new() });
+        seats.push(Seat { guest, number, portion, party, wake: self.now, leases: Vec::new() });
         self.events.push(Reverse((self.now, Event::Wake(number))));
         self.parties[party].guests.push((portion, number));
         self.unfinished += 1;
@@ -296,6 +297,11 @@ impl World<'_> {
             .enumerate()
             .filter_map(|(portion, seats)| seats.get_mut(place_in(portion)?));
         let mut seats: Vec<_> = seats.collect();
+        // A viewer would take a player that has yet to catch up with the clock for one that has paused.
+        for seat in &mut seats {
+            let title = &self.scenario.titles[seat.portion.as_usize()];
+            seat.guest.play(self.now, title.timeline());
+        }
         let mut viewers: Vec<_> = seats.iter_mut().map(|seat| &mut seat.guest.viewer).collect();
         if has_client_rate {
             share_port(self.now, &mut viewers);

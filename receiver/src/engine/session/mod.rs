@@ -156,6 +156,7 @@ impl Session {
         let channels = if self.is_listening(now) {
             self.intake.viewer.channels(now)
         } else {
+            self.intake.viewer.stop_hearing();
             ChannelSet::default()
         };
         self.tuner.tune(&self.intake.offer, groups, channels, sockets);

@@ -3,9 +3,9 @@
 use fuzzycast_common::catalogue::{Channel, ChannelSet};
 use fuzzycast_common::units::{BitRate, Moment};
 
-/// A layer is joined if all then fits this part of the budget, and kept while all fits this part. The gap
-/// keeps small changes of rate from causing joins and leaves.
+/// A layer is joined if the load then stays within this share of the budget.
 const JOIN_LIMIT: f64 = 0.85;
+/// It is left when the load passes this share. The gap keeps small changes of rate from causing joins and leaves.
 const KEEP_LIMIT: f64 = 0.95;
 /// Readers who need this part of the port's speed get all of it for unicast.
 const BEHIND: f64 = 0.85;
@@ -29,6 +29,10 @@ pub(in crate::viewer) struct Wants {
     pub(in crate::viewer) due: BitRate,
     /// The lowest steady rate that keeps its readers fed through a busy scene.
     pub(in crate::viewer) need: BitRate,
+    /// Whether its layers' rates do not vary, so that they need no gap between the two limits.
+    pub(in crate::viewer) is_steady: bool,
+    /// Whether it has only just left a layer, and so joins none.
+    pub(in crate::viewer) has_just_left: bool,
     /// Whether it is fetching an opening, whose speed says something of the port's.
     pub(in crate::viewer) shows_speed: bool,
 }
@@ -70,10 +74,12 @@ pub(super) fn choose(viewers: &[Wants], room: Room) -> (Vec<Verdict>, BitRate) {
 
     let mut hears_some = false;
     for (place, want) in layers {
-        let limit = room.budget * if want.is_heard { KEEP_LIMIT } else { JOIN_LIMIT };
+        let limit = room.budget
+            * if want.is_heard || viewers[place].is_steady { KEEP_LIMIT } else { JOIN_LIMIT };
         let fits = !is_behind && used + want.extra <= limit;
         let is_worth_trying = !room.is_measured && (want.is_heard || !viewers[place].shows_speed);
-        if fits || is_worth_trying {
+        let may_hear = want.is_heard || !viewers[place].has_just_left;
+        if may_hear && (fits || is_worth_trying) {
             used = used + want.extra;
             hears_some = true;
         } else {

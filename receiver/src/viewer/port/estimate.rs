@@ -30,6 +30,8 @@ const CUT: f64 = 0.8;
 const LEAVE_TIME: Duration = Duration::from_secs(3);
 /// From then on the budget grows by this factor each second, so that more layers are tried.
 const GROWTH: f64 = 1.04;
+/// For this long after a cut, only what fits the budget is heard, even if no train has come whole.
+const CUT_MEMORY: Duration = Duration::from_secs(120);
 const LEAST_BUDGET: BitRate = BitRate::from_bps(100e3);
 
 #[derive(Debug, Default)]
@@ -44,13 +46,15 @@ pub(super) struct Estimate {
     began: Moment,
     heard: u32,
     lost_in_runs: u32,
+    is_full: bool,
+    /// Whether the loss in the window before was severe.
     was_severe: bool,
 }
 
 impl Estimate {
-    /// Whether multicast has shown the port's speed.
-    pub(super) fn is_measured(&self) -> bool {
-        self.speed.is_some()
+    /// Whether multicast has shown the port's speed, or has overflowed it of late.
+    pub(super) fn is_measured(&self, now: Moment) -> bool {
+        self.speed.is_some() || self.cut.is_some_and(|(at, _)| now < at + CUT_MEMORY)
     }
 
     /// The port's speed, or until it is measured the least that it can be.
@@ -80,8 +84,12 @@ impl Estimate {
     pub(super) fn handle_reading(&mut self, reading: &Reading) {
         self.heard = self.heard.saturating_add(reading.heard);
         self.lost_in_runs = self.lost_in_runs.saturating_add(reading.lost_in_runs);
+        self.is_full |= reading.is_full;
         if reading.speeds.is_empty() {
             return;
+        }
+        if reading.is_full {
+            self.trains.clear();
         }
         self.trains.extend(&reading.speeds);
         self.trains.drain(..self.trains.len().saturating_sub(TRAINS));
@@ -95,21 +103,26 @@ impl Estimate {
     pub(super) fn judge_loss(&mut self, now: Moment, used: BitRate) {
         let is_leaving = self.cut.is_some_and(|(at, _)| now < at + LEAVE_TIME);
         if !is_leaving {
-            if now < self.began + WINDOW || self.heard < WINDOW_PACKETS {
+            if !self.is_full && (now < self.began + WINDOW || self.heard < WINDOW_PACKETS) {
                 return;
             }
             let lost = f64::from(self.lost_in_runs);
-            let share = lost / (lost + f64::from(self.heard));
-            let is_congested = (share >= CONGESTED && used > self.speed() * WELL_USED)
+            let share = lost / (lost + f64::from(self.heard)).max(1.0);
+            let is_congested = self.is_full
+                || (share >= CONGESTED && used > self.speed() * WELL_USED)
                 || (share >= SEVERE && self.was_severe);
             if is_congested {
-                self.cut = Some((now, (used.min(self.budget(now)) * CUT).max(LEAST_BUDGET)));
+                let carried = used.min(self.speed.unwrap_or(used));
+                self.cut = Some((now, (carried * CUT).max(LEAST_BUDGET)));
+                // The port may have become slower.
+                self.proven = (now, BitRate::ZERO);
             }
             self.was_severe = share >= SEVERE;
         }
         self.began = now;
         self.heard = 0;
         self.lost_in_runs = 0;
+        self.is_full = false;
     }
 }
 
@@ -134,6 +147,7 @@ mod tests {
                 speeds,
                 heard: 100 - percent,
                 lost_in_runs: percent,
+                is_full: false,
             });
             estimate.judge_loss(now, megabits(10.0));
         }
@@ -156,7 +170,7 @@ mod tests {
             assert_eq!(estimate.speed(), megabits(speed));
         }
         estimate.handle_unicast(second(31), megabits(100.0));
-        assert!(!estimate.is_measured());
+        assert!(!estimate.is_measured(second(31)));
     }
 
     #[test]
@@ -166,6 +180,19 @@ mod tests {
         assert_eq!(budget(12.0, 25), megabits(8.0));
         assert_eq!(budget(1000.0, 25), megabits(1000.0));
         assert_eq!(budget(1000.0, 50), megabits(8.0));
+    }
+
+    #[test]
+    fn a_port_that_lets_no_train_through_whole_is_held_to_its_fetches() {
+        let mut estimate = Estimate::default();
+        estimate.handle_unicast(second(0), megabits(1000.0));
+        for now in [1, 2].map(second) {
+            estimate.handle_reading(&Reading { heard: 60, lost_in_runs: 90, ..Reading::default() });
+            estimate.judge_loss(now, megabits(20.0));
+        }
+        estimate.handle_unicast(second(3), megabits(8.0));
+        assert!(estimate.is_measured(second(3)));
+        assert_eq!(estimate.budget(second(3)), megabits(8.0));
     }
 
     #[test]

@@ -19,7 +19,7 @@ const MAX_SPEEDS: usize = 16;
 pub(in crate::viewer) const TRAIN: RangeInclusive<u8> = 5..=10;
 /// A rate limiter lets the first packets after a pause through at once, so the timing starts after these.
 const UNTIMED_PACKETS: u8 = 2;
-/// Without trains, the port's speed is what came through it in this time, if it was full and lost this share.
+/// With short bursts, the port's speed is what came through it in this time, if it was full and lost this share.
 const FULL_TIME: Duration = Duration::from_millis(500);
 const FULL_LOSS: f64 = 0.02;
 
@@ -49,6 +49,8 @@ pub(in crate::viewer) struct Reading {
     pub(super) speeds: Vec<BitRate>,
     pub(super) heard: u32,
     pub(super) lost_in_runs: u32,
+    /// Whether the port has both lost packets and held unicast up.
+    pub(super) is_full: bool,
 }
 
 /// The first packets of a frame. They left the sender back to back, so the slowest link on the way
@@ -85,8 +87,10 @@ struct Intake {
 
 #[derive(Debug, Default)]
 pub(in crate::viewer) struct Meter {
-    /// Whether the title's bursts are too short to time, as those of even streams and small frames are.
-    pub(in crate::viewer) lacks_trains: bool,
+    /// Whether only pairs of packets can be timed, as in even streams and small frames.
+    pub(in crate::viewer) has_short_bursts: bool,
+    /// A rate limiter may let every pair through unspaced. Once the port has been full, they are not timed.
+    has_been_full: bool,
     intake: Intake,
     train: Option<Train>,
     open: Vec<Open>,
@@ -99,16 +103,20 @@ impl Meter {
     pub(in crate::viewer) fn handle_arrival(&mut self, now: Moment, arrival: Arrival, packets: u8) {
         self.intake.wire_bytes += arrival.wire_bytes;
         self.intake.heard += 1;
-        if !self.lacks_trains && packets >= *TRAIN.start() {
-            self.time(arrival, packets);
+        if !self.has_short_bursts && packets >= *TRAIN.start() {
+            self.time(arrival, UNTIMED_PACKETS, packets.min(*TRAIN.end()));
+        } else if self.has_short_bursts && !self.has_been_full {
+            self.time(arrival, 1, 2);
         }
         if let Some(packet) = arrival.packet {
             self.count(now, arrival.frame, packet, packets);
         }
     }
 
+    /// Times a train from its `first` packet to its `last`, counted from one.
     #[inline]
-    fn time(&mut self, Arrival { frame, packet, wire_bytes, stamp }: Arrival, packets: u8) {
+    fn time(&mut self, arrival: Arrival, first: u8, last: u8) {
+        let Arrival { frame, packet, wire_bytes, stamp } = arrival;
         let train = match &mut self.train {
             Some(train) if train.frame == frame => train,
             other => {
@@ -118,12 +126,12 @@ impl Meter {
         let is_broken = train.next.is_some() && train.next != packet;
         train.count = if is_broken { u8::MAX } else { train.count.saturating_add(1) };
         train.next = packet.map(|packet| packet.saturating_add(1));
-        if train.count <= UNTIMED_PACKETS {
+        if train.count <= first {
             train.started = stamp;
         } else {
             train.wire_bytes += wire_bytes;
         }
-        if train.count == packets.min(*TRAIN.end()) && self.reading.speeds.len() < MAX_SPEEDS {
+        if train.count == last && self.reading.speeds.len() < MAX_SPEEDS {
             self.reading.speeds.push(match stamp.saturating_sub(train.started) {
                 Duration::ZERO => BitRate::UNLIMITED,
                 time => BitRate::of(train.wire_bytes, time),
@@ -165,8 +173,13 @@ impl Meter {
         let Intake { began, wire_bytes, heard, lost } = self.intake;
         if now >= began + FULL_TIME {
             // Random loss does not hold unicast up as well, so the port is full.
-            if self.lacks_trains && is_starved && lost as f64 > (heard + lost) as f64 * FULL_LOSS {
-                self.reading.speeds.push(BitRate::of(wire_bytes, now - began));
+            if self.has_short_bursts
+                && is_starved
+                && lost as f64 > (heard + lost) as f64 * FULL_LOSS
+            {
+                self.reading.speeds = vec![BitRate::of(wire_bytes, now - began)];
+                self.has_been_full = true;
+                self.reading.is_full = true;
             }
             self.intake = Intake { began: now, ..Intake::default() };
         }
@@ -195,9 +208,9 @@ mod tests {
     }
 
     #[test]
-    fn without_trains_a_port_is_as_fast_as_what_came_if_it_lost_packets_and_held_unicast_up() {
+    fn with_short_bursts_a_port_is_as_fast_as_what_came_if_it_lost_packets_and_held_unicast_up() {
         let speeds = |is_starved, step| {
-            let mut meter = Meter { lacks_trains: true, ..Meter::default() };
+            let mut meter = Meter { has_short_bursts: true, ..Meter::default() };
             for packet in (0..20).map(|place| place * step) {
                 let arrival = Arrival::new(FrameIndex(7), Some(packet), 1500, Duration::ZERO);
                 meter.handle_arrival(Moment::ZERO, arrival, 19 * step + 1);
@@ -206,13 +219,14 @@ mod tests {
             meter.read(Moment::ZERO + FULL_TIME, is_starved).speeds
         };
         assert_eq!(speeds(true, 2), [BitRate::from_bps(800e3)]);
-        assert!(speeds(false, 2).is_empty() && speeds(true, 1).is_empty());
+        assert_eq!(speeds(false, 2), []);
+        assert_eq!(speeds(true, 1), [BitRate::UNLIMITED]);
     }
 
     #[test]
     fn the_spacing_of_a_frames_first_packets_gives_the_ports_speed() {
         let speeds = vec![BitRate::from_bps(12e6)];
-        assert_eq!(reading_of(0..35), Reading { speeds, heard: 35, lost_in_runs: 0 });
+        assert_eq!(reading_of(0..35), Reading { speeds, heard: 35, ..Reading::default() });
         assert_eq!(reading_of((0..4).chain(18..35)).speeds, []);
     }
 

@@ -35,9 +35,9 @@ pub struct Port {
     /// The rate of all that was last chosen, with the unicast that goes with it.
     used: BitRate,
     next_choice: Moment,
-    /// Whether it has little to spare, and whether that has kept layers from a viewer who could hear them.
+    /// Whether it has little to spare.
     is_tight: bool,
-    is_limiting: bool,
+    limit: Option<BitRate>,
 }
 
 impl Port {
@@ -47,12 +47,12 @@ impl Port {
             return;
         }
         for viewer in viewers.iter_mut() {
-            self.estimate
-                .handle_reading(&viewer.hearing.meter.read(now, viewer.hearing.is_starved));
+            let is_starved = viewer.is_starved(now);
+            self.estimate.handle_reading(&viewer.hearing.meter.read(now, is_starved));
             self.estimate.handle_unicast(now, std::mem::take(&mut viewer.hearing.unicast_rate));
         }
         self.estimate.judge_loss(now, self.used);
-        let is_measured = self.estimate.is_measured();
+        let is_measured = self.estimate.is_measured(now);
         let is_starting = viewers.iter().any(|viewer| viewer.hearing.age(now) < STARTING);
         self.next_choice =
             now + if is_measured || !is_starting { INTERVAL } else { FIRST_INTERVAL };
@@ -75,7 +75,9 @@ impl Port {
             viewer.handle_verdict(now, verdict);
         }
         let mut reports = viewers.iter().filter_map(|viewer| viewer.hearing.report());
-        self.is_limiting = reports.any(|port| port.bps.is_some() && !port.unheard.is_empty());
+        self.limit = reports
+            .any(|port| port.bps.is_some() && !port.unheard.is_empty())
+            .then_some(room.budget);
     }
 
     /// When to call [`Self::share`] again, if nothing happens before.
@@ -83,8 +85,8 @@ impl Port {
         if self.is_tight { self.next_choice } else { Moment::NEVER }
     }
 
-    /// The port's speed, while that is too slow for all that the viewers want.
+    /// The rate that the viewers are held to, while that is too little for all that they want.
     pub(crate) fn limit(&self) -> Option<BitRate> {
-        Some(self.estimate.speed()).filter(|speed| self.is_limiting && *speed < BitRate::UNLIMITED)
+        self.limit
     }
 }
