@@ -91,8 +91,8 @@ impl Errands {
         let standing = intake.viewer.flow().map_or(Standing::Plain, Standing::Flow);
         if now >= self.timeline_at {
             self.timeline_at = Moment::NEVER;
-            let standing =
-                intake.viewer.flow().map_or(Standing::Due(Duration::ZERO), Standing::Flow);
+            // Without it a newcomer cannot ask for a lease, and so cannot be told that the sender is full.
+            let standing = intake.viewer.flow().map_or(Standing::Urgent, Standing::Flow);
             self.fetcher.ask(&intake.offer, url, Errand::Timeline(standing));
         }
         // Working ahead could bring frames faster than the store takes them.

@@ -98,7 +98,11 @@ impl Viewer {
             return self.handle_lease_answer(now, id, None);
         };
         self.handle_lease_answer(now, id, Some(directions));
-        self.spare_granted = advice.spare;
+        // Terms that counted on spare capacity may no longer hold.
+        let had_spare = std::mem::replace(&mut self.spare_granted, advice.spare);
+        if let Some(leasing) = self.leasing.as_mut().filter(|_| had_spare && !advice.spare) {
+            leasing.renew_all();
+        }
         if let Some(fetched_ms) = advice.opening_ms.filter(|_| self.admission.is_waiting())
             && let Some(line) = self.lines.iter_mut().find(|line| line.id == id)
             && line.share_opening(now, Duration::from_millis(fetched_ms.into()))

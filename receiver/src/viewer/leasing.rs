@@ -24,9 +24,13 @@ const GRACE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(500);
 /// A line that keeps moving has its lease renewed no more often than this.
 const MIN_INTERVAL: Duration = Duration::from_millis(250);
-/// A player that does not report is about to read its head start by unicast, so the lease that admits
-/// it puts its deadlines off by this much. It is renewed before the sender has booked anything.
-const HEAD_START_DELAY_MS: i32 = 3000;
+/// While unicast is to carry a line, its lease puts its deadlines off by this much. It is renewed before
+/// the sender has booked anything.
+const DEFERRAL_MS: i32 = 3000;
+/// The longest that a new line may take to catch up by unicast alone.
+const CATCH_UP_TIME: Duration = Duration::from_secs(30);
+/// A frame that should have been fetched this long ago shows that unicast is behind.
+const BEHIND: Duration = Duration::from_millis(400);
 
 #[derive(Debug)]
 struct Lease {
@@ -170,6 +174,7 @@ impl Viewer {
         if let Some(port) = &mut port {
             port.by_unicast = self.is_unheard(terms.position());
         }
+        let is_catching_up = self.line_of(id).is_some_and(|line| self.is_catching_up(now, line));
         let line = self.lines.iter_mut().find(|line| line.id == id).expect("terms are a line's");
         let mut renewal = Renewal::new(terms, line.speed());
         renewal.assumed = line.is_assumed();
@@ -177,11 +182,30 @@ impl Viewer {
         renewal.continues = Some(self.admission.continues());
         let ramp = line.ramp(renewal.terms.position());
         renewal.ramp = ramp.map(|(at, speed)| Ramp::new(millis_from(now, at), speed));
-        if self.admission.is_waiting() && line.is_instant() && line.is_assumed() {
-            renewal.terms.due_in_ms = renewal.terms.due_in_ms.saturating_add(HEAD_START_DELAY_MS);
-            line.revision += 1;
+        // A player that does not report is about to read its head start by unicast.
+        let awaits_head_start =
+            self.admission.is_waiting() && line.is_instant() && line.is_assumed();
+        if awaits_head_start || is_catching_up {
+            renewal.terms.due_in_ms = renewal.terms.due_in_ms.saturating_add(DEFERRAL_MS);
+            line.revise(now);
         }
         Some((id, Some(renewal)))
+    }
+
+    /// Whether a new line is still fetching its lead from a sender with nothing to spare. Multicast goes
+    /// first there, so frames that it sent a lead ahead would hold up those that play sooner.
+    fn is_catching_up(&self, now: Moment, line: &Line) -> bool {
+        let Some(timeline) = self.timeline.as_deref() else { return false };
+        let is_late = |frame: &FrameIndex| {
+            line.expects_fetch_at(now, timeline.play_time(*frame)) + BEHIND < now
+        };
+        let ahead = &timeline.play_order()[timeline.rank(line.reached())..];
+        let mut late = ahead.iter().copied().take_while(is_late);
+        !self.spare_granted
+            && line.is_instant()
+            && !line.shares_opening()
+            && now < line.born + CATCH_UP_TIME
+            && late.any(|frame| line.frames.contains(&frame) && self.ledger.wants(frame))
     }
 
     fn line_of(&self, id: LeaseId) -> Option<&Line> {

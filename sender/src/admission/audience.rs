@@ -43,6 +43,8 @@ pub(super) struct Cost {
     variance: f64,
     /// What they take for speed that no player has declared.
     pub(super) undeclared: BitRate,
+    /// What those in their openings can use beyond all that, to build up their lead.
+    pub(super) lead: BitRate,
 }
 
 impl Cost {
@@ -55,6 +57,7 @@ impl Cost {
             unshared: stream * viewers,
             variance: stream.bps().powi(2) * mean * (1.0 - mean / viewers),
             undeclared: BitRate::ZERO,
+            lead: BitRate::ZERO,
         }
     }
 
@@ -74,6 +77,7 @@ impl Add for Cost {
             unshared: self.unshared + other.unshared,
             variance: self.variance + other.variance,
             undeclared: self.undeclared + other.undeclared,
+            lead: self.lead + other.lead,
         }
     }
 }
@@ -88,6 +92,7 @@ impl Sub for Cost {
             unshared: self.unshared - other.unshared,
             variance: (self.variance - other.variance).max(0.0),
             undeclared: self.undeclared - other.undeclared,
+            lead: self.lead - other.lead,
         }
     }
 }
@@ -180,6 +185,7 @@ impl Viewer {
             variance: variance * (1.0 - self.opening_share),
             opening: whole * self.opening_share - whole * self.share,
             undeclared: (self.stream * f64::from(self.speed) - whole) * self.share,
+            lead: whole * self.opening_share,
         }
     }
 }

@@ -168,7 +168,7 @@ impl<Title: Copy + Eq + Hash> Admission<Title> {
         }
         // One that is at 1x asks for nothing, but is told whether it could have another stream.
         let wanted = cost.undeclared.max(cost.lasting);
-        let used = taken + (others + cost).peak() + others.undeclared;
+        let used = taken + (others + cost).peak() + others.undeclared + others.lead;
         advice.spare = allows_spare && used + wanted <= self.max_rate * SPARE_LIMIT;
         if !advice.spare {
             viewer.drop_undeclared_speed();

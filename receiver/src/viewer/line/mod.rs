@@ -174,7 +174,7 @@ impl Line {
         self.revised + NOTICE < fetch_at
     }
 
-    fn revise(&mut self, now: Moment) {
+    pub(super) fn revise(&mut self, now: Moment) {
         self.revision += 1;
         self.revised = now;
     }

@@ -124,7 +124,8 @@ fn estimate(
     spare: bool,
 ) -> bool {
     let (front, speed) = (wanted.offset_at(now), wanted.speed());
-    let furthest = progress.offset + player.head_start;
+    // Keeping a head start ready is read-ahead, which a sender that fills up gives up first.
+    let furthest = progress.offset + if spare { player.head_start } else { Duration::ZERO };
     let leaps = progress.is_opening && progress.offset > front;
     if leaps {
         *wanted = Slope::through(now, progress.offset, speed);

@@ -60,6 +60,10 @@ impl Line {
         self.shared = None;
     }
 
+    pub(in crate::viewer) fn shares_opening(&self) -> bool {
+        self.shared.is_some()
+    }
+
     /// Whether even its first frame comes by multicast.
     pub(in crate::viewer) fn shares_whole_opening(&self) -> bool {
         self.shared.is_some_and(|shared| shared.fetched.is_zero())

@@ -209,7 +209,7 @@ mod tests {
 
     #[test]
     fn with_short_bursts_a_port_is_as_fast_as_what_came_if_it_lost_packets_and_held_unicast_up() {
-        let speeds = |is_starved, step| {
+        let speeds = |is_starved, step: u8| {
             let mut meter = Meter { has_short_bursts: true, ..Meter::default() };
             for packet in (0..20).map(|place| place * step) {
                 let arrival = Arrival::new(FrameIndex(7), Some(packet), 1500, Duration::ZERO);

@@ -1,6 +1,6 @@
 //! Media players, with unicast that answers at once and no multicast.
 
-use fuzzycast_common::lease::Renewal;
+use fuzzycast_common::lease::{Advice, Renewal};
 use fuzzycast_common::units::Speed;
 
 use super::*;
@@ -270,4 +270,26 @@ fn with_room_for_the_whole_title_what_was_skipped_is_still_heard() {
     hear(&mut viewer, 20_000, 0..100);
     assert!(viewer.holds(FrameIndex(0)));
     assert_eq!(joined(&mut viewer), [1, 2]);
+}
+
+#[test]
+fn on_a_full_sender_a_new_line_is_not_multicast_to_until_it_has_fetched_its_lead() {
+    let mut viewer = leased();
+    open(&mut viewer, 0, 1, 0, 0);
+    let mut advice = Advice::default();
+    advice.spare = false;
+    let renew = |viewer: &mut Viewer, millis| {
+        let (id, renewal) = viewer.poll_renewal(at(millis)).unwrap();
+        let directions = Directions { channels: None, lag_ms: None, renew_in_ms: 4000 };
+        viewer.handle_renewal_answer(at(millis), id, LeaseAnswer::Granted(directions, advice));
+        renewal.unwrap().terms.due_in_ms
+    };
+    // The frame that plays at 5 s is wanted 2 s before that.
+    assert_eq!(renew(&mut viewer, 500), 2500);
+    assert_eq!(renew(&mut viewer, 600), 2400 + 3000);
+    assert_eq!(renew(&mut viewer, 900), 2100 + 3000);
+    for frame in 0..50 {
+        viewer.handle_frame(at(900), FrameIndex(frame), play_time(frame), Via::Unicast);
+    }
+    assert!(renew(&mut viewer, 1200) < 3000);
 }
