@@ -98,6 +98,7 @@ impl Viewer {
             return self.handle_lease_answer(now, id, None);
         };
         self.handle_lease_answer(now, id, Some(directions));
+        self.hearing.handle_streams(directions.channels.unwrap_or_default());
         // Terms that counted on spare capacity may no longer hold.
         let had_spare = std::mem::replace(&mut self.spare_granted, advice.spare);
         if let Some(leasing) = self.leasing.as_mut().filter(|_| had_spare && !advice.spare) {

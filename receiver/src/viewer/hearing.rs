@@ -39,7 +39,9 @@ pub(super) struct Hearing {
     rates: Vec<BitRate>,
     /// Whether they are streams, whose rates do not vary.
     is_steady: bool,
-    /// Whether those rates are from a grant. A sender that gives them also sends missed frames again.
+    /// The most streams that a grant has told it to hear at once, each at its one layer's rate.
+    streams: usize,
+    /// Whether the rates are from a grant. A sender that gives them also sends missed frames again.
     is_told: bool,
     first_grant: Option<Moment>,
     /// The fastest that unicast has come since the port last looked.
@@ -118,8 +120,13 @@ impl Hearing {
         }
     }
 
+    /// A grant has named the streams to hear.
+    pub(super) fn handle_streams(&mut self, streams: ChannelSet) {
+        self.streams = self.streams.max(streams.iter().count());
+    }
+
     fn rate_of(&self, layer: Channel) -> BitRate {
-        self.rates.get(layer.as_usize()).copied().unwrap_or_default()
+        self.rates.get(layer.as_usize()).copied().unwrap_or_default() * self.streams.max(1) as f64
     }
 }
 
@@ -150,7 +157,7 @@ fn expected_rates(layout: Layout, layers: &Layers, scheme: Scheme, wait: Duratio
             Scheme::Demand => periodic(wait.min(Duration::from_secs(1))),
             // Every channel has one rate, at which the first segment takes the wait.
             Scheme::Opb => BitRate::of(wire_bytes(Channel(0)), wait.max(SHORTEST)),
-            // The least that a viewer hears. Loss shows if the rest is too much.
+            // The least that one stream can be. Loss shows if it is more.
             Scheme::Merge | Scheme::Unicast => stream,
         }
     };
@@ -165,6 +172,7 @@ impl Viewer {
         self.hearing.rates = expected_rates(self.layout, self.ledger.layers(), scheme, wait);
         self.hearing.is_steady = matches!(scheme, Scheme::Merge | Scheme::Opb);
         self.hearing.is_told = false;
+        self.hearing.streams = 0;
         self.hearing.has_unicast = has_unicast && !self.pickup.unicast_only;
         self.hearing.meter.has_short_bursts = self.hearing.is_steady
             || self.packet_size.count(self.layout.record_bytes()) < *TRAIN.start();

@@ -236,10 +236,11 @@ impl Viewer {
         }
         let most = self.most_in_request(frame);
         let longest = self.longest_run(needed - now).map_or(most, |run| run.min(most));
-        // Its frames come together, so on a busy sender a long run would make the first of them late.
+        // Its frames come together, so from a busy sender or on a slow port a long run would make the first of them late.
         let slack =
             line.deadline(timeline.play_time(frame)).map_or(Duration::ZERO, |due| due - now);
-        let span = (slack / 2).max(MERGE);
+        let may_be_slow = !self.hearing.unheard().is_empty();
+        let span = if may_be_slow { slack / 2 } else { (slack / 2).max(MERGE) };
         let joins = |next: &FrameIndex| {
             line.frames.contains(next)
                 && timeline.play_time(*next) - timeline.play_time(frame) <= span

@@ -111,7 +111,7 @@ fn undeclared_speed_is_given_up_before_any_newcomer_is_refused() {
     let mut bench = Bench::new(10.5);
     let speeds: Vec<f64> =
         (0..9).map(|title| bench.come(title, &assumed(2.0)).unwrap().0.into()).collect();
-    assert_eq!(speeds, [2.0, 2.0, 2.0, 2.0, 1.0, 1.0, 1.0, 1.0, 1.0]);
+    assert_eq!(speeds, [2.0, 2.0, 2.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0]);
     let (speed, advice) = bench.renew(0, 0, &assumed(2.0)).unwrap();
     assert_eq!((speed, advice.spare), (Speed::NORMAL, false));
     (1..9).for_each(|lease| bench.admission.handle_end((lease, LeaseId(lease.into()))));

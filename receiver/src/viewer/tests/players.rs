@@ -291,5 +291,7 @@ fn on_a_full_sender_a_new_line_is_not_multicast_to_until_it_has_fetched_its_lead
     for frame in 0..50 {
         viewer.handle_frame(at(900), FrameIndex(frame), play_time(frame), Via::Unicast);
     }
-    assert!(renew(&mut viewer, 1200) < 3000);
+    // It began 0.9 s late, and has its lead.
+    viewer.handle_progress(at(900), ReaderId(1), FrameIndex(10));
+    assert_eq!(renew(&mut viewer, 1200), 1800 + 900);
 }
