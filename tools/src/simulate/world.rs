@@ -197,6 +197,7 @@ impl World<'_> {
         self.parties[party].ends = self.now + self.scenario.wait;
         self.seat(party, PortionIndex(0), Start::After(self.scenario.wait));
         self.enter(party);
+        self.share(party);
     }
 
     /// As in the receiver, a portion that was not listened to is bridged by unicast.
