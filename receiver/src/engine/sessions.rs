@@ -28,6 +28,8 @@ const IDLE_TIME: Duration = Duration::from_secs(15 * 60);
 /// A title's ledger and timeline take nine bytes for each frame that it claims. This allows 600 MB,
 /// and room for the largest title however large the idle ones are.
 const MAX_FRAMES: u32 = (MAX_IDLE as u32 + 1) * Layout::MAX_FRAMES;
+/// A busy host can make its port seem slow for a moment, so the user is told only after this long.
+const SLOW_PORT_TIME: Duration = Duration::from_secs(3);
 /// A player reads this far ahead of what it shows, so it starts this long after the wait.
 const PLAYER_LEAD: Duration = Duration::from_millis(500);
 
@@ -37,6 +39,8 @@ pub(super) struct Sessions {
     open: HashMap<SessionId, Session>,
     players: LastReports,
     port: Port,
+    /// When the port last carried all that was wanted.
+    unlimited_at: Moment,
     /// Whether the user has been told that the port is slow.
     has_told_of_port: bool,
     /// The last number given to a session or a reader.
@@ -55,6 +59,7 @@ impl Sessions {
             open: HashMap::new(),
             players: LastReports::default(),
             port: Port::default(),
+            unlimited_at: Moment::ZERO,
             has_told_of_port: false,
             serial: SCOUT.0,
             ended: Report::default(),
@@ -142,14 +147,21 @@ impl Sessions {
     /// Holds all titles to what the port carries. Says when to do so again, if nothing happens before.
     pub(super) fn choose_layers(&mut self, now: Moment) -> Moment {
         self.share_client_rates(now);
-        let listening = self.open.values_mut().filter(|session| session.is_listening(now));
-        let mut viewers: Vec<_> = listening.map(|session| &mut session.intake.viewer).collect();
+        // What a sender on this host's loopback sends passes no port.
+        let sessions = self.open.values_mut().filter(|session| {
+            session.is_listening(now) && !session.intake.offer.station.address.is_loopback()
+        });
+        let mut viewers: Vec<_> = sessions.map(|session| &mut session.intake.viewer).collect();
         self.port.share(now, &mut viewers);
-        if let Some(speed) = self.port.limit().filter(|_| !self.has_told_of_port) {
-            log::info!(
-                "this host's port carries about {speed}; what does not fit comes by unicast"
-            );
-            self.has_told_of_port = true;
+        match self.port.limit() {
+            None => self.unlimited_at = now,
+            Some(rate) if !self.has_told_of_port && now > self.unlimited_at + SLOW_PORT_TIME => {
+                log::info!(
+                    "this host's port carries about {rate}; what does not fit comes by unicast"
+                );
+                self.has_told_of_port = true;
+            }
+            Some(_) => {}
         }
         self.port.next_wake()
     }

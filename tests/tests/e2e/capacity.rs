@@ -147,7 +147,11 @@ fn a_viewer_of_a_popular_film_leaves_what_does_not_fit_its_port_and_loses_little
         let viewer = stage.receive(1, "play film -o -").finish();
         assert!(viewer.log.contains("this host's port carries"), "{}", viewer.log);
         assert_same(&viewer.output(), &film);
-        let (dropped, passed) = (stage.lan().queue_drops(1), stage.lan().received(1) / 1500);
-        assert!(dropped * 100 <= (dropped + passed) * 15, "{scheme}: {dropped} to {passed}");
+        // What TCP loses as it starts depends on the host's congestion control, and not on ours.
+        let counter = stage.lan().shell(0, "nstat -asz TcpRetransSegs");
+        let resent: u64 = counter.split_whitespace().nth(2).unwrap().parse().unwrap();
+        let dropped = stage.lan().queue_drops(1).saturating_sub(resent);
+        let passed = stage.lan().received(1) / 1500;
+        assert!(dropped * 100 <= (dropped + passed) * 10, "{scheme}: {dropped} to {passed}");
     }
 }
