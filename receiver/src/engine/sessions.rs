@@ -147,11 +147,14 @@ impl Sessions {
     /// Holds all titles to what the port carries. Says when to do so again, if nothing happens before.
     pub(super) fn choose_layers(&mut self, now: Moment) -> Moment {
         self.share_client_rates(now);
-        // What a sender on this host's loopback sends passes no port.
-        let sessions = self.open.values_mut().filter(|session| {
-            session.is_listening(now) && !session.intake.offer.station.address.is_loopback()
-        });
-        let mut viewers: Vec<_> = sessions.map(|session| &mut session.intake.viewer).collect();
+        let mut viewers = Vec::new();
+        for session in self.open.values_mut().filter(|session| session.is_listening(now)) {
+            if session.intake.offer.station.address.is_loopback() {
+                session.intake.viewer.pass_no_port();
+            } else {
+                viewers.push(&mut session.intake.viewer);
+            }
+        }
         self.port.share(now, &mut viewers);
         match self.port.limit() {
             None => self.unlimited_at = now,

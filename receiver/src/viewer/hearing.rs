@@ -214,6 +214,12 @@ impl Viewer {
                 .is_some_and(|it| BitRate::of(bytes, now - since) < it.mean_rate())
     }
 
+    /// Its sender is on this host's loopback, so whatever a port chose for another sender no longer holds.
+    pub(crate) fn pass_no_port(&mut self) {
+        self.hearing.first_choice = None;
+        self.hearing.verdict = Verdict::default();
+    }
+
     /// Its driver hears nothing of the title for now, so no port chooses for it.
     pub(crate) fn stop_hearing(&mut self) {
         self.hearing.heard = ChannelSet::default();
