@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use ed25519_dalek::{Signer, Verifier};
+use ed25519_dalek::{Signature, Signer, Verifier};
 
 /// The length of a signature.
 pub const SIGNATURE_BYTES: usize = 64;
@@ -16,7 +16,9 @@ pub(crate) enum Purpose {
 }
 
 /// The message that is really signed: short, so that BLAKE3 and not SHA-512 reads the bulk.
-fn statement(purpose: Purpose, parts: &[&[u8]]) -> [u8; 32] {
+pub(crate) type Statement = [u8; 32];
+
+pub(crate) fn statement(purpose: Purpose, parts: &[&[u8]]) -> Statement {
     let mut hasher = blake3::Hasher::new();
     hasher.update(b"fuzzycast").update(&[purpose as u8]);
     for part in parts {
@@ -69,6 +71,14 @@ impl PublicKey {
         // The strict check costs a third more. Of what it adds, only weak keys would let a stranger
         // in, and no `PublicKey` is one.
         self.0.verify(&statement(purpose, parts), &signature.into()).is_ok()
+    }
+
+    /// Whether all these statements are signed. For a dozen or more, it costs half as much as checking
+    /// each.
+    pub(crate) fn verifies_all(&self, signed: &[(Statement, [u8; SIGNATURE_BYTES])]) -> bool {
+        let (statements, signatures): (Vec<&[u8]>, Vec<Signature>) =
+            signed.iter().map(|(it, signature)| (&it[..], Signature::from(signature))).unzip();
+        ed25519_dalek::verify_batch(&statements, &signatures, &vec![self.0; signed.len()]).is_ok()
     }
 }
 

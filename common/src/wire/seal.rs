@@ -1,5 +1,5 @@
 use super::{Fields, WireError};
-use crate::keys::{PublicKey, Purpose, SigningKey};
+use crate::keys::{PublicKey, Purpose, SIGNATURE_BYTES, SigningKey, statement};
 use crate::title::{FrameIndex, SEAL_BYTES, Timeline, TitleId};
 use crate::units::PlayTime;
 
@@ -67,13 +67,37 @@ impl Seal {
         frame: FrameIndex,
         record: &[u8],
     ) -> Result<PlayTime, WireError> {
-        let mut fields = Fields::new(record);
-        let (play_time, signature) = (fields.u32()?, fields.array()?);
-        let digest = FrameDigest::of(fields.rest());
+        let (play_time, signature, digest) = split(record)?;
         let parts: [&[u8]; 4] =
             [&title.0, &frame.0.to_be_bytes(), &play_time.to_be_bytes(), &digest.0];
         key.verifies(Purpose::Frame, &parts, &signature)
             .then_some(PlayTime::from_millis(play_time))
             .ok_or(WireError::Forged)
     }
+
+    /// As [`Self::verify`], for the records of consecutive frames together, which is cheaper. It does not
+    /// say which is at fault. Not offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn verify_run<'a>(
+        key: &PublicKey,
+        title: TitleId,
+        first: FrameIndex,
+        records: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<Vec<PlayTime>, WireError> {
+        let (mut play_times, mut signed) = (Vec::new(), Vec::new());
+        for (record, frame) in records.zip(first.0..) {
+            let (play_time, signature, digest) = split(record)?;
+            let parts: [&[u8]; 4] =
+                [&title.0, &frame.to_be_bytes(), &play_time.to_be_bytes(), &digest.0];
+            play_times.push(PlayTime::from_millis(play_time));
+            signed.push((statement(Purpose::Frame, &parts), signature));
+        }
+        key.verifies_all(&signed).then_some(play_times).ok_or(WireError::Forged)
+    }
+}
+
+/// A record's play time in milliseconds, its signature, and the digest of its frame.
+fn split(record: &[u8]) -> Result<(u32, [u8; SIGNATURE_BYTES], FrameDigest), WireError> {
+    let mut fields = Fields::new(record);
+    Ok((fields.u32()?, fields.array()?, FrameDigest::of(fields.rest())))
 }

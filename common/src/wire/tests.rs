@@ -99,6 +99,29 @@ fn a_seal_binds_title_index_play_time_and_bytes() {
 }
 
 #[test]
+fn a_run_of_records_passes_together_only_if_each_would_alone() {
+    let title = TitleId([1; 16]);
+    let times = [0, 1, 2].map(PlayTime::from_millis);
+    let records = times.map(|time| {
+        let frame = FrameIndex(5 + time.as_millis());
+        let seal = Seal::new(&key(), title, frame, time, FrameDigest::of(b"picture"));
+        [&seal.0[..], b"picture"].concat()
+    });
+    let verify = |first, bytes: &[u8]| {
+        Seal::verify_run(&key().public(), title, FrameIndex(first), bytes.chunks(records[0].len()))
+    };
+    let run = records.concat();
+    assert_eq!(verify(5, &run), Ok(times.to_vec()));
+    assert_eq!(verify(6, &run), Err(WireError::Forged));
+    assert_eq!(verify(5, &run[..run.len() - 1]), Err(WireError::Forged));
+    for at in 0..run.len() {
+        let mut altered = run.clone();
+        altered[at] ^= 1;
+        assert_eq!(verify(5, &altered), Err(WireError::Forged));
+    }
+}
+
+#[test]
 fn a_page_reads_back_and_no_byte_of_it_can_change() {
     let next = vec![Choice { to: PortionIndex(2), label: "Left".into(), share: 0.25 }];
     let portion = Portion { name: "cave".into(), duration: Duration::from_millis(300), next };

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use fuzzycast_common::secrecy::PacketCipher;
 use fuzzycast_common::title::FrameIndex;
-use fuzzycast_common::units::Moment;
+use fuzzycast_common::units::{Moment, PlayTime};
 use fuzzycast_common::wire::{LINK_OVERHEAD, Packet, Piece, Seal, WireError};
 
 use super::Drops;
@@ -27,6 +27,14 @@ pub(super) struct Intake {
     plain: Vec<u8>,
     /// The payload of every packet of this title that was heard, wanted or not.
     pub(super) heard_bytes: u64,
+}
+
+/// A record that has passed its check, at the start of a buffer.
+struct Checked {
+    frame: FrameIndex,
+    play_time: PlayTime,
+    buffer: Vec<u8>,
+    pieces: Pieces,
 }
 
 impl Intake {
@@ -115,17 +123,7 @@ impl Intake {
     ) -> Result<(), WireError> {
         let shape = self.keeper.shape;
         match fetch {
-            Fetch::Frames(frames) => (frames.start.0..)
-                .zip(bytes.chunks(shape.layout.record_bytes()))
-                .try_for_each(|(frame, bytes)| {
-                    let mut record = self.keeper.spare_buffer();
-                    bytes.clone_into(&mut record);
-                    let pieces = Pieces {
-                        packets: PacketSet::run(0..shape.packet_size.count(bytes.len())),
-                        ..Pieces::default()
-                    };
-                    self.handle_record(now, FrameIndex(frame), record, pieces, Via::Unicast, drops)
-                }),
+            Fetch::Frames(frames) => self.handle_records(now, frames.start, bytes, drops),
             Fetch::Packets(frame, packets) => packets
                 .iter()
                 .zip(bytes.chunks(shape.packet_size.get()))
@@ -139,6 +137,35 @@ impl Intake {
                     )
                 }),
         }
+    }
+
+    /// Whole records, back to back. If they fail their check together, each is checked alone, so that
+    /// those before the bad one are kept.
+    fn handle_records(
+        &mut self,
+        now: Moment,
+        first: FrameIndex,
+        bytes: &[u8],
+        drops: &mut Drops,
+    ) -> Result<(), WireError> {
+        let (Offer { station, listing, .. }, shape) = (&*self.offer, self.keeper.shape);
+        let records = bytes.chunks(shape.layout.record_bytes());
+        let play_times = (records.len() > 1)
+            .then(|| Seal::verify_run(&station.key, listing.id, first, records.clone()).ok())
+            .flatten();
+        for (place, bytes) in records.enumerate() {
+            let frame = FrameIndex(first.0 + place as u32);
+            let play_time = match &play_times {
+                Some(play_times) => play_times[place],
+                None => self.verify(frame, bytes)?,
+            };
+            let mut buffer = self.keeper.spare_buffer();
+            bytes.clone_into(&mut buffer);
+            let packets = PacketSet::run(0..shape.packet_size.count(bytes.len()));
+            let pieces = Pieces { packets, ..Pieces::default() };
+            self.keep(now, Checked { frame, play_time, buffer, pieces }, Via::Unicast, drops);
+        }
+        Ok(())
     }
 
     fn handle_piece(
@@ -182,36 +209,27 @@ impl Intake {
         buffer.resize(shape.max_len, 0);
         buffer[span].copy_from_slice(payload);
         if whole {
-            let record = std::mem::replace(buffer, self.keeper.spare_buffer());
-            self.handle_record(now, frame, record, pieces, Via::Multicast, drops)?;
+            let buffer = std::mem::replace(buffer, self.keeper.spare_buffer());
+            let play_time = self.verify(frame, &buffer[..shape.layout.record_len(frame)])?;
+            self.keep(now, Checked { frame, play_time, buffer, pieces }, Via::Multicast, drops);
         }
         Ok(())
     }
 
-    fn handle_record(
-        &mut self,
-        now: Moment,
-        frame: FrameIndex,
-        buffer: Vec<u8>,
-        pieces: Pieces,
-        via: Via,
-        drops: &mut Drops,
-    ) -> Result<(), WireError> {
+    fn verify(&mut self, frame: FrameIndex, record: &[u8]) -> Result<PlayTime, WireError> {
         let Offer { station, listing, .. } = &*self.offer;
-        let play_time = Seal::verify(
-            &station.key,
-            listing.id,
-            frame,
-            &buffer[..listing.layout.record_len(frame)],
-        )
-        .inspect_err(|_| self.viewer.handle_bad_frame(frame))?;
+        Seal::verify(&station.key, listing.id, frame, record)
+            .inspect_err(|_| self.viewer.handle_bad_frame(frame))
+    }
+
+    fn keep(&mut self, now: Moment, record: Checked, via: Via, drops: &mut Drops) {
+        let Checked { frame, play_time, buffer, pieces } = record;
         if !self.keeper.has_room() {
             drops.store_overruns += 1;
             self.viewer.handle_bad_frame(frame);
         } else if self.viewer.handle_frame(now, frame, play_time, via) {
             self.keeper.add(frame, buffer, pieces, true, self.viewer.floor());
         }
-        Ok(())
     }
 
     /// Trades with the store's thread: takes its news, and gives it scraps and mends.
