@@ -224,11 +224,12 @@ fn leases_and_flows() {
     let directions = Directions { channels: Some(channels), lag_ms: Some(1500), renew_in_ms: 1000 };
     let grant = Grant { first_group: [239, 193, 4, 0].into(), group_count: 64, directions };
     json("grant.json", grant);
-    let advice = Advice { spare: false, opening_ms: Some(1500) };
-    json("grant.advice.json", Reply::new(grant, advice, Vec::new()));
-    json("grant.layers.json", Reply::new(grant, advice, vec![12_600_000, 0]));
+    let advice = Advice { spare: false, opening_ms: Some(1500), ..Advice::default() };
+    json("grant.advice.json", Reply::new(grant, advice.clone()));
+    let advice = Advice { layer_bps: vec![12_600_000, 0], ..advice };
+    json("grant.layers.json", Reply::new(grant, advice));
     let released: Reply = serde_json::from_slice(&serde_json::to_vec(&grant).unwrap()).unwrap();
-    assert_eq!(released, Reply::new(grant, Advice::default(), Vec::new()));
+    assert_eq!(released, Reply::new(grant, Advice::default()));
     let readings = [Reading::Playing, Reading::Paused, Reading::Downloading];
     let needs = readings.map(|reading| Need { frame: 40, due_in_ms: 2100, reading }).into();
     json("claim.json", Claim { needs, room_bytes: 9_000_000, link_bps: Some(100_000_000) });

@@ -11,6 +11,9 @@ use crate::units::{PlayTime, Speed};
 
 /// A lease that is not renewed for this long is over.
 pub const LEASE_TIME: Duration = Duration::from_secs(15);
+/// A viewer is taken to hear its groups this long after a grant. Not offered: only our own packages use it.
+#[doc(hidden)]
+pub const JOIN_TIME: Duration = Duration::from_millis(150);
 
 /// Names a lease. The viewer picks it at random, so a renewal also serves a sender that restarted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -119,9 +122,9 @@ impl Ramp {
     }
 }
 
-/// What a sender says of its room, beside a [`Grant`]. Not offered: only our own packages use it.
+/// What a sender says of its load, beside a [`Grant`]. Not offered: only our own packages use it.
 #[doc(hidden)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Advice {
@@ -129,12 +132,15 @@ pub struct Advice {
     pub spare: bool,
     /// If others are starting the title too: how much of its opening to fetch. The rest can be shared.
     pub opening_ms: Option<u32>,
+    /// Under `demand`, what each layer carries at present, in bits a second on the wire.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub layer_bps: Vec<u64>,
 }
 
 /// As a sender of the first release is taken to advise.
 impl Default for Advice {
     fn default() -> Self {
-        Self { spare: true, opening_ms: None }
+        Self { spare: true, opening_ms: None, layer_bps: Vec::new() }
     }
 }
 
@@ -147,14 +153,11 @@ pub struct Reply {
     pub grant: Grant,
     #[serde(flatten)]
     pub advice: Advice,
-    /// Under `demand`, what each layer carries at present, in bits a second on the wire.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub layer_bps: Vec<u64>,
 }
 
 impl Reply {
-    pub fn new(grant: Grant, advice: Advice, layer_bps: Vec<u64>) -> Self {
-        Self { grant, advice, layer_bps }
+    pub fn new(grant: Grant, advice: Advice) -> Self {
+        Self { grant, advice }
     }
 }
 

@@ -167,3 +167,11 @@ impl DataHeader {
 
 /// What Ethernet, IPv4 and UDP add to a datagram.
 pub const LINK_OVERHEAD: usize = 14 + 20 + 8;
+/// How much larger bytes are on the wire by TCP, whose segments carry 1448 bytes in 1514. Not offered:
+/// only our own packages use it.
+#[doc(hidden)]
+pub const TCP_OVERHEAD: f64 = 1514.0 / 1448.0;
+/// A receiver times this many packets at the start of a frame to learn its port's speed. Not offered:
+/// only our own packages use it.
+#[doc(hidden)]
+pub const TIMED_PACKETS: u8 = 10;

@@ -153,10 +153,9 @@ impl Errands {
                 self.lease_refusal =
                     refusal.filter(|it| it.is_for_lack_of_room()).map(Refused::to_string);
                 let outcome = match &answer {
-                    Ok(Some(Reply { grant, advice, layer_bps, .. })) => {
-                        intake.viewer.handle_layer_rates(now, layer_bps);
+                    Ok(Some(Reply { grant, advice, .. })) => {
                         self.groups = GroupBlock::new(grant.first_group, grant.group_count);
-                        LeaseAnswer::Granted(grant.directions, *advice)
+                        LeaseAnswer::Granted(grant.directions, advice.clone())
                     }
                     _ if self.lease_refusal.is_some() => LeaseAnswer::Refused,
                     _ => LeaseAnswer::Nothing,

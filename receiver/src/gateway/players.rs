@@ -15,7 +15,7 @@ use crate::viewer::{Playback, Player, PlayerId, PlayerState};
 const HEAD_START: Duration = Duration::from_secs(8);
 /// These players have large caches, and reach a place just past what they have by reading on, which
 /// a server cannot tell from filling the cache.
-const READING_ON: [&str; 3] = ["Firefox/", "mpv", "VLC/"];
+const READING_ON: [&str; 4] = ["Chrome/", "Firefox/", "mpv", "VLC/"];
 /// This keeps ten skips in a row within what they have. It comes by unicast, so it is also held to
 /// this share of the title, which leaves viewers the rest to share.
 const LONG_HEAD_START: Duration = Duration::from_secs(120);
@@ -39,15 +39,11 @@ pub(super) fn identify(request: &Request, listing: &Listing, max_speed: Speed) -
     } else {
         HEAD_START
     };
-    let opening_bytes = if agent.contains("Chrome/") {
-        CHROMIUM_OPENING_BYTES
-    } else if agent.contains("Firefox/") && listing.media_type.ends_with("/x-matroska") {
-        // If the sound is AAC, Firefox reads the whole file before it plays.
-        u64::MAX
-    } else {
-        0
-    };
-    Player { id, max_speed, head_start, opening_bytes, ..Player::default() }
+    let opening_bytes = if agent.contains("Chrome/") { CHROMIUM_OPENING_BYTES } else { 0 };
+    // If the sound is AAC, Firefox reads a whole Matroska file before it plays.
+    let reads_whole_title =
+        agent.contains("Firefox/") && listing.media_type.ends_with("/x-matroska");
+    Player { id, max_speed, head_start, opening_bytes, reads_whole_title, ..Player::default() }
 }
 
 fn id_in(query: &str) -> Option<PlayerId> {

@@ -14,7 +14,7 @@ const ABSENCE: Duration = Duration::from_secs(60);
 
 /// What came of a request about a lease. Not offered: only our own packages use it.
 #[doc(hidden)]
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum LeaseAnswer {
     /// It was taken or renewed.
@@ -98,7 +98,8 @@ impl Viewer {
             return self.handle_lease_answer(now, id, None);
         };
         self.handle_lease_answer(now, id, Some(directions));
-        self.hearing.handle_streams(directions.channels.unwrap_or_default());
+        let streams = directions.channels.unwrap_or_default();
+        self.hearing.handle_grant(now, streams, &advice.layer_bps);
         // Terms that counted on spare capacity may no longer hold.
         let had_spare = std::mem::replace(&mut self.spare_granted, advice.spare);
         if let Some(leasing) = self.leasing.as_mut().filter(|_| had_spare && !advice.spare) {

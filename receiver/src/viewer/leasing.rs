@@ -174,7 +174,8 @@ impl Viewer {
         if let Some(port) = &mut port {
             port.by_unicast = self.is_unheard(terms.position());
         }
-        let is_catching_up = self.line_of(id).is_some_and(|line| self.is_catching_up(now, line));
+        let is_deferred = |line| self.awaits_head_start(line) || self.is_catching_up(now, line);
+        let is_deferred = self.line_of(id).is_some_and(is_deferred);
         let line = self.lines.iter_mut().find(|line| line.id == id).expect("terms are a line's");
         let mut renewal = Renewal::new(terms, line.speed());
         renewal.assumed = line.is_assumed();
@@ -182,14 +183,21 @@ impl Viewer {
         renewal.continues = Some(self.admission.continues());
         let ramp = line.ramp(renewal.terms.position());
         renewal.ramp = ramp.map(|(at, speed)| Ramp::new(millis_from(now, at), speed));
-        // A player that does not report is about to read its head start by unicast.
-        let awaits_head_start =
-            self.admission.is_waiting() && line.is_instant() && line.is_assumed();
-        if awaits_head_start || is_catching_up {
+        if is_deferred {
             renewal.terms.due_in_ms = renewal.terms.due_in_ms.saturating_add(DEFERRAL_MS);
             line.revise(now);
         }
         Some((id, Some(renewal)))
+    }
+
+    /// Whether a player that does not report is about to read its head start by unicast, or is still
+    /// waiting for the first seconds of it. Multicast at a speed that is only assumed would hold those up.
+    fn awaits_head_start(&self, line: &Line) -> bool {
+        let is_starved = line.is_within_opening()
+            && !line.shares_opening()
+            && !line.frames.is_empty()
+            && self.ledger.wants(line.frames.start);
+        line.is_instant() && line.is_assumed() && (self.admission.is_waiting() || is_starved)
     }
 
     /// Whether a new line is still fetching its lead from a sender with nothing to spare. Multicast goes

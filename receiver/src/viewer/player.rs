@@ -24,6 +24,8 @@ pub struct Player {
     pub head_start: Duration,
     /// It gets this many bytes at the start of the file in the same way.
     pub opening_bytes: u64,
+    /// Whether it reads all of the title before it plays any.
+    pub reads_whole_title: bool,
 }
 
 /// Where a player is, and what it is doing.

@@ -44,6 +44,8 @@ const MAX_OPEN_SHARING: usize = 2;
 const MERGE: Duration = Duration::from_millis(300);
 /// A frame that plays later than this only fills a player's buffer.
 const URGENT: Duration = Duration::from_secs(3);
+/// With less lead than this, a stall is a greater risk than overflowing the port's queue.
+const LOW_LEAD: Duration = Duration::from_millis(1500);
 /// The most in one fetch.
 const MAX_FETCH_BYTES: usize = 500_000;
 /// Viewers behind one switch lose the same packets. This spreads their requests.
@@ -96,7 +98,7 @@ impl Viewer {
     pub fn poll_fetch(&mut self, now: Moment) -> Option<Fetch> {
         self.repair.wake = Moment::NEVER;
         if self.timeline.is_none()
-            || self.repair.open >= self.most_open()
+            || self.repair.open >= self.most_open(now)
             || self.awaits_flow()
             || self.awaits_lease()
         {
@@ -117,8 +119,26 @@ impl Viewer {
         Some(fetch)
     }
 
-    fn most_open(&self) -> usize {
-        if self.hearing.shares_queue() {
+    /// Whether a reader is about to come to a frame that has not been asked for. One fetch at
+    /// a time leaves the port idle for each round trip, and may not keep up with a title of a high rate.
+    fn is_running_out(&self, now: Moment) -> bool {
+        let Some(timeline) = self.timeline.as_deref() else { return false };
+        self.lines.iter().filter(|line| line.attached && !line.download).any(|line| {
+            let is_soon = |frame: &&FrameIndex| {
+                line.deadline(timeline.play_time(**frame)).is_none_or(|due| due < now + LOW_LEAD)
+            };
+            let mut soon = timeline.play_order()[line.scan..].iter().take_while(is_soon);
+            soon.any(|frame| line.frames.contains(frame) && self.ledger.may_request(*frame))
+        })
+    }
+
+    /// Whether to fetch one frame at a time, so as not to overflow a queue that multicast shares.
+    fn fetches_singly(&self, now: Moment) -> bool {
+        self.hearing.shares_queue() && !self.is_running_out(now)
+    }
+
+    fn most_open(&self, now: Moment) -> usize {
+        if self.fetches_singly(now) {
             1
         } else if self.flow().is_some() || self.hearing.is_tight() {
             MAX_OPEN_SHARING
@@ -234,7 +254,7 @@ impl Viewer {
         if (is_missed || self.flow().is_some()) && self.hearing.unheard().is_empty() {
             self.repair.last_miss = Some(now);
         }
-        let most = self.most_in_request(frame);
+        let most = self.most_in_request(now, frame);
         let longest = self.longest_run(needed - now).map_or(most, |run| run.min(most));
         // Its frames come together, so from a busy sender or on a slow port a long run would make the first of them late.
         let slack =
@@ -263,8 +283,8 @@ impl Viewer {
 
     /// The most frames in a fetch that begins with this one. It ends with the frame's block, since
     /// each block is a request of its own, and all that are under way must fit the store's queue.
-    fn most_in_request(&self, frame: FrameIndex) -> u32 {
-        if self.hearing.shares_queue() {
+    fn most_in_request(&self, now: Moment, frame: FrameIndex) -> u32 {
+        if self.fetches_singly(now) {
             return 1;
         }
         let in_block = Block::of(frame).frames(self.layout).end.0 - frame.0;

@@ -18,10 +18,15 @@ use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::lease::{Advice, Directions, LeaseId, Renewal};
 use fuzzycast_common::units::{BitRate, Moment, Speed};
 
+use crate::flow::{FlowOptions, Link};
 use crate::scheme::TitlePlan;
 
 /// The most leases that a sender holds, whatever they cost.
 pub const MAX_LEASES: usize = 20_000;
+/// How often the multicast rate is to be measured, for [`Admission::handle_sample`].
+pub const SAMPLE: Duration = Duration::from_millis(250);
+/// Multicast comes first, but unicast keeps this part of the cap, so that repairs still trickle through.
+const LEAST_UNICAST: f64 = 0.01;
 /// Newcomers who share nothing are admitted up to this part of the cap. The rest is for repairs,
 /// seeks, changes of speed and busy scenes.
 const LIMIT: f64 = 0.9;
@@ -87,6 +92,18 @@ pub fn holds_unshared(max_rate: BitRate, stream: BitRate) -> usize {
     ((max_rate * LIMIT / stream) as usize).min(MAX_LEASES)
 }
 
+/// How many flows a sender with this cap admits under `unicast` with the default options, each for a
+/// title whose rate on the wire is `stream`.
+pub fn holds_flows(max_rate: BitRate, stream: BitRate) -> usize {
+    let reserve = stream * (1.0 + FlowOptions::default().beta);
+    (max_rate * (1.0 - Link::<()>::URGENT_SHARE) / reserve) as usize
+}
+
+/// What this much multicast leaves of the cap for unicast.
+pub fn unicast_rate(max_rate: BitRate, multicast: BitRate) -> BitRate {
+    (max_rate - multicast).max(max_rate * LEAST_UNICAST)
+}
+
 /// A scheme's directions for a renewal that has been admitted, with the time to renew put right.
 pub fn renew_in_time(renewal: &Renewal, directions: Directions) -> Directions {
     let has_spare = renewal.assumed && renewal.speed > Speed::NORMAL;
@@ -97,7 +114,7 @@ pub fn renew_in_time(renewal: &Renewal, directions: Directions) -> Directions {
 /// The leases of every title, and what they cost. Rates are on the wire.
 ///
 /// Give it each renewal with [`Self::handle_renewal`] and each end with [`Self::handle_end`], and call
-/// [`Self::handle_sample`] a few times a second.
+/// [`Self::handle_sample`] once in each [`SAMPLE`].
 #[derive(Debug)]
 pub struct Admission<Title> {
     max_rate: BitRate,

@@ -12,10 +12,11 @@ use fuzzycast_common::http::{Body, stream_body};
 use fuzzycast_common::lease::{Advice, LeaseId, Renewal};
 use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::{BitRate, Clock, Moment};
+use fuzzycast_common::wire::TCP_OVERHEAD;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
-use crate::admission::{Admission, NoRoom, TitleCost};
+use crate::admission::{Admission, NoRoom, SAMPLE, TitleCost, unicast_rate};
 use crate::flow::{Class, FlowBook, FlowOptions, Full, Link, Want};
 use crate::status::{Count, Vitals};
 
@@ -44,19 +45,14 @@ struct State {
 impl State {
     /// What is spoken for on the wire, apart from leases.
     fn taken(&self) -> BitRate {
-        self.standing + self.book.reserved() * Governor::OVERHEAD
+        self.standing + self.book.reserved() * TCP_OVERHEAD
     }
 }
 
 impl Governor {
-    /// TCP's segments carry 1448 bytes in 1514.
-    const OVERHEAD: f64 = 1514.0 / 1448.0;
     /// A response's head, and the end of its last segment.
     const CHUNK_OVERHEAD: u64 = 100;
-    const SAMPLE: Duration = Duration::from_millis(250);
     const OPTIMISE: Duration = Duration::from_millis(500);
-    /// Multicast comes first, but repairs must trickle through even when it takes everything.
-    const LEAST_SHARE: f64 = 0.01;
 
     /// Starts its thread, which stops when the result is dropped.
     pub(crate) fn start(
@@ -84,8 +80,8 @@ impl Governor {
             while let Some(governor) = weak.upgrade() {
                 let mut state = governor.state.lock();
                 governor.act(&mut state);
-                let sleep = state.link.next_wake().min(state.sample.0 + Self::SAMPLE)
-                    - governor.clock.now();
+                let sleep =
+                    state.link.next_wake().min(state.sample.0 + SAMPLE) - governor.clock.now();
                 governor.pushed.wait_for(&mut state, sleep);
             }
         })?;
@@ -94,12 +90,12 @@ impl Governor {
 
     /// The rate, without headers, that this much multicast leaves.
     fn beside(&self, multicast: BitRate) -> BitRate {
-        (self.max_rate - multicast).max(self.max_rate * Self::LEAST_SHARE) * Self::OVERHEAD.recip()
+        unicast_rate(self.max_rate, multicast) * TCP_OVERHEAD.recip()
     }
 
     fn act(&self, state: &mut State) {
         let now = self.clock.now();
-        if now >= state.sample.0 + Self::SAMPLE {
+        if now >= state.sample.0 + SAMPLE {
             let sent = self.vitals.tally.get(Count::MulticastBytes);
             state.multicast = BitRate::of(sent - state.sample.1, now - state.sample.0);
             state.leases.handle_sample(now, state.multicast - state.standing);

@@ -63,7 +63,7 @@ impl Leases {
         mut renewal: Renewal,
     ) -> anyhow::Result<Reply> {
         let id = title.listing.id;
-        let advice = {
+        let mut advice = {
             let mut book = self.book.lock();
             // A receiver of the first release does not say whether it is watching already.
             if renewal.continues.is_none()
@@ -89,7 +89,8 @@ impl Leases {
         let (directions, layer_bps) = answer.recv().context("the title has left the air")?;
         let directions = renew_in_time(&renewal, directions);
         let grant = Grant { first_group: groups.first(), group_count: groups.count(), directions };
-        Ok(Reply::new(grant, advice, layer_bps))
+        advice.layer_bps = layer_bps;
+        Ok(Reply::new(grant, advice))
     }
 
     pub(crate) fn end(&self, title: TitleId, lease: LeaseId) {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, SEAL_BYTES};
 use fuzzycast_common::units::{BitRate, Moment};
-use fuzzycast_common::wire::{DataHeader, LINK_OVERHEAD};
+use fuzzycast_common::wire::{DataHeader, LINK_OVERHEAD, TIMED_PACKETS};
 
 use super::bucket::Bucket;
 use super::{Burst, Slot, TitleKey};
@@ -124,9 +124,9 @@ impl Lane {
     /// A viewer may hear a dozen streams at once, so each sends only this much of itself at a time.
     const STREAM_BURST: Duration = Duration::from_millis(20);
 
-    /// Layers that are paced apart send bursts of this many packets or a few more. A receiver times the
-    /// first ten to learn its port's speed.
-    const LAYER_BURST: u8 = 11;
+    /// Layers that are paced apart send bursts of this many packets or a few more, so that the packets
+    /// which a receiver times leave together.
+    const LAYER_BURST: u8 = TIMED_PACKETS + 1;
 
     pub(super) fn is_empty(&self) -> bool {
         self.jobs.is_empty()

@@ -297,6 +297,24 @@ fn an_overdue_lease_is_sent_just_what_can_still_be_on_time() {
 }
 
 #[test]
+fn a_lease_that_is_slowed_down_frees_the_difference_at_once_and_still_gets_each_frame_once() {
+    let plan = plan_with(60, 1.0, &on_request(Scheme::Demand));
+    let mut bench = Bench::new(std::slice::from_ref(&plan), BitRate::UNLIMITED);
+    let terms = Terms { due_in_ms: 1000, ..Terms::default() };
+    let fast = Renewal::new(terms, Speed::from(2.0));
+    bench.scheduler.handle_renewal(bench.now, TitleKey(0), LeaseId(0), fast);
+    let frames = |bursts: Vec<(Moment, Burst)>| -> Vec<_> {
+        bursts.into_iter().filter(|(_, it)| it.last).map(|(_, it)| it.frame).collect()
+    };
+    let before = frames(bench.run(5));
+    bench.lease(0, 8000, 0);
+    let (next, rest) = (frames(bench.run(2)), frames(bench.run(60)));
+    let count = plan.timeline().play_order().len();
+    assert!(next.len() <= count * 2 / 60 + 2, "{} of {count} frames", next.len());
+    assert_eq!([before, next, rest].concat(), plan.timeline().play_order());
+}
+
+#[test]
 fn demand_beyond_the_cap_does_not_pile_frames_up() {
     for scheme in [Scheme::Demand, Scheme::Merge] {
         let plan = plan_with(20, 1.0, &on_request(scheme));

@@ -2,15 +2,15 @@
 //! as many others as possible have come to share it.
 //!
 //! Each lease has a cursor that runs a little ahead of its deadlines and books what the viewer has
-//! not heard. Nothing is booked further out, so a seek, a pause or a vanished viewer undoes nothing.
+//! not heard. Nothing is booked further out, so a seek, a pause or a vanished viewer wastes little.
 //! For a viewer with a slow port the cursor runs further ahead, and feeds a [`Smoother`].
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Channel, ChannelSet, Layers};
-use fuzzycast_common::lease::{Directions, LeaseId, PortState, Ramp, Renewal, Terms};
+use fuzzycast_common::lease::{Directions, JOIN_TIME, LeaseId, PortState, Ramp, Renewal, Terms};
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{BitRate, Moment, Speed};
 
@@ -19,8 +19,6 @@ use super::smoother::{Need, Smoother};
 use super::{BY_LAYERS, Carriage, Policy};
 use crate::schedule::{Booker, GUARD, Slot, Window};
 
-/// From a grant until the viewer hears its groups.
-const JOIN: Duration = Duration::from_millis(150);
 /// A frame that was sent within this time before a renewal may not show in its terms yet.
 const IN_FLIGHT: Duration = Duration::from_millis(400);
 /// The disk has this many slots to read a frame that is booked.
@@ -80,7 +78,7 @@ impl Lease {
         match self.port {
             None => Some(self.since),
             Some(port) if port.unheard.contains(layer) => None,
-            Some(_) if self.joining.contains(layer) => Some(Slot::at(self.dated + JOIN) + 1),
+            Some(_) if self.joining.contains(layer) => Some(Slot::at(self.dated + JOIN_TIME) + 1),
             Some(_) => Some(Slot::at(self.dated - IN_FLIGHT).max(self.since)),
         }
     }
@@ -94,6 +92,12 @@ impl Lease {
                 ((latest - self.since) / SMOOTH_ADVANCE).min(MAX_SMOOTH_ADVANCE).min(self.memory);
         }
         latest - (advance + READING)
+    }
+
+    /// The first slot in which a frame with this latest may go, unless it is smoothed.
+    #[inline]
+    fn earliest(&self, latest: Slot) -> Slot {
+        latest - ((latest - self.since) / ADVANCE).min(MAX_ADVANCE)
     }
 
     /// The last slot in which a frame can go. It never falls along the play order.
@@ -123,6 +127,8 @@ pub(super) struct Demand {
     /// How much of the title a viewer keeps ahead of play, if it cannot keep all.
     lookahead: Option<Duration>,
     frames: Vec<FrameState>,
+    /// Bookings that are still in the calendar, but are not to be sent.
+    withdrawn: BTreeSet<(Slot, FrameIndex)>,
     leases: Vec<Lease>,
     /// When each lease's cursor next moves. Apart from the leases, since every slot reads them all.
     wakes: Vec<Slot>,
@@ -146,6 +152,7 @@ impl Demand {
             layers,
             lookahead,
             frames,
+            withdrawn: BTreeSet::new(),
             leases: Vec::new(),
             wakes: Vec::new(),
             places: HashMap::new(),
@@ -157,6 +164,24 @@ impl Demand {
         if self.leases[place].is_slow() {
             self.smoother.forget(self.leases[place].id);
             self.slow_leases -= 1;
+        }
+    }
+
+    /// If a title's only lease has slowed down, withdraws the bookings that are now too early. A sender that
+    /// fills up takes speed back, and needs the room at once. Other leases could be counting on them.
+    fn withdraw_for(&mut self, now: Slot, new: &Lease) {
+        let [old] = &self.leases[..] else { return };
+        if old.id != new.id || old.speed <= new.speed || new.is_slow() {
+            return;
+        }
+        let booked = &self.carriage.timeline.play_order()[new.cursor.min(old.cursor)..old.cursor];
+        for &frame in booked {
+            let state = &mut self.frames[frame.as_usize()];
+            let earliest = new.earliest(new.latest(&self.carriage, frame));
+            if state.pending.is_some() && now < state.sent && state.sent < earliest {
+                self.withdrawn.insert((state.sent, frame));
+                *state = FrameState::default();
+            }
         }
     }
 
@@ -185,10 +210,10 @@ impl Demand {
                 self.smoother.push(frame, Need { lease: lease.id, layer, latest, port_rate });
                 continue;
             }
-            let earliest =
-                (latest - ((latest - lease.since) / ADVANCE).min(MAX_ADVANCE)).max(soonest);
+            let earliest = lease.earliest(latest).max(soonest);
             let sent = calendar.book(frame, Window { earliest, ideal: earliest, latest });
             *state = FrameState { sent, pending: Some(latest) };
+            self.withdrawn.remove(&(sent, frame));
             self.smoother.handle_booking(frame, latest);
             self.meter.handle_booking(now, layer, self.carriage.wire_len(frame));
         }
@@ -199,6 +224,7 @@ impl Demand {
 impl Policy for Demand {
     fn handle_slot(&mut self, now: Slot, calendar: &mut Booker<'_>) {
         self.meter.handle_slot(now);
+        self.withdrawn.retain(|(slot, _)| *slot > now);
         let mut from = 0;
         while let Some(found) = self.wakes[from..].iter().position(|wake| *wake <= now) {
             self.wakes[from + found] = self.serve(now, from + found, calendar);
@@ -227,7 +253,7 @@ impl Policy for Demand {
     /// A booking that a more urgent one has overtaken is dropped.
     fn confirms(&self, slot: Slot, frame: FrameIndex) -> bool {
         let state = self.frames[frame.as_usize()];
-        state.pending.is_some() && state.sent >= slot
+        state.pending.is_some() && state.sent >= slot && !self.withdrawn.contains(&(slot, frame))
     }
 
     fn handle_sent(&mut self, now: Slot, frame: FrameIndex, _: Channel, _: &mut Booker<'_>) {
@@ -249,7 +275,7 @@ impl Policy for Demand {
             Slot::count(speed.time_for(lookahead).saturating_sub(LEAD))
         });
         let old = self.places.get(&id).map(|place| &self.leases[*place]);
-        let since = old.map_or(Slot::at(now + JOIN) + 1, |old| old.since);
+        let since = old.map_or(Slot::at(now + JOIN_TIME) + 1, |old| old.since);
         let joining = old.and_then(|old| old.port).unwrap_or_default().unheard;
         let mut lease = Lease {
             id,
@@ -267,6 +293,7 @@ impl Policy for Demand {
         // Terms may put the whole title in the past, and walking it would hold up every other title.
         lease.cursor += self.carriage.timeline.play_order()[first..]
             .partition_point(|frame| lease.latest(&self.carriage, *frame) < Slot::at(now));
+        self.withdraw_for(Slot::at(now), &lease);
         let is_slow = lease.is_slow();
         self.slow_leases += usize::from(is_slow);
         match self.places.get(&id) {

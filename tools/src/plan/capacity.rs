@@ -6,9 +6,6 @@ use fuzzycast_common::units::BitRate;
 use fuzzycast_sender::admission::{self, MAX_LEASES};
 use fuzzycast_sender::scheme::TitlePlan;
 
-/// Flows are admitted up to 95% of the cap, each with an eighth more than it needs by default.
-const FLOW_SHARE: f64 = 0.95 / 1.125;
-
 /// Viewers at once, who play at 1x.
 #[derive(Debug, PartialEq, serde::Serialize)]
 pub(super) struct Capacity {
@@ -30,7 +27,7 @@ impl Capacity {
         }
         let stream = titles.iter().map(TitlePlan::stream_rate).sum::<BitRate>() * count.recip();
         if titles[0].options().scheme() == Scheme::Unicast {
-            let flows = (max_rate * FLOW_SHARE / stream) as usize;
+            let flows = admission::holds_flows(max_rate, stream);
             return Self { viewers: Some(flows), unshared_viewers: Some(flows) };
         }
         let unshared = admission::holds_unshared(max_rate, stream);

@@ -1,24 +1,17 @@
 //! The sender's real core, with what its driver would do for leases.
 
-use std::time::Duration;
-
 use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::lease::{LeaseId, Renewal};
 use fuzzycast_common::story::PortionIndex;
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::{BitRate, Moment};
 use fuzzycast_receiver::viewer::LeaseAnswer;
-use fuzzycast_sender::admission::{Admission, TitleCost, renew_in_time};
+use fuzzycast_sender::admission::{Admission, SAMPLE, TitleCost, renew_in_time, unicast_rate};
 use fuzzycast_sender::schedule::{Scheduler, Search, TitleKey};
 use fuzzycast_sender::scheme::TitlePlan;
 
 use super::guest::Transmission;
 use crate::meter::Meter;
-
-/// How often the multicast rate is measured, as in the sender.
-const SAMPLE: Duration = Duration::from_millis(250);
-/// The part of the cap that unicast has even when multicast takes all of it.
-const LEAST_UNICAST: f64 = 0.01;
 
 struct Title {
     cost: TitleCost,
@@ -78,7 +71,7 @@ impl<'a> Stage<'a> {
     /// What multicast leaves for unicast.
     pub(super) fn unicast_rate(&mut self, now: Moment) -> BitRate {
         self.sample(now);
-        (self.max_rate - self.multicast).max(self.max_rate * LEAST_UNICAST)
+        unicast_rate(self.max_rate, self.multicast)
     }
 
     pub(super) fn next_wake(&self) -> Moment {
@@ -113,12 +106,6 @@ impl<'a> Stage<'a> {
         Some((PortionIndex(place as u8), sent))
     }
 
-    /// What each layer of a title carries, as a grant says.
-    pub(super) fn layer_bps(&mut self, portion: PortionIndex) -> Vec<u64> {
-        let key = self.titles[portion.as_usize()].key;
-        key.map(|key| self.scheduler.layer_bps(key)).unwrap_or_default()
-    }
-
     pub(super) fn renew(
         &mut self,
         now: Moment,
@@ -130,7 +117,7 @@ impl<'a> Stage<'a> {
         self.sample(now);
         let title = &mut self.titles[portion.as_usize()];
         let name = (portion.as_usize(), lease);
-        let Ok(advice) =
+        let Ok(mut advice) =
             self.admission.handle_renewal(now, name, &mut renewal, title.cost, BitRate::ZERO)
         else {
             return LeaseAnswer::Refused;
@@ -140,6 +127,7 @@ impl<'a> Stage<'a> {
             self.scheduler.add_title(now, self.plans[portion.as_usize()].clone())
         });
         let directions = self.scheduler.handle_renewal(now, key, lease, renewal.clone());
+        advice.layer_bps = self.scheduler.layer_bps(key);
         LeaseAnswer::Granted(renew_in_time(&renewal, directions), advice)
     }
 

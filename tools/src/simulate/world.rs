@@ -10,6 +10,7 @@ use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::story::{Foresight, PortionIndex};
 use fuzzycast_common::title::{Layout, PacketSize};
 use fuzzycast_common::units::Moment;
+use fuzzycast_common::wire::TCP_OVERHEAD;
 use fuzzycast_receiver::store::{Store, Weightless};
 use fuzzycast_receiver::viewer::{Fetch, LeaseAnswer, Start, share_port};
 
@@ -36,8 +37,7 @@ pub(super) struct Outcome {
 
 enum Answer {
     Fetch(Fetch),
-    /// With what each layer carries.
-    Lease(LeaseId, LeaseAnswer, Vec<u64>),
+    Lease(LeaseId, LeaseAnswer),
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -77,9 +77,8 @@ struct World<'a> {
     answers: VecDeque<(Moment, usize, Answer)>,
 }
 
-/// TCP's segments carry 1448 bytes in 1514.
 fn on_wire(bytes: u64) -> u64 {
-    bytes * 1514 / 1448
+    (bytes as f64 * TCP_OVERHEAD) as u64
 }
 
 fn wire_bytes(fetch: &Fetch, layout: Layout) -> u64 {
@@ -341,13 +340,10 @@ impl World<'_> {
                 self.share(party);
             }
             // A viewer who is refused does not come back.
-            Answer::Lease(_, LeaseAnswer::Refused, _) if guest.viewer.awaits_lease() => {
+            Answer::Lease(_, LeaseAnswer::Refused) if guest.viewer.awaits_lease() => {
                 self.turn_away(party);
             }
-            Answer::Lease(id, answer, layer_bps) => {
-                if matches!(answer, LeaseAnswer::Granted(..)) {
-                    guest.viewer.handle_layer_rates(self.now, &layer_bps);
-                }
+            Answer::Lease(id, answer) => {
                 guest.viewer.handle_renewal_answer(self.now, id, answer);
                 self.attend(portion, place, true);
             }
@@ -410,11 +406,7 @@ impl World<'_> {
                 None if was_held => self.stage.end_lease(self.now, portion, id),
                 _ => {}
             }
-            let answer = Answer::Lease(
-                id,
-                answer.unwrap_or(LeaseAnswer::Nothing),
-                self.stage.layer_bps(portion),
-            );
+            let answer = Answer::Lease(id, answer.unwrap_or(LeaseAnswer::Nothing));
             self.answers.push_back((self.now + ROUND_TRIP, number, answer));
         }
         let wake = seat.guest.next_wake(timeline);

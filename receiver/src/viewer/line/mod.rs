@@ -162,6 +162,11 @@ impl Line {
         self.instant
     }
 
+    /// Whether its reader has yet to read as much as a player does before it shows anything.
+    pub(super) fn is_within_opening(&self) -> bool {
+        self.offset(self.reached) < Self::OPENING
+    }
+
     /// Whether its opening is over, so that a late frame would stop a film in play.
     pub(super) fn is_under_way(&self, now: Moment) -> bool {
         self.attached && !self.download && self.planned + Self::OPENING < now

@@ -98,8 +98,7 @@ impl Line {
 
     /// Whether its player is known to read all of the title before it plays.
     fn reads_whole_title(&self, conditions: Conditions) -> bool {
-        conditions.read_whole_on_opening
-            || self.player().is_some_and(|it| it.opening_bytes == u64::MAX)
+        conditions.read_whole_on_opening || self.player().is_some_and(|it| it.reads_whole_title)
     }
 
     /// Whether a player that does not report gets this frame as soon as it reads that far.

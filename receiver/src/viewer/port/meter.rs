@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{BitRate, Moment};
+use fuzzycast_common::wire::TIMED_PACKETS;
 
 use crate::viewer::reassembly::Reassembly;
 
@@ -16,7 +17,7 @@ const RUN: u8 = 3;
 const MAX_OPEN: usize = 64;
 const MAX_SPEEDS: usize = 16;
 /// A train has this many packets, and so lies within a frame's first burst.
-pub(in crate::viewer) const TRAIN: RangeInclusive<u8> = 5..=10;
+pub(in crate::viewer) const TRAIN: RangeInclusive<u8> = 5..=TIMED_PACKETS;
 /// A rate limiter lets the first packets after a pause through at once, so the timing starts after these.
 const UNTIMED_PACKETS: u8 = 2;
 /// With short bursts, the port's speed is what came through it in this time, if it was full and lost this share.

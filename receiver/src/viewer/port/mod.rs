@@ -15,7 +15,7 @@ use choice::{Room, choose};
 use estimate::Estimate;
 use fuzzycast_common::units::{BitRate, Moment};
 pub use meter::Arrival;
-pub(super) use meter::{Meter, TRAIN, is_overflow};
+pub(super) use meter::{Meter, Reading, TRAIN, is_overflow};
 
 use super::Viewer;
 
@@ -47,9 +47,9 @@ impl Port {
             return;
         }
         for viewer in viewers.iter_mut() {
-            let is_starved = viewer.is_starved(now);
-            self.estimate.handle_reading(&viewer.hearing.meter.read(now, is_starved));
-            self.estimate.handle_unicast(now, std::mem::take(&mut viewer.hearing.unicast_rate));
+            let (reading, unicast_rate) = viewer.read_meters(now);
+            self.estimate.handle_reading(&reading);
+            self.estimate.handle_unicast(now, unicast_rate);
         }
         self.estimate.judge_loss(now, self.used);
         let is_measured = self.estimate.is_measured(now);

@@ -273,6 +273,19 @@ fn with_room_for_the_whole_title_what_was_skipped_is_still_heard() {
 }
 
 #[test]
+fn assumed_speed_is_not_multicast_until_the_player_has_had_its_opening() {
+    let mut bench = Bench::silent(2.0);
+    let (id, starved) = bench.viewer.poll_renewal(at(500)).unwrap();
+    // At 2x, the frame that plays at 5.1 s is wanted 2 s before 2.55 s.
+    assert!((3000..3100).contains(&starved.unwrap().terms.due_in_ms));
+    let directions = Directions { channels: None, lag_ms: None, renew_in_ms: 4000 };
+    bench.viewer.handle_lease_answer(at(500), id, Some(directions));
+    bench.millis = 500;
+    bench.run_until(1500);
+    assert!(bench.renewals.last().unwrap().terms.due_in_ms < 1000, "{:?}", bench.renewals);
+}
+
+#[test]
 fn on_a_full_sender_a_new_line_is_not_multicast_to_until_it_has_fetched_its_lead() {
     let mut viewer = leased();
     open(&mut viewer, 0, 1, 0, 0);
@@ -281,7 +294,11 @@ fn on_a_full_sender_a_new_line_is_not_multicast_to_until_it_has_fetched_its_lead
     let renew = |viewer: &mut Viewer, millis| {
         let (id, renewal) = viewer.poll_renewal(at(millis)).unwrap();
         let directions = Directions { channels: None, lag_ms: None, renew_in_ms: 4000 };
-        viewer.handle_renewal_answer(at(millis), id, LeaseAnswer::Granted(directions, advice));
+        viewer.handle_renewal_answer(
+            at(millis),
+            id,
+            LeaseAnswer::Granted(directions, advice.clone()),
+        );
         renewal.unwrap().terms.due_in_ms
     };
     // The frame that plays at 5 s is wanted 2 s before that.
