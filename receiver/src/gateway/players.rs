@@ -13,8 +13,8 @@ use crate::viewer::{Playback, Player, PlayerId, PlayerState};
 
 /// With the two seconds that every player is kept ahead, this is enough for one skip.
 const HEAD_START: Duration = Duration::from_secs(8);
-/// These players have large caches, and reach a place just past what they have by reading on, which
-/// a server cannot tell from filling the cache.
+/// These players reach a place just past what they have by reading on, which a server cannot tell from
+/// filling the cache.
 const READING_ON: [&str; 4] = ["Chrome/", "Firefox/", "mpv", "VLC/"];
 /// This keeps ten skips in a row within what they have. It comes by unicast, so it is also held to
 /// this share of the title, which leaves viewers the rest to share.
