@@ -10,7 +10,7 @@ use fuzzycast_common::title::Layout;
 use fuzzycast_fuzz::{broadcast, sow};
 use fuzzycast_sender::container::survey_reader;
 
-const FORMATS: [&str; 7] = [
+const FORMATS: [&str; 8] = [
     "-f mp4",
     "-f mp4 -movflags faststart",
     "-f mp4 -movflags frag_keyframe+empty_moov",
@@ -18,6 +18,7 @@ const FORMATS: [&str; 7] = [
     "-f matroska",
     "-f matroska -live 1",
     "-f mpegts",
+    "-f mpegts -vn -c:a s302m -ac 2 -ar 48000 -t 0.1 -strict -2",
 ];
 
 /// A second of tiny pictures, some of them reordered, with sound.

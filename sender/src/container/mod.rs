@@ -3,6 +3,7 @@
 //! A *sample* is a picture, a stretch of sound or a subtitle. Each format's walker reports where
 //! its samples lie and when they are decoded, and [`Needs`] turns that into a timeline.
 
+mod ends;
 mod error;
 mod ffprobe;
 mod matroska;
@@ -11,6 +12,8 @@ mod needs;
 mod opening;
 mod remux;
 mod source;
+mod splicer;
+mod strays;
 #[cfg(test)]
 mod tests;
 mod timestamp;
@@ -24,11 +27,14 @@ use std::time::Duration;
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{BitRate, PlayTime};
 
+use ends::{Ends, UNFINISHED};
 pub use error::SurveyError;
 use needs::{Needs, Role};
 use opening::{LastTimestamps, Probe};
 use remux::ScatteredIndex;
 use source::Source;
+use splicer::Splicer;
+use strays::Strays;
 use timestamp::Timestamp;
 
 const UNKNOWN_MEDIA_TYPE: &str = "application/octet-stream";
@@ -56,8 +62,9 @@ pub struct Sample {
 /// Surveys a file by its content, cutting it into frames that play for about `frame_time`.
 ///
 /// Formats that [`survey_reader`] does not know go to ffprobe, where it is installed. A file that
-/// yields no timeline either way plays at `bitrate`, if that is given. It logs a warning for a
-/// file that players read from end to end on opening.
+/// yields no timeline either way plays at `bitrate`, if that is given, unless it is a film that ends
+/// in the zeros of an unfinished copy. It logs a warning for a file that players read from end to
+/// end on opening, and for one that lacks its last bytes or has zeros at either end.
 pub fn survey(
     path: &Path,
     bitrate: Option<BitRate>,
@@ -70,7 +77,15 @@ pub fn survey(
     let mut source = Source::new(File::open(path)?)?;
     let found = walk_file(path, &mut source).and_then(|(needs, media_type)| {
         let scattered_index = needs.scattered_index;
+        let flaws = needs.ends.warnings();
         let survey = needs.into_survey(media_type, frame_time)?;
+        if !flaws.is_empty() {
+            log::warn!(
+                "{} {}; it is sent as it is, but a whole copy may play better",
+                path.display(),
+                flaws.join(", and ")
+            );
+        }
         if let Some(index) = scattered_index {
             log::warn!("{}", index.warning(path));
         }
@@ -78,7 +93,10 @@ pub fn survey(
     });
     match (found, bitrate) {
         (Err(error), Some(bitrate))
-            if !matches!(error, SurveyError::Io(_) | SurveyError::Empty) =>
+            if !matches!(
+                error,
+                SurveyError::Io(_) | SurveyError::Empty | SurveyError::Broken(UNFINISHED)
+            ) =>
         {
             if matches!(error, SurveyError::Broken(_)) {
                 log::warn!("{path:?} will play at {bitrate}: {error}");
@@ -101,7 +119,10 @@ pub fn survey_reader(
 /// The needs and the media type of the file at `path`, which `source` has open.
 fn walk_file(path: &Path, source: &mut Source<File>) -> Result<(Needs, &'static str), SurveyError> {
     match walk(source) {
-        Err(SurveyError::UnknownFormat) => ffprobe::walk(path, source),
+        Err(SurveyError::UnknownFormat) => {
+            let walked = ffprobe::walk(path, source);
+            check_ends(walked, source)
+        }
         walked => walked,
     }
 }
@@ -114,15 +135,35 @@ fn walk(source: &mut Source<impl Read + Seek>) -> Result<(Needs, &'static str), 
     let mut needs = Needs::new(source.size());
     let start = source.window(0, source::WINDOW_BYTES)?;
     let media_type = if mp4::recognise(start) {
-        mp4::walk(source, &mut needs)?
+        mp4::walk(source, &mut needs)
     } else if matroska::recognise(start) {
-        matroska::walk(source, &mut needs)?
-    } else if let Some(stride) = ts::recognise(start) {
-        ts::walk(source, stride, &mut needs)?
+        matroska::walk(source, &mut needs)
     } else {
-        return Err(SurveyError::UnknownFormat);
+        // Of the three, only a transport stream can be read without its first bytes.
+        let zeros = ends::leading_zeros(source)?;
+        let start = source.window(zeros, source::WINDOW_BYTES)?;
+        let stride = ts::recognise(start).ok_or(SurveyError::UnknownFormat)?;
+        ts::walk(source, stride, &mut needs)
     };
-    Ok((needs, media_type))
+    check_ends(media_type.map(|media_type| (needs, media_type)), source)
+}
+
+/// Refuses an unfinished copy, whether or not its walker came to the end.
+fn check_ends(
+    walked: Result<(Needs, &'static str), SurveyError>,
+    source: &mut Source<impl Read + Seek>,
+) -> Result<(Needs, &'static str), SurveyError> {
+    match walked {
+        Ok((mut needs, media_type)) => {
+            needs.ends.check_tail(source)?;
+            needs.ends.leading_zeros = ends::leading_zeros(source)?;
+            Ok((needs, media_type))
+        }
+        Err(SurveyError::Broken(_)) if ends::has_zero_tail(source)? => {
+            Err(SurveyError::Broken(UNFINISHED))
+        }
+        Err(error) => Err(error),
+    }
 }
 
 /// The timeline of samples that lie back to back. The last plays for as long as the mean of the

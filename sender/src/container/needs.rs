@@ -5,7 +5,7 @@ use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::PlayTime;
 
 use super::opening::{BROWSER_BLOCK_BYTES, BROWSER_MIN_JUMP_BYTES, Opening, ramp_after_probe};
-use super::{Probe, ScatteredIndex, Survey, SurveyError, Timestamp};
+use super::{Ends, Probe, ScatteredIndex, Survey, SurveyError, Timestamp};
 
 /// How far a sample may lie behind those before it and still drag them to its time. Muxers
 /// interleave within a second or so. Dragging much further would make a burst of the title.
@@ -53,6 +53,7 @@ pub(super) struct Needs {
     pub(super) opening: Opening,
     /// Set if players read too much on opening for it to be due at zero.
     pub(super) scattered_index: Option<ScatteredIndex>,
+    pub(super) ends: Ends,
 }
 
 impl Needs {
@@ -70,10 +71,30 @@ impl Needs {
             end: Timestamp::MIN,
             opening: Opening::default(),
             scattered_index: None,
+            ends: Ends::new(size),
         }
     }
 
-    /// These bytes are decoded at `time`.
+    /// Forgets all that was reported, for another pass over the file.
+    pub(super) fn clear(&mut self) {
+        self.cells = Vec::new();
+        *self = Self::new(self.size);
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Whether any sound or pictures take time to play.
+    pub(super) fn has_duration(&self) -> bool {
+        self.duration() > PlayTime::ZERO
+    }
+
+    fn duration(&self) -> PlayTime {
+        PlayTime::from((self.end - self.start).as_duration())
+    }
+
+    /// These bytes are decoded at `time`. Those that a file lacks count for nothing.
     #[inline]
     pub(super) fn sample(
         &mut self,
@@ -82,13 +103,16 @@ impl Needs {
         role: Role,
     ) -> Result<(), SurveyError> {
         if span.end > self.size {
-            return Err(SurveyError::Broken("its samples run past its end"));
+            self.ends.expect(span.end)?;
         }
         let cost = span.end.saturating_sub(span.start).max(1);
         let Some(allowance) = self.allowance.checked_sub(cost) else {
             return Err(SurveyError::Broken("it lists more samples than it can hold"));
         };
         self.allowance = allowance;
+        if span.start >= self.size && span.end > self.size {
+            return Ok(());
+        }
         if role == Role::Main {
             self.start = self.start.min(time);
             self.plays_until(time);
@@ -122,7 +146,7 @@ impl Needs {
         media_type: &'static str,
         frame_time: Duration,
     ) -> Result<Survey, SurveyError> {
-        let duration = PlayTime::from((self.end - self.start).as_duration());
+        let duration = self.duration();
         if duration == PlayTime::ZERO {
             return Err(SurveyError::NoTimes);
         }

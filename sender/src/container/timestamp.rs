@@ -31,6 +31,13 @@ impl Timestamp {
         Self::from_nanos(scaled / i128::from(per_second.max(1)))
     }
 
+    /// The nearest tick of a clock.
+    pub(super) fn to_ticks(self, per_second: u32) -> i128 {
+        let nanos_per_second = i128::from(NANOS_PER_SECOND);
+        (i128::from(self.0) * i128::from(per_second) + nanos_per_second / 2)
+            .div_euclid(nanos_per_second)
+    }
+
     /// Zero if it is negative.
     pub(super) fn as_duration(self) -> Duration {
         Duration::from_nanos(self.0.max(0) as u64)

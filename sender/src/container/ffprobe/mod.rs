@@ -1,9 +1,11 @@
 //! Asks ffprobe about formats that have no walker here.
 
 mod opening;
+mod restarts;
 
 use std::ffi::OsString;
 use std::io::{BufRead, BufReader, Read, Seek};
+use std::ops::Range;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::str::FromStr;
@@ -11,8 +13,10 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{io, thread};
 
+use super::ends::leading_zeros;
 use super::{Needs, Role, Source, SurveyError, Timestamp, UNKNOWN_MEDIA_TYPE};
 use opening::Facts;
+use restarts::Restarts;
 
 /// The only formats that ffprobe may open, and their media types. Left to itself it also takes
 /// notes, subtitles and pictures for films, and follows playlists to other files.
@@ -45,6 +49,8 @@ const FORMATS: &[(&str, &str)] = &[
     ("wv", UNKNOWN_MEDIA_TYPE),
     ("yuv4mpegpipe", UNKNOWN_MEDIA_TYPE),
 ];
+/// The formats in which silence or black can be a long run of zeros.
+const UNCOMPRESSED: [&str; 6] = ["aiff", "au", "caf", "w64", "wav", "yuv4mpegpipe"];
 /// Out of 100. Below this, ffprobe is going by the extension or by a chance pattern in noise.
 const MIN_SCORE: u32 = 20;
 /// ffprobe gets this long, and as long again as the file takes at [`SLOWEST_BYTES_PER_SECOND`].
@@ -60,49 +66,105 @@ pub(super) fn walk(
 ) -> Result<(Needs, &'static str), SurveyError> {
     // Asked apart from the packets, so that noise is refused without being read through.
     let (mut known, mut has_cover_art) = (None, false);
+    let is_padded_mp3 = starts_like_mp3_after_zeros(source)?;
     let entries = "stream_disposition=attached_pic:format=format_name,probe_score";
     run(command(path, entries), TIME_LIMIT, |line| {
         has_cover_art |= line.text("disposition:attached_pic") == Some("1");
-        if line.field("probe_score") >= Some(MIN_SCORE) {
+        let is_expected = is_padded_mp3 && line.text("format_name") == Some("mp3");
+        if is_expected || line.field("probe_score") >= Some(MIN_SCORE) {
             known = FORMATS.iter().find(|format| Some(format.0) == line.text("format_name"));
         }
         Ok(())
     })?;
     let &(format, media_type) = known.ok_or(SurveyError::UnknownFormat)?;
-    let mut facts = Facts { format, has_cover_art, ..Facts::default() };
 
     let size = source.size();
+    let mut restarts = Restarts::new(format);
+    let (mut needs, mut facts) = read_packets(path, size, |packet| {
+        restarts.note(&packet);
+        Some(packet)
+    })?;
+    if let Some(mut joiner) = restarts.into_joiner() {
+        (needs, facts) = read_packets(path, size, |packet| joiner.place(packet))?;
+    }
+    if UNCOMPRESSED.contains(&format) {
+        needs.ends.note_uncompressed(facts.samples.clone());
+    }
+    opening::mark(&Facts { format, has_cover_art, ..facts }, source, &mut needs)?;
+    Ok((needs, media_type))
+}
+
+/// ffprobe scores an MP3 by the share of the start that its frames fill, so zeros make it unsure.
+fn starts_like_mp3_after_zeros(source: &mut Source<impl Read + Seek>) -> Result<bool, SurveyError> {
+    let zeros = leading_zeros(source)?;
+    Ok(zeros > 0 && matches!(source.bytes(zeros, 3)?, b"ID3" | [0xff, 0xe0..=0xff, _]))
+}
+
+/// What ffprobe says of a sample.
+struct Packet {
+    /// Its place in ffprobe's list.
+    number: u64,
+    stream: usize,
+    role: Role,
+    /// The DTS, or else the PTS.
+    time: Timestamp,
+    duration: Timestamp,
+    /// `None` if it is not the first sample in one of its container's packets.
+    span: Option<Range<u64>>,
+}
+
+impl Packet {
+    /// `None` unless the line is of a packet with a time. Its span is kept within `size`.
+    fn parse(line: &Line<'_>, number: u64, size: u64) -> Option<Self> {
+        let is_main = matches!(line.text("codec_type"), Some("audio" | "video"));
+        let extent = line.field::<u64>("pos").zip(line.field("size"));
+        Some(Self {
+            number,
+            stream: line.field("stream_index")?,
+            role: if is_main { Role::Main } else { Role::Side },
+            time: line.time("dts_time").or_else(|| line.time("pts_time"))?,
+            duration: line.time("duration_time").unwrap_or_default(),
+            span: extent
+                .map(|(start, bytes)| start.min(size)..start.saturating_add(bytes).min(size)),
+        })
+    }
+}
+
+/// One pass over the packets of a file of that size. `place` may move each in time, or drop it.
+fn read_packets(
+    path: &Path,
+    size: u64,
+    mut place: impl FnMut(Packet) -> Option<Packet>,
+) -> Result<(Needs, Facts), SurveyError> {
     let entries = "packet=codec_type,stream_index,pos,size,dts_time,pts_time,duration_time:format=format_name";
     let limit = TIME_LIMIT + Duration::from_secs(size / SLOWEST_BYTES_PER_SECOND);
     let mut needs = Needs::new(size);
+    let mut facts = Facts::default();
     let mut finished = false;
+    let mut number = 0;
     run(command(path, entries), limit, |line| {
         finished = line.text("format_name").is_some();
-        let Some(time) = line.time("dts_time").or_else(|| line.time("pts_time")) else {
+        number += 1;
+        let Some(packet) = Packet::parse(&line, number, size).and_then(&mut place) else {
             return Ok(());
         };
-        let is_main = matches!(line.text("codec_type"), Some("audio" | "video"));
-        if is_main {
-            needs.plays_until(time + line.time("duration_time").unwrap_or_default());
+        if packet.role == Role::Main {
+            needs.plays_until(packet.time + packet.duration);
         }
-        let Some((start, bytes)) = line.field::<u64>("pos").zip(line.field("size")) else {
-            return Ok(());
-        };
-        let end = start.saturating_add(bytes).min(size);
+        let Some(span) = packet.span else { return Ok(()) };
         if facts.samples.end == 0 {
-            facts.samples.start = start;
+            facts.samples.start = span.start;
         }
-        facts.samples.end = facts.samples.end.max(end);
-        if let Some(stream) = line.field("stream_index").filter(|_| is_main) {
-            facts.last_timestamps.note(stream, start.min(size));
+        facts.samples.end = facts.samples.end.max(span.end);
+        if packet.role == Role::Main {
+            facts.last_timestamps.note(packet.stream, span.start);
         }
-        needs.sample(start..end, time, if is_main { Role::Main } else { Role::Side })
+        needs.sample(span, packet.time, packet.role)
     })?;
     if !finished {
         return Err(SurveyError::Broken("ffprobe stopped part of the way through"));
     }
-    opening::mark(&facts, source, &mut needs)?;
-    Ok((needs, media_type))
+    Ok((needs, facts))
 }
 
 fn command(path: &Path, entries: &str) -> Command {

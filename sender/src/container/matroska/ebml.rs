@@ -2,6 +2,7 @@ use std::io::{Read, Seek};
 use std::ops::Range;
 
 use super::id;
+use crate::container::ends::missing_bytes;
 use crate::container::source::Fields;
 use crate::container::{Source, SurveyError};
 
@@ -25,13 +26,15 @@ pub(super) struct Element {
 pub(super) struct Elements<'a, R> {
     source: &'a mut Source<R>,
     offset: u64,
-    /// Where the segment ends, if it says.
+    /// Where the segment ends, if it says and the file holds all of it.
     segment_end: Option<u64>,
+    /// Where the segment says that it ends, even if the file stops short of that.
+    pub(super) stated_end: Option<u64>,
 }
 
 impl<'a, R: Read + Seek> Elements<'a, R> {
     pub(super) fn new(source: &'a mut Source<R>) -> Self {
-        Self { source, offset: 0, segment_end: None }
+        Self { source, offset: 0, segment_end: None, stated_end: None }
     }
 
     /// The children of an element that this walk steps over.
@@ -40,6 +43,7 @@ impl<'a, R: Read + Seek> Elements<'a, R> {
             source: self.source,
             offset: parent.body.start,
             segment_end: Some(parent.body.end),
+            stated_end: None,
         }
     }
 
@@ -53,13 +57,12 @@ impl<'a, R: Read + Seek> Elements<'a, R> {
         while self.offset < end {
             let header = self.source.window(self.offset, MAX_HEADER_BYTES)?;
             match parse_header(header, self.offset) {
-                Some(Element { id: id::SEGMENT, body, .. }) if body.end > end => {
-                    return Err(SurveyError::Broken("its Matroska segment runs past its end"));
-                }
                 Some(element) if is_entered(element.id) || element.body.end <= end => {
                     let Element { id, body, .. } = &element;
                     if *id == id::SEGMENT && !body.is_empty() {
-                        self.segment_end = Some(body.end);
+                        missing_bytes(end, body.end)?;
+                        self.stated_end = Some(body.end);
+                        self.segment_end = Some(body.end).filter(|_| body.end <= end);
                     }
                     self.offset = if is_entered(*id) { body.start } else { body.end };
                     return Ok(Some(element));
@@ -81,8 +84,8 @@ impl<'a, R: Read + Seek> Elements<'a, R> {
         Ok(value.uint(value.0.len()).unwrap_or(0))
     }
 
-    /// Moves to the next cluster. A live recording may stop anywhere, but a segment that states
-    /// its size must be sound at its end.
+    /// Moves to the next cluster. A live recording or a file that was cut short may stop anywhere,
+    /// but a whole segment must be sound at its end.
     fn skip_damage(&mut self, end: u64) -> Result<(), SurveyError> {
         let mark = id::CLUSTER.to_be_bytes();
         self.offset += 1;
@@ -103,7 +106,7 @@ impl<'a, R: Read + Seek> Elements<'a, R> {
 }
 
 /// Whether the walk visits this element's children.
-fn is_entered(id: u32) -> bool {
+pub(super) fn is_entered(id: u32) -> bool {
     use id::*;
     matches!(
         id,

@@ -44,7 +44,12 @@ pub(super) fn walk(
     let mut past_header = false;
     // A file that is one long header must not be marked over and over.
     let mut opened_to = 0;
+    // Where the last element ends that the file holds whole.
+    let mut whole_end = 0;
     while let Some(element) = elements.next()? {
+        if !ebml::is_entered(element.id) {
+            whole_end = element.body.end;
+        }
         match element.id {
             id::CLUSTER => past_header = true,
             id::TIMESTAMP => cluster_ticks = elements.uint(&element)?,
@@ -84,6 +89,16 @@ pub(super) fn walk(
                 }
             }
         }
+    }
+    match elements.stated_end {
+        Some(end) if end <= needs.size() => needs.ends.account_for(needs.size()),
+        Some(end) => {
+            needs.ends.account_for(whole_end);
+            needs.ends.expect(end)?;
+            // This may be the start of the Cues or the Tags, to which a SeekHead still leads.
+            needs.read_on_opening(whole_end..needs.size());
+        }
+        None => needs.ends.account_for(whole_end),
     }
     let main_tracks = head.tracks.iter().filter(|track| track.role() == Role::Main);
     main_tracks.filter_map(Track::end).for_each(|end| needs.plays_until(end));

@@ -46,6 +46,16 @@ pub(super) fn children<'a>(
     })
 }
 
+/// What follows the last whole box in `parent`.
+pub(super) fn remnant(mut parent: Fields<'_>) -> Fields<'_> {
+    while let Some(rest) = Header::parse(parent.0, parent.0.len() as u64)
+        .and_then(|header| parent.skip(header.box_bytes.try_into().ok()?))
+    {
+        parent = rest;
+    }
+    parent
+}
+
 /// The body of the first box on that path.
 pub(super) fn find<'a>(parent: Fields<'a>, path: &[&Kind]) -> Option<Fields<'a>> {
     path.iter().try_fold(parent, |parent, kind| children(parent, kind).next())

@@ -47,15 +47,20 @@ pub(super) fn walk(
     let mut offset = 0;
     while let Some(header) = Header::parse(source.window(offset, Header::MAX_BYTES)?, size - offset)
     {
-        if header.box_bytes > size - offset {
-            match &header.kind {
-                b"moov" | b"moof" | b"mdat" => {
-                    return Err(SurveyError::Broken("its MP4 data runs past its end"));
-                }
-                _ => break,
+        let stated_end = offset.saturating_add(header.box_bytes);
+        if stated_end > size {
+            if matches!(&header.kind, b"moov" | b"moof" | b"mdat") {
+                needs.ends.expect(stated_end)?;
+            }
+            if !matches!(&header.kind, b"moov" | b"mdat") {
+                break;
             }
         }
-        let body = offset + header.bytes..offset + header.box_bytes;
+        let body = offset + header.bytes..stated_end.min(size);
+        // Zeros read as one nameless box that fills the file.
+        if header.kind != [0; 4] {
+            needs.ends.account_for(body.end);
+        }
         match (&header.kind, &mut tracks) {
             (b"ftyp", _) => {
                 let brand = source.bytes(body.start, 4)?;
@@ -64,6 +69,13 @@ pub(super) fn walk(
             }
             (b"moov", None) => {
                 let moov = read_index(source, &body)?;
+                if stated_end > size && !lacks_only_tags(moov, stated_end - size) {
+                    return Err(SurveyError::Broken("its MP4 index is cut short"));
+                }
+                // With no fragments to come, the index lists all that the file needs to hold.
+                if find(moov, &[b"mvex"]).is_none() {
+                    needs.ends.account_for(size);
+                }
                 tracks = Some(track::read_movie(moov, needs)?);
                 if has_cover_art(moov) {
                     needs.opening.probe = Some(Probe::Exhaustive);
@@ -103,6 +115,19 @@ pub(super) fn walk(
         Some(_) if quicktime => Ok("video/quicktime"),
         Some(tracks) if tracks.iter().any(|track| track.media == Media::Video) => Ok("video/mp4"),
         Some(_) => Ok("audio/mp4"),
+    }
+}
+
+/// Whether a `moov` that lacks its last `missing` bytes still has all of its tracks.
+fn lacks_only_tags(moov: Fields<'_>, missing: u64) -> bool {
+    /// The boxes that every track must have take more than this.
+    const MIN_TRACK_BYTES: u64 = 256;
+    let remnant = boxes::remnant(moov).0;
+    let lost = remnant.len() as u64 + missing;
+    match Header::parse(remnant, lost) {
+        Some(cut) if matches!(&cut.kind, b"trak" | b"mvex") => false,
+        Some(cut) => lost.saturating_sub(cut.box_bytes) < MIN_TRACK_BYTES,
+        None => lost < MIN_TRACK_BYTES,
     }
 }
 

@@ -15,6 +15,14 @@ const MAX_EDITS: usize = 4096;
 /// and a player races through what was cut.
 const MAX_ENCODER_DELAY: Timestamp = Timestamp::from_secs(1);
 
+/// The codecs of which no sample is all zeros, by the start of their names in an `stsd`. In any
+/// other, such as PCM or RGB, zeros may be silence or black.
+const CODED: [&[u8]; 24] = [
+    b"avc", b"hvc", b"hev", b"dvh", b"vvc", b"av01", b"vp0", b"mp4v", b"s263", b"jpeg", b"mjp",
+    b"apc", b"ap4", b"AVd", b"encv", b"mp4a", b".mp3", b"ac-", b"ec-3", b"dts", b"Opus", b"fLaC",
+    b"alac", b"enca",
+];
+
 /// What a track holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Media {
@@ -38,6 +46,8 @@ pub(super) struct Track {
     pub(super) ticks: u64,
     /// Whether FFmpeg reads all its samples on opening, as it does the titles of chapters.
     read_on_opening: bool,
+    /// Whether its codec is among [`CODED`].
+    is_coded: bool,
     /// How many ticks sooner samples are decoded, so that none is shown before it is decoded.
     lead: u32,
     ticks_per_second: u32,
@@ -58,9 +68,9 @@ pub(super) fn read_movie(moov: Fields<'_>, needs: &mut Needs) -> Result<Vec<Trac
         let mut track = Track::parse(trak, movie_rate).ok_or(BAD_INDEX)?;
         track.defaults = extends.and_then(|mvex| Defaults::of(mvex, track.id)).unwrap_or_default();
         if let Some(stbl) = find(trak, &[b"mdia", b"minf", b"stbl"]) {
-            let is_timecode = find(stbl, &[b"stsd"]).and_then(|stsd| stsd.0.get(12..16))
-                == Some(b"tmcd")
-                && table::sample_count(stbl) == Some(1);
+            let codec = find(stbl, &[b"stsd"]).and_then(|stsd| stsd.0.get(12..16));
+            track.is_coded = codec.is_some_and(|it| CODED.iter().any(|name| it.starts_with(name)));
+            let is_timecode = codec == Some(b"tmcd") && table::sample_count(stbl) == Some(1);
             track.read_on_opening =
                 track.media == Media::Other && (is_timecode || chapter_tracks.contains(&track.id));
             let is_cover = extends.is_none() && table::sample_count(stbl) == Some(1);
@@ -90,6 +100,7 @@ impl Track {
             defaults: Defaults::default(),
             ticks: 0,
             read_on_opening: false,
+            is_coded: false,
             lead: 0,
             ticks_per_second,
             edits: edits.unwrap_or_default(),
@@ -119,7 +130,14 @@ impl Track {
             }
         } else {
             needs.sample(offset..end, time, Role::Main)?;
-            needs.plays_until(time + Timestamp::from_ticks(ticks, self.ticks_per_second));
+            if offset < needs.size() || end == needs.size() {
+                needs.plays_until(time + Timestamp::from_ticks(ticks, self.ticks_per_second));
+            }
+            if !self.is_coded {
+                needs.ends.note_uncompressed(offset..end);
+            } else if bytes > 0 && end <= needs.size() {
+                needs.ends.note_coded(offset);
+            }
         }
         Ok(end)
     }

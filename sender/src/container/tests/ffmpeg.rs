@@ -152,6 +152,65 @@ fn transport_streams_joined_end_to_end() {
     assert!((35_700..36_500).contains(&duration(&survey)), "{}", duration(&survey));
 }
 
+/// The survey of a file of these bytes, by its samples alone.
+fn survey_of_bytes(bytes: &[u8]) -> Survey {
+    let folder = tempfile::tempdir().unwrap();
+    let made = Made { path: folder.path().join("film"), _folder: folder };
+    fs::write(&made.path, bytes).unwrap();
+    without_opening(made.walked())
+}
+
+/// Twelve seconds of pictures and sound.
+pub(super) fn film_bytes(options: &str) -> Vec<u8> {
+    let made = make(&format!("{PICTURES} {SOUND} {options}"));
+    fs::read(&made.path).unwrap()
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn other_formats_joined_end_to_end() {
+    for (format, offsets) in [
+        ("-f vob", &[0, 0][..]),
+        ("-f mpeg", &[500, 0, 9000]),
+        ("-f mpeg", &[0, 9000]),
+        ("-vn -c:a libvorbis -f ogg", &[0, 0]),
+    ] {
+        let part = |offset| film_bytes(&format!("-output_ts_offset {offset} {format}"));
+        let survey = survey_of_bytes(&offsets.iter().flat_map(part).collect::<Vec<_>>());
+        let error = duration(&survey).abs_diff(12_000 * offsets.len() as u32);
+        assert!(survey.interleaved && error < 500, "{format} {offsets:?}: {}", duration(&survey));
+    }
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn an_flv_whose_encoder_started_again() {
+    const FILE_HEADER_BYTES: usize = 13;
+    let part = film_bytes("-c:a aac -f flv");
+    let survey = survey_of_bytes(&[&part, &part[FILE_HEADER_BYTES..]].concat());
+    assert_eq!((duration(&survey) / 1000, survey.interleaved), (24, true));
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn a_wrong_bit_in_some_timestamps_adds_no_time() {
+    for format in ["-f mpegts", "-f vob"] {
+        let mut file = film_bytes(format);
+        let clean = duration(&survey_of_bytes(&file));
+        let has_pts =
+            |at: &usize| matches!(file[*at..], [0, 0, 1, 0xc0 | 0xe0, _, _, _, 0x80..=0xff, ..]);
+        let headers: Vec<_> = (0..file.len()).filter(has_pts).collect();
+        assert!(headers.len() > 100, "{format}");
+        for at in headers[20..headers.len() - 20].iter().step_by(17) {
+            // The DTS follows the PTS, if there is one. This bit is worth 2.9 s.
+            let stamp = at + if file[at + 7] & 0x40 == 0 { 9 } else { 14 };
+            file[stamp + 2] ^= 0x10;
+        }
+        let survey = survey_of_bytes(&file);
+        assert_eq!((duration(&survey) / 100, survey.interleaved), (clean / 100, true), "{format}");
+    }
+}
+
 #[test]
 #[ignore = "needs ffmpeg"]
 fn other_formats_go_through_ffprobe() {

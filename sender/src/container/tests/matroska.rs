@@ -75,10 +75,37 @@ fn unknown_sizes_and_block_groups() {
 }
 
 #[test]
-fn only_a_live_recording_may_stop_short() {
-    let cut = |file: Vec<u8>| try_survey(&file[..file.len() - 100]);
+fn only_a_live_recording_may_stop_far_short() {
+    let cut = |file: Vec<u8>| try_survey(&file[..file.len() - 6000]);
     assert_eq!(duration(&cut(live()).unwrap()), 300);
     assert!(matches!(cut(indexed()), Err(SurveyError::Broken(_))));
+}
+
+#[test]
+fn a_film_that_lacks_its_last_bytes_plays_to_its_last_whole_block() {
+    let file = long_film(&[], &[]);
+    let cut = &file[..file.len() - 20_000];
+    assert_eq!(duration(&surveyed(cut)), 297_000);
+    assert_eq!(walked(cut).0.ends.warnings(), ["lacks its last 20000 bytes"]);
+}
+
+#[test]
+fn what_is_left_of_the_cues_is_due_at_zero() {
+    let file = long_film(&[], &element(CUES, &[&tagged().repeat(2)]));
+    let cut = &file[..file.len() - 1];
+    assert_eq!(duration(&surveyed(cut)), 300_000);
+    assert!(tail_due_at_zero(&surveyed(cut)) >= 2 * SAMPLE_BYTES);
+}
+
+#[test]
+fn zeros_in_a_void_or_after_the_segment_are_padding() {
+    let zeros = vec![0; 500_000];
+    let void = element(0xec, &[&zeros]);
+    for file in
+        [long_film(&[], &void), [long_film(&[], &[]), zeros].concat(), [live(), void].concat()]
+    {
+        assert_eq!(walked(&file).0.ends.warnings(), [""; 0]);
+    }
 }
 
 #[test]

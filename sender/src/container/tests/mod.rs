@@ -1,6 +1,7 @@
 //! Surveys of small files that are built here, and of files that FFmpeg writes.
 
 mod damage;
+mod ends;
 mod ffmpeg;
 mod matroska;
 mod mp4;

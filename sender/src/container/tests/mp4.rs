@@ -98,7 +98,8 @@ fn sizes_of_four_bits_are_unpacked() {
         with_offset(with_offset(0).len() as u32 - 10)
     };
     assert_eq!(surveyed(&file(0x37)).media_type, "audio/mp4");
-    assert!(matches!(try_survey(&file(0x47)), Err(SurveyError::Broken(_))));
+    assert_eq!(walked(&file(0x37)).0.ends.warnings(), [""; 0]);
+    assert_eq!(walked(&file(0x47)).0.ends.warnings(), ["lacks its last byte"]);
 }
 
 #[test]
@@ -154,6 +155,53 @@ fn a_copy_in_progress_is_called_one() {
     let lacks_samples = film(2, &[trak(1, b"vide", &[], &chunk(DATA, 4, 1000))]);
     for broken in [&file[..10_000], lacks_index, &lacks_samples] {
         assert!(try_survey(broken).unwrap_err().to_string().contains("still being copied"));
+    }
+}
+
+/// A hundred samples of that codec, a second apart, after their index.
+pub(super) fn index_first(codec: &[u8; 4]) -> Vec<u8> {
+    let stsd = words(b"stsd", &[0, 1, 8, u32::from_be_bytes(*codec)]);
+    let index = |at| moov(&trak(1, b"vide", &[], &[stsd.clone(), chunk(at, 100, 1000)].concat()));
+    [index(index(0).len() as u32 + 8), boxed(b"mdat", &[&tagged().repeat(100)])].concat()
+}
+
+#[test]
+fn a_film_that_lacks_its_last_bytes_plays_to_the_last_sample_that_it_has() {
+    let file = index_first(b"avc1");
+    for (lacks, millis) in [(2, 100_000), (SAMPLE_BYTES, 99_000), (20_000, 98_000)] {
+        let cut = &file[..file.len() - lacks];
+        assert_eq!(duration(&surveyed(cut)), millis);
+        assert_eq!(walked(cut).0.ends.warnings(), [format!("lacks its last {lacks} bytes")]);
+    }
+    let error = try_survey(&file[..file.len() * 9 / 10]).unwrap_err();
+    assert!(error.to_string().contains("stops well short"), "{error}");
+}
+
+#[test]
+fn a_last_fragment_may_be_cut_short() {
+    let file = fragmented();
+    let cut = &file[..file.len() - (8 + SAMPLE_BYTES) - 100];
+    assert_eq!(due_by_tag(cut), [0, 1000, 2000, 2500]);
+    assert_eq!(walked(cut).0.ends.warnings(), ["lacks its last 100 bytes"]);
+}
+
+#[test]
+fn an_index_at_the_end_may_lack_its_tags_but_no_part_of_a_track() {
+    let sound = trak(2, b"soun", &[], &chunk(DATA, 2, 1000));
+    let file = long_film(4, 1000, &[sound, boxed(b"udta", &[&[1; 92]])].concat());
+    for lacks in [1, 95, 100] {
+        assert_eq!(due_by_tag(&file[..file.len() - lacks]), due_by_tag(&file), "{lacks}");
+    }
+    let error = try_survey(&file[..file.len() - 101]).unwrap_err();
+    assert!(error.to_string().contains("index is cut short"), "{error}");
+}
+
+#[test]
+fn zeros_after_the_last_sample_are_padding() {
+    let zeros = vec![0; 500_000];
+    let free = boxed(b"free", &[&zeros]);
+    for file in [[index_first(b"avc1"), zeros].concat(), [fragmented(), free].concat()] {
+        assert_eq!(walked(&file).0.ends.warnings(), [""; 0]);
     }
 }
 

@@ -62,7 +62,7 @@ fn a_trace_becomes_a_timeline() {
     }
 }
 
-fn survey_file(bytes: &[u8], bps: Option<f64>) -> Result<Survey, SurveyError> {
+pub(super) fn survey_file(bytes: &[u8], bps: Option<f64>) -> Result<Survey, SurveyError> {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("film.MP3");
     fs::write(&path, bytes).unwrap();

@@ -68,6 +68,102 @@ fn splices_either_way_leave_one_timeline() {
     }
 }
 
+/// The tags' times for six seconds of pictures and sound, with some pictures' stamps moved.
+fn due_with_damage(damage: &[(u64, i64)]) -> Vec<u32> {
+    let pair = |picture: u64| {
+        let error = damage.iter().find(|(at, _)| *at == picture).map_or(0, |(_, error)| *error);
+        let millis = 100_000 + picture * 100;
+        stream(&[(VIDEO, millis.saturating_add_signed(error)), (AUDIO, millis + 30)])
+    };
+    let file: Vec<_> = (0..60).flat_map(pair).collect();
+    assert!(surveyed(&file).interleaved, "{damage:?}");
+    due_by_tag(&file)
+}
+
+#[test]
+fn a_jump_that_comes_back_is_ignored() {
+    let clean = due_with_damage(&[]);
+    // What bits 17 to 22 of a timestamp are worth.
+    for error in [1456, 2913, 5825, 11_651, 23_302, 46_603].into_iter().flat_map(|it| [it, -it]) {
+        for damage in [
+            &[(10, error)][..],
+            &[(10, error), (11, error)],
+            &[(10, error), (12, error)],
+            &[(10, error), (11, -2913), (12, 5825)],
+        ] {
+            let due = due_with_damage(damage);
+            assert_eq!(due[26..], clean[26..], "{damage:?}");
+            assert!(due.iter().zip(&clean).all(|(due, clean)| due <= clean), "{damage:?}");
+        }
+    }
+}
+
+#[test]
+fn a_first_timestamp_that_is_seconds_late_is_ignored() {
+    assert_eq!(due_with_damage(&[(0, 2913)])[2..5], [70, 100, 170]);
+}
+
+#[test]
+fn a_jump_that_comes_back_across_the_wrap_is_ignored() {
+    let file = pictures(&[WRAP_MILLIS - 100, WRAP_MILLIS + 2913, WRAP_MILLIS + 100]);
+    assert_eq!(due_by_tag(&file), [0, 0, 200]);
+}
+
+#[test]
+fn a_gap_stays_and_so_do_slides_that_start_again() {
+    assert_eq!(due_by_tag(&pictures(&[0, 100, 3100, 3200])), [0, 100, 3100, 3200]);
+    let slides = pictures(&[0, 3000, 6000, 0, 3000, 6000]);
+    assert_eq!(due_by_tag(&slides), [0, 3000, 6000, 9000, 12_000, 15_000]);
+}
+
+/// A unit of the private stream whose payload starts with these bytes.
+fn private_unit(pid: u16, start: &[u8], millis: u64) -> Vec<u8> {
+    const HEADER_BYTES: usize = 4 + 9 + 10;
+    let mut unit = unit((pid, 0xbd), millis);
+    unit[HEADER_BYTES..][..start.len()].copy_from_slice(start);
+    unit
+}
+
+/// A PMT of one stream.
+fn pmt(stream_type: u8, pid: u16, descriptors: &[u8]) -> Vec<u8> {
+    let len = descriptors.len() as u8;
+    let head = [0x47, 0x50, 0, 0x10, 0, 2, 0xb0, 18 + len, 0, 1, 0xc1, 0, 0, 0xff, 0xff, 0xf0, 0];
+    let entry = [&[stream_type][..], &(pid | 0xe000).to_be_bytes(), &[0xf0, len], descriptors];
+    let mut packet = [&head[..], &entry.concat()].concat();
+    packet.resize(188, 0xff);
+    packet
+}
+
+const DTS_EXPRESS: &[u8] = b"\x64\x58\x20\x25";
+
+#[test]
+fn any_sound_in_the_private_stream_plays_alone() {
+    let ac3_after_id3 = b"ID3\x04\0\0\0\0\0\x02\0\0\x0b\x77";
+    let ac4 = b"\xac\x40";
+    for (stream_type, start) in [(0x88, DTS_EXPRESS), (0x81, ac3_after_id3), (0x06, ac4)] {
+        let units = [500, 600, 700].map(|millis| private_unit(0x101, start, millis));
+        let file = [pmt(stream_type, 0x101, &[]), units.concat()].concat();
+        assert_eq!((due_by_tag(&file), duration(&surveyed(&file))), (vec![0, 100, 200], 300));
+    }
+}
+
+#[test]
+fn subtitles_or_metadata_alone_do_not_play() {
+    for (stream_type, descriptors) in
+        [(0x06, &b"\x52\x01\x01\x59\0"[..]), (0x06, b"\x05\x04KLVA"), (0x15, b"")]
+    {
+        let units = stream(&[(SUBTITLES, 0), (SUBTITLES, 1000)]);
+        let file = [units, pmt(stream_type, SUBTITLES.0, descriptors)].concat();
+        assert!(matches!(try_survey(&file), Err(SurveyError::NoTimes)), "{descriptors:?}");
+    }
+}
+
+#[test]
+fn unknown_sound_does_not_lengthen_a_film() {
+    let file = [pictures(&[0, 100]), private_unit(0x101, DTS_EXPRESS, 900)].concat();
+    assert_eq!(duration(&surveyed(&file)), 200);
+}
+
 #[test]
 fn programmes_keep_their_own_clocks() {
     let other = (0x200, 0xe0);
@@ -99,7 +195,7 @@ fn the_walk_resumes_after_garbage() {
 }
 
 /// That many pictures, `step` milliseconds apart.
-fn steady(count: u64, step: u64) -> Vec<u8> {
+pub(super) fn steady(count: u64, step: u64) -> Vec<u8> {
     pictures(&(0..count).map(|picture| picture * step).collect::<Vec<_>>())
 }
 

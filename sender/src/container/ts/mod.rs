@@ -4,13 +4,13 @@
 //! of their own, and go with what follows them.
 
 mod packet;
-mod splicer;
+mod pmt;
 
+use std::collections::BTreeSet;
 use std::io::{Read, Seek};
 
-use super::{LastTimestamps, Needs, Probe, Role, Source, SurveyError};
+use super::{LastTimestamps, Needs, Probe, Role, Source, Splicer, Strays, SurveyError};
 use packet::{PACKET_BYTES, Packet, Pid, SYNC};
-use splicer::Splicer;
 
 /// From one packet to the next: plain, M2TS with its arrival times, and DVB with its parity.
 const STRIDES: [usize; 3] = [PACKET_BYTES, 192, 204];
@@ -27,12 +27,54 @@ pub(super) fn recognise(start: &[u8]) -> Option<usize> {
 }
 
 /// Reports every packet that has a time, and gives the media type.
+///
+/// Most files are read once. One is read again if what that pass found changes its times.
 pub(super) fn walk(
     source: &mut Source<impl Read + Seek>,
     stride: usize,
     needs: &mut Needs,
 ) -> Result<&'static str, SurveyError> {
+    let mut hints = Hints::default();
+    let mut found = pass(source, stride, &hints, needs)?;
+    if !needs.has_duration() {
+        hints.side_streams = Some(found.side_streams);
+        needs.clear();
+        found = pass(source, stride, &hints, needs)?;
+    }
+    if !found.strays.is_empty() {
+        hints.strays = found.strays;
+        needs.clear();
+        pass(source, stride, &hints, needs)?;
+    }
+    Ok("video/mp2t")
+}
+
+/// What an earlier pass has shown.
+#[derive(Default)]
+struct Hints {
+    /// A unit with one of these timestamps takes the time of the unit before it.
+    strays: Strays,
+    /// Set if no stream was known for sound or pictures by its first bytes, as DTS Express, AC-4
+    /// and sound after an ID3 tag are not. Every stream but these then counts as sound.
+    side_streams: Option<BTreeSet<Pid>>,
+}
+
+/// What a pass finds besides the times.
+#[derive(Default)]
+struct Findings {
+    strays: Strays,
+    /// Those that a PMT lists as subtitles or data.
+    side_streams: BTreeSet<Pid>,
+}
+
+fn pass(
+    source: &mut Source<impl Read + Seek>,
+    stride: usize,
+    hints: &Hints,
+    needs: &mut Needs,
+) -> Result<Findings, SurveyError> {
     let size = source.size();
+    let mut found = Findings::default();
     let mut splicer = Splicer::default();
     let mut units = vec![None; Pid::COUNT];
     let mut last_timestamps = LastTimestamps::default();
@@ -47,12 +89,21 @@ pub(super) fn walk(
             continue;
         }
         if let Some(packet) = Packet::parse(&window[..PACKET_BYTES]) {
-            let current = &mut units[packet.pid.as_usize()];
-            if let Some(unit) = packet.unit() {
-                *current = splicer.place(packet.pid, &unit);
-                if let Some((_, Role::Main)) = current {
-                    last_timestamps.note(packet.pid.as_usize(), offset);
+            let stream = packet.pid.as_usize();
+            let current = &mut units[stream];
+            if let Some(mut unit) = packet.unit() {
+                if hints.side_streams.as_ref().is_some_and(|side| !side.contains(&packet.pid)) {
+                    unit.role = Role::Main;
                 }
+                if !hints.strays.contains(offset) {
+                    *current = splicer.place(stream, &unit);
+                }
+                if let Some((_, Role::Main)) = current {
+                    last_timestamps.note(stream, offset);
+                    found.strays.note(stream, offset, unit.ticks);
+                }
+            } else if let Some(section) = packet.section() {
+                found.side_streams.extend(pmt::side_streams(section));
             }
             if let Some((time, role)) = *current {
                 needs.sample(offset..offset + PACKET_BYTES as u64, time, role)?;
@@ -63,7 +114,7 @@ pub(super) fn walk(
     needs.plays_until(splicer.end());
     needs.opening.probe = Some(Probe::Long);
     needs.opening.tail_bytes = last_timestamps.tail_bytes(size);
-    Ok("video/mp2t")
+    Ok(found)
 }
 
 /// Whether that many packets start here. The control bits rule out a mere run of sync bytes.

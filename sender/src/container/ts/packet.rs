@@ -1,15 +1,21 @@
 use crate::container::Role;
 use crate::container::source::Fields;
+use crate::container::splicer::{Ticks, Unit};
 
 pub(super) const PACKET_BYTES: usize = 188;
 pub(super) const SYNC: u8 = 0x47;
 
 /// A stream's number.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Pid(u16);
 
 impl Pid {
     pub(super) const COUNT: usize = 1 << 13;
+
+    /// From the two bytes whose low bits hold it.
+    pub(super) fn from_field(field: u16) -> Self {
+        Self(field & 0x1fff)
+    }
 
     pub(super) fn as_usize(self) -> usize {
         self.0.into()
@@ -23,13 +29,6 @@ pub(super) struct Packet<'a> {
     payload: Fields<'a>,
 }
 
-/// What the start of a PES packet says of it.
-pub(super) struct Unit {
-    /// The DTS, or else the PTS.
-    pub(super) ticks: u64,
-    pub(super) role: Role,
-}
-
 impl<'a> Packet<'a> {
     /// `None` if it is marked as damaged, is scrambled, or has no payload.
     #[inline]
@@ -40,8 +39,15 @@ impl<'a> Packet<'a> {
             (0, 0b0011) => Fields(rest).skip(1 + usize::from(*rest.first()?))?,
             _ => return None,
         };
-        let pid = Pid(u16::from_be_bytes([high & 0x1f, *low]));
+        let pid = Pid::from_field(u16::from_be_bytes([*high, *low]));
         Some(Self { pid, starts_unit: high & 0x40 != 0, payload })
+    }
+
+    /// The section of a table that starts here. A PES packet reads as one with a table id of zero.
+    #[inline]
+    pub(super) fn section(&self) -> Option<Fields<'a>> {
+        let pointer = self.payload.0.first().filter(|_| self.starts_unit)?;
+        self.payload.skip(1 + usize::from(*pointer))
     }
 
     /// The PES packet that starts here, if it has a timestamp.
@@ -69,6 +75,6 @@ impl<'a> Packet<'a> {
             (0xbd, [0x0b, 0x77, ..] | [0x7f, 0xe0..=0xff, ..]) => Role::Main,
             _ => Role::Side,
         };
-        Some(Unit { ticks, role })
+        Some(Unit { ticks: Ticks(ticks), role })
     }
 }

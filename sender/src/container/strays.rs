@@ -1,0 +1,70 @@
+//! Finds damaged timestamps: those that jump away from their stream, which then goes on as before.
+//!
+//! The [`Splicer`](super::Splicer) would take the step forwards for a gap and the step back for a
+//! splice, so each would make the title seconds longer.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use arrayvec::ArrayVec;
+
+use super::splicer::{MAX_GAP, MAX_STEP_BACK, Ticks};
+use super::timestamp::Timestamp;
+
+/// More timestamps than this in a row are a clip that was spliced in.
+const MAX_RUN: usize = 3;
+/// Bounds memory at about 20 MiB. Further strays count as splices.
+const MAX_STRAYS: usize = 1 << 20;
+
+#[derive(Clone, Copy)]
+struct Stamp {
+    /// Tells it from every other in the file.
+    position: u64,
+    ticks: Ticks,
+}
+
+/// The stray timestamps of a file. One pass calls `note` for each timestamp of sound or pictures,
+/// and the next can ask `contains`.
+#[derive(Default)]
+pub(super) struct Strays {
+    /// Each stream's latest timestamps, without those that were found to stray.
+    recent: BTreeMap<usize, ArrayVec<Stamp, { MAX_RUN + 1 }>>,
+    found: BTreeSet<u64>,
+}
+
+impl Strays {
+    pub(super) fn note(&mut self, stream: usize, position: u64, ticks: Ticks) {
+        let recent = self.recent.entry(stream).or_default();
+        let run_start = match &recent[..] {
+            // A stream's first timestamp has nothing to come back to.
+            [first] if (MAX_STEP_BACK..MAX_GAP).contains(&first.ticks.since(ticks)) => Some(0),
+            _ => (1..recent.len())
+                .find(|start| is_excursion(recent[start - 1].ticks, &recent[*start..], ticks)),
+        };
+        if let Some(start) = run_start.filter(|_| self.found.len() < MAX_STRAYS) {
+            self.found.extend(recent.drain(start..).map(|stamp| stamp.position));
+        }
+        if recent.is_full() {
+            recent.remove(0);
+        }
+        recent.push(Stamp { position, ticks });
+    }
+
+    pub(super) fn contains(&self, position: u64) -> bool {
+        self.found.contains(&position)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.found.is_empty()
+    }
+}
+
+/// Whether `after` follows on from `before`, and all of the `run` between them lies well outside.
+fn is_excursion(before: Ticks, run: &[Stamp], after: Ticks) -> bool {
+    let step = after.since(before);
+    let distance = |stamp: &Stamp| before.since(stamp.ticks).max(stamp.ticks.since(after));
+    // A jump of over `MAX_GAP` is a splice both ways, which adds no time and needs no second pass.
+    let nearest = run.iter().map(distance).min();
+    step > Timestamp::ZERO
+        && step <= MAX_GAP
+        && nearest.is_some_and(|nearest| nearest > MAX_STEP_BACK && nearest <= MAX_GAP)
+}

@@ -1,0 +1,57 @@
+//! The program map table, which says what each stream holds (ISO/IEC 13818-1, 2.4.4.8).
+
+use std::iter;
+
+use super::packet::Pid;
+use crate::container::source::Fields;
+
+const TABLE_ID: u64 = 0x02;
+const CRC_BYTES: usize = 4;
+
+/// The streams that a PMT lists as subtitles or data, as far as `section` holds it. Any other
+/// table lists none.
+pub(super) fn side_streams(section: Fields<'_>) -> impl Iterator<Item = Pid> {
+    let mut entries = entries(section).unwrap_or_default();
+    let next = move || {
+        let stream_type = entries.uint(1)?;
+        let pid = Pid::from_field(entries.uint(2)? as u16);
+        let descriptors = descriptors(&mut entries)?;
+        Some((pid, is_side_type(stream_type) || has_side_descriptor(descriptors)))
+    };
+    iter::from_fn(next).filter_map(|(pid, is_side)| is_side.then_some(pid))
+}
+
+/// The list of streams in a PMT.
+fn entries(mut section: Fields<'_>) -> Option<Fields<'_>> {
+    section.uint(1).filter(|id| *id == TABLE_ID)?;
+    let len = (section.uint(2)? as usize & 0xfff).checked_sub(CRC_BYTES)?;
+    // The programme's number, the version, two section numbers and the PID of the clock.
+    let mut body = Fields(section.0.get(..len).unwrap_or(section.0)).skip(7)?;
+    descriptors(&mut body)?;
+    Some(body)
+}
+
+/// Reads a list of descriptors, which follows its length.
+fn descriptors<'a>(fields: &mut Fields<'a>) -> Option<Fields<'a>> {
+    let len = fields.uint(2)? as usize & 0xfff;
+    fields.take(len).map(Fields)
+}
+
+/// Metadata in PES packets, and Blu-ray's subtitles and menus.
+fn is_side_type(stream_type: u64) -> bool {
+    matches!(stream_type, 0x15 | 0x90..=0x92)
+}
+
+fn has_side_descriptor(mut descriptors: Fields<'_>) -> bool {
+    let next = || {
+        let (tag, len) = descriptors.uint(1).zip(descriptors.uint(1))?;
+        Some((tag, descriptors.take(len as usize)?))
+    };
+    iter::from_fn(next).any(|(tag, body)| match tag {
+        // A registered format.
+        0x05 => body.starts_with(b"ID3 ") || body.starts_with(b"KLVA"),
+        // Metadata, and DVB's VBI data, teletext and subtitles (ETSI EN 300 468, 6.1).
+        0x26 | 0x45 | 0x46 | 0x56 | 0x59 => true,
+        _ => false,
+    })
+}
