@@ -1,7 +1,9 @@
 //! Subtitle files, as people have them, made into WebVTT in UTF-8.
 
+mod cue;
 mod encoding;
 mod subrip;
+mod substation;
 #[cfg(test)]
 mod tests;
 
@@ -9,9 +11,10 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use encoding_rs::Encoding;
 use fuzzycast_common::subtitles::{self, MEDIA_TYPE};
+use fuzzycast_common::text::plural;
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::PlayTime;
 
@@ -30,18 +33,26 @@ impl Subtitles {
     /// Whether a file holds subtitles, by its name.
     pub(super) fn go_by(name: &str) -> bool {
         let extension = &name[subtitles::stem(name).len()..];
-        [".srt", ".vtt"].iter().any(|known| extension.eq_ignore_ascii_case(known))
+        [".srt", ".vtt", ".ass", ".ssa"].iter().any(|known| extension.eq_ignore_ascii_case(known))
     }
 
-    /// Reads SubRip or WebVTT, whichever it is. If it is not Unicode, and no `legacy` encoding is
-    /// given, the likeliest is taken and named in the log.
+    /// Reads SubRip, SubStation Alpha or WebVTT, whichever it is. If it is not Unicode, and no
+    /// `legacy` encoding is given, the likeliest is taken and named in the log. So are cues that
+    /// cannot be read, which are left out.
     pub(crate) fn read(path: &Path, legacy: Option<&'static Encoding>) -> anyhow::Result<Self> {
         let mut bytes = Vec::new();
         File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= MAX_BYTES, "subtitles may be 4 MiB at most");
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let (text, guess) = encoding::decode(&bytes, &name, legacy)?;
-        let subtitles = Self::parse(&text)?;
+        let (subtitles, bad_lines) = Self::parse(&text)?;
+        if let Some(first) = bad_lines.first() {
+            log::warn!(
+                "{}: left out {} that cannot be read, starting at line {first}",
+                path.display(),
+                plural(bad_lines.len(), "cue")
+            );
+        }
         if let Some(guess) = guess {
             log::info!(
                 "{} is read as {}; if that is wrong, give --subtitle-encoding",
@@ -52,15 +63,27 @@ impl Subtitles {
         Ok(subtitles)
     }
 
-    pub(crate) fn parse(text: &str) -> anyhow::Result<Self> {
+    /// Also gives the numbers of the lines at which a cue was left out.
+    fn parse(text: &str) -> anyhow::Result<(Self, Vec<usize>)> {
         const SIGNATURE: &str = "WEBVTT";
+        const NO_CUES: &str = "it has no cues in SubRip, SubStation Alpha or WebVTT";
         let signed = text.trim_start().split_at_checked(SIGNATURE.len());
-        let vtt = match signed.filter(|(start, _)| start.eq_ignore_ascii_case(SIGNATURE)) {
-            Some((_, rest)) => format!("{SIGNATURE}{}\n", rest.trim_end()),
-            None => format!("{SIGNATURE}\n{}", subrip::cues(text)?),
+        if let Some((_, rest)) = signed.filter(|(start, _)| start.eq_ignore_ascii_case(SIGNATURE)) {
+            ensure!(rest.contains("-->"), NO_CUES);
+            return Ok((Self(format!("{SIGNATURE}{}\n", rest.trim_end())), Vec::new()));
+        }
+        let (track, example) = if substation::recognise(text) {
+            (substation::read(text), substation::EXAMPLE)
+        } else {
+            (subrip::read(text), subrip::EXAMPLE)
         };
-        ensure!(vtt.contains("-->"), "it has no cues, so it is neither SubRip nor WebVTT");
-        Ok(Self(vtt))
+        match (track.to_webvtt(), track.bad_lines.first()) {
+            (cues, _) if !cues.is_empty() => {
+                Ok((Self(format!("{SIGNATURE}\n{cues}")), track.bad_lines))
+            }
+            (_, Some(line)) => bail!("line {line}: this should read like {example}"),
+            (_, None) => bail!(NO_CUES),
+        }
     }
 
     /// A player wants all of it before it begins.

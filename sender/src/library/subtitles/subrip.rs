@@ -1,88 +1,136 @@
-//! SubRip's cues, written as WebVTT's. SubRip has no specification, so this takes what players take.
+//! SubRip. It has no specification, so this takes what players take.
 
-use anyhow::bail;
+use super::cue::{Cue, Emphasis, Text, Track, millis};
 
-/// Each cue after an empty line, in the order of their starts.
-pub(super) fn cues(text: &str) -> anyhow::Result<String> {
-    // Files that were joined have a byte-order mark in the middle.
-    let trimmed = |line| str::trim_matches(line, |c: char| c.is_whitespace() || c == '\u{feff}');
-    let lines: Vec<_> = text.lines().map(trimmed).collect();
-    let is_number = |line: &str| !line.is_empty() && line.bytes().all(|byte| byte.is_ascii_digit());
-    let mut cues = Vec::<(_, String)>::new();
-    for (place, line) in lines.iter().enumerate() {
-        let next = lines.get(place + 1).copied().unwrap_or_default();
-        let is_counter = is_number(line) && (place == 0 || lines[place - 1].is_empty());
-        match (span(line), span(next)) {
-            (Some(span), _) => cues.push((span, String::new())),
-            (None, Some(_)) if is_number(line) => {}
-            (None, None) if is_counter && !next.is_empty() => {
-                bail!("line {}: this should read like 00:01:02,500 --> 00:01:04,000", place + 2)
-            }
-            _ if line.is_empty() => {}
-            _ => cues.last_mut().into_iter().for_each(|(_, text)| markup(line, text)),
-        }
-    }
-    cues.sort_by_key(|((start, _), _)| *start);
-    let cue = |((start, end), text)| format!("\n{} --> {}\n{text}", clock(start), clock(end));
-    Ok(cues.into_iter().map(cue).collect())
+/// What a line with a cue's times looks like.
+pub(super) const EXAMPLE: &str = "00:01:02,500 --> 00:01:04,000";
+
+/// A line that is not empty.
+struct Line<'a> {
+    number: usize,
+    text: &'a str,
+    follows_blank: bool,
 }
 
-/// When a cue starts and ends, in milliseconds. Coordinates may follow.
-fn span(line: &str) -> Option<(u64, u64)> {
+/// Only a line of times starts a cue. An empty line does not end one, since some have those inside.
+pub(super) fn read(text: &str) -> Track {
+    let mut track = Track::default();
+    // False before the first cue, and within one whose times could not be read.
+    let mut in_cue = false;
+    let mut follows_counter = false;
+    let mut lines = lines(text).peekable();
+    while let Some(line) = lines.next() {
+        let before_first = track.cues.is_empty();
+        let is_counter = lines.peek().is_some_and(|next| is_counter(&line, next, before_first));
+        if let Some((start, end)) = span(line.text) {
+            track.cues.push(Cue { start, end, text: Text::default() });
+            in_cue = true;
+        } else if follows_counter || (line.follows_blank && is_like_span(line.text)) {
+            track.bad_lines.push(line.number);
+            in_cue = false;
+        } else if let Some(cue) = track.cues.last_mut().filter(|_| in_cue && !is_counter) {
+            markup(line.text, &mut cue.text);
+        }
+        follows_counter = is_counter;
+    }
+    track
+}
+
+fn lines(text: &str) -> impl Iterator<Item = Line<'_>> {
+    let mut follows_blank = true;
+    text.lines().zip(1..).filter_map(move |(text, number)| {
+        // Files that were joined have a byte-order mark in the middle, and DOS ends one with Ctrl-Z.
+        let text = text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}\u{1a}".contains(c));
+        let line = Line { number, text, follows_blank };
+        follows_blank = text.is_empty();
+        (!text.is_empty()).then_some(line)
+    })
+}
+
+/// Whether a line numbers the cue whose times are `next`. Otherwise a number is part of the text.
+fn is_counter(line: &Line<'_>, next: &Line<'_>, before_first_cue: bool) -> bool {
+    if !line.text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return false;
+    }
+    match span(next.text) {
+        Some(_) => line.follows_blank || !next.follows_blank,
+        None if next.follows_blank || !line.follows_blank => false,
+        None => before_first_cue || next.text.contains("-->") || is_like_span(next.text),
+    }
+}
+
+/// When a cue starts and ends. Coordinates may follow.
+fn span(line: &str) -> Option<(i64, i64)> {
     let (start, end) = line.split_once("-->")?;
     Some((millis(start.trim())?, millis(end.split_whitespace().next()?)?))
 }
 
-fn millis(time: &str) -> Option<u64> {
-    let (whole, fraction) = time.split_once([',', '.']).unwrap_or((time, "0"));
-    let number = |text: &str| text.parse::<u16>().ok().map(u64::from);
-    let parts: Vec<_> = whole.split(':').map(number).collect::<Option<_>>()?;
-    let seconds = match parts[..] {
-        [hours, minutes, seconds] => (hours * 60 + minutes) * 60 + seconds,
-        [minutes, seconds] => minutes * 60 + seconds,
-        _ => return None,
-    };
-    Some(seconds * 1000 + number(&format!("{fraction:0<3.3}"))?)
+/// Whether a line was meant to hold a cue's times: it has no word, and an arrow or two times.
+fn is_like_span(line: &str) -> bool {
+    let count = |is_wanted: fn(&char) -> bool| line.chars().filter(is_wanted).count();
+    let colons = count(|c| *c == ':');
+    count(char::is_ascii_digit) > count(|c| c.is_alphabetic())
+        && (colons >= 4 || (colons > 0 && line.contains("->")))
 }
 
-fn clock(millis: u64) -> String {
-    let seconds = millis / 1000;
-    format!(
-        "{:02}:{:02}:{:02}.{:03}",
-        seconds / 3600,
-        seconds / 60 % 60,
-        seconds % 60,
-        millis % 1000
-    )
+/// What a piece of markup does.
+enum Tag {
+    Open(Emphasis),
+    Close(Emphasis),
+    Break,
+    HardSpace,
+    /// WebVTT has nothing like it.
+    Dropped,
 }
 
-/// Appends a line. Italics, bold and underlining stay, fonts and positions go, and the rest is text.
-fn markup(mut line: &str, out: &mut String) {
+/// Appends a line. Italics, bold, underlining and breaks stay, other styles go, and the rest is text.
+fn markup(mut line: &str, out: &mut Text) {
+    while let Some(first) = line.chars().next() {
+        let found = tag(line);
+        match found {
+            Some((Tag::Open(emphasis), _)) => out.open(emphasis),
+            Some((Tag::Close(emphasis), _)) => out.close(emphasis),
+            Some((Tag::Break, _)) => out.end_line(),
+            Some((Tag::HardSpace, _)) => out.push('\u{a0}'),
+            Some((Tag::Dropped, _)) => {}
+            None => out.push(first),
+        }
+        line = &line[found.map_or(first.len_utf8(), |(_, len)| len)..];
+    }
+    out.end_line();
+}
+
+/// The markup that `text` starts with, and its length.
+fn tag(text: &str) -> Option<(Tag, usize)> {
     /// Looking no further for a tag's end keeps the work linear.
     const LONGEST_TAG: usize = 200;
-    let start = out.len();
-    while let Some(first) = line.chars().next() {
-        let through = |end| line.bytes().take(LONGEST_TAG).position(|byte| byte == end);
-        let tag = match first {
-            '<' => through(b'>'),
-            '{' => through(b'}'),
-            _ => None,
-        };
-        let tag = tag.map(|end| line[..=end].to_ascii_lowercase()).unwrap_or_default();
-        let is_kept = ["<i>", "<b>", "<u>"].contains(&tag.replacen("</", "<", 1).as_str());
-        let is_dropped = ["<font", "</font", "{\\"].iter().any(|start| tag.starts_with(start));
-        match first {
-            _ if is_kept => *out += &tag,
-            _ if is_dropped => {}
-            '<' => *out += "&lt;",
-            '>' => *out += "&gt;",
-            '&' => *out += "&amp;",
-            _ => out.push(first),
+    let through = |end| text.bytes().take(LONGEST_TAG).position(|byte| byte == end);
+    match text.as_bytes() {
+        [b'\\', b'N' | b'n', ..] => Some((Tag::Break, 2)),
+        [b'\\', b'h', ..] => Some((Tag::HardSpace, 2)),
+        // The styles of SubStation Alpha and of MicroDVD.
+        [b'{', b'\\', ..]
+        | [b'{', b'C' | b'c' | b'F' | b'f' | b'P' | b'S' | b's' | b'Y' | b'y', b':', ..] => {
+            Some((Tag::Dropped, through(b'}')? + 1))
         }
-        line = &line[if is_kept || is_dropped { tag.len() } else { first.len_utf8() }..];
+        [b'<', ..] => {
+            let end = through(b'>')?;
+            Some((html_tag(&text[1..end].to_ascii_lowercase())?, end + 1))
+        }
+        _ => None,
     }
-    // An empty line would end the cue.
-    if out.len() > start {
-        out.push('\n');
+}
+
+/// From what is between the angle brackets.
+fn html_tag(inside: &str) -> Option<Tag> {
+    let name = inside.trim_matches([' ', '/']);
+    let emphasis = Emphasis::ALL.into_iter().find(|it| name.chars().eq([it.letter()]));
+    match (emphasis, name) {
+        (Some(emphasis), _) if inside.starts_with('/') => Some(Tag::Close(emphasis)),
+        (Some(emphasis), _) => Some(Tag::Open(emphasis)),
+        (None, "br") => Some(Tag::Break),
+        (None, "s" | "strike" | "em" | "strong" | "span") => Some(Tag::Dropped),
+        _ if name.starts_with("font") || name.starts_with("span ") => Some(Tag::Dropped),
+        _ => None,
     }
 }
