@@ -18,7 +18,7 @@ const FORMATS: [&str; 8] = [
     "-f matroska",
     "-f matroska -live 1",
     "-f mpegts",
-    "-f mpegts -vn -c:a s302m -ac 2 -ar 48000 -t 0.1 -strict -2",
+    "-f mpegts -vn -c:a s302m -ac 2 -ar 48000 -t 0.2 -strict -2",
 ];
 
 /// A second of tiny pictures, some of them reordered, with sound.
