@@ -11,7 +11,7 @@ use rayon::prelude::*;
 
 use crate::config::{Config, Network};
 use crate::container;
-use crate::library::{Library, Source, skip};
+use crate::library::{Library, Source, is_side_file, skip};
 use crate::lineup::NoRoom;
 use crate::lineup::prepare::{Material, plan};
 use crate::scheme::TitlePlan;
@@ -24,7 +24,7 @@ const VIEWERS: f64 = 100.0;
 pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
     let network = config.options.network.outside_service().resolve()?;
     Library::check(&config.options.paths)?;
-    let mut library = Library::open(config.options.paths.clone());
+    let mut library = Library::scan(&config.options.paths, &config.exclusions(config));
     library.poll().skipped.iter().for_each(|(path, why)| skip(path, why));
     let sources: Vec<_> = library.all().collect();
     config.warn_of_unused(&sources.iter().map(|(name, _)| *name).collect::<Vec<_>>());
@@ -33,7 +33,14 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
     let (mut rows, mut idle, mut titles) =
         (vec![HEADING.map(String::from).to_vec()], BitRate::ZERO, 0);
     for ((name, source), plans) in sources.into_iter().zip(plans) {
-        let Ok(plans) = plans.map_err(|why| skip(source.path(), why)) else { continue };
+        let plans = match plans {
+            Ok(plans) => plans,
+            Err(_) if is_side_file(source.path()) => continue,
+            Err(why) => {
+                skip(source.path(), why);
+                continue;
+            }
+        };
         idle = idle + plans.iter().map(|(_, plan)| plan.wire_rate()).sum();
         if let Source::Subtitles(..) = source {
             rows.push(vec![name.into(), "subtitles".into()]);

@@ -3,20 +3,21 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::program::Stop;
 use fuzzycast_common::story::Snoop;
 use fuzzycast_common::title::SEAL_BYTES;
-use fuzzycast_common::units::{BitRate, Share};
+use fuzzycast_common::units::{BitRate, Clock, Share};
 use tempfile::TempDir;
 
 use crate::config::Config;
-use crate::library::{Candidate, Index, Indexer, Parity, Script};
+use crate::library::{Candidate, Effort, Index, Indexer, Mounts, Parity, Script};
 use crate::schedule::LastSent;
 use crate::scheme::{SchemeOptions, TitlePlan};
-use crate::state::{Cache, Held, State, journal};
+use crate::state::{Cache, State, journal};
 
 fn golden(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("golden").join(name)
@@ -45,27 +46,26 @@ fn the_key_and_the_run() {
     );
     fs::create_dir(dir.path().join("run")).unwrap();
     fs::copy(golden("run"), state.path("run", &[])).unwrap();
-    assert_eq!(state.next_run().unwrap(), (1 << 62) + 1);
+    assert_eq!(state.next_run(), (1 << 62) + 1);
 }
 
 #[test]
 fn the_index_and_the_parity() {
     let ((dir, state), stop) = (state(), Stop::default());
-    let (indexer, film) =
-        (Indexer::new(&state, &stop, 0), Candidate::at(dir.path().join("film")).unwrap());
+    let (mounts, read_bytes) = (&Mounts::new(Clock::start()), &AtomicU64::new(0));
+    let indexer = Indexer { state: &state, mounts, effort: Effort::Full, stop: &stop, read_bytes };
+    let film = Candidate::at(dir.path().join("film")).unwrap();
     let (fresh, timeline) = indexer.film(&film, Some(BitRate::from_bps(120e3)), "").unwrap();
-    // No checkout can give the film the stamp that it had.
-    let mut frames = Held::open(&film.path).unwrap();
-    frames.stamp.history = fs::read(golden("index")).unwrap()[45..61].try_into().unwrap();
     let cache = Cache::new(golden("index"), Index::FORMAT);
-    let (old, old_timeline) = Index::load(&cache, frames).unwrap();
+    let (old, old_timeline) =
+        Index::load(&cache, &film, state.key().public(), &fresh.mount).unwrap();
     assert_eq!(
         (old.head.id, &old.head.media_type, &old_timeline),
         (fresh.head.id, &fresh.head.media_type, &timeline)
     );
     for frame in timeline.layout().frames() {
         let (mut then, mut now) = ([0; SEAL_BYTES], [1; SEAL_BYTES]);
-        old.read_unchecked(frame, 0, &mut then).and(fresh.read(frame, 0, &mut now)).unwrap();
+        old.read(frame, 0, &mut then).and(fresh.read(frame, 0, &mut now)).unwrap();
         assert_eq!(then, now);
     }
 
@@ -74,8 +74,7 @@ fn the_index_and_the_parity() {
         timeline,
         &SchemeOptions { loss: Some(Share::percent(1)), layers: 1, ..options },
     );
-    let Parity(file) =
-        Parity::prepare(&indexer, &fresh, plan.unwrap().carriage()).unwrap().unwrap();
+    let file = Parity::prepare(&indexer, &fresh, plan.unwrap().carriage()).unwrap().unwrap();
     assert!(fs::read(&file.path).unwrap() == fs::read(golden("parity")).unwrap());
 }
 

@@ -39,9 +39,6 @@ pub fn run(config: Config) -> anyhow::Result<()> {
         return check::run(&config);
     }
     let (stop, hangup) = (Stop::on_signal()?, Hangup::on_signal()?);
-    match Sender::start(config, &stop) {
-        Ok(mut sender) => as_service(|| sender.run(&hangup)),
-        Err(_) if stop.requested() => Ok(()),
-        Err(error) => Err(error),
-    }
+    let mut sender = Sender::open(config, &stop)?;
+    as_service(|| sender.run(&hangup))
 }

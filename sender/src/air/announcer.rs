@@ -58,6 +58,12 @@ impl Announcer {
         &self.pages
     }
 
+    /// Goes on with a later catalogue from the same place, so that the last pages get their turn however
+    /// often it changes.
+    pub(super) fn replace(&mut self, later: Self) {
+        *self = Self { next_page: self.next_page % later.pages.len(), ..later };
+    }
+
     /// The page to send, if it is time.
     pub(super) fn poll_page(&mut self, now: Moment) -> Option<&[u8]> {
         if self.next_wake() > now {
@@ -71,5 +77,22 @@ impl Announcer {
 
     pub(super) fn next_wake(&self) -> Moment {
         if self.pages.is_empty() { Moment::NEVER } else { self.next_at }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_page_gets_its_turn_though_the_catalogue_changes_after_each() {
+        let catalogue =
+            || Announcer { pages: vec![vec![0], vec![1], vec![2]], ..Announcer::default() };
+        let mut announcer = catalogue();
+        let sent = [(); 4].map(|()| {
+            announcer.replace(catalogue());
+            announcer.poll_page(Moment::ZERO).unwrap()[0]
+        });
+        assert_eq!(sent, [0, 1, 2, 0]);
     }
 }

@@ -13,6 +13,7 @@ use fuzzycast_common::units::{Clock, Moment};
 
 use super::outlet::Outlet;
 use super::scribe::{self, Note};
+use super::unread::Unread;
 use super::{Airing, Announcer, Command, Reel, read_ahead};
 use crate::config::Network;
 use crate::schedule::{Scheduler, Search, TitleKey};
@@ -36,6 +37,7 @@ pub(super) struct Driver {
     keys: HashMap<TitleId, TitleKey>,
     titles: HashMap<TitleKey, Title>,
     outlet: Outlet,
+    unread: Unread,
     read_ahead: Sender<read_ahead::Batch>,
     reads_due: Moment,
     scribe: Sender<(Moment, Vec<Note>)>,
@@ -67,6 +69,7 @@ impl Driver {
             keys: HashMap::new(),
             titles: HashMap::new(),
             outlet: Outlet::open(network, Arc::clone(&vitals.tally))?,
+            unread: Unread::default(),
             read_ahead,
             reads_due: Moment::ZERO,
             scribe,
@@ -96,6 +99,7 @@ impl Driver {
         let frames = if self.outlet.is_down() { Moment::NEVER } else { self.scheduler.next_wake() };
         if frames > now {
             let wake = self.announcer.next_wake().min(frames + self.scheduler.patience());
+            let wake = wake.min(self.unread.next_wake());
             thread::park_timeout((wake - now).min(LONGEST_SLEEP));
         }
     }
@@ -146,7 +150,7 @@ impl Driver {
                     self.scheduler.handle_lease_end(now, key, lease);
                 }
             }
-            Command::Announce(announcer) => self.announcer = announcer,
+            Command::Announce(announcer) => self.announcer.replace(announcer),
             Command::Mark(mark) => drop(mark),
         }
     }
@@ -159,6 +163,7 @@ impl Driver {
         self.vitals.beat(now, self.outlet.is_down());
         self.read_ahead(now);
         self.checkpoint(now);
+        self.unread.retry(now, &mut self.outlet);
         let mut trouble = false;
         while self.outlet.has_room()
             && let Some(burst) = self.scheduler.poll_burst(now)
@@ -174,7 +179,10 @@ impl Driver {
                     (_, sent) => self.notes.push(Note::Sent(vec![sent])),
                 }
             }
-            self.outlet.load(now, &burst, reel, groups.group(burst.channel));
+            let group = groups.group(burst.channel);
+            if !self.outlet.load(now, &burst, reel, group) {
+                self.unread.push(now, burst, reel, group);
+            }
         }
         self.outlet.flush(now);
         self.vitals.tally.add(Count::ShedFrames, self.scheduler.take_shed());

@@ -7,13 +7,14 @@ mod outlet;
 mod read_ahead;
 mod reel;
 mod scribe;
+mod unread;
 
 use std::io;
 use std::sync::Arc;
-use std::thread::{self, Thread};
+use std::thread::{self, JoinHandle};
 
 pub(crate) use announcer::Announcer;
-use anyhow::anyhow;
+use anyhow::{anyhow, ensure};
 use crossbeam_channel::{Sender, bounded};
 use driver::Driver;
 use fuzzycast_common::lease::{Directions, LeaseId, Renewal};
@@ -26,6 +27,8 @@ use crate::schedule::LastSent;
 use crate::scheme::TitlePlan;
 use crate::state::Journal;
 use crate::status::Vitals;
+
+const STOPPED: &str = "the socket thread has stopped";
 
 /// All that it takes to put a title on the air.
 pub(crate) struct Airing {
@@ -52,18 +55,19 @@ pub(crate) enum Command {
 /// The socket thread and its helpers end soon after this is dropped.
 pub(crate) struct Air {
     commands: Sender<Command>,
-    thread: Thread,
+    thread: JoinHandle<()>,
 }
 
 impl Air {
     pub(crate) fn start(network: &Network, vitals: Arc<Vitals>) -> io::Result<Self> {
         let ((read_ahead, batches), (scribe, notes)) = (bounded(32), bounded(256));
+        let clock = vitals.clock;
         let (driver, (commands, inbox)) =
             (Driver::new(network, vitals, read_ahead, scribe)?, bounded(256));
         let named = |name: &str| thread::Builder::new().name(name.into());
-        named("read-ahead").spawn(move || read_ahead::run(&batches))?;
+        named("read-ahead").spawn(move || read_ahead::run(clock, &batches))?;
         named("scribe").spawn(move || scribe::run(&notes))?;
-        let thread = named("socket").spawn(move || driver.run(&inbox))?.thread().clone();
+        let thread = named("socket").spawn(move || driver.run(&inbox))?;
         Ok(Self { commands, thread })
     }
 
@@ -74,9 +78,15 @@ impl Air {
         move || _ = passed.recv()
     }
 
+    /// Fails if the socket thread has panicked.
+    pub(crate) fn check(&self) -> anyhow::Result<()> {
+        ensure!(!self.thread.is_finished(), STOPPED);
+        Ok(())
+    }
+
     pub(crate) fn command(&self, command: Command) -> anyhow::Result<()> {
-        self.commands.send(command).map_err(|_| anyhow!("the socket thread has stopped"))?;
-        self.thread.unpark();
+        self.commands.send(command).map_err(|_| anyhow!(STOPPED))?;
+        self.thread.thread().unpark();
         Ok(())
     }
 }

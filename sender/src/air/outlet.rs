@@ -89,16 +89,20 @@ impl Outlet {
         !self.trains.is_full() && !self.down
     }
 
-    /// Reads a burst from the page cache. There must be room. Nothing is allocated.
-    pub(super) fn load(&mut self, now: Moment, burst: &Burst, reel: &Reel, group: IpAddr) {
+    /// Reads a burst from memory or the page cache. There must be room. Returns false if the frame is on a
+    /// remote mount and has not been read yet, so that it is worth trying again.
+    pub(super) fn load(&mut self, now: Moment, burst: &Burst, reel: &Reel, group: IpAddr) -> bool {
         let (start, tally) = (self.cargo.len(), &reel.title.tally);
-        if let Err(error) = reel.pack(burst, &mut self.record, &mut self.cargo) {
+        if let Err(error) = reel.pack(now, burst, &mut self.record, &mut self.cargo) {
             self.cargo.truncate(start);
+            if error.kind() == io::ErrorKind::WouldBlock {
+                return false;
+            }
             tally.add(Count::SendErrors, 1);
             if self.complaints.allows(now) {
-                log::warn!("cannot send {}: {error}", reel.title.index.frames.path.display());
+                log::warn!("cannot send {}: {error}", reel.title.index.path.display());
             }
-            return;
+            return true;
         }
         tally.add(Count::MulticastBytes, burst.wire_bytes);
         // The kernel's cost is mostly for each train, so a burst joins the one before if it can.
@@ -112,6 +116,7 @@ impl Outlet {
             }
             _ => self.trains.push((group, start..self.cargo.len())),
         }
+        true
     }
 
     /// Sends what has been loaded.

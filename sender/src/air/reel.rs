@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use fuzzycast_common::secrecy::PacketCipher;
 use fuzzycast_common::title::{FrameIndex, Stripe};
+use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{DataHeader, Piece};
 
+use super::read_ahead::Records;
 use crate::library::Parity;
 use crate::lineup::Title;
 use crate::schedule::Burst;
@@ -15,14 +17,27 @@ use crate::scheme::Carriage;
 /// parity.
 pub(crate) struct Reel {
     pub(crate) title: Arc<Title>,
-    pub(crate) carriage: Arc<Carriage>,
-    pub(crate) cipher: Option<PacketCipher>,
+    carriage: Arc<Carriage>,
+    cipher: Option<PacketCipher>,
+    /// If its file is on a remote mount: the records that have been read ahead.
+    pub(super) records: Option<Records>,
 }
 
 impl Reel {
-    /// Appends a burst's datagrams, end to end. `record` is room for one, which it reads at one go.
+    pub(crate) fn new(
+        title: Arc<Title>,
+        carriage: Arc<Carriage>,
+        cipher: Option<PacketCipher>,
+    ) -> Self {
+        let records = title.index.mount.is_remote().then(Records::default);
+        Self { title, carriage, cipher, records }
+    }
+
+    /// Appends a burst's datagrams, end to end. `record` is room for one, which it reads at one go. It fails
+    /// with `WouldBlock` if the frame is on a remote mount, and has not been read ahead.
     pub(super) fn pack(
         &self,
+        now: Moment,
         burst: &Burst,
         record: &mut [u8],
         out: &mut Vec<u8>,
@@ -30,21 +45,20 @@ impl Reel {
         let (index, size) = (&self.title.index, self.carriage.packet_size);
         let (frame, parity) = (burst.frame, self.carriage.parity(burst.frame));
         let Range { start, end } = burst.packets;
-        if let (Some((stripe, _)), Some(Parity(file))) =
-            (self.carriage.stripe(frame), &self.title.parity)
-        {
+        if let Some((stripe, _)) = self.carriage.stripe(frame) {
             for shard in (start..end.min(parity)).map(|place| stripe.shard(frame, place)) {
                 let payload = &mut record[..size.get()];
-                file.read_at(payload, self.parity_span(stripe, shard..shard + 1).start)?;
+                index.read_parity(self.parity_span(stripe, shard..shard + 1).start, payload)?;
                 self.append(Piece::Parity(stripe, shard), payload, out);
             }
         }
         let packets = start.saturating_sub(parity)..end.saturating_sub(parity);
         let span = size.span(index.head.layout.record_len(frame), packets.clone());
         let payloads = &mut record[..span.len()];
-        match self.cipher {
-            Some(_) => index.read(frame, span.start, payloads)?,
-            None => index.read_unchecked(frame, span.start, payloads)?,
+        match (&self.records, &self.cipher) {
+            (Some(records), _) => records.copy(now, burst, span.start, payloads)?,
+            (None, Some(_)) => index.read(frame, span.start, payloads)?,
+            (None, None) => index.read_unchecked(frame, span.start, payloads)?,
         }
         for (packet, payload) in packets.zip(payloads.chunks(size.get())) {
             self.append(Piece::Record(frame, packet), payload, out);
@@ -71,13 +85,9 @@ impl Reel {
         offset(shards.start)..offset(shards.end)
     }
 
-    /// Asks the disk for all that goes out with a frame.
+    /// Asks a local disk for all that goes out with a frame.
     pub(super) fn prefetch(&self, frame: FrameIndex) {
-        self.title.index.prefetch(frame);
-        if let (Some((stripe, _)), Some(Parity(file))) =
-            (self.carriage.stripe(frame), &self.title.parity)
-        {
-            file.prefetch(self.parity_span(stripe, 0..stripe.parity_shards()));
-        }
+        let parity = |(stripe, _): (Stripe, _)| self.parity_span(stripe, 0..stripe.parity_shards());
+        self.title.index.prefetch(frame, self.carriage.stripe(frame).map_or(0..0, parity));
     }
 }

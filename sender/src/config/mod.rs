@@ -20,7 +20,9 @@ pub(crate) use network::Network;
 pub(crate) use options::{Options, TitleOptions};
 use settings::{PATHS, Settings};
 
+use crate::library::Exclusions;
 use crate::scheme::SchemeOptions;
+use crate::state::State;
 use crate::toml_file;
 
 /// A sender's options, from its command line and its config file.
@@ -125,6 +127,14 @@ impl Config {
         }
     }
 
+    /// What a scan of the library is to leave out, for a sender that started with `running`.
+    pub(crate) fn exclusions(&self, running: &Self) -> Exclusions {
+        let Options { state_dir, config, network, .. } = &running.options;
+        let private = [config, &network.secret, &self.options.network.secret];
+        let private = private.into_iter().flatten().cloned();
+        Exclusions::new(&self.options.exclude, State::locate(state_dir.as_deref()), private)
+    }
+
     /// Warns of each table that matches none of these names, since that is usually a slip.
     pub(crate) fn warn_of_unused(&self, names: &[&str]) {
         for table in &self.file.overrides {
@@ -144,8 +154,10 @@ impl Config {
     pub(crate) fn needs_restart_for(&self, new: &Self) -> Vec<String> {
         let (old, new) = (self.settings(), new.settings());
         let of_titles = TitleOptions::augment_args(Command::new(""));
-        let is_live =
-            |key| key == PATHS || of_titles.get_arguments().any(|it| settings::key(it) == key);
+        let is_live = |key| {
+            [PATHS, "exclude"].contains(&key)
+                || of_titles.get_arguments().any(|it| settings::key(it) == key)
+        };
         let all = Self::command();
         let keys = all.get_arguments().map(settings::key);
         keys.filter(|key| !is_live(*key) && old.get(key) != new.get(key)).map(Into::into).collect()

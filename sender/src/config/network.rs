@@ -1,6 +1,6 @@
 //! The network options, and what they come to on this machine.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::path::PathBuf;
 
 use anyhow::{Context, bail};
@@ -34,7 +34,7 @@ pub(crate) struct NetworkOptions {
     cache: Option<SocketAddr>,
     /// Encrypt everything for those who hold this secret; `fuzzycast keygen` makes one
     #[arg(long, value_name = "FILE")]
-    secret: Option<PathBuf>,
+    pub(super) secret: Option<PathBuf>,
     /// How many routers packets may cross, plus one
     #[arg(long, default_value_t = 1)]
     ttl: u8,
@@ -116,6 +116,20 @@ impl NetworkOptions {
             local
         };
         Ok(Some((listener, own)))
+    }
+
+    /// The interface as it is now, if it has lost the address that it had and has another.
+    pub(crate) fn successor_of(&self, old: &Interface) -> Option<Interface> {
+        let mut now = Interface::select(self.interface.as_deref()).ok()?;
+        now.retain(|it| it.family() == old.family());
+        // A link-local address is only what a host makes do with until DHCP answers.
+        let is_stopgap = |it: &Interface| match it.address {
+            IpAddr::V4(address) => address.is_link_local(),
+            IpAddr::V6(address) => address.is_unicast_link_local(),
+        };
+        let best = now.iter().min_by_key(|it| is_stopgap(it))?;
+        let is_kept = now.iter().any(|it| it.address == old.address);
+        (!is_kept || (is_stopgap(old) && !is_stopgap(best))).then(|| best.clone())
     }
 
     pub(crate) fn resolve(&self) -> anyhow::Result<Network> {

@@ -18,6 +18,9 @@ pub(crate) struct Options {
     /// Files, or folders of files
     #[arg(value_name = "PATH")]
     pub(crate) paths: Vec<PathBuf>,
+    /// Leave out matching files and folders, such as 'drafts' or '*.iso'; repeat it for more
+    #[arg(long, value_name = "PATTERN")]
+    pub(crate) exclude: Vec<String>,
     /// A TOML file with any of these options, and overrides for single titles; SIGHUP reads it again
     #[arg(long, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,

@@ -9,7 +9,7 @@ use fuzzycast_common::flow::{DUE_HEADER, FLOW_HEADER, URGENT};
 use fuzzycast_common::http::header::{CACHE_CONTROL, ETAG, HeaderValue, IF_NONE_MATCH};
 use fuzzycast_common::http::{
     Block, Body, Peer, Request, Response, Route, StatusCode, blocking_stream, respond,
-    respond_with_range,
+    respond_text, respond_with_range,
 };
 use fuzzycast_common::keys::KeyTag;
 use fuzzycast_common::lease::LeaseId;
@@ -24,6 +24,9 @@ use crate::status::Count;
 impl Api {
     pub(super) fn catalogue(&self, request: &Request, peer: Peer) -> Response {
         let (tag, document) = self.lineup.lock().catalogue();
+        if document.is_empty() {
+            return respond_text(StatusCode::SERVICE_UNAVAILABLE, "the sender is still starting");
+        }
         let mut response = self.document(request, peer, &tag, document);
         if let Some(tag) = response
             .headers()
@@ -107,7 +110,6 @@ impl Api {
         let frames = Some(block.frames(layout)).filter(|frames| !frames.is_empty())?;
         let size = Block::span(layout, FrameIndex(frames.end.0 - 1)).end;
         Some(respond_with_range(request, size, "block", |left| -> Result<Body, _> {
-            title.index.frames.check().map_err(|error| unreadable(&error))?;
             title.tally.add(Count::Repairs, (class == Class::Urgent).into());
             let mut records = Records { title: Arc::clone(&title), first: frames.start, left };
             let secrecy = self.secrecy.clone();
@@ -115,7 +117,11 @@ impl Api {
                 secrecy.scramble(route, offset, &mut bytes);
                 Bytes::from(bytes)
             };
-            let chunks = blocking_stream(move || Ok(records.next()?.map(&scrambled)));
+            // The first bytes are read now, so that a file that cannot be read gets an answer that says so.
+            let mut first = records.next().map_err(|error| unreadable(&error))?;
+            let chunks = blocking_stream(move || {
+                Ok(first.take().map_or_else(|| records.next(), |it| Ok(Some(it)))?.map(&scrambled))
+            });
             let count =
                 move |chunk: &Bytes| title.tally.add(Count::UnicastBytes, chunk.len() as u64);
             Ok(self.claims.governor.pace(class, chunks.inspect_ok(count)))

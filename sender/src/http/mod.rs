@@ -56,10 +56,11 @@ impl Api {
         lineup: &Arc<Mutex<Lineup>>,
         (governor, flow): (Arc<Governor>, FlowOptions),
         vitals: &Arc<Vitals>,
+        monitor: Arc<Monitor>,
     ) -> io::Result<Self> {
         let cache = network.cache.map(|cache| cache.ip());
         Ok(Self {
-            monitor: Monitor::start(network, key.public(), Arc::clone(lineup), Arc::clone(vitals))?,
+            monitor,
             key,
             secrecy: network.secrecy.clone(),
             lineup: Arc::clone(lineup),

@@ -35,11 +35,9 @@ impl Records {
                 (layout.record_len(frame) - start).min((self.left.end - self.left.start) as usize);
             let filled = bytes.len();
             bytes.resize(filled + len, 0);
-            self.title.index.read_unchecked(frame, start, &mut bytes[filled..])?;
+            self.title.index.read(frame, start, &mut bytes[filled..])?;
             self.left.start += len as u64;
         }
-        // Bytes of a file that has changed would stay in a cache for good.
-        self.title.index.frames.check()?;
         Ok(Some((offset, bytes)))
     }
 }

@@ -94,7 +94,10 @@ impl Leases {
     }
 
     pub(crate) fn end(&self, title: TitleId, lease: LeaseId) {
-        let mut book = self.book.lock();
+        self.end_in(&mut self.book.lock(), title, lease);
+    }
+
+    fn end_in(&self, book: &mut LeaseBook, title: TitleId, lease: LeaseId) {
         if book.end(title, lease) {
             self.governor.end_lease((title, lease));
             let mut lineup = self.lineup.lock();
@@ -106,8 +109,11 @@ impl Leases {
         }
     }
 
+    /// The book stays locked, so that no lease is renewed between being found and being ended.
     fn sweep(&self) {
-        let expired = self.book.lock().expired(self.clock.now());
-        expired.into_iter().for_each(|(title, lease)| self.end(title, lease));
+        let mut book = self.book.lock();
+        for (title, lease) in book.expired(self.clock.now()) {
+            self.end_in(&mut book, title, lease);
+        }
     }
 }

@@ -1,68 +1,65 @@
-//! A title's index: its id, and each frame's seal. Made once, and cached in the state folder.
+//! An indexed file, and the reading of its records.
+//!
+//! While a file has the stamp that it had when it was indexed, its bytes are trusted. After any change, even
+//! `chmod` or a new name, each frame is checked against its seal as it is read.
 
 use std::io;
 use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
-use bytes::BufMut;
-use fuzzycast_common::title::{FrameIndex, Layout, SEAL_BYTES, Timeline, TitleId};
-use fuzzycast_common::units::PlayTime;
-use fuzzycast_common::wire::{Fields, Seal};
+use fuzzycast_common::keys::PublicKey;
+use fuzzycast_common::title::{FrameIndex, Layout, SEAL_BYTES, Timeline};
+use fuzzycast_common::wire::Seal;
 use parking_lot::Mutex;
 
-use crate::state::{Cache, Condition, Format, Held, Stamp};
+use super::head::Head;
+use super::mount::{Mount, MountedFile};
+use super::{Candidate, Parity};
+use crate::state::{Cache, Format, Held, Stamp};
 
-/// What an index holds before its seals.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Head {
-    /// Of the title's file, when it was read.
-    pub(crate) stamp: Stamp,
-    pub(crate) id: TitleId,
-    pub(crate) layout: Layout,
-    pub(crate) duration: PlayTime,
-    pub(crate) interleaved: bool,
-    pub(crate) media_type: String,
+/// Why a title must be indexed again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    /// Its file no longer has its bytes.
+    Overwritten,
+    /// Its index or its parity in the state folder has gone or changed.
+    LostState,
 }
 
-impl Head {
-    pub(super) fn encode(&self) -> Vec<u8> {
-        let mut out = self.stamp.size.to_be_bytes().to_vec();
-        out.extend(self.stamp.history);
-        out.extend(self.id.0);
-        out.put_u8(self.layout.full_packets());
-        out.put_u32(self.duration.as_millis());
-        out.put_u8(self.interleaved.into());
-        out.put_u16(self.media_type.len() as u16);
-        out.extend(self.media_type.as_bytes());
-        out
-    }
-
-    /// Reads an index's contents: its head, and the timeline that is in its seals.
-    pub(crate) fn parse(contents: &[u8]) -> Option<(Self, Timeline)> {
-        let mut fields = Fields::new(contents);
-        let stamp = Stamp { size: fields.u64().ok()?, history: fields.array().ok()? };
-        let head = Self {
-            stamp,
-            id: TitleId(fields.array().ok()?),
-            layout: Layout::new(stamp.size, fields.u8().ok()?)?,
-            duration: PlayTime::from_millis(fields.u32().ok()?),
-            interleaved: fields.u8().ok()? != 0,
-            media_type: fields.text().ok()?.to_owned(),
-        };
-        let (seals, []) = fields.rest().as_chunks() else { return None };
-        let play_times = seals.iter().map(|seal| Seal(*seal).play_time()).collect();
-        Timeline::new(head.layout, head.duration, play_times).map(|timeline| (head, timeline))
-    }
+/// A title's open files. They keep its bytes for its viewers after it has been deleted or replaced.
+#[derive(Debug)]
+struct Files {
+    frames: MountedFile,
+    seals: Held,
+    parity: Option<Held>,
 }
 
-/// An indexed file. The seals stay on disk: they are a seventh of a percent of the library.
-///
-/// Both files are held open, so a title can be watched to its end after it has been replaced.
+/// What changes in an index's life. Its lock is never held over a disk.
+#[derive(Debug)]
+struct Access {
+    /// The stamp with which the file is known to have the title's bytes.
+    trusted: Stamp,
+    parity: Option<Parity>,
+    files: Option<Arc<Files>>,
+    /// Whether the files have been used since [`Index::close_if_idle`] last looked.
+    is_used: bool,
+    /// Whether the file is expected to change, so that even multicast is checked.
+    is_suspect: bool,
+    fault: Option<Fault>,
+}
+
+/// The seals stay on disk: they are a seventh of a percent of the library.
 #[derive(Debug)]
 pub(crate) struct Index {
     pub(crate) head: Head,
-    pub(crate) frames: Held,
-    pub(crate) seals: Held,
+    pub(crate) path: PathBuf,
+    pub(crate) mount: Arc<Mount>,
+    /// Whether the file had another stamp than the head's when this was loaded.
+    pub(crate) is_outdated: bool,
+    pub(super) cache: Cache,
+    key: PublicKey,
+    access: Mutex<Access>,
     /// In memory only while something uses it.
     timeline: Mutex<Weak<Timeline>>,
 }
@@ -74,68 +71,227 @@ impl Index {
         max_bytes: Layout::MAX_FRAMES as u64 * SEAL_BYTES as u64 + 1024,
     };
 
-    /// The cached index of a file, if it is whole and the file has not changed since. If not, the
-    /// file is handed back.
-    pub(crate) fn load(cache: &Cache, frames: Held) -> Result<(Self, Arc<Timeline>), Held> {
-        let read =
-            cache.read().and_then(|(seals, contents)| Some((seals, Head::parse(&contents)?)));
-        match read {
-            Some((seals, (head, timeline))) if head.stamp == frames.stamp => {
-                let timeline = Arc::new(timeline);
-                let shared = Mutex::new(Arc::downgrade(&timeline));
-                Ok((Self { head, frames, seals, timeline: shared }, timeline))
-            }
-            _ => Err(frames),
-        }
+    /// The cached index of a file, if it is whole and for a file of this size.
+    pub(crate) fn load(
+        cache: &Cache,
+        file: &Candidate,
+        key: PublicKey,
+        mount: &Arc<Mount>,
+    ) -> Option<(Self, Arc<Timeline>)> {
+        let (head, timeline) = Head::parse(&cache.read()?.1)?;
+        let timeline = Arc::new(timeline);
+        let access = Access {
+            trusted: head.stamp,
+            parity: None,
+            files: None,
+            is_used: false,
+            is_suspect: false,
+            fault: None,
+        };
+        let index = Self {
+            is_outdated: head.stamp != file.stamp,
+            head,
+            path: file.path.clone(),
+            mount: Arc::clone(mount),
+            cache: cache.clone(),
+            key,
+            access: Mutex::new(access),
+            timeline: Mutex::new(Arc::downgrade(&timeline)),
+        };
+        (index.head.stamp.size == file.stamp.size).then_some((index, timeline))
+    }
+
+    /// It also closes the files, so that the next read opens that one too.
+    pub(crate) fn set_parity(&self, parity: Option<Parity>) {
+        self.access.lock().parity = parity;
+        self.close();
+    }
+
+    /// Takes over what a later index of the same title and path knows of their files.
+    pub(crate) fn adopt(&self, later: Self) {
+        let old = std::mem::replace(&mut *self.access.lock(), later.access.into_inner());
+        drop(old);
     }
 
     /// The title's timeline, read from the cache if it is not in use.
     pub(crate) fn timeline(&self) -> io::Result<Arc<Timeline>> {
         let mut shared = self.timeline.lock();
-        let load = || {
-            let (head, timeline) = Head::parse(&Self::FORMAT.read(&self.seals)?)?;
-            (head == self.head).then(|| Arc::new(timeline))
+        if let Some(timeline) = shared.upgrade() {
+            return Ok(timeline);
+        }
+        let files = self.access.lock().files.clone();
+        let contents = match files {
+            Some(files) => Self::FORMAT.read(&files.seals),
+            None => Self::FORMAT.read(&self.open_state(self.cache.path())?),
         };
-        let timeline = shared.upgrade().or_else(load);
-        let timeline = timeline.ok_or_else(|| io::Error::other("its index is damaged"))?;
+        let read = contents.and_then(|contents| Head::parse(&contents));
+        let (_, timeline) = read
+            .filter(|(head, _)| head.id == self.head.id)
+            .ok_or_else(|| self.fail(Fault::LostState))?;
+        let timeline = Arc::new(timeline);
         *shared = Arc::downgrade(&timeline);
         Ok(timeline)
     }
 
-    pub(crate) fn condition(&self) -> Condition {
-        self.frames.condition().max(self.seals.condition())
-    }
-
-    /// Fills `out` from a place in a frame's record. It fails if the file has changed, since wrong
-    /// bytes would stay in a cache for good, and would use a packet's nonce again.
+    /// Fills `out` from a place in a frame's record, with the right bytes or not at all. Wrong ones would stay
+    /// in a cache for good, and would be encrypted with a key stream that has been used.
     pub(crate) fn read(&self, frame: FrameIndex, start: usize, out: &mut [u8]) -> io::Result<()> {
-        self.read_unchecked(frame, start, out).and_then(|()| self.frames.check())
+        self.mount.call(|| {
+            self.with_files(|files| {
+                self.read_from(files, frame, start, out)?;
+                if files.frames.stamp_now()? == self.access.lock().trusted {
+                    return Ok(());
+                }
+                let mut record = vec![0; self.head.layout.record_len(frame)];
+                self.read_from(files, frame, 0, &mut record)?;
+                Seal::verify(&self.key, self.head.id, frame, &record)
+                    .map_err(|_| self.fail(Fault::Overwritten))?;
+                out.copy_from_slice(&record[start..][..out.len()]);
+                Ok(())
+            })
+        })
     }
 
-    /// The same, for bytes that go straight to viewers, who check them, or whose caller checks the
-    /// file afterwards.
+    /// The same without the check, for bytes that go straight to viewers, who make it themselves.
     pub(crate) fn read_unchecked(
         &self,
         frame: FrameIndex,
         start: usize,
         out: &mut [u8],
     ) -> io::Result<()> {
-        let (seal, bytes) = out.split_at_mut(SEAL_BYTES.saturating_sub(start).min(out.len()));
-        self.seals.read_at(seal, self.seal_span(frame).start + start as u64)?;
-        let skipped = start.saturating_sub(SEAL_BYTES) as u64;
-        self.frames.read_at(bytes, self.head.layout.span(frame).start + skipped)
+        if self.access.lock().is_suspect {
+            return self.read(frame, start, out);
+        }
+        self.with_files(|files| self.read_from(files, frame, start, out))
     }
 
-    /// Asks the disk for a frame's record.
-    pub(crate) fn prefetch(&self, frame: FrameIndex) {
-        self.seals.prefetch(self.seal_span(frame));
-        self.frames.prefetch(self.head.layout.span(frame));
+    /// Fills `out` from a place in the parity's file. It never waits for a remote mount.
+    pub(crate) fn read_parity(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        let files = match self.mount.is_remote() {
+            true => self.access.lock().files.clone().ok_or(io::ErrorKind::WouldBlock)?,
+            false => self.files()?,
+        };
+        files.parity.as_ref().ok_or(io::ErrorKind::NotFound)?.read_at(out, offset)
+    }
+
+    /// Asks the disk for a frame's record, and for a span of the parity's file.
+    pub(crate) fn prefetch(&self, frame: FrameIndex, parity: Range<u64>) {
+        let Ok(files) = self.files() else { return };
+        files.seals.prefetch(self.seal_span(&files, frame));
+        files.frames.prefetch(self.head.layout.span(frame));
+        if let Some(file) = files.parity.as_ref().filter(|_| !parity.is_empty()) {
+            file.prefetch(parity);
+        }
+    }
+
+    /// The title has left the library, so nothing else would notice if its file were overwritten.
+    pub(crate) fn suspect(&self) {
+        self.access.lock().is_suspect = true;
+    }
+
+    /// What reading has found to be wrong.
+    pub(crate) fn fault(&self) -> Option<Fault> {
+        self.access.lock().fault
+    }
+
+    /// Looks whether those of its files in the state folder that are open have gone or changed.
+    pub(crate) fn check_state(&self) {
+        let files = self.access.lock().files.clone();
+        if files.is_some_and(|files| files.has_lost_state()) {
+            self.fail(Fault::LostState);
+        }
+    }
+
+    fn close(&self) {
+        let files = self.access.lock().files.take();
+        drop(files);
+    }
+
+    /// Closes its files if they have not been used since the last call.
+    pub(crate) fn close_if_idle(&self) {
+        if !std::mem::take(&mut self.access.lock().is_used) {
+            self.close();
+        }
+    }
+
+    fn fail(&self, fault: Fault) -> io::Error {
+        self.access.lock().fault.get_or_insert(fault);
+        io::Error::other(match fault {
+            Fault::Overwritten => "its file has changed",
+            Fault::LostState => "its index or parity in the state folder is damaged",
+        })
+    }
+
+    /// After a failed system call the files are opened again, since their mount may have been made anew.
+    fn with_files(&self, read: impl FnOnce(&Files) -> io::Result<()>) -> io::Result<()> {
+        read(&*self.files()?).inspect_err(|error| {
+            if error.raw_os_error().is_some() {
+                self.close();
+            }
+        })
+    }
+
+    fn files(&self) -> io::Result<Arc<Files>> {
+        let mut access = self.access.lock();
+        access.is_used = true;
+        if let Some(files) = &access.files {
+            return Ok(Arc::clone(files));
+        }
+        let parity = access.parity.clone();
+        drop(access);
+        let opened = Arc::new(self.open(parity)?);
+        Ok(Arc::clone(self.access.lock().files.get_or_insert_with(|| Arc::clone(&opened))))
+    }
+
+    fn open(&self, parity: Option<Parity>) -> io::Result<Files> {
+        let (seals, mut id) = (self.open_state(self.cache.path())?, [0; 16]);
+        let is_whole = seals.size() > u64::from(self.head.layout.frame_count()) * SEAL_BYTES as u64
+            && seals.read_at(&mut id, Cache::HEADER + Head::ID_OFFSET).is_ok();
+        let file = parity.as_ref().map(|it| self.open_state(&it.path)).transpose()?;
+        let is_same_parity = file.as_ref().map(|it| it.stamp) == parity.map(|it| it.stamp);
+        if !is_whole || id != self.head.id.0 || !is_same_parity {
+            return Err(self.fail(Fault::LostState));
+        }
+        Ok(Files { frames: self.mount.open(&self.path)?, seals, parity: file })
+    }
+
+    fn open_state(&self, path: &Path) -> io::Result<Held> {
+        Held::open(path).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => self.fail(Fault::LostState),
+            _ => error,
+        })
+    }
+
+    fn read_from(
+        &self,
+        files: &Files,
+        frame: FrameIndex,
+        start: usize,
+        out: &mut [u8],
+    ) -> io::Result<()> {
+        let if_short = |fault| {
+            move |error: io::Error| match error.kind() {
+                io::ErrorKind::UnexpectedEof => self.fail(fault),
+                _ => error,
+            }
+        };
+        let (seal, bytes) = out.split_at_mut(SEAL_BYTES.saturating_sub(start).min(out.len()));
+        let offset = self.seal_span(files, frame).start + start as u64;
+        files.seals.read_at(seal, offset).map_err(if_short(Fault::LostState))?;
+        let offset = self.head.layout.span(frame).start + start.saturating_sub(SEAL_BYTES) as u64;
+        files.frames.read_at(bytes, offset).map_err(if_short(Fault::Overwritten))
     }
 
     /// The seals end their file.
-    fn seal_span(&self, frame: FrameIndex) -> Range<u64> {
+    fn seal_span(&self, files: &Files, frame: FrameIndex) -> Range<u64> {
         let from_end = u64::from(self.head.layout.frame_count() - frame.0) * SEAL_BYTES as u64;
-        let start = self.seals.size() - from_end;
+        let start = files.seals.size() - from_end;
         start..start + SEAL_BYTES as u64
+    }
+}
+
+impl Files {
+    fn has_lost_state(&self) -> bool {
+        self.seals.is_lost() || self.parity.as_ref().is_some_and(Held::is_lost)
     }
 }

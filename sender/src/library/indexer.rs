@@ -2,40 +2,53 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::{anyhow, ensure};
+use anyhow::{Context, ensure};
 use fuzzycast_common::program::Stop;
 use fuzzycast_common::title::{FrameIndex, Layout, Timeline, TitleId};
 use fuzzycast_common::units::BitRate;
 use fuzzycast_common::wire::{FrameDigest, Seal};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use rayon::prelude::*;
 
-use super::index::Head;
-use super::{Candidate, Index, Subtitles, UNSETTLED};
+use super::head::Head;
+use super::{Candidate, Index, Mounts, Subtitles, UNSETTLED};
 use crate::container::{self, Survey};
-use crate::state::{Cache, Held, State};
+use crate::state::{Cache, Held, State, is_key_or_secret};
+
+/// A file whose stamp has changed is taken to be the same if this many frames are, spread from end to end.
+const SAMPLES: u32 = 8;
+
+/// How much reading a title may take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Effort {
+    /// Only its index in the state folder, and a sample of its frames.
+    Cached,
+    /// All of the file, unless it has the stamp that its index says.
+    Full,
+}
+
+/// With [`Effort::Cached`], the state folder lacks what a title needs.
+#[derive(Debug, thiserror::Error)]
+#[error("it is not indexed")]
+pub(crate) struct NotIndexed;
+
+/// A file has changed since it was scanned.
+#[derive(Debug, thiserror::Error)]
+#[error("{UNSETTLED}")]
+pub(crate) struct Unsettled;
 
 pub(crate) struct Indexer<'a> {
     pub(crate) state: &'a State,
-    stop: &'a Stop,
-    pub(super) progress: ProgressBar,
+    pub(crate) mounts: &'a Mounts,
+    pub(crate) effort: Effort,
+    pub(crate) stop: &'a Stop,
+    /// Rises as files are read.
+    pub(crate) read_bytes: &'a AtomicU64,
 }
 
-impl<'a> Indexer<'a> {
-    /// A terminal gets a progress bar for that many bytes, until the indexer is dropped.
-    pub(crate) fn new(state: &'a State, stop: &'a Stop, bytes: u64) -> Self {
-        let style = ProgressStyle::with_template(
-            "indexing {wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left",
-        );
-        let progress = ProgressBar::new(bytes)
-            .with_style(style.expect("the template is valid"))
-            .with_finish(ProgressFinish::AndClear);
-        progress.enable_steady_tick(Duration::from_millis(200));
-        Self { state, stop, progress }
-    }
-
+impl Indexer<'_> {
     /// `salt` makes the file another title than it would be without.
     pub(crate) fn film(
         &self,
@@ -43,7 +56,7 @@ impl<'a> Indexer<'a> {
         bitrate: Option<BitRate>,
         salt: &str,
     ) -> anyhow::Result<(Index, Arc<Timeline>)> {
-        self.index(file, bitrate, salt, || {
+        self.index(file, bitrate, salt, self.effort, || {
             Ok(container::survey(&file.path, bitrate, Layout::FRAME_TIME)?)
         })
     }
@@ -55,8 +68,7 @@ impl<'a> Indexer<'a> {
         subtitles: &Subtitles,
     ) -> anyhow::Result<(Index, Arc<Timeline>)> {
         let file = subtitles.store(self.state)?;
-        self.progress.inc_length(file.stamp.size);
-        self.index(&file, None, name, || Ok(subtitles.survey()))
+        self.index(&file, None, name, Effort::Full, || Ok(subtitles.survey()))
     }
 
     fn index(
@@ -64,27 +76,33 @@ impl<'a> Indexer<'a> {
         file: &Candidate,
         bitrate: Option<BitRate>,
         salt: &str,
+        effort: Effort,
         survey: impl FnOnce() -> anyhow::Result<Survey>,
     ) -> anyhow::Result<(Index, Arc<Timeline>)> {
         let path = std::path::absolute(&file.path)?;
         let bitrate = bitrate.unwrap_or_default().bps().to_be_bytes();
         let subject = [path.as_os_str().as_encoded_bytes(), &bitrate, salt.as_bytes()];
-        let (cache, unread) = (self.state.cache(Index::FORMAT, &subject), || {
-            self.progress.dec_length(file.stamp.size)
-        });
+        let (cache, mount) =
+            (self.state.cache(Index::FORMAT, &subject), self.mounts.of(file.device())?);
+        let load = || Index::load(&cache, file, self.state.key().public(), &mount);
+        match load() {
+            Some(found) if !found.0.is_outdated => return Ok(found),
+            Some(found) if effort == Effort::Cached => return sample(&found.0).map(|()| found),
+            _ => ensure!(effort == Effort::Full, NotIndexed),
+        }
         let frames = Held::open(&file.path)?;
-        ensure!(frames.stamp == file.stamp, UNSETTLED);
-        Index::load(&cache, frames).inspect(|_| unread()).or_else(|frames| {
-            let written = survey().and_then(|survey| self.write(&cache, &frames, &survey, salt));
-            written.inspect_err(|_| unread())?;
-            Index::load(&cache, frames).map_err(|_| anyhow!("its index did not read back"))
-        })
+        ensure!(frames.stamp == file.stamp, Unsettled);
+        let mut start = vec![0; frames.size().min(64) as usize];
+        frames.read_at(&mut start, 0)?;
+        ensure!(!is_key_or_secret(&start), "it is a sender's key or a secret");
+        self.write(&cache, &frames, &survey()?, salt)?;
+        load().context("its index did not read back")
     }
 
     fn write(&self, cache: &Cache, file: &Held, survey: &Survey, salt: &str) -> anyhow::Result<()> {
         let Survey { timeline, media_type, interleaved } = survey;
         let digests = self.digest_frames(file, timeline.layout());
-        ensure!(!file.is_lost(), UNSETTLED);
+        ensure!(!file.is_lost(), Unsettled);
         let digests = digests?;
         let head = Head {
             stamp: file.stamp,
@@ -117,14 +135,26 @@ impl<'a> Indexer<'a> {
             for (digest, frame) in digests.iter_mut().zip(bytes.chunks(layout.frame_bytes())) {
                 *digest = FrameDigest::of(frame);
             }
-            self.progress.inc(len);
+            self.read_bytes.fetch_add(len, Relaxed);
             io::Result::Ok(())
         })?;
         Ok(digests)
     }
 
-    /// Fails once the sender has been asked to stop.
+    /// Fails once it has been asked to stop.
     pub(crate) fn carry_on(&self) -> io::Result<()> {
-        if self.stop.requested() { Err(io::Error::other("the sender is stopping")) } else { Ok(()) }
+        if self.stop.requested() { Err(io::Error::other("indexing was stopped")) } else { Ok(()) }
     }
+}
+
+/// Fails unless a few of the frames in an index's file match their seals.
+fn sample(index: &Index) -> anyhow::Result<()> {
+    let layout = index.head.layout;
+    for place in 0..SAMPLES {
+        let frame = FrameIndex((layout.frame_count() - 1) * place / (SAMPLES - 1));
+        let read = index.read(frame, 0, &mut vec![0; layout.record_len(frame)]);
+        ensure!(index.fault().is_none(), NotIndexed);
+        read?;
+    }
+    Ok(())
 }

@@ -1,23 +1,32 @@
 //! A title's parity shards. Made once for each set of stripes, and cached in the state folder.
 
 use std::io;
+use std::path::PathBuf;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use fuzzycast_common::erasure;
 use fuzzycast_common::title::Stripe;
 use rayon::prelude::*;
 
-use super::{Index, Indexer};
+use super::{Effort, Index, Indexer, NotIndexed};
 use crate::scheme::Carriage;
-use crate::state::{Cache, Format, Held};
+use crate::state::{Cache, Format, Held, Stamp};
 
 const FORMAT: Format = Format { folder: "parity", magic: *b"FZPA\x01", max_bytes: u64::MAX };
 
 /// The file holds a fingerprint of the title and its stripes, then every stripe's shards in turn.
-#[derive(Debug)]
-pub(crate) struct Parity(pub(crate) Held);
+#[derive(Clone, Debug)]
+pub(crate) struct Parity {
+    pub(crate) path: PathBuf,
+    /// As it was when its checksum was found right.
+    pub(super) stamp: Stamp,
+}
 
 impl Parity {
+    fn of(file: Held) -> Self {
+        Self { path: file.path, stamp: file.stamp }
+    }
+
     /// Where the first shard is in the file.
     pub(crate) const START: u64 = Cache::HEADER + blake3::OUT_LEN as u64;
 
@@ -39,13 +48,15 @@ impl Parity {
                 .update(&stripe.parity_shards().to_be_bytes());
         }
         // It is named for the index, so that it is replaced when the file or the options change.
-        let cache = indexer
-            .state
-            .cache(FORMAT, &[index.seals.path.file_name().unwrap_or_default().as_encoded_bytes()]);
+        let cache = indexer.state.cache(
+            FORMAT,
+            &[index.cache.path().file_name().unwrap_or_default().as_encoded_bytes()],
+        );
         let fingerprint = shape.update(&index.head.id.0).finalize();
         if let Some(file) = cache.starting_with(fingerprint.as_bytes()) {
-            return Ok(Some(Self(file)));
+            return Ok(Some(Self::of(file)));
         }
+        ensure!(indexer.effort == Effort::Full, NotIndexed);
         let batches = stripes.chunks(64).map(|batch| {
             indexer.carry_on()?;
             let shards: io::Result<Vec<_>> =
@@ -54,7 +65,7 @@ impl Parity {
         });
         cache.write([Ok(fingerprint.as_bytes().to_vec())].into_iter().chain(batches))?;
         let file = cache.starting_with(fingerprint.as_bytes());
-        Ok(Some(Self(file.context("its parity did not read back")?)))
+        Ok(Some(Self::of(file.context("its parity did not read back")?)))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Titles go on the air and off it, and take groups while they are on.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
@@ -9,7 +10,6 @@ use fuzzycast_common::wire::Page;
 
 use super::{Entry, Lineup, Title};
 use crate::air::{Airing, Command, Reel};
-use crate::config::Network;
 use crate::scheme::TitlePlan;
 use crate::state::Journal;
 
@@ -19,23 +19,24 @@ impl Lineup {
         title: &Arc<Title>,
         plan: TitlePlan,
     ) -> anyhow::Result<GroupBlock> {
-        let (listing, Network { interface, port, secrecy, .. }) = (&title.listing, &self.network);
-        let reel = Reel {
-            title: Arc::clone(title),
-            carriage: Arc::clone(plan.carriage()),
-            cipher: secrecy.packets(&self.station, listing.id),
-        };
+        let listing = &title.listing;
+        let cipher = self.network.secrecy.packets(&self.station, listing.id);
+        let reel = Reel::new(Arc::clone(title), Arc::clone(plan.carriage()), cipher);
         // Viewers who hold leases tell a new run what they need. The others cannot.
         let journal = (!listing.pickup.leased).then(|| {
-            let place = interface.socket_address(*port).to_string();
-            let path = self.state.path("calendar", &[&listing.id.0, place.as_bytes()]);
-            let journal = Journal::new(path, listing.layout.frame_count());
+            let journal = Journal::new(self.journal_path(listing.id), listing.layout.frame_count());
             let history = journal.recall();
             (journal, history)
         });
         let groups = self.take_groups(listing.id, plan.channels())?;
         self.air.command(Command::Add(Box::new(Airing { plan, reel, groups, journal })))?;
         Ok(groups)
+    }
+
+    /// Where the calendar of a title that is always on the air is checkpointed.
+    pub(crate) fn journal_path(&self, id: TitleId) -> PathBuf {
+        let place = self.network.interface.socket_address(self.network.port).to_string();
+        self.state.path("calendar", &[&id.0, place.as_bytes()])
     }
 
     pub(super) fn take_off_air(
@@ -112,6 +113,6 @@ impl Lineup {
                 log::warn!("{} uses the groups of {name}; {remedy}", other.address);
             });
         }
-        if movers.is_empty() { Ok(()) } else { self.announce() }
+        if movers.is_empty() { Ok(()) } else { self.announce_again() }
     }
 }

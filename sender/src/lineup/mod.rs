@@ -33,6 +33,8 @@ struct Entry {
     groups: Option<GroupBlock>,
     /// How often it has moved out of another sender's way.
     moves: u8,
+    /// Whether it has ever had a second name.
+    is_shared: bool,
     /// If it has left the library: until when it stays for its viewers.
     retired_until: Option<Moment>,
 }
@@ -131,10 +133,7 @@ impl Lineup {
     }
 
     /// Whether the rate cap has room for these titles beside those on the air.
-    pub(crate) fn check_room<'a>(
-        &self,
-        titles: impl Iterator<Item = &'a Prepared>,
-    ) -> Result<(), NoRoom> {
+    fn check_room<'a>(&self, titles: impl Iterator<Item = &'a Prepared>) -> Result<(), NoRoom> {
         let rates: HashMap<_, _> =
             titles.map(|it| (it.title.listing.id, it.title.wire_rate)).collect();
         let after = |sum: BitRate, (id, rate)| match self.entries.get(&id) {
@@ -153,22 +152,55 @@ impl Lineup {
             "a sender takes {MAX_TITLES} titles at most; split the library"
         );
         self.check_room(titles.iter())?;
-        for Prepared { title, plan } in titles {
+        for Prepared { title, plan, .. } in titles {
             let id = title.listing.id;
             if self.entries.get(&id).is_some_and(|entry| entry.retired_until.is_some()) {
                 self.remove(id)?;
             }
-            if !self.entries.contains_key(&id) {
+            if let Some(entry) = self.entries.get_mut(&id) {
+                entry.is_shared = true;
+            } else {
                 let title = Arc::new(title);
                 let groups = plan.map(|plan| self.put_on_air(&title, plan)).transpose();
                 let groups = groups.inspect_err(|_| _ = self.withdraw(name, None))?;
                 self.wire_bps += title.wire_rate.bps() as u64;
-                self.entries.insert(id, Entry { title, groups, moves: 0, retired_until: None });
+                self.entries.insert(
+                    id,
+                    Entry { title, groups, moves: 0, is_shared: false, retired_until: None },
+                );
             }
             self.names.entry(name.into()).or_default().push(id);
             self.listed += 1;
         }
         Ok(())
+    }
+
+    /// If a name is on offer as just these titles, from these paths, they carry on and learn what is now known
+    /// of their files. Otherwise the titles are handed back.
+    pub(crate) fn refresh(&self, name: &str, titles: Vec<Prepared>) -> Result<(), Vec<Prepared>> {
+        let ids = self.names.get(name).map_or(&[][..], Vec::as_slice);
+        let old = || ids.iter().map(|id| &self.entries[id].title);
+        let is_same = |(old, new): (&Arc<Title>, &Prepared)| {
+            let (is_own, new) = (old.listing.name == name, &new.title);
+            old.listing.id == new.listing.id
+                && (!is_own || (old.listing == new.listing && old.index.path == new.index.path))
+        };
+        if ids.len() != titles.len() || !old().zip(&titles).all(is_same) {
+            return Err(titles);
+        }
+        for (old, new) in old().zip(titles).filter(|(old, _)| old.listing.name == name) {
+            old.index.adopt(new.title.index);
+        }
+        Ok(())
+    }
+
+    /// Closes the files of titles that are not on the air, and have had no viewer or read since the last call.
+    pub(crate) fn close_idle(&self, now: Moment) {
+        for Entry { title, groups, .. } in self.entries.values() {
+            if groups.is_none() && title.audience.is_empty(now) {
+                title.index.close_if_idle();
+            }
+        }
     }
 
     fn remove(&mut self, id: TitleId) -> anyhow::Result<()> {
@@ -183,7 +215,17 @@ impl Lineup {
             return Ok(());
         }
         self.station.load = percent;
-        self.announce()
+        self.announce_again()
+    }
+
+    /// Announces a change, unless nothing has been announced yet. Viewers of the last run would take a
+    /// catalogue that lacks their titles to have withdrawn them.
+    fn announce_again(&mut self) -> anyhow::Result<()> {
+        if self.is_announced() { self.announce() } else { Ok(()) }
+    }
+
+    pub(crate) fn is_announced(&self) -> bool {
+        self.revision > 0
     }
 
     /// Replaces the announced catalogue with what is on offer now.

@@ -10,7 +10,7 @@ use fuzzycast_common::wire::Page;
 
 use super::Title;
 use crate::config::TitleOptions;
-use crate::library::{Candidate, Indexer, Parity, Script, Source, Subtitles};
+use crate::library::{Candidate, Index, Indexer, Parity, Script, Source, Subtitles};
 use crate::scheme::TitlePlan;
 use crate::status::Tally;
 
@@ -18,6 +18,8 @@ use crate::status::Tally;
 pub(crate) struct Prepared {
     pub(crate) title: Title,
     pub(super) plan: Option<TitlePlan>,
+    /// Whether its file's stamp has changed since it was indexed, and only a sample of its frames was read.
+    pub(crate) is_sampled: bool,
 }
 
 /// What a title's timeline comes from.
@@ -82,18 +84,19 @@ pub(crate) fn prepare(
         Material::Subtitles(subtitles) => indexer.subtitles(name, subtitles),
     })?;
     let (first, count) = (parts[0].0.head.id, parts.len() as u8);
-    let prepare = |(index, (files, plan)): (_, (_, TitlePlan))| {
+    let prepare = |(index, (files, plan)): (_, (Index, TitlePlan))| {
         let part = story.as_ref().map(|story| {
             let portion: Portion = story.portion(index).clone();
             Box::new(Part { first, index, count, snoop: story.snoop(), portion })
         });
-        let parity = Parity::prepare(indexer, &files, plan.carriage())?;
-        let title = Title::new(name, (files, parity), &plan, part, total);
+        files.set_parity(Parity::prepare(indexer, &files, plan.carriage())?);
+        let is_sampled = files.is_outdated;
+        let title = Title::new(name, files, &plan, part, total);
         ensure!(
             Page::has_room_for(&title.listing, options.scheme.packet_size),
             "its listing does not fit a packet; shorten its name or its labels"
         );
-        Ok(Prepared { plan: (!title.listing.pickup.leased).then_some(plan), title })
+        Ok(Prepared { plan: (!title.listing.pickup.leased).then_some(plan), title, is_sampled })
     };
     (0..).map(PortionIndex).zip(parts).map(prepare).collect()
 }

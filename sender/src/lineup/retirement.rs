@@ -1,13 +1,13 @@
 //! A title that leaves the library is *retired*: nobody new is offered it, and those who are
 //! watching it can finish.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::time::Duration;
 
 use fuzzycast_common::units::Moment;
 
 use super::{Entry, Lineup};
-use crate::state::Condition;
+use crate::library::Fault;
 
 /// A title that needs leases stays this long after its last viewer, who may only be seeking.
 const GRACE: Duration = Duration::from_secs(30);
@@ -24,6 +24,7 @@ impl Lineup {
         let Some(mut ids) = self.names.remove(name) else { return Ok(None) };
         self.listed -= ids.len();
         ids.retain(|id| self.entries[id].title.listing.name == name);
+        let has_other_names = ids.iter().any(|id| self.entries[id].is_shared);
         // Nobody knows who only listens, so there must be time for one who has just begun.
         let listings = ids.iter().map(|id| &self.entries[id].title.listing);
         let standing = listings.filter(|listing| !listing.pickup.leased);
@@ -31,25 +32,24 @@ impl Lineup {
         for &id in &ids {
             match now {
                 Some(now) => {
-                    _ = self.entries.entry(id).and_modify(|it| it.retired_until = Some(now + stay))
+                    let entry = self.entries.get_mut(&id).expect("a name's titles have entries");
+                    entry.retired_until = Some(now + stay);
+                    entry.title.index.suspect();
                 }
                 None => self.remove(id)?,
             }
         }
-        let orphans: Vec<_> =
-            self.names.extract_if(.., |_, others| ids.contains(&others[0])).collect();
+        let orphans: Vec<_> = match has_other_names {
+            true => self.names.extract_if(.., |_, others| ids.contains(&others[0])).collect(),
+            false => Vec::new(),
+        };
         self.listed -= orphans.iter().map(|(_, ids)| ids.len()).sum::<usize>();
         Ok(Some(orphans.into_iter().map(|(name, _)| name).collect()))
     }
 
     /// Removes the retired titles that nobody needs, or whose bytes are gone, and says whether
-    /// there were any. A file that has only been touched stays while it is `unsettled`, since it
-    /// may turn out to be the same.
-    pub(crate) fn sweep(
-        &mut self,
-        now: Moment,
-        unsettled: &BTreeSet<String>,
-    ) -> anyhow::Result<bool> {
+    /// there were any.
+    pub(crate) fn sweep(&mut self, now: Moment) -> anyhow::Result<bool> {
         let is_retired = |entry: &&Entry| entry.retired_until.is_some();
         let is_watched =
             |it: &&Entry| it.title.listing.pickup.leased && !it.title.audience.is_empty(now);
@@ -62,11 +62,10 @@ impl Lineup {
             if watched.contains(name) {
                 *until = (*until).max(now + GRACE);
             }
-            match title.index.condition() {
-                Condition::Doubtful if unsettled.contains(name) => continue,
-                Condition::Intact if now < *until => continue,
-                Condition::Intact => {}
-                _ => log::warn!(
+            match title.index.fault() {
+                None if now < *until => continue,
+                None | Some(Fault::LostState) => {}
+                Some(Fault::Overwritten) => log::warn!(
                     "{name} is off the air: its file was overwritten; to spare viewers, rename a new file over it"
                 ),
             }

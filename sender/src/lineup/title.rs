@@ -4,17 +4,16 @@ use fuzzycast_common::catalogue::{Listing, Part};
 use fuzzycast_common::units::BitRate;
 
 use crate::admission::TitleCost;
-use crate::library::{Index, Parity};
+use crate::library::Index;
 use crate::scheme::{Recipe, TitlePlan};
 use crate::status::{Audience, Tally};
 
 /// A title that is indexed and planned, as all threads share it. One that needs leases sleeps until
-/// it has one, and meanwhile holds no timeline and no groups.
+/// it has one, and meanwhile holds no timeline, no groups and no open file.
 pub(crate) struct Title {
     /// Under the name whose file it is read from, and without groups.
     pub(crate) listing: Listing,
     pub(crate) index: Index,
-    pub(crate) parity: Option<Parity>,
     pub(crate) recipe: Recipe,
     /// While nobody watches: on the wire, and at the least.
     pub(crate) wire_rate: BitRate,
@@ -28,7 +27,7 @@ impl Title {
     /// What it counts is added to `total` too.
     pub(super) fn new(
         name: &str,
-        (index, parity): (Index, Option<Parity>),
+        index: Index,
         plan: &TitlePlan,
         part: Option<Box<Part>>,
         total: &Arc<Tally>,
@@ -56,7 +55,6 @@ impl Title {
         Self {
             listing,
             index,
-            parity,
             recipe,
             wire_rate,
             bound,
@@ -64,12 +62,5 @@ impl Title {
             tally,
             audience,
         }
-    }
-
-    /// Whether one of its files in the state folder has gone or changed.
-    pub(crate) fn has_lost_state(&self) -> bool {
-        let text = self.listing.is_subtitles().then_some(&self.index.frames);
-        let parity = self.parity.as_ref().map(|Parity(file)| file);
-        [Some(&self.index.seals), parity, text].into_iter().flatten().any(|file| file.is_lost())
     }
 }

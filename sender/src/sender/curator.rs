@@ -1,22 +1,53 @@
-//! Keeps the lineup in step with the library and the config.
+//! Keeps the lineup in step with the library and the config. It never waits for the library's disks.
+//!
+//! Each name has a life of its own. A file that has settled is first looked for in the state folder, and
+//! only if it is not there is it read. One that is on offer stays so through any change that leaves its size
+//! and a sample of its frames the same. If it may have been written to, it is read again meanwhile.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::program::Stop;
+use crossbeam_channel::select;
 use fuzzycast_common::text::plural;
 use fuzzycast_common::title::PacketSize;
+use fuzzycast_common::units::Moment;
 use parking_lot::Mutex;
-use rayon::ThreadPool;
-use rayon::prelude::*;
 
+use super::jobs::{Jobs, Outcome};
 use crate::config::Config;
-use crate::library::{Indexer, Library, Source, skip};
-use crate::lineup::prepare::{Prepared, prepare};
+use crate::library::{
+    Change, Effort, Fault, Library, NotIndexed, Scanners, Source, Unsettled, explain, io_cause,
+    is_side_file, skip,
+};
+use crate::lineup::prepare::Prepared;
 use crate::lineup::{Lineup, NoRoom};
 use crate::state::State;
-use crate::status::Vitals;
+use crate::status::{Indexing, Vitals};
+
+/// How often faults, retirements and retries are looked at,
+const TIDY_EVERY: Duration = Duration::from_secs(1);
+/// and idle files. One is closed between this long and twice this long after its last use.
+const CLOSE_EVERY: Duration = Duration::from_secs(5);
+/// After a failed system call, a file is tried again in this long,
+const RETRY: Duration = Duration::from_secs(5);
+/// or in this many times as long as the failed try took.
+const RETRY_FACTOR: u32 = 10;
+
+/// Why a name's last job came to nothing.
+struct Failure {
+    /// As it was logged, so that it is said once.
+    why: String,
+    retry: Retry,
+}
+
+/// When to try a name again, besides on SIGHUP and when its file changes.
+#[derive(Clone, Copy, PartialEq)]
+enum Retry {
+    Never,
+    At(Moment),
+    WhenThereIsRoom,
+}
 
 pub(super) struct Curator {
     config: Config,
@@ -24,64 +55,107 @@ pub(super) struct Curator {
     first_config: Config,
     packet_size: PacketSize,
     library: Library,
-    state: State,
+    scanners: Scanners,
+    jobs: Jobs,
     lineup: Arc<Mutex<Lineup>>,
     vitals: Arc<Vitals>,
-    stop: Stop,
-    /// Names to prepare again at the next look.
-    stale: BTreeSet<String>,
-    /// Names that could not go on the air, and whether for want of room alone.
-    failed: BTreeSet<(String, bool)>,
+    /// Names whose files may have been written to since they were indexed.
+    written: HashSet<String>,
+    /// Names whose titles on offer have options that no longer hold.
+    reconfigured: HashSet<String>,
+    failures: HashMap<String, Failure>,
+    /// At the start, titles that are always on the air but were not in the last run wait here, so that
+    /// those that were get their room first.
+    waiting: Option<BTreeMap<String, Vec<Prepared>>>,
+    /// Whether some title was indexed before the start, so that it may have viewers from the last run.
+    pub(super) has_old_titles: bool,
+    /// Whether each title that goes on the air is logged. Those of the start are only counted.
+    pub(super) logs_titles: bool,
+    /// Whether the lineup has changed since this was last cleared.
+    pub(super) has_news: bool,
+    tidy_at: Moment,
+    close_at: Moment,
 }
 
 impl Curator {
-    pub(super) fn new(
+    /// Begins to scan the library.
+    pub(super) fn start(
         config: Config,
         packet_size: PacketSize,
-        library: Library,
         state: State,
         lineup: &Arc<Mutex<Lineup>>,
         vitals: &Arc<Vitals>,
-        stop: &Stop,
-    ) -> Self {
-        let (lineup, vitals, stop) = (Arc::clone(lineup), Arc::clone(vitals), stop.clone());
-        let (first_config, (stale, failed)) = (config.clone(), Default::default());
-        Self {
+    ) -> anyhow::Result<Self> {
+        let mut curator = Self {
+            first_config: config.clone(),
             config,
-            first_config,
             packet_size,
-            library,
-            state,
-            lineup,
-            vitals,
-            stop,
-            stale,
-            failed,
-        }
+            library: Library::default(),
+            scanners: Scanners::new(vitals.clock),
+            jobs: Jobs::new(state, vitals),
+            lineup: Arc::clone(lineup),
+            vitals: Arc::clone(vitals),
+            written: HashSet::new(),
+            reconfigured: HashSet::new(),
+            failures: HashMap::new(),
+            waiting: Some(BTreeMap::new()),
+            has_old_titles: false,
+            logs_titles: false,
+            has_news: false,
+            tidy_at: Moment::ZERO,
+            close_at: Moment::ZERO,
+        };
+        curator.watch()?;
+        Ok(curator)
     }
 
-    /// Puts the files that stay the same for a `pause` on the air, if they all fit. Says whether
-    /// there are others.
-    pub(super) fn open(&mut self, pause: Duration) -> anyhow::Result<bool> {
-        std::thread::sleep(pause);
-        let changes = self.library.poll();
-        changes.skipped.iter().for_each(|(path, why)| skip(path, why));
-        self.warn_of_unused_tables();
-        let titles = self.prepare(changes.settled.into_iter().collect());
-        anyhow::ensure!(!self.stop.requested(), "stopped while indexing");
-        self.lineup.lock().check_room(titles.iter().flat_map(|(_, titles)| titles))?;
-        titles.into_iter().for_each(|(name, titles)| _ = self.add(&name, titles));
-        self.lineup.lock().announce().map(|()| !changes.unsettled.is_empty())
+    fn watch(&mut self) -> anyhow::Result<()> {
+        let paths = &self.config.options.paths;
+        self.library.set_paths(paths.clone());
+        Ok(self.scanners.watch(paths, self.config.exclusions(&self.first_config))?)
     }
 
-    fn warn_of_unused_tables(&self) {
+    /// Whether every title that was indexed before the start is on offer, apart from those on a stuck mount.
+    pub(super) fn has_loaded(&self) -> bool {
+        self.waiting.is_none()
+    }
+
+    /// Whether every file that has settled is on offer, or has been skipped.
+    pub(super) fn is_idle(&self) -> bool {
+        self.has_loaded() && self.library.is_scanned() && self.jobs.is_idle()
+    }
+
+    /// Whether some file is still being written.
+    pub(super) fn has_unsettled(&self) -> bool {
+        self.library.has_unsettled()
+    }
+
+    pub(super) fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub(super) fn progress(&self) -> Indexing {
+        self.jobs.progress()
+    }
+
+    /// Why some of the library is out of reach, if it is.
+    pub(super) fn trouble(&self) -> Option<String> {
+        let stuck = self.jobs.mounts.stuck().or_else(|| self.scanners.stuck());
+        let stuck = stuck.map(|path| format!("{} is not answering", path.display()));
+        stuck.or_else(|| self.library.trouble().map(Into::into))
+    }
+
+    pub(super) fn warn_of_unused_tables(&self) {
         self.config.warn_of_unused(&self.library.all().map(|(name, _)| name).collect::<Vec<_>>());
     }
 
-    /// Reads the config again. If it is wrong, the old one stands.
-    pub(super) fn reload(&mut self) {
+    /// Reads the config again, and has the library scanned at once. If the config is wrong, the old one stands.
+    pub(super) fn reload(&mut self) -> anyhow::Result<()> {
         let checked = |new: Config| {
-            Library::check(&new.options.paths)?;
+            // A path that is in use already may be on a mount that hangs.
+            let mut added = new.options.paths.clone();
+            added.retain(|path| !self.config.options.paths.contains(path));
+            Library::check(&added)?;
             for key in self.first_config.needs_restart_for(&new) {
                 log::warn!("a new {key} takes effect only after a restart");
             }
@@ -89,7 +163,10 @@ impl Curator {
         };
         let new = match self.config.reload().and_then(checked) {
             Ok(new) => new,
-            Err(error) => return log::error!("{error:#}; carrying on as before"),
+            Err(error) => {
+                log::error!("{error:#}; carrying on as before");
+                return self.watch();
+            }
         };
         let differs = |(name, source): &(&str, &Source)| {
             let names = source.names(name);
@@ -98,83 +175,129 @@ impl Curator {
         let changed: Vec<_> =
             self.library.all().filter(differs).map(|it| it.0.to_owned()).collect();
         log::info!("reloading; the options of {} have changed", plural(changed.len(), "file"));
-        self.stale.extend(changed);
-        self.stale.extend(std::mem::take(&mut self.failed).into_iter().map(|(name, _)| name));
-        self.library.set_paths(new.options.paths.clone());
         self.config = new;
+        self.reconfigured.extend(changed.clone());
+        for name in changed.into_iter().chain(std::mem::take(&mut self.failures).into_keys()) {
+            self.prepare(&name, Effort::Cached);
+        }
         self.warn_of_unused_tables();
+        self.watch()
     }
 
-    /// Looks at the library once, and brings the lineup up to date. `pool` does the indexing.
-    pub(super) fn follow(&mut self, pool: &ThreadPool) -> anyhow::Result<()> {
+    /// Waits up to `patience` for a scan or a job to end, and brings the lineup up to date.
+    pub(super) fn follow(&mut self, patience: Duration) -> anyhow::Result<()> {
+        select! {
+            recv(self.scanners.reports) -> report => {
+                for (path, report) in report.into_iter().chain(self.scanners.reports.try_iter()) {
+                    self.library.handle_report(path, report);
+                }
+            }
+            recv(self.jobs.outcomes) -> outcome => self.handle_outcome(outcome?)?,
+            default(patience) => {}
+        }
         let changes = self.library.poll();
         changes.skipped.iter().for_each(|(path, why)| skip(path, why));
-        let titles = self.lineup.lock().titles();
-        for (title, _) in titles.iter().filter(|(it, retired)| !retired && it.has_lost_state()) {
-            let name = &title.listing.name;
-            log::warn!("{name}: its index or parity in the state folder must be made again");
-            self.stale.insert(name.clone());
-        }
-        drop(titles);
-        let (mut names, now) = (std::mem::take(&mut self.stale), self.vitals.clock.now());
-        for name in changes.withdrawn.iter().chain(&names.clone()) {
-            self.failed.retain(|(failed, _)| failed != name);
-            if let Some(other_names) = self.lineup.lock().withdraw(name, Some(now))? {
-                names.extend(other_names);
-                if self.library.get(name).is_none() {
-                    log::info!(
-                        "{name} is withdrawn from new viewers, since its file has changed or gone"
-                    );
-                }
+        for name in &changes.withdrawn {
+            self.jobs.cancel(name);
+            self.failures.remove(name);
+            self.written.remove(name);
+            self.reconfigured.remove(name);
+            if self.withdraw(name)? {
+                log::info!(
+                    "{name} is withdrawn from new viewers, since its file has changed or gone"
+                );
             }
         }
-        names.extend(changes.settled);
-        let is_news = !names.is_empty() || !changes.withdrawn.is_empty();
-        for (name, titles) in pool.install(|| self.prepare(names)) {
-            if self.add(&name, titles) {
-                log::info!("{name} is on air");
+        for (name, change) in changes.settled {
+            if change == Change::Written {
+                self.written.insert(name.clone());
+                self.failures.remove(&name);
+            }
+            self.prepare(&name, Effort::Cached);
+        }
+        if !self.has_loaded()
+            && ((self.library.is_scanned() && !self.jobs.is_loading()) || self.trouble().is_some())
+        {
+            for (name, titles) in self.waiting.take().unwrap_or_default() {
+                self.add(&name, titles);
             }
         }
-        let swept = self.lineup.lock().sweep(self.vitals.clock.now(), &changes.unsettled)?;
-        if swept {
-            let crowded_out = self.failed.extract_if(.., |(_, no_room)| *no_room);
-            self.stale.extend(crowded_out.map(|(name, _)| name));
-        }
-        if is_news || swept { self.lineup.lock().announce() } else { Ok(()) }
+        self.tidy()
     }
 
-    /// Indexes and plans them on all cores.
-    fn prepare(&mut self, names: BTreeSet<String>) -> Vec<(String, Vec<Prepared>)> {
-        let sources: Vec<_> =
-            names.into_iter().filter_map(|name| Some((self.library.get(&name)?, name))).collect();
-        if sources.is_empty() {
-            return Vec::new();
-        }
-        let bytes = sources.iter().map(|(source, _)| source.size()).sum();
-        let indexer = Indexer::new(&self.state, &self.stop, bytes);
-        let prepare = |(source, name): &(&Source, String)| {
-            let mut options = self.config.for_title(&source.names(name))?;
+    /// Starts a job for a name, if it is still in the library.
+    fn prepare(&mut self, name: &str, effort: Effort) {
+        let Some(source) = self.library.get(name).cloned() else { return };
+        let started = self.config.for_title(&source.names(name)).and_then(|mut options| {
             options.scheme.packet_size = self.packet_size;
-            prepare(name, source, &options, &indexer, &self.vitals.tally)
-        };
-        let results: Vec<_> = sources.par_iter().map(prepare).collect();
-        drop(indexer);
-        let mut prepared = Vec::new();
-        for ((source, name), result) in sources.into_iter().zip(results) {
-            match result {
-                Ok(titles) => prepared.push((name, titles)),
-                Err(_) if self.stop.requested() => {}
-                Err(why) => {
-                    skip(source.path(), why);
-                    self.failed.insert((name, false));
-                }
-            }
+            self.jobs.start(name, source, options, effort)
+        });
+        if let Err(error) = started {
+            self.fail(name, &error, Retry::At(self.vitals.clock.now() + RETRY));
         }
-        prepared
     }
 
-    /// Says whether it went on the air.
-    fn add(&mut self, name: &str, titles: Vec<Prepared>) -> bool {
+    fn handle_outcome(&mut self, outcome: Outcome) -> anyhow::Result<()> {
+        let Some(name) = self.jobs.finish(&outcome) else { return Ok(()) };
+        let retry_at = self.vitals.clock.now() + RETRY.max(outcome.took * RETRY_FACTOR);
+        self.has_old_titles |= outcome.was_indexed();
+        match outcome.titles {
+            Ok(titles) => {
+                let is_sampled = titles.iter().any(|it| it.is_sampled);
+                self.offer(&name, titles)?;
+                if is_sampled && self.written.contains(&name) {
+                    self.prepare(&name, Effort::Full);
+                } else {
+                    self.written.remove(&name);
+                }
+            }
+            Err(error) if error.is::<NotIndexed>() => {
+                // With new options, the old titles serve until the new ones are ready.
+                if !self.reconfigured.contains(&name) {
+                    self.withdraw(&name)?;
+                }
+                self.prepare(&name, Effort::Full);
+            }
+            // The next scan reports it.
+            Err(error) if error.is::<Unsettled>() => {}
+            // That says nothing of the file's bytes, so what is on offer stays.
+            Err(error) if io_cause(&error).is_some() => {
+                self.fail(&name, &error, Retry::At(retry_at))
+            }
+            Err(error) => {
+                self.withdraw(&name)?;
+                self.fail(&name, &error, Retry::Never);
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts titles in the place of those that have the name, unless they are the same.
+    fn offer(&mut self, name: &str, titles: Vec<Prepared>) -> anyhow::Result<()> {
+        let titles = match self.reconfigured.remove(name) {
+            true => titles,
+            false => {
+                let Err(titles) = self.lineup.lock().refresh(name, titles) else {
+                    self.failures.remove(name);
+                    return Ok(());
+                };
+                titles
+            }
+        };
+        self.withdraw(name)?;
+        let listing = &titles[0].title.listing;
+        if let Some(waiting) = self.waiting.as_mut().filter(|_| !listing.pickup.leased) {
+            let journal = self.lineup.lock().journal_path(listing.id);
+            if !journal.exists() {
+                waiting.insert(name.into(), titles);
+                return Ok(());
+            }
+        }
+        self.add(name, titles);
+        Ok(())
+    }
+
+    fn add(&mut self, name: &str, titles: Vec<Prepared>) {
         if !titles.iter().all(|it| it.title.listing.interleaved) {
             log::warn!(
                 "{name} stores its tracks one after another, so a pipe will pause on it; remux it"
@@ -185,10 +308,84 @@ impl Curator {
         let (added, wait) = (lineup.add(name, titles), is_standing.then(|| lineup.air.mark()));
         drop(lineup);
         // One at a time leaves the socket thread time to send in between.
-        wait.into_iter().for_each(|wait| wait());
-        let Err(why) = added else { return true };
-        self.library.get(name).inspect(|source| skip(source.path(), &why));
-        self.failed.insert((name.into(), why.is::<NoRoom>()));
-        false
+        if let Some(wait) = wait {
+            wait();
+        }
+        self.has_news = true;
+        match added {
+            Err(error) if error.is::<NoRoom>() => self.fail(name, &error, Retry::WhenThereIsRoom),
+            Err(error) => self.fail(name, &error, Retry::Never),
+            Ok(()) => {
+                self.failures.remove(name);
+                if self.logs_titles {
+                    log::info!("{name} is on air");
+                }
+            }
+        }
+    }
+
+    /// Says whether the name was on offer.
+    fn withdraw(&mut self, name: &str) -> anyhow::Result<bool> {
+        if let Some(waiting) = &mut self.waiting {
+            waiting.remove(name);
+        }
+        let withdrawn = self.lineup.lock().withdraw(name, Some(self.vitals.clock.now()))?;
+        let Some(other_names) = withdrawn else { return Ok(false) };
+        other_names.iter().for_each(|name| self.prepare(name, Effort::Cached));
+        self.has_news = true;
+        Ok(true)
+    }
+
+    fn fail(&mut self, name: &str, error: &anyhow::Error, retry: Retry) {
+        let Some(path) = self.library.get(name).map(Source::path) else { return };
+        let why = explain(error);
+        let is_news = self.failures.get(name).is_none_or(|old| {
+            old.why != why && !matches!((old.retry, retry), (Retry::At(_), Retry::At(_)))
+        });
+        if is_news && !is_side_file(path) {
+            skip(path, &why);
+        }
+        self.failures.insert(name.into(), Failure { why, retry });
+    }
+
+    /// Does what waits for the time, and not for a scan or a job.
+    fn tidy(&mut self) -> anyhow::Result<()> {
+        let now = self.vitals.clock.now();
+        if now < self.tidy_at {
+            return Ok(());
+        }
+        self.tidy_at = now + TIDY_EVERY;
+        let titles = self.lineup.lock().titles();
+        for (title, _) in titles.iter().filter(|(_, retired)| !retired) {
+            let name = &title.listing.name;
+            // A job may be replacing the files in the state folder.
+            if self.jobs.has(name) || self.failures.contains_key(name) {
+                continue;
+            }
+            title.index.check_state();
+            match title.index.fault() {
+                None => continue,
+                Some(Fault::Overwritten) => _ = self.withdraw(name)?,
+                Some(Fault::LostState) => {
+                    log::warn!("{name}: its index or parity in the state folder must be made again")
+                }
+            }
+            self.prepare(name, Effort::Full);
+        }
+        if now >= self.close_at {
+            self.close_at = now + CLOSE_EVERY;
+            self.lineup.lock().close_idle(now);
+        }
+        let has_room = self.lineup.lock().sweep(now)?;
+        self.has_news |= has_room;
+        let is_due = |(name, failure): &(&String, &Failure)| match failure.retry {
+            _ if self.jobs.has(name) => false,
+            Retry::Never => false,
+            Retry::At(at) => at <= now,
+            Retry::WhenThereIsRoom => has_room,
+        };
+        let due: Vec<_> = self.failures.iter().filter(is_due).map(|it| it.0.clone()).collect();
+        due.iter().for_each(|name| self.prepare(name, Effort::Cached));
+        Ok(())
     }
 }

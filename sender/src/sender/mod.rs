@@ -1,9 +1,10 @@
 //! A running sender: starts its parts, and then follows the library and the config.
 
 mod curator;
+mod jobs;
+mod progress;
 
 use std::sync::Arc;
-use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -11,10 +12,11 @@ use curator::Curator;
 use fuzzycast_common::catalogue::Station;
 use fuzzycast_common::http::Server;
 use fuzzycast_common::net::Interface;
-use fuzzycast_common::program::{Hangup, Stop, allow_many_files};
+use fuzzycast_common::program::{Hangup, Stop, Throttle, allow_many_files};
 use fuzzycast_common::text::plural;
-use fuzzycast_common::units::BitRate;
+use fuzzycast_common::units::{BitRate, Moment};
 use parking_lot::Mutex;
+use progress::Progress;
 
 use crate::air::Air;
 use crate::config::{Config, Network};
@@ -22,13 +24,19 @@ use crate::http::{Api, Governor};
 use crate::library::Library;
 use crate::lineup::{Lineup, neighbours};
 use crate::state::State;
-use crate::status::{Count, Vitals};
+use crate::status::{Count, Monitor, Vitals};
 
-/// A file that does not change for this long is taken to be whole, at start-up and after SIGHUP.
-/// At start-up, other senders are heard meanwhile.
-const QUICK_LOOK: Duration = Duration::from_millis(300);
-/// How often the library is looked at otherwise.
-const LOOK_EVERY: Duration = Duration::from_secs(2);
+/// How soon a signal is noticed.
+const TURN: Duration = Duration::from_millis(100);
+/// How often the load and the library are reported on.
+const REPORT_EVERY: Duration = Duration::from_millis(500);
+const CHECK_ADDRESS_EVERY: Duration = Duration::from_secs(2);
+/// A new library is first announced once all of it is indexed, or with what is ready after this long.
+const FIRST_ANNOUNCEMENT: Duration = Duration::from_millis(1500);
+/// Each announcement signs the whole catalogue anew. The next waits this many times as long as that took,
+const ANNOUNCE_FACTOR: u32 = 20;
+/// and at least this long while more titles are on their way.
+const ANNOUNCE_EVERY: Duration = Duration::from_millis(500);
 
 /// A sender on the air. It stops when dropped.
 pub struct Sender {
@@ -37,18 +45,42 @@ pub struct Sender {
     lineup: Arc<Mutex<Lineup>>,
     vitals: Arc<Vitals>,
     governor: Arc<Governor>,
-    _http: Option<Server>,
+    monitor: Arc<Monitor>,
+    network: Network,
+    /// When it last announced, and the soonest that it may again.
+    announced: Moment,
+    announce_at: Moment,
+    report_at: Moment,
+    /// What was last logged of the part of the library that is out of reach.
+    trouble: Option<String>,
+    /// Until the files that were there at the start have been indexed.
+    first_pass: Option<Progress>,
+    /// Whether it is to carry on even if none of those is a title.
+    may_be_empty: bool,
+    /// When next to look whether the interface has another address.
+    check_address_at: Moment,
+    complaints: Throttle,
+    http: Option<Server>,
 }
 
 impl Sender {
-    /// Indexes the library and puts it on the air. A request to `stop` makes that fail, and later
-    /// ends [`Self::run`].
+    /// Indexes the library, and puts each title on the air as it is ready. A request to `stop` makes that
+    /// fail, and later ends [`Self::run`].
     pub fn start(config: Config, stop: &Stop) -> anyhow::Result<Self> {
+        let mut sender = Self::open(config, stop)?;
+        while sender.first_pass.is_some() {
+            ensure!(!stop.requested(), "stopped while indexing");
+            sender.turn()?;
+        }
+        Ok(sender)
+    }
+
+    /// The same, but [`Self::run`] does the indexing.
+    pub(crate) fn open(config: Config, stop: &Stop) -> anyhow::Result<Self> {
         let options = config.options.clone();
         let network = options.network.resolve()?;
         Library::check(&options.paths)?;
         allow_many_files();
-        let library = Library::open(options.paths);
         let (state, vitals) = (State::open(options.state_dir.as_deref())?, Arc::new(Vitals::new()));
         let Network { interface, packet_size, ttl, .. } = &network;
         let air = Air::start(&network, Arc::clone(&vitals))
@@ -56,7 +88,7 @@ impl Sender {
         let (listener, http) = options.network.bind_http(interface)?.unzip();
         let station = Station {
             key: state.key().public(),
-            run: state.next_run()?,
+            run: state.next_run(),
             ttl: *ttl,
             address: interface.address,
             http: http.map(|own| network.cache.unwrap_or(own)),
@@ -75,40 +107,141 @@ impl Sender {
             Governor::start(network.max_rate, options.flow.clone(), Arc::clone(&vitals))?;
 
         let key = state.key().clone();
-        let mut curator =
-            Curator::new(config, *packet_size, library, state, &lineup, &vitals, stop);
-        let copying = curator.open(QUICK_LOOK)?;
-        // A service is set up before its library is filled.
-        let may_wait = copying || options.config.is_some();
-        ensure!(lineup.lock().len() > 0 || may_wait, "there is nothing to broadcast");
-
+        let curator = Curator::start(config, *packet_size, state, &lineup, &vitals)?;
         let flow = (Arc::clone(&governor), options.flow);
-        let serve = |listener| Api::start(key, &network, &lineup, flow, &vitals)?.serve(listener);
+        let monitor =
+            Monitor::start(&network, station.key, Arc::clone(&lineup), Arc::clone(&vitals))?;
+        let serve = |listener| {
+            Api::start(key, &network, &lineup, flow, &vitals, Arc::clone(&monitor))?.serve(listener)
+        };
         let http = listener.map(serve).transpose().context("cannot serve HTTP")?;
         log::info!("viewers can --trust {}", station.key);
         http.iter()
             .for_each(|it| log::info!("serving repairs and its status at http://{}", it.address()));
-        say_what_is_on(&lineup.lock(), &network);
-        Ok(Self { stop: stop.clone(), curator, lineup, vitals, governor, _http: http })
+        Ok(Self {
+            stop: stop.clone(),
+            curator,
+            lineup,
+            vitals,
+            governor,
+            monitor,
+            network,
+            announced: Moment::ZERO,
+            announce_at: Moment::ZERO,
+            report_at: Moment::ZERO,
+            trouble: None,
+            first_pass: Some(Progress::default()),
+            // A service is set up before its library is filled.
+            may_be_empty: options.config.is_some(),
+            check_address_at: Moment::ZERO,
+            complaints: Throttle::default(),
+            http,
+        })
     }
 
     /// Follows changes to the library until asked to stop. After a `hangup` it looks at once, and
     /// reads the config again.
     pub fn run(&mut self, hangup: &Hangup) -> anyhow::Result<()> {
-        // Indexing must take no time from those who are watching.
-        let pool = rayon::ThreadPoolBuilder::new().thread_name(|_| "index".into());
-        let pool = pool.start_handler(|_| fuzzycast_common::sys::give_way()).build()?;
-        while !self.stop.wait_unless(LOOK_EVERY, || hangup.is_pending()) {
-            let standing = self.lineup.lock().wire_rate();
-            self.lineup.lock().set_load(self.governor.load(standing))?;
+        while !self.stop.requested() {
             if hangup.take() {
-                self.curator.reload();
-                self.curator.follow(&pool)?;
-                thread::sleep(QUICK_LOOK);
+                self.curator.reload()?;
             }
-            self.curator.follow(&pool)?;
+            self.turn()?;
+            self.follow_interface();
         }
         Ok(())
+    }
+
+    /// If the interface has lost its address and has another, starts again on that. To viewers it is a restart.
+    fn follow_interface(&mut self) {
+        let now = self.vitals.clock.now();
+        if now < self.check_address_at {
+            return;
+        }
+        self.check_address_at = now + CHECK_ADDRESS_EVERY;
+        let (config, old) = (self.curator.config(), &self.network.interface);
+        let Some(new) = config.options.network.successor_of(old) else { return };
+        // The next server may want the same port on all addresses.
+        self.http = None;
+        match Self::open(config.clone(), &self.stop) {
+            Ok(sender) => {
+                log::info!("{} has a new address, {}; following it", new.name, new.address);
+                *self = Self { may_be_empty: true, ..sender };
+            }
+            Err(error) if self.complaints.allows(now) => {
+                log::warn!(
+                    "cannot follow {} to {}: {error:#}; trying again",
+                    new.name,
+                    new.address
+                );
+            }
+            Err(_) => {}
+        }
+    }
+
+    fn turn(&mut self) -> anyhow::Result<()> {
+        self.curator.follow(TURN)?;
+        let now = self.vitals.clock.now();
+        if self.first_pass.is_some() && self.curator.is_idle() {
+            return self.end_first_pass();
+        }
+        let is_gathering = !self.curator.is_idle() && now < self.announced + ANNOUNCE_EVERY;
+        let may_begin = self.curator.has_loaded()
+            && (self.curator.has_old_titles || now >= Moment::ZERO + FIRST_ANNOUNCEMENT);
+        if self.curator.has_news
+            && now >= self.announce_at
+            && !is_gathering
+            && (may_begin || self.first_pass.is_none())
+        {
+            self.announce()?;
+        }
+        if now >= self.report_at { self.report() } else { Ok(()) }
+    }
+
+    fn end_first_pass(&mut self) -> anyhow::Result<()> {
+        self.first_pass = None;
+        self.curator.logs_titles = true;
+        self.curator.warn_of_unused_tables();
+        let has_titles = self.lineup.lock().len() > 0 || self.curator.has_unsettled();
+        ensure!(has_titles || self.may_be_empty, "there is nothing to broadcast");
+        self.announce()?;
+        self.report()?;
+        self.monitor.look();
+        say_what_is_on(&self.lineup.lock(), &self.network);
+        Ok(())
+    }
+
+    fn announce(&mut self) -> anyhow::Result<()> {
+        let began = self.vitals.clock.now();
+        self.curator.has_news = false;
+        self.lineup.lock().announce()?;
+        self.announced = self.vitals.clock.now();
+        self.announce_at = self.announced + (self.announced - began) * ANNOUNCE_FACTOR;
+        Ok(())
+    }
+
+    /// Tells viewers of the load, and the operator of the library. It fails if the socket thread has ended.
+    fn report(&mut self) -> anyhow::Result<()> {
+        self.report_at = self.vitals.clock.now() + REPORT_EVERY;
+        let (indexing, trouble) = (self.curator.progress(), self.curator.trouble());
+        if let Some(progress) = &mut self.first_pass {
+            progress.show(indexing);
+        }
+        match (&self.trouble, &trouble) {
+            (old, Some(new)) if *old != trouble => log::warn!("{new}; its titles wait for it"),
+            (Some(_), None) => log::info!("all of the library is within reach again"),
+            _ => {}
+        }
+        self.trouble.clone_from(&trouble);
+        let (is_announced, standing) = {
+            let lineup = self.lineup.lock();
+            lineup.air.check()?;
+            (lineup.is_announced(), lineup.wire_rate())
+        };
+        let starting = (!is_announced).then(|| Vitals::STARTING.into());
+        self.vitals.set_library(indexing, trouble.or(starting));
+        let load = self.governor.load(standing);
+        self.lineup.lock().set_load(load)
     }
 
     /// Bytes multicast so far, with Ethernet, IPv4 and UDP headers.

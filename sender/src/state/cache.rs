@@ -1,6 +1,6 @@
 use std::fs::File;
 use std::io::{self, Seek, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
@@ -47,6 +47,10 @@ impl Cache {
 
     pub(crate) fn new(path: PathBuf, format: Format) -> Self {
         Self { path, format }
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
     }
 
     /// The file and its contents, unless it is missing, damaged or of another version.

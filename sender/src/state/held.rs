@@ -4,7 +4,7 @@ use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use fuzzycast_common::sys;
 
@@ -35,14 +35,36 @@ impl Stamp {
     }
 }
 
-/// What has become of a held file's bytes, the best first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Condition {
-    /// They are as they were, though the file may have been deleted, moved or replaced.
-    Intact,
-    /// It has been touched, and has the same size.
-    Doubtful,
-    Spoilt,
+/// A file system, by the number that the kernel gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Device(pub(crate) u64);
+
+impl Device {
+    /// As makedev(3) packs the two numbers.
+    pub(crate) fn on_linux(major: u32, minor: u32) -> Self {
+        let (major, minor) = (u64::from(major), u64::from(minor));
+        Self((major >> 12) << 44 | (minor >> 8) << 20 | (major & 0xfff) << 8 | minor & 0xff)
+    }
+}
+
+/// The same for every path and link to one file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct FileId {
+    pub(crate) device: Device,
+    inode: u64,
+}
+
+impl FileId {
+    #[cfg(unix)]
+    pub(crate) fn of(metadata: &Metadata) -> Option<Self> {
+        use std::os::unix::fs::MetadataExt;
+        Some(Self { device: Device(metadata.dev()), inode: metadata.ino() })
+    }
+
+    #[cfg(not(unix))]
+    pub(crate) fn of(_: &Metadata) -> Option<Self> {
+        None
+    }
 }
 
 /// An open file, which any thread may read.
@@ -51,16 +73,13 @@ pub(crate) struct Held {
     pub(crate) path: PathBuf,
     /// When it was opened.
     pub(crate) stamp: Stamp,
-    modified: Option<SystemTime>,
     file: File,
 }
 
 impl Held {
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
         let file = File::open(path)?;
-        let metadata = file.metadata()?;
-        let (stamp, modified) = (Stamp::of(&metadata), metadata.modified().ok());
-        Ok(Self { path: path.to_owned(), stamp, modified, file })
+        Ok(Self { path: path.to_owned(), stamp: Stamp::of(&file.metadata()?), file })
     }
 
     pub(crate) fn size(&self) -> u64 {
@@ -76,32 +95,13 @@ impl Held {
         sys::prefetch(&self.file, span);
     }
 
-    fn stamp_at_path(&self) -> Option<Stamp> {
-        self.path.metadata().ok().map(|metadata| Stamp::of(&metadata))
+    /// Its stamp now, even if it has been deleted.
+    pub(crate) fn stamp_now(&self) -> io::Result<Stamp> {
+        self.file.metadata().map(|metadata| Stamp::of(&metadata))
     }
 
     /// Whether its path no longer leads to what it was.
     pub(crate) fn is_lost(&self) -> bool {
-        self.stamp_at_path() != Some(self.stamp)
-    }
-
-    pub(crate) fn condition(&self) -> Condition {
-        let Ok(metadata) = self.file.metadata() else { return Condition::Spoilt };
-        match Stamp::of(&metadata) {
-            now if now == self.stamp => Condition::Intact,
-            now if now.size != self.stamp.size => Condition::Spoilt,
-            now if self.stamp_at_path() == Some(now) => Condition::Doubtful,
-            // Losing its name changes a file's stamp, but not the time when it was last written.
-            _ if metadata.modified().ok() == self.modified => Condition::Intact,
-            _ => Condition::Spoilt,
-        }
-    }
-
-    /// Fails unless it is intact.
-    pub(crate) fn check(&self) -> io::Result<()> {
-        match self.condition() {
-            Condition::Intact => Ok(()),
-            _ => Err(io::Error::other("its file has changed")),
-        }
+        !self.path.metadata().is_ok_and(|metadata| Stamp::of(&metadata) == self.stamp)
     }
 }

@@ -15,7 +15,7 @@ use fuzzycast_common::program::xdg_dir;
 use tempfile::NamedTempFile;
 
 pub(crate) use cache::{Cache, Format};
-pub(crate) use held::{Condition, Held, Stamp};
+pub(crate) use held::{Device, FileId, Held, Stamp};
 pub(crate) use journal::Journal;
 
 /// The first words of the key file; the number is its format version.
@@ -29,11 +29,19 @@ pub(crate) struct State {
 }
 
 impl State {
+    /// All that the sender keeps in the folder.
+    pub(crate) const ENTRIES: [&str; 6] =
+        ["key", "index", "parity", "calendar", "subtitles", "run"];
+
+    /// Where the folder is: at `dir`, or else in the user's home.
+    pub(crate) fn locate(dir: Option<&Path>) -> Option<PathBuf> {
+        dir.map(Path::to_owned).or_else(|| xdg_dir("XDG_STATE_HOME", ".local/state"))
+    }
+
     /// Opens the folder, making it and its key the first time.
     pub(crate) fn open(dir: Option<&Path>) -> anyhow::Result<Self> {
-        let dir = dir.map(Path::to_owned).or_else(|| xdg_dir("XDG_STATE_HOME", ".local/state"));
-        let dir =
-            dir.context("there is no home folder for the key and the indexes; give --state-dir")?;
+        let dir = Self::locate(dir)
+            .context("there is no home folder for the key and the indexes; give --state-dir")?;
         fs::create_dir_all(&dir).with_context(|| {
             format!("cannot make the state folder {} (see --state-dir)", dir.display())
         })?;
@@ -47,13 +55,17 @@ impl State {
         &self.key
     }
 
-    /// A number for this run that is higher than any before, even if the date is wrong.
-    pub(crate) fn next_run(&self) -> anyhow::Result<u64> {
+    /// A number for this run that is higher than any before, even if the date is wrong. If it cannot be
+    /// written down, the next run has only the date to go by.
+    pub(crate) fn next_run(&self) -> u64 {
         let cache = self.cache(Format { folder: "run", magic: *b"FZRN\x01", max_bytes: 8 }, &[]);
         let last =
             cache.read().and_then(|(_, bytes)| bytes.try_into().ok()).map_or(0, u64::from_be_bytes);
         let run = (wall_clock().as_micros() as u64).max(last.saturating_add(1));
-        cache.write([Ok(run.to_be_bytes())]).map(|()| run)
+        if let Err(error) = cache.write([Ok(run.to_be_bytes())]) {
+            log::warn!("{error:#}");
+        }
+        run
     }
 
     /// The cache of this format that `subject` names.
@@ -67,8 +79,16 @@ impl State {
         for part in subject {
             hasher.update(blake3::hash(part).as_bytes());
         }
+        debug_assert!(cfg!(test) || Self::ENTRIES.contains(&folder), "a scan would offer {folder}");
         self.dir.join(folder).join(&hasher.finalize().to_hex()[..32])
     }
+}
+
+/// Whether a file that begins so is a sender's key or a secret, as in a backup or another sender's state.
+pub(crate) fn is_key_or_secret(start: &[u8]) -> bool {
+    [&b"fuzzycast-key "[..], b"fuzzycast-secret "]
+        .iter()
+        .any(|it| start.trim_ascii().starts_with(it))
 }
 
 /// The date, as the time since 1970.

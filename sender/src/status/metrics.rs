@@ -31,7 +31,7 @@ const SENT: [(&str, &str, Figure); 2] = [
 
 pub(super) fn page(report: &Report, vitals: &Vitals) -> Metrics {
     let (mut page, count) = (Metrics::new("fuzzycast_sender"), |it| vitals.tally.get(it) as f64);
-    page.single("healthy", "1 if the sender is able to send.", vitals.trouble().is_none().into());
+    page.single("healthy", "1 if every title can be watched.", vitals.trouble().is_none().into());
     page.single("uptime_seconds", "Time since the sender started.", report.uptime_s);
     page.single(
         "max_rate_bytes_per_second",
@@ -44,6 +44,16 @@ pub(super) fn page(report: &Report, vitals: &Vitals) -> Metrics {
         report.headroom_bps / 8.0,
     );
     page.single("titles", "Titles on the air, retired ones included.", report.titles.len() as f64);
+    page.single(
+        "indexing_files",
+        "Files that are still to be indexed.",
+        report.indexing.files as f64,
+    );
+    page.single(
+        "indexing_bytes",
+        "What is still to be read of them.",
+        report.indexing.bytes as f64,
+    );
     for (which, name, help) in COUNTS {
         page.single(name, help, count(which));
     }

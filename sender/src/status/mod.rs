@@ -24,6 +24,14 @@ use crate::lineup::Title;
 /// The socket thread turns twice a second or more. After this long, it is stuck.
 const STUCK: Duration = Duration::from_secs(5);
 
+/// What is still to be indexed.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
+pub(crate) struct Indexing {
+    pub(crate) files: usize,
+    /// Of those that must be read.
+    pub(crate) bytes: u64,
+}
+
 /// The signs of life of a whole sender, which all its threads share.
 pub(crate) struct Vitals {
     /// Audiences go by this.
@@ -34,13 +42,31 @@ pub(crate) struct Vitals {
     link_down: AtomicBool,
     /// What is left for newcomers, in bits a second.
     headroom_bps: AtomicU64,
+    indexing: Mutex<Indexing>,
+    /// Why some of the library cannot be watched.
+    library_trouble: Mutex<Option<String>>,
     complaints: Mutex<Throttle>,
 }
 
 impl Vitals {
+    pub(crate) const STARTING: &str = "no title is ready yet";
+
     pub(crate) fn new() -> Self {
-        let (tally, beat, link_down, headroom_bps, complaints) = Default::default();
-        Self { clock: Clock::start(), tally, beat, link_down, headroom_bps, complaints }
+        Self {
+            clock: Clock::start(),
+            tally: Arc::default(),
+            beat: AtomicU64::new(0),
+            link_down: AtomicBool::new(false),
+            headroom_bps: AtomicU64::new(0),
+            indexing: Mutex::default(),
+            library_trouble: Mutex::new(Some(Self::STARTING.into())),
+            complaints: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn set_library(&self, indexing: Indexing, trouble: Option<String>) {
+        *self.indexing.lock() = indexing;
+        *self.library_trouble.lock() = trouble;
     }
 
     /// The socket thread has turned.
@@ -53,12 +79,14 @@ impl Vitals {
         self.headroom_bps.store(headroom.bps() as u64, Relaxed);
     }
 
-    /// Why nothing is being sent, if that is so.
-    fn trouble(&self) -> Option<&'static str> {
+    /// Why some or all titles cannot be watched, if that is so.
+    fn trouble(&self) -> Option<String> {
         if self.clock.now() > Moment::from_nanos(self.beat.load(Relaxed)) + STUCK {
-            Some("the socket thread is stuck, most likely on the library's disk")
+            Some("the socket thread is stuck, most likely on a local disk".into())
+        } else if self.link_down.load(Relaxed) {
+            Some("the interface is down".into())
         } else {
-            self.link_down.load(Relaxed).then_some("the interface is down")
+            self.library_trouble.lock().clone()
         }
     }
 

@@ -68,7 +68,8 @@ impl Monitor {
         Arc::clone(&self.latest.lock())
     }
 
-    fn look(&self) {
+    /// Makes a new report. The thread does so once a second.
+    pub(crate) fn look(&self) {
         let (last, now) = (self.latest(), self.vitals.clock.now());
         let seconds = (now.as_secs_f64() - last.uptime_s).max(1e-3);
         let mut titles = self.lineup.lock().titles();
@@ -90,17 +91,21 @@ impl Monitor {
         total.add_counts(&self.vitals.tally);
         let [multicast_bps, unicast_bps] = total.follow(&last.total, seconds).map(|bps| bps as u64);
         let point = Point { multicast_bps, unicast_bps, bound_bps: total.bound_bps as u64 };
+        // A rate over a moment would be a spike in the graph.
+        let point =
+            (seconds >= EVERY.as_secs_f64() / 2.0 || last.history.is_empty()).then_some(point);
         let kept = last.history.iter().skip(last.history.len().saturating_sub(POINTS - 1));
         *self.latest.lock() = Arc::new(Report {
             interface: last.interface.clone(),
             key: last.key.clone(),
             uptime_s: now.as_secs_f64(),
             trouble: self.vitals.trouble(),
+            indexing: *self.vitals.indexing.lock(),
             headroom_bps: self.vitals.headroom_bps.load(Relaxed) as f64,
             total,
             shed_frames: self.vitals.tally.get(Count::ShedFrames),
             titles: rows,
-            history: kept.copied().chain([point]).collect(),
+            history: kept.copied().chain(point).collect(),
             ..*last
         });
     }
@@ -109,7 +114,7 @@ impl Monitor {
         respond_from_site(request, &FILES, |path| match path {
             "/status.json" => Some(respond_json(&*self.latest())),
             "/metrics" => Some(metrics::page(&self.latest(), &self.vitals).respond()),
-            "/health" => Some(respond_with_health(self.vitals.trouble())),
+            "/health" => Some(respond_with_health(self.vitals.trouble().as_deref())),
             _ => None,
         })
     }

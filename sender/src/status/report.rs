@@ -6,7 +6,7 @@ use std::sync::Arc;
 use fuzzycast_common::units::{BitRate, Moment};
 use serde::Serialize;
 
-use super::{Count, Tally};
+use super::{Count, Indexing, Tally};
 use crate::lineup::Title;
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -15,7 +15,8 @@ pub(super) struct Report {
     pub(super) interface: String,
     pub(super) key: String,
     pub(super) uptime_s: f64,
-    pub(super) trouble: Option<&'static str>,
+    pub(super) trouble: Option<String>,
+    pub(super) indexing: Indexing,
     pub(super) max_rate_bps: f64,
     /// What is left for newcomers who share nothing.
     pub(super) headroom_bps: f64,

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::thread;
 use std::time::UNIX_EPOCH;
 
-use fuzzycast_tests::{Reply, Stage, eventually, noise};
+use fuzzycast_tests::{Process, Reply, Stage, eventually, metric, noise};
 
 use crate::assert_same;
 use crate::library::names;
@@ -56,7 +56,7 @@ fn viewers_finish_a_title_that_is_deleted_replaced_moved_or_touched() {
                     stage.wait_for_part(name, 1);
                     change(&stage.path("library").join(name));
                 }
-                for name in ["swapped", "elsewhere", "touched"] {
+                for name in ["swapped", "elsewhere"] {
                     sender.wait_for(&format!("{name} is on air"));
                 }
                 let offered = ["elsewhere", "swapped", "touched"];
@@ -68,9 +68,44 @@ fn viewers_finish_a_title_that_is_deleted_replaced_moved_or_touched() {
                 for (((name, _), viewer), film) in changes.into_iter().zip(viewers).zip(films) {
                     assert_same(&stage.written(viewer, name), &film);
                 }
+                assert!(!sender.log().contains("touched"), "it never left the air");
             });
         }
     });
+}
+
+#[cfg(unix)]
+#[test]
+fn titles_stay_on_offer_through_chmod_touch_and_new_links_while_a_huge_file_is_indexed() {
+    use std::os::unix::fs::PermissionsExt;
+    let stage = Stage::loopback();
+    let film = stage.add("film", noise(1_200_000, 1));
+    drop(stage.broadcast("--bitrate 1M"));
+    // It is all one hole, which takes no disk and minutes to index.
+    File::create(stage.path("library/huge")).unwrap().set_len(900 << 30).unwrap();
+    fs::write(stage.path("c.toml"), "[title.huge]\nbitrate = '1G'").unwrap();
+    let mut sender =
+        Process::spawn(stage.sender_command(0, "library --bitrate 1M --config c.toml"));
+    sender.wait_for("its status at");
+    let viewer = stage.receive(0, "play film -o out");
+    stage.wait_for_part("out", 1);
+
+    let path = stage.path("library/film");
+    fs::set_permissions(&path, fs::Permissions::from_mode(0o640)).unwrap();
+    File::open(&path).unwrap().set_modified(UNIX_EPOCH).unwrap();
+    fs::hard_link(&path, stage.path("link")).unwrap();
+    stage.add("small", noise(1000, 2));
+    eventually("the small file", || {
+        let names = names(&stage, 0, "");
+        assert_eq!(names[0], "film");
+        (names == ["film", "small"]).then_some(())
+    });
+    assert_same(&stage.written(viewer, "out"), &film);
+    let status = |path| Reply::to(&stage.address(), path, &[]).text();
+    assert_eq!(status("GET /health").trim(), "ok");
+    assert!(status("GET /status.json").contains(r#""indexing":{"files":"#));
+    assert!(metric(&status("GET /metrics"), "fuzzycast_sender_indexing_bytes") > 0.0);
+    assert!(!sender.log().contains("film"), "{}", sender.log());
 }
 
 #[test]

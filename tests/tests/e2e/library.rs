@@ -24,17 +24,36 @@ fn what_is_no_film_gets_one_line_and_the_rest_go_on_air() {
     let stage = Stage::loopback();
     let film = stage.add("film.TXT", clip(2));
     let junk = [
-        ("notes.txt", b"Buy milk.\n".to_vec()),
-        (".hidden.mp4", clip(1)),
+        ("notes", b"Buy milk.\n".to_vec()),
         ("empty.mp4", Vec::new()),
         ("broken.mp4", film[..300].to_vec()),
     ];
     junk.iter().for_each(|(name, bytes)| _ = stage.add(name, bytes.clone()));
-    let sender = stage.broadcast("--wait 1s");
+    let unremarked = ["poster.jpg", "about.txt", ".hidden.mp4", "#recycle/old.mp4", "drafts/a.mp4"];
+    unremarked[..2].iter().for_each(|name| _ = stage.add(name, b"Buy milk.\n".to_vec()));
+    unremarked[2..].iter().for_each(|name| _ = stage.add(name, clip(1)));
+    let sender = stage.broadcast("--wait 1s --exclude drafts");
     assert_eq!(names(&stage, 0, ""), ["film.TXT"]);
+    assert!(unremarked.iter().all(|name| !sender.log().contains(name)), "{}", sender.log());
     for (name, _) in junk {
         assert_eq!(sender.log().lines().filter(|line| line.contains(name)).count(), 1, "{name}");
     }
+}
+
+#[test]
+fn the_state_the_secret_and_the_config_are_not_offered_from_inside_the_library() {
+    let stage = Stage::loopback();
+    stage.add("film", noise(1000, 1));
+    stage.add("sender.toml", b"bitrate = '1M'".to_vec());
+    stage.tool(0, "keygen --secret library/s").finish().output();
+    let args = "--state-dir library/state --secret library/s --config library/sender.toml";
+    drop(stage.broadcast(args));
+    std::fs::copy(stage.path("library/state/key"), stage.path("library/backup")).unwrap();
+    let sender = stage.broadcast(args);
+    assert_eq!(names(&stage, 0, "--secret library/s"), ["film"]);
+    let log = sender.log();
+    let skipped: Vec<_> = log.lines().filter(|line| line.contains("skipping")).collect();
+    assert!(skipped.len() == 1 && skipped[0].contains("backup: it is a sender's key"), "{log}");
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod library;
 mod links;
 mod loss;
 mod mistakes;
+mod mounts;
 mod networks;
 mod opening;
 mod packages;

@@ -137,3 +137,18 @@ fn wrong_dates_and_steps_of_the_clock_change_nothing() {
         }
     });
 }
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_sender_follows_its_interface_to_a_new_address_and_its_viewer_carries_on() {
+    let stage = Stage::on_lan(2);
+    let film = stage.add("film", noise(1_500_000, 1));
+    let mut sender = stage.broadcast("--bitrate 1M");
+    let viewer = stage.receive(1, "play film -o out");
+    stage.wait_for_part("out", 1);
+    stage.lan().shell(0, "ip -4 address flush dev eth0 && ip address add 10.88.0.50/24 dev eth0");
+    sender.wait_for("on air on eth0 (10.88.0.50)");
+    assert_same(&stage.written(viewer, "out"), &film);
+    assert_same(&stage.receive(1, "play film -o - --report report.json").finish().output(), &film);
+    assert!(stage.figure("report.json", "multicast_bytes") > 0);
+}

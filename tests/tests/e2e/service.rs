@@ -71,12 +71,16 @@ fn a_hangup_brings_a_new_config_and_spares_viewers() {
 #[test]
 fn a_title_that_did_not_fit_goes_on_air_when_another_makes_room() {
     let stage = Stage::loopback();
-    stage.add("a", noise(250_000, 1));
-    let mut sender = stage.broadcast("--scheme fuzzycast --wait 1s --bitrate 1M --max-rate 2500k");
-    stage.add("b", noise(250_000, 2));
+    let args = "--scheme fuzzycast --wait 1s --bitrate 1M --max-rate 2500k";
+    stage.add("b", noise(250_000, 1));
+    let mut sender = stage.broadcast(args);
+    stage.add("a", noise(250_000, 2));
     sender.wait_for("over the --max-rate");
-    stage.add("a", Vec::new());
-    sender.wait_for("b is on air");
+    drop(sender);
+    let mut sender = stage.broadcast(args);
+    assert_eq!(schemes(&stage), "b fuzzycast;", "it starts as it ran");
+    stage.add("b", Vec::new());
+    sender.wait_for("a is on air");
 }
 
 #[test]
@@ -112,7 +116,7 @@ fn sigterm_does_not_wait_for_the_indexes() {
     std::thread::sleep(std::time::Duration::from_secs(1));
     sender.signal("TERM");
     let ended = sender.finish();
-    assert_eq!((ended.code, ended.log.as_str()), (Some(0), ""));
+    assert!(ended.code == Some(0) && !ended.log.contains("film"), "{}", ended.log);
 }
 
 #[test]

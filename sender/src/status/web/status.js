@@ -14,6 +14,7 @@ import { clock, rate, sentence } from "./text.js";
  * @property {string} key
  * @property {number} uptime_s
  * @property {string | null} trouble
+ * @property {{files: number, bytes: number}} indexing
  * @property {number} max_rate_bps
  * @property {number} headroom_bps
  * @property {Figures} total
@@ -68,6 +69,9 @@ function describe({ total, titles, history, ...sender }) {
     write(id, count(number));
     element(id, HTMLElement).classList.toggle("bad", number > 0);
   }
+  const { files, bytes } = sender.indexing;
+  write("indexing", `Indexing ${count(files)} ${files === 1 ? "file" : "files"}, with ${count(Math.ceil(bytes / 1e6))} MB to read.`);
+  show("indexing", files > 0);
   draw(history);
   list(titles);
   const place = `on ${sender.interface}, capped at ${rate(sender.max_rate_bps)}`;

@@ -1,0 +1,67 @@
+//! Bursts that fell due before their remote mount had given their frames, as the first after a restart do.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuzzycast_common::units::Moment;
+
+use super::outlet::Outlet;
+use super::{Reel, read_ahead};
+use crate::schedule::Burst;
+use crate::status::Count;
+
+/// They are tried this often,
+const EVERY: Duration = Duration::from_millis(2);
+/// for this long,
+const PATIENCE: Duration = Duration::from_secs(1);
+/// and there are this many at most.
+const MAX_BURSTS: usize = 1024;
+
+struct Waiting {
+    until: Moment,
+    burst: Burst,
+    reel: Arc<Reel>,
+    group: IpAddr,
+}
+
+#[derive(Default)]
+pub(super) struct Unread {
+    bursts: VecDeque<Waiting>,
+    next_try: Moment,
+}
+
+impl Unread {
+    pub(super) fn push(&mut self, now: Moment, burst: Burst, reel: &Arc<Reel>, group: IpAddr) {
+        if self.bursts.len() >= MAX_BURSTS || reel.title.index.mount.is_stuck() {
+            return reel.title.tally.add(Count::SendErrors, 1);
+        }
+        read_ahead::read_remote(now, reel, burst.frame);
+        self.bursts.push_back(Waiting {
+            until: now + PATIENCE,
+            burst,
+            reel: Arc::clone(reel),
+            group,
+        });
+    }
+
+    /// Loads those that have been read by now, as far as there is room.
+    pub(super) fn retry(&mut self, now: Moment, outlet: &mut Outlet) {
+        if now < self.next_wake() {
+            return;
+        }
+        self.next_try = now + EVERY;
+        self.bursts.retain(|Waiting { until, burst, reel, group }| {
+            if now >= *until {
+                reel.title.tally.add(Count::SendErrors, 1);
+                return false;
+            }
+            !(outlet.has_room() && outlet.load(now, burst, reel, *group))
+        });
+    }
+
+    pub(super) fn next_wake(&self) -> Moment {
+        if self.bursts.is_empty() { Moment::NEVER } else { self.next_try }
+    }
+}

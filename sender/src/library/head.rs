@@ -1,0 +1,54 @@
+//! The contents of an index file: a head, and then each frame's seal.
+
+use bytes::BufMut;
+use fuzzycast_common::title::{Layout, Timeline, TitleId};
+use fuzzycast_common::units::PlayTime;
+use fuzzycast_common::wire::{Fields, Seal};
+
+use crate::state::Stamp;
+
+/// What an index holds before its seals.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Head {
+    /// Of the title's file, when it was read.
+    pub(crate) stamp: Stamp,
+    pub(crate) id: TitleId,
+    pub(crate) layout: Layout,
+    pub(crate) duration: PlayTime,
+    pub(crate) interleaved: bool,
+    pub(crate) media_type: String,
+}
+
+impl Head {
+    /// Where the title's id is: after the stamp.
+    pub(super) const ID_OFFSET: u64 = 8 + 16;
+
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let mut out = self.stamp.size.to_be_bytes().to_vec();
+        out.extend(self.stamp.history);
+        out.extend(self.id.0);
+        out.put_u8(self.layout.full_packets());
+        out.put_u32(self.duration.as_millis());
+        out.put_u8(self.interleaved.into());
+        out.put_u16(self.media_type.len() as u16);
+        out.extend(self.media_type.as_bytes());
+        out
+    }
+
+    /// Reads an index's contents: its head, and the timeline that is in its seals.
+    pub(crate) fn parse(contents: &[u8]) -> Option<(Self, Timeline)> {
+        let mut fields = Fields::new(contents);
+        let stamp = Stamp { size: fields.u64().ok()?, history: fields.array().ok()? };
+        let head = Self {
+            stamp,
+            id: TitleId(fields.array().ok()?),
+            layout: Layout::new(stamp.size, fields.u8().ok()?)?,
+            duration: PlayTime::from_millis(fields.u32().ok()?),
+            interleaved: fields.u8().ok()? != 0,
+            media_type: fields.text().ok()?.to_owned(),
+        };
+        let (seals, []) = fields.rest().as_chunks() else { return None };
+        let play_times = seals.iter().map(|seal| Seal(*seal).play_time()).collect();
+        Timeline::new(head.layout, head.duration, play_times).map(|timeline| (head, timeline))
+    }
+}

@@ -1,0 +1,13 @@
+mod indexes;
+mod scans;
+
+use std::fs;
+use std::path::Path;
+
+use super::*;
+
+fn write(dir: &Path, name: &str, bytes: &[u8]) {
+    let path = dir.join(name);
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(path, bytes).unwrap();
+}

@@ -1,0 +1,199 @@
+//! Which files are titles, and when.
+
+use std::io::Write;
+use std::time::{Duration, UNIX_EPOCH};
+
+use tempfile::TempDir;
+
+use super::*;
+use crate::state::State;
+
+fn names(changes: &Changes) -> Vec<&str> {
+    changes.settled.iter().map(|(name, _)| name.as_str()).collect()
+}
+
+fn folder(names: &[&str]) -> TempDir {
+    let dir = tempfile::tempdir().unwrap();
+    names.iter().for_each(|name| write(dir.path(), name, b"x"));
+    dir
+}
+
+fn scan(dir: &Path, exclusions: &Exclusions) -> Changes {
+    Library::scan(&[dir.to_owned()], exclusions).poll()
+}
+
+/// A library of one path, which is scanned in virtual time.
+struct Bench {
+    root: Root,
+    library: Library,
+}
+
+impl Bench {
+    fn new(path: &Path) -> Self {
+        let mut library = Library::default();
+        library.set_paths(vec![path.to_owned()]);
+        Self { root: Root::new(path.to_owned()), library }
+    }
+
+    fn look(&mut self, second: u64) -> Changes {
+        let now = Moment::ZERO + Duration::from_secs(second);
+        self.root.look(now, &Exclusions::default(), false, &|| {});
+        self.library.handle_report(self.root.path.clone(), self.root.report.clone());
+        self.library.poll()
+    }
+}
+
+#[test]
+fn titles_are_named_by_their_path_below_the_folder() {
+    let dir = folder(&[
+        "films/a.mp4",
+        "films/year 1/b.TS",
+        "films/.hidden",
+        "films/.git/c",
+        "alone.mkv",
+        "a.mp4",
+    ]);
+    let paths = ["films", "alone.mkv", "a.mp4", "missing"].map(|name| dir.path().join(name));
+    let mut library = Library::scan(&paths, &Exclusions::default());
+    let changes = library.poll();
+    assert_eq!(names(&changes), ["a.mp4", "alone.mkv", "year 1/b.TS"]);
+    let skipped: Vec<_> =
+        changes.skipped.iter().map(|(path, _)| path.strip_prefix(&dir).unwrap()).collect();
+    assert_eq!(skipped, ["a.mp4", "missing"].map(Path::new));
+    library.set_paths(paths.to_vec());
+    assert!(library.poll().skipped.is_empty(), "each is said once");
+}
+
+#[test]
+fn bins_snapshots_partial_downloads_and_the_operators_patterns_are_left_out_in_silence() {
+    let dir = folder(&[
+        "kept.mp4",
+        "#recycle/a.mp4",
+        "$Recycle.Bin/b.mp4",
+        "x/@eaDir/kept.mp4/c.mp4",
+        "#snapshot/1/d.mp4",
+        "e.mp4.part",
+        "f.mp4.crdownload",
+        "Thumbs.db",
+        "x/drafts/g.mp4",
+        "h.iso",
+    ]);
+    let changes = scan(dir.path(), &Exclusions::new(&["drafts".into(), "*.iso".into()], None, []));
+    assert_eq!((names(&changes), changes.skipped.len()), (vec!["kept.mp4"], 0));
+}
+
+#[cfg(unix)]
+#[test]
+fn the_senders_own_files_are_found_by_no_path_or_link() {
+    use std::os::unix::fs::symlink;
+    let dir = folder(&["film", "secret", "sender.toml", "state/index/abc", "state/later"]);
+    let at = |name: &str| dir.path().join(name);
+    State::open(Some(&at("state"))).unwrap();
+    for (target, link) in
+        [("state/key", "a"), ("state", "b"), ("state/index/abc", "c"), ("secret", "d")]
+    {
+        symlink(at(target), at(link)).unwrap();
+    }
+    fs::hard_link(at("state/key"), at("e")).unwrap();
+    write(dir.path(), "s.story.toml", b"start = 'k'\n[portion.k]\nfile = 'state/key'\n");
+    let exclusions = Exclusions::new(&[], Some(at("state")), ["secret", "sender.toml"].map(at));
+
+    let changes = scan(dir.path(), &exclusions);
+    assert_eq!(names(&changes), ["film"]);
+    assert!(changes.skipped[0].1.contains("the sender's own"), "{:?}", changes.skipped);
+    assert_eq!(names(&scan(&at("state"), &exclusions)), ["later"]);
+    for path in ["state/key", "state/index", "state/index/abc", "a", "e"] {
+        assert!(scan(&at(path), &exclusions).settled.is_empty(), "{path}");
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn names_are_compared_in_nfc_and_kept_distinct() {
+    use std::os::unix::ffi::OsStrExt;
+    let dir = folder(&["Ame\u{301}lie.mp4", "Am\u{e9}lie.fr.srt", "e\u{301}.ts", "\u{e9}.ts"]);
+    for name in [b"\xe4.mp4", b"\xeb.mp4"] {
+        fs::write(dir.path().join(std::ffi::OsStr::from_bytes(name)), b"x").unwrap();
+    }
+    assert_eq!(
+        names(&scan(dir.path(), &Exclusions::default())),
+        ["%E4.mp4", "%EB.mp4", "Amélie.fr.srt", "Amélie.mp4", "é (2).ts", "é.ts"]
+    );
+}
+
+#[test]
+fn subtitles_need_a_film_beside_them() {
+    let dir = folder(&["a.mp4", "a.EN.SRT", "a.vtt", "b.srt", "other/a.srt", "Subs/a.nl.srt"]);
+    let mut library = Library::scan(&[dir.path().to_owned()], &Exclusions::default());
+    let changes = library.poll();
+    assert_eq!(names(&changes), ["a.EN.SRT", "a.mp4", "a.nl.srt", "a.vtt"]);
+    assert_eq!(changes.skipped.len(), 2);
+    assert_eq!(library.get("a.vtt").unwrap().names("a.vtt"), ["a.mp4", "a.vtt"]);
+}
+
+#[test]
+fn a_copy_in_progress_waits_and_a_file_of_another_size_is_withdrawn() {
+    let dir = folder(&["a"]);
+    let mut bench = Bench::new(dir.path());
+    bench.look(0);
+    write(dir.path(), "a", b"123");
+    let copying = bench.look(2);
+    assert!(copying.settled.is_empty() && copying.skipped[0].1 == UNSETTLED);
+    assert_eq!(names(&bench.look(4)), ["a"]);
+    assert!(bench.look(6).settled.is_empty());
+
+    write(dir.path(), "a", b"12");
+    assert_eq!(bench.look(8).withdrawn, ["a"]);
+    assert_eq!(names(&bench.look(10)), ["a"]);
+}
+
+#[cfg(unix)]
+#[test]
+fn a_file_that_keeps_its_size_is_not_withdrawn() {
+    let dir = folder(&["a", "b"]);
+    let mut bench = Bench::new(dir.path());
+    bench.look(0);
+    bench.look(2);
+    let stamp = || Candidate::at(dir.path().join("a")).unwrap().stamp;
+    let (before, permissions) = (stamp(), dir.path().join("a").metadata().unwrap().permissions());
+    // The file system's clock must tick.
+    while stamp() == before {
+        fs::set_permissions(dir.path().join("a"), permissions.clone()).unwrap();
+    }
+    fs::File::open(dir.path().join("b")).unwrap().set_modified(UNIX_EPOCH).unwrap();
+    let (first, second) = (bench.look(4), bench.look(6));
+    assert!(first.withdrawn.is_empty() && second.withdrawn.is_empty());
+    assert_eq!(second.settled, [("a".into(), Change::Attributes), ("b".into(), Change::Written)]);
+}
+
+#[test]
+fn a_slow_recording_leaves_the_air_once_and_returns_when_it_has_ended() {
+    let dir = folder(&["a"]);
+    let mut file = fs::File::options().append(true).open(dir.path().join("a")).unwrap();
+    let (mut bench, mut events) = (Bench::new(dir.path()), Vec::new());
+    for second in (0..200).step_by(2) {
+        if second % 8 == 0 && second <= 96 {
+            file.write_all(b"more").unwrap();
+        }
+        let changes = bench.look(second);
+        events.extend(changes.settled.iter().map(|_| (second, "on")));
+        events.extend(changes.withdrawn.iter().map(|_| (second, "off")));
+    }
+    assert_eq!(events, [(2, "on"), (8, "off"), (128, "on")]);
+}
+
+#[cfg(unix)]
+#[test]
+fn files_that_cannot_be_looked_at_are_not_gone() {
+    let dir = folder(&["films/a", "films/sub/b"]);
+    let (sub, aside) = (dir.path().join("films/sub"), dir.path().join("aside"));
+    let mut bench = Bench::new(&dir.path().join("films"));
+    bench.look(0);
+    assert_eq!(names(&bench.look(2)), ["a", "sub/b"]);
+    // A link to itself fails with ELOOP, even for root.
+    fs::rename(&sub, &aside).and_then(|()| std::os::unix::fs::symlink("sub", &sub)).unwrap();
+    assert!(bench.look(4).withdrawn.is_empty());
+    assert!(bench.library.trouble().unwrap().contains("films/sub"));
+    fs::remove_file(&sub).unwrap();
+    assert_eq!((bench.look(6).withdrawn, bench.library.trouble()), (vec!["sub/b".into()], None));
+}
