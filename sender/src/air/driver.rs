@@ -11,9 +11,9 @@ use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::{Clock, Moment};
 
+use super::deferred::Deferred;
 use super::outlet::Outlet;
 use super::scribe::{self, Note};
-use super::unread::Unread;
 use super::{Airing, Announcer, Command, Reel, read_ahead};
 use crate::config::Network;
 use crate::schedule::{Scheduler, Search, TitleKey};
@@ -37,7 +37,7 @@ pub(super) struct Driver {
     keys: HashMap<TitleId, TitleKey>,
     titles: HashMap<TitleKey, Title>,
     outlet: Outlet,
-    unread: Unread,
+    deferred: Deferred,
     read_ahead: Sender<read_ahead::Batch>,
     reads_due: Moment,
     scribe: Sender<(Moment, Vec<Note>)>,
@@ -69,7 +69,7 @@ impl Driver {
             keys: HashMap::new(),
             titles: HashMap::new(),
             outlet: Outlet::open(network, Arc::clone(&vitals.tally))?,
-            unread: Unread::default(),
+            deferred: Deferred::default(),
             read_ahead,
             reads_due: Moment::ZERO,
             scribe,
@@ -99,7 +99,7 @@ impl Driver {
         let frames = if self.outlet.is_down() { Moment::NEVER } else { self.scheduler.next_wake() };
         if frames > now {
             let wake = self.announcer.next_wake().min(frames + self.scheduler.patience());
-            let wake = wake.min(self.unread.next_wake());
+            let wake = wake.min(self.deferred.next_wake());
             thread::park_timeout((wake - now).min(LONGEST_SLEEP));
         }
     }
@@ -163,7 +163,7 @@ impl Driver {
         self.vitals.beat(now, self.outlet.is_down());
         self.read_ahead(now);
         self.checkpoint(now);
-        self.unread.retry(now, &mut self.outlet);
+        self.deferred.retry(now, &mut self.outlet);
         let mut trouble = false;
         while self.outlet.has_room()
             && let Some(burst) = self.scheduler.poll_burst(now)
@@ -181,7 +181,7 @@ impl Driver {
             }
             let group = groups.group(burst.channel);
             if !self.outlet.load(now, &burst, reel, group) {
-                self.unread.push(now, burst, reel, group);
+                self.deferred.push(now, burst, reel, group);
             }
         }
         self.outlet.flush(now);

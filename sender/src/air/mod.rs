@@ -2,12 +2,12 @@
 //! real socket. This file is how other threads reach it.
 
 mod announcer;
+mod deferred;
 mod driver;
 mod outlet;
 mod read_ahead;
 mod reel;
 mod scribe;
-mod unread;
 
 use std::io;
 use std::sync::Arc;

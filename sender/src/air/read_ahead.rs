@@ -36,12 +36,12 @@ struct Kept {
 
 /// One title's records that are being read or have been.
 #[derive(Default)]
-pub(super) struct Records {
+pub(super) struct ReadAhead {
     kept: Mutex<HashMap<FrameIndex, Kept>>,
     complaints: Mutex<Throttle>,
 }
 
-impl Records {
+impl ReadAhead {
     /// Makes room for a frame. Returns whether it has yet to be asked for.
     fn expect(&self, now: Moment, frame: FrameIndex) -> bool {
         let mut kept = self.kept.lock();

@@ -7,7 +7,7 @@ use fuzzycast_common::title::{FrameIndex, Stripe};
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{DataHeader, Piece};
 
-use super::read_ahead::Records;
+use super::read_ahead::ReadAhead;
 use crate::library::Parity;
 use crate::lineup::Title;
 use crate::schedule::Burst;
@@ -20,7 +20,7 @@ pub(crate) struct Reel {
     carriage: Arc<Carriage>,
     cipher: Option<PacketCipher>,
     /// If its file is on a remote mount: the records that have been read ahead.
-    pub(super) records: Option<Records>,
+    pub(super) records: Option<ReadAhead>,
 }
 
 impl Reel {
@@ -29,7 +29,7 @@ impl Reel {
         carriage: Arc<Carriage>,
         cipher: Option<PacketCipher>,
     ) -> Self {
-        let records = title.index.mount.is_remote().then(Records::default);
+        let records = title.index.mount.is_remote().then(ReadAhead::default);
         Self { title, carriage, cipher, records }
     }
 

@@ -20,9 +20,6 @@ pub(crate) struct Head {
 }
 
 impl Head {
-    /// Where the title's id is: after the stamp.
-    pub(super) const ID_OFFSET: u64 = 8 + 16;
-
     pub(super) fn encode(&self) -> Vec<u8> {
         let mut out = self.stamp.size.to_be_bytes().to_vec();
         out.extend(self.stamp.history);

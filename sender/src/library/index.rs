@@ -1,7 +1,7 @@
 //! An indexed file, and the reading of its records.
 //!
 //! While a file has the stamp that it had when it was indexed, its bytes are trusted. After any change, even
-//! `chmod` or a new name, each frame is checked against its seal as it is read.
+//! `chmod` or a new name, [`Index::read`] checks each frame against its seal.
 
 use std::io;
 use std::ops::Range;
@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
 use fuzzycast_common::keys::PublicKey;
+use fuzzycast_common::subtitles;
 use fuzzycast_common::title::{FrameIndex, Layout, SEAL_BYTES, Timeline};
 use fuzzycast_common::wire::Seal;
 use parking_lot::Mutex;
@@ -40,6 +41,10 @@ struct Files {
 struct Access {
     /// The stamp with which the file is known to have the title's bytes.
     trusted: Stamp,
+    /// Whether it had another when the index was loaded.
+    is_outdated: bool,
+    /// The stamp with which the index's own file passed its checksum.
+    seals: Stamp,
     parity: Option<Parity>,
     files: Option<Arc<Files>>,
     /// Whether the files have been used since [`Index::close_if_idle`] last looked.
@@ -55,8 +60,6 @@ pub(crate) struct Index {
     pub(crate) head: Head,
     pub(crate) path: PathBuf,
     pub(crate) mount: Arc<Mount>,
-    /// Whether the file had another stamp than the head's when this was loaded.
-    pub(crate) is_outdated: bool,
     pub(super) cache: Cache,
     key: PublicKey,
     access: Mutex<Access>,
@@ -78,10 +81,13 @@ impl Index {
         key: PublicKey,
         mount: &Arc<Mount>,
     ) -> Option<(Self, Arc<Timeline>)> {
-        let (head, timeline) = Head::parse(&cache.read()?.1)?;
+        let (seals, contents) = cache.read()?;
+        let (head, timeline) = Head::parse(&contents)?;
         let timeline = Arc::new(timeline);
         let access = Access {
             trusted: head.stamp,
+            is_outdated: head.stamp != file.stamp,
+            seals: seals.stamp,
             parity: None,
             files: None,
             is_used: false,
@@ -89,7 +95,6 @@ impl Index {
             fault: None,
         };
         let index = Self {
-            is_outdated: head.stamp != file.stamp,
             head,
             path: file.path.clone(),
             mount: Arc::clone(mount),
@@ -107,10 +112,27 @@ impl Index {
         self.close();
     }
 
+    /// Whether its file's stamp had changed when it was loaded, so that only a sample of it has been read.
+    pub(crate) fn is_outdated(&self) -> bool {
+        self.access.lock().is_outdated
+    }
+
     /// Takes over what a later index of the same title and path knows of their files.
     pub(crate) fn adopt(&self, later: Self) {
-        let old = std::mem::replace(&mut *self.access.lock(), later.access.into_inner());
+        let (mut later, mut access) = (later.access.into_inner(), self.access.lock());
+        // The path may lead to a new file that differs where it was not sampled. Viewers need the old one.
+        if later.is_outdated && access.fault.is_none() && access.files.is_some() {
+            std::mem::swap(&mut later.files, &mut access.files);
+            later.is_used = true;
+        }
+        let old = std::mem::replace(&mut *access, later);
+        drop(access);
         drop(old);
+    }
+
+    /// Opens its files now, and not at the first read.
+    pub(crate) fn open_now(&self) -> io::Result<()> {
+        self.mount.call(|| self.files().map(drop))
     }
 
     /// The title's timeline, read from the cache if it is not in use.
@@ -119,10 +141,12 @@ impl Index {
         if let Some(timeline) = shared.upgrade() {
             return Ok(timeline);
         }
-        let files = self.access.lock().files.clone();
+        let access = self.access.lock();
+        let (files, seals) = (access.files.clone(), access.seals);
+        drop(access);
         let contents = match files {
             Some(files) => Self::FORMAT.read(&files.seals),
-            None => Self::FORMAT.read(&self.open_state(self.cache.path())?),
+            None => Self::FORMAT.read(&self.open_state(self.cache.path(), seals)?),
         };
         let read = contents.and_then(|contents| Head::parse(&contents));
         let (_, timeline) = read
@@ -139,9 +163,11 @@ impl Index {
         self.mount.call(|| {
             self.with_files(|files| {
                 self.read_from(files, frame, start, out)?;
-                if files.frames.stamp_now()? == self.access.lock().trusted {
+                let (stamp, access) = (files.frames.stamp_now()?, self.access.lock());
+                if stamp == access.trusted && access.fault.is_none() {
                     return Ok(());
                 }
+                drop(access);
                 let mut record = vec![0; self.head.layout.record_len(frame)];
                 self.read_from(files, frame, 0, &mut record)?;
                 Seal::verify(&self.key, self.head.id, frame, &record)
@@ -187,6 +213,12 @@ impl Index {
     /// The title has left the library, so nothing else would notice if its file were overwritten.
     pub(crate) fn suspect(&self) {
         self.access.lock().is_suspect = true;
+    }
+
+    /// The files that it reads. Those of subtitles are all in the state folder.
+    pub(crate) fn paths(&self) -> impl Iterator<Item = PathBuf> {
+        let parity = self.access.lock().parity.as_ref().map(|parity| parity.path.clone());
+        [self.path.clone(), self.cache.path().to_owned()].into_iter().chain(parity)
     }
 
     /// What reading has found to be wrong.
@@ -237,29 +269,31 @@ impl Index {
         if let Some(files) = &access.files {
             return Ok(Arc::clone(files));
         }
-        let parity = access.parity.clone();
+        let (seals, parity) = (access.seals, access.parity.clone());
         drop(access);
-        let opened = Arc::new(self.open(parity)?);
+        let opened = Arc::new(self.open(seals, parity)?);
         Ok(Arc::clone(self.access.lock().files.get_or_insert_with(|| Arc::clone(&opened))))
     }
 
-    fn open(&self, parity: Option<Parity>) -> io::Result<Files> {
-        let (seals, mut id) = (self.open_state(self.cache.path())?, [0; 16]);
-        let is_whole = seals.size() > u64::from(self.head.layout.frame_count()) * SEAL_BYTES as u64
-            && seals.read_at(&mut id, Cache::HEADER + Head::ID_OFFSET).is_ok();
-        let file = parity.as_ref().map(|it| self.open_state(&it.path)).transpose()?;
-        let is_same_parity = file.as_ref().map(|it| it.stamp) == parity.map(|it| it.stamp);
-        if !is_whole || id != self.head.id.0 || !is_same_parity {
-            return Err(self.fail(Fault::LostState));
-        }
-        Ok(Files { frames: self.mount.open(&self.path)?, seals, parity: file })
+    fn open(&self, seals: Stamp, parity: Option<Parity>) -> io::Result<Files> {
+        let seals = self.open_state(self.cache.path(), seals)?;
+        let parity = parity.map(|it| self.open_state(&it.path, it.stamp)).transpose()?;
+        let frames = self.mount.open(&self.path).map_err(|error| match error.kind() {
+            // The text of subtitles is kept in the state folder.
+            io::ErrorKind::NotFound if self.head.media_type == subtitles::MEDIA_TYPE => {
+                self.fail(Fault::LostState)
+            }
+            _ => error,
+        })?;
+        Ok(Files { frames, seals, parity })
     }
 
-    fn open_state(&self, path: &Path) -> io::Result<Held> {
-        Held::open(path).map_err(|error| match error.kind() {
-            io::ErrorKind::NotFound => self.fail(Fault::LostState),
-            _ => error,
-        })
+    fn open_state(&self, path: &Path, stamp: Stamp) -> io::Result<Held> {
+        match Held::open(path) {
+            Ok(file) if file.stamp == stamp => Ok(file),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => Err(self.fail(Fault::LostState)),
+        }
     }
 
     fn read_from(

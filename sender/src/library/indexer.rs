@@ -84,11 +84,12 @@ impl Indexer<'_> {
         let subject = [path.as_os_str().as_encoded_bytes(), &bitrate, salt.as_bytes()];
         let (cache, mount) =
             (self.state.cache(Index::FORMAT, &subject), self.mounts.of(file.device())?);
+        ensure!(mount.call(|| Candidate::at(file.path.clone()))?.stamp == file.stamp, Unsettled);
         let load = || Index::load(&cache, file, self.state.key().public(), &mount);
         match load() {
-            Some(found) if !found.0.is_outdated => return Ok(found),
+            Some(found) if !found.0.is_outdated() => return Ok(found),
             Some(found) if effort == Effort::Cached => return sample(&found.0).map(|()| found),
-            _ => ensure!(effort == Effort::Full, NotIndexed),
+            _ => self.handle_miss(&cache, effort)?,
         }
         let frames = Held::open(&file.path)?;
         ensure!(frames.stamp == file.stamp, Unsettled);
@@ -97,6 +98,19 @@ impl Indexer<'_> {
         ensure!(!is_key_or_secret(&start), "it is a sender's key or a secret");
         self.write(&cache, &frames, &survey()?, salt)?;
         load().context("its index did not read back")
+    }
+
+    /// A cache lacks what is needed. Fails unless it is to be made now.
+    pub(super) fn handle_miss(&self, cache: &Cache, effort: Effort) -> anyhow::Result<()> {
+        use io::ErrorKind::{NotFound, PermissionDenied};
+        // If open files have run out, for one, it may be there after all.
+        if let Err(error) = Held::open(cache.path())
+            && ![NotFound, PermissionDenied].contains(&error.kind())
+        {
+            return Err(error).with_context(|| format!("cannot read {}", cache.path().display()));
+        }
+        ensure!(effort == Effort::Full, NotIndexed);
+        Ok(())
     }
 
     fn write(&self, cache: &Cache, file: &Held, survey: &Survey, salt: &str) -> anyhow::Result<()> {

@@ -27,7 +27,7 @@ use fuzzycast_common::units::Moment;
 pub(crate) use head::Head;
 pub(crate) use index::{Fault, Index};
 pub(crate) use indexer::{Effort, Indexer, NotIndexed, Unsettled};
-pub(crate) use mount::Mounts;
+pub(crate) use mount::{Mount, Mounts};
 use names::{Films, shorten, subtitle_name};
 pub(crate) use parity::Parity;
 pub(crate) use root::Report;
@@ -108,9 +108,9 @@ impl Library {
         }
     }
 
-    /// Whether every path has been reported on.
-    pub(crate) fn is_scanned(&self) -> bool {
-        self.paths.iter().all(|path| self.reports.contains_key(path))
+    /// The paths that have not been reported on.
+    pub(crate) fn unscanned(&self) -> impl Iterator<Item = &PathBuf> {
+        self.paths.iter().filter(|path| !self.reports.contains_key(*path))
     }
 
     /// Whether some file was still being written, as of the last poll.

@@ -51,7 +51,7 @@ impl Calls {
 
 #[derive(Debug)]
 pub(crate) struct Mount {
-    pub(crate) point: PathBuf,
+    point: PathBuf,
     clock: Clock,
     calls: Mutex<Calls>,
     /// If it is remote. They end when it is dropped.
@@ -59,7 +59,7 @@ pub(crate) struct Mount {
 }
 
 impl Mount {
-    fn start(point: PathBuf, is_remote: bool, clock: Clock) -> io::Result<Self> {
+    fn start((point, is_remote): (PathBuf, bool), clock: Clock) -> io::Result<Self> {
         let start = || {
             let ((readers, tasks), (closer, files)) = (bounded::<Task>(MAX_WAITING), unbounded());
             let named = |name: &str| thread::Builder::new().name(name.into());
@@ -136,7 +136,7 @@ impl Drop for MountedFile {
     }
 }
 
-/// Every mount that has had a title.
+/// Every mount that has had a title, and is still mounted.
 pub(crate) struct Mounts {
     clock: Clock,
     known: Mutex<Known>,
@@ -147,7 +147,7 @@ struct Known {
     /// Each device's mount point and whether it is remote, and when that was read.
     table: HashMap<Device, (PathBuf, bool)>,
     read_at: Option<Moment>,
-    mounts: HashMap<(PathBuf, bool), Arc<Mount>>,
+    mounts: HashMap<Option<Device>, Arc<Mount>>,
 }
 
 impl Mounts {
@@ -159,18 +159,22 @@ impl Mounts {
     pub(crate) fn of(&self, device: Option<Device>) -> io::Result<Arc<Mount>> {
         let (now, mut known) = (self.clock.now(), self.known.lock());
         if known.read_at.is_none_or(|at| at + TABLE_TIME < now)
-            && let Ok(table) = std::fs::read("/proc/self/mountinfo")
+            && let Ok(table) = read_table()
         {
-            known.table = String::from_utf8_lossy(&table).lines().rev().filter_map(parse).collect();
+            // The kernel gives the number of a device that has gone to the next.
+            let Known { table: old, mounts, .. } = &mut *known;
+            mounts.retain(|device, _| device.is_none_or(|it| table.get(&it) == old.get(&it)));
+            known.table = table;
             known.read_at = Some(now);
         }
-        let key = device.and_then(|device| known.table.get(&device).cloned());
-        let key = key.unwrap_or_else(|| ("/".into(), false));
-        if let Some(mount) = known.mounts.get(&key) {
+        let device = device.filter(|device| known.table.contains_key(device));
+        if let Some(mount) = known.mounts.get(&device) {
             return Ok(Arc::clone(mount));
         }
-        let mount = Arc::new(Mount::start(key.0.clone(), key.1, self.clock)?);
-        known.mounts.insert(key, Arc::clone(&mount));
+        let place =
+            device.map_or_else(|| ("/".into(), false), |device| known.table[&device].clone());
+        let mount = Arc::new(Mount::start(place, self.clock)?);
+        known.mounts.insert(device, Arc::clone(&mount));
         Ok(mount)
     }
 
@@ -178,6 +182,17 @@ impl Mounts {
     pub(crate) fn stuck(&self) -> Option<PathBuf> {
         self.known.lock().mounts.values().find(|it| it.is_stuck()).map(|it| it.point.clone())
     }
+}
+
+/// Whether the kernel's table has a device.
+pub(super) fn is_mounted(device: Device) -> bool {
+    read_table().is_ok_and(|table| table.contains_key(&device))
+}
+
+/// Where a device is mounted twice, the first counts.
+fn read_table() -> io::Result<HashMap<Device, (PathBuf, bool)>> {
+    let table = std::fs::read("/proc/self/mountinfo")?;
+    Ok(String::from_utf8_lossy(&table).lines().rev().filter_map(parse).collect())
 }
 
 /// A line of `mountinfo`: `ID PARENT MAJOR:MINOR ROOT POINT OPTIONS... - TYPE ...` (proc(5)).

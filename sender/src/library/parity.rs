@@ -3,12 +3,12 @@
 use std::io;
 use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use fuzzycast_common::erasure;
 use fuzzycast_common::title::Stripe;
 use rayon::prelude::*;
 
-use super::{Effort, Index, Indexer, NotIndexed};
+use super::{Index, Indexer};
 use crate::scheme::Carriage;
 use crate::state::{Cache, Format, Held, Stamp};
 
@@ -56,7 +56,7 @@ impl Parity {
         if let Some(file) = cache.starting_with(fingerprint.as_bytes()) {
             return Ok(Some(Self::of(file)));
         }
-        ensure!(indexer.effort == Effort::Full, NotIndexed);
+        indexer.handle_miss(&cache, indexer.effort)?;
         let batches = stripes.chunks(64).map(|batch| {
             indexer.carry_on()?;
             let shards: io::Result<Vec<_>> =

@@ -7,6 +7,7 @@ use std::time::Duration;
 use fuzzycast_common::units::Moment;
 
 use super::exclude::Exclusions;
+use super::mount::is_mounted;
 use super::scan::{Scan, Source};
 use super::{UNSETTLED, is_side_file};
 use crate::state::{Device, FileId};
@@ -71,12 +72,12 @@ impl Root {
     }
 
     /// Scans it, and says whether the report has changed. A file that cannot be looked at keeps its
-    /// place, except that with `trust_mounts` the files of a mount that is no longer there are gone.
+    /// place, except that with `forgets_lost_mounts` the files of a mount that is no longer there are gone.
     pub(super) fn look(
         &mut self,
         now: Moment,
         exclusions: &Exclusions,
-        trust_mounts: bool,
+        forgets_lost_mounts: bool,
         progress: &dyn Fn(),
     ) -> bool {
         let Scan { files, skipped, unread } = Scan::of(&self.path, exclusions, progress);
@@ -100,7 +101,7 @@ impl Root {
             let failure = file.path.ancestors().find_map(|path| unread.get_key_value(path));
             let trouble = match failure {
                 Some((path, why)) => Some(format!("cannot read {}: {why}", path.display())),
-                None if trust_mounts => None,
+                None if forgets_lost_mounts => None,
                 None => mount_points
                     .entry((file.path.parent(), file.device()))
                     .or_insert_with(|| lost_mount(&file.path, file.device()?))
@@ -117,10 +118,17 @@ impl Root {
     }
 }
 
-/// Where a file's mount was, if it has gone. That leaves an empty folder of another device above the file.
+/// Where a file's mount was, if it has gone. That leaves an empty folder of another device above the file, or
+/// above where a link on the way to it points.
 fn lost_mount(file: &Path, device: Device) -> Option<PathBuf> {
-    let (folder, metadata) =
-        file.ancestors().skip(1).find_map(|it| Some((it, it.metadata().ok()?)))?;
+    const MAX_LINKS: usize = 8;
+    let follow = |path: &PathBuf| {
+        let mut missing = path.ancestors().take_while(|it| !it.exists());
+        missing.find_map(|link| Some(link.parent()?.join(link.read_link().ok()?)))
+    };
+    let target = std::iter::successors(Some(file.to_owned()), follow).take(MAX_LINKS).last()?;
+    let (folder, metadata) = target.ancestors().find_map(|it| Some((it, it.metadata().ok()?)))?;
     let is_empty = || folder.read_dir().is_ok_and(|mut entries| entries.next().is_none());
-    (FileId::of(&metadata)?.device != device && is_empty()).then(|| folder.to_owned())
+    (FileId::of(&metadata)?.device != device && is_empty() && !is_mounted(device))
+        .then(|| folder.to_owned())
 }

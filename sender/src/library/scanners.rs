@@ -30,12 +30,12 @@ struct Order {
 }
 
 /// The path that a thread is scanning, and when it last got further.
-type Progress = Mutex<Option<(PathBuf, Moment)>>;
+type Position = Mutex<Option<(PathBuf, Moment)>>;
 
 struct Scanner {
     paths: Vec<PathBuf>,
     orders: Sender<Order>,
-    progress: Arc<Progress>,
+    progress: Arc<Position>,
 }
 
 /// The threads end when it is dropped.
@@ -78,7 +78,7 @@ impl Scanners {
     }
 
     fn start(&self) -> io::Result<Scanner> {
-        let ((orders, inbox), progress) = (unbounded(), Arc::<Progress>::default());
+        let ((orders, inbox), progress) = (unbounded(), Arc::<Position>::default());
         let (clock, tell, shared) = (self.clock, self.tell.clone(), Arc::clone(&progress));
         thread::Builder::new()
             .name("scan".into())
@@ -86,11 +86,16 @@ impl Scanners {
         Ok(Scanner { paths: Vec::new(), orders, progress })
     }
 
-    /// A path whose scan is stuck, if there is one.
-    pub(crate) fn stuck(&self) -> Option<PathBuf> {
-        let now = self.clock.now();
-        let progress = self.scanners.iter().filter_map(|scanner| scanner.progress.lock().clone());
-        progress.filter(|(_, at)| *at + STUCK < now).map(|(path, _)| path).next()
+    /// The paths whose scans are stuck, each followed by those that share its thread.
+    pub(crate) fn stuck(&self) -> Vec<PathBuf> {
+        let (now, mut stuck) = (self.clock.now(), Vec::new());
+        for Scanner { paths, progress, .. } in &self.scanners {
+            if let Some((path, _)) = progress.lock().as_ref().filter(|(_, at)| *at + STUCK < now) {
+                stuck.push(path.clone());
+                stuck.extend(paths.iter().filter(|other| *other != path).cloned());
+            }
+        }
+        stuck
     }
 }
 
@@ -98,16 +103,16 @@ fn run(
     clock: Clock,
     orders: &Receiver<Order>,
     reports: &Sender<(PathBuf, Report)>,
-    progress: &Progress,
+    progress: &Position,
 ) -> Option<()> {
-    let look = |root: &mut Root, exclusions: &Exclusions, trust_mounts| {
+    let look = |root: &mut Root, exclusions: &Exclusions, forgets_lost_mounts| {
         *progress.lock() = Some((root.path.clone(), clock.now()));
         let note = || {
             if let Some((_, at)) = &mut *progress.lock() {
                 *at = clock.now();
             }
         };
-        let has_changed = root.look(clock.now(), exclusions, trust_mounts, &note);
+        let has_changed = root.look(clock.now(), exclusions, forgets_lost_mounts, &note);
         *progress.lock() = None;
         has_changed
     };
@@ -119,6 +124,7 @@ fn run(
                 roots.push(Root::new(path));
             }
         }
+        // An order comes of SIGHUP, by which the operator says that a mount has gone for good.
         for root in &mut roots {
             look(root, &order.exclusions, true);
         }

@@ -7,7 +7,8 @@ pub(crate) mod prepare;
 mod retirement;
 mod title;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::ensure;
@@ -152,7 +153,7 @@ impl Lineup {
             "a sender takes {MAX_TITLES} titles at most; split the library"
         );
         self.check_room(titles.iter())?;
-        for Prepared { title, plan, .. } in titles {
+        for Prepared { title, plan } in titles {
             let id = title.listing.id;
             if self.entries.get(&id).is_some_and(|entry| entry.retired_until.is_some()) {
                 self.remove(id)?;
@@ -175,7 +176,7 @@ impl Lineup {
         Ok(())
     }
 
-    /// If a name is on offer as just these titles, from these paths, they carry on and learn what is now known
+    /// If a name is on offer as just these titles, from these paths and mounts, they carry on and learn what is now known
     /// of their files. Otherwise the titles are handed back.
     pub(crate) fn refresh(&self, name: &str, titles: Vec<Prepared>) -> Result<(), Vec<Prepared>> {
         let ids = self.names.get(name).map_or(&[][..], Vec::as_slice);
@@ -183,7 +184,10 @@ impl Lineup {
         let is_same = |(old, new): (&Arc<Title>, &Prepared)| {
             let (is_own, new) = (old.listing.name == name, &new.title);
             old.listing.id == new.listing.id
-                && (!is_own || (old.listing == new.listing && old.index.path == new.index.path))
+                && (!is_own
+                    || (old.listing == new.listing
+                        && old.index.path == new.index.path
+                        && Arc::ptr_eq(&old.index.mount, &new.index.mount)))
         };
         if ids.len() != titles.len() || !old().zip(&titles).all(is_same) {
             return Err(titles);
@@ -194,10 +198,23 @@ impl Lineup {
         Ok(())
     }
 
-    /// Closes the files of titles that are not on the air, and have had no viewer or read since the last call.
+    /// Every file that its titles read or write.
+    pub(crate) fn paths(&self) -> HashSet<PathBuf> {
+        let mut paths = HashSet::new();
+        for (id, Entry { title, .. }) in &self.entries {
+            paths.extend(title.index.paths());
+            paths.extend((!title.listing.pickup.leased).then(|| self.journal_path(*id)));
+        }
+        paths
+    }
+
+    /// Closes the files of films that are not on the air, and have had no viewer or read since the last call.
+    /// Those of a retired one could not be opened again.
     pub(crate) fn close_idle(&self, now: Moment) {
-        for Entry { title, groups, .. } in self.entries.values() {
-            if groups.is_none() && title.audience.is_empty(now) {
+        for Entry { title, groups, retired_until, .. } in self.entries.values() {
+            let is_kept =
+                groups.is_some() || retired_until.is_some() || title.listing.part.is_some();
+            if !is_kept && title.audience.is_empty(now) {
                 title.index.close_if_idle();
             }
         }

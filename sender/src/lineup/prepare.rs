@@ -18,8 +18,6 @@ use crate::status::Tally;
 pub(crate) struct Prepared {
     pub(crate) title: Title,
     pub(super) plan: Option<TitlePlan>,
-    /// Whether its file's stamp has changed since it was indexed, and only a sample of its frames was read.
-    pub(crate) is_sampled: bool,
 }
 
 /// What a title's timeline comes from.
@@ -90,13 +88,16 @@ pub(crate) fn prepare(
             Box::new(Part { first, index, count, snoop: story.snoop(), portion })
         });
         files.set_parity(Parity::prepare(indexer, &files, plan.carriage())?);
-        let is_sampled = files.is_outdated;
+        // A story's viewers will come to portions that nobody reads yet, and may outlast their files' names.
+        if part.is_some() {
+            files.open_now()?;
+        }
         let title = Title::new(name, files, &plan, part, total);
         ensure!(
             Page::has_room_for(&title.listing, options.scheme.packet_size),
             "its listing does not fit a packet; shorten its name or its labels"
         );
-        Ok(Prepared { plan: (!title.listing.pickup.leased).then_some(plan), title, is_sampled })
+        Ok(Prepared { plan: (!title.listing.pickup.leased).then_some(plan), title })
     };
     (0..).map(PortionIndex).zip(parts).map(prepare).collect()
 }

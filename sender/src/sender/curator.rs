@@ -2,7 +2,8 @@
 //!
 //! Each name has a life of its own. A file that has settled is first looked for in the state folder, and
 //! only if it is not there is it read. One that is on offer stays so through any change that leaves its size
-//! and a sample of its frames the same. If it may have been written to, it is read again meanwhile.
+//! and a sample of its frames the same. If it may have been written to, it is read again meanwhile,
+//! and otherwise when it is next on the air.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use crossbeam_channel::select;
 use fuzzycast_common::text::plural;
 use fuzzycast_common::title::PacketSize;
-use fuzzycast_common::units::Moment;
+use fuzzycast_common::units::{BitRate, Moment};
 use parking_lot::Mutex;
 
 use super::jobs::{Jobs, Outcome};
@@ -29,6 +30,7 @@ use crate::status::{Indexing, Vitals};
 const TIDY_EVERY: Duration = Duration::from_secs(1);
 /// and idle files. One is closed between this long and twice this long after its last use.
 const CLOSE_EVERY: Duration = Duration::from_secs(5);
+const PRUNE_EVERY: Duration = Duration::from_secs(24 * 3600);
 /// After a failed system call, a file is tried again in this long,
 const RETRY: Duration = Duration::from_secs(5);
 /// or in this many times as long as the failed try took.
@@ -73,8 +75,11 @@ pub(super) struct Curator {
     pub(super) logs_titles: bool,
     /// Whether the lineup has changed since this was last cleared.
     pub(super) has_news: bool,
+    /// The highest rate of the lineup since it was last tidied.
+    wire_rate: BitRate,
     tidy_at: Moment,
     close_at: Moment,
+    prune_at: Moment,
 }
 
 impl Curator {
@@ -102,8 +107,10 @@ impl Curator {
             has_old_titles: false,
             logs_titles: false,
             has_news: false,
+            wire_rate: BitRate::ZERO,
             tidy_at: Moment::ZERO,
             close_at: Moment::ZERO,
+            prune_at: Moment::ZERO,
         };
         curator.watch()?;
         Ok(curator)
@@ -122,7 +129,7 @@ impl Curator {
 
     /// Whether every file that has settled is on offer, or has been skipped.
     pub(super) fn is_idle(&self) -> bool {
-        self.has_loaded() && self.library.is_scanned() && self.jobs.is_idle()
+        self.has_loaded() && self.library.unscanned().next().is_none() && self.jobs.is_idle()
     }
 
     /// Whether some file is still being written.
@@ -140,7 +147,7 @@ impl Curator {
 
     /// Why some of the library is out of reach, if it is.
     pub(super) fn trouble(&self) -> Option<String> {
-        let stuck = self.jobs.mounts.stuck().or_else(|| self.scanners.stuck());
+        let stuck = self.jobs.mounts.stuck().or_else(|| self.scanners.stuck().into_iter().next());
         let stuck = stuck.map(|path| format!("{} is not answering", path.display()));
         stuck.or_else(|| self.library.trouble().map(Into::into))
     }
@@ -215,14 +222,17 @@ impl Curator {
             }
             self.prepare(&name, Effort::Cached);
         }
-        if !self.has_loaded()
-            && ((self.library.is_scanned() && !self.jobs.is_loading()) || self.trouble().is_some())
-        {
+        if !self.has_loaded() && !self.jobs.is_loading() && self.is_scanned_unless_stuck() {
             for (name, titles) in self.waiting.take().unwrap_or_default() {
                 self.add(&name, titles);
             }
         }
         self.tidy()
+    }
+
+    fn is_scanned_unless_stuck(&self) -> bool {
+        let stuck = self.scanners.stuck();
+        self.library.unscanned().all(|path| stuck.contains(path))
     }
 
     /// Starts a job for a name, if it is still in the library.
@@ -243,7 +253,7 @@ impl Curator {
         self.has_old_titles |= outcome.was_indexed();
         match outcome.titles {
             Ok(titles) => {
-                let is_sampled = titles.iter().any(|it| it.is_sampled);
+                let is_sampled = titles.iter().any(|it| it.title.index.is_outdated());
                 self.offer(&name, titles)?;
                 if is_sampled && self.written.contains(&name) {
                     self.prepare(&name, Effort::Full);
@@ -258,8 +268,8 @@ impl Curator {
                 }
                 self.prepare(&name, Effort::Full);
             }
-            // The next scan reports it.
-            Err(error) if error.is::<Unsettled>() => {}
+            // A scan reports a change, but this is also how a mount that drops for a moment shows.
+            Err(error) if error.is::<Unsettled>() => self.fail(&name, &error, Retry::At(retry_at)),
             // That says nothing of the file's bytes, so what is on offer stays.
             Err(error) if io_cause(&error).is_some() => {
                 self.fail(&name, &error, Retry::At(retry_at))
@@ -306,6 +316,7 @@ impl Curator {
         let (mut lineup, is_standing) =
             (self.lineup.lock(), !titles[0].title.listing.pickup.leased);
         let (added, wait) = (lineup.add(name, titles), is_standing.then(|| lineup.air.mark()));
+        self.wire_rate = self.wire_rate.max(lineup.wire_rate());
         drop(lineup);
         // One at a time leaves the socket thread time to send in between.
         if let Some(wait) = wait {
@@ -342,7 +353,7 @@ impl Curator {
         let is_news = self.failures.get(name).is_none_or(|old| {
             old.why != why && !matches!((old.retry, retry), (Retry::At(_), Retry::At(_)))
         });
-        if is_news && !is_side_file(path) {
+        if is_news && !is_side_file(path) && !error.is::<Unsettled>() {
             skip(path, &why);
         }
         self.failures.insert(name.into(), Failure { why, retry });
@@ -364,6 +375,9 @@ impl Curator {
             }
             title.index.check_state();
             match title.index.fault() {
+                // It has only been sampled, and multicast is not checked.
+                None if title.index.is_outdated()
+                    && self.lineup.lock().is_awake(title.listing.id) => {}
                 None => continue,
                 Some(Fault::Overwritten) => _ = self.withdraw(name)?,
                 Some(Fault::LostState) => {
@@ -376,13 +390,25 @@ impl Curator {
             self.close_at = now + CLOSE_EVERY;
             self.lineup.lock().close_idle(now);
         }
-        let has_room = self.lineup.lock().sweep(now)?;
-        self.has_news |= has_room;
+        if now >= self.prune_at && self.is_idle() && self.trouble().is_none() {
+            self.prune_at = now + PRUNE_EVERY;
+            let used = self.lineup.lock().paths();
+            match self.jobs.state.prune(&used) {
+                Ok(0) => {}
+                Ok(count) => {
+                    log::info!("{} deleted from the state folder", plural(count, "unused file"))
+                }
+                Err(error) => log::warn!("{error:#}"),
+            }
+        }
+        self.has_news |= self.lineup.lock().sweep(now)?;
+        let wire_rate = self.lineup.lock().wire_rate();
+        let has_more_room = wire_rate < std::mem::replace(&mut self.wire_rate, wire_rate);
         let is_due = |(name, failure): &(&String, &Failure)| match failure.retry {
             _ if self.jobs.has(name) => false,
             Retry::Never => false,
             Retry::At(at) => at <= now,
-            Retry::WhenThereIsRoom => has_room,
+            Retry::WhenThereIsRoom => has_more_room,
         };
         let due: Vec<_> = self.failures.iter().filter(is_due).map(|it| it.0.clone()).collect();
         due.iter().for_each(|name| self.prepare(name, Effort::Cached));

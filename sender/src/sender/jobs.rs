@@ -2,11 +2,9 @@
 //! other, and large files have theirs, so that they hold up no small one.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
-use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
@@ -14,7 +12,7 @@ use fuzzycast_common::program::Stop;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::config::TitleOptions;
-use crate::library::{Effort, Indexer, Mounts, Source};
+use crate::library::{Effort, Indexer, Mount, Mounts, Source};
 use crate::lineup::prepare::{Prepared, prepare};
 use crate::state::State;
 use crate::status::{Indexing, Vitals};
@@ -26,10 +24,17 @@ const SMALL_BYTES: u64 = 256 << 20;
 struct Job {
     name: String,
     effort: Effort,
+    mount: Arc<Mount>,
     size: u64,
     read_bytes: AtomicU64,
     /// It is requested when a later job takes this one's place.
     stop: Stop,
+}
+
+struct Pool {
+    mount: Weak<Mount>,
+    is_for_large: bool,
+    threads: Arc<ThreadPool>,
 }
 
 /// What came of a job.
@@ -48,11 +53,10 @@ impl Outcome {
 
 /// Jobs are stopped when it is dropped.
 pub(super) struct Jobs {
-    state: State,
+    pub(super) state: State,
     pub(super) mounts: Arc<Mounts>,
     vitals: Arc<Vitals>,
-    /// By mount point, and whether they are for large files.
-    pools: HashMap<(PathBuf, bool), ThreadPool>,
+    pools: Vec<Pool>,
     /// A name has one job at most.
     pending: HashMap<String, Arc<Job>>,
     /// How many of those have [`Effort::Cached`].
@@ -69,7 +73,7 @@ impl Jobs {
             state,
             mounts: Arc::new(Mounts::new(vitals.clock)),
             vitals: Arc::clone(vitals),
-            pools: HashMap::new(),
+            pools: Vec::new(),
             pending: HashMap::new(),
             loading: 0,
             tell,
@@ -87,18 +91,10 @@ impl Jobs {
     ) -> anyhow::Result<()> {
         self.cancel(name);
         let size = source.size();
-        let is_large = effort == Effort::Full && size > SMALL_BYTES;
         let mount = self.mounts.of(source.file().device())?;
-        let pool = match self.pools.entry((mount.point.clone(), is_large)) {
-            Entry::Occupied(pool) => pool.into_mut(),
-            Entry::Vacant(place) => {
-                // Indexing must take no time from those who are watching.
-                let pool = ThreadPoolBuilder::new().thread_name(|_| "index".into());
-                place.insert(pool.start_handler(|_| fuzzycast_common::sys::give_way()).build()?)
-            }
-        };
+        let pool = self.pool(&mount, effort == Effort::Full && size > SMALL_BYTES)?;
         let (read_bytes, stop) = Default::default();
-        let job = Arc::new(Job { name: name.into(), effort, size, read_bytes, stop });
+        let job = Arc::new(Job { name: name.into(), effort, mount, size, read_bytes, stop });
         self.pending.insert(name.into(), Arc::clone(&job));
         self.loading += usize::from(effort == Effort::Cached);
         let (state, mounts) = (self.state.clone(), Arc::clone(&self.mounts));
@@ -112,6 +108,21 @@ impl Jobs {
             let _ = tell.send(Outcome { job, titles, took: vitals.clock.now() - began });
         });
         Ok(())
+    }
+
+    fn pool(&mut self, mount: &Arc<Mount>, is_for_large: bool) -> anyhow::Result<Arc<ThreadPool>> {
+        let mount = Arc::downgrade(mount);
+        self.pools.retain(|pool| pool.mount.strong_count() > 0);
+        let is_it = |pool: &&Pool| pool.mount.ptr_eq(&mount) && pool.is_for_large == is_for_large;
+        if let Some(pool) = self.pools.iter().find(is_it) {
+            return Ok(Arc::clone(&pool.threads));
+        }
+        // Indexing must take no time from those who are watching.
+        let builder = ThreadPoolBuilder::new().thread_name(|_| "index".into());
+        let threads =
+            Arc::new(builder.start_handler(|_| fuzzycast_common::sys::give_way()).build()?);
+        self.pools.push(Pool { mount, is_for_large, threads: Arc::clone(&threads) });
+        Ok(threads)
     }
 
     pub(super) fn cancel(&mut self, name: &str) {
@@ -139,9 +150,10 @@ impl Jobs {
         self.pending.is_empty()
     }
 
-    /// Whether some name may yet turn out to be indexed already.
+    /// Whether some name may yet turn out to be indexed already, apart from those on a stuck mount.
     pub(super) fn is_loading(&self) -> bool {
-        self.loading > 0
+        let is_loading = |job: &Arc<Job>| job.effort == Effort::Cached && !job.mount.is_stuck();
+        self.loading > 0 && (self.mounts.stuck().is_none() || self.pending.values().any(is_loading))
     }
 
     pub(super) fn progress(&self) -> Indexing {

@@ -77,9 +77,14 @@ impl Sender {
 
     /// The same, but [`Self::run`] does the indexing.
     pub(crate) fn open(config: Config, stop: &Stop) -> anyhow::Result<Self> {
+        let network = config.options.network.resolve()?;
+        Library::check(&config.options.paths)?;
+        Self::open_on(network, config, stop)
+    }
+
+    /// It does not touch the library's disks.
+    fn open_on(network: Network, config: Config, stop: &Stop) -> anyhow::Result<Self> {
         let options = config.options.clone();
-        let network = options.network.resolve()?;
-        Library::check(&options.paths)?;
         allow_many_files();
         let (state, vitals) = (State::open(options.state_dir.as_deref())?, Arc::new(Vitals::new()));
         let Network { interface, packet_size, ttl, .. } = &network;
@@ -163,7 +168,8 @@ impl Sender {
         let Some(new) = config.options.network.successor_of(old) else { return };
         // The next server may want the same port on all addresses.
         self.http = None;
-        match Self::open(config.clone(), &self.stop) {
+        let open = |network| Self::open_on(network, config.clone(), &self.stop);
+        match config.options.network.resolve().and_then(open) {
             Ok(sender) => {
                 log::info!("{} has a new address, {}; following it", new.name, new.address);
                 *self = Self { may_be_empty: true, ..sender };

@@ -3,6 +3,7 @@
 mod cache;
 mod held;
 pub(crate) mod journal;
+mod prune;
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -30,8 +31,8 @@ pub(crate) struct State {
 
 impl State {
     /// All that the sender keeps in the folder.
-    pub(crate) const ENTRIES: [&str; 6] =
-        ["key", "index", "parity", "calendar", "subtitles", "run"];
+    pub(crate) const ENTRIES: [&str; 7] =
+        ["key", "index", "parity", "calendar", "subtitles", "run", "unused"];
 
     /// Where the folder is: at `dir`, or else in the user's home.
     pub(crate) fn locate(dir: Option<&Path>) -> Option<PathBuf> {

@@ -82,7 +82,7 @@ fn a_touched_file_is_only_sampled_and_one_with_other_bytes_fails_that() {
     let (first, _) = bench.index(Effort::Full).unwrap();
     bench.set_date(1);
     let (touched, read) = bench.index(Effort::Cached).unwrap();
-    assert_eq!((touched.head.id, touched.is_outdated, read), (first.head.id, true, 0));
+    assert_eq!((touched.head.id, touched.is_outdated(), read), (first.head.id, true, 0));
     fs::write(bench.path(), vec![2; SIZE]).unwrap();
     assert!(bench.index(Effort::Cached).unwrap_err().is::<NotIndexed>());
 }
@@ -112,6 +112,28 @@ fn an_open_file_gives_its_own_bytes_or_none_whatever_is_done_to_it() {
         rename(bench);
     };
     assert_eq!(after(&disguise), spoilt);
+}
+
+#[test]
+fn seals_that_change_while_a_title_is_closed_are_not_served() {
+    let bench = Bench::new();
+    let (index, _) = bench.index(Effort::Full).unwrap();
+    let longer = [fs::read(index.cache.path()).unwrap(), vec![0]].concat();
+    fs::write(index.cache.path(), longer).unwrap();
+    assert_eq!((read(&index, 0), index.fault()), (None, Some(Fault::LostState)));
+}
+
+#[test]
+fn viewers_keep_the_old_file_when_a_new_one_differs_only_where_it_is_not_sampled() {
+    let bench = Bench::new();
+    let (index, _) = bench.index(Effort::Full).unwrap();
+    assert_eq!(read(&index, 0), Some(1));
+    let mut edited = vec![1; SIZE];
+    edited[index.head.layout.frame_bytes()..][..2000].fill(2);
+    write(bench.dir.path(), "new", &edited);
+    fs::rename(bench.dir.path().join("new"), bench.path()).unwrap();
+    index.adopt(bench.index(Effort::Cached).unwrap().0);
+    assert_eq!((read(&index, 1), index.is_outdated()), (Some(1), true));
 }
 
 #[test]

@@ -27,12 +27,12 @@ struct Waiting {
 }
 
 #[derive(Default)]
-pub(super) struct Unread {
+pub(super) struct Deferred {
     bursts: VecDeque<Waiting>,
     next_try: Moment,
 }
 
-impl Unread {
+impl Deferred {
     pub(super) fn push(&mut self, now: Moment, burst: Burst, reel: &Arc<Reel>, group: IpAddr) {
         if self.bursts.len() >= MAX_BURSTS || reel.title.index.mount.is_stuck() {
             return reel.title.tally.add(Count::SendErrors, 1);
