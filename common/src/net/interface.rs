@@ -1,8 +1,9 @@
+use std::collections::HashSet;
 use std::io;
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 
 use super::Family;
-use crate::sys;
+use crate::sys::{self, AddressState};
 use crate::units::BitRate;
 
 /// One address of one network interface.
@@ -43,7 +44,7 @@ impl Interface {
     }
 
     /// The interface with that name or address, or with `None` all of them. Each appears once for
-    /// each family that it has an address in.
+    /// each family that it has an address in, with a routable and lasting address if it has one.
     pub fn select(wanted: Option<&str>) -> Result<Vec<Self>, InterfaceError> {
         let mut found = Self::addresses()?;
         if let Some(wanted) = wanted {
@@ -55,11 +56,30 @@ impl Interface {
                 });
             }
         }
-        let link_local =
-            |it: &Self| matches!(it.address, IpAddr::V6(a) if a.is_unicast_link_local());
-        found.sort_by_key(|it| (it.index, it.address.is_ipv6(), link_local(it)));
-        found.dedup_by_key(|it| (it.name.clone(), it.family()));
-        Ok(found)
+        let states = sys::address_states();
+        Ok(Self::best_addresses(found, |it| {
+            states.get(&(it.index, it.address)).copied().unwrap_or_default()
+        }))
+    }
+
+    /// Keeps one address for each interface and family. Between equals, the system's order decides.
+    fn best_addresses(mut all: Vec<Self>, state: impl Fn(&Self) -> AddressState) -> Vec<Self> {
+        all.sort_by_key(|it| {
+            let AddressState { duplicate, deprecated, temporary, tentative } = state(it);
+            let worst_first = [duplicate, it.is_link_local(), deprecated, temporary, tentative];
+            (it.index, it.address.is_ipv6(), worst_first)
+        });
+        let mut seen = HashSet::new();
+        all.retain(|it| seen.insert((it.name.clone(), it.address.is_ipv6())));
+        all
+    }
+
+    /// Whether its address is one that no router forwards (RFC 3927; RFC 4291, 2.5.6).
+    fn is_link_local(&self) -> bool {
+        match self.address {
+            IpAddr::V4(address) => address.is_link_local(),
+            IpAddr::V6(address) => address.is_unicast_link_local(),
+        }
     }
 
     /// Of these interfaces, the one that the route to `address` leaves by, or else the only one of
@@ -95,11 +115,18 @@ impl Interface {
 
     /// A port of its address, to bind.
     pub fn socket_address(&self, port: u16) -> SocketAddr {
-        match self.address {
-            IpAddr::V6(address) if address.is_unicast_link_local() => {
-                SocketAddrV6::new(address, port, 0, self.index).into()
+        self.scoped(SocketAddr::new(self.address, port))
+    }
+
+    /// An address on this interface's link, with the zone that a link-local IPv6 one needs (RFC 4007).
+    /// Not offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn scoped(&self, address: SocketAddr) -> SocketAddr {
+        match address.ip() {
+            IpAddr::V6(ip) if ip.is_unicast_link_local() => {
+                SocketAddrV6::new(ip, address.port(), 0, self.index).into()
             }
-            address => SocketAddr::new(address, port),
+            _ => address,
         }
     }
 
@@ -112,5 +139,39 @@ impl Interface {
     pub fn speed(&self) -> Option<BitRate> {
         sys::interface_speed(&self.name)
             .map(|megabits| BitRate::from_bps(f64::from(megabits) * 1e6))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_routable_and_lasting_address_is_chosen_in_any_order() {
+        let plain = AddressState::default();
+        let best_first = [
+            vec![("10.0.0.1", plain), ("169.254.7.7", plain)],
+            vec![
+                ("fd00::1", plain),
+                ("fd00::2", AddressState { tentative: true, ..plain }),
+                ("fd00::3", AddressState { temporary: true, ..plain }),
+                ("fd00::4", AddressState { deprecated: true, ..plain }),
+                ("fe80::5", plain),
+                ("fd00::6", AddressState { duplicate: true, ..plain }),
+            ],
+        ];
+        let eth0 = |address: &str| Interface {
+            name: "eth0".into(),
+            address: address.parse().unwrap(),
+            index: 2,
+        };
+        for pair in best_first.iter().flat_map(|addresses| addresses.windows(2)) {
+            let (better, worse) = (eth0(pair[0].0), eth0(pair[1].0));
+            let state = |it: &Interface| pair[usize::from(*it == worse)].1;
+            for listed in [[&better, &worse], [&worse, &better]] {
+                let chosen = Interface::best_addresses(listed.map(Clone::clone).into(), state);
+                assert_eq!(chosen, std::slice::from_ref(&better));
+            }
+        }
     }
 }

@@ -3,6 +3,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use mio::net::UdpSocket;
+use socket2::InterfaceIndexOrAddress::Index;
 use socket2::{SockRef, Socket, Type};
 
 use super::{Family, Interface};
@@ -63,7 +64,8 @@ impl Listener {
     }
 
     /// Joins a group on an interface of the same family. A group in a source-specific range
-    /// (RFC 4607) is joined for `source` alone.
+    /// (RFC 4607) is joined for `source` alone. The interface is named by its index, which
+    /// outlasts a change of address.
     pub fn join(
         &self,
         group: IpAddr,
@@ -72,17 +74,16 @@ impl Listener {
     ) -> io::Result<()> {
         let socket = SockRef::from(&self.0);
         match (group, interface.address, source.filter(|_| is_source_specific(group))) {
-            (IpAddr::V4(group), IpAddr::V4(local), Some(IpAddr::V4(source))) => {
-                socket.join_ssm_v4(&source, &group, &local)
-            }
-            (IpAddr::V4(group), IpAddr::V4(local), None) => {
-                socket.join_multicast_v4(&group, &local)
-            }
-            (IpAddr::V6(group), IpAddr::V6(_), Some(IpAddr::V6(source))) => {
-                sys::join_source_v6(&socket, group, source, interface.index)
+            (IpAddr::V4(group), IpAddr::V4(_), None) => {
+                socket.join_multicast_v4_n(&group, &Index(interface.index))
             }
             (IpAddr::V6(group), IpAddr::V6(_), None) => {
                 socket.join_multicast_v6(&group, interface.index)
+            }
+            (_, local, Some(source))
+                if [local, source].map(Family::of) == [Family::of(group); 2] =>
+            {
+                sys::join_source(&socket, group, source, interface.index, local)
             }
             _ => Err(io::ErrorKind::AddrNotAvailable.into()),
         }
@@ -91,7 +92,9 @@ impl Listener {
     /// Undoes [`Self::join`].
     pub fn leave(&self, group: IpAddr, interface: &Interface) -> io::Result<()> {
         match (group, interface.address) {
-            (IpAddr::V4(group), IpAddr::V4(local)) => self.0.leave_multicast_v4(&group, &local),
+            (IpAddr::V4(group), IpAddr::V4(_)) => {
+                SockRef::from(&self.0).leave_multicast_v4_n(&group, &Index(interface.index))
+            }
             (IpAddr::V6(group), IpAddr::V6(_)) => {
                 self.0.leave_multicast_v6(&group, interface.index)
             }

@@ -1,7 +1,8 @@
 //! Many datagrams a call: sendmmsg, recvmmsg, GSO and GRO. `portable` documents each function.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
@@ -10,9 +11,9 @@ use std::{io, mem, ptr};
 use arrayvec::ArrayVec;
 use libc::c_int;
 use mio::net::UdpSocket;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::{Arrival, Message};
+use super::{AddressState, Arrival, Message};
 
 /// The most messages in one call of `send_batch` or `receive_batch`.
 const BATCH: usize = 32;
@@ -148,27 +149,25 @@ pub(crate) fn tune_listener(socket: &Socket, index: u32) -> io::Result<()> {
     }
 }
 
-pub(crate) fn join_source_v6(
+pub(crate) fn join_source(
     socket: &Socket,
-    group: Ipv6Addr,
-    source: Ipv6Addr,
+    group: IpAddr,
+    source: IpAddr,
     index: u32,
+    _local: IpAddr,
 ) -> io::Result<()> {
-    let storage = |address: Ipv6Addr| {
-        // SAFETY: C structs of integers, and `sockaddr_storage` has the size and alignment for any address.
-        unsafe {
-            let mut storage: libc::sockaddr_storage = mem::zeroed();
-            let inner = &mut *ptr::from_mut(&mut storage).cast::<libc::sockaddr_in6>();
-            (inner.sin6_family, inner.sin6_addr.s6_addr) = (libc::AF_INET6 as _, address.octets());
-            storage
-        }
+    let storage = |address: IpAddr| {
+        let mut storage = SockAddr::from(SocketAddr::new(address, 0)).as_storage();
+        // SAFETY: `SockAddrStorage` wraps a `sockaddr_storage`, all of which is initialised.
+        unsafe { *storage.view_as::<libc::sockaddr_storage>() }
     };
     let request = libc::group_source_req {
         gsr_interface: index,
         gsr_group: storage(group),
         gsr_source: storage(source),
     };
-    set_option(socket, libc::IPPROTO_IPV6, libc::MCAST_JOIN_SOURCE_GROUP, request)
+    let level = if group.is_ipv4() { libc::IPPROTO_IP } else { libc::IPPROTO_IPV6 };
+    set_option(socket, level, libc::MCAST_JOIN_SOURCE_GROUP, request)
 }
 
 pub(crate) fn forbid_fragments(socket: &Socket) -> io::Result<()> {
@@ -202,6 +201,25 @@ pub(crate) fn interface_mtu(name: &str) -> Option<u32> {
         checked(libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFMTU as _, &mut request)).ok()?;
         request.ifr_ifru.ifru_mtu.try_into().ok()
     }
+}
+
+pub(crate) fn address_states() -> HashMap<(u32, IpAddr), AddressState> {
+    // Each line has an address, an index, a prefix length, a scope and flags, all in hexadecimal.
+    let parse = |line: &str| {
+        let mut fields = line.split_whitespace().map(|it| u128::from_str_radix(it, 16).ok());
+        let (address, index, flags) = (fields.next()??, fields.next()??, fields.nth(2)??);
+        let has = |flag: u32| flags & u128::from(flag) != 0;
+        let state = AddressState {
+            duplicate: has(libc::IFA_F_DADFAILED),
+            deprecated: has(libc::IFA_F_DEPRECATED),
+            temporary: has(libc::IFA_F_TEMPORARY),
+            tentative: has(libc::IFA_F_TENTATIVE),
+        };
+        Some(((index.try_into().ok()?, Ipv6Addr::from(address).into()), state))
+    };
+    // systemd's `ProcSubset=pid` hides `/proc/net`, but not this.
+    let table = fs::read_to_string("/proc/self/net/if_inet6").unwrap_or_default();
+    table.lines().filter_map(parse).collect()
 }
 
 pub(crate) fn interface_speed(name: &str) -> Option<u32> {

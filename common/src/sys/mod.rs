@@ -36,6 +36,19 @@ pub(crate) struct Arrival {
     pub(crate) stamp: std::time::Duration,
 }
 
+/// What speaks against giving an IPv6 address out (RFC 4862, section 2).
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct AddressState {
+    /// Another host on the link has it.
+    pub(crate) duplicate: bool,
+    /// Its preferred lifetime is over.
+    pub(crate) deprecated: bool,
+    /// A privacy address, which is replaced about once a day (RFC 8981).
+    pub(crate) temporary: bool,
+    /// It cannot be bound until duplicate address detection ends.
+    pub(crate) tentative: bool,
+}
+
 /// Fills `buffer` from a place in a file, which other threads may be reading too.
 pub fn read_exact_at(
     file: &std::fs::File,

@@ -1,14 +1,15 @@
 //! One datagram a call, with nothing but the standard library and socket2.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Read, Seek};
-use std::net::Ipv6Addr;
+use std::net::IpAddr;
 use std::ops::Range;
 
 use mio::net::UdpSocket;
 use socket2::Socket;
 
-use super::{Arrival, Message};
+use super::{AddressState, Arrival, Message};
 
 /// Sends some of the messages, from the first, and says how many.
 pub(crate) fn send_batch(socket: &Socket, messages: &[Message<'_>]) -> io::Result<usize> {
@@ -44,14 +45,22 @@ pub(crate) fn tune_listener(_socket: &Socket, _index: u32) -> io::Result<()> {
     Ok(())
 }
 
-/// Joins an IPv6 group for one source. Where that is not possible, it joins for all.
-pub(crate) fn join_source_v6(
+/// Joins a group for one source, on the interface with that index and that `local` address. Where
+/// that is not possible, it joins for all.
+pub(crate) fn join_source(
     socket: &Socket,
-    group: Ipv6Addr,
-    _source: Ipv6Addr,
+    group: IpAddr,
+    source: IpAddr,
     index: u32,
+    local: IpAddr,
 ) -> io::Result<()> {
-    socket.join_multicast_v6(&group, index)
+    match (group, source, local) {
+        (IpAddr::V4(group), IpAddr::V4(source), IpAddr::V4(local)) => {
+            socket.join_ssm_v4(&source, &group, &local)
+        }
+        (IpAddr::V6(group), ..) => socket.join_multicast_v6(&group, index),
+        _ => Err(io::ErrorKind::AddrNotAvailable.into()),
+    }
 }
 
 /// Has a datagram that is too large for the path fail, instead of being cut up.
@@ -67,6 +76,11 @@ pub(crate) fn overflow_count(_socket: &Socket) -> Option<u32> {
 /// The interface's MTU.
 pub(crate) fn interface_mtu(_name: &str) -> Option<u32> {
     None
+}
+
+/// The state of each IPv6 address, by its interface's index and itself.
+pub(crate) fn address_states() -> HashMap<(u32, IpAddr), AddressState> {
+    HashMap::new()
 }
 
 /// The interface's speed in megabits a second.

@@ -139,7 +139,7 @@ impl Directory {
         }
         let (interface, url) = match source {
             Source::Multicast(interface) => {
-                (Some(interface), page.station.http.map(SenderUrl::from))
+                (Some(interface), page.station.http.map(|it| interface.scoped(it).into()))
             }
             Source::Http(url, interface) => (interface, Some(url.clone())),
         };

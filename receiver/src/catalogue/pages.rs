@@ -92,12 +92,23 @@ impl Catalogue {
 
     pub(super) fn touch(&mut self, now: Moment, source: Source<'_>) {
         self.seen = now;
-        if let Source::Multicast(interface) = source {
-            // It may have moved, or its interface may be a new device now.
-            if self.heard + UNHEARD < now && self.interface.as_ref() != Some(interface) {
+        match source {
+            Source::Multicast(interface) => {
+                // The sender may have moved, or the interface may have a new address or be a new device.
+                let is_same_link =
+                    self.interface.as_ref().is_some_and(|it| it.name == interface.name);
+                if (is_same_link || self.heard + UNHEARD < now)
+                    && self.interface.as_ref() != Some(interface)
+                {
+                    self.interface = Some(interface.clone());
+                }
+                self.heard = now;
+            }
+            // Where a sender has never been heard, the route to it is the only guide.
+            Source::Http(_, Some(interface)) if self.heard == Moment::ZERO => {
                 self.interface = Some(interface.clone());
             }
-            self.heard = now;
+            Source::Http(..) => {}
         }
     }
 }

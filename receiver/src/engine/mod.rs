@@ -89,12 +89,9 @@ pub(crate) fn start(options: Options) -> anyhow::Result<Handle> {
 
     let discover = || Scout::open(network.interface.clone(), reactor.sockets(SCOUT));
     let scout = network.sender.is_empty().then(discover).transpose()?;
-    start_poller(
-        &network.sender,
-        Interface::select(network.interface.as_deref())?,
-        &noticeboard,
-        clock,
-    )?;
+    // A mistyped name is an error at once, with `--sender` too.
+    Interface::select(network.interface.as_deref())?;
+    start_poller(&network.sender, network.interface.as_deref(), &noticeboard, clock)?;
 
     let (commands, orders) = bounded(256);
     let handle = Handle { commands, bell, noticeboard: Arc::clone(&noticeboard), clock };

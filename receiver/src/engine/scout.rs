@@ -42,6 +42,10 @@ impl Scout {
         let mut failure = anyhow!("no network interface is up");
         let mut interfaces = Interface::select(self.wanted.as_deref())?;
         interfaces.retain(|interface| !self.listeners.contains_key(interface));
+        // A socket goes on hearing after its interface has changed address, and would report the old one.
+        self.listeners.retain(|old, _| {
+            !interfaces.iter().any(|new| new.name == old.name && new.family() == old.family())
+        });
         for interface in interfaces {
             let listen = || {
                 let listener = sockets.listen(&interface)?;

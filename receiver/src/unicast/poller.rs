@@ -25,7 +25,7 @@ const MAX_KEPT: usize = 2 * MAX_CATALOGUE;
 /// Starts a thread for each named sender, or else one for the silent ones. They end with the board.
 pub(crate) fn start_poller(
     named: &[SenderUrl],
-    interfaces: Vec<Interface>,
+    interface: Option<&str>,
     board: &Arc<Noticeboard>,
     clock: Clock,
 ) -> io::Result<()> {
@@ -34,7 +34,7 @@ pub(crate) fn start_poller(
     for named in duties {
         let poller = Poller {
             client: Client::new(),
-            interfaces: interfaces.clone(),
+            interface: interface.map(str::to_owned),
             clock,
             known: HashMap::new(),
         };
@@ -48,8 +48,8 @@ pub(crate) fn start_poller(
 
 struct Poller {
     client: Client,
-    /// Those that the user allows.
-    interfaces: Vec<Interface>,
+    /// The user's choice of interface.
+    interface: Option<String>,
     clock: Clock,
     known: HashMap<SenderUrl, Tagged>,
 }
@@ -85,7 +85,9 @@ impl Poller {
             .filter(|pages| !pages.is_empty())
             .context("that is no Fuzzycast sender")?;
         let sender = board.directory.lock().admit_page(pages[0])?.station.address;
-        let source = Source::Http(url, Interface::towards(sender, &self.interfaces));
+        // They are listed each time, since DHCP may answer after the receiver has started.
+        let interfaces = Interface::select(self.interface.as_deref()).unwrap_or_default();
+        let source = Source::Http(url, Interface::towards(sender, &interfaces));
         for page in pages {
             board.directory.lock().handle_page(self.clock.now(), source, page)?;
         }
@@ -113,8 +115,8 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let server =
             Server::start(listener, limits, |_, _| respond_text(StatusCode::OK, "hello")).unwrap();
-        let (interfaces, known, directory, changed) = Default::default();
-        let mut poller = Poller { client: Client::new(), interfaces, clock: Clock::start(), known };
+        let (interface, known, directory, changed) = Default::default();
+        let mut poller = Poller { client: Client::new(), interface, clock: Clock::start(), known };
         let error = poller.poll(&server.address().into(), &Noticeboard { directory, changed });
         assert_eq!(error.unwrap_err().to_string(), "that is no Fuzzycast sender");
         assert!(poller.known.is_empty());

@@ -7,6 +7,7 @@ mod demand;
 mod doctor;
 mod flows;
 mod gateway;
+mod hosts;
 mod interface;
 mod library;
 mod links;

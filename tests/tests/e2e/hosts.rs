@@ -1,0 +1,100 @@
+//! Hosts whose addresses change, or whose settings are unusual.
+
+use std::thread;
+
+use fuzzycast_tests::{Process, Stage, eventually, metric, noise};
+
+use crate::assert_same;
+
+const ONE_WAY: &str = "--http off --wait 1s --bitrate 1M";
+
+/// The body that a gateway on host 1 answers with, whatever the status.
+fn get(stage: &Stage, gateway: &str, path: &str) -> Vec<u8> {
+    let args = format!("-sS --noproxy * http://{gateway}{path}");
+    Process::spawn(stage.command(1, "curl", &args)).finish().output()
+}
+
+fn text(stage: &Stage, gateway: &str, path: &str) -> String {
+    String::from_utf8(get(stage, gateway, path)).unwrap()
+}
+
+fn wait_for_health(stage: &Stage, gateway: &str, words: &str) {
+    eventually(words, || text(stage, gateway, "/health").contains(words).then_some(()));
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and curl"]
+fn a_gateway_joins_groups_after_its_address_has_changed() {
+    thread::scope(|scope| {
+        for groups in ["239.193.0.0/16", "232.1.0.0/16"] {
+            scope.spawn(move || {
+                let stage = Stage::on_lan(2);
+                let film = stage.add("film", noise(200_000, 1));
+                let _sender = stage.broadcast(&format!("{ONE_WAY} --groups {groups}"));
+                let (_gateway, address) = stage.gateway(1, "");
+                wait_for_health(&stage, &address, "ok\n");
+                let renumber =
+                    "ip -4 address flush dev eth0; ip address add 10.88.0.61/24 dev eth0";
+                stage.lan().shell(1, renumber);
+                assert_same(&get(&stage, &address, "/titles/film"), &film);
+            });
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and curl"]
+fn a_gateway_that_names_its_sender_and_starts_before_dhcp_hears_multicast() {
+    let stage = Stage::on_lan(2);
+    let film = stage.add("film", noise(200_000, 1));
+    let _sender = stage.broadcast("--scheme fuzzycast --wait 1s --bitrate 1M");
+    stage.lan().shell(1, "ip -4 address flush dev eth0");
+    let (_gateway, address) =
+        stage.gateway(1, &format!("--sender {} --no-unicast", stage.address()));
+    stage.lan().shell(1, "ip address add 10.88.0.2/24 dev eth0");
+    wait_for_health(&stage, &address, "ok\n");
+    assert_same(&get(&stage, &address, "/titles/film"), &film);
+    let page = text(&stage, &address, "/metrics");
+    assert_eq!(metric(&page, "fuzzycast_gateway_multicast_bytes_total"), 200_000.0);
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_sender_passes_over_link_local_temporary_and_deprecated_addresses() {
+    let stage = Stage::on_lan(1);
+    stage.add("film", noise(1000, 1));
+    let addresses = stage.lan().shell(
+        0,
+        "ip address add 169.254.7.7/16 dev eth0 scope link
+         echo 2 > /proc/sys/net/ipv6/conf/eth0/use_tempaddr
+         ip address delete fd88::1/64 dev eth0
+         ip address add fd88::1/64 dev eth0 nodad mngtmpaddr
+         ip address add fd99::1/64 dev eth0 nodad preferred_lft 0
+         ip address show dev eth0",
+    );
+    assert!(addresses.contains("temporary"), "{addresses}");
+    for (groups, address) in [("239.193.0.0/16", "10.88.0.1"), ("ff18::1:0/112", "fd88::1")] {
+        let _sender = stage.broadcast(&format!("{ONE_WAY} --groups {groups}"));
+        let list = String::from_utf8(stage.receive(0, "list").finish().output()).unwrap();
+        assert!(list.contains(&format!("sender {address},")), "{list}");
+    }
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn link_local_ipv6_is_enough_to_listen_and_to_fetch() {
+    let stage = Stage::on_lan(2);
+    let film = stage.add("film", noise(200_000, 1));
+    let keep_link_local = |host| {
+        let script =
+            format!("ip address flush dev eth0; ip address add fe80::{host}:1/64 dev eth0 nodad");
+        stage.lan().shell(host, &script);
+    };
+    keep_link_local(1);
+    let sender = stage.broadcast(&format!("{ONE_WAY} --groups ff18::1:0/112"));
+    assert_same(&stage.receive(1, "play film -o -").finish().output(), &film);
+    drop(sender);
+    keep_link_local(0);
+    let _sender = stage.broadcast("--scheme demand --bitrate 1M --groups ff18::1:0/112");
+    assert_same(&stage.receive(1, "play film -o -").finish().output(), &film);
+}
