@@ -104,8 +104,7 @@ impl Receiver {
         let board = &self.engine.noticeboard;
         let mut directory = board.directory.lock();
         loop {
-            let (found, listened) =
-                (directory.offers(&enough), self.engine.clock.now() - Moment::ZERO);
+            let (found, listened) = (directory.offers(&enough), directory.listened(self.now()));
             let (senders, failures) = (directory.senders(), directory.failures().len());
             let all_answered = if self.named > 0 {
                 senders + failures >= self.named

@@ -13,6 +13,7 @@ use fuzzycast_common::wire::{Packet, Page, WireError};
 
 use super::Offer;
 use super::pages::Catalogue;
+use super::uptime::{Suspension, Uptime};
 use crate::unicast::SenderUrl;
 
 /// A sender, and how it is reached.
@@ -67,6 +68,7 @@ pub(crate) struct Directory {
     catalogues: HashMap<(PublicKey, u64), Catalogue>,
     /// Why senders that the user named gave no catalogue.
     failures: HashMap<SenderUrl, String>,
+    uptime: Uptime,
 }
 
 impl Directory {
@@ -174,9 +176,24 @@ impl Directory {
         self.failures.values().map(String::as_str)
     }
 
-    /// Forgets senders that are gone.
-    pub(crate) fn expire(&mut self, now: Moment) {
+    /// Forgets senders that are gone. Returns the receiver's own suspension, if one has just ended.
+    pub(crate) fn handle_tick(&mut self, now: Moment) -> Option<Suspension> {
+        let suspension = self.uptime.handle_tick(now);
+        if let Some(suspension) = suspension {
+            for catalogue in self.catalogues.values_mut() {
+                suspension.discount(&mut catalogue.seen);
+                if catalogue.heard != Moment::ZERO {
+                    suspension.discount(&mut catalogue.heard);
+                }
+            }
+        }
         self.catalogues.retain(|_, catalogue| now < catalogue.seen + GONE);
+        suspension
+    }
+
+    /// How long the receiver has listened.
+    pub(crate) fn listened(&self, now: Moment) -> Duration {
+        self.uptime.total(now)
     }
 
     /// The URLs of senders whose announcements have stopped coming, or take long to go round.

@@ -13,6 +13,8 @@ mod scout;
 mod session;
 mod sessions;
 mod status;
+#[cfg(test)]
+mod tests;
 mod tuner;
 mod watchdog;
 
@@ -220,10 +222,7 @@ impl Engine {
         if let Some(scout) = &mut self.scout {
             scout.tick(now, self.reactor.sockets(SCOUT));
         }
-        let mut directory = self.noticeboard.directory.lock();
-        directory.expire(now);
-        self.sessions.each(|_, session| session.tick(now, &directory));
-        drop(directory);
+        self.sessions.tick(now, &mut self.noticeboard.directory.lock());
         self.sessions.tidy(now);
     }
 }

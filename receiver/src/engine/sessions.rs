@@ -14,7 +14,7 @@ use super::intake::Intake;
 use super::players::LastReports;
 use super::session::Session;
 use super::{NewReader, SCOUT, Seat, SessionId, Status};
-use crate::catalogue::Offer;
+use crate::catalogue::{Directory, Offer};
 use crate::options::Options;
 use crate::report::Report;
 use crate::shelf::Failure;
@@ -219,6 +219,14 @@ impl Sessions {
         failures.into_iter().for_each(|(id, failure)| self.end(id, failure));
     }
 
+    /// Brings the directory up to date, and each session with it.
+    pub(super) fn tick(&mut self, now: Moment, directory: &mut Directory) {
+        if let Some(suspension) = directory.handle_tick(now) {
+            self.open.values_mut().for_each(|session| session.handle_suspension(suspension));
+        }
+        self.each(|_, session| session.tick(now, directory));
+    }
+
     /// Ends sessions that are idle, and shares out the memory again.
     pub(super) fn tidy(&mut self, now: Moment) {
         let mut idle: Vec<_> = self
@@ -250,74 +258,5 @@ impl Sessions {
     fn share_memory(&mut self) {
         let share = ByteSize(self.options.store.memory.0 / self.open.len().max(1) as u64);
         self.open.values_mut().for_each(|session| session.set_memory(share));
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use clap::{Args, FromArgMatches};
-    use fuzzycast_common::catalogue::{Layer, Layers, Listing, Scheme, Station};
-    use fuzzycast_common::keys::SigningKey;
-    use fuzzycast_common::title::PacketSize;
-    use fuzzycast_common::units::PlayTime;
-
-    use super::*;
-
-    fn largest_title(number: u8) -> Offer {
-        let (frames, duration) = (Layout::MAX_FRAMES, PlayTime::from_millis(1000));
-        let layout = Layout::new(2748 * u64::from(frames), 2).unwrap();
-        let station = Station {
-            load: 0,
-            key: SigningKey::from_seed(&[7; 32]).public(),
-            run: 1,
-            address: [192, 0, 2, 1].into(),
-            http: None,
-            origin_port: None,
-            ttl: 1,
-            packet_size: PacketSize::FULL,
-        };
-        let listing = Listing {
-            id: TitleId([number; 16]),
-            name: number.to_string(),
-            media_type: "video/mp4".into(),
-            layout,
-            duration,
-            interleaved: true,
-            retired: false,
-            scheme: Scheme::Fuzzycast,
-            wait: Duration::from_secs(10),
-            pickup: Default::default(),
-            buffer_bytes: 0,
-            part: None,
-            layers: Layers::new(vec![Layer { end: duration, frames }], layout).unwrap(),
-            groups: None,
-        };
-        Offer {
-            station,
-            listing,
-            interface: None,
-            url: None,
-            secrecy: Default::default(),
-            portions: None,
-            subtitles: Vec::new(),
-        }
-    }
-
-    #[test]
-    fn titles_that_claim_too_many_frames_between_them_are_refused() {
-        let (dir, poll) = (tempfile::tempdir().unwrap(), mio::Poll::new().unwrap());
-        let matches = Options::augment_args(clap::Command::new("test")).get_matches_from([
-            "test",
-            "--buffer-dir",
-            dir.path().to_str().unwrap(),
-        ]);
-        let bell = Arc::new(Bell::new(poll.registry(), Token(0)).unwrap());
-        let mut sessions = Sessions::new(Options::from_arg_matches(&matches).unwrap(), bell);
-        let seated = [1, 2, 3, 4, 5, 1].map(|number| {
-            let reader =
-                NewReader { frames: FrameIndex(0)..FrameIndex(1), start: None, player: None };
-            sessions.seat(Moment::ZERO, largest_title(number), reader).is_ok()
-        });
-        assert_eq!(seated, [true, true, true, true, false, true]);
     }
 }

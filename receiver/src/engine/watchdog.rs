@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use fuzzycast_common::units::Moment;
 
+use crate::catalogue::Suspension;
+
 /// A snooping switch forgets a member after 260 s unless a querier asks again (RFC 3376, 8.4).
 const MEMBERSHIP: Range<Duration> = Duration::from_secs(240)..Duration::from_secs(300);
 
@@ -52,6 +54,10 @@ impl Watchdog {
 
     pub(super) fn silence(&self) -> Option<Silence> {
         self.cause
+    }
+
+    pub(super) fn handle_suspension(&mut self, suspension: Suspension) {
+        suspension.discount(&mut self.calm);
     }
 
     /// `patience` is the longest gap that is no surprise, if any traffic is expected at all. After
@@ -112,6 +118,17 @@ mod tests {
             [(4, Silence::Unreachable, true), (8, Silence::Unreachable, false)]
         );
         assert_eq!(alarms(30, |second| !(20..26).contains(&second)), [(23, Silence::Outage, true)]);
+    }
+
+    #[test]
+    fn a_suspension_is_no_silence() {
+        let at = |second| Moment::ZERO + Duration::from_secs(second);
+        let mut watchdog = Watchdog::new(Moment::ZERO);
+        let suspension = crate::catalogue::Directory::default().handle_tick(at(100)).unwrap();
+        watchdog.handle_suspension(suspension);
+        let patience = Duration::from_secs(4);
+        assert_eq!(watchdog.check(at(100), 0, Some(patience)), None);
+        assert_eq!(watchdog.check(at(103), 0, Some(patience)).unwrap().lasted, patience);
     }
 
     #[test]

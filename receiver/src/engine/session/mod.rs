@@ -20,7 +20,7 @@ use super::tuner::Tuner;
 use super::watchdog::{Silence, Watchdog};
 use super::{Drops, Sockets};
 use crate::catalogue::Offer;
-use crate::catalogue::{Directory, Whereabouts};
+use crate::catalogue::{Directory, Suspension, Whereabouts};
 use crate::engine::Bell;
 use crate::options::Options;
 use crate::report::Report;
@@ -163,6 +163,13 @@ impl Session {
         self.intake.keeper.dispatch();
         // A store that is behind is given a moment, not polled in a tight loop.
         Ok(wake.min(self.intake.viewer.next_wake()).max(now + Duration::from_millis(1)))
+    }
+
+    /// Its timeouts count only time spent listening.
+    pub(super) fn handle_suspension(&mut self, suspension: Suspension) {
+        suspension.discount(&mut self.offered);
+        suspension.discount(&mut self.used);
+        self.watchdog.handle_suspension(suspension);
     }
 
     /// Keeps up with what the senders announce, and with whether multicast arrives.

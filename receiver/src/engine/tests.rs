@@ -1,0 +1,99 @@
+//! The socket thread's parts, in virtual time and with no multicast.
+
+use std::path::Path;
+
+use clap::{Args, FromArgMatches};
+use fuzzycast_common::catalogue::{Layer, Layers, Listing, Scheme, Station};
+use fuzzycast_common::keys::SigningKey;
+use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, TitleId};
+use fuzzycast_common::units::PlayTime;
+
+use super::*;
+use crate::catalogue::Offer;
+
+fn at(seconds: u64) -> Moment {
+    Moment::ZERO + Duration::from_secs(seconds)
+}
+
+/// A title of the most frames, from a sender that has no unicast.
+fn largest_title(number: u8) -> Offer {
+    let (frames, duration) = (Layout::MAX_FRAMES, PlayTime::from_millis(1000));
+    let layout = Layout::new(2748 * u64::from(frames), 2).unwrap();
+    let station = Station {
+        load: 0,
+        key: SigningKey::from_seed(&[7; 32]).public(),
+        run: 1,
+        address: [192, 0, 2, 1].into(),
+        http: None,
+        origin_port: None,
+        ttl: 1,
+        packet_size: PacketSize::FULL,
+    };
+    let listing = Listing {
+        id: TitleId([number; 16]),
+        name: number.to_string(),
+        media_type: "video/mp4".into(),
+        layout,
+        duration,
+        interleaved: true,
+        retired: false,
+        scheme: Scheme::Fuzzycast,
+        wait: Duration::from_secs(10),
+        pickup: Default::default(),
+        buffer_bytes: 0,
+        part: None,
+        layers: Layers::new(vec![Layer { end: duration, frames }], layout).unwrap(),
+        groups: None,
+    };
+    Offer {
+        station,
+        listing,
+        interface: None,
+        url: None,
+        secrecy: Default::default(),
+        portions: None,
+        subtitles: Vec::new(),
+    }
+}
+
+fn options(args: &[&str]) -> Options {
+    let command = Options::augment_args(clap::Command::new("test").no_binary_name(true));
+    Options::from_arg_matches(&command.get_matches_from(args)).unwrap()
+}
+
+fn bell() -> Arc<Bell> {
+    Arc::new(Bell::new(Poll::new().unwrap().registry(), BELL).unwrap())
+}
+
+/// Seats a reader of a title's first frame, and says whether there was room.
+fn seat(sessions: &mut Sessions, offer: Offer) -> bool {
+    let reader = NewReader { frames: FrameIndex(0)..FrameIndex(1), start: None, player: None };
+    sessions.seat(Moment::ZERO, offer, reader).is_ok()
+}
+
+fn sessions(dir: &Path) -> Sessions {
+    Sessions::new(options(&["--buffer-dir", dir.to_str().unwrap()]), bell())
+}
+
+#[test]
+fn titles_that_claim_too_many_frames_between_them_are_refused() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut sessions = sessions(dir.path());
+    let seated = [1, 2, 3, 4, 5, 1].map(|number| seat(&mut sessions, largest_title(number)));
+    assert_eq!(seated, [true, true, true, true, false, true]);
+}
+
+#[test]
+fn a_sender_is_given_up_after_a_minute_of_listening_however_long_the_receiver_was_suspended() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut sessions, mut directory) = (sessions(dir.path()), Directory::default());
+    assert!(seat(&mut sessions, largest_title(1)));
+    let given_up = (0..=20).chain(1000..1100).find(|second| {
+        sessions.tick(at(*second), &mut directory);
+        sessions.report().readers == 0
+    });
+    assert_eq!(given_up, Some(1040));
+    assert_eq!(directory.listened(at(1040)), Duration::from_secs(61));
+    let trouble = sessions.status(at(1040), TitleId([1; 16])).unwrap().trouble.unwrap();
+    assert!(trouble.contains("gone for a minute"), "{trouble}");
+}
