@@ -66,6 +66,8 @@ impl Listener {
     /// Joins a group on an interface of the same family. A group in a source-specific range
     /// (RFC 4607) is joined for `source` alone. The interface is named by its index, which
     /// outlasts a change of address.
+    ///
+    /// A socket that may join no more gives [`io::ErrorKind::QuotaExceeded`].
     pub fn join(
         &self,
         group: IpAddr,
@@ -73,7 +75,8 @@ impl Listener {
         source: Option<IpAddr>,
     ) -> io::Result<()> {
         let socket = SockRef::from(&self.0);
-        match (group, interface.address, source.filter(|_| is_source_specific(group))) {
+        let joined = match (group, interface.address, source.filter(|_| is_source_specific(group)))
+        {
             (IpAddr::V4(group), IpAddr::V4(_), None) => {
                 socket.join_multicast_v4_n(&group, &Index(interface.index))
             }
@@ -86,7 +89,14 @@ impl Listener {
                 sys::join_source(&socket, group, source, interface.index, local)
             }
             _ => Err(io::ErrorKind::AddrNotAvailable.into()),
-        }
+        };
+        joined.map_err(|error| match sys::membership_limit(&error) {
+            Some(sysctl) => io::Error::new(
+                io::ErrorKind::QuotaExceeded,
+                format!("{error}; as root, raise the sysctl {sysctl}"),
+            ),
+            None => error,
+        })
     }
 
     /// Undoes [`Self::join`].

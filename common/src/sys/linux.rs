@@ -170,6 +170,14 @@ pub(crate) fn join_source(
     set_option(socket, level, libc::MCAST_JOIN_SOURCE_GROUP, request)
 }
 
+pub(crate) fn membership_limit(error: &io::Error) -> Option<&'static str> {
+    match error.raw_os_error()? {
+        libc::ENOBUFS => Some("net.ipv4.igmp_max_memberships"),
+        libc::ENOMEM => Some("net.core.optmem_max"),
+        _ => None,
+    }
+}
+
 pub(crate) fn forbid_fragments(socket: &Socket) -> io::Result<()> {
     match socket.domain()? {
         Domain::IPV6 => {

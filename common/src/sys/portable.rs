@@ -63,6 +63,11 @@ pub(crate) fn join_source(
     }
 }
 
+/// If a join failed because its socket has too many groups, the sysctl that limits them.
+pub(crate) fn membership_limit(_error: &io::Error) -> Option<&'static str> {
+    None
+}
+
 /// Has a datagram that is too large for the path fail, instead of being cut up.
 pub(crate) fn forbid_fragments(_socket: &Socket) -> io::Result<()> {
     Ok(())

@@ -27,6 +27,9 @@ pub(super) struct Intake {
     plain: Vec<u8>,
     /// The payload of every packet of this title that was heard, wanted or not.
     pub(super) heard_bytes: u64,
+    /// How many of those were as long as the title's packets get. The short ones that end a title
+    /// pass an MTU that stops the rest.
+    pub(super) full_packets: u64,
 }
 
 /// A record that has passed its check, at the start of a buffer.
@@ -57,6 +60,7 @@ impl Intake {
             buffers: Vec::new(),
             plain: Vec::new(),
             heard_bytes: 0,
+            full_packets: 0,
         }
     }
 
@@ -98,6 +102,8 @@ impl Intake {
                     payload = &plain;
                 }
                 self.heard_bytes += payload.len() as u64;
+                let longest = self.keeper.shape.packet(FrameIndex(0), 0).len();
+                self.full_packets += u64::from(payload.len() >= longest);
                 self.handle_piece(now, header.piece, payload, Via::Multicast, drops)?;
                 let (frame, packet) = match header.piece {
                     Piece::Record(frame, packet) => (frame, Some(packet)),

@@ -36,7 +36,7 @@ pub(super) struct Alarm {
 
 #[derive(Debug, Default)]
 pub(super) struct Watchdog {
-    /// The count of bytes heard, as of the last look.
+    /// The count of packets heard, as of the last look.
     heard: u64,
     /// When something was last heard, or nothing was expected.
     calm: Moment,

@@ -98,3 +98,33 @@ fn link_local_ipv6_is_enough_to_listen_and_to_fetch() {
     let _sender = stage.broadcast("--scheme demand --bitrate 1M --groups ff18::1:0/112");
     assert_same(&stage.receive(1, "play film -o -").finish().output(), &film);
 }
+
+fn limit_memberships(stage: &Stage, groups: u32) {
+    stage.lan().shell(1, &format!("echo {groups} > /proc/sys/net/ipv4/igmp_max_memberships"));
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_host_that_allows_a_socket_few_groups_hears_every_layer() {
+    let stage = Stage::on_lan(2);
+    let film = stage.add("film", noise(400_000, 1));
+    limit_memberships(&stage, 1);
+    let _sender = stage.broadcast(&format!("{ONE_WAY} --layers 8"));
+    let viewer = stage.receive(1, "play film -o -").finish();
+    assert!(!viewer.log.contains("cannot be joined"), "{}", viewer.log);
+    assert_same(&viewer.output(), &film);
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_listener_behind_a_small_mtu_is_told_the_cure() {
+    let stage = Stage::on_lan(3);
+    // Its last frame is one short packet, which gets through.
+    stage.add("film", noise(2748 * 4 + 100, 1));
+    stage.lan().switch("ip link set port1 mtu 1300; ip link set port2 mtu 1300");
+    stage.lan().shell(1, "ip link set eth0 mtu 1300");
+    let _sender = stage.broadcast("--http off --wait 1s --bitrate 100k");
+    let [own, on_the_way] = [1, 2].map(|host| stage.receive(host, "play film -o -"));
+    own.finish().failed(1, &["1464 bytes do not fit eth0", "--mtu 1300"]);
+    on_the_way.finish().failed(1, &["MTU under 1464", "--mtu"]);
+}

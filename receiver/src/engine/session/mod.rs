@@ -1,5 +1,6 @@
 //! One title that is being received.
 
+mod diagnosis;
 mod recourse;
 
 use std::path::Path;
@@ -53,6 +54,7 @@ pub(super) struct Session {
     /// As of the last tick.
     overflows: u64,
     complaints: Throttle,
+    join_complaints: Throttle,
 }
 
 impl Session {
@@ -91,6 +93,7 @@ impl Session {
             left: Vec::new(),
             overflows: 0,
             complaints: Throttle::default(),
+            join_complaints: Throttle::default(),
         })
     }
 
@@ -159,7 +162,7 @@ impl Session {
             self.intake.viewer.stop_hearing();
             ChannelSet::default()
         };
-        self.tuner.tune(&self.intake.offer, groups, channels, sockets);
+        self.tuner.tune(now, &self.intake.offer, groups, channels, sockets);
         self.intake.keeper.dispatch();
         // A store that is behind is given a moment, not polled in a tight loop.
         Ok(wake.min(self.intake.viewer.next_wake()).max(now + Duration::from_millis(1)))
@@ -209,11 +212,16 @@ impl Session {
                 "this host, not the network, has dropped {overflows} packets of {name}; as root, run: sysctl net.core.rmem_max=67108864"
             );
         }
+        if let Some(failure) = self.tuner.failure()
+            && self.join_complaints.allows(now)
+        {
+            log::warn!("{name}: {failure}");
+        }
         let patience = self.longest_gap(now);
-        let Some(alarm) = self.watchdog.check(now, self.intake.heard_bytes, patience) else {
+        let Some(alarm) = self.watchdog.check(now, self.intake.full_packets, patience) else {
             return Ok(());
         };
-        let cause = self.tuner.failure().map_or_else(|| alarm.cause.to_string(), str::to_owned);
+        let cause = self.explain(alarm.cause);
         self.tuner.close();
         match self.intake.offer.url {
             None if alarm.cause == Silence::Unreachable || alarm.lasted > PATIENCE => {
@@ -268,7 +276,7 @@ impl Session {
         };
         let layer = |(index, layer): (u8, &Layer)| LayerStatus {
             end_s: layer.end.as_secs_f64(),
-            joined: self.tuner.wanted().contains(Channel(index))
+            joined: self.tuner.has_joined(Channel(index))
                 || (listing.scheme == Scheme::Merge && !self.tuner.wanted().is_empty()),
         };
         let tally = viewer.tally();
@@ -289,7 +297,7 @@ impl Session {
                 .errands
                 .as_ref()
                 .and_then(|it| it.refusal().map(str::to_owned))
-                .or(self.watchdog.silence().map(|cause| cause.to_string())),
+                .or_else(|| self.watchdog.silence().map(|cause| self.explain(cause))),
         }
     }
 }
