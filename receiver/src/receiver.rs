@@ -32,7 +32,9 @@ const LAST_PAGES: Duration = Duration::from_secs(30);
 /// are dropped.
 #[derive(Clone)]
 pub struct Receiver {
-    engine: Handle,
+    pub(crate) engine: Handle,
+    /// The user's choice of interface.
+    pub(crate) interface: Option<String>,
     /// For a message: where it listens.
     place: String,
     /// How many senders the user named.
@@ -47,7 +49,8 @@ impl Receiver {
         let interface = options.network.interface.as_deref().unwrap_or("any interface");
         let place = format!("{interface}, UDP port {}", options.network.port);
         let (named, max_speed) = (options.network.sender.len(), options.max_speed);
-        Ok(Self { engine: engine::start(options)?, place, named, max_speed })
+        let interface = options.network.interface.clone();
+        Ok(Self { engine: engine::start(options)?, interface, place, named, max_speed })
     }
 
     /// Every title on offer, by name, once all senders have been heard.
@@ -104,6 +107,7 @@ impl Receiver {
         let board = &self.engine.noticeboard;
         let mut directory = board.directory.lock();
         loop {
+            self.engine.check_running()?;
             let (found, listened) = (directory.offers(&enough), directory.listened(self.now()));
             let (senders, failures) = (directory.senders(), directory.failures().len());
             let all_answered = if self.named > 0 {

@@ -130,6 +130,13 @@ impl Interface {
         }
     }
 
+    /// Whether it is up, and has a carrier. Not offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn is_running(&self) -> bool {
+        let all = if_addrs::get_if_addrs().unwrap_or_default();
+        all.iter().any(|it| it.name == self.name && it.is_oper_up())
+    }
+
     /// The largest IP packet that it sends whole, where the system says.
     pub fn mtu(&self) -> Option<u32> {
         sys::interface_mtu(&self.name)

@@ -274,3 +274,14 @@ pub(crate) fn tell_service_manager(ready: bool) {
         log::warn!("cannot reach the service manager at NOTIFY_SOCKET: {error}");
     }
 }
+
+/// Tells systemd that the program is not hung, if its unit has `WatchdogSec`. Not offered: only our
+/// own packages use it.
+#[doc(hidden)]
+pub fn feed_watchdog() {
+    if sd_notify::watchdog_enabled().is_some()
+        && let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Watchdog])
+    {
+        log::debug!("cannot reach the service manager's watchdog: {error}");
+    }
+}

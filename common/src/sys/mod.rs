@@ -15,7 +15,7 @@ mod portable;
 use linux as native;
 pub use mapping::ScratchMap;
 pub(crate) use native::*;
-pub use native::{disk_room, give_way, prefetch};
+pub use native::{disk_room, feed_watchdog, give_way, prefetch};
 #[cfg(not(target_os = "linux"))]
 use portable as native;
 

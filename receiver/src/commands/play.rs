@@ -124,13 +124,13 @@ fn show(
         }))
     };
     let mut player = player::launch(program, &media, reporter)?;
-    let mut ended = wait(&mut player, &stop)?;
+    let mut ended = wait(receiver, &mut player, &stop)?;
     // An old or cut-down player refuses the options that make it report.
     let has_refused = ended.is_some_and(|status| status.code() == Some(1))
         && !has_reported.load(Ordering::Relaxed);
     if player.is_asked && has_refused {
         log::warn!("the player did not start; trying again without asking it for its position");
-        ended = wait(&mut player::launch(program, &media, || None)?, &stop)?;
+        ended = wait(receiver, &mut player::launch(program, &media, || None)?, &stop)?;
     }
     match ended {
         Some(status) if !status.success() => Err(anyhow!("the player ended with {status}")),
@@ -156,14 +156,20 @@ fn read_header(receiver: &Receiver, offer: &Offer, id: PlayerId) -> anyhow::Resu
 }
 
 /// Waits for a player to end. `None` if the user stopped the receiver first, which kills it.
-fn wait(player: &mut Running, stop: &Stop) -> std::io::Result<Option<ExitStatus>> {
-    while !stop.wait(REFRESH) {
+/// So does the end of the socket thread, which is an error.
+fn wait(
+    receiver: &Receiver,
+    player: &mut Running,
+    stop: &Stop,
+) -> anyhow::Result<Option<ExitStatus>> {
+    while !stop.wait(REFRESH) && receiver.engine.check_running().is_ok() {
         if let Some(status) = player.child.try_wait()? {
             return Ok(Some(status));
         }
     }
     player.child.kill()?;
-    player.child.wait().map(|_| None)
+    player.child.wait()?;
+    receiver.engine.check_running().map(|()| None)
 }
 
 /// Writes on another thread, so that Ctrl-C works even while a paused player blocks the write.

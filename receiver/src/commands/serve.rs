@@ -2,9 +2,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use fuzzycast_common::program::{Stop, as_service};
+use fuzzycast_common::sys::feed_watchdog;
 
 use super::Viewing;
 use crate::gateway::Gateway;
+use crate::receiver::Receiver;
+
+/// How often the socket thread is asked for a sign of life.
+const HEARTBEAT: Duration = Duration::from_secs(1);
 
 /// Serves every title over HTTP: a web player, a playlist, and files that any player can open
 #[derive(Debug, clap::Args)]
@@ -25,8 +30,48 @@ impl Serve {
         self.viewing.run(true, |receiver| {
             let gateway = Gateway::start(receiver.clone(), self.listen, self.allow_host)?;
             log::info!("watch at http://{}/", gateway.address());
-            as_service(|| stop.wait(Duration::MAX));
-            Ok(())
+            as_service(|| supervise(receiver, &stop))
         })
+    }
+}
+
+/// Waits for `stop`. It fails if the socket thread ends, and leaves one that hangs to systemd's
+/// watchdog, so that either way the gateway is started again.
+fn supervise(receiver: &Receiver, stop: &Stop) -> anyhow::Result<()> {
+    while !stop.wait(HEARTBEAT) {
+        match receiver.engine.faults(HEARTBEAT) {
+            Ok(_) => feed_watchdog(),
+            Err(_) => receiver.engine.check_running()?,
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+    use crate::engine::Command;
+    use crate::engine::tests::options;
+
+    #[test]
+    fn a_socket_thread_that_hangs_is_reported_and_one_that_panics_ends_the_gateway() {
+        // With a named sender, no multicast socket is opened.
+        let sender = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = sender.local_addr().unwrap().to_string();
+        let receiver = Receiver::start(options(&["--sender", &url])).unwrap();
+        let (release, held) = crossbeam_channel::bounded::<()>(0);
+        receiver.engine.send(Command::Run(Box::new(move || held.recv().expect("a bug"))));
+        let stuck = receiver.engine.faults(Duration::from_millis(10)).unwrap_err();
+        assert_eq!(stuck.to_string(), "the socket thread is stuck");
+
+        drop(release);
+        let errors = [
+            receiver.report().unwrap_err(),
+            supervise(&receiver, &Stop::default()).unwrap_err(),
+            receiver.offers().unwrap_err(),
+        ];
+        assert_eq!(errors.map(|it| it.to_string()), ["the socket thread has stopped"; 3]);
     }
 }

@@ -2,22 +2,25 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
-use anyhow::anyhow;
-use crossbeam_channel::{Sender, bounded};
+use anyhow::{Context, bail, ensure};
+use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
 use fuzzycast_common::title::{FrameIndex, TitleId};
 use fuzzycast_common::units::{Clock, Moment};
 use mio::Token;
 use parking_lot::{Condvar, Mutex};
 
 use super::Bell;
-use super::Status;
+use super::{Faults, Status};
 use crate::catalogue::Directory;
 use crate::catalogue::Offer;
 use crate::report::Report;
 use crate::shelf::Shelf;
 use crate::viewer::{Playback, Player, PlayerId, ReaderId, Start};
+
+const STOPPED: &str = "the socket thread has stopped";
 
 /// Names a session. It is the token of the session's sockets, and is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -57,6 +60,10 @@ pub(crate) enum Command {
     /// Looking at a title counts as using it.
     Status(TitleId, Sender<Option<Status>>),
     Report(Sender<Report>),
+    Faults(Sender<Faults>),
+    /// Stands in for a bug on the socket thread.
+    #[cfg(test)]
+    Run(Box<dyn FnOnce() + Send>),
 }
 
 /// The directory, for other threads to read, add to and wait on. It is never held for long.
@@ -70,6 +77,7 @@ pub(crate) struct Noticeboard {
 pub(crate) struct Handle {
     pub(super) commands: Sender<Command>,
     pub(super) bell: Arc<Bell>,
+    pub(super) thread: Arc<JoinHandle<()>>,
     pub(crate) noticeboard: Arc<Noticeboard>,
     pub(crate) clock: Clock,
 }
@@ -85,6 +93,29 @@ impl Handle {
     pub(crate) fn ask<T>(&self, question: impl FnOnce(Sender<T>) -> Command) -> anyhow::Result<T> {
         let (reply, answer) = bounded(1);
         self.send(question(reply));
-        answer.recv().map_err(|_| anyhow!("the socket thread has stopped"))
+        loop {
+            // A question that was queued when the thread ended is neither answered nor dropped.
+            match answer.recv_timeout(Duration::from_millis(200)) {
+                Ok(answer) => return Ok(answer),
+                Err(RecvTimeoutError::Timeout) => self.check_running()?,
+                Err(RecvTimeoutError::Disconnected) => bail!(STOPPED),
+            }
+        }
+    }
+
+    /// Fails once the socket thread has ended, by a panic or an error.
+    pub(crate) fn check_running(&self) -> anyhow::Result<()> {
+        ensure!(!self.thread.is_finished(), STOPPED);
+        Ok(())
+    }
+
+    /// What the socket thread knows to be wrong. It fails if that has no answer within `patience`.
+    pub(crate) fn faults(&self, patience: Duration) -> anyhow::Result<Faults> {
+        let (reply, answer) = bounded(1);
+        let _ = self.commands.send_timeout(Command::Faults(reply), patience);
+        self.bell.ring();
+        let faults = answer.recv_timeout(patience);
+        self.check_running()?;
+        faults.ok().context("the socket thread is stuck")
     }
 }

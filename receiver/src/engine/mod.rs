@@ -14,7 +14,7 @@ mod session;
 mod sessions;
 mod status;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod tuner;
 mod watchdog;
 
@@ -34,7 +34,7 @@ use mio::{Events, Poll, Registry, Token};
 use parking_lot::{Condvar, Mutex};
 use scout::Scout;
 use sessions::Sessions;
-pub(crate) use status::Status;
+pub(crate) use status::{Faults, Status};
 
 use crate::catalogue::{Directory, Source};
 use crate::options::Options;
@@ -96,16 +96,16 @@ pub(crate) fn start(options: Options) -> anyhow::Result<Handle> {
     start_poller(&network.sender, network.interface.as_deref(), &noticeboard, clock)?;
 
     let (commands, orders) = bounded(256);
-    let handle = Handle { commands, bell, noticeboard: Arc::clone(&noticeboard), clock };
     let (sessions, inbox, drops) =
         (Sessions::new(options, Arc::clone(&reactor.bell)), Inbox::default(), Drops::default());
-    let engine = Engine { reactor, scout, noticeboard, sessions, inbox, drops };
-    thread::Builder::new().name("socket".into()).spawn(move || {
+    let engine =
+        Engine { reactor, scout, noticeboard: Arc::clone(&noticeboard), sessions, inbox, drops };
+    let thread = thread::Builder::new().name("socket".into()).spawn(move || {
         engine
             .run(clock, &orders)
             .unwrap_or_else(|error| log::error!("cannot wait for packets: {error}"));
     })?;
-    Ok(handle)
+    Ok(Handle { commands, bell, thread: Arc::new(thread), noticeboard, clock })
 }
 
 struct Engine {
@@ -215,6 +215,12 @@ impl Engine {
             Command::Report(reply) => {
                 _ = reply.try_send(Report { drops: self.drops, ..self.sessions.report() })
             }
+            Command::Faults(reply) => {
+                let discovery = self.scout.as_ref().and_then(|scout| scout.failure.clone());
+                _ = reply.try_send(Faults { discovery, joining: self.sessions.join_failure() })
+            }
+            #[cfg(test)]
+            Command::Run(bug) => bug(),
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, ensure};
 use fuzzycast_common::net::{Inbox, Interface, Listener};
 use fuzzycast_common::units::Moment;
 
@@ -21,6 +21,8 @@ pub(super) struct Scout {
     /// With whether each has heard anything since the last refresh.
     listeners: HashMap<Interface, (Listener, bool)>,
     refreshed: Moment,
+    /// Why it could not listen on some interface, at the last refresh.
+    pub(super) failure: Option<String>,
 }
 
 impl Scout {
@@ -39,7 +41,7 @@ impl Scout {
 
     fn refresh(&mut self, sockets: Sockets<'_>) -> anyhow::Result<()> {
         self.listeners.retain(|_, (_, heard)| std::mem::take(heard));
-        let mut failure = anyhow!("no network interface is up");
+        self.failure = None;
         let mut interfaces = Interface::select(self.wanted.as_deref())?;
         interfaces.retain(|interface| !self.listeners.contains_key(interface));
         // A socket goes on hearing after its interface has changed address, and would report the old one.
@@ -57,10 +59,12 @@ impl Scout {
                 format!("cannot listen on {}, UDP port {}", interface.name, sockets.port)
             }) {
                 Ok(listener) => _ = self.listeners.insert(interface, (listener, false)),
-                Err(error) => failure = error,
+                Err(error) => self.failure = Some(format!("{error:#}")),
             }
         }
-        if self.listeners.is_empty() { Err(failure) } else { Ok(()) }
+        let failure = self.failure.as_deref().unwrap_or("no network interface is up");
+        ensure!(!self.listeners.is_empty(), "{failure}");
+        Ok(())
     }
 
     /// Takes one batch from each socket, and says whether there may be more.

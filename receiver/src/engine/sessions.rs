@@ -206,6 +206,11 @@ impl Sessions {
         self.open.values().map(Session::report).fold(Report { readers, ..self.ended }, Report::and)
     }
 
+    /// Why some title cannot join its groups, if one cannot.
+    pub(super) fn join_failure(&self) -> Option<String> {
+        self.open.values().find_map(Session::join_failure)
+    }
+
     /// Gives each session a turn, and ends those that fail.
     pub(super) fn each(
         &mut self,

@@ -32,6 +32,15 @@ pub(crate) struct LayerStatus {
     pub(crate) joined: bool,
 }
 
+/// What the system refuses the socket thread, in words for the operator.
+#[derive(Debug)]
+pub(crate) struct Faults {
+    /// Why announcements cannot be listened for on one of the interfaces. Others may do.
+    pub(crate) discovery: Option<String>,
+    /// Why a title that is being received cannot join its groups.
+    pub(crate) joining: Option<String>,
+}
+
 impl Status {
     pub(super) const STRETCHES: u64 = 400;
 }

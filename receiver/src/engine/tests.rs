@@ -56,7 +56,7 @@ fn largest_title(number: u8) -> Offer {
     }
 }
 
-fn options(args: &[&str]) -> Options {
+pub(crate) fn options(args: &[&str]) -> Options {
     let command = Options::augment_args(clap::Command::new("test").no_binary_name(true));
     Options::from_arg_matches(&command.get_matches_from(args)).unwrap()
 }

@@ -1,6 +1,7 @@
 //! The gateway: every title as a file over HTTP, for any player, and a web player of its own.
 
 mod fragments;
+mod health;
 mod hosts;
 mod metrics;
 mod players;
@@ -14,7 +15,7 @@ use anyhow::Context;
 pub(crate) use fragments::FragmentDetector;
 use fuzzycast_common::http::{
     Limits, Peer, Request, Response, Server, StatusCode, respond_from_site, respond_json,
-    respond_text, respond_with_health,
+    respond_text,
 };
 pub(crate) use players::player_field;
 pub(crate) use playlist::{query, title_path, track_path};
@@ -141,10 +142,7 @@ impl Site {
                 one(name, &|offer, path| respond_json(&self.receiver.status(offer.legs(path)[0])))
             }
             ("metrics", "") => metrics::respond(&self.receiver),
-            ("health", "") => respond_with_health(match self.receiver.report() {
-                Err(_) => Some("the socket thread has stopped"),
-                Ok(_) => self.receiver.contacts().is_empty().then_some("no sender is heard"),
-            }),
+            ("health", "") => health::respond(&self.receiver),
             _ => return None,
         })
     }

@@ -1,8 +1,9 @@
 //! Hosts whose addresses change, or whose settings are unusual.
 
+use std::os::unix::net::UnixDatagram;
 use std::thread;
 
-use fuzzycast_tests::{Process, Stage, eventually, metric, noise};
+use fuzzycast_tests::{PATIENCE, Process, Stage, eventually, metric, noise};
 
 use crate::assert_same;
 
@@ -127,4 +128,40 @@ fn a_listener_behind_a_small_mtu_is_told_the_cure() {
     let [own, on_the_way] = [1, 2].map(|host| stage.receive(host, "play film -o -"));
     own.finish().failed(1, &["1464 bytes do not fit eth0", "--mtu 1300"]);
     on_the_way.finish().failed(1, &["MTU under 1464", "--mtu"]);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and curl"]
+fn health_names_a_failing_join_and_an_interface_that_is_down() {
+    let stage = Stage::on_lan(2);
+    stage.add("film", noise(4_000_000, 1));
+    let _sender = stage.broadcast("--scheme fuzzycast --wait 1s --bitrate 100k");
+    limit_memberships(&stage, 0);
+    let (_gateway, address) = stage.gateway(1, &format!("--sender {}", stage.address()));
+    wait_for_health(&stage, &address, "ok\n");
+    let args = format!("-s --noproxy * http://{address}/titles/film");
+    let _player = Process::spawn(stage.command(1, "curl", &args));
+    wait_for_health(&stage, &address, "net.ipv4.igmp_max_memberships");
+    limit_memberships(&stage, 20);
+    wait_for_health(&stage, &address, "ok\n");
+    stage.lan().shell(1, "ip link set eth0 down");
+    wait_for_health(&stage, &address, "every network interface is down");
+}
+
+#[test]
+fn a_gateway_feeds_systemds_watchdog() {
+    let stage = Stage::loopback();
+    let manager = UnixDatagram::bind(stage.path("notify")).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let gateway = stage.receiver_command(0, "serve --listen 127.0.0.1:0");
+    let mut service = stage.command(0, "sh", "-c");
+    service
+        .arg(r#"WATCHDOG_PID=$$ WATCHDOG_USEC=60000000 NOTIFY_SOCKET=$PWD/notify exec "$0" "$@""#);
+    service.arg(gateway.get_program()).args(gateway.get_args());
+    let _service = Process::spawn(service);
+    for expected in ["READY=1\n", "WATCHDOG=1\n", "WATCHDOG=1\n"] {
+        let mut message = [0; 64];
+        let len = manager.recv(&mut message).unwrap();
+        assert_eq!(&message[..len], expected.as_bytes());
+    }
 }

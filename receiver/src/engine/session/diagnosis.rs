@@ -1,6 +1,7 @@
 //! Why a session hears nothing, in words for the viewer.
 
 use fuzzycast_common::secrecy::TAG_BYTES;
+use fuzzycast_common::text::Printable;
 use fuzzycast_common::wire::DataHeader;
 
 use super::Session;
@@ -26,6 +27,12 @@ impl Session {
         } else {
             guess.to_string()
         }
+    }
+
+    /// Why the system refuses its joins, with the title's name.
+    pub(in crate::engine) fn join_failure(&self) -> Option<String> {
+        let name = Printable(&self.intake.offer.listing.name);
+        self.tuner.failure().map(|failure| format!("{name}: {failure}"))
     }
 
     /// The size of the title's largest IP packet.

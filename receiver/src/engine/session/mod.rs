@@ -212,10 +212,10 @@ impl Session {
                 "this host, not the network, has dropped {overflows} packets of {name}; as root, run: sysctl net.core.rmem_max=67108864"
             );
         }
-        if let Some(failure) = self.tuner.failure()
+        if let Some(failure) = self.join_failure()
             && self.join_complaints.allows(now)
         {
-            log::warn!("{name}: {failure}");
+            log::warn!("{failure}");
         }
         let patience = self.longest_gap(now);
         let Some(alarm) = self.watchdog.check(now, self.intake.full_packets, patience) else {

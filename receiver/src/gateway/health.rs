@@ -1,0 +1,45 @@
+//! The gateway's `/health`.
+
+use std::time::Duration;
+
+use anyhow::{bail, ensure};
+use fuzzycast_common::http::{Response, respond_with_health};
+use fuzzycast_common::net::Interface;
+
+use crate::receiver::Receiver;
+
+/// The socket thread answers within milliseconds. This allows for a host that is swapping.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(super) fn respond(receiver: &Receiver) -> Response {
+    respond_with_health(check(receiver).err().map(|why| format!("{why:#}")).as_deref())
+}
+
+/// Fails with the first thing that keeps the gateway from its job.
+fn check(receiver: &Receiver) -> anyhow::Result<()> {
+    let faults = receiver.engine.faults(PATIENCE)?;
+    if let Some(failure) = faults.joining {
+        bail!(failure);
+    }
+    if !receiver.contacts().is_empty() {
+        return Ok(());
+    }
+    let mut causes = vec!["no sender is heard".to_owned()];
+    causes.extend(check_interface(receiver.interface.as_deref()).err().map(|it| it.to_string()));
+    causes.extend(faults.discovery);
+    let directory = receiver.engine.noticeboard.directory.lock();
+    causes.extend(directory.failures().map(str::to_owned));
+    causes.extend(directory.refusals().iter().map(|why| format!("one was turned away: {why}")));
+    bail!(causes.join("; "))
+}
+
+fn check_interface(wanted: Option<&str>) -> anyhow::Result<()> {
+    let usable =
+        |it: &Interface| (wanted.is_some() || !it.address.is_loopback()) && it.is_running();
+    ensure!(
+        Interface::select(wanted)?.iter().any(usable),
+        "{} is down, or has no carrier or no address",
+        wanted.unwrap_or("every network interface")
+    );
+    Ok(())
+}
