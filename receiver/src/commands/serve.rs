@@ -1,6 +1,7 @@
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use fuzzycast_common::net::Interface;
 use fuzzycast_common::program::{Stop, as_service};
 use fuzzycast_common::sys::feed_watchdog;
 
@@ -29,10 +30,27 @@ impl Serve {
         let stop = Stop::on_signal()?;
         self.viewing.run(true, |receiver| {
             let gateway = Gateway::start(receiver.clone(), self.listen, self.allow_host)?;
-            log::info!("watch at http://{}/", gateway.address());
+            for address in reachable_at(gateway.address()) {
+                log::info!("watch at http://{address}/");
+            }
             as_service(|| supervise(receiver, &stop))
         })
     }
+}
+
+/// The addresses that a browser can open. A wildcard is none, so it stands for each interface's.
+fn reachable_at(bound: SocketAddr) -> Vec<SocketAddr> {
+    if !bound.ip().is_unspecified() {
+        return vec![bound];
+    }
+    let opens = |address: &IpAddr| match address {
+        IpAddr::V4(_) => bound.is_ipv4(),
+        // Browsers take no zone in a URL, and a link-local address needs one.
+        IpAddr::V6(address) => bound.is_ipv6() && !address.is_unicast_link_local(),
+    };
+    let interfaces = Interface::select(None).unwrap_or_default();
+    let addresses = interfaces.iter().map(|it| it.address).filter(opens);
+    addresses.map(|address| SocketAddr::new(address, bound.port())).collect()
 }
 
 /// Waits for `stop`. It fails if the socket thread ends, and leaves one that hangs to systemd's

@@ -1,12 +1,19 @@
-//! Keeps web pages from elsewhere out of the gateway.
+//! The names that clients may know the gateway by, which keeps web pages from elsewhere out.
 
 use std::net::IpAddr;
 
 use fuzzycast_common::http::header::HOST;
 use fuzzycast_common::http::{Peer, Request};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use ureq::http::uri::Authority;
 
-/// Returns the host and port by which the client knows the gateway, or why it is refused.
+/// All but the unreserved characters (RFC 3986, 2.3).
+const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// Each line of a playlist repeats the prefix, so a long one would cost megabytes.
+const MAX_URL: usize = 512;
+
+/// Returns the URL by which the client knows the gateway, with no slash at its end, or why it is
+/// refused. A reverse proxy gives its part of that in `X-Forwarded-` headers.
 ///
 /// A page can point a name of its own at 127.0.0.1 and then read what is there (DNS rebinding), so
 /// only names that the user gave are accepted.
@@ -21,7 +28,6 @@ pub(super) fn admit(
     {
         return Err("other sites may link here, but not embed");
     }
-    let Some(host) = header(HOST.as_str()) else { return Ok(peer.local.to_string()) };
     let is_ours =
         |authority: &Authority| match authority.host().trim_matches(['[', ']']).parse::<IpAddr>() {
             _ if authority.as_str().contains('@') => false,
@@ -34,23 +40,52 @@ pub(super) fn admit(
                 .chain(["localhost"])
                 .any(|name| name.eq_ignore_ascii_case(authority.host())),
         };
-    let authority = Authority::try_from(host).ok().filter(is_ours);
-    authority
-        .map(|it| it.to_string())
-        .ok_or("the gateway is not known by that name; start it with --allow-host NAME")
+    let ours =
+        |host: &[u8]| Authority::try_from(host).ok().filter(is_ours).map(|it| it.to_string());
+    let host = header(HOST.as_str())
+        .map_or_else(|| Some(peer.local.to_string()), ours)
+        .ok_or("the gateway is not known by that name; start it with --allow-host NAME")?;
+    let host =
+        forwarded(request, "x-forwarded-host").and_then(|it| ours(it.as_bytes())).unwrap_or(host);
+    let is_secure =
+        forwarded(request, "x-forwarded-proto").is_some_and(|it| it.eq_ignore_ascii_case("https"));
+    let scheme = if is_secure { "https" } else { "http" };
+    let url = format!("{scheme}://{host}{}", prefix(request));
+    if url.len() > MAX_URL { Err("the host and X-Forwarded-Prefix are too long") } else { Ok(url) }
+}
+
+/// What the proxy nearest to the client has put in a header. Each further one appends its own.
+pub(super) fn forwarded<'a>(request: &'a Request, header: &str) -> Option<&'a str> {
+    let values = std::str::from_utf8(request.headers().get(header)?.as_bytes()).ok()?;
+    values.split(',').next().map(str::trim)
+}
+
+/// The path that a proxy has the gateway under, escaped so that it is a path and nothing more.
+fn prefix(request: &Request) -> String {
+    let prefix = forwarded(request, "x-forwarded-prefix").unwrap_or_default();
+    let segments = prefix.split('/').filter(|segment| !segment.is_empty());
+    segments
+        .map(|it| {
+            format!("/{}", percent_encode(&Vec::from_iter(percent_decode_str(it)), IN_SEGMENT))
+        })
+        .collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn admitted(headers: &[(&'static str, &'static str)]) -> bool {
+    fn admitted(headers: &[(&'static str, &str)]) -> bool {
+        url(headers).is_some()
+    }
+
+    fn url(headers: &[(&'static str, &str)]) -> Option<String> {
         let mut request = Request::default();
         for (name, value) in headers {
             request.headers_mut().insert(*name, value.parse().unwrap());
         }
         let peer = Peer { remote: [10, 0, 0, 2].into(), local: ([10, 0, 0, 1], 8710).into() };
-        admit(&request, peer, &["tv.example".into()]).is_ok()
+        admit(&request, peer, &["tv.example".into()]).ok()
     }
 
     #[test]
@@ -63,6 +98,22 @@ mod tests {
         {
             assert!(!admitted(&[("host", host)]), "{host}");
         }
+    }
+
+    #[test]
+    fn a_proxy_gives_the_scheme_a_known_host_and_a_prefix_that_stays_a_path() {
+        for (header, value, expected) in [
+            ("x-forwarded-proto", "HTTPS, http", "https://localhost"),
+            ("x-forwarded-proto", "file", "http://localhost"),
+            ("x-forwarded-host", "tv.example:8443", "http://tv.example:8443"),
+            ("x-forwarded-host", "evil.example", "http://localhost"),
+            ("x-forwarded-prefix", "/", "http://localhost"),
+            ("x-forwarded-prefix", "/my%20tv/%c3%a9/", "http://localhost/my%20tv/%C3%A9"),
+            ("x-forwarded-prefix", "@evil#%0a", "http://localhost/%40evil%23%0A"),
+        ] {
+            assert_eq!(url(&[("host", "localhost"), (header, value)]).unwrap(), expected);
+        }
+        assert!(!admitted(&[("x-forwarded-prefix", &"x".repeat(MAX_URL))]));
     }
 
     #[test]

@@ -88,17 +88,17 @@ struct Site {
 
 impl Site {
     fn answer(&self, request: &Request, peer: Peer) -> Response {
-        let host = match hosts::admit(request, peer, &self.hosts) {
-            Ok(host) => host,
+        let base = match hosts::admit(request, peer, &self.hosts) {
+            Ok(base) => base,
             Err(why) => return respond_text(StatusCode::FORBIDDEN, why),
         };
         match request.uri().path().strip_prefix("/players/") {
             Some(id) => players::respond_to_report(request, id, &self.receiver),
-            None => respond_from_site(request, &FILES, |path| self.route(request, &host, path)),
+            None => respond_from_site(request, &FILES, |path| self.route(request, &base, path)),
         }
     }
 
-    fn route(&self, request: &Request, host: &str, path: &str) -> Option<Response> {
+    fn route(&self, request: &Request, base: &str, path: &str) -> Option<Response> {
         let all = |answer: &dyn Fn(&[Offer]) -> Response| match self.receiver.offers() {
             Ok(offers) => answer(&offers),
             Err(error) => respond_text(StatusCode::SERVICE_UNAVAILABLE, error),
@@ -123,7 +123,7 @@ impl Site {
         };
         let path = path.get(1..)?;
         Some(match path.split_once('/').unwrap_or((path, "")) {
-            ("playlist.m3u", "") => all(&|offers| playlist::respond(host, offers)),
+            ("playlist.m3u", "") => all(&|offers| playlist::respond(base, offers)),
             ("titles.json", "") => {
                 all(&|offers| respond_json(&offers.iter().map(Offer::summary).collect::<Vec<_>>()))
             }
@@ -136,7 +136,7 @@ impl Site {
                 }
             }),
             ("playlists", name) => {
-                one(name, &|offer, _| playlist::respond(host, std::slice::from_ref(offer)))
+                one(name, &|offer, _| playlist::respond(base, std::slice::from_ref(offer)))
             }
             ("status", name) => {
                 one(name, &|offer, path| respond_json(&self.receiver.status(offer.legs(path)[0])))

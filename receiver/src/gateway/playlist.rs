@@ -64,7 +64,8 @@ pub(super) fn itinerary(offer: &Offer, query: &str) -> anyhow::Result<Option<Iti
     }
 }
 
-pub(super) fn respond(host: &str, offers: &[Offer]) -> Response {
+/// `base` is the URL by which the client knows the gateway.
+pub(super) fn respond(base: &str, offers: &[Offer]) -> Response {
     let mut namesakes = HashMap::<&str, usize>::new();
     offers.iter().for_each(|offer| *namesakes.entry(&offer.listing.name).or_default() += 1);
     let mut text = String::from("#EXTM3U\n");
@@ -77,12 +78,12 @@ pub(super) fn respond(host: &str, offers: &[Offer]) -> Response {
         let seconds = offer.usual_extent().1.as_secs_f64();
         text += &format!("#EXTINF:{seconds:.0},{}\n", Printable(&listing.name));
         let tracks: Vec<_> =
-            offer.subtitles.iter().map(|it| format!("http://{host}{}", track_path(it))).collect();
+            offer.subtitles.iter().map(|it| format!("{base}{}", track_path(it))).collect();
         // This is the usual way to list subtitles, though VLC itself now ignores it as unsafe.
         if !tracks.is_empty() {
             text += &format!("#EXTVLCOPT:input-slave={}\n", tracks.join("#"));
         }
-        text += &format!("http://{host}{path}\n");
+        text += &format!("{base}{path}\n");
     }
     let mut response = http::respond(StatusCode::OK, "audio/x-mpegurl; charset=utf-8", text);
     response.headers_mut().insert(

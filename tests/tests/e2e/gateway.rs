@@ -86,6 +86,19 @@ fn odd_names_stay_text_in_the_playlist_and_its_urls_play() {
 }
 
 #[test]
+fn the_playlist_has_the_scheme_and_the_prefix_of_a_reverse_proxy() {
+    let stage = Stage::loopback();
+    stage.add("film.mp4", clip(1));
+    let _sender = stage.broadcast("");
+    let (_gateway, address) = stage.gateway(0, "--allow-host tv.example");
+    let proxy = ["Host: tv.example", "X-Forwarded-Proto: https", "X-Forwarded-Prefix: /tv"];
+    for request in ["GET /playlist.m3u", "GET /playlists/film.mp4"] {
+        let playlist = Reply::to(&address, request, &proxy).text();
+        assert!(playlist.ends_with("\nhttps://tv.example/tv/titles/film.mp4\n"), "{playlist}");
+    }
+}
+
+#[test]
 fn several_players_and_titles_share_one_small_gateway() {
     let stage = Stage::loopback();
     let films = [0, 1, 2].map(|n| stage.add(&format!("film{n}"), noise(3_000_000, n)));

@@ -117,12 +117,14 @@ fn a_host_that_allows_a_socket_few_groups_hears_every_layer() {
 }
 
 #[test]
-#[ignore = "needs root and iproute2"]
+#[ignore = "needs root, iproute2 and nftables"]
 fn a_listener_behind_a_small_mtu_is_told_the_cure() {
     let stage = Stage::on_lan(3);
     // Its last frame is one short packet, which gets through.
     stage.add("film", noise(2748 * 4 + 100, 1));
-    stage.lan().switch("ip link set port1 mtu 1300; ip link set port2 mtu 1300");
+    for host in [1, 2] {
+        stage.lan().lose_if(host, "meta length > 1300");
+    }
     stage.lan().shell(1, "ip link set eth0 mtu 1300");
     let _sender = stage.broadcast("--http off --wait 1s --bitrate 100k");
     let [own, on_the_way] = [1, 2].map(|host| stage.receive(host, "play film -o -"));
@@ -163,5 +165,21 @@ fn a_gateway_feeds_systemds_watchdog() {
         let mut message = [0; 64];
         let len = manager.recv(&mut message).unwrap();
         assert_eq!(&message[..len], expected.as_bytes());
+    }
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and curl"]
+fn a_gateway_on_a_wildcard_address_prints_urls_that_open() {
+    let stage = Stage::on_lan(2);
+    for (wildcard, hosts) in
+        [("0.0.0.0", ["127.0.0.1", "10.88.0.2"]), ("[::]", ["[::1]", "[fd88::2]"])]
+    {
+        let mut gateway = stage.receive(1, &format!("serve --listen {wildcard}:8710"));
+        for host in hosts {
+            assert_eq!(gateway.wait_for(&format!("watch at http://{host}")), ":8710/");
+            assert!(text(&stage, &format!("{host}:8710"), "/").starts_with("<!doctype html>"));
+        }
+        assert_eq!(gateway.log().matches("watch at").count(), 2, "{}", gateway.log());
     }
 }

@@ -1,7 +1,10 @@
 //! The web player, in a real browser.
 
+use std::net::TcpListener;
+
 use fuzzycast::clip;
-use fuzzycast_tests::{Browser, Process, Stage, eventually, key, noise};
+use fuzzycast_common::http::{Limits, Request, Response, Server, StatusCode, respond};
+use fuzzycast_tests::{Browser, PATIENCE, Process, Reply, Stage, eventually, key, noise};
 use serde_json::{Value, json};
 
 use crate::players::status;
@@ -291,4 +294,41 @@ fn a_story_follows_a_choice_whose_portion_has_had_no_time_to_load() {
     browser.until("video.duration == 3 && video.currentTime > 0");
     assert_eq!(browser.eval("document.activeElement.id"), "video");
     assert_well_behaved(&browser, &address);
+}
+
+/// A web server of the test's own, on a free port.
+fn web_server(answer: impl Fn(Request) -> Response + Send + Sync + 'static) -> Server {
+    let limits = Limits { connections: 64, connections_each: 64, idle: PATIENCE, stalled: None };
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    Server::start(listener, limits, move |request, _| answer(request)).unwrap()
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn the_player_works_under_a_reverse_proxys_prefix() {
+    let stage = Stage::loopback();
+    stage.add("a.mp4", clip(3));
+    stage.add("a.srt", b"1\n00:00:00,500 --> 00:00:01,000\nHello\n".into());
+    let _sender = stage.broadcast("");
+    let (_gateway, address) = stage.gateway(0, "");
+    let proxy = web_server(move |request| {
+        let uri = request.uri().to_string();
+        let Some(path) = uri.strip_prefix("/tv") else {
+            return respond(StatusCode::NOT_FOUND, "text/plain", "");
+        };
+        let body = std::str::from_utf8(request.body()).unwrap();
+        let reply = Reply::with_body(&address, &format!("{} {path}", request.method()), &[], body);
+        let (status, media_type) = (reply.status, reply.header("content-type").parse().unwrap());
+        let mut response = respond(status.try_into().unwrap(), "text/plain", reply.bytes());
+        response.headers_mut().insert("content-type", media_type);
+        response
+    });
+    let home = format!("{}/tv", proxy.address());
+    let browser = open(&home, 1);
+    browser.eval("location.hash = 'a.mp4'");
+    browser.until("video.readyState >= 2");
+    for url in ["video.src", "$('track').src", "$('#link').href", "$('#address').value"] {
+        assert_eq!(browser.eval(&format!("{url}.startsWith('http://{home}/')")), true, "{url}");
+    }
+    assert_well_behaved(&browser, &home);
 }

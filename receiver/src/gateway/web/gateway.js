@@ -1,4 +1,4 @@
-// What the page asks of the gateway.
+// What the page asks of the gateway. Paths are relative, since a reverse proxy may put it under a prefix.
 
 /**
  * @typedef {object} Title
@@ -57,7 +57,7 @@ async function get(path, options) {
 const only = (portion) => (portion ? `?portion=${encodeURIComponent(portion.name).replaceAll("'", "%27")}` : "");
 
 /** @param {Title} title @param {Portion} [portion] */
-export const fileUrl = (title, portion) => `${location.origin}/titles/${title.id}${only(portion)}`;
+export const fileUrl = (title, portion) => new URL(`titles/${title.id}${only(portion)}`, location.href).href;
 
 /** The id under which this page reports on each file. @type {Map<string, string>} */
 const playerIds = new Map();
@@ -72,14 +72,14 @@ export function videoUrl(title, portion) {
 
 /** If the gateway has gone, the list and the video say so. @param {string} id @param {Playback} playback */
 export async function putPlayback(id, playback) {
-  await fetch(`/players/${id}`, { method: "PUT", body: JSON.stringify(playback) }).catch(() => {});
+  await fetch(`players/${id}`, { method: "PUT", body: JSON.stringify(playback) }).catch(() => {});
 }
 
 /** @param {Title} title */
-export const playlistUrl = (title) => `/playlists/${title.id}`;
+export const playlistUrl = (title) => `playlists/${title.id}`;
 
 /** The titles as JSON, unparsed so that a list that has not changed costs one comparison. */
-export const fetchTitles = async () => (await get("/titles.json")).text();
+export const fetchTitles = async () => (await get("titles.json")).text();
 
 /**
  * Null until the title is being received. Asking also keeps its frames while the video is paused.
@@ -87,7 +87,7 @@ export const fetchTitles = async () => (await get("/titles.json")).text();
  * @returns {Promise<Status | null>}
  */
 export const fetchStatus = async (title, portion, signal) =>
-  (await get(`/status/${title.id}${only(portion)}`, { signal })).json();
+  (await get(`status/${title.id}${only(portion)}`, { signal })).json();
 
 /**
  * Finds out whether a title can be read at all, which a video element does not tell.

@@ -33,7 +33,7 @@ export function offerSubtitles(video, title) {
   for (const old of tracks()) old.remove();
   menu.replaceChildren(new Option("No subtitles", ""));
   for (const track of title.subtitles) {
-    const [label, src, srclang] = [nameOf(track), `/titles/${track.id}`, track.language ?? ""];
+    const [label, src, srclang] = [nameOf(track), `titles/${track.id}`, track.language ?? ""];
     video.append(Object.assign(document.createElement("track"), { kind: "subtitles", label, src, srclang }));
     menu.append(new Option(label, label, false, label === liked));
   }
