@@ -197,6 +197,28 @@ pub(crate) fn overflow_count(socket: &Socket) -> Option<u32> {
     info.last().copied()
 }
 
+pub(crate) fn limit_backoff(socket: &Socket, longest: Duration) {
+    /// Linux has it from 6.15. Earlier ones back off to two minutes.
+    const TCP_RTO_MAX_MS: c_int = 44;
+    let millis = longest.as_millis().clamp(1000, 120_000) as c_int;
+    let _ = set_option(socket, libc::IPPROTO_TCP, TCP_RTO_MAX_MS, millis);
+}
+
+pub(crate) fn unanswered_for(socket: &Socket) -> Option<Duration> {
+    // SAFETY: a C struct of integers, which the pointer and length describe.
+    let info = unsafe {
+        let mut info: libc::tcp_info = mem::zeroed();
+        let (pointer, mut len) = (ptr::from_mut(&mut info).cast(), size_of_val(&info) as _);
+        let fd = socket.as_raw_fd();
+        checked(libc::getsockopt(fd, libc::IPPROTO_TCP, libc::TCP_INFO, pointer, &mut len)).ok()?;
+        info
+    };
+    // Any acknowledgement resets the count of probes, but only one of new data that of retransmits.
+    let has_sent_since = info.tcpi_last_data_sent < info.tcpi_last_ack_recv;
+    let tries = info.tcpi_probes.max(if has_sent_since { info.tcpi_retransmits } else { 0 });
+    (tries >= 2).then(|| Duration::from_millis(info.tcpi_last_ack_recv.into()))
+}
+
 pub(crate) fn interface_mtu(name: &str) -> Option<u32> {
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None).ok()?;
     // SAFETY: a C struct of integers and pointers.

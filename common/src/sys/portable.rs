@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::net::IpAddr;
 use std::ops::Range;
+use std::time::Duration;
 
 use mio::net::UdpSocket;
 use socket2::Socket;
@@ -75,6 +76,15 @@ pub(crate) fn forbid_fragments(_socket: &Socket) -> io::Result<()> {
 
 /// Datagrams that the kernel dropped because the socket's buffer was full.
 pub(crate) fn overflow_count(_socket: &Socket) -> Option<u32> {
+    None
+}
+
+/// Has a TCP socket leave no more than this between retransmits, or probes of a shut window.
+pub(crate) fn limit_backoff(_socket: &Socket, _longest: Duration) {}
+
+/// The time since a TCP socket's peer last acknowledged anything, if two or more retransmits or
+/// probes have been sent meanwhile.
+pub(crate) fn unanswered_for(_socket: &Socket) -> Option<Duration> {
     None
 }
 

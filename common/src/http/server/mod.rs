@@ -1,11 +1,17 @@
+mod connection;
+
 use std::collections::HashMap;
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{io, thread};
 
 use bytes::Bytes;
+use connection::Connection;
 use http_body_util::{BodyExt, Limited};
 use hyper::StatusCode;
 use hyper::body::Incoming;
@@ -36,7 +42,8 @@ pub struct Limits {
     pub connections: usize,
     /// Connections from one address.
     pub connections_each: usize,
-    /// How long a client may take to send a request, idle time before it included.
+    /// How long a client may take to send a request, idle time before it included. It is also
+    /// how long its host may acknowledge nothing.
     pub idle: Duration,
     /// How long a client may leave a response unread; `None` lets a player pause.
     pub stalled: Option<Duration>,
@@ -145,7 +152,8 @@ async fn serve(
     _ticket: Ticket,
 ) {
     let _ = stream.set_nodelay(true);
-    let mut stream = TimeoutStream::new(stream);
+    let has_fin = Arc::new(AtomicBool::new(false));
+    let mut stream = TimeoutStream::new(Connection::new(stream, limits.idle, Arc::clone(&has_fin)));
     stream.set_write_timeout(limits.stalled);
     let service = hyper::service::service_fn(|request| {
         let answer = answer(request, peer, limits, Arc::clone(&handler));
@@ -153,7 +161,15 @@ async fn serve(
     });
     let mut http = hyper::server::conn::http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(limits.idle).max_buf_size(MAX_HEAD);
-    if let Err(error) = http.serve_connection(TokioIo::new(Box::pin(stream)), service).await {
+    let mut serving = pin!(http.serve_connection(TokioIo::new(Box::pin(stream)), service));
+    let served = poll_fn(|context| {
+        if has_fin.swap(false, Ordering::Relaxed) {
+            // This closes the connection once the request in hand, if any, has been answered.
+            serving.as_mut().graceful_shutdown();
+        }
+        serving.as_mut().poll(context)
+    });
+    if let Err(error) = served.await {
         log::debug!("connection from {}: {error}", peer.remote);
     }
 }
@@ -181,9 +197,13 @@ async fn answer(
 #[cfg(test)]
 mod tests {
     use std::io::{Read, Write};
-    use std::net::TcpStream;
+    use std::net::{Shutdown, TcpStream};
+    use std::sync::mpsc;
 
     use super::*;
+    use crate::http::{blocking_stream, stream_body};
+
+    const PATIENCE: Duration = Duration::from_secs(60);
 
     fn server(idle: Duration) -> Server {
         let limits = Limits { connections: 8, connections_each: 2, idle, stalled: None };
@@ -216,6 +236,83 @@ mod tests {
     }
 
     #[test]
+    fn a_client_that_closes_its_sending_side_gets_every_answer_and_then_the_end() {
+        let slow = |_, _| {
+            thread::sleep(Duration::from_millis(150));
+            respond_text(StatusCode::OK, "hello")
+        };
+        let limits =
+            Limits { connections: 8, connections_each: 8, idle: PATIENCE * 10, stalled: None };
+        let server =
+            Server::start(TcpListener::bind("127.0.0.1:0").unwrap(), limits, slow).unwrap();
+        let (get, put) = ("GET / HTTP/1.1\r\n\r\n", "PUT / HTTP/1.1\r\ncontent-length: 1\r\n\r\nx");
+        for (requests, answers) in [("", 0), (get, 1), (put, 1), (&get.repeat(2), 2)] {
+            let mut stream = TcpStream::connect(server.address()).unwrap();
+            stream.write_all(requests.as_bytes()).unwrap();
+            stream.shutdown(Shutdown::Write).unwrap();
+            assert_eq!(exchange(stream, "").matches("hello").count(), answers, "{requests}");
+        }
+    }
+
+    /// A client that has the head of an endless response, and a channel that closes when the server
+    /// drops that. With `bytes` empty, the response waits for ever.
+    fn stream_to_client(
+        bytes: &'static [u8],
+        idle: Duration,
+    ) -> (Server, TcpStream, mpsc::Receiver<()>) {
+        let (held, dropped) = mpsc::channel();
+        let held = Mutex::new(Some(held));
+        let endless = move |_, _| {
+            let held = held.lock().take();
+            Response::new(stream_body(blocking_stream(move || {
+                let _held = &held;
+                thread::sleep(Duration::from_millis(5));
+                Ok(Some(bytes.into()))
+            })))
+        };
+        let limits = Limits { connections: 1, connections_each: 1, idle, stalled: None };
+        let server =
+            Server::start(TcpListener::bind("127.0.0.1:0").unwrap(), limits, endless).unwrap();
+        let mut client = TcpStream::connect(server.address()).unwrap();
+        client.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
+        let mut head = Vec::new();
+        while !head.ends_with(b"\r\n\r\n") {
+            let mut byte = [0];
+            client.read_exact(&mut byte).unwrap();
+            head.extend(byte);
+        }
+        (server, client, dropped)
+    }
+
+    #[test]
+    fn a_client_that_hangs_up_is_dropped_though_there_is_nothing_to_write() {
+        let (_server, client, dropped) = stream_to_client(b"", PATIENCE * 10);
+        assert_eq!(
+            dropped.recv_timeout(Duration::from_secs(3)),
+            Err(mpsc::RecvTimeoutError::Timeout)
+        );
+        drop(client);
+        assert_eq!(dropped.recv_timeout(PATIENCE), Err(mpsc::RecvTimeoutError::Disconnected));
+    }
+
+    #[cfg(target_os = "linux")]
+    #[test]
+    fn a_paused_client_stays_until_its_host_stops_answering() {
+        let idle = Duration::from_secs(3);
+        // The server has nothing to send, sends a little at a time, or has filled the window.
+        let clients = [&[][..], &[0], &[0; 1 << 16]].map(|bytes| stream_to_client(bytes, idle));
+        thread::sleep(idle + Duration::from_secs(1));
+        for (_, client, dropped) in &clients {
+            assert_eq!(dropped.try_recv(), Err(mpsc::TryRecvError::Empty));
+            let drop_all = socket2::SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0);
+            socket2::SockRef::from(client).attach_filter(&[drop_all]).unwrap();
+        }
+        for (_, _, dropped) in &clients {
+            assert_eq!(dropped.recv_timeout(PATIENCE), Err(mpsc::RecvTimeoutError::Disconnected));
+        }
+    }
+
+    #[test]
     fn large_and_slow_requests_are_cut_off() {
         let (patient, strict) =
             (server(Duration::from_secs(600)), server(Duration::from_millis(200)));
@@ -231,6 +328,9 @@ mod tests {
                 .contains("hello")
         );
         assert_eq!(ask(&strict, "GET / HTTP/1.1\r\n"), "");
+        let mut cut_short = TcpStream::connect(strict.address()).unwrap();
+        let _ = cut_short.write_all(b"GET / HT").and_then(|()| cut_short.shutdown(Shutdown::Write));
+        assert_eq!(exchange(cut_short, ""), "");
         ask(&strict, "GET / HTTP/1.1\r\nhost: kept-alive\r\n\r\n");
     }
 }
