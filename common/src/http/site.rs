@@ -1,7 +1,7 @@
 //! What the sender's status page and the gateway's player have in common.
 
 use hyper::StatusCode;
-use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderValue};
+use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderName, HeaderValue};
 
 use super::{Method, Request, Response, respond, respond_text};
 
@@ -15,6 +15,11 @@ const SHARED: [(&str, &str); 4] = [
 
 /// Nothing is loaded from anywhere else.
 const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'";
+
+/// Has browsers keep a response from other sites' `<video>`, `<img>` and `<script>`. The server
+/// cannot tell those requests apart: `Sec-Fetch-Site` goes only to https and loopback, and a page can
+/// withhold `Referer`.
+const RESOURCE_POLICY: HeaderName = HeaderName::from_static("cross-origin-resource-policy");
 
 /// Answers a request to a site that can only be read, and that nobody is to cache. It has these
 /// `files`, by path, and whatever `route` finds for other paths.
@@ -38,8 +43,12 @@ pub fn respond_from_site(
         None => route(path)
             .unwrap_or_else(|| respond_text(StatusCode::NOT_FOUND, "there is nothing here; see /")),
     };
-    let fixed =
-        [(CONTENT_SECURITY_POLICY, POLICY), (CACHE_CONTROL, "no-store"), (ALLOW, "GET, HEAD")];
+    let fixed = [
+        (CONTENT_SECURITY_POLICY, POLICY),
+        (RESOURCE_POLICY, "same-site"),
+        (CACHE_CONTROL, "no-store"),
+        (ALLOW, "GET, HEAD"),
+    ];
     response
         .headers_mut()
         .extend(fixed.map(|(name, value)| (name, HeaderValue::from_static(value))));

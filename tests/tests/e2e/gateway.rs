@@ -53,6 +53,8 @@ fn strangers_and_unknown_names_are_refused() {
     let status = |request, headers| Reply::to(&address, request, headers).status;
     assert_eq!(status("GET /playlist.m3u", &["Host: evil.example"]), 403);
     assert_eq!(status("GET /playlist.m3u", &["Host: tv.example:8710"]), 200);
+    let film = Reply::to(&address, "GET /titles/film.mp4", &[]);
+    assert_eq!(film.header("cross-origin-resource-policy"), "same-site");
     assert_eq!(status("DELETE /titles/film.mp4", &[]), 405);
     let sender = format!("127.0.0.1:{}", stage.port);
     for request in [

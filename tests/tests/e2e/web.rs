@@ -332,3 +332,23 @@ fn the_player_works_under_a_reverse_proxys_prefix() {
     }
     assert_well_behaved(&browser, &home);
 }
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn only_its_own_site_may_embed_a_film_from_a_gateway_on_plain_http() {
+    let stage = Stage::loopback();
+    stage.add("a.mp4", clip(2));
+    let _sender = stage.broadcast("");
+    let (_gateway, address) = stage.gateway(0, "--allow-host tv.test");
+    // By a name, loopback is to the browser like any host on a LAN: it is sent no `Sec-Fetch-Site`.
+    let film = format!("http://{}/titles/a.mp4", address.replace("127.0.0.1", "tv.test"));
+    let page =
+        format!("<meta name=referrer content=no-referrer><video id=video src={film}></video>");
+    let site = web_server(move |_| respond(StatusCode::OK, "text/html", page.clone()));
+    for (host, loads) in [("tv.test", true), ("other.test", false)] {
+        let url = format!("http://{host}:{}/", site.address().port());
+        let browser = Browser::with_flags(&url, &["--host-resolver-rules=MAP *.test 127.0.0.1"]);
+        browser.until("video.readyState > 0 || video.error != null");
+        assert_eq!(browser.eval("video.error == null"), loads, "{host}");
+    }
+}
