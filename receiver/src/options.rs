@@ -63,10 +63,18 @@ impl Default for StoreOptions {
     }
 }
 
+/// A folder that a spill file can be made in.
+#[derive(Clone, Debug)]
+pub(crate) struct SpillDir {
+    pub(crate) path: PathBuf,
+    /// The bytes that one title may use there.
+    pub(crate) room: u64,
+}
+
 impl StoreOptions {
-    /// The folder for spill files, and the room in it. The default avoids /tmp where it can, which
-    /// is often in memory.
-    pub(crate) fn spill_dir(&self) -> anyhow::Result<(PathBuf, u64)> {
+    /// Finds the folder by making a file in it, which may wait for a disk to spin up. The default
+    /// avoids /tmp where it can, which is often in memory.
+    pub(crate) fn spill_dir(&self) -> anyhow::Result<SpillDir> {
         let open = |dir: PathBuf| {
             let file = std::fs::create_dir_all(&dir).and_then(|()| tempfile::tempfile_in(&dir));
             let file = file.map_err(|error| {
@@ -76,7 +84,10 @@ impl StoreOptions {
                 )
             })?;
             let limits = [disk_room(&file), self.buffer_size.map(|size| size.0)];
-            Ok((dir, limits.into_iter().flatten().min().unwrap_or(u64::MAX / 2)))
+            Ok(SpillDir {
+                path: dir,
+                room: limits.into_iter().flatten().min().unwrap_or(u64::MAX / 2),
+            })
         };
         match (self.buffer_dir.clone(), xdg_dir("XDG_CACHE_HOME", ".cache")) {
             (Some(dir), _) => open(dir),

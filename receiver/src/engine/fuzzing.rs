@@ -51,7 +51,8 @@ impl Reception {
     pub fn open(offer: Offer, options: &Options) -> anyhow::Result<Self> {
         let poll = Poll::new()?;
         let bell = Arc::new(Bell::new(poll.registry(), BELL)?);
-        let mut session = Session::open(Moment::ZERO, offer, options, &bell)?;
+        let spill = options.store.spill_dir()?;
+        let mut session = Session::open(Moment::ZERO, offer, options, &spill, &bell)?;
         session.set_memory(options.store.memory);
         Ok(Self { session, drops: Drops::default(), _poll: poll })
     }

@@ -16,6 +16,7 @@ use super::Bell;
 use super::{Faults, Status};
 use crate::catalogue::Directory;
 use crate::catalogue::Offer;
+use crate::options::{SpillDir, StoreOptions};
 use crate::report::Report;
 use crate::shelf::Shelf;
 use crate::viewer::{Playback, Player, PlayerId, ReaderId, Start};
@@ -27,6 +28,7 @@ const STOPPED: &str = "the socket thread has stopped";
 pub(crate) struct SessionId(pub(super) Token);
 
 /// What a new reader wants.
+#[derive(Clone)]
 pub(crate) struct NewReader {
     pub(crate) frames: Range<FrameIndex>,
     /// Without one, it waits as the user or the sender says.
@@ -49,7 +51,8 @@ pub(crate) struct Seat {
 
 /// What other threads tell the socket thread.
 pub(crate) enum Command {
-    Open(Box<Offer>, NewReader, Sender<anyhow::Result<Seat>>),
+    /// Without a folder it only joins a session that is open, and answers `None` if there is none.
+    Open(Box<Offer>, NewReader, Option<SpillDir>, Sender<anyhow::Result<Option<Seat>>>),
     Playback(PlayerId, Playback),
     /// Players read all of this session's title before they play any of it.
     ReadWholeOnOpening(SessionId),
@@ -78,6 +81,7 @@ pub(crate) struct Handle {
     pub(super) commands: Sender<Command>,
     pub(super) bell: Arc<Bell>,
     pub(super) thread: Arc<JoinHandle<()>>,
+    pub(super) store: Arc<StoreOptions>,
     pub(crate) noticeboard: Arc<Noticeboard>,
     pub(crate) clock: Clock,
 }
@@ -100,6 +104,18 @@ impl Handle {
                 Err(RecvTimeoutError::Timeout) => self.check_running()?,
                 Err(RecvTimeoutError::Disconnected) => bail!(STOPPED),
             }
+        }
+    }
+
+    /// Seats a reader. If its title is new here, the caller's thread looks at the disk first.
+    pub(crate) fn open(&self, offer: &Offer, reader: &NewReader) -> anyhow::Result<Seat> {
+        let seat = |spill| {
+            let offer = Box::new(Offer { portions: None, subtitles: Vec::new(), ..offer.clone() });
+            self.ask(|reply| Command::Open(offer, reader.clone(), spill, reply))?
+        };
+        match seat(None)? {
+            Some(seat) => Ok(seat),
+            None => Ok(seat(Some(self.store.spill_dir()?))?.expect("it was given a folder")),
         }
     }
 

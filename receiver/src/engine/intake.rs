@@ -15,6 +15,10 @@ use crate::catalogue::Offer;
 use crate::shelf::{Failure, Keeper, News};
 use crate::viewer::{Arrival, Fetch, PacketSet, Pieces, Placement, Via, Viewer};
 
+/// After a disk error, the disk is tried this often. Each further error doubles the pause, up to the
+/// end of the range, since each drops every frame that is held.
+const DISK_PAUSE: Range<Duration> = Duration::from_secs(5)..Duration::from_secs(300);
+
 /// A [`Viewer`], and the bytes that it decides about.
 pub(super) struct Intake {
     pub(super) offer: Arc<Offer>,
@@ -30,6 +34,9 @@ pub(super) struct Intake {
     /// How many of those were as long as the title's packets get. The short ones that end a title
     /// pass an MTU that stops the rest.
     pub(super) full_packets: u64,
+    /// When to try the disk again; never, while it works.
+    disk_probe_at: Moment,
+    disk_pause: Duration,
 }
 
 /// A record that has passed its check, at the start of a buffer.
@@ -61,6 +68,8 @@ impl Intake {
             plain: Vec::new(),
             heard_bytes: 0,
             full_packets: 0,
+            disk_probe_at: Moment::NEVER,
+            disk_pause: Duration::ZERO,
         }
     }
 
@@ -260,8 +269,21 @@ impl Intake {
                         );
                     }
                     self.keeper.clear();
+                    self.disk_pause = (self.disk_pause * 2).clamp(DISK_PAUSE.start, DISK_PAUSE.end);
+                    self.disk_probe_at = now + self.disk_pause;
+                }
+                // A disk that was held up may pass several probes at once.
+                News::DiskWorks if self.disk_probe_at == Moment::NEVER => {}
+                News::DiskWorks => {
+                    log::info!("the disk takes frames of {} again", self.offer.listing.name);
+                    self.viewer.use_disk_again();
+                    self.disk_probe_at = Moment::NEVER;
                 }
             }
+        }
+        if now >= self.disk_probe_at && self.keeper.has_room() {
+            self.keeper.probe_disk(self.viewer.floor());
+            self.disk_probe_at = now + self.disk_pause;
         }
         while self.keeper.has_room()
             && let Some(scrap) = self.viewer.poll_scrap(now)

@@ -96,6 +96,7 @@ pub(crate) fn start(options: Options) -> anyhow::Result<Handle> {
     start_poller(&network.sender, network.interface.as_deref(), &noticeboard, clock)?;
 
     let (commands, orders) = bounded(256);
+    let store = Arc::new(options.store.clone());
     let (sessions, inbox, drops) =
         (Sessions::new(options, Arc::clone(&reactor.bell)), Inbox::default(), Drops::default());
     let engine =
@@ -105,7 +106,7 @@ pub(crate) fn start(options: Options) -> anyhow::Result<Handle> {
             .run(clock, &orders)
             .unwrap_or_else(|error| log::error!("cannot wait for packets: {error}"));
     })?;
-    Ok(Handle { commands, bell, thread: Arc::new(thread), noticeboard, clock })
+    Ok(Handle { commands, bell, thread: Arc::new(thread), store, noticeboard, clock })
 }
 
 struct Engine {
@@ -185,8 +186,8 @@ impl Engine {
 
     fn obey(&mut self, now: Moment, command: Command) {
         match command {
-            Command::Open(offer, reader, reply) => {
-                _ = reply.try_send(self.sessions.seat(now, *offer, reader))
+            Command::Open(offer, reader, spill, reply) => {
+                _ = reply.try_send(self.sessions.seat(now, *offer, reader, spill))
             }
             Command::Playback(player, playback) => {
                 self.sessions.handle_playback(now, player, playback)

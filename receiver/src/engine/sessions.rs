@@ -15,7 +15,7 @@ use super::players::LastReports;
 use super::session::Session;
 use super::{NewReader, SCOUT, Seat, SessionId, Status};
 use crate::catalogue::{Directory, Offer};
-use crate::options::Options;
+use crate::options::{Options, SpillDir};
 use crate::report::Report;
 use crate::shelf::Failure;
 use crate::viewer::{Playback, PlayerId, Port, ReaderId, Start, share_port};
@@ -71,13 +71,14 @@ impl Sessions {
         self.open.get_mut(&id)
     }
 
-    /// Seats a reader in the title's session, which it opens if need be.
+    /// Seats a reader in the title's session, which it opens if need be and if it has a folder.
     pub(super) fn seat(
         &mut self,
         now: Moment,
         offer: Offer,
         NewReader { frames, start, player }: NewReader,
-    ) -> anyhow::Result<Seat> {
+        spill: Option<SpillDir>,
+    ) -> anyhow::Result<Option<Seat>> {
         self.serial += 1;
         let usual_wait = if offer.url.is_some() && !offer.listing.pickup.unicast_only {
             Duration::ZERO
@@ -98,8 +99,9 @@ impl Sessions {
                 offers.map(|offer| offer.listing.layout.frame_count()).sum::<u32>() <= MAX_FRAMES,
                 "the titles that are being received are too large to leave room for another"
             );
+            let Some(spill) = spill else { return Ok(None) };
             self.failures.retain(|(failed, _)| *failed != offer.listing.id);
-            self.open.insert(id, Session::open(now, offer, &self.options, &self.bell)?);
+            self.open.insert(id, Session::open(now, offer, &self.options, &spill, &self.bell)?);
             self.share_memory();
         }
         let Session { intake, wait_ends, .. } = self.open.get_mut(&id).expect("it is there by now");
@@ -126,14 +128,14 @@ impl Sessions {
         let not_before = if must_wait { *wait_ends } else { Moment::ZERO };
         // With parity, a frame that has been played may yet mend another.
         let consumes = self.options.one_reader && offer.listing.pickup.parity == 0;
-        Ok(Seat {
+        Ok(Some(Seat {
             session: id,
             reader,
             wait,
             not_before,
             consumes,
             shelf: Arc::clone(&keeper.shelf),
-        })
+        }))
     }
 
     /// A player has reported. It may be reading several titles, if they are portions of a story.

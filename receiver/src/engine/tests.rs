@@ -1,6 +1,6 @@
 //! The socket thread's parts, in virtual time and with no multicast.
 
-use std::path::Path;
+use std::fs;
 
 use clap::{Args, FromArgMatches};
 use fuzzycast_common::catalogue::{Layer, Layers, Listing, Scheme, Station};
@@ -8,8 +8,11 @@ use fuzzycast_common::keys::SigningKey;
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, TitleId};
 use fuzzycast_common::units::PlayTime;
 
+use super::session::Session;
 use super::*;
 use crate::catalogue::Offer;
+use crate::options::SpillDir;
+use crate::viewer::{Pieces, ReaderId, Start};
 
 fn at(seconds: u64) -> Moment {
     Moment::ZERO + Duration::from_secs(seconds)
@@ -65,28 +68,34 @@ fn bell() -> Arc<Bell> {
     Arc::new(Bell::new(Poll::new().unwrap().registry(), BELL).unwrap())
 }
 
-/// Seats a reader of a title's first frame, and says whether there was room.
-fn seat(sessions: &mut Sessions, offer: Offer) -> bool {
-    let reader = NewReader { frames: FrameIndex(0)..FrameIndex(1), start: None, player: None };
-    sessions.seat(Moment::ZERO, offer, reader).is_ok()
+fn first_frame() -> NewReader {
+    NewReader { frames: FrameIndex(0)..FrameIndex(1), start: None, player: None }
 }
 
-fn sessions(dir: &Path) -> Sessions {
-    Sessions::new(options(&["--buffer-dir", dir.to_str().unwrap()]), bell())
+/// A folder that cannot be made or written to.
+fn no_disk() -> SpillDir {
+    SpillDir { path: "/dev/null/spill".into(), room: u64::MAX / 2 }
+}
+
+/// Seats a reader, and says whether there was room.
+fn seat(sessions: &mut Sessions, offer: Offer) -> bool {
+    sessions.seat(Moment::ZERO, offer, first_frame(), Some(no_disk())).is_ok()
+}
+
+fn sessions() -> Sessions {
+    Sessions::new(options(&["--buffer-dir", no_disk().path.to_str().unwrap()]), bell())
 }
 
 #[test]
 fn titles_that_claim_too_many_frames_between_them_are_refused() {
-    let dir = tempfile::tempdir().unwrap();
-    let mut sessions = sessions(dir.path());
+    let mut sessions = sessions();
     let seated = [1, 2, 3, 4, 5, 1].map(|number| seat(&mut sessions, largest_title(number)));
     assert_eq!(seated, [true, true, true, true, false, true]);
 }
 
 #[test]
 fn a_sender_is_given_up_after_a_minute_of_listening_however_long_the_receiver_was_suspended() {
-    let dir = tempfile::tempdir().unwrap();
-    let (mut sessions, mut directory) = (sessions(dir.path()), Directory::default());
+    let (mut sessions, mut directory) = (sessions(), Directory::default());
     assert!(seat(&mut sessions, largest_title(1)));
     let given_up = (0..=20).chain(1000..1100).find(|second| {
         sessions.tick(at(*second), &mut directory);
@@ -96,4 +105,40 @@ fn a_sender_is_given_up_after_a_minute_of_listening_however_long_the_receiver_wa
     assert_eq!(directory.listened(at(1040)), Duration::from_secs(61));
     let trouble = sessions.status(at(1040), TitleId([1; 16])).unwrap().trouble.unwrap();
     assert!(trouble.contains("gone for a minute"), "{trouble}");
+}
+
+#[test]
+fn the_socket_thread_opens_a_title_without_touching_the_disk() {
+    let mut sessions = sessions();
+    let mut is_seated = |spill| {
+        sessions.seat(Moment::ZERO, largest_title(1), first_frame(), spill).unwrap().is_some()
+    };
+    assert_eq!([None, Some(no_disk()), None].map(&mut is_seated), [false, true, true]);
+}
+
+#[test]
+fn frames_are_kept_ahead_again_once_the_disk_has_recovered() {
+    let dir = tempfile::tempdir().unwrap();
+    let spill = SpillDir { path: dir.path().join("spill"), ..no_disk() };
+    fs::write(&spill.path, "a file, where the folder should be").unwrap();
+    let offer = Offer { url: Some("sender.invalid".parse().unwrap()), ..largest_title(1) };
+    let options = options(&["--memory", "64KiB"]);
+    let intake = &mut Session::open(at(0), offer, &options, &spill, &bell()).unwrap().intake;
+    let far = FrameIndex(1000);
+    intake.viewer.handle_open(at(0), ReaderId(1), FrameIndex(0)..far.next(), Start::After(TICK));
+    for frame in (0..=intake.keeper.allowance.cached as u32).map(FrameIndex) {
+        intake.keeper.add(frame, vec![0; 100], Pieces::default(), true, FrameIndex(0));
+    }
+    // The store's thread is real, so each step waits for it. The clock stands still meanwhile.
+    let mut comes_to = |now, wanted| {
+        (0..60_000).any(|_| {
+            intake.exchange(now, &mut Drops::default()).unwrap();
+            intake.keeper.dispatch();
+            thread::sleep(Duration::from_millis(1));
+            intake.viewer.wants(far) == wanted
+        })
+    };
+    assert!(comes_to(at(0), false));
+    fs::remove_file(&spill.path).unwrap();
+    assert!(comes_to(at(5), true));
 }

@@ -32,9 +32,7 @@ impl Tap {
         let layout = offer.listing.layout;
         assert!(!bytes.is_empty() && bytes.end <= layout.size());
         let frames = layout.frame_at(bytes.start)..layout.frame_at(bytes.end - 1).next();
-        let offer = Box::new(Offer { portions: None, subtitles: Vec::new(), ..offer.clone() });
-        let reader = NewReader { frames, start, player };
-        let seat = engine.ask(|reply| Command::Open(offer, reader, reply))??;
+        let seat = engine.open(offer, &NewReader { frames, start, player })?;
         Ok(Self { engine, seat, layout, left: bytes, frame: Vec::new(), abandoned: false })
     }
 

@@ -1,5 +1,6 @@
 //! The thread that fills a shelf.
 
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 use std::{io, thread};
@@ -43,6 +44,8 @@ enum Work {
     Resize,
     /// Drop everything, and carry on after a disk error.
     Clear,
+    /// Find out whether the disk takes writes again.
+    ProbeDisk,
 }
 
 /// Work, with what the store should know by now.
@@ -59,6 +62,8 @@ pub(crate) enum News {
     Mended(Mend, Vec<(FrameIndex, PlayTime)>),
     /// A frame could not be stored. No more will be until [`Keeper::clear`].
     DiskError(io::Error),
+    /// The disk has passed a [`Keeper::probe_disk`].
+    DiskWorks,
 }
 
 /// The socket thread's end of the thread. Nothing here blocks.
@@ -109,6 +114,7 @@ impl Keeper {
             last_word,
         };
         let tell = move |news| _ = tell.send(news).map(|()| bell.ring());
+        let dir = dir.to_owned();
         thread::Builder::new().name("store".into()).spawn(move || {
             let mut failed = false;
             for order in inbox {
@@ -128,7 +134,8 @@ impl Keeper {
                             mended.iter().for_each(|(frame, _)| _ = it.scraps.remove(frame))
                         });
                     }
-                    Work::Resize | Work::Clear => {}
+                    Work::ProbeDisk if takes_writes(&dir).is_ok() => tell(News::DiskWorks),
+                    Work::Resize | Work::Clear | Work::ProbeDisk => {}
                 }
             }
             let failure = hear_last_word
@@ -187,6 +194,11 @@ impl Keeper {
         self.order(Work::Clear, FrameIndex(u32::MAX));
     }
 
+    /// Has a trial write made. There must be room.
+    pub(crate) fn probe_disk(&mut self, floor: FrameIndex) {
+        self.order(Work::ProbeDisk, floor);
+    }
+
     /// Changes its share of the memory. If the store is busy, the next frame brings it the news.
     pub(crate) fn set_allowance(&mut self, allowance: Allowance, floor: FrameIndex) {
         if std::mem::replace(&mut self.allowance, allowance) != allowance && self.has_room() {
@@ -214,6 +226,13 @@ impl Keeper {
         self.dispatch();
         let _ = self.last_word.try_send(failure);
     }
+}
+
+fn takes_writes(dir: &Path) -> io::Result<()> {
+    /// A disk with less room than this would fail again at once.
+    const TRIAL_BYTES: u64 = 1 << 20;
+    std::fs::create_dir_all(dir)?;
+    io::copy(&mut io::repeat(0).take(TRIAL_BYTES), &mut tempfile::tempfile_in(dir)?).map(drop)
 }
 
 /// Returns the frames that were mended.

@@ -102,6 +102,8 @@ pub struct Viewer {
     rewind_frames: u32,
     /// With no disk, how many frames ahead of each reader there is room for.
     reach: Option<u32>,
+    /// What that is while the disk works.
+    usual_reach: Option<u32>,
     /// Whether the sender has room for more than players are known to need: by the load that it
     /// announces, and by its last grant.
     spare_capacity: bool,
@@ -142,6 +144,7 @@ impl Viewer {
             rng: fastrand::Rng::with_seed(seed),
             rewind_frames: 0,
             reach: None,
+            usual_reach: None,
             spare_capacity: true,
             spare_granted: true,
             read_whole_on_opening: false,
@@ -205,6 +208,7 @@ impl Viewer {
     /// There is room for only this many frames ahead of a reader. Unicast must bring the rest.
     pub(crate) fn set_reach(&mut self, frames: u32) {
         self.reach = Some(frames.max(1));
+        self.usual_reach = self.reach;
     }
 
     /// The store has dropped everything, and from now on has room for only this many frames. Says
@@ -214,6 +218,13 @@ impl Viewer {
         self.mending.clear();
         self.locate_lines();
         self.reach.replace((frames / 2 / self.lines.len().max(1) as u32).max(1)).is_none()
+    }
+
+    /// Undoes [`Self::do_without_disk`].
+    pub(crate) fn use_disk_again(&mut self) {
+        self.reach = self.usual_reach;
+        self.locate_lines();
+        self.look_again();
     }
 
     #[inline]

@@ -23,7 +23,7 @@ use super::{Drops, Sockets};
 use crate::catalogue::Offer;
 use crate::catalogue::{Directory, Suspension, Whereabouts};
 use crate::engine::Bell;
-use crate::options::Options;
+use crate::options::{Options, SpillDir};
 use crate::report::Report;
 use crate::shelf::{Allowance, Failure, Keeper, Shape};
 use crate::viewer::ReaderId;
@@ -62,14 +62,15 @@ impl Session {
         now: Moment,
         offer: Offer,
         options: &Options,
+        spill: &SpillDir,
         bell: &Arc<Bell>,
     ) -> anyhow::Result<Self> {
         let (layout, shape, store) = (offer.listing.layout, Shape::of(&offer), &options.store);
         let allowance = Allowance::new(store.memory.0, shape);
-        let (dir, disk) = store.spill_dir()?;
-        let room = allowance.cached as u64 + disk / shape.max_len as u64;
-        let reach = reach(&offer, room, &dir)?;
-        let keeper = Keeper::start(&dir, store.buffer_policy, shape, allowance, Arc::clone(bell))?;
+        let room = allowance.cached as u64 + spill.room / shape.max_len as u64;
+        let reach = reach(&offer, room, &spill.path)?;
+        let keeper =
+            Keeper::start(&spill.path, store.buffer_policy, shape, allowance, Arc::clone(bell))?;
         let mut intake = Intake::new(offer, keeper);
         if !intake.offer.listing.is_subtitles() && !intake.offer.is_later_portion() {
             intake.viewer.require_admission();
