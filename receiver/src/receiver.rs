@@ -81,18 +81,26 @@ impl Receiver {
         })
     }
 
-    /// The title or the subtitles with just this name or id. A retired title keeps its name here for
-    /// as long as it is being received, since players come back to a URL for each range.
+    /// The title or the subtitles with just this name or id. A retired title answers only to its id.
     pub(crate) fn find_exactly(&self, query: &str) -> anyhow::Result<Option<Offer>> {
         let is_it = |listing: &Listing| search::is_exactly(query, listing);
-        let retired = self.engine.noticeboard.directory.lock().retired(is_it);
-        let is_in_use = |offer: &Offer| {
-            offer.listing.name != query || self.status(offer).is_some_and(|it| !it.held.is_empty())
-        };
-        match retired.into_iter().find(is_in_use) {
+        match self.version(|it| it.retired && it.name != query && is_it(it)) {
             Some(offer) => Ok(Some(offer)),
             None => Ok(self.listen(is_it)?.into_iter().find(|offer| is_it(&offer.listing))),
         }
+    }
+
+    /// A title that `wanted` accepts, retired or not, among those that have been heard of so far.
+    pub(crate) fn version(&self, wanted: impl Fn(&Listing) -> bool) -> Option<Offer> {
+        let directory = self.engine.noticeboard.directory.lock();
+        let current = directory.offers(&wanted).into_iter().next();
+        current.or_else(|| directory.retired(&wanted).into_iter().next())
+    }
+
+    /// Whether frames of a title, or of any portion of a story, are being received or kept.
+    pub(crate) fn is_receiving(&self, offer: &Offer) -> bool {
+        let is_open = |offer| self.status(offer).is_some_and(|it| !it.held.is_empty());
+        offer.portions.as_ref().map_or_else(|| is_open(offer), |it| it.offers.iter().any(is_open))
     }
 
     /// As [`Self::listen`], without the subtitles.

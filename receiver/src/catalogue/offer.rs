@@ -36,7 +36,7 @@ pub struct Offer {
 #[derive(Debug, PartialEq)]
 pub(crate) struct Portions {
     pub(crate) story: Story,
-    offers: Vec<Offer>,
+    pub(crate) offers: Vec<Offer>,
 }
 
 impl Portions {

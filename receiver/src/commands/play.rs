@@ -1,6 +1,5 @@
 use std::ffi::{OsStr, OsString};
 use std::io::IsTerminal;
-use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 use std::sync::Arc;
@@ -98,7 +97,7 @@ fn show(
         PlayTime::from(duration)
     );
     let stop = Stop::on_signal()?;
-    let gateway = Gateway::start(receiver.clone(), (Ipv4Addr::LOCALHOST, 0).into(), Vec::new())?;
+    let gateway = Gateway::for_player(receiver.clone(), offer)?;
     if offer.url.is_none() {
         log::info!("{} starts within {:.0} s", listing.name, (listing.wait + start).as_secs_f64());
     }

@@ -7,8 +7,9 @@ mod metrics;
 mod players;
 mod playlist;
 mod stream;
+mod versions;
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -20,6 +21,7 @@ use fuzzycast_common::http::{
 pub(crate) use players::player_field;
 pub(crate) use playlist::{query, title_path, track_path};
 pub(crate) use stream::ADMISSION;
+use versions::Versions;
 
 use crate::catalogue::Offer;
 use crate::reader::Itinerary;
@@ -66,12 +68,21 @@ impl Gateway {
         address: SocketAddr,
         hosts: Vec<String>,
     ) -> anyhow::Result<Self> {
+        Self::serve(Site { receiver, hosts, versions: Versions::default() }, address)
+    }
+
+    /// Serves one player of `offer`, on a free port of loopback.
+    pub(crate) fn for_player(receiver: Receiver, offer: &Offer) -> anyhow::Result<Self> {
+        let site = Site { receiver, hosts: Vec::new(), versions: Versions::pinned_to(offer) };
+        Self::serve(site, (Ipv4Addr::LOCALHOST, 0).into())
+    }
+
+    fn serve(site: Site, address: SocketAddr) -> anyhow::Result<Self> {
         let listener = TcpListener::bind(address)
             .with_context(|| format!("cannot listen on {address}; give another --listen"))?;
         // Each connection inherits it.
         #[cfg(target_os = "linux")]
         socket2::SockRef::from(&listener).set_tcp_notsent_lowat(UNSENT_BYTES)?;
-        let site = Site { receiver, hosts };
         Ok(Self(Server::start(listener, LIMITS, move |request, peer| site.answer(&request, peer))?))
     }
 
@@ -84,6 +95,7 @@ impl Gateway {
 struct Site {
     receiver: Receiver,
     hosts: Vec<String>,
+    versions: Versions,
 }
 
 impl Site {
@@ -94,19 +106,25 @@ impl Site {
         };
         match request.uri().path().strip_prefix("/players/") {
             Some(id) => players::respond_to_report(request, id, &self.receiver),
-            None => respond_from_site(request, &FILES, |path| self.route(request, &base, path)),
+            None => {
+                respond_from_site(request, &FILES, |path| self.route(request, peer, &base, path))
+            }
         }
     }
 
-    fn route(&self, request: &Request, base: &str, path: &str) -> Option<Response> {
+    fn route(&self, request: &Request, peer: Peer, base: &str, path: &str) -> Option<Response> {
         let all = |answer: &dyn Fn(&[Offer]) -> Response| match self.receiver.offers() {
             Ok(offers) => answer(&offers),
             Err(error) => respond_text(StatusCode::SERVICE_UNAVAILABLE, error),
         };
         let one = |name: &str, answer: &dyn Fn(&Offer, Option<&Itinerary>) -> Response| match self
-            .receiver
-            .find_exactly(&percent_encoding::percent_decode_str(name).decode_utf8_lossy())
-        {
+            .versions
+            .find(
+                &self.receiver,
+                request,
+                peer,
+                &percent_encoding::percent_decode_str(name).decode_utf8_lossy(),
+            ) {
             Ok(Some(offer)) => {
                 match playlist::itinerary(&offer, request.uri().query().unwrap_or("")) {
                     Ok(itinerary) => answer(&offer, itinerary.as_ref()),

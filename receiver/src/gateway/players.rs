@@ -27,7 +27,7 @@ const CHROMIUM_OPENING_BYTES: u64 = 6 << 20;
 /// The player that makes a request for a title.
 pub(super) fn identify(request: &Request, listing: &Listing, max_speed: Speed) -> Player {
     let agent = request.headers().get(USER_AGENT).and_then(|it| it.to_str().ok()).unwrap_or("");
-    let id = id_in(request.uri().query().unwrap_or(""));
+    let id = id_of(request);
     let head_start = if max_speed == Speed::NORMAL {
         Duration::ZERO
     } else if READING_ON.iter().any(|name| agent.contains(name)) {
@@ -44,6 +44,11 @@ pub(super) fn identify(request: &Request, listing: &Listing, max_speed: Speed) -
     let reads_whole_title =
         agent.contains("Firefox/") && listing.media_type.ends_with("/x-matroska");
     Player { id, max_speed, head_start, opening_bytes, reads_whole_title, ..Player::default() }
+}
+
+/// The id that a player that reports has put in its request's URL.
+pub(super) fn id_of(request: &Request) -> Option<PlayerId> {
+    id_in(request.uri().query()?)
 }
 
 fn id_in(query: &str) -> Option<PlayerId> {

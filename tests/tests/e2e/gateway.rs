@@ -101,6 +101,40 @@ fn the_playlist_has_the_scheme_and_the_prefix_of_a_reverse_proxy() {
 }
 
 #[test]
+fn after_a_title_is_replaced_only_those_who_were_watching_get_the_old_one() {
+    let stage = Stage::loopback();
+    let old = stage.add("film", noise(300_000, 1));
+    let _sender = stage.broadcast("--bitrate 20k");
+    let (_gateway, address) = stage.gateway(0, "");
+    let get = |query: &str, headers: &[&str]| {
+        Reply::to(&address, &format!("GET /titles/film{query}"), headers)
+    };
+    let (start, middle) = ("Range: bytes=0-999", "Range: bytes=1000-1999");
+    let (watcher, reporter) = ("User-Agent: watcher", "?player=00000000000000ab");
+    let tag = format!("If-Range: {}", get("", &[watcher, start]).header("etag"));
+    let _watching = get(reporter, &[]);
+
+    let new = stage.add(".new", noise(200_000, 2));
+    std::fs::rename(stage.path("library/.new"), stage.path("library/film")).unwrap();
+    eventually("the gateway to hear of it", || {
+        let head = Reply::to(&address, "HEAD /titles/film", &[watcher]);
+        (head.header("content-length") == "200000").then_some(())
+    });
+    for (query, headers, expected) in [
+        ("", ["User-Agent: newcomer", start], &new[..1000]),
+        ("", ["User-Agent: newcomer", middle], &new[1000..2000]),
+        ("", ["User-Agent: resumer", middle], &new[1000..2000]),
+        ("", [watcher, middle], &old[1000..2000]),
+        ("", [&tag, start], &old[..1000]),
+        (reporter, ["Accept: */*", start], &old[..1000]),
+        ("", [watcher, start], &new[..1000]),
+        ("", [watcher, middle], &new[1000..2000]),
+    ] {
+        assert!(get(query, &headers).bytes() == expected, "{query} {headers:?}");
+    }
+}
+
+#[test]
 fn several_players_and_titles_share_one_small_gateway() {
     let stage = Stage::loopback();
     let films = [0, 1, 2].map(|n| stage.add(&format!("film{n}"), noise(3_000_000, n)));
