@@ -10,6 +10,7 @@ use fuzzycast_common::wire::WireError;
 
 use crate::catalogue::Contact;
 use crate::catalogue::Offer;
+use crate::catalogue::names;
 use crate::catalogue::search::{self, SearchError};
 use crate::engine::{self, Command, Handle, Status};
 use crate::options::Options;
@@ -84,10 +85,13 @@ impl Receiver {
     /// The title or the subtitles with just this name or id. A retired title answers only to its id.
     pub(crate) fn find_exactly(&self, query: &str) -> anyhow::Result<Option<Offer>> {
         let is_it = |listing: &Listing| search::is_exactly(query, listing);
-        match self.version(|it| it.retired && it.name != query && is_it(it)) {
-            Some(offer) => Ok(Some(offer)),
-            None => Ok(self.listen(is_it)?.into_iter().find(|offer| is_it(&offer.listing))),
+        if let Some(offer) = self.version(|it| it.retired && it.name != query && is_it(it)) {
+            return Ok(Some(offer));
         }
+        let (offers, nfc) = (self.listen(is_it)?, names::composed(query));
+        let exact = offers.iter().find(|offer| is_it(&offer.listing));
+        let equivalent = || offers.iter().find(|it| names::composed(&it.listing.name) == nfc);
+        Ok(exact.or_else(equivalent).cloned())
     }
 
     /// A title that `wanted` accepts, retired or not, among those that have been heard of so far.
@@ -107,6 +111,7 @@ impl Receiver {
     fn choices(&self, enough: impl Fn(&Listing) -> bool) -> anyhow::Result<Vec<Offer>> {
         let mut offers = self.listen(|listing| !listing.is_subtitles() && enough(listing))?;
         offers.retain(|offer| !offer.listing.is_subtitles());
+        offers.sort_by_cached_key(|offer| names::sort_key(&offer.listing.name));
         Ok(offers)
     }
 

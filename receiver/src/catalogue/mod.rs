@@ -1,6 +1,7 @@
 //! What is on offer, and from whom. Nothing here does I/O.
 
 mod directory;
+pub(crate) mod names;
 mod offer;
 mod pages;
 pub(crate) mod search;

@@ -3,6 +3,7 @@
 use fuzzycast_common::catalogue::Listing;
 
 use super::Offer;
+use super::names::{composed, folded};
 
 /// Why no title was chosen.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -18,17 +19,16 @@ pub(crate) fn is_exactly(query: &str, listing: &Listing) -> bool {
     listing.name == query || (query.len() == 32 && listing.id.to_string() == query)
 }
 
-/// A name, an id or a unique prefix of either, in any letter case. A title in a subfolder also
+/// A name, an id or a unique prefix of either, in any letter case or normal form. A title in a subfolder also
 /// answers to its file name.
 pub(crate) fn choose<'a>(query: &str, offers: &'a [Offer]) -> Result<&'a Offer, SearchError> {
-    let lower = query.to_lowercase();
-    let tests: [&dyn Fn(&Listing) -> bool; 5] = [
+    let (nfc, lower) = (composed(query), folded(query));
+    let tests: [&dyn Fn(&Listing) -> bool; 6] = [
         &|it| is_exactly(query, it),
-        &|it| it.name.to_lowercase() == lower,
-        &|it| it.name.to_lowercase().starts_with(&lower),
-        &|it| {
-            it.name.rsplit('/').next().is_some_and(|file| file.to_lowercase().starts_with(&lower))
-        },
+        &|it| composed(&it.name) == nfc,
+        &|it| folded(&it.name) == lower,
+        &|it| folded(&it.name).starts_with(&lower),
+        &|it| it.name.rsplit('/').next().is_some_and(|file| folded(file).starts_with(&lower)),
         &|it| it.id.to_string().starts_with(&lower),
     ];
     for test in tests {

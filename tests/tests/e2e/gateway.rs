@@ -135,6 +135,31 @@ fn after_a_title_is_replaced_only_those_who_were_watching_get_the_old_one() {
 }
 
 #[test]
+fn titles_are_listed_by_number_and_found_in_either_normal_form() {
+    let stage = Stage::loopback();
+    let ordered = ["Ame\u{301}lie", "Lecture 1", "lecture 2", "Lecture 10", "Zo\u{eb}"];
+    let films: Vec<_> =
+        (0..).zip(ordered).map(|(n, name)| stage.add(name, noise(1000, n))).collect();
+    let _sender = stage.broadcast("--bitrate 1M");
+    let (_gateway, address) = stage.gateway(0, "");
+    assert_eq!(crate::library::names(&stage, 0, "")[1..], ordered[1..]);
+    let playlist = Reply::to(&address, "GET /playlist.m3u", &[]).text();
+    let listed: Vec<_> =
+        playlist.lines().filter_map(|line| Some(line.split_once(',')?.1)).collect();
+    assert_eq!(listed[1..], ordered[1..]);
+    for (typed, path, film) in [("AM\u{c9}L", "Am%C3%A9lie", 0), ("zoe\u{308}", "Zoe%CC%88", 4)] {
+        assert_same(
+            &stage.receive(0, &format!("play {typed} -o -")).finish().output(),
+            &films[film],
+        );
+        assert_same(
+            &Reply::to(&address, &format!("GET /titles/{path}"), &[]).bytes(),
+            &films[film],
+        );
+    }
+}
+
+#[test]
 fn several_players_and_titles_share_one_small_gateway() {
     let stage = Stage::loopback();
     let films = [0, 1, 2].map(|n| stage.add(&format!("film{n}"), noise(3_000_000, n)));
