@@ -9,6 +9,7 @@ use fuzzycast_common::text::plural;
 use fuzzycast_common::units::{ByteSize, Moment, PlayTime, parse_duration};
 
 use super::Viewing;
+use super::compare::holds_title;
 use super::output::Output;
 use crate::catalogue::Offer;
 use crate::reader::Chunk;
@@ -26,6 +27,9 @@ pub(super) struct Fetch {
     /// The folder to put them in
     #[arg(short, long, value_name = "DIR", default_value = ".")]
     output: PathBuf,
+    /// Replace a file that differs from its title, once the new one is whole
+    #[arg(long)]
+    replace: bool,
     #[command(flatten)]
     viewing: Viewing,
 }
@@ -82,8 +86,9 @@ impl Fetch {
                 .with_context(|| format!("cannot make {}", self.output.display()))?;
             let (stop, by) = (&Stop::on_signal()?, Moment::ZERO + self.by);
             let failures = thread::scope(|scope| {
-                let start =
-                    |(offer, path)| scope.spawn(move || fetch(receiver, offer, path, by, stop));
+                let start = |(offer, path)| {
+                    scope.spawn(move || fetch(receiver, offer, path, by, self.replace, stop))
+                };
                 let threads: Vec<_> =
                     wanted.iter().map(|(offer, path)| (offer, path.as_path())).map(start).collect();
                 let results = threads
@@ -92,7 +97,7 @@ impl Fetch {
                 results.filter_map(Result::err).inspect(|error| log::warn!("{error:#}")).count()
             });
             ensure!(failures == 0 || !stop.requested(), "stopped; the same command carries on");
-            ensure!(failures == 0, "{} did not come in time", plural(failures, "title"));
+            ensure!(failures == 0, "{} failed or came late", plural(failures, "title"));
             Ok(())
         })
     }
@@ -103,17 +108,22 @@ fn fetch(
     offer: &Offer,
     path: &Path,
     by: Moment,
+    replace: bool,
     stop: &Stop,
 ) -> anyhow::Result<()> {
     let size = offer.listing.layout.size();
-    if let Ok(there) = path.metadata() {
+    if path.exists() {
+        let is_current = holds_title(path, receiver, offer, by, stop)
+            .with_context(|| format!("cannot compare {} with the title", path.display()))?;
+        if is_current {
+            log::info!("{} is there already", path.display());
+            return Ok(());
+        }
         ensure!(
-            there.len() == size,
-            "{} is there already, with another size; move it away",
+            replace,
+            "{} is there already, with other bytes; move it away, or give --replace",
             path.display()
         );
-        log::info!("{} is there already", path.display());
-        return Ok(());
     }
     let mut output = Output::open(path, &offer.tag(None))?;
     let start = output.resumes_at();

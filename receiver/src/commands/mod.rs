@@ -1,5 +1,6 @@
 //! The command line.
 
+mod compare;
 mod fetch;
 mod list;
 mod output;

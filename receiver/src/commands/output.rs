@@ -20,6 +20,7 @@ impl Output {
     /// `-` is standard output.
     pub(super) fn open(path: &Path, title: &str) -> anyhow::Result<Self> {
         let open = || match path.metadata() {
+            Err(error) if error.kind() == io::ErrorKind::InvalidFilename => Err(error),
             _ if path == Path::new("-") => Ok(Self::Stream(Box::new(io::stdout()))),
             Ok(metadata) if !metadata.is_file() || path.is_symlink() => {
                 Ok(Self::Stream(Box::new(File::create(path)?)))
@@ -70,10 +71,25 @@ pub(super) struct Download {
     bookmark: Bookmark,
 }
 
+/// One of a download's own files. They are named for `path`, or where the disk allows no name that
+/// long, for its beginning and its hash.
 fn beside(path: &Path, suffix: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(suffix);
-    name.into()
+    let append = |suffix| {
+        let mut name = path.as_os_str().to_owned();
+        name.push(suffix);
+        PathBuf::from(name)
+    };
+    let longest = append(Download::BOOKMARK).symlink_metadata();
+    match path.file_name() {
+        Some(name)
+            if longest.is_err_and(|error| error.kind() == io::ErrorKind::InvalidFilename) =>
+        {
+            let beginning: String = name.to_string_lossy().chars().take(24).collect();
+            let hash = blake3::hash(name.as_encoded_bytes()).to_hex();
+            path.with_file_name(format!("{beginning}-{}{suffix}", &hash[..16]))
+        }
+        _ => append(suffix),
+    }
 }
 
 impl Download {
@@ -143,6 +159,23 @@ mod tests {
         let mut output = Output::open(&path, "00112233445566778899aabbccddeeff").unwrap();
         output.write(b" So is the rest.").and_then(|()| output.finish()).unwrap();
         assert_eq!(fs::read(path).unwrap(), b"The first part is good. So is the rest.");
+    }
+
+    #[test]
+    fn the_longest_names_that_the_disk_allows_are_saved_and_resume_apart() {
+        let dir = tempfile::tempdir().unwrap();
+        let paths = ["1", "2"].map(|end| dir.path().join("講".repeat(84) + end));
+        for path in &paths {
+            let mut output = Output::open(path, "title").unwrap();
+            assert_eq!(output.resumes_at(), 0);
+            (0..2).for_each(|_| output.write(&[7; 300_000]).unwrap());
+        }
+        for path in &paths {
+            Output::open(path, "title").and_then(Output::finish).unwrap();
+            assert_eq!(fs::read(path).unwrap(), [7; 300_000]);
+        }
+        assert_eq!(dir.path().read_dir().unwrap().count(), 2);
+        assert!(Output::open(&dir.path().join("x".repeat(5000)), "title").is_err());
     }
 
     #[test]

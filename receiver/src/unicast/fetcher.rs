@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::{io, thread};
 
+use anyhow::Context;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use fuzzycast_common::flow::{Allotment, Claim};
 use fuzzycast_common::http::{Block, Route};
@@ -77,6 +78,26 @@ impl Fetcher {
     }
 }
 
+/// Fetches a title's timeline on the caller's thread.
+pub(crate) fn fetch_timeline(offer: &Offer) -> anyhow::Result<Timeline> {
+    let url = offer.url.as_ref().context("there is no unicast")?;
+    timeline(&Client::new(), offer, url, Standing::Plain)
+}
+
+fn timeline(
+    client: &Client,
+    offer: &Offer,
+    url: &SenderUrl,
+    standing: Standing,
+) -> anyhow::Result<Timeline> {
+    let Offer { station, listing, secrecy, .. } = offer;
+    let route = Route::Timeline(secrecy.key_tag(&station.key), listing.id);
+    let (len, mut bytes) = (Timeline::document_len(listing.layout) as u64, Vec::new());
+    client.get_range(url, route, 0..len, standing, &mut bytes)?;
+    secrecy.scramble(route, 0, &mut bytes);
+    Ok(Timeline::decode(&bytes, &station.key, listing)?)
+}
+
 fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, errand: Errand) -> Answer {
     let Offer { station, listing, secrecy, .. } = &*offer;
     let get = |route, range: Range<u64>, standing, out: &mut Vec<u8>| {
@@ -87,17 +108,7 @@ fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, errand: Errand) -> A
     };
     let (key, mut bytes) = (secrecy.key_tag(&station.key), Vec::new());
     match errand {
-        Errand::Timeline(standing) => {
-            let fetched = get(
-                Route::Timeline(key, listing.id),
-                0..Timeline::document_len(listing.layout) as u64,
-                standing,
-                &mut bytes,
-            );
-            Answer::Timeline(
-                fetched.and_then(|()| Ok(Timeline::decode(&bytes, &station.key, listing)?)),
-            )
-        }
+        Errand::Timeline(standing) => Answer::Timeline(timeline(client, &offer, url, standing)),
         Errand::Lease(id, Some(renewal)) => Answer::Lease(
             id,
             exchange(client, url, secrecy, Route::Lease(listing.id, id), &renewal).map(Some),

@@ -6,5 +6,5 @@ mod poller;
 
 pub use client::SenderUrl;
 pub(crate) use client::{Refused, Standing};
-pub(crate) use fetcher::{Answer, Errand, Fetcher};
+pub(crate) use fetcher::{Answer, Errand, Fetcher, fetch_timeline};
 pub(crate) use poller::start_poller;

@@ -69,6 +69,25 @@ fn a_damaged_key_is_refused_and_kept() {
     assert_eq!(fs::read(&key).unwrap(), damaged);
 }
 
+#[test]
+fn fetch_tells_a_replaced_title_of_the_same_size_with_unicast_and_without() {
+    let stage = Stage::loopback();
+    let film = stage.add("film", noise(50_000, 1));
+    let mut stale = film.clone();
+    stale[40_000] ^= 1;
+    let _sender = stage.broadcast("--scheme fuzzycast --wait 1s --bitrate 1M");
+    for way in ["", "--no-unicast"] {
+        let fetch = |more| stage.receive(0, &format!("fetch film --by 80s {way} {more}")).finish();
+        fs::write(stage.path("film"), &stale).unwrap();
+        fetch("").failed(1, &["with other bytes", "--replace"]);
+        assert_same(&fs::read(stage.path("film")).unwrap(), &stale);
+        fetch("--replace").output();
+        assert_same(&fs::read(stage.path("film")).unwrap(), &film);
+        fetch("--report r.json").failed(0, &["is there already"]);
+        assert_eq!(stage.figure("r.json", "heard_bytes") == 0, way.is_empty());
+    }
+}
+
 /// Runs a receiver for which the folder `small` is a disk of this size.
 fn with_small_disk(stage: &Stage, size: &str, args: &str) -> Command {
     let receiver = stage.receiver_command(0, args);
