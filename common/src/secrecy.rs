@@ -165,6 +165,25 @@ impl PacketCipher {
     }
 }
 
+/// A lease or a claim, with the route that it is for. Inside an envelope, that keeps a recorded one from being
+/// sent to another. Not offered: only our own packages use it.
+#[doc(hidden)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct Addressed<M> {
+    /// A receiver of the first release gives none, and nor does one without a secret.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub route: Option<String>,
+    #[serde(flatten)]
+    pub message: M,
+}
+
+impl<M> Addressed<M> {
+    pub fn new(secrecy: &Secrecy, route: Route, message: M) -> Self {
+        Self { route: secrecy.is_secret().then(|| route.to_string()), message }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

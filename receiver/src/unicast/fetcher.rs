@@ -10,7 +10,7 @@ use fuzzycast_common::flow::{Allotment, Claim};
 use fuzzycast_common::http::{Block, Route};
 use fuzzycast_common::lease::{LeaseId, Renewal, Reply};
 use fuzzycast_common::net::Interface;
-use fuzzycast_common::secrecy::Secrecy;
+use fuzzycast_common::secrecy::{Addressed, Secrecy};
 use fuzzycast_common::title::{FrameIndex, Timeline};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -142,7 +142,8 @@ fn exchange<A: DeserializeOwned>(
     route: Route,
     message: &impl Serialize,
 ) -> anyhow::Result<A> {
-    let answer = client.put(url, route, secrecy.wrap(serde_json::to_vec(message)?))?;
+    let body = serde_json::to_vec(&Addressed::new(secrecy, route, message))?;
+    let answer = client.put(url, route, secrecy.wrap(body))?;
     Ok(serde_json::from_slice(&secrecy.unwrap(&answer)?)?)
 }
 

@@ -1,6 +1,6 @@
 //! The network options, and what they come to on this machine.
 
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 
 use anyhow::{Context, bail};
@@ -35,6 +35,9 @@ pub(crate) struct NetworkOptions {
     /// Encrypt everything for those who hold this secret; `fuzzycast keygen` makes one
     #[arg(long, value_name = "FILE")]
     pub(super) secret: Option<PathBuf>,
+    /// With --secret, refuse the leases of receivers of the first release, which can be replayed to any title
+    #[arg(long)]
+    strict_secret: bool,
     /// How many routers packets may cross, plus one
     #[arg(long, default_value_t = 1)]
     ttl: u8,
@@ -78,6 +81,7 @@ pub(crate) struct Network {
     pub(crate) packet_size: PacketSize,
     pub(crate) cache: Option<SocketAddr>,
     pub(crate) secrecy: Secrecy,
+    pub(crate) strict_secret: bool,
     pub(crate) short_bursts: bool,
 }
 
@@ -118,18 +122,10 @@ impl NetworkOptions {
         Ok(Some((listener, own)))
     }
 
-    /// The interface as it is now, if it has lost the address that it had and has another.
-    pub(crate) fn successor_of(&self, old: &Interface) -> Option<Interface> {
-        let mut now = Interface::select(self.interface.as_deref()).ok()?;
-        now.retain(|it| it.family() == old.family());
-        // A link-local address is only what a host makes do with until DHCP answers.
-        let is_stopgap = |it: &Interface| match it.address {
-            IpAddr::V4(address) => address.is_link_local(),
-            IpAddr::V6(address) => address.is_unicast_link_local(),
-        };
-        let best = now.iter().min_by_key(|it| is_stopgap(it))?;
-        let is_kept = now.iter().any(|it| it.address == old.address);
-        (!is_kept || (is_stopgap(old) && !is_stopgap(best))).then(|| best.clone())
+    /// The interface, with the best address that it has now.
+    pub(crate) fn interface_now(&self) -> Option<Interface> {
+        let all = Interface::select(self.interface.as_deref()).ok()?;
+        all.into_iter().find(|it| it.family() == self.groups.family())
     }
 
     pub(crate) fn resolve(&self) -> anyhow::Result<Network> {
@@ -163,6 +159,7 @@ impl NetworkOptions {
             packet_size,
             cache: self.cache,
             short_bursts: self.short_bursts,
+            strict_secret: self.strict_secret,
             secrecy: Secrecy::load(self.secret.as_deref())?,
         })
     }

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use fuzzycast_common::flow::{FLOW_TIME, RETRY_AFTER_S};
 use fuzzycast_common::http::header::RETRY_AFTER;
-use fuzzycast_common::http::{Method, Request, Response, StatusCode, respond, respond_text};
+use fuzzycast_common::http::{Method, Request, Response, Route, StatusCode, respond, respond_text};
 use fuzzycast_common::lease::LEASE_TIME;
+use fuzzycast_common::secrecy::Addressed;
 use fuzzycast_common::title::TitleId;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -22,7 +23,7 @@ impl Api {
             self.leases.end(id, viewer.1);
             return self.farewell(id, viewer);
         }
-        self.exchange(request, id, |title, renewal| {
+        self.exchange(request, Route::Lease(id, viewer.1), id, |title, renewal| {
             let grant = self.leases.renew(viewer.0, title, viewer.1, renewal).map_err(|error| {
                 self.vitals.refuse(title, Count::RefusedLeases, &error);
                 let status = match error.is::<Refusal>() {
@@ -41,7 +42,7 @@ impl Api {
             self.claims.governor.end(viewer);
             return self.farewell(id, viewer);
         }
-        self.exchange(request, id, |title, claim| {
+        self.exchange(request, Route::Flow(id, viewer.1), id, |title, claim| {
             let standing = self.lineup.lock().wire_rate();
             let verdict = self.claims.answer(viewer, title, &claim, standing);
             let allotment = verdict.map_err(|error| unreadable(&error))?.map_err(|full| {
@@ -65,6 +66,7 @@ impl Api {
     fn exchange<M: DeserializeOwned, A: Serialize>(
         &self,
         request: &Request,
+        route: Route,
         id: TitleId,
         answer: impl FnOnce(&Arc<Title>, M) -> Result<A, Box<Response>>,
     ) -> Response {
@@ -72,7 +74,13 @@ impl Api {
             return respond_text(StatusCode::FORBIDDEN, "that is not this sender's secret");
         };
         let message = match serde_json::from_slice(&body) {
-            Ok(message) => message,
+            Ok(Addressed { route: Some(meant), .. }) if meant != route.to_string() => {
+                return respond_text(StatusCode::FORBIDDEN, "that was meant for another URL");
+            }
+            Ok(Addressed { route: None, .. }) if self.requires_route => {
+                return respond_text(StatusCode::FORBIDDEN, "this sender needs a newer receiver");
+            }
+            Ok(Addressed { message, .. }) => message,
             Err(error) => return respond_text(StatusCode::BAD_REQUEST, error),
         };
         let Some(title) = self.lineup.lock().title(id) else { return not_on_air() };

@@ -40,6 +40,8 @@ const LIMITS: Limits = Limits {
 pub(crate) struct Api {
     key: SigningKey,
     secrecy: Secrecy,
+    /// Whether each lease and claim must say which route it is for.
+    requires_route: bool,
     lineup: Arc<Mutex<Lineup>>,
     claims: Claims,
     leases: Arc<Leases>,
@@ -63,6 +65,7 @@ impl Api {
             monitor,
             key,
             secrecy: network.secrecy.clone(),
+            requires_route: network.strict_secret && network.secrecy.is_secret(),
             lineup: Arc::clone(lineup),
             leases: Leases::start(Arc::clone(lineup), Arc::clone(&governor), cache)?,
             claims: Claims::new(governor, flow, cache),

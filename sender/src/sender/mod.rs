@@ -59,6 +59,8 @@ pub struct Sender {
     may_be_empty: bool,
     /// When next to look whether the interface has another address.
     check_address_at: Moment,
+    /// Whether it has closed its HTTP port to start again, and that has failed so far.
+    is_moving: bool,
     complaints: Throttle,
     http: Option<Server>,
 }
@@ -139,6 +141,7 @@ impl Sender {
             // A service is set up before its library is filled.
             may_be_empty: options.config.is_some(),
             check_address_at: Moment::ZERO,
+            is_moving: false,
             complaints: Throttle::default(),
             http,
         })
@@ -157,15 +160,18 @@ impl Sender {
         Ok(())
     }
 
-    /// If the interface has lost its address and has another, starts again on that. To viewers it is a restart.
+    /// If the interface has another address now, starts again on that. To viewers it is a restart.
     fn follow_interface(&mut self) {
         let now = self.vitals.clock.now();
         if now < self.check_address_at {
             return;
         }
         self.check_address_at = now + CHECK_ADDRESS_EVERY;
-        let (config, old) = (self.curator.config(), &self.network.interface);
-        let Some(new) = config.options.network.successor_of(old) else { return };
+        let config = self.curator.config();
+        let is_new =
+            |it: &Interface| self.is_moving || it.address != self.network.interface.address;
+        let Some(new) = config.options.network.interface_now().filter(is_new) else { return };
+        self.is_moving = true;
         // The next server may want the same port on all addresses.
         self.http = None;
         let open = |network| Self::open_on(network, config.clone(), &self.stop);
@@ -226,9 +232,13 @@ impl Sender {
         Ok(())
     }
 
-    /// Tells viewers of the load, and the operator of the library. It fails if the socket thread has ended.
+    /// Tells viewers of the load, the operator of the library, and systemd that the sender is
+    /// alive. It fails if the socket thread has ended.
     fn report(&mut self) -> anyhow::Result<()> {
         self.report_at = self.vitals.clock.now() + REPORT_EVERY;
+        if !self.vitals.is_stuck() {
+            fuzzycast_common::sys::feed_watchdog();
+        }
         let (indexing, trouble) = (self.curator.progress(), self.curator.trouble());
         if let Some(progress) = &mut self.first_pass {
             progress.show(indexing);

@@ -79,9 +79,14 @@ impl Vitals {
         self.headroom_bps.store(headroom.bps() as u64, Relaxed);
     }
 
+    /// Whether the socket thread has stopped turning.
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.clock.now() > Moment::from_nanos(self.beat.load(Relaxed)) + STUCK
+    }
+
     /// Why some or all titles cannot be watched, if that is so.
     fn trouble(&self) -> Option<String> {
-        if self.clock.now() > Moment::from_nanos(self.beat.load(Relaxed)) + STUCK {
+        if self.is_stuck() {
             Some("the socket thread is stuck, most likely on a local disk".into())
         } else if self.link_down.load(Relaxed) {
             Some("the interface is down".into())

@@ -94,3 +94,37 @@ fn a_sender_falls_quiet_after_its_viewers_vanish() {
     drop(viewers);
     assert!((0..30).any(|_| bps() < 100_000));
 }
+
+#[test]
+fn with_a_secret_a_recorded_lease_is_good_only_for_its_own_url() {
+    use std::io::{Read, Write};
+
+    use fuzzycast_common::secrecy::Secrecy;
+
+    let stage = Stage::loopback();
+    let film = stage.add("film", noise(100_000, 1));
+    stage.tool(0, "keygen --secret s").finish().output();
+    let secrecy = Secrecy::load(Some(&stage.path("s"))).unwrap();
+    let put = |route: &str, json: &str| {
+        let body = secrecy.wrap(json.into());
+        let head = format!("PUT {route} HTTP/1.0\r\ncontent-length: {}\r\n\r\n", body.len());
+        let (mut stream, mut status) =
+            (std::net::TcpStream::connect(stage.address()).unwrap(), [0; 12]);
+        stream.write_all(&[head.as_bytes(), &body].concat()).unwrap();
+        stream.read_exact(&mut status).unwrap();
+        String::from_utf8_lossy(&status[9..]).into_owned()
+    };
+    for (more, released) in [("", "200"), ("--strict-secret", "403")] {
+        let _sender = stage.broadcast(&format!("--bitrate 1M --secret s {more}"));
+        let list = stage.receive(0, "list --json --secret s").finish().json();
+        let route =
+            |lease: u64| format!("/v1/leases/{}/{lease:016x}", list[0]["id"].as_str().unwrap());
+        let terms = r#""position_ms": 0, "due_in_ms": 3000"#;
+        let bound = format!(r#"{{{terms}, "route": "{}"}}"#, route(1));
+        assert_eq!([put(&route(1), &bound), put(&route(2), &bound)], ["200", "403"]);
+        assert_eq!(put(&route(3), &format!("{{{terms}}}")), released);
+        let viewer = stage.receive(0, "play film -o - --secret s --wait 2s --report report.json");
+        assert_same(&viewer.finish().output(), &film);
+        assert!(stage.figure("report.json", "multicast_bytes") > 0);
+    }
+}

@@ -80,7 +80,7 @@ function describe({ total, titles, history, ...sender }) {
 
 async function refresh() {
   /** @type {Report | null} */
-  const report = await fetch("/status.json", { signal: AbortSignal.timeout(TIMEOUT_MS) })
+  const report = await fetch("status.json", { signal: AbortSignal.timeout(TIMEOUT_MS) })
     .then((response) => response.json())
     .catch(() => null);
   const trouble = report ? report.trouble : "the sender does not answer, so these figures are old";
