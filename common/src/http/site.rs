@@ -1,7 +1,7 @@
 //! What the sender's status page and the gateway's player have in common.
 
-use hyper::StatusCode;
 use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderName, HeaderValue};
+use hyper::{StatusCode, Uri};
 
 use super::{Method, Request, Response, respond, respond_text};
 
@@ -45,7 +45,7 @@ pub fn respond_from_site(
     };
     let fixed = [
         (CONTENT_SECURITY_POLICY, POLICY),
-        (RESOURCE_POLICY, "same-site"),
+        (RESOURCE_POLICY, if is_from_same_site(request) { "cross-origin" } else { "same-site" }),
         (CACHE_CONTROL, "no-store"),
         (ALLOW, "GET, HEAD"),
     ];
@@ -53,6 +53,15 @@ pub fn respond_from_site(
         .headers_mut()
         .extend(fixed.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
+}
+
+/// Whether the browser says that the page is of this site. Chromium's check of [`RESOURCE_POLICY`] takes
+/// another port of the same IP address for another site. A page can withhold these headers, but not forge them.
+fn is_from_same_site(request: &Request) -> bool {
+    let header = |name| request.headers().get(name).map(HeaderValue::as_bytes);
+    let host = |name| Some(Uri::try_from(header(name)?).ok()?.host()?.to_ascii_lowercase());
+    header("sec-fetch-site") == Some(b"same-site")
+        || host("referer").is_some_and(|page| Some(page) == host("host"))
 }
 
 /// The answer at `/health`: `ok`, or 503 and what is wrong.

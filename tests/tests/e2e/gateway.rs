@@ -55,6 +55,10 @@ fn strangers_and_unknown_names_are_refused() {
     assert_eq!(status("GET /playlist.m3u", &["Host: tv.example:8710"]), 200);
     let film = Reply::to(&address, "GET /titles/film.mp4", &[]);
     assert_eq!(film.header("cross-origin-resource-policy"), "same-site");
+    for (page, policy) in [("127.0.0.1:1", "cross-origin"), ("127.0.0.1.example", "same-site")] {
+        let reply = Reply::to(&address, "GET /titles.json", &[&format!("Referer: http://{page}/")]);
+        assert_eq!(reply.header("cross-origin-resource-policy"), policy);
+    }
     assert_eq!(status("DELETE /titles/film.mp4", &[]), 405);
     let sender = format!("127.0.0.1:{}", stage.port);
     for request in [
