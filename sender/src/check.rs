@@ -2,6 +2,7 @@
 //! nothing, and leaves the state folder as it is.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use fuzzycast_common::program::print;
 use fuzzycast_common::text::{plural, table};
@@ -11,7 +12,7 @@ use rayon::prelude::*;
 
 use crate::config::{Config, Network};
 use crate::container;
-use crate::library::{Library, Source, is_side_file, skip};
+use crate::library::{Library, Source, is_side_file, probe, skip};
 use crate::lineup::NoRoom;
 use crate::lineup::prepare::{Material, plan};
 use crate::scheme::TitlePlan;
@@ -20,12 +21,19 @@ const HEADING: [&str; 9] =
     ["TITLE", "SCHEME", "LENGTH", "RATE", "WAIT", "VIEWER'S DISK", "IDLE", "100 VIEWERS", "BOUND"];
 /// The audience, in each play time, of the last two columns.
 const VIEWERS: f64 = 100.0;
+/// How long a path may take to answer. A sleeping disk needs about half of this to spin up.
+const PATIENCE: Duration = Duration::from_secs(20);
 
 pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
     let network = config.options.network.outside_service().resolve()?;
-    Library::check(&config.options.paths)?;
+    if let Some(path) = probe(&config.options.paths, PATIENCE)? {
+        anyhow::bail!("{} is not answering", path.display());
+    }
     let mut library = Library::scan(&config.options.paths, &config.exclusions(config));
     library.poll().skipped.iter().for_each(|(path, why)| skip(path, why));
+    if let Some(trouble) = library.trouble() {
+        anyhow::bail!("{trouble}");
+    }
     let sources: Vec<_> = library.all().collect();
     config.warn_of_unused(&sources.iter().map(|(name, _)| *name).collect::<Vec<_>>());
     let plans: Vec<_> = sources.par_iter().map(|it| plans(config, &network, it.0, it.1)).collect();

@@ -9,11 +9,11 @@ use clap::{Arg, ArgAction, Args, Command, CommandFactory, ValueHint};
 use fuzzycast_common::text::line_at;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
-use unicode_normalization::UnicodeNormalization;
 use wildmatch::WildMatch;
 
 use super::settings::{Settings, key};
 use super::{Options, TitleOptions};
+use crate::library::nfc;
 use crate::toml_file;
 
 const TITLES: &str = "title";
@@ -55,8 +55,7 @@ impl File {
                     reader.set(entry, &of_titles, &mut settings).map_err(reader.at(entry.0))?;
                 }
                 let line = line_at(text, pattern.span().start);
-                let pattern =
-                    WildMatch::new_case_insensitive(&pattern.get_ref().nfc().collect::<String>());
+                let pattern = WildMatch::new_case_insensitive(&nfc(&**pattern.get_ref()));
                 file.overrides.push(Override { pattern, line, settings });
             }
         }

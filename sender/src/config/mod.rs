@@ -19,6 +19,7 @@ use fuzzycast_common::program::UsageError;
 pub(crate) use network::Network;
 pub(crate) use options::{Options, TitleOptions};
 use settings::{PATHS, Settings};
+use wildmatch::WildMatch;
 
 use crate::library::Exclusions;
 use crate::scheme::SchemeOptions;
@@ -132,7 +133,10 @@ impl Config {
         let Options { state_dir, config, network, .. } = &running.options;
         let private = [config, &network.secret, &self.options.network.secret];
         let private = private.into_iter().flatten().cloned();
+        let tables = self.file.overrides.iter().filter(|it| !it.settings.get("bitrate").is_empty());
+        let all = self.options.title.bitrate.map(|_| WildMatch::new("*"));
         Exclusions::new(&self.options.exclude, State::locate(state_dir.as_deref()), private)
+            .with_bitrate_for(all.into_iter().chain(tables.map(|it| it.pattern.clone())).collect())
     }
 
     /// Warns of each table that matches none of these names, since that is usually a slip.

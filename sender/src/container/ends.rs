@@ -118,6 +118,12 @@ pub(super) fn missing_bytes(size: u64, end: u64) -> Result<u64, SurveyError> {
 
 /// How many zeros a player has to skip at the start. Zero if they are few, or too many to skip.
 pub(super) fn leading_zeros(source: &mut Source<impl Read + Seek>) -> Result<u64, SurveyError> {
+    let zeros = source.leading_zeros.map_or_else(|| count_leading_zeros(source), Ok)?;
+    source.leading_zeros = Some(zeros);
+    Ok(zeros)
+}
+
+fn count_leading_zeros(source: &mut Source<impl Read + Seek>) -> Result<u64, SurveyError> {
     let mut offset = 0;
     while offset < source.size().min(MAX_LEADING_ZEROS) {
         let window = source.window(offset, 1)?;

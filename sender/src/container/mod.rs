@@ -11,6 +11,7 @@ mod mp4;
 mod needs;
 mod opening;
 mod remux;
+mod side_files;
 mod source;
 mod splicer;
 mod strays;
@@ -32,6 +33,7 @@ pub use error::SurveyError;
 use needs::{Needs, Role};
 use opening::{LastTimestamps, Probe};
 use remux::ScatteredIndex;
+pub(crate) use side_files::{is_side_file, may_be_film};
 use source::Source;
 use splicer::Splicer;
 use strays::Strays;
@@ -65,6 +67,8 @@ pub struct Sample {
 /// yields no timeline either way plays at `bitrate`, if that is given, unless it is a film that ends
 /// in the zeros of an unfinished copy. It logs a warning for a file that players read from end to
 /// end on opening, and for one that lacks its last bytes or has zeros at either end.
+///
+/// With a `bitrate`, a file with the extension of a picture or a document does not go to ffprobe.
 pub fn survey(
     path: &Path,
     bitrate: Option<BitRate>,
@@ -75,7 +79,10 @@ pub fn survey(
         return Err(SurveyError::NotAFile);
     }
     let mut source = Source::new(File::open(path)?)?;
-    let found = walk_file(path, &mut source).and_then(|(needs, media_type)| {
+    // A library has a poster or two for each film, and a run of ffprobe takes tens of milliseconds.
+    let skips_ffprobe = bitrate.is_some() && is_side_file(path);
+    let walked = if skips_ffprobe { walk(&mut source) } else { walk_file(path, &mut source) };
+    let found = walked.and_then(|(needs, media_type)| {
         let scattered_index = needs.scattered_index;
         let flaws = needs.ends.warnings();
         let survey = needs.into_survey(media_type, frame_time)?;

@@ -11,12 +11,14 @@ pub(super) struct Source<R> {
     size: u64,
     buffer: Vec<u8>,
     buffer_offset: u64,
+    /// What [`super::ends::leading_zeros`] has found, so that it reads them once.
+    pub(super) leading_zeros: Option<u64>,
 }
 
 impl<R: Read + Seek> Source<R> {
     pub(super) fn new(mut reader: R) -> io::Result<Self> {
         let size = reader.seek(SeekFrom::End(0))?;
-        Ok(Self { reader, size, buffer: Vec::new(), buffer_offset: 0 })
+        Ok(Self { reader, size, buffer: Vec::new(), buffer_offset: 0, leading_zeros: None })
     }
 
     /// The file's size when it was opened.

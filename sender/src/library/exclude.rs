@@ -4,15 +4,15 @@
 use std::collections::HashSet;
 use std::fs::Metadata;
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
 
-use unicode_normalization::UnicodeNormalization;
 use wildmatch::WildMatch;
 
+use super::names::nfc;
 use crate::state::{FileId, State};
 
 /// Names of files and folders, in any letter case. Hidden ones are left out too, which covers `.Trash-1000`,
-/// `.snapshot`, `.zfs`, `.stversions`, `.AppleDouble` and rsync's temporary files.
+/// `.snapshot`, `.zfs`, `.stversions`, `.AppleDouble` and rsync's temporary files. A `*` may only be first or
+/// last.
 const BUILT_IN: &[&str] = &[
     // Synology, QNAP, NetApp and Netatalk.
     "#recycle",
@@ -53,17 +53,6 @@ const BUILT_IN: &[&str] = &[
     "*.ytdl",
     "~syncthing~*",
 ];
-/// Files with these extensions are kept beside films. One that is no title earns no warning.
-const SIDE_FILES: &[&str] = &[
-    "jpg", "jpeg", "png", "webp", "gif", "bmp", "tbn", "svg", "nfo", "txt", "md", "pdf", "doc",
-    "docx", "odt", "ppt", "pptx", "odp", "xml", "json", "html", "url", "log", "md5", "sfv",
-    "sha256",
-];
-
-/// Whether a file is a poster or a note, by its name.
-pub(crate) fn is_side_file(path: &Path) -> bool {
-    path.extension().is_some_and(|it| SIDE_FILES.iter().any(|known| it.eq_ignore_ascii_case(known)))
-}
 
 #[derive(Debug, Default)]
 pub(crate) struct Exclusions {
@@ -71,6 +60,8 @@ pub(crate) struct Exclusions {
     names: Vec<WildMatch>,
     /// and for its path below the operator's.
     paths: Vec<WildMatch>,
+    /// For the titles that have a `bitrate`, with which a poster or a note is a title too.
+    with_bitrate: Vec<WildMatch>,
     state_dir: Option<PathBuf>,
     /// The state folder's contents, the secret and the config.
     private: Vec<PathBuf>,
@@ -87,13 +78,22 @@ impl Exclusions {
         let mut exclusions =
             Self { private: state.chain(private).collect(), state_dir, ..Self::default() };
         for pattern in patterns {
-            let pattern: String = pattern.trim_end_matches('/').nfc().collect();
+            let pattern = nfc(pattern.trim_end_matches('/'));
             let list =
                 if pattern.contains('/') { &mut exclusions.paths } else { &mut exclusions.names };
             let pattern = pattern.trim_start_matches("./").trim_start_matches('/');
             list.push(WildMatch::new_case_insensitive(pattern));
         }
         exclusions
+    }
+
+    /// The same, for a config that gives a `bitrate` to the titles that match these patterns.
+    pub(crate) fn with_bitrate_for(self, patterns: Vec<WildMatch>) -> Self {
+        Self { with_bitrate: patterns, ..self }
+    }
+
+    pub(super) fn has_bitrate(&self, name: &str) -> bool {
+        self.with_bitrate.iter().any(|pattern| pattern.matches(name))
     }
 
     /// `name` is a path below one of the operator's, with `/` between its parts.
@@ -115,9 +115,16 @@ impl Exclusions {
 
 /// Whether a file or a folder with this name is left out of every library.
 pub(super) fn is_built_in(name: &str) -> bool {
-    static PATTERNS: LazyLock<Vec<WildMatch>> =
-        LazyLock::new(|| BUILT_IN.iter().copied().map(WildMatch::new_case_insensitive).collect());
-    name.starts_with('.') || PATTERNS.iter().any(|pattern| pattern.matches(name))
+    let name = name.as_bytes();
+    let matches = |pattern: &&str| {
+        let (part, text) = match pattern.as_bytes() {
+            [b'*', end @ ..] => (name.get(name.len().saturating_sub(end.len())..), end),
+            [start @ .., b'*'] => (name.get(..start.len()), start),
+            whole => (Some(name), whole),
+        };
+        part.is_some_and(|part| part.eq_ignore_ascii_case(text))
+    };
+    name.starts_with(b".") || BUILT_IN.iter().any(matches)
 }
 
 /// The sender's own files, by whatever path or link they are reached.

@@ -1,41 +1,62 @@
 //! The operator's files: finding them, indexing them, and noticing when they change.
 
 mod exclude;
+mod found;
 mod head;
 mod index;
 mod indexer;
+mod limits;
 mod mount;
 mod names;
+mod notifications;
+mod pace;
 mod parity;
+mod path_map;
+mod probe;
+mod report;
 mod root;
 mod scan;
+mod scanner;
 mod scanners;
 mod script;
 mod subtitles;
 #[cfg(test)]
 mod tests;
+mod titles;
 
-use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::Context;
-pub(crate) use exclude::{Exclusions, is_side_file};
-use fuzzycast_common::catalogue::Listing;
+pub(crate) use exclude::Exclusions;
+use found::QUIET;
 use fuzzycast_common::units::Moment;
 #[cfg(fuzzing)]
 pub(crate) use head::Head;
 pub(crate) use index::{Fault, Index};
 pub(crate) use indexer::{Effort, Indexer, NotIndexed, Unsettled};
 pub(crate) use mount::{Mount, Mounts};
-use names::{Films, shorten, subtitle_name};
+pub(crate) use names::nfc;
 pub(crate) use parity::Parity;
-pub(crate) use root::Report;
-use root::{QUIET, Root};
+pub(crate) use probe::probe;
+pub(crate) use report::Report;
+use root::{Look, Root};
 pub(crate) use scan::{Candidate, Source, explain, io_cause};
 pub(crate) use scanners::Scanners;
 pub use script::Script;
 pub(crate) use subtitles::Subtitles;
+use titles::{Title, name_titles};
+
+pub(crate) use crate::container::is_side_file;
+
+/// A library offers this many films and stories at most,
+pub(crate) const MAX_TITLES: usize = 200_000;
+/// and this many subtitle tracks besides.
+pub(crate) const MAX_SUBTITLE_TRACKS: usize = 200_000;
+/// A scan of one path stops after this many files and folders, so that `/` takes no memory without bound.
+/// That leaves each title a subtitle track, a poster, a note and two folders.
+const MAX_FILES: usize = 6 * MAX_TITLES;
 
 const UNSETTLED: &str = "it is still being written, and goes on air once it settles";
 
@@ -62,13 +83,20 @@ pub(crate) enum Change {
 /// The names of a library's titles, from the reports on all of its paths. It does no I/O, except where said.
 #[derive(Default)]
 pub(crate) struct Library {
-    /// Where two have a file of the same name, the first counts.
+    /// Each once. Where two have a file of the same name, the first counts.
     paths: Vec<PathBuf>,
-    reports: HashMap<PathBuf, Report>,
+    /// The last on each of them.
+    reports: HashMap<PathBuf, Option<Report>>,
     has_news: bool,
-    /// Each name's files, as they were when they last settled.
-    settled: BTreeMap<String, Source>,
+    /// Whether files have come or gone since `titles` were named, so that their places are out of date.
+    has_new_paths: bool,
+    /// In the order of their names.
+    titles: Vec<Title>,
     has_unsettled: bool,
+    /// The files that could not be given a name, and why.
+    unnamed: BTreeMap<PathBuf, String>,
+    /// What is left out for being past a limit.
+    excess: Option<String>,
     /// What has been reported as skipped, so that it is said once.
     skipped: BTreeMap<PathBuf, String>,
 }
@@ -81,36 +109,45 @@ impl Library {
         for path in paths {
             let mut root = Root::new(path.clone());
             for now in [Moment::ZERO, Moment::ZERO + QUIET] {
-                root.look(now, exclusions, true, &|| {});
+                root.scan(&Look { now, exclusions, forgets_lost_mounts: true, progress: &|| {} });
             }
-            library.handle_report(root.path, root.report);
+            while root.read_side_file() {}
+            library.handle_report(path.clone(), root.report());
         }
         library
     }
 
-    /// Fails if one of the operator's paths is not there on the disk.
+    /// Fails if one of the operator's paths is not there on the disk. One that gives no answer within a second
+    /// passes, and its scan reports on it.
     pub(crate) fn check(paths: &[PathBuf]) -> anyhow::Result<()> {
-        paths.iter().try_for_each(|path| {
-            path.metadata().map(drop).with_context(|| format!("cannot read {}", path.display()))
-        })
+        probe(paths, Duration::from_secs(1)).map(drop)
     }
 
-    pub(crate) fn set_paths(&mut self, paths: Vec<PathBuf>) {
-        self.reports.retain(|path, _| paths.contains(path));
+    pub(crate) fn set_paths(&mut self, mut paths: Vec<PathBuf>) {
+        let mut old = std::mem::take(&mut self.reports);
+        paths.retain(|path| {
+            let is_first = !self.reports.contains_key(path);
+            if is_first {
+                self.reports.insert(path.clone(), old.remove(path).flatten());
+            }
+            is_first
+        });
         self.paths = paths;
         self.has_news = true;
+        self.has_new_paths = true;
     }
 
     pub(crate) fn handle_report(&mut self, path: PathBuf, report: Report) {
-        if self.paths.contains(&path) {
-            self.reports.insert(path, report);
+        if let Some(last) = self.reports.get_mut(&path) {
             self.has_news = true;
+            self.has_new_paths |= !last.as_ref().is_some_and(|last| report.has_paths_of(last));
+            *last = Some(report);
         }
     }
 
     /// The paths that have not been reported on.
     pub(crate) fn unscanned(&self) -> impl Iterator<Item = &PathBuf> {
-        self.paths.iter().filter(|path| !self.reports.contains_key(*path))
+        self.paths.iter().filter(|path| self.reports[*path].is_none())
     }
 
     /// Whether some file was still being written, as of the last poll.
@@ -118,19 +155,20 @@ impl Library {
         self.has_unsettled
     }
 
-    /// Why some files are out of reach, if they are.
+    /// Why some files are out of reach or past a limit, if they are. The text is whole by itself.
     pub(crate) fn trouble(&self) -> Option<&str> {
-        self.paths.iter().find_map(|path| self.reports.get(path)?.trouble.as_deref())
+        let mut reports = self.paths.iter().flat_map(|path| &self.reports[path]);
+        reports.find_map(|report| report.trouble.as_deref()).or(self.excess.as_deref())
     }
 
     /// Every name, with its files as they last settled.
     pub(crate) fn all(&self) -> impl Iterator<Item = (&str, &Source)> {
-        self.settled.iter().map(|(name, source)| (name.as_str(), source))
+        self.titles.iter().filter_map(|title| Some((&*title.name, title.settled.as_deref()?)))
     }
 
     /// One of them.
     pub(crate) fn get(&self, name: &str) -> Option<&Source> {
-        self.settled.get(name)
+        titles::find(&self.titles, name)?.settled.as_deref()
     }
 
     /// What the reports have changed.
@@ -139,85 +177,37 @@ impl Library {
         if !std::mem::take(&mut self.has_news) {
             return changes;
         }
-        let mut skipped = BTreeMap::new();
-        let files = self.name_titles(&mut skipped);
-        let is_gone = |name: &String, known: &mut Source| {
-            files.get(name).is_none_or(|(source, _)| source.size() != known.size())
-        };
-        changes.withdrawn = self.settled.extract_if(.., is_gone).map(|(name, _)| name).collect();
-        self.has_unsettled = files.values().any(|(_, is_settled)| !is_settled);
-        for (name, (source, is_settled)) in files {
-            let known = self.settled.get(&name);
-            if is_settled && known != Some(&source) {
-                let is_same = known.is_some_and(|known| source.is_written_as(known));
+        let reports: Vec<_> = self.paths.iter().flat_map(|path| &self.reports[path]).collect();
+        if std::mem::take(&mut self.has_new_paths) {
+            let mut titles;
+            (titles, self.unnamed) = name_titles(&reports);
+            self.excess = limits::enforce(&mut titles, &self.titles);
+            let old = std::mem::replace(&mut self.titles, titles);
+            changes.withdrawn = titles::carry_over(old, &mut self.titles);
+        }
+        self.has_unsettled = false;
+        for title in &mut self.titles {
+            let file = title.file(&reports);
+            self.has_unsettled |= !file.is_settled;
+            if title.settled.take_if(|known| known.size() != file.source.size()).is_some() {
+                changes.withdrawn.push(title.name.to_string());
+            }
+            if file.is_settled && !title.has_settled_as(&file.source) {
+                let is_same = |known: &Arc<Source>| file.source.is_written_as(known);
+                let is_same = title.settled.as_ref().is_some_and(is_same);
                 let change = if is_same { Change::Attributes } else { Change::Written };
-                changes.settled.push((name.clone(), change));
-                self.settled.insert(name, source);
+                changes.settled.push((title.name.to_string(), change));
+                title.settle_as(&file.source);
             }
         }
+        let skipped = reports.iter().flat_map(|report| &report.skipped).chain(&self.unnamed);
+        let skipped: BTreeMap<_, _> =
+            skipped.map(|(path, why)| (path.clone(), why.clone())).collect();
         let news = skipped.iter().filter(|(path, why)| self.skipped.get(*path) != Some(why));
         changes.skipped = news.map(|(path, why)| (path.clone(), why.clone())).collect();
         self.skipped = skipped;
         changes
     }
-
-    /// The files of all paths by the names of their titles, and whether each has settled.
-    fn name_titles(
-        &self,
-        skipped: &mut BTreeMap<PathBuf, String>,
-    ) -> BTreeMap<String, (Source, bool)> {
-        let mut seen = HashSet::new();
-        let paths = self.paths.iter().filter(|path| seen.insert(*path));
-        let reports: Vec<_> = paths.filter_map(|path| self.reports.get(path)).collect();
-        let found = || reports.iter().flat_map(|report| &report.files);
-        // A story's portions are not titles of their own.
-        let portions: HashSet<&Path> =
-            found().flat_map(|(_, it)| it.source.portions()).map(|file| &*file.path).collect();
-        let found = || found().filter(|(_, it)| !portions.contains(it.source.path()));
-        let mut films = Films::default();
-        for (name, it) in found() {
-            if matches!(it.source, Source::Film(_)) && !is_side_file(it.source.path()) {
-                films.add(name);
-            }
-        }
-
-        skipped.extend(reports.iter().flat_map(|report| report.skipped.clone()));
-        let mut files = BTreeMap::<_, (Source, _)>::new();
-        for (name, it) in found() {
-            let why = match name_title(name, &it.source, &films) {
-                Err(why) => why,
-                Ok((name, source)) => match files.entry(name) {
-                    Entry::Occupied(other) => {
-                        format!("{} has the same name; rename one", other.get().0.path().display())
-                    }
-                    Entry::Vacant(place) => {
-                        place.insert((source, it.is_settled));
-                        continue;
-                    }
-                },
-            };
-            if !is_side_file(it.source.path()) {
-                skipped.insert(it.source.path().to_owned(), why);
-            }
-        }
-        files
-    }
-}
-
-/// The title's name for the file with this path. Subtitles are named for their film.
-fn name_title(path: &str, source: &Source, films: &Films<'_>) -> Result<(String, Source), String> {
-    let Source::Subtitles(file, _) = source else {
-        return Ok((shorten(path.into()), source.clone()));
-    };
-    let (film, label) = films
-        .owner_of(path)
-        .ok_or("no film beside it has its name; call it FILM.srt or FILM.en.srt")?;
-    let film = shorten(film.into());
-    let name = subtitle_name(&film, &label, path);
-    if name.len() > Listing::MAX_NAME {
-        return Err(format!("its name is over {} bytes; shorten it", Listing::MAX_NAME));
-    }
-    Ok((name, Source::Subtitles(file.clone(), film)))
 }
 
 /// Says why a file is not on the air.

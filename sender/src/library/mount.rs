@@ -189,6 +189,12 @@ pub(super) fn is_mounted(device: Device) -> bool {
     read_table().is_ok_and(|table| table.contains_key(&device))
 }
 
+/// Whether none of these devices is remote. Without the kernel's table, any may be.
+pub(super) fn are_local<'a>(devices: impl IntoIterator<Item = &'a Device>) -> bool {
+    let Ok(table) = read_table() else { return false };
+    devices.into_iter().all(|device| table.get(device).is_none_or(|(_, is_remote)| !is_remote))
+}
+
 /// Where a device is mounted twice, the first counts.
 fn read_table() -> io::Result<HashMap<Device, (PathBuf, bool)>> {
     let table = std::fs::read("/proc/self/mountinfo")?;

@@ -1,11 +1,14 @@
 //! Titles' names: from paths, and for subtitles from their films.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fmt::Write;
+use std::sync::Arc;
 
 use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::subtitles::{language, owner, stem};
+use unicode_normalization::UnicodeNormalization;
 
 /// Folders that hold the subtitles of the films beside them.
 const SUBTITLE_FOLDERS: [&str; 3] = ["subs", "sub", "subtitles"];
@@ -18,8 +21,17 @@ const LABELS: &str = "forced foreign default full signs sdh commentary captions 
     thai turkish ukrainian vietnamese welsh \
     dansk deutsch español français italiano nederlands norsk polski português suomi svenska русский";
 
+/// The form in which names and patterns are compared. A Mac writes accents as separate characters.
+pub(crate) fn nfc<'a>(text: impl Into<Cow<'a, str>>) -> Cow<'a, str> {
+    let text = text.into();
+    if text.is_ascii() { text } else { text.nfc().collect() }
+}
+
 /// One part of a path. Bytes that are not UTF-8 are written as `%E4`, so that such names stay distinct.
-pub(super) fn text_of(part: &OsStr) -> String {
+pub(super) fn text_of(part: &OsStr) -> Cow<'_, str> {
+    if let Some(text) = part.to_str() {
+        return text.into();
+    }
     let mut text = String::new();
     for chunk in part.as_encoded_bytes().utf8_chunks() {
         text += chunk.valid();
@@ -27,22 +39,22 @@ pub(super) fn text_of(part: &OsStr) -> String {
             write!(text, "%{byte:02X}").expect("a string takes any text");
         }
     }
-    text
+    text.into()
 }
 
 /// A name that fits a listing. If it does not, its middle gives way to a hash of the whole, which leaves
 /// room for a subtitle file's label.
-pub(super) fn shorten(name: String) -> String {
+pub(super) fn shorten(name: &Arc<str>) -> Arc<str> {
     const HEAD: usize = 80;
     const TAIL: usize = 120;
     if name.len() <= Listing::MAX_NAME {
-        return name;
+        return Arc::clone(name);
     }
     let is_boundary = |place: &usize| name.is_char_boundary(*place);
     let head = (0..=HEAD).rev().find(is_boundary).unwrap_or(0);
     let tail = (name.len() - TAIL..name.len()).find(is_boundary).unwrap_or(name.len());
     let hash = blake3::hash(name.as_bytes()).to_hex();
-    format!("{}…{}…{}", &name[..head], &hash[..8], &name[tail..])
+    format!("{}…{}…{}", &name[..head], &hash[..8], &name[tail..]).into()
 }
 
 /// The films of a library, to which subtitles are paired. Names are as in the paths, and not shortened.
@@ -147,7 +159,7 @@ mod tests {
     #[test]
     fn long_names_fit_a_listing_keep_their_ends_and_stay_distinct() {
         let [one, other] = ["一", "二"]
-            .map(|it| shorten(format!("{}{it}/{}.mp4", "学".repeat(45), "生".repeat(45))));
+            .map(|it| shorten(&format!("{}{it}/{}.mp4", "学".repeat(45), "生".repeat(45)).into()));
         assert!(one.starts_with("学学") && one.ends_with("生生.mp4") && one != other, "{one}");
         assert!(subtitle_name(&one, "pt-BR.forced", "a.srt").len() <= Listing::MAX_NAME);
     }

@@ -1,24 +1,18 @@
 //! Finds the files below one of the operator's paths.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
 use std::fs::Metadata;
 use std::io;
 use std::path::{Component, Path, PathBuf};
 use std::time::SystemTime;
 
-use anyhow::{Context, bail, ensure};
-use unicode_normalization::UnicodeNormalization;
-use walkdir::{DirEntry, WalkDir};
+use anyhow::{Context, ensure};
 
 use super::exclude::{Exclusions, PrivateFiles, is_built_in};
-use super::names::text_of;
-use super::{Script, Subtitles};
-use crate::schedule::MAX_TITLES;
+use super::names::{nfc, text_of};
+use super::{Script, Subtitles, is_side_file};
 use crate::state::{Device, FileId, Stamp};
-
-/// A scan stops after this many files, so that a path such as `/` takes no memory without bound.
-const MAX_FILES: usize = 4 * MAX_TITLES;
 
 /// A file that may be a title.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -81,13 +75,19 @@ impl Source {
         }
     }
 
+    /// Its own file, and then each portion's.
+    fn files(&self) -> impl Iterator<Item = &Candidate> {
+        std::iter::once(self.file()).chain(self.portions())
+    }
+
     /// Whether it differs from `old` only as after `chmod`, `chown`, a new hard link or a new mount.
     pub(super) fn is_written_as(&self, old: &Self) -> bool {
-        let writing = |source: &Self| -> Vec<_> {
-            let files = std::iter::once(source.file()).chain(source.portions());
-            files.map(|file| (file.stamp.size, file.modified)).collect()
-        };
-        writing(self) == writing(old)
+        let writing = |file: &Candidate| (file.stamp.size, file.modified);
+        self.files().map(writing).eq(old.files().map(writing))
+    }
+
+    pub(super) fn has_paths_of(&self, old: &Self) -> bool {
+        self.files().map(|file| &file.path).eq(old.files().map(|file| &file.path))
     }
 
     /// A story's files are named from its folder, and must lie within it.
@@ -110,98 +110,216 @@ impl Source {
     }
 }
 
-/// What one look at a path found.
+/// A file that a scan has found.
+#[derive(Debug)]
+pub(super) struct Seen {
+    /// Its path below the operator's, in NFC.
+    pub(super) name: String,
+    pub(super) source: Source,
+    /// If not, it has the extension of a poster or a note, and is a title only if its first bytes say so.
+    pub(super) is_candidate: bool,
+}
+
+/// What one look found, in no order.
 #[derive(Debug, Default)]
 pub(super) struct Scan {
-    /// By their paths below it, in NFC.
-    pub(super) files: BTreeMap<String, Source>,
+    pub(super) files: Vec<Seen>,
+    /// Those that were entered.
+    pub(super) folders: Vec<(PathBuf, Option<FileId>)>,
+    /// Each story's own file, whether or not it could be used.
+    pub(super) stories: Vec<PathBuf>,
     /// What was passed over, and why.
-    pub(super) skipped: BTreeMap<PathBuf, String>,
+    pub(super) skipped: Vec<(PathBuf, String)>,
     /// What could not be read, and why. Nothing is known of the files at or below these.
-    pub(super) unread: BTreeMap<PathBuf, String>,
+    pub(super) unread: HashMap<PathBuf, String>,
+    /// The file systems that it came to.
+    pub(super) devices: HashSet<Device>,
+    /// Whether it ran out of room. Nothing is then known of the files that it has not found.
+    pub(super) is_cut_short: bool,
 }
 
 impl Scan {
-    /// `progress` is called after each entry.
-    pub(super) fn of(root: &Path, exclusions: &Exclusions, progress: &dyn Fn()) -> Self {
-        let (mut scan, private) = (Self::default(), exclusions.private_files());
-        let mut walk = WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter();
-        while let Some(entry) = walk.next() {
-            progress();
-            match entry {
-                Ok(entry) => match scan.consider(&entry, exclusions, &private) {
-                    Ok(true) => {}
-                    Ok(false) if entry.file_type().is_dir() => walk.skip_current_dir(),
-                    Ok(false) => {}
-                    Err(error) => scan.handle_error(entry.path(), &error),
-                },
-                Err(error) => {
-                    let path = error.path().unwrap_or(root).to_owned();
-                    let cycle = || anyhow::anyhow!("it links to a folder above it");
-                    scan.handle_error(&path, &error.into_io_error().map_or_else(cycle, Into::into));
+    /// Scans at and below each of `tops`, which are `root` itself or lie in folders that a scan of it enters.
+    /// It stops after `room` files and folders, and calls `progress` after each.
+    pub(super) fn of(
+        root: &Path,
+        tops: &[PathBuf],
+        room: usize,
+        exclusions: &Exclusions,
+        progress: &dyn Fn(),
+    ) -> Self {
+        let private = exclusions.private_files();
+        let (scan, waiting) = Default::default();
+        let mut walk = Walk { root, exclusions, private, progress, room, scan, waiting };
+        for top in tops {
+            walk.visit_top(top);
+            while let Some(folder) = walk.waiting.pop().filter(|_| !walk.scan.is_cut_short) {
+                if let Err(error) = walk.enter(&folder) {
+                    walk.handle_error(folder.path, &error.into());
                 }
             }
-            if scan.files.len() + scan.skipped.len() + scan.unread.len() >= MAX_FILES {
-                let why = "the rest of it holds too many files; name the folders with the films";
-                scan.skipped.insert(root.to_owned(), why.into());
+        }
+        walk.scan
+    }
+}
+
+struct Folder {
+    path: PathBuf,
+    /// What the names of its entries begin with.
+    prefix: String,
+    id: Option<FileId>,
+}
+
+/// A scan under way. It has one folder open at a time, and holds no folder's whole list of names.
+struct Walk<'a> {
+    root: &'a Path,
+    exclusions: &'a Exclusions,
+    private: PrivateFiles,
+    progress: &'a dyn Fn(),
+    /// How many more files and folders it may take in.
+    room: usize,
+    scan: Scan,
+    /// The folders that are yet to be entered.
+    waiting: Vec<Folder>,
+}
+
+impl Walk<'_> {
+    fn visit_top(&mut self, path: &Path) {
+        let below = path.strip_prefix(self.root).unwrap_or(path);
+        let mut parts = below.iter();
+        if let Some(own) = parts.next_back() {
+            let prefix: String = parts.map(|part| name_of(part) + "/").collect();
+            self.visit(&prefix, own, || (path.to_owned(), path.symlink_metadata()));
+        } else if let Err(error) = self.visit_root() {
+            self.handle_error(self.root.to_owned(), &error);
+        }
+    }
+
+    /// Only the operator's own patterns leave out a file that the operator has named.
+    fn visit_root(&mut self) -> anyhow::Result<()> {
+        let (path, metadata) = (self.root.to_owned(), self.root.metadata()?);
+        let name = path.iter().next_back().map(name_of).unwrap_or_default();
+        if self.private.contains(&path, &metadata, true) {
+            return Ok(());
+        } else if metadata.is_dir() {
+            self.add_folder(path, String::new(), &metadata);
+        } else if !self.exclusions.excludes(&name) {
+            self.add_file(&path, name, &metadata, true)?;
+        }
+        Ok(())
+    }
+
+    fn enter(&mut self, folder: &Folder) -> io::Result<()> {
+        let entries = folder.path.read_dir()?;
+        self.scan.folders.push((folder.path.clone(), folder.id));
+        for entry in entries {
+            let entry = entry?;
+            self.visit(&folder.prefix, &entry.file_name(), || (entry.path(), entry.metadata()));
+            if self.scan.is_cut_short {
                 break;
             }
         }
-        scan
+        Ok(())
     }
 
-    fn handle_error(&mut self, path: &Path, error: &anyhow::Error) {
-        let is_unknown = io_cause(error).is_some_and(|it| it.kind() != io::ErrorKind::NotFound);
-        let list = if is_unknown { &mut self.unread } else { &mut self.skipped };
-        list.insert(path.to_owned(), explain(error));
-    }
-
-    /// Takes a file in. Returns false if the file or the folder is left out.
-    fn consider(
+    /// `stat` gives the entry's path, and its metadata without following a link. It is not called for an entry
+    /// that is left out by its name, which may be a mount that hangs.
+    fn visit(
         &mut self,
-        entry: &DirEntry,
-        exclusions: &Exclusions,
-        private: &PrivateFiles,
-    ) -> anyhow::Result<bool> {
-        let (path, is_root) = (entry.path(), entry.depth() == 0);
-        let mut parts: Vec<_> = path.iter().rev().take(entry.depth().max(1)).map(text_of).collect();
-        parts.reverse();
-        let name: String = parts.join("/").nfc().collect();
-        let is_dir = entry.file_type().is_dir();
-        let is_clutter = !is_root && parts.last().is_some_and(|own| is_built_in(own));
-        if is_clutter || (!(is_root && is_dir) && exclusions.excludes(&name)) {
-            return Ok(false);
+        prefix: &str,
+        own: &OsStr,
+        stat: impl FnOnce() -> (PathBuf, io::Result<Metadata>),
+    ) {
+        (self.progress)();
+        let own = nfc(text_of(own));
+        let name = [prefix, &own].concat();
+        if is_built_in(&own) || self.exclusions.excludes(&name) {
+            return;
         }
-        let metadata = entry.metadata().map_err(io::Error::from)?;
-        if private.contains(path, &metadata, is_root || entry.path_is_symlink()) {
-            return Ok(false);
-        } else if is_dir {
-            return Ok(is_root || !private.is_state_dir(&metadata));
+        let (path, metadata) = stat();
+        let result = match metadata {
+            Ok(metadata) => self.consider(&path, name, metadata),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            Err(error) => Err(error.into()),
+        };
+        if let Err(error) = result {
+            self.handle_error(path, &error);
         }
+    }
+
+    fn consider(&mut self, path: &Path, name: String, own: Metadata) -> anyhow::Result<()> {
+        let is_link = own.is_symlink();
+        let metadata = if is_link { path.metadata()? } else { own };
+        if self.private.contains(path, &metadata, is_link) || self.private.is_state_dir(&metadata) {
+            return Ok(());
+        } else if !metadata.is_dir() {
+            let is_candidate = !is_side_file(path) || self.exclusions.has_bitrate(&name);
+            return self.add_file(path, name, &metadata, is_candidate);
+        }
+        if is_link {
+            let target = path.canonicalize()?;
+            let mut above = path.ancestors().skip(1).take_while(|it| it.starts_with(self.root));
+            let is_cycle = above.any(|folder| folder.canonicalize().is_ok_and(|it| it == target));
+            ensure!(!is_cycle, "it links to a folder above it");
+        }
+        self.add_folder(path.to_owned(), name + "/", &metadata);
+        Ok(())
+    }
+
+    fn add_folder(&mut self, path: PathBuf, prefix: String, metadata: &Metadata) {
+        if self.take_room() {
+            let id = FileId::of(metadata);
+            self.scan.devices.extend(id.map(|id| id.device));
+            self.waiting.push(Folder { path, prefix, id });
+        }
+    }
+
+    fn add_file(
+        &mut self,
+        path: &Path,
+        name: String,
+        metadata: &Metadata,
+        is_candidate: bool,
+    ) -> anyhow::Result<()> {
         ensure!(metadata.is_file(), "it is not a regular file");
-        let file = Candidate::new(path.to_owned(), &metadata);
+        if !self.take_room() {
+            return Ok(());
+        }
+        let file = Candidate::new(path.to_owned(), metadata);
+        self.scan.devices.extend(file.device());
         let source = if Script::is_story(&name) {
-            Source::story(file, private)?
+            self.scan.stories.push(path.to_owned());
+            Source::story(file, &self.private)?
         } else if Subtitles::go_by(&name) {
             Source::Subtitles(file, String::new())
         } else {
             Source::Film(file)
         };
-        self.insert(name, source).map(|()| true)
+        self.scan.files.push(Seen { name, source, is_candidate });
+        Ok(())
     }
 
-    /// Two paths can be the same in NFC. The later in the scan then gets a number.
-    fn insert(&mut self, name: String, source: Source) -> anyhow::Result<()> {
-        let (stem, extension) = name.split_at(fuzzycast_common::subtitles::stem(&name).len());
-        let numbered = (2..10).map(|number| format!("{stem} ({number}){extension}"));
-        for name in std::iter::once(name.clone()).chain(numbered) {
-            if let Entry::Vacant(place) = self.files.entry(name) {
-                place.insert(source);
-                return Ok(());
-            }
+    fn handle_error(&mut self, path: PathBuf, error: &anyhow::Error) {
+        if !self.take_room() {
+            return;
         }
-        bail!("too many files beside it have the same name; rename it")
+        if io_cause(error).is_some_and(|it| it.kind() != io::ErrorKind::NotFound) {
+            self.scan.unread.insert(path, explain(error));
+        } else {
+            self.scan.skipped.push((path, explain(error)));
+        }
     }
+
+    /// Says whether one more entry fits.
+    fn take_room(&mut self) -> bool {
+        self.scan.is_cut_short |= self.room == 0;
+        self.room = self.room.saturating_sub(1);
+        !self.scan.is_cut_short
+    }
+}
+
+fn name_of(part: &OsStr) -> String {
+    nfc(text_of(part)).into_owned()
 }
 
 /// The failed system call behind an error, if there is one.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use fuzzycast::clip;
-use fuzzycast_tests::{Stage, noise};
+use fuzzycast_tests::{Process, Stage, noise};
 
 use crate::assert_same;
 
@@ -93,4 +93,16 @@ fn odd_names_work_and_cannot_drive_a_terminal() {
     let table = String::from_utf8(stage.receive(0, "list").finish().output()).unwrap();
     assert!(table.contains(r#"é #1 100% "q" <b>\n\u{1b}[2J.mp4"#), "{table}");
     assert_same(&stage.receive(0, "play É+#1 -o -").finish().output(), &film);
+}
+
+#[cfg(unix)]
+#[test]
+fn a_check_refuses_a_library_that_is_past_the_limit_before_it_reads_a_film() {
+    let stage = Stage::loopback();
+    (0..1000).for_each(|number| _ = stage.add(&format!("0/{number}"), Vec::new()));
+    for number in 1..=200 {
+        std::os::unix::fs::symlink("0", stage.path(&format!("library/{number}"))).unwrap();
+    }
+    let check = Process::spawn(stage.sender_command(0, "library --check")).finish();
+    check.failed(1, &["201000 titles", "200000 at most", "--exclude"]);
 }

@@ -88,6 +88,52 @@ fn a_mount_that_hangs_or_drops_holds_up_only_its_own_titles_and_they_resume() {
 
 #[test]
 #[ignore = "needs root and bindfs"]
+fn a_sender_starts_while_a_mount_hangs_and_offers_its_titles_once_it_answers() {
+    let (stage, namespace) = (Stage::loopback(), Namespace::new());
+    let local = stage.add("local", noise(100_000, 1));
+    fs::create_dir(stage.path("nas")).unwrap();
+    fs::create_dir_all(stage.path("real/remote")).unwrap();
+    fs::write(stage.path("real/remote/lecture"), noise(100_000, 2)).unwrap();
+    let server = namespace.mount_nas(&stage);
+    server.signal("STOP");
+    let start = |args| Process::spawn(namespace.wrap(&stage, &stage.sender_command(0, args)));
+    // The kernel has never looked this name up, so it must ask the server.
+    start("nas/unknown missing").finish().failed(1, &["cannot read missing"]);
+    let mut sender = start("nas/remote library --bitrate 1M");
+    // It is dropped first, since nothing that is waiting for it can end.
+    let server = server;
+    sender.wait_for("nas/remote is not answering");
+    wait_for_health(&stage, "nas/remote is not answering");
+    assert_same(&stage.receive(0, "play local -o -").finish().output(), &local);
+
+    server.signal("CONT");
+    wait_for_health(&stage, "ok");
+    eventually("both titles", || (names(&stage, 0, "") == ["lecture", "local"]).then_some(()));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_sender_that_runs_out_of_watches_names_the_limit_once_and_still_finds_new_films() {
+    for (limit, sysctl) in [("watches", "max_user_watches"), ("instances", "max_user_instances")] {
+        let stage = Stage::loopback();
+        stage.add("a/old", noise(1000, 1));
+        stage.add("b/old", noise(1000, 2));
+        // A user namespace has inotify limits of its own.
+        let count = usize::from(limit == "watches");
+        let script = format!("echo {count} >/proc/sys/user/max_inotify_{limit}; exec \"$@\"");
+        let inner = stage.sender_command(0, "library --bitrate 1M");
+        let mut command = stage.command(0, "unshare", "--map-root-user sh -ec");
+        command.args([&script, "sh"]).arg(inner.get_program()).args(inner.get_args());
+        let mut sender = Process::spawn(command);
+        sender.wait_for(" on air on ");
+        stage.add("b/new", noise(1000, 3));
+        sender.wait_for("b/new is on air");
+        assert_eq!(sender.log().matches(sysctl).count(), 1, "{}", sender.log());
+    }
+}
+
+#[test]
+#[ignore = "needs root and bindfs"]
 fn a_listener_hears_a_title_on_a_mount_without_a_page_cache() {
     let (stage, namespace) = (Stage::loopback(), Namespace::new());
     let remote = noise(400_000, 2);

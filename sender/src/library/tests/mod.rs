@@ -1,4 +1,7 @@
 mod indexes;
+mod limits;
+#[cfg(target_os = "linux")]
+mod notifications;
 mod scans;
 
 use std::fs;

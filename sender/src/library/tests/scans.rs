@@ -4,11 +4,12 @@ use std::io::Write;
 use std::time::{Duration, UNIX_EPOCH};
 
 use tempfile::TempDir;
+use wildmatch::WildMatch;
 
 use super::*;
 use crate::state::State;
 
-fn names(changes: &Changes) -> Vec<&str> {
+pub(super) fn names(changes: &Changes) -> Vec<&str> {
     changes.settled.iter().map(|(name, _)| name.as_str()).collect()
 }
 
@@ -23,24 +24,36 @@ fn scan(dir: &Path, exclusions: &Exclusions) -> Changes {
 }
 
 /// A library of one path, which is scanned in virtual time.
-struct Bench {
-    root: Root,
-    library: Library,
+pub(super) struct Bench {
+    pub(super) root: Root,
+    pub(super) library: Library,
 }
 
 impl Bench {
-    fn new(path: &Path) -> Self {
+    pub(super) fn new(path: &Path) -> Self {
         let mut library = Library::default();
         library.set_paths(vec![path.to_owned()]);
         Self { root: Root::new(path.to_owned()), library }
     }
 
     fn look(&mut self, second: u64) -> Changes {
-        let now = Moment::ZERO + Duration::from_secs(second);
-        self.root.look(now, &Exclusions::default(), false, &|| {});
-        self.library.handle_report(self.root.path.clone(), self.root.report.clone());
+        self.root.scan(&look_at(second, &Exclusions::default()));
+        self.poll()
+    }
+
+    /// Reports as a scanning thread does.
+    pub(super) fn poll(&mut self) -> Changes {
+        while self.root.read_side_file() {}
+        if self.root.has_news() {
+            self.library.handle_report(self.root.path.clone(), self.root.report());
+        }
         self.library.poll()
     }
+}
+
+pub(super) fn look_at(second: u64, exclusions: &Exclusions) -> Look<'_> {
+    let now = Moment::ZERO + Duration::from_secs(second);
+    Look { now, exclusions, forgets_lost_mounts: false, progress: &|| {} }
 }
 
 #[test]
@@ -196,4 +209,73 @@ fn files_that_cannot_be_looked_at_are_not_gone() {
     assert!(bench.library.trouble().unwrap().contains("films/sub"));
     fs::remove_file(&sub).unwrap();
     assert_eq!((bench.look(6).withdrawn, bench.library.trouble()), (vec!["sub/b".into()], None));
+}
+
+#[test]
+fn a_growing_recording_costs_a_look_at_itself_alone_and_no_more_reports() {
+    let dir = folder(&["a", "b", "sub/c"]);
+    let (path, exclusions) = (dir.path().join("a"), Exclusions::default());
+    let mut file = fs::File::options().append(true).open(&path).unwrap();
+    let mut bench = Bench::new(dir.path());
+    bench.look(0);
+    bench.look(2);
+    let mut reports = Vec::new();
+    for second in (4..40).step_by(2) {
+        file.write_all(b"more").unwrap();
+        let named = if second == 4 { vec![path.clone()] } else { Vec::new() };
+        assert_eq!(bench.root.look_at(&named, &look_at(second, &exclusions)), [&*path]);
+        reports.extend(bench.root.has_news().then_some(second));
+        bench.poll();
+    }
+    assert_eq!(reports, [4, 6]);
+    bench.root.look_at(&[], &look_at(100, &exclusions));
+    assert_eq!(bench.poll().settled, [("a".into(), Change::Written)]);
+    assert!(bench.root.look_at(&[], &look_at(102, &exclusions)).is_empty());
+}
+
+#[test]
+fn a_poster_or_a_note_is_a_title_only_if_it_is_a_film_is_named_or_has_a_bitrate() {
+    let dir = folder(&["poster.jpg", "about.txt"]);
+    let mp4 = b"\0\0\0\x10ftypisom\0\0\0\0";
+    write(dir.path(), "film.TXT", mp4);
+    assert_eq!(names(&scan(dir.path(), &Exclusions::default())), ["film.TXT"]);
+    assert_eq!(names(&scan(&dir.path().join("about.txt"), &Exclusions::default())), ["about.txt"]);
+    let with_bitrate = Exclusions::default().with_bitrate_for(vec![WildMatch::new("p*")]);
+    assert_eq!(names(&scan(dir.path(), &with_bitrate)), ["film.TXT", "poster.jpg"]);
+
+    let mut bench = Bench::new(dir.path());
+    bench.look(0);
+    bench.look(2);
+    write(dir.path(), "about.txt", mp4);
+    bench.look(100);
+    assert_eq!(names(&bench.look(102)), ["about.txt"]);
+}
+
+#[cfg(unix)]
+#[test]
+fn links_are_followed_except_to_a_folder_above() {
+    let dir = folder(&["films/sub/a", "other/b"]);
+    for (target, link) in [("..", "films/sub/up"), ("../other", "films/c"), ("none", "films/d")] {
+        std::os::unix::fs::symlink(target, dir.path().join(link)).unwrap();
+    }
+    let changes = scan(&dir.path().join("films/"), &Exclusions::default());
+    assert_eq!(names(&changes), ["c/b", "sub/a"]);
+    let [(_, dangling), (_, cycle)] = &changes.skipped[..] else { panic!("{changes:?}") };
+    assert!(dangling.contains("No such file") && cycle.contains("a folder above it"));
+}
+
+#[test]
+fn a_path_with_too_many_files_keeps_its_titles_and_says_so() {
+    let dir = folder(&["x", "y"]);
+    let mut bench = Bench::new(dir.path());
+    bench.root.room = 5;
+    bench.look(0);
+    bench.look(2);
+    (0..20).for_each(|number| write(dir.path(), &format!("many/{number}"), b"x"));
+    assert!(bench.look(4).withdrawn.is_empty() && bench.look(6).withdrawn.is_empty());
+    assert!(bench.library.trouble().unwrap().contains("holds over 5 files"));
+    assert!(bench.library.all().count() <= 5);
+    fs::remove_dir_all(dir.path().join("many")).unwrap();
+    bench.look(8);
+    assert_eq!((bench.library.all().count(), bench.library.trouble()), (2, None));
 }
