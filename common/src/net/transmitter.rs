@@ -30,6 +30,15 @@ pub struct SendError {
     pub cause: io::Error,
 }
 
+impl SendError {
+    /// Whether this host's own queue for the interface dropped some or all of the train. Not offered: only
+    /// our own packages use it.
+    #[doc(hidden)]
+    pub fn is_queue_full(&self) -> bool {
+        sys::is_queue_full(&self.cause)
+    }
+}
+
 /// A socket that sends to groups through one interface.
 #[derive(Debug)]
 pub struct Transmitter {
@@ -60,6 +69,7 @@ impl Transmitter {
             }
         }
         sys::forbid_fragments(&socket)?;
+        sys::report_errors(&socket, true)?;
         socket.bind(&interface.socket_address(0).into())?;
         let segmenting = sys::set_segmentation(&socket, datagram_bytes).is_ok();
         Ok(Self { socket, port, datagram_bytes, segmenting })
@@ -87,15 +97,24 @@ impl Transmitter {
         Ok(())
     }
 
+    /// A datagram that the queue drops fails the train, but the rest are still sent.
     fn send_singly(&self, train: &Train<'_>) -> io::Result<()> {
-        let mut datagrams = train.bytes.chunks(self.datagram_bytes);
+        let (mut datagrams, mut outcome) = (train.bytes.chunks(self.datagram_bytes), Ok(()));
         while datagrams.len() > 0 {
-            let sent = self.send_some(datagrams.clone().map(|bytes| Train { bytes, ..*train }))?;
-            datagrams.by_ref().take(sent).for_each(drop);
+            match self.send_some(datagrams.clone().map(|bytes| Train { bytes, ..*train })) {
+                Ok(sent) => datagrams.by_ref().take(sent).for_each(drop),
+                Err(error) if sys::is_queue_full(&error) => {
+                    datagrams.next();
+                    outcome = Err(error);
+                }
+                Err(error) => return Err(error),
+            }
         }
-        Ok(())
+        outcome
     }
 
+    /// Says how many were sent. If one fails after others, the system gives only their count, so the
+    /// caller's next call tries that one again.
     fn send_some<'a>(&self, trains: impl Iterator<Item = Train<'a>>) -> io::Result<usize> {
         /// More would save nothing: the call itself is a small part of the cost.
         const AT_ONCE: usize = 16;
@@ -108,8 +127,19 @@ impl Transmitter {
             .extend(addressed.iter().map(|(to, bytes)| Message { to, bytes: IoSlice::new(bytes) }));
         match sys::send_batch(&self.socket, &batch) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(0),
+            Err(error) if !sys::is_queue_full(&error) => self.send_without_reports(&batch),
             result => result,
         }
+    }
+
+    /// The failure of a send may be an ICMP error about an earlier one, which any host can cause. With
+    /// reports off the kernel ignores those, so a second failure is this send's own.
+    fn send_without_reports(&self, batch: &[Message<'_>]) -> io::Result<usize> {
+        sys::report_errors(&self.socket, false)?;
+        self.socket.take_error()?;
+        let result = sys::send_batch(&self.socket, batch);
+        sys::report_errors(&self.socket, true)?;
+        result
     }
 }
 
@@ -136,6 +166,24 @@ mod tests {
             let mut buffer = [0; 16];
             let len = receiver.recv(&mut buffer).unwrap();
             assert_eq!(&buffer[..len], expected);
+        }
+    }
+
+    #[test]
+    fn an_icmp_error_fails_no_later_send() {
+        for address in ["127.0.0.1", "::1"] {
+            // Some hosts have IPv6 turned off.
+            let Ok(receiver) = UdpSocket::bind((address, 0)) else { continue };
+            let interface = Interface::select(Some(address)).unwrap().remove(0);
+            let port = receiver.local_addr().unwrap().port();
+            let mut transmitter = Transmitter::open(&interface, port, 1, 4).unwrap();
+            // A connected socket takes nothing from others, who are told that the port is unreachable.
+            receiver.connect(receiver.local_addr().unwrap()).unwrap();
+            let train = Train { group: interface.address, bytes: b"0123" };
+            for _ in 0..1000 {
+                transmitter.send(&[train]).unwrap();
+                transmitter.send(&[train; 3]).unwrap();
+            }
         }
     }
 }

@@ -187,6 +187,19 @@ pub(crate) fn forbid_fragments(socket: &Socket) -> io::Result<()> {
     }
 }
 
+pub(crate) fn report_errors(socket: &Socket, is_on: bool) -> io::Result<()> {
+    match socket.domain()? {
+        Domain::IPV6 => {
+            set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, c_int::from(is_on))
+        }
+        _ => set_option(socket, libc::IPPROTO_IP, libc::IP_RECVERR, c_int::from(is_on)),
+    }
+}
+
+pub(crate) fn is_queue_full(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::ENOBUFS)
+}
+
 pub(crate) fn overflow_count(socket: &Socket) -> Option<u32> {
     let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
     let (fd, pointer, mut len) =

@@ -74,6 +74,17 @@ pub(crate) fn forbid_fragments(_socket: &Socket) -> io::Result<()> {
     Ok(())
 }
 
+/// While it is on, a send fails if the interface's queue drops it. An ICMP error then also fails the
+/// next send, and is kept in the socket's error queue, which turning it off empties.
+pub(crate) fn report_errors(_socket: &Socket, _is_on: bool) -> io::Result<()> {
+    Ok(())
+}
+
+/// Whether a send failed because the interface's queue dropped it.
+pub(crate) fn is_queue_full(_error: &io::Error) -> bool {
+    false
+}
+
 /// Datagrams that the kernel dropped because the socket's buffer was full.
 pub(crate) fn overflow_count(_socket: &Socket) -> Option<u32> {
     None

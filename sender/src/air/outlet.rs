@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
-use fuzzycast_common::net::{Interface, Train, Transmitter};
+use fuzzycast_common::net::{Interface, SendError, Train, Transmitter};
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::secrecy::TAG_BYTES;
 use fuzzycast_common::units::Moment;
@@ -33,6 +33,9 @@ pub(super) struct Outlet {
     record: Vec<u8>,
     tally: Arc<Tally>,
     complaints: Throttle,
+    /// Whether the interface's queue has dropped anything since the last flush.
+    has_dropped: bool,
+    drop_complaints: Throttle,
 }
 
 impl Outlet {
@@ -50,6 +53,8 @@ impl Outlet {
             record: vec![0; packet_size.get() * usize::from(Burst::MAX_PACKETS)],
             tally,
             complaints: Throttle::default(),
+            has_dropped: false,
+            drop_complaints: Throttle::default(),
         })
     }
 
@@ -69,14 +74,18 @@ impl Outlet {
         }
         let group = interface.family().announcement_group();
         match self.transmitter.send(&[Train { group, bytes: page }]) {
-            Ok(()) => {
-                self.tally.add(Count::MulticastBytes, (page.len() + LINK_OVERHEAD) as u64);
-                if std::mem::take(&mut self.down) {
-                    log::info!("sending on {} again", interface.name);
-                }
-            }
-            Err(error) => self.go_down(&error.cause),
+            Ok(()) => self.tally.add(Count::MulticastBytes, (page.len() + LINK_OVERHEAD) as u64),
+            Err(error) if error.is_queue_full() => self.count_failure(&error),
+            Err(error) => return self.go_down(&error.cause),
         }
+        if std::mem::take(&mut self.down) {
+            log::info!("sending on {} again", self.network.interface.name);
+        }
+    }
+
+    fn count_failure(&mut self, error: &SendError) {
+        self.tally.add(Count::SendErrors, 1);
+        self.has_dropped |= error.is_queue_full();
     }
 
     fn go_down(&mut self, cause: &io::Error) {
@@ -127,8 +136,9 @@ impl Outlet {
         let mut rest = &trains[..];
         while let Err(error) = self.transmitter.send(rest) {
             rest = &rest[error.train + 1..];
-            self.tally.add(Count::SendErrors, 1);
+            self.count_failure(&error);
             match error.cause.kind() {
+                _ if error.is_queue_full() => {}
                 io::ErrorKind::NetworkDown | io::ErrorKind::NetworkUnreachable => {
                     self.go_down(&error.cause)
                 }
@@ -141,5 +151,12 @@ impl Outlet {
         drop(trains);
         cargo.clear();
         self.cargo = cargo;
+        if std::mem::take(&mut self.has_dropped) && self.drop_complaints.allows(now) {
+            let name = &self.network.interface.name;
+            log::warn!(
+                "this host's own queue for {name} is full, and drops packets; lengthen it (the txqueuelen of \
+                 {name}, or the limit of its qdisc), or lower --max-rate"
+            );
+        }
     }
 }

@@ -71,6 +71,34 @@ fn a_full_socket_is_counted_apart_and_the_sysctl_is_named() {
 }
 
 #[test]
+#[ignore = "needs root, iproute2 and curl"]
+fn what_the_senders_own_queue_drops_is_counted_and_the_cure_is_named() {
+    thread::scope(|scope| {
+        for groups in ["239.193.0.0/16", "ff18::1:0/112"] {
+            scope.spawn(move || {
+                let stage = Stage::on_lan(2);
+                let film = stage.add("film", noise(200_000, 1));
+                let args = "--scheme fuzzycast --wait 1s --bitrate 1M --http 0.0.0.0";
+                let mut sender =
+                    stage.broadcast(&format!("{args}:{} --groups {groups}", stage.port));
+                assert_eq!(stage.metric("send_errors_total"), 0.0);
+
+                // It has room for nothing, so announcements are dropped too.
+                stage.lan().shell(0, "tc qdisc add dev eth0 root pfifo limit 0");
+                assert!(sender.wait_for("own queue for eth0 is full").contains("txqueuelen"));
+                eventually("a second's drops", || {
+                    (stage.metric("send_errors_total") > 200.0).then_some(())
+                });
+                stage.lan().shell(0, "tc qdisc delete dev eth0 root");
+                let viewer = stage.receive(1, "play film -o - --no-unicast");
+                assert_same(&viewer.finish().output(), &film);
+                assert!(!sender.log().contains("cannot send"), "{}", sender.log());
+            });
+        }
+    });
+}
+
+#[test]
 #[ignore = "needs root, iproute2 and nftables"]
 fn packets_fit_a_small_mtu_whole_and_carry_the_ttl() {
     // The sender finds the MTU on its own interface, or is told of one further along the path.
