@@ -110,6 +110,15 @@ fn a_missing_querier_is_named() {
 }
 
 #[test]
+fn a_title_under_opb_brings_a_word_on_fast_leave() {
+    let stage = Stage::loopback();
+    stage.add("film", noise(100_000, 1));
+    let _sender = stage.broadcast("--scheme opb --wait 1s --bitrate 1M");
+    let text = String::from_utf8(stage.doctor(0, "").finish().stdout).unwrap();
+    assert!(text.contains("film is sent by opb") && text.contains("fast leave"), "{text}");
+}
+
+#[test]
 fn a_missing_secret_and_a_closed_port_are_named() {
     let stage = Stage::loopback();
     stage.add("film", noise(100_000, 1));

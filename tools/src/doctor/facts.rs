@@ -23,6 +23,8 @@ pub(super) struct Facts {
     pub(super) buffer_limit: Option<u64>,
     /// The most that a viewer of any one title receives.
     pub(super) fastest_title: Option<BitRate>,
+    /// The name of a title that is sent by `opb`, if any is.
+    pub(super) opb_title: Option<String>,
     pub(super) trial: Option<Trial>,
     pub(super) vigil: Option<Vigil>,
 }

@@ -72,6 +72,7 @@ pub(super) fn judge(facts: &Facts) -> Vec<Finding> {
     note("socket buffer", facts.buffer_limit.zip(facts.fastest_title).map(buffer));
     note("reception", facts.trial.as_ref().map(|trial| reception(trial, facts.port)));
     note("overflows", facts.trial.as_ref().and_then(overflows));
+    note("fast leave", facts.opb_title.as_deref().map(fast_leave));
     note("querier", facts.vigil.map(querier));
     findings
 }
@@ -241,6 +242,18 @@ fn overflows(trial: &Trial) -> Option<Outcome> {
             plural(packets, "packet")
         ),
     ))
+}
+
+/// A host cannot tell whether the switch has it: once a group is left, the network card drops its packets
+/// uncounted.
+fn fast_leave(title: &str) -> Outcome {
+    (
+        Verdict::Warning,
+        format!(
+            "{title} is sent by opb, which stalls on a slow port unless the switch stops a group as soon as it is left; \
+             that cannot be tested from here, so check that the switch has fast leave (immediate leave) on"
+        ),
+    )
 }
 
 fn querier(vigil: Vigil) -> Outcome {

@@ -95,6 +95,9 @@ pub(super) fn gather(
         reverse_path_drops: drops.map(|(after, before)| after.saturating_sub(before)),
         buffer_limit: host::buffer_limit(),
         fastest_title: offers().map(|(_, it)| it.listing.listening_rate()).reduce(BitRate::max),
+        opb_title: offers()
+            .find(|(_, it)| it.listing.scheme == Scheme::Opb)
+            .map(|(_, it)| it.listing.name.clone()),
         trial: sample.map(|(network, offer)| try_title(network, offer)).transpose()?,
         vigil: watch_for
             .zip(place)

@@ -181,6 +181,7 @@ fn what_does_not_stop_a_title_is_only_a_warning() {
     warns("sender", |facts| facts.refusals.push(WireError::Version(2)));
     warns("announcements", |facts| facts.senders[0].heard_on = None);
     warns("reception", |facts| report(facts).unicast_bytes = 100);
+    warns("fast leave", |facts| facts.opb_title = Some("film".into()));
     warns("reception", |facts| report(facts).stalls = 1);
     warns("reception", |facts| {
         *report(facts) = Report::default();
