@@ -16,6 +16,10 @@ pub mod key {
     pub const ENTER: &str = "\u{e007}";
     /// Escape.
     pub const ESCAPE: &str = "\u{e00c}";
+    /// End.
+    pub const END: &str = "\u{e010}";
+    /// Home.
+    pub const HOME: &str = "\u{e011}";
     /// The right arrow.
     pub const RIGHT: &str = "\u{e014}";
     /// The down arrow.

@@ -1,9 +1,11 @@
 //! A stage for the real Fuzzycast binaries: on loopback, or on a LAN of network namespaces.
 
 mod browser;
+mod cost;
 mod http;
 mod lan;
 mod nginx;
+mod parts;
 pub mod players;
 mod process;
 mod sheet;
@@ -13,10 +15,12 @@ mod tools;
 use std::time::Duration;
 
 pub use browser::{Browser, key};
+pub use cost::{Cost, check_growth};
 pub use http::{Reply, metric};
 pub use lan::Lan;
 pub use nginx::nginx;
-pub use process::{Finished, Process, binary};
+pub use parts::{Part, run_parts};
+pub use process::{Finished, Process, binary, wrapped};
 pub use sheet::Sheet;
 pub use stage::Stage;
 pub use tools::{installed, on_path};

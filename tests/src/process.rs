@@ -33,6 +33,23 @@ pub fn binary(name: &str) -> PathBuf {
     BUILT[name].clone()
 }
 
+/// The same command, run by a program such as `prlimit`. The words of `wrapper` are split at spaces.
+pub fn wrapped(wrapper: &str, inner: &Command) -> Command {
+    let mut words = wrapper.split_whitespace();
+    let mut command = Command::new(words.next().expect("the wrapper names a program"));
+    command.args(words).arg(inner.get_program()).args(inner.get_args());
+    for (name, value) in inner.get_envs() {
+        match value {
+            Some(value) => command.env(name, value),
+            None => command.env_remove(name),
+        };
+    }
+    if let Some(folder) = inner.get_current_dir() {
+        command.current_dir(folder);
+    }
+    command
+}
+
 /// A running program, killed when dropped.
 pub struct Process {
     child: Child,
@@ -126,6 +143,21 @@ impl Process {
     /// The most memory that it has had resident so far, in bytes. `None` once it has ended.
     pub fn peak_memory(&self) -> Option<u64> {
         self.figure("status", "VmHWM:").map(|kibibytes| kibibytes << 10)
+    }
+
+    /// The memory that it has resident now and that no file backs, in bytes.
+    pub fn anonymous_memory(&self) -> u64 {
+        self.figure("status", "RssAnon:").expect("it is still running") << 10
+    }
+
+    /// How many threads it has.
+    pub fn threads(&self) -> u64 {
+        self.figure("status", "Threads:").unwrap()
+    }
+
+    /// How many files and sockets it has open.
+    pub fn open_files(&self) -> u64 {
+        std::fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count() as u64
     }
 
     /// The bytes that it has had to read from a disk, and not from the page cache.

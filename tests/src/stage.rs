@@ -134,15 +134,16 @@ impl Stage {
         format!("{}:{}", if self.lan.is_some() { "10.88.0.1" } else { "127.0.0.1" }, self.port)
     }
 
+    /// Starts curl on a host. It is silent but for errors, of which a status of 400 or more is one.
+    pub fn curl(&self, host: usize, args: &str) -> Process {
+        Process::spawn(self.command(host, "curl", &format!("-sSf --noproxy * {args}")))
+    }
+
     /// A figure from the metrics of the sender on host 0, without its prefix. It needs curl.
     #[track_caller]
     pub fn metric(&self, name: &str) -> f64 {
-        let url = format!("-sSf --noproxy * http://{}/metrics", self.address());
-        metric(
-            &String::from_utf8(Process::spawn(self.command(0, "curl", &url)).finish().output())
-                .unwrap(),
-            &format!("fuzzycast_sender_{name}"),
-        )
+        let page = self.curl(0, &format!("http://{}/metrics", self.address())).finish().output();
+        metric(&String::from_utf8(page).unwrap(), &format!("fuzzycast_sender_{name}"))
     }
 
     /// The receiver's command line.
@@ -160,6 +161,16 @@ impl Stage {
         let mut gateway = self.receive(host, &format!("serve --listen 127.0.0.1:0 {args}"));
         let address = gateway.wait_for("watch at http://").trim_end_matches('/').to_owned();
         (gateway, address)
+    }
+
+    /// Starts a program as systemd does one with `WatchdogSec`. Its notices go to the socket `notify`.
+    pub fn supervise(&self, program: &Command) -> Process {
+        let mut service = self.command(0, "sh", "-c");
+        service.arg(
+            r#"WATCHDOG_PID=$$ WATCHDOG_USEC=60000000 NOTIFY_SOCKET=$PWD/notify exec "$0" "$@""#,
+        );
+        service.arg(program.get_program()).args(program.get_args());
+        Process::spawn(service)
     }
 
     /// Runs `fuzzycast doctor` on the stage's port.

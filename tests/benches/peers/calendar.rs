@@ -9,10 +9,8 @@ use fuzzycast_common::title::{Layout, PacketSize, Timeline};
 use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment};
 use fuzzycast_sender::schedule::{Scheduler, Search};
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
-use fuzzycast_tests::Sheet;
+use fuzzycast_tests::{Cost, Sheet, check_growth};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
-
-use crate::gauge::{Cost, check_growth};
 
 #[global_allocator]
 static HEAP: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;

@@ -4,9 +4,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fuzzycast_common::units::{BitRate, Clock};
-use fuzzycast_tests::{Sheet, Stage, nginx};
+use fuzzycast_tests::{Cost, Sheet, Stage, nginx};
 
-use crate::gauge::{Cost, curl, fill_library};
+use crate::fixtures::{curl, fill_library};
 
 const VIEWERS: usize = 100;
 /// Two minutes at 2 Mb/s.

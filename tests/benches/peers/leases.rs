@@ -4,9 +4,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fuzzycast_common::units::ByteSize;
-use fuzzycast_tests::{Sheet, Stage};
+use fuzzycast_tests::{Cost, Sheet, Stage, check_growth};
 
-use crate::gauge::{Cost, check_growth, chill, fill_library};
+use crate::fixtures::{chill, fill_library};
 use crate::roles::{self, ARRIVALS, STAY};
 
 pub(crate) fn run(sheet: &mut Sheet) {

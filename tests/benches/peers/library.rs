@@ -6,9 +6,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fuzzycast_common::units::{ByteSize, Clock};
-use fuzzycast_tests::{Process, Sheet, Stage};
+use fuzzycast_tests::{Cost, Process, Sheet, Stage, check_growth};
 
-use crate::gauge::{Cost, check_growth, fill_library};
+use crate::fixtures::fill_library;
 
 /// Frames last a tenth of a second from this rate up, so a title has as many as a real film.
 const THIN: &str = "--bitrate 220k";

@@ -5,7 +5,7 @@
 
 mod calendar;
 mod crowd;
-mod gauge;
+mod fixtures;
 mod leases;
 mod library;
 mod receiving;
@@ -14,11 +14,9 @@ mod sending;
 
 use std::process::ExitCode;
 
-use fuzzycast_tests::{Sheet, on_path};
+use fuzzycast_tests::{Part, run_parts};
 
-type Part = fn(&mut Sheet);
-
-const PARTS: [(&str, Part); 6] = [
+const PARTS: [Part; 6] = [
     ("sending", sending::run),
     ("receiving", receiving::run),
     ("calendar", calendar::run),
@@ -35,24 +33,5 @@ fn main() -> ExitCode {
         roles::play(&args[1..]);
         return ExitCode::SUCCESS;
     }
-    if let Some(unknown) = args.iter().find(|arg| PARTS.iter().all(|(name, _)| name != arg)) {
-        eprintln!("no part is called {unknown}; there are {:?}", PARTS.map(|(name, _)| name));
-        return ExitCode::from(2);
-    }
-    if let Some(tool) = TOOLS.into_iter().find(|tool| on_path(tool).is_none()) {
-        eprintln!(
-            "{tool} is missing; as root: apt-get install curl iproute2 nginx-light tcpdump udpcast uftp"
-        );
-        return ExitCode::FAILURE;
-    }
-    // This builds the programs, which must not count towards the first figure.
-    fuzzycast_tests::binary("fuzzycast");
-    let mut sheet = Sheet::default();
-    for (name, run) in PARTS {
-        if args.is_empty() || args.iter().any(|arg| arg == name) {
-            println!("\n{name}");
-            run(&mut sheet);
-        }
-    }
-    sheet.finish()
+    run_parts(&PARTS, &args, &TOOLS, "curl iproute2 nginx-light tcpdump udpcast uftp")
 }

@@ -5,9 +5,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fuzzycast_common::units::{ByteSize, Clock};
-use fuzzycast_tests::{Process, Sheet, Stage, nginx};
+use fuzzycast_tests::{Cost, Process, Sheet, Stage, check_growth, nginx};
 
-use crate::gauge::{Cost, check_growth, curl, fill_library};
+use crate::fixtures::{curl, fill_library};
 
 const MEGABYTES: u64 = 1000;
 /// With the wait, the whole title comes at 400 Mb/s.

@@ -36,7 +36,9 @@ fn send_for_ever(packets: usize) {
     let mut transmitter = Transmitter::open(&interface, 9000, 1, size).unwrap();
     let train = Train { group: [239, 193, 1, 1].into(), bytes: &vec![1; size * packets] };
     loop {
-        transmitter.send(&[train]).unwrap();
+        if let Err(error) = transmitter.send(&[train]) {
+            assert!(error.is_queue_full(), "{error:?}");
+        }
     }
 }
 

@@ -4,9 +4,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fuzzycast_common::units::BitRate;
-use fuzzycast_tests::{Process, Sheet, Stage, binary};
+use fuzzycast_tests::{Cost, Process, Sheet, Stage, binary};
 
-use crate::gauge::{Cost, chill, fill_library};
+use crate::fixtures::{chill, fill_library};
 use crate::roles;
 
 const TITLES: u64 = 20;
