@@ -14,7 +14,7 @@ pub(crate) use book::Refusal;
 use crossbeam_channel::bounded;
 use fuzzycast_common::lease::{Grant, LeaseId, Renewal, Reply};
 use fuzzycast_common::title::TitleId;
-use fuzzycast_common::units::Clock;
+use fuzzycast_common::units::{Clock, Moment};
 use parking_lot::Mutex;
 
 use crate::admission::renew_in_time;
@@ -109,11 +109,51 @@ impl Leases {
         }
     }
 
-    /// The book stays locked, so that no lease is renewed between being found and being ended.
     fn sweep(&self) {
-        let mut book = self.book.lock();
-        for (title, lease) in book.expired(self.clock.now()) {
-            self.end_in(&mut book, title, lease);
-        }
+        end_expired(&self.book, self.clock.now(), |book, title, lease| {
+            self.end_in(book, title, lease)
+        });
+    }
+}
+
+/// The book stays locked, so that no lease is renewed between being found and being ended.
+fn end_expired(
+    book: &Mutex<LeaseBook>,
+    now: Moment,
+    mut end: impl FnMut(&mut LeaseBook, TitleId, LeaseId),
+) {
+    let mut book = book.lock();
+    for (title, lease) in book.expired(now) {
+        end(&mut book, title, lease);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fuzzycast_common::lease::LEASE_TIME;
+
+    use super::*;
+
+    #[test]
+    fn a_lease_that_is_renewed_during_the_sweep_stands() {
+        let (book, title) = (Mutex::new(LeaseBook::default()), TitleId([1; 16]));
+        let renew_both = |now| {
+            let mut book = book.lock();
+            for lease in [1, 2] {
+                book.renew(now, [10, 0, 0, 1].into(), title, LeaseId(lease)).unwrap();
+            }
+        };
+        renew_both(Moment::ZERO);
+        let now = Moment::ZERO + LEASE_TIME;
+        thread::scope(|scope| {
+            let mut renewal = None;
+            end_expired(&book, now, |book, title, lease| {
+                renewal.get_or_insert_with(|| scope.spawn(|| renew_both(now)));
+                // If the sweep let go of the lock after this, the thread that waits for it would get it.
+                thread::sleep(Duration::from_millis(20));
+                book.end(title, lease);
+            });
+        });
+        assert_eq!(book.lock().viewers(title), 2);
     }
 }

@@ -155,12 +155,7 @@ fn a_gateway_feeds_systemds_watchdog() {
     let stage = Stage::loopback();
     let manager = UnixDatagram::bind(stage.path("notify")).unwrap();
     manager.set_read_timeout(Some(PATIENCE)).unwrap();
-    let gateway = stage.receiver_command(0, "serve --listen 127.0.0.1:0");
-    let mut service = stage.command(0, "sh", "-c");
-    service
-        .arg(r#"WATCHDOG_PID=$$ WATCHDOG_USEC=60000000 NOTIFY_SOCKET=$PWD/notify exec "$0" "$@""#);
-    service.arg(gateway.get_program()).args(gateway.get_args());
-    let _service = Process::spawn(service);
+    let _gateway = stage.supervise(&stage.receiver_command(0, "serve --listen 127.0.0.1:0"));
     for expected in ["READY=1\n", "WATCHDOG=1\n", "WATCHDOG=1\n"] {
         let mut message = [0; 64];
         let len = manager.recv(&mut message).unwrap();

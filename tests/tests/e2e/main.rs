@@ -27,6 +27,7 @@ mod storage;
 mod stories;
 mod strangers;
 mod subtitles;
+mod supervision;
 mod tools;
 mod web;
 
