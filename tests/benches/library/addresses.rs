@@ -69,8 +69,12 @@ pub(crate) fn run(sheet: &mut Sheet) {
     let mut check_copy = |what, process: Process, output, original: &[u8]| {
         seconds_until(Clock::start(), 90.0, || !process.is_running());
         let is_identical = fs::read(stage.path(output)).is_ok_and(|copy| copy == original);
-        let figure = if is_identical { "identical".into() } else { process.log() };
+        let figure = if is_identical { "identical" } else { "not" };
         sheet.check(what, figure, "identical", is_identical);
+        if !is_identical {
+            process.signal("INT");
+            println!("{:?}", process.finish());
+        }
     };
     check_copy("the copy of the viewer who slept", sleeper, "sleeper", &film);
     check_copy("  of a viewer who did not", viewer, "viewer", &film);
