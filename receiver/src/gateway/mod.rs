@@ -3,6 +3,7 @@
 mod fragments;
 mod health;
 mod hosts;
+mod lists;
 mod metrics;
 mod players;
 mod playlist;
@@ -18,6 +19,7 @@ use fuzzycast_common::http::{
     Limits, Peer, Request, Response, Server, StatusCode, respond_from_site, respond_json,
     respond_text,
 };
+use lists::Lists;
 pub(crate) use players::player_field;
 pub(crate) use playlist::{query, title_path, track_path};
 pub(crate) use stream::ADMISSION;
@@ -68,12 +70,14 @@ impl Gateway {
         address: SocketAddr,
         hosts: Vec<String>,
     ) -> anyhow::Result<Self> {
-        Self::serve(Site { receiver, hosts, versions: Versions::default() }, address)
+        let site = Site { receiver, hosts, versions: Versions::default(), lists: Lists::default() };
+        Self::serve(site, address)
     }
 
     /// Serves one player of `offer`, on a free port of loopback.
     pub(crate) fn for_player(receiver: Receiver, offer: &Offer) -> anyhow::Result<Self> {
-        let site = Site { receiver, hosts: Vec::new(), versions: Versions::pinned_to(offer) };
+        let versions = Versions::pinned_to(offer);
+        let site = Site { receiver, hosts: Vec::new(), versions, lists: Lists::default() };
         Self::serve(site, (Ipv4Addr::LOCALHOST, 0).into())
     }
 
@@ -96,6 +100,7 @@ struct Site {
     receiver: Receiver,
     hosts: Vec<String>,
     versions: Versions,
+    lists: Lists,
 }
 
 impl Site {
@@ -113,10 +118,6 @@ impl Site {
     }
 
     fn route(&self, request: &Request, peer: Peer, base: &str, path: &str) -> Option<Response> {
-        let all = |answer: &dyn Fn(&[Offer]) -> Response| match self.receiver.offers() {
-            Ok(offers) => answer(&offers),
-            Err(error) => respond_text(StatusCode::SERVICE_UNAVAILABLE, error),
-        };
         let one = |name: &str, answer: &dyn Fn(&Offer, Option<&Itinerary>) -> Response| match self
             .versions
             .find(
@@ -141,10 +142,8 @@ impl Site {
         };
         let path = path.get(1..)?;
         Some(match path.split_once('/').unwrap_or((path, "")) {
-            ("playlist.m3u", "") => all(&|offers| playlist::respond(base, offers)),
-            ("titles.json", "") => {
-                all(&|offers| respond_json(&offers.iter().map(Offer::summary).collect::<Vec<_>>()))
-            }
+            ("playlist.m3u", "") => self.lists.playlist(request, &self.receiver, base),
+            ("titles.json", "") => self.lists.titles(request, &self.receiver),
             ("titles", name) => one(name, &bytes),
             ("subtitles", name) => one(name.split_once('/')?.0, &|offer, path| {
                 if offer.listing.is_subtitles() {
@@ -153,9 +152,9 @@ impl Site {
                     respond_text(StatusCode::NOT_FOUND, "no track has that id; see /titles.json")
                 }
             }),
-            ("playlists", name) => {
-                one(name, &|offer, _| playlist::respond(base, std::slice::from_ref(offer)))
-            }
+            ("playlists", name) => one(name, &|offer, _| {
+                playlist::respond(playlist::text(base, std::slice::from_ref(offer)).into())
+            }),
             ("status", name) => {
                 one(name, &|offer, path| respond_json(&self.receiver.status(offer.legs(path)[0])))
             }

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 
 use anyhow::Context;
+use bytes::Bytes;
 use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::http::header::{CONTENT_DISPOSITION, HeaderValue};
 use fuzzycast_common::http::{self, Response, StatusCode};
@@ -65,7 +66,7 @@ pub(super) fn itinerary(offer: &Offer, query: &str) -> anyhow::Result<Option<Iti
 }
 
 /// `base` is the URL by which the client knows the gateway.
-pub(super) fn respond(base: &str, offers: &[Offer]) -> Response {
+pub(super) fn text(base: &str, offers: &[Offer]) -> String {
     let mut namesakes = HashMap::<&str, usize>::new();
     offers.iter().for_each(|offer| *namesakes.entry(&offer.listing.name).or_default() += 1);
     let mut text = String::from("#EXTM3U\n");
@@ -85,6 +86,10 @@ pub(super) fn respond(base: &str, offers: &[Offer]) -> Response {
         }
         text += &format!("{base}{path}\n");
     }
+    text
+}
+
+pub(super) fn respond(text: Bytes) -> Response {
     let mut response = http::respond(StatusCode::OK, "audio/x-mpegurl; charset=utf-8", text);
     response.headers_mut().insert(
         CONTENT_DISPOSITION,

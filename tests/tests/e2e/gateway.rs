@@ -105,6 +105,32 @@ fn the_playlist_has_the_scheme_and_the_prefix_of_a_reverse_proxy() {
 }
 
 #[test]
+fn a_list_is_sent_again_only_when_it_has_changed() {
+    let stage = Stage::loopback();
+    stage.add("first", noise(1000, 1));
+    let _sender = stage.broadcast("--bitrate 1M");
+    let (_gateway, address) = stage.gateway(0, "");
+    let ask = |path, tags: &str| {
+        Reply::to(&address, &format!("GET {path}"), &[&format!("If-None-Match: {tags}")])
+    };
+    let known = ["/titles.json", "/playlist.m3u"].map(|path| {
+        let tag = ask(path, "\"other\"").header("etag").to_owned();
+        for tags in [tag.clone(), format!("\"other\", W/{tag}")] {
+            let reply = ask(path, &tags);
+            assert_eq!((reply.status, reply.header("etag")), (304, &*tag));
+            assert_eq!(reply.text(), "");
+        }
+        (path, tag)
+    });
+    let elsewhere = Reply::to(&address, "GET /playlist.m3u", &["Host: localhost"]).text();
+    assert!(elsewhere.contains("http://localhost/titles/first"), "{elsewhere}");
+    stage.add("second", noise(1000, 2));
+    for (path, tag) in known {
+        eventually("the new title", || ask(path, &tag).text().find("second"));
+    }
+}
+
+#[test]
 fn after_a_title_is_replaced_only_those_who_were_watching_get_the_old_one() {
     let stage = Stage::loopback();
     let old = stage.add("film", noise(300_000, 1));

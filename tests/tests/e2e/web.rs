@@ -1,6 +1,8 @@
 //! The web player, in a real browser.
 
 use std::net::TcpListener;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fuzzycast::clip;
 use fuzzycast_common::http::{Limits, Request, Response, Server, StatusCode, respond};
@@ -303,6 +305,63 @@ fn web_server(answer: impl Fn(Request) -> Response + Send + Sync + 'static) -> S
     Server::start(listener, limits, move |request, _| answer(request)).unwrap()
 }
 
+/// Passes a request on to a gateway, with this path and none of its headers.
+fn forward(address: &str, request: &Request, path: &str) -> Response {
+    let body = std::str::from_utf8(request.body()).unwrap();
+    let reply = Reply::with_body(address, &format!("{} {path}", request.method()), &[], body);
+    let (status, media_type) = (reply.status, reply.header("content-type").parse().unwrap());
+    let mut response = respond(status.try_into().unwrap(), "text/plain", reply.bytes());
+    response.headers_mut().insert("content-type", media_type);
+    response
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn of_fifty_thousand_titles_few_are_in_the_page_and_all_can_be_reached() {
+    let stage = Stage::loopback();
+    let (_gateway, address) = stage.gateway(0, "");
+    let title = |number| {
+        let (name, id) = (format!("Lecture {number}"), format!("{number:032}"));
+        json!({ "name": name, "id": id, "size_bytes": 1, "duration_s": 60, "media_type": "", "subtitles": [] })
+    };
+    let titles = (1..=50_000).map(title).collect::<Value>().to_string();
+    let unchanged = Arc::new(AtomicUsize::new(0));
+    let count = Arc::clone(&unchanged);
+    let site = web_server(move |request| match request.uri().path() {
+        "/titles.json"
+            if request.headers().get("if-none-match").is_some_and(|it| it == "\"1\"") =>
+        {
+            count.fetch_add(1, Ordering::Relaxed);
+            respond(StatusCode::NOT_MODIFIED, "application/json", "")
+        }
+        "/titles.json" => {
+            let mut response = respond(StatusCode::OK, "application/json", titles.clone());
+            response.headers_mut().insert("etag", "\"1\"".parse().unwrap());
+            response
+        }
+        path => forward(&address, &request, path),
+    });
+    let browser = open(&site.address().to_string(), 200);
+    assert_eq!(browser.eval("count.innerText"), "50,000 titles");
+    browser.eval("$('#titles li:last-child').scrollIntoView()");
+    browser.until("$$('#titles a').length == 400");
+
+    let focused = || browser.eval("document.activeElement.firstChild.textContent");
+    browser.press(&["/", key::DOWN, key::END].concat());
+    assert_eq!(focused(), "Lecture 50000");
+    browser.eval("$('#titles').scrollTop = 0");
+    browser.until("$('#titles bdi').textContent == 'Lecture 49600' && $('#titles').scrollTop > 0");
+    browser.press(&[key::HOME, key::DOWN].concat());
+    assert_eq!(focused(), "Lecture 2");
+
+    browser.eval("location.hash = 'Lecture 30000'");
+    browser.until("$('#titles [aria-current] bdi')?.textContent == 'Lecture 30000'");
+    assert_eq!(browser.eval("$$('#titles a').length <= 600"), true);
+    browser.press("/43210");
+    eventually("the page to ask again", || (unchanged.load(Ordering::Relaxed) > 0).then_some(()));
+    assert_eq!(names(&browser), json!(["Lecture 43210"]));
+}
+
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn the_player_works_under_a_reverse_proxys_prefix() {
@@ -311,17 +370,9 @@ fn the_player_works_under_a_reverse_proxys_prefix() {
     stage.add("a.srt", b"1\n00:00:00,500 --> 00:00:01,000\nHello\n".into());
     let _sender = stage.broadcast("");
     let (_gateway, address) = stage.gateway(0, "");
-    let proxy = web_server(move |request| {
-        let uri = request.uri().to_string();
-        let Some(path) = uri.strip_prefix("/tv") else {
-            return respond(StatusCode::NOT_FOUND, "text/plain", "");
-        };
-        let body = std::str::from_utf8(request.body()).unwrap();
-        let reply = Reply::with_body(&address, &format!("{} {path}", request.method()), &[], body);
-        let (status, media_type) = (reply.status, reply.header("content-type").parse().unwrap());
-        let mut response = respond(status.try_into().unwrap(), "text/plain", reply.bytes());
-        response.headers_mut().insert("content-type", media_type);
-        response
+    let proxy = web_server(move |request| match request.uri().to_string().strip_prefix("/tv") {
+        Some(path) => forward(&address, &request, path),
+        None => respond(StatusCode::NOT_FOUND, "text/plain", ""),
     });
     let home = format!("{}/tv", proxy.address());
     let browser = open(&home, 1);

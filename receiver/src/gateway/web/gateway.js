@@ -48,7 +48,7 @@ async function get(path, options) {
   const response = await fetch(path, options).catch(() => {
     throw new Refusal("the receiver does not answer; check that it is still running");
   });
-  if (response.ok) return response;
+  if (response.ok || response.status === 304) return response;
   const retryAfter = Number(response.headers.get("Retry-After")) || undefined;
   throw new Refusal((await response.text()).trim() || response.statusText, retryAfter);
 }
@@ -78,8 +78,15 @@ export async function putPlayback(id, playback) {
 /** @param {Title} title */
 export const playlistUrl = (title) => `playlists/${title.id}`;
 
-/** The titles as JSON, unparsed so that a list that has not changed costs one comparison. */
-export const fetchTitles = async () => (await get("titles.json")).text();
+/**
+ * The titles and their entity tag, or nothing if they are still those that `known` is the tag of.
+ * @param {string} known @returns {Promise<{titles: Title[], tag: string} | undefined>}
+ */
+export async function fetchTitles(known) {
+  const response = await get("titles.json", { headers: known ? { "If-None-Match": known } : {} });
+  if (response.status === 304) return undefined;
+  return { titles: await response.json(), tag: response.headers.get("ETag") ?? "" };
+}
 
 /**
  * Null until the title is being received. Asking also keeps its frames while the video is paused.

@@ -1,19 +1,36 @@
-// The searchable list of titles.
+// The searchable list of titles. Only a run of the matches is in the page, since a browser takes seconds
+// to build 50,000 rows. The run grows when either end comes into view, and moves when the keyboard leaves it.
 
 import { element, write } from "./dom.js";
 import { clock, fold } from "./text.js";
 
 /** @import { Title } from "./gateway.js" */
-/** @typedef {{title: Title, folded: string, item: HTMLLIElement, link: HTMLAnchorElement}} Row */
+
+/**
+ * @typedef {object} Row
+ * @property {Title} title
+ * @property {string} folded Its name, as the search compares it.
+ * @property {string} fragment What names it in the page's URL: its name, or its id if others have that name.
+ * @property {{item: HTMLLIElement, link: HTMLAnchorElement}} [view] Once it has been shown.
+ */
+
+/** How many rows are shown at first, and are added at a time: several screens. */
+const STEP = 200;
 
 export const search = element("search", HTMLInputElement);
 const list = element("titles", HTMLUListElement);
 const byName = new Intl.Collator(undefined, { numeric: true }).compare;
+/** Watches the first and the last row that are shown, if there are more beyond them. */
+const ends = new IntersectionObserver(extend);
 
 /** Every row by its key, in order. @type {Map<string, Row>} */
 let rows = new Map();
 /** The rows that match the search. @type {Row[]} */
 let matches = [];
+/** Those of them that are in the page. @type {Row[]} */
+let shown = [];
+/** The place of the first of those among the matches. */
+let first = 0;
 /** The one row that Tab stops at, so that it takes one press to leave. @type {Row | undefined} */
 let stop;
 /** The key of the title that is showing. */
@@ -28,90 +45,128 @@ export const find = (wanted) =>
 
 /** @param {Title[]} titles */
 export function setTitles(titles) {
-  const old = rows;
-  rows = new Map();
-  for (const title of [...titles].sort((a, b) => byName(a.name, b.name))) {
-    rows.set(keyOf(title), old.get(keyOf(title)) ?? makeRow(title));
-  }
-  for (const [key, row] of old) if (!rows.has(key)) row.item.remove();
-
   /** @type {Map<string, number>} */
   const namesakes = new Map();
   for (const { name } of titles) namesakes.set(name, (namesakes.get(name) ?? 0) + 1);
-  for (const { title, link } of rows.values()) {
-    const fragment = `#${encodeURIComponent(namesakes.get(title.name) === 1 ? title.name : title.id)}`;
-    if (link.getAttribute("href") !== fragment) link.href = fragment;
+  const old = rows;
+  rows = new Map();
+  for (const title of [...titles].sort((a, b) => byName(a.name, b.name))) {
+    const key = keyOf(title);
+    const row = old.get(key) ?? { title, folded: fold(title.name), fragment: "" };
+    row.fragment = namesakes.get(title.name) === 1 ? title.name : title.id;
+    rows.set(key, row);
   }
-  rows.get(chosen)?.link.setAttribute("aria-current", "true");
   filter();
+  // A run from the middle of the list keeps its first row, whatever has come or gone before that.
+  const place = first > 0 ? matches.findIndex((row) => row === shown[0]) : -1;
+  const start = place >= 0 ? place : Math.min(first, Math.max(matches.length - STEP, 0));
+  showRun(start, start + Math.max(shown.length, STEP));
 }
 
 /** Marks the title that is showing. @param {Title | undefined} title */
 export function mark(title) {
-  rows.get(chosen)?.link.removeAttribute("aria-current");
+  rows.get(chosen)?.view?.link.removeAttribute("aria-current");
   chosen = title ? keyOf(title) : "";
   const row = rows.get(chosen);
-  if (!row) return;
-  row.link.setAttribute("aria-current", "true");
-  if (!row.item.isConnected) return;
-  setStop(row);
+  if (!row || !matches.includes(row)) return;
   // On a phone the list scrolls with the page, and the video matters more.
-  if (list.scrollHeight > list.clientHeight) row.item.scrollIntoView({ block: "nearest" });
+  if (list.scrollHeight > list.clientHeight) reveal(row).item.scrollIntoView({ block: "nearest" });
+  else showRun(0, first === 0 ? shown.length : STEP);
+  if (shown.includes(row)) setStop(row);
 }
 
-/** @param {Title} title @returns {Row} */
-function makeRow(title) {
+/** @param {Row} row */
+function viewOf(row) {
+  if (row.view) return row.view;
   const [item, link] = [document.createElement("li"), document.createElement("a")];
   const [name, length] = [document.createElement("bdi"), document.createElement("span")];
-  name.textContent = title.name;
-  length.textContent = clock(title.duration_s);
+  name.textContent = row.title.name;
+  length.textContent = clock(row.title.duration_s);
   length.className = "length";
   link.tabIndex = -1;
   link.append(name, length);
   item.append(link);
-  return { title, folded: fold(title.name), item, link };
+  row.view = { item, link };
+  return row.view;
 }
 
-/** Rows that stay are left in place, and so are focus and scrolling. */
 function filter() {
   const words = fold(search.value).split(/\s+/).filter(Boolean);
-  matches = [];
-  for (const row of rows.values()) {
-    // Chromium takes seconds to hide thousands of rows, and a moment to remove them.
-    if (words.every((word) => row.folded.includes(word))) matches.push(row);
-    else row.item.remove();
-  }
-  let next = list.firstElementChild;
-  for (const { item } of matches) {
-    if (item === next) next = item.nextElementSibling;
-    else list.insertBefore(item, next);
-  }
-  if (!stop || !matches.includes(stop)) setStop(matches[0]);
+  matches = [...rows.values()].filter((row) => words.every((word) => row.folded.includes(word)));
   const all = `${rows.size.toLocaleString("en")} ${rows.size === 1 ? "title" : "titles"}`;
   const some = matches.length ? `${matches.length.toLocaleString("en")} of ${all}` : "No title matches";
   write("count", words.length && rows.size ? some : all);
 }
 
+/**
+ * Puts just these matches in the page. Rows that stay are left in place, and so are focus and scrolling.
+ * @param {number} start @param {number} end
+ */
+function showRun(start, end) {
+  const old = shown;
+  first = Math.max(start, 0);
+  shown = matches.slice(first, end);
+  const staying = new Set(shown);
+  for (const row of old) if (!staying.has(row)) viewOf(row).item.remove();
+  let next = list.firstElementChild;
+  for (const row of shown) {
+    const [{ item, link }, href] = [viewOf(row), `#${encodeURIComponent(row.fragment)}`];
+    if (link.getAttribute("href") !== href) link.href = href;
+    if (item === next) next = item.nextElementSibling;
+    else list.insertBefore(item, next);
+  }
+  rows.get(chosen)?.view?.link.setAttribute("aria-current", "true");
+  if (!stop || !staying.has(stop)) setStop(shown[0]);
+  ends.disconnect();
+  if (first > 0 && list.firstElementChild) ends.observe(list.firstElementChild);
+  if (end < matches.length && list.lastElementChild) ends.observe(list.lastElementChild);
+}
+
+/** Shows more rows beyond an end that has come into view. @param {IntersectionObserverEntry[]} entries */
+function extend(entries) {
+  for (const { target } of entries.filter((it) => it.isIntersecting)) {
+    if (target === list.lastElementChild) showRun(first, first + shown.length + STEP);
+    else if (target === list.firstElementChild) {
+      // Browsers do not keep the view still if rows are added above a list that is scrolled to its top.
+      const top = target.getBoundingClientRect().top;
+      showRun(first - STEP, first + shown.length);
+      const scroller = list.scrollHeight > list.clientHeight ? list : window;
+      scroller.scrollBy(0, target.getBoundingClientRect().top - top);
+    }
+  }
+}
+
+/** The elements of a match, after moving the run to it if it is not shown. @param {Row} row */
+function reveal(row) {
+  const place = matches.indexOf(row);
+  if (place < first || place >= first + shown.length) showRun(place - STEP, place + STEP);
+  else showRun(first, first + shown.length);
+  return viewOf(row);
+}
+
 /** @param {Row | undefined} row */
 function setStop(row) {
-  if (stop) stop.link.tabIndex = -1;
+  if (stop) viewOf(stop).link.tabIndex = -1;
   stop = row;
-  if (stop) stop.link.tabIndex = 0;
+  if (stop) viewOf(stop).link.tabIndex = 0;
 }
 
 /** @param {EventTarget | null} link */
-const placeOf = (link) => matches.findIndex((row) => row.link === link);
+const placeOf = (link) => matches.findIndex((row) => row.view?.link === link);
 
 search.addEventListener("input", () => {
   filter();
+  showRun(0, STEP);
   list.scrollTop = 0;
 });
 
 search.addEventListener("keydown", (event) => {
   if (event.isComposing || !["ArrowDown", "Enter"].includes(event.key)) return;
   event.preventDefault();
-  matches[0]?.link.focus();
-  if (event.key === "Enter") matches[0]?.link.click();
+  if (!matches[0]) return;
+  const { link } = reveal(matches[0]);
+  link.focus();
+  if (event.key === "Enter") link.click();
 });
 
 list.addEventListener("focusin", (event) => setStop(matches[placeOf(event.target)] ?? stop));
@@ -128,5 +183,6 @@ list.addEventListener("keydown", (event) => {
   }[event.key];
   if (target === undefined || event.altKey || event.ctrlKey || event.metaKey) return;
   event.preventDefault();
-  (matches[Math.min(target, last)]?.link ?? search).focus();
+  const row = matches[Math.min(target, last)];
+  (row ? reveal(row).link : search).focus();
 });

@@ -10,8 +10,8 @@ import { sentence } from "./text.js";
 
 const TITLES_PAUSE_MS = 3000;
 
-/** The titles as the gateway last gave them; empty until it has answered. */
-let listed = "";
+/** The titles as the gateway last gave them, once it has answered. @type {{titles: Title[], tag: string} | undefined} */
+let listed;
 /** Why it gave none, if it did not. */
 let refusal = "";
 /** It plays on even if it leaves the list, since its frames may be here. @type {Title | undefined} */
@@ -47,21 +47,22 @@ function choose() {
 function greeting() {
   if (refusal) return ["Nothing is on the air", `${sentence(refusal)} This page keeps looking.`];
   if (!listed) return ["Looking for titles…", ""];
-  if (listed === "[]") return ["No titles yet", "They appear here as the sender adds them."];
+  if (!listed.titles.length) return ["No titles yet", "They appear here as the sender adds them."];
   if (wanted()) return ["That title is not on the air", "It will start if it comes back. Or pick another."];
   return ["Pick something to watch", "It plays from the start, whenever you join."];
 }
 
 async function refresh() {
-  let titles = "[]";
+  let fresh;
   try {
-    titles = await fetchTitles();
+    fresh = await fetchTitles(listed?.tag ?? "");
     refusal = "";
   } catch (error) {
+    fresh = { titles: [], tag: "" };
     refusal = error instanceof Refusal ? error.message : "the list of titles broke off";
   }
-  if (titles !== listed) list.setTitles(JSON.parse(titles));
-  listed = titles;
+  if (fresh) list.setTitles(fresh.titles);
+  listed = fresh ?? listed;
   if (!current) choose();
   write("refusal", current && refusal ? sentence(refusal) : "");
 }
