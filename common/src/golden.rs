@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use crate::catalogue::{Channel, Layer, Layers, Listing, Part, Pickup, Scheme, Station};
 use crate::erasure::{self, Decoder};
 use crate::flow::{Allotment, Claim, Need, Reading};
-use crate::http::{Block, Route};
+use crate::http::{Block, Route, ShardRoute};
 use crate::keys::SigningKey;
 use crate::lease::{Advice, Directions, Grant, LeaseId, PortState, Ramp, Renewal, Reply, Terms};
 use crate::net::GroupBlock;
@@ -20,6 +20,7 @@ use crate::secrecy::Secrecy;
 use crate::story::{Choice, Portion, PortionIndex, Snoop};
 use crate::title::{FrameIndex, Layout, PacketSize, Stripe, Timeline, TitleId};
 use crate::units::PlayTime;
+use crate::wire::shards::{ShardDigest, ShardNumber, ShardTable};
 use crate::wire::*;
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/golden");
@@ -142,6 +143,36 @@ fn announcements_and_the_catalogue() {
     assert_eq!(secrecy().unwrap(&envelope).unwrap(), datagram);
     let catalogue = golden("catalogue", &encode_catalogue(std::slice::from_ref(&datagram)));
     assert_eq!(decode_catalogue(&catalogue).unwrap(), [datagram]);
+}
+
+#[test]
+fn a_page_with_its_coverage_and_the_shards() {
+    let (station, cycle) = (station(), Duration::from_millis(250));
+    let page = Page { station, revision: 3, cycle, number: 0, count: 2, listings: listings() };
+    let coverage = Coverage { listener_pages: 1, is_cut: true, is_provisional: false };
+    let shard = golden("shard", &encode_listings(&page.listings));
+    let datagram =
+        golden("announcement.coverage", &page.encode_with(&key(), Some(coverage), &shard));
+    assert_eq!(Page::decode_with_coverage(&datagram), Ok((page.clone(), coverage)));
+    assert_eq!(decode_listings(&shard).as_ref(), Ok(&page.listings));
+
+    let number = ShardNumber::of("films/été.fr.srt");
+    let digest = |it| ShardDigest::of(if it == number { &shard } else { &[] });
+    let table = ShardTable::new(digest);
+    let signed = golden("shard-table", &table.encode(&key(), &page));
+    assert_eq!(ShardTable::decode(&signed, &page), Ok(table));
+    let route = ShardRoute::Shard(Secrecy::default().key_tag(&station.key), digest(number));
+    golden("shard-urls", format!("{}\n{route}\n", ShardRoute::Table).as_bytes());
+    assert_eq!(ShardRoute::parse(&route.to_string()), Some(route));
+}
+
+#[test]
+fn groups_in_use() {
+    let blocks = vec![GroupBlock::new([239, 193, 4, 0].into(), 8).unwrap()];
+    let notice = GroupsInUse { run: 1 << 50, blocks };
+    let datagram = golden("groups-in-use", &notice.encode());
+    assert_eq!(GroupsInUse::decode(&datagram), Ok(notice));
+    assert_eq!(Packet::parse(&datagram), Ok(Packet::Unknown));
 }
 
 #[test]

@@ -13,6 +13,7 @@ pub(crate) enum Purpose {
     Frame = 1,
     Announcement = 2,
     Timeline = 3,
+    ShardTable = 4,
 }
 
 /// The message that is really signed: short, so that BLAKE3 and not SHA-512 reads the bulk.

@@ -1,4 +1,5 @@
-//! A catalogue document whose pages a stranger has signed, through the directory and into a session.
+//! A catalogue document whose pages a stranger has signed, through the directory and into a session. The same
+//! bytes are read as a shard, and as a notice of groups in use.
 
 #![no_main]
 
@@ -10,7 +11,9 @@ use fuzzycast_common::keys::SIGNATURE_BYTES;
 use fuzzycast_common::story::{Choice, Portion, PortionIndex, Snoop};
 use fuzzycast_common::title::{FrameIndex, PacketSize, Timeline, TitleId};
 use fuzzycast_common::units::Moment;
-use fuzzycast_common::wire::{Page, decode_catalogue, encode_catalogue};
+use fuzzycast_common::wire::{
+    GroupsInUse, Page, decode_catalogue, decode_listings, encode_catalogue, encode_listings,
+};
 use fuzzycast_fuzz::{Film, KEY, receive, sow};
 use fuzzycast_receiver::Offer;
 use fuzzycast_receiver::fuzzing::offers;
@@ -34,12 +37,14 @@ fn story() -> Page {
     Page { listings: (0..3).map(portion).collect(), ..page.clone() }
 }
 
-fn seeds() -> [Vec<u8>; 3] {
+fn seeds() -> [Vec<u8>; 5] {
     let pages = [page(Scheme::Fuzzycast, 0), page(Scheme::Merge, 1), story()].map(|page| {
         let datagram = page.encode(&KEY);
         datagram[..datagram.len() - SIGNATURE_BYTES].to_vec()
     });
-    [&pages[..1], &pages[..2], &pages[2..]].map(encode_catalogue)
+    let [one, two, three] = [&pages[..1], &pages[..2], &pages[2..]].map(encode_catalogue);
+    let blocks = story().listings.iter().filter_map(|listing| listing.groups).collect();
+    [one, two, three, encode_listings(&story().listings), GroupsInUse { run: 1, blocks }.encode()]
 }
 
 fn watch(offer: &Offer, pages: &[Vec<u8>]) {
@@ -60,6 +65,12 @@ fn watch(offer: &Offer, pages: &[Vec<u8>]) {
 }
 
 libfuzzer_sys::fuzz_target!(init: sow("announcements", seeds()), |document: &[u8]| {
+    if let Ok(notice) = GroupsInUse::decode(document) {
+        assert!(notice.blocks.iter().all(|it| it.mac_bits().count() == usize::from(it.count())));
+    }
+    if let Ok(listings) = decode_listings(document) {
+        assert_eq!(decode_listings(&encode_listings(&listings)), Ok(listings));
+    }
     let Ok(pages) = decode_catalogue(document) else { return };
     let pages: Vec<_> = pages.iter().take(4).map(|page| sign_page(&KEY, page)).collect();
     let offers = offers(&pages);

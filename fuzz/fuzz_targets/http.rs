@@ -3,7 +3,7 @@
 #![no_main]
 
 use fuzzycast_common::http::header::{CONTENT_LENGTH, HeaderValue, RANGE};
-use fuzzycast_common::http::{Request, Route, StatusCode, respond, respond_with_range};
+use fuzzycast_common::http::{Request, Route, ShardRoute, StatusCode, respond, respond_with_range};
 use fuzzycast_common::title::Layout;
 use fuzzycast_fuzz::sow;
 
@@ -42,6 +42,7 @@ fn check_range(header: HeaderValue) {
 
 libfuzzer_sys::fuzz_target!(init: sow("http", seeds()), |text: &str| {
     let (path, range) = text.split_once('\n').unwrap_or((text, text));
+    assert!(ShardRoute::parse(path).is_none_or(|route| route.to_string() == path));
     if let Some(route) = Route::parse(path) {
         assert_eq!(route.to_string(), path);
         if let Route::Block(_, _, block) = route {

@@ -17,7 +17,7 @@ use crate::config::Config;
 use crate::library::{Candidate, Effort, Index, Indexer, Mounts, Parity, Script};
 use crate::schedule::LastSent;
 use crate::scheme::{SchemeOptions, TitlePlan};
-use crate::state::{Cache, State, journal};
+use crate::state::{Cache, State, Summaries, journal};
 
 fn golden(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("golden").join(name)
@@ -86,6 +86,15 @@ fn the_calendar() {
         (history, date.as_secs()),
         (vec![last(4000, false), last(250, true)], 1_800_000_004)
     );
+}
+
+#[test]
+fn the_summaries() {
+    let (_dir, state) = state();
+    let path = Summaries::load(&state, 8700).path().to_owned();
+    fs::create_dir(path.parent().unwrap()).unwrap();
+    fs::copy(golden("summaries"), path).unwrap();
+    assert_eq!(Summaries::load(&state, 8700).get("film.mp4").unwrap(), "its summary");
 }
 
 #[test]

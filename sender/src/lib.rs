@@ -6,6 +6,7 @@
 #[doc(hidden)]
 pub mod admission;
 mod air;
+mod catalogue;
 mod check;
 mod config;
 pub mod container;

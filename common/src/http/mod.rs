@@ -13,6 +13,6 @@ pub use range::respond_with_range;
 pub use response::{
     Body, Response, blocking_stream, respond, respond_json, respond_text, stream_body,
 };
-pub use route::{Block, Route};
+pub use route::{Block, Route, ShardRoute};
 pub use server::{Limits, Peer, Request, Server};
 pub use site::{respond_from_site, respond_with_health};

@@ -6,6 +6,7 @@ use std::ops::Range;
 use crate::keys::KeyTag;
 use crate::lease::LeaseId;
 use crate::title::{FrameIndex, Layout, TitleId};
+use crate::wire::shards::ShardDigest;
 
 /// A run of records that has a URL of its own, so that no cache needs to hold a whole film as one
 /// object, or to know how to cut one up.
@@ -77,6 +78,40 @@ impl Route {
         };
         // One spelling for each, so that nobody can fill a cache with copies.
         (route.to_string() == path).then_some(route)
+    }
+}
+
+/// A route to the catalogue's [shards](crate::wire::shards). Not offered: only our own packages use it.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ShardRoute {
+    /// The first page, and the table of the shards' digests.
+    Table,
+    /// The shard that has this digest. What it returns never changes.
+    Shard(KeyTag, ShardDigest),
+}
+
+impl ShardRoute {
+    /// Reads a URL's path.
+    pub fn parse(path: &str) -> Option<Self> {
+        let route = match path.strip_prefix("/v1/shards")? {
+            "" => Self::Table,
+            rest => {
+                let (key, digest) = rest.strip_prefix('/')?.split_once('/')?;
+                Self::Shard(KeyTag(from_hex(key)?), ShardDigest(from_hex(digest)?))
+            }
+        };
+        (route.to_string() == path).then_some(route)
+    }
+}
+
+/// The URL's path.
+impl fmt::Display for ShardRoute {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Table => write!(f, "/v1/shards"),
+            Self::Shard(key, digest) => write!(f, "/v1/shards/{key}/{}", hex::encode(digest.0)),
+        }
     }
 }
 

@@ -18,6 +18,20 @@ const FLAG_LEASED: u8 = 2;
 const FLAG_PART: u8 = 4;
 const FLAG_RETIRED: u8 = 8;
 const SHARE_UNITS: f64 = 10_000.0;
+const COVERAGE_CUT: u8 = 1;
+const COVERAGE_PROVISIONAL: u8 = 2;
+
+/// How a catalogue's pages relate to the library. Not offered: only our own packages use it.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Coverage {
+    /// Every title that needs no lease is on the first this many pages.
+    pub listener_pages: u16,
+    /// Whether some titles did not fit [`Page::MAX_COUNT`] pages, and are only in the shards.
+    pub is_cut: bool,
+    /// Whether part of the library has not been scanned yet, so that a missing title may still come.
+    pub is_provisional: bool,
+}
 
 /// One signed packet of a catalogue. Each page stands alone, so a viewer can start on the first
 /// that names its title.
@@ -45,12 +59,18 @@ impl Page {
     /// All of a page but its listings.
     const OVERHEAD: usize = 167;
 
+    /// The room for encoded listings on a page. Not offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn capacity(size: PacketSize) -> usize {
+        size.get() - Self::OVERHEAD
+    }
+
     /// Shares listings among as few pages as fit packets of this size. There is always one page.
     pub fn split(
         listings: impl IntoIterator<Item = Listing>,
         size: PacketSize,
     ) -> Vec<Vec<Listing>> {
-        let capacity = size.get() - Self::OVERHEAD;
+        let capacity = Self::capacity(size);
         let (mut pages, mut page, mut used) = (Vec::new(), Vec::new(), 0);
         for listing in listings {
             let len = 2 + encode_listing(&listing).len();
@@ -67,11 +87,23 @@ impl Page {
 
     /// Whether a listing fits a page by itself, once it has groups.
     pub fn has_room_for(listing: &Listing, size: PacketSize) -> bool {
-        2 + encode_listing(listing).len() + 16 <= size.get() - Self::OVERHEAD
+        2 + encode_listing(listing).len() + 16 <= Self::capacity(size)
     }
 
     /// The signed datagram.
     pub fn encode(&self, key: &SigningKey) -> Vec<u8> {
+        self.encode_with(key, None, &encode_listings(&self.listings))
+    }
+
+    /// The same with a coverage, and with listings from [`encode_listings`] in the place of its own. Not
+    /// offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn encode_with(
+        &self,
+        key: &SigningKey,
+        coverage: Option<Coverage>,
+        listings: &[u8],
+    ) -> Vec<u8> {
         let mut head = self.station.key.as_bytes().to_vec();
         head.put_u64(self.station.run);
         put_address(&mut head, self.station.address);
@@ -86,12 +118,17 @@ impl Page {
         head.put_u32(millis(self.cycle));
         head.put_u16(self.number);
         head.put_u16(self.count);
+        if let Some(Coverage { listener_pages, is_cut, is_provisional }) = coverage {
+            head.put_u16(listener_pages);
+            head.put_u8(pack_flags(&[
+                (is_cut, COVERAGE_CUT),
+                (is_provisional, COVERAGE_PROVISIONAL),
+            ]));
+        }
 
         let mut out = preamble(KIND_ANNOUNCEMENT).to_vec();
         put_counted(&mut out, &head);
-        for listing in &self.listings {
-            put_counted(&mut out, &encode_listing(listing));
-        }
+        out.extend(listings);
         out.extend(key.sign(Purpose::Announcement, &[&out]));
         out
     }
@@ -99,6 +136,13 @@ impl Page {
     /// Verifies and reads a datagram. Listings under a scheme that this release does not know are
     /// left out, and so are fields that a later one appends to the head or to a listing.
     pub fn decode(datagram: &[u8]) -> Result<Self, WireError> {
+        Self::decode_with_coverage(datagram).map(|(page, _)| page)
+    }
+
+    /// The same. A sender of the first release gives no coverage, so any of its pages may have titles for
+    /// listeners. Not offered: only our own packages use it.
+    #[doc(hidden)]
+    pub fn decode_with_coverage(datagram: &[u8]) -> Result<(Self, Coverage), WireError> {
         valid((datagram.len() <= Self::MAX_BYTES).then_some(()))?;
         let (signed, signature) =
             datagram.split_last_chunk::<SIGNATURE_BYTES>().ok_or(WireError::Malformed)?;
@@ -109,7 +153,7 @@ impl Page {
         if !key.verifies(Purpose::Announcement, &[signed], signature) {
             return Err(WireError::Forged);
         }
-        let mut page = Self {
+        let page = Self {
             station: Station {
                 key,
                 run: head.u64()?,
@@ -125,13 +169,44 @@ impl Page {
             cycle: Duration::from_millis(head.u32()?.into()),
             number: head.u16()?,
             count: head.u16()?,
-            listings: Vec::new(),
+            listings: decode_listings(fields.rest())?,
         };
-        while !fields.rest().is_empty() {
-            page.listings.extend(decode_listing(Fields::new(fields.counted()?))?);
-        }
-        valid((page.number < page.count && page.count <= Self::MAX_COUNT).then_some(page))
+        let (listener_pages, flags) = (head.u16().unwrap_or(page.count), head.u8().unwrap_or(0));
+        let coverage = Coverage {
+            listener_pages: listener_pages.min(page.count),
+            is_cut: flags & COVERAGE_CUT != 0,
+            is_provisional: flags & COVERAGE_PROVISIONAL != 0,
+        };
+        valid(
+            (page.number < page.count && page.count <= Self::MAX_COUNT).then_some((page, coverage)),
+        )
     }
+}
+
+/// Listings as pages and shards hold them: each after its two-byte length. Not offered: only our own
+/// packages use it.
+#[doc(hidden)]
+pub fn encode_listings<'a>(listings: impl IntoIterator<Item = &'a Listing>) -> Vec<u8> {
+    let mut out = Vec::new();
+    for listing in listings {
+        put_counted(&mut out, &encode_listing(listing));
+    }
+    out
+}
+
+/// Reads what [`encode_listings`] writes. Not offered: only our own packages use it.
+#[doc(hidden)]
+pub fn decode_listings(bytes: &[u8]) -> Result<Vec<Listing>, WireError> {
+    let (mut fields, mut listings) = (Fields::new(bytes), Vec::new());
+    while !fields.rest().is_empty() {
+        listings.extend(decode_listing(Fields::new(fields.counted()?))?);
+    }
+    listings.shrink_to_fit();
+    Ok(listings)
+}
+
+fn pack_flags(flags: &[(bool, u8)]) -> u8 {
+    flags.iter().filter(|(set, _)| *set).map(|(_, flag)| flag).sum()
 }
 
 fn valid<T>(value: Option<T>) -> Result<T, WireError> {
@@ -156,7 +231,7 @@ fn encode_listing(listing: &Listing) -> Vec<u8> {
         (listing.part.is_some(), FLAG_PART),
         (listing.retired, FLAG_RETIRED),
     ];
-    out.put_u8(flags.iter().filter(|(set, _)| *set).map(|(_, flag)| flag).sum());
+    out.put_u8(pack_flags(&flags));
     out.put_u32(millis(listing.wait));
     out.put_u8(listing.pickup.parity);
     out.put_u8(listing.pickup.concurrency.unwrap_or(0));

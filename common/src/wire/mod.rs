@@ -3,13 +3,17 @@
 mod announcement;
 mod documents;
 mod fields;
+mod groups_in_use;
 mod seal;
+#[doc(hidden)]
+pub mod shards;
 #[cfg(test)]
 mod tests;
 
-pub use announcement::Page;
+pub use announcement::{Coverage, Page, decode_listings, encode_listings};
 pub use documents::{decode_catalogue, encode_catalogue};
 pub use fields::Fields;
+pub use groups_in_use::GroupsInUse;
 pub use seal::{FrameDigest, Seal};
 
 use crate::title::{FrameIndex, Stripe, TitleId};
@@ -22,6 +26,7 @@ const KIND_RECORD: u8 = 1;
 const KIND_ANNOUNCEMENT: u8 = 2;
 const KIND_PARITY: u8 = 3;
 pub(crate) const KIND_ENVELOPE: u8 = 4;
+const KIND_GROUPS_IN_USE: u8 = 5;
 
 /// Why a datagram was dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

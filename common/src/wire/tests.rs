@@ -177,6 +177,35 @@ fn a_catalogue_of_too_many_pages_is_refused() {
 }
 
 #[test]
+fn a_full_page_with_its_coverage_is_no_longer_than_the_first_release_accepts() {
+    let room = vec![0; Page::capacity(PacketSize::FULL)];
+    let datagram = page(Vec::new()).encode_with(&key(), Some(Coverage::default()), &room);
+    assert_eq!(datagram.len(), PacketSize::FULL.get());
+}
+
+#[test]
+fn a_films_subtitles_are_in_its_shard() {
+    let of = shards::ShardNumber::of;
+    assert_eq!(of("year.1/film.2.mp4"), of("year.1/film.2.pt-BR.srt"));
+    assert_eq!(of("year.1/film"), of("year.1/film.srt"));
+    let used: std::collections::BTreeSet<_> =
+        (0..5000).map(|n| of(&format!("a.b/{n}.ts"))).collect();
+    assert_eq!(used.len(), shards::ShardNumber::COUNT);
+}
+
+#[test]
+fn a_shard_table_is_good_for_its_own_run_and_revision_only() {
+    let (page, table) =
+        (page(Vec::new()), shards::ShardTable::new(|_| shards::ShardDigest::of(b"")));
+    let signed = table.encode(&key(), &page);
+    assert_eq!(shards::ShardTable::decode(&signed, &page), Ok(table));
+    let later_run = Page { station: Station { run: 10, ..page.station }, ..page.clone() };
+    for other in [later_run, Page { revision: 3, ..page }] {
+        assert_eq!(shards::ShardTable::decode(&signed, &other), Err(WireError::Forged));
+    }
+}
+
+#[test]
 fn a_timeline_reads_back_for_its_own_title_only() {
     let listing = listing("a", 3);
     let timeline = Timeline::constant_rate(listing.layout, listing.duration).unwrap();

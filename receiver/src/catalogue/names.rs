@@ -4,7 +4,7 @@ use unicode_normalization::UnicodeNormalization;
 
 /// A name in NFC. A Mac may store "é" as a letter and an accent, where a keyboard types one character.
 pub(crate) fn composed(name: &str) -> String {
-    name.nfc().collect()
+    if name.is_ascii() { name.into() } else { name.nfc().collect() }
 }
 
 /// The same, in lower case.

@@ -1,97 +1,299 @@
-//! What one run of one sender has announced.
+//! What one run of one sender has announced, or has served in shards.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Listing, Station};
 use fuzzycast_common::net::Interface;
 use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::subtitles;
 use fuzzycast_common::units::Moment;
-use fuzzycast_common::wire::Page;
+use fuzzycast_common::wire::shards::ShardNumber;
+use fuzzycast_common::wire::{Coverage, Page};
 
 use super::directory::UNHEARD;
-use super::{Offer, Portions, Source, Track};
+use super::shards::Shards;
+use super::{FEW_PAGES, Offer, Portions, ShardUpdate, Source, Track, Wanted};
 use crate::unicast::SenderUrl;
 
-#[derive(Debug)]
+/// Shards that have been out of date for this long give way to what is announced, since HTTP has failed.
+const STALE: Duration = Duration::from_secs(30);
+
+/// Why some of a sender's titles are not known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Gap {
+    /// They are on their way by HTTP.
+    Fetching,
+    /// They can only be heard, in announcements that repeat after this long.
+    Unheard { cycle: Duration },
+    /// The same, but all that are missing need leases, which this viewer cannot take.
+    OnlyLeased { cycle: Duration },
+}
+
+impl fmt::Display for Gap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Fetching => write!(f, "a sender's catalogue is still being fetched"),
+            Self::Unheard { cycle } => write!(
+                f,
+                "without unicast, a sender's catalogue takes {} s to hear, and not all of it has been",
+                cycle.as_secs().max(1)
+            ),
+            Self::OnlyLeased { .. } => {
+                write!(f, "a sender has more titles, but only for viewers with unicast")
+            }
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
 pub(super) struct Catalogue {
     pub(super) station: Station,
     pub(super) interface: Option<Interface>,
+    /// Where it can be fetched. Under `--no-unicast` that is only so for a sender that the user named.
     pub(super) url: Option<SenderUrl>,
-    pub(super) secrecy: Secrecy,
+    /// Whether its titles may be fetched there too.
+    has_unicast: bool,
+    secrecy: Secrecy,
     /// When a page last came by any way, and by multicast.
     pub(super) seen: Moment,
     pub(super) heard: Moment,
-    pub(super) revision: u32,
+    /// Whether the last try to fetch it failed.
+    pub(super) is_unreachable: bool,
+    /// As the latest revision has them.
+    revision: u32,
     pub(super) page_count: u16,
-    /// Pages of an earlier revision stay until they are replaced, so that titles do not flicker.
-    pub(super) pages: BTreeMap<u16, (Page, Vec<u8>)>,
+    cycle: Duration,
+    coverage: Coverage,
+    /// Each with its datagram. Pages of an earlier revision stay until they are replaced, so that titles do
+    /// not flicker.
+    pages: BTreeMap<u16, (Arc<Page>, Arc<[u8]>)>,
+    datagrams: HashSet<Arc<[u8]>>,
+    /// While there are any, they count and the pages do not.
+    shards: Option<Shards>,
 }
 
 impl Catalogue {
-    pub(super) fn is_whole(&self) -> bool {
-        self.pages.values().filter(|(page, _)| page.revision == self.revision).count()
-            == usize::from(self.page_count)
+    pub(super) fn new(
+        now: Moment,
+        page: &Page,
+        interface: Option<Interface>,
+        url: Option<SenderUrl>,
+        has_unicast: bool,
+        secrecy: Secrecy,
+    ) -> Self {
+        Self {
+            station: page.station,
+            interface,
+            url,
+            has_unicast,
+            secrecy,
+            seen: now,
+            heard: Moment::ZERO,
+            is_unreachable: false,
+            revision: page.revision,
+            page_count: page.count,
+            cycle: page.cycle,
+            coverage: Coverage::default(),
+            pages: BTreeMap::new(),
+            datagrams: HashSet::new(),
+            shards: None,
+        }
     }
 
-    pub(super) fn listings(&self) -> impl Iterator<Item = &Listing> {
-        self.pages.values().flat_map(|(page, _)| &page.listings)
+    /// Where its titles can be fetched.
+    pub(super) fn unicast_url(&self) -> Option<SenderUrl> {
+        self.url.clone().filter(|_| self.has_unicast)
     }
 
-    pub(super) fn offer(&self, listing: &Listing) -> Offer {
+    pub(super) fn has_datagram(&self, datagram: &[u8]) -> bool {
+        self.datagrams.contains(datagram)
+    }
+
+    pub(super) fn pages_held(&self) -> usize {
+        self.pages.len()
+    }
+
+    /// Takes in what a page says of the whole catalogue. Returns false if it is of an earlier revision.
+    pub(super) fn handle_head(
+        &mut self,
+        now: Moment,
+        source: Source<'_>,
+        page: &Page,
+        coverage: Coverage,
+    ) -> bool {
+        if page.revision < self.revision {
+            return false;
+        }
+        self.touch(now, source);
+        self.revision = page.revision;
+        self.page_count = page.count;
+        self.cycle = page.cycle;
+        self.coverage = coverage;
+        self.station.load = page.station.load;
+        if let Some(shards) = self.shards.as_mut().filter(|it| it.revision == page.revision) {
+            shards.confirmed = now;
+        }
+        true
+    }
+
+    /// Keeps a page of the latest revision, and says whether it has. Without room, it can only replace one.
+    pub(super) fn keep_page(&mut self, page: Page, datagram: &[u8], has_room: bool) -> bool {
+        let is_needless = self.shards.is_some() && page.count > FEW_PAGES;
+        if is_needless || !(has_room || self.pages.contains_key(&page.number)) {
+            return false;
+        }
+        let (datagram, beyond) = (Arc::<[u8]>::from(datagram), self.pages.split_off(&page.count));
+        let replaced = self.pages.insert(page.number, (Arc::new(page), Arc::clone(&datagram)));
+        for (_, old) in beyond.into_values().chain(replaced) {
+            self.datagrams.remove(&old);
+        }
+        self.datagrams.insert(datagram);
+        if self.shards.is_some() && self.has_every_page() {
+            self.shards = None;
+        }
+        true
+    }
+
+    /// Keeps shards unless it has later ones, and says whether that is a change.
+    pub(super) fn keep_shards(&mut self, now: Moment, update: ShardUpdate) -> bool {
+        let new = Shards::new(now, update);
+        if self.shards.as_ref().is_some_and(|old| old.revision > new.revision) {
+            return false;
+        }
+        let is_same = self.shards.as_ref().is_some_and(|old| old.has_same_listings(&new));
+        self.shards = Some(new);
+        self.pages = BTreeMap::new();
+        self.datagrams = HashSet::new();
+        !is_same
+    }
+
+    pub(super) fn has_stale_shards(&self, now: Moment) -> bool {
+        self.shards.as_ref().is_some_and(|shards| shards.confirmed + STALE < now)
+    }
+
+    pub(super) fn forget_shards(&mut self) {
+        self.shards = None;
+    }
+
+    fn has_every_page(&self) -> bool {
+        let current = || self.pages.values().filter(|(page, _)| page.revision == self.revision);
+        let count = usize::from(self.page_count);
+        !self.coverage.is_cut && self.pages.len() == count && current().count() == count
+    }
+
+    /// Whether it has these shards as the latest revision lists them.
+    pub(super) fn is_current(&self, wanted: Wanted) -> bool {
+        match &self.shards {
+            Some(shards) => {
+                shards.is_exact && shards.revision == self.revision && shards.has(wanted)
+            }
+            None => self.has_every_page(),
+        }
+    }
+
+    /// Whether a title that it lacks has been withdrawn.
+    pub(super) fn is_final(&self) -> bool {
+        !self.coverage.is_provisional && self.is_current(Wanted::ALL)
+    }
+
+    /// Whether it has shown what this name means, if anything.
+    pub(super) fn has_listed(&self, name: &str) -> bool {
+        matches!(self.gap(Wanted::name(name)), None | Some(Gap::OnlyLeased { .. }))
+    }
+
+    /// What keeps it from listing these shards. A large library may change faster than it can be fetched, so
+    /// its shards may be of any revision.
+    pub(super) fn gap(&self, wanted: Wanted) -> Option<Gap> {
+        let is_listed =
+            self.shards.as_ref().map_or_else(|| self.has_every_page(), |shards| shards.has(wanted));
+        let (cycle, listener_pages) = (self.cycle, self.coverage.listener_pages);
+        if is_listed {
+            None
+        } else if self.url.is_some() && !self.is_unreachable {
+            Some(Gap::Fetching)
+        } else if self.url.is_none()
+            && listener_pages < self.page_count
+            && self.pages.range(..listener_pages).count() == usize::from(listener_pages)
+        {
+            Some(Gap::OnlyLeased { cycle })
+        } else {
+            Some(Gap::Unheard { cycle })
+        }
+    }
+
+    /// Its listings, in sections such that a film's subtitles and a story's portions are in the same one.
+    fn sections(&self) -> Vec<Vec<&[Listing]>> {
+        match &self.shards {
+            Some(shards) => {
+                ShardNumber::all().map(|number| vec![shards.listings(number)]).collect()
+            }
+            None => vec![self.pages.values().map(|(page, _)| &page.listings[..]).collect()],
+        }
+    }
+
+    fn offer(&self, listing: &Listing) -> Offer {
         Offer {
             station: self.station,
             listing: listing.clone(),
             interface: self.interface.clone(),
-            url: self.url.clone(),
+            url: self.unicast_url(),
             secrecy: self.secrecy.clone(),
             portions: None,
             subtitles: Vec::new(),
         }
     }
 
-    pub(super) fn offers<'a>(
-        &'a self,
-        wanted: impl Fn(&Listing) -> bool + 'a,
-    ) -> impl Iterator<Item = Offer> {
-        self.listings().filter(move |listing| wanted(listing)).map(|listing| self.offer(listing))
+    /// Its offer of the same title as another, under any name. It is usually under the same one.
+    pub(super) fn find(&self, other: &Offer) -> Option<Offer> {
+        let Listing { id, layout, name, .. } = &other.listing;
+        let is_it = |listing: &&Listing| (listing.id, listing.layout) == (*id, *layout);
+        let near = self.shards.as_ref().map_or(&[][..], |it| it.listings(ShardNumber::of(name)));
+        let anywhere = || self.sections().into_iter().flatten().flatten().find(is_it);
+        near.iter().find(is_it).or_else(anywhere).map(|listing| self.offer(listing))
     }
 
     /// Those that are `retired`, or those that are not. Each film has its subtitles, and each story
     /// is its first portion, once all its portions have been heard of.
-    /// Each listing is looked at twice at most, since a stranger may announce 100,000 stories.
-    pub(super) fn titles<'a>(
-        &'a self,
-        retired: bool,
-        wanted: impl Fn(&Listing) -> bool + 'a,
-    ) -> impl Iterator<Item = Offer> {
-        let mut stories = HashMap::<_, Vec<_>>::new();
-        let tracks = Track::gather(self.listings());
-        for listing in self.listings().filter(|listing| listing.retired == retired) {
-            listing
-                .part
-                .iter()
-                .for_each(|part| stories.entry(part.first).or_default().push(listing));
-        }
-        self.offers(move |it| it.retired == retired && wanted(it)).filter_map(move |offer| {
-            match offer.listing.part.as_ref().map(|part| part.first) {
-                None if offer.listing.is_subtitles() => Some(offer),
-                None => {
-                    let subtitles = tracks.get(subtitles::stem(&offer.listing.name)).cloned();
-                    Some(Offer { subtitles: subtitles.unwrap_or_default(), ..offer })
+    pub(super) fn titles(&self, retired: bool, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
+        let mut titles = Vec::new();
+        for section in self.sections() {
+            let listings = || section.iter().copied().flatten();
+            let chosen: Vec<_> =
+                listings().filter(|it| it.retired == retired && wanted(it)).collect();
+            if chosen.is_empty() {
+                continue;
+            }
+            // These are gathered once, since a stranger may announce 100,000 stories.
+            let (tracks, mut stories) = (Track::gather(listings()), HashMap::<_, Vec<_>>::new());
+            for listing in listings().filter(|listing| listing.retired == retired) {
+                if let Some(part) = &listing.part {
+                    stories.entry(part.first).or_default().push(listing);
                 }
-                Some(first) if first == offer.listing.id => {
+            }
+            let title = |listing: &Listing| match listing.part.as_ref().map(|part| part.first) {
+                None if listing.is_subtitles() => Some(self.offer(listing)),
+                None => {
+                    let subtitles = tracks.get(subtitles::stem(&listing.name)).cloned();
+                    Some(Offer { subtitles: subtitles.unwrap_or_default(), ..self.offer(listing) })
+                }
+                Some(first) if first == listing.id => {
                     let listings = stories.remove(&first)?.into_iter();
                     let portions = Portions::gather(listings.map(|it| self.offer(it)).collect())?;
-                    Some(Offer { portions: Some(portions.into()), ..offer })
+                    Some(Offer { portions: Some(portions.into()), ..self.offer(listing) })
                 }
                 Some(_) => None,
-            }
-        })
+            };
+            titles.extend(chosen.into_iter().filter_map(title));
+        }
+        titles
     }
 
     pub(super) fn touch(&mut self, now: Moment, source: Source<'_>) {
         self.seen = now;
+        self.is_unreachable &= matches!(source, Source::Multicast(_));
         match source {
             Source::Multicast(interface) => {
                 // The sender may have moved, or the interface may have a new address or be a new device.

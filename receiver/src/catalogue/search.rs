@@ -16,7 +16,13 @@ pub(crate) enum SearchError {
 
 /// Whether `query` names this title beyond doubt, whatever else is on offer.
 pub(crate) fn is_exactly(query: &str, listing: &Listing) -> bool {
-    listing.name == query || (query.len() == 32 && listing.id.to_string() == query)
+    listing.name == query || (query.len() == 32 && spells(query, &listing.id.0))
+}
+
+/// Whether text begins with these bytes in lower-case hexadecimal. It is asked of every title in a library.
+fn spells(text: &str, bytes: &[u8]) -> bool {
+    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
+    digits.zip(text.chars()).all(|(digit, it)| char::from_digit(digit.into(), 16) == Some(it))
 }
 
 /// A name, an id or a unique prefix of either, in any letter case or normal form. A title in a subfolder also

@@ -22,7 +22,7 @@ impl Suspension {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Uptime {
     ticked: Moment,
     /// As of the last tick.

@@ -1,8 +1,9 @@
+use anyhow::bail;
 use fuzzycast_common::program::print;
 use fuzzycast_common::text::table;
 use fuzzycast_common::units::{ByteSize, PlayTime};
 
-use crate::catalogue::Offer;
+use crate::catalogue::{Gap, Offer};
 use crate::options::{NetworkOptions, Options};
 use crate::receiver::Receiver;
 
@@ -19,8 +20,18 @@ pub(super) struct List {
 impl List {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let receiver = Receiver::start(Options::new(self.network, None))?;
-        let offers = receiver.offers()?;
-        if self.json {
+        let (offers, gap) = receiver.offers_and_gap()?;
+        Self::print(self.json, &receiver, &offers)?;
+        match gap {
+            Some(gap @ Gap::OnlyLeased { .. }) => log::warn!("this list is partial: {gap}"),
+            Some(gap) => bail!("this list is partial: {gap}"),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn print(json: bool, receiver: &Receiver, offers: &[Offer]) -> anyhow::Result<()> {
+        if json {
             let titles: Vec<_> = offers.iter().map(Offer::summary).collect();
             return Ok(print(&(serde_json::to_string_pretty(&titles)? + "\n"))?);
         }

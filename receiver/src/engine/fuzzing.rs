@@ -81,7 +81,7 @@ impl Reception {
 
     /// These pages are announced now. Returns the status that the web player would get.
     pub fn handle_pages(&mut self, now: Moment, pages: &[Vec<u8>]) -> serde_json::Result<String> {
-        let _ = self.session.tick(now, &directory(now, pages));
+        let _ = self.session.tick(now, &mut directory(now, pages));
         serde_json::to_string(&self.session.status(now))
     }
 

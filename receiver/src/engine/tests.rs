@@ -14,12 +14,12 @@ use crate::catalogue::Offer;
 use crate::options::SpillDir;
 use crate::viewer::{Pieces, ReaderId, Start};
 
-fn at(seconds: u64) -> Moment {
+pub(crate) fn at(seconds: u64) -> Moment {
     Moment::ZERO + Duration::from_secs(seconds)
 }
 
 /// A title of the most frames, from a sender that has no unicast.
-fn largest_title(number: u8) -> Offer {
+pub(crate) fn largest_title(number: u8) -> Offer {
     let (frames, duration) = (Layout::MAX_FRAMES, PlayTime::from_millis(1000));
     let layout = Layout::new(2748 * u64::from(frames), 2).unwrap();
     let station = Station {

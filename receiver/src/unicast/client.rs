@@ -78,6 +78,11 @@ impl Refused {
     }
 }
 
+/// The server has no such thing.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct NotFound(String);
+
 /// A document, with the tag that asks whether it has changed.
 pub(super) struct Tagged {
     pub(super) bytes: Vec<u8>,
@@ -160,7 +165,7 @@ impl Client {
     pub(super) fn get(
         &self,
         url: &SenderUrl,
-        route: Route,
+        route: impl fmt::Display,
         limit: usize,
         known: Option<&Tagged>,
     ) -> anyhow::Result<Option<Tagged>> {
@@ -192,13 +197,14 @@ fn successful(mut response: Response<ureq::Body>) -> anyhow::Result<Response<ure
     let plain = response.body().mime_type() == Some("text/plain");
     let retry_after =
         response.headers().get(header::RETRY_AFTER).and_then(|it| it.to_str().ok()?.parse().ok());
-    match (response.body_mut().with_config().limit(500).read_to_string(), retry_after) {
+    let why = match (response.body_mut().with_config().limit(500).read_to_string(), retry_after) {
         (Ok(reason), Some(retry_after_s)) if plain => {
             bail!(Refused { reason: reason.trim().into(), retry_after_s })
         }
-        (Ok(reason), None) if plain => bail!("{} ({status})", reason.trim()),
-        _ => bail!("the answer was {status}"),
-    }
+        (Ok(reason), None) if plain => format!("{} ({status})", reason.trim()),
+        _ => format!("the answer was {status}"),
+    };
+    if status == StatusCode::NOT_FOUND { bail!(NotFound(why)) } else { bail!(why) }
 }
 
 #[cfg(test)]

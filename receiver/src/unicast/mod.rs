@@ -3,6 +3,7 @@
 mod client;
 mod fetcher;
 mod poller;
+mod shards;
 
 pub use client::SenderUrl;
 pub(crate) use client::{Refused, Standing};

@@ -1,5 +1,5 @@
 //! Fetches catalogues where announcements do not reach: from the senders that the user named, and
-//! from those that have fallen silent or have many pages to go.
+//! from those that have fallen silent or have many pages to go. A large one is fetched in shards.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -9,15 +9,18 @@ use std::{io, thread};
 use anyhow::Context;
 use fuzzycast_common::http::Route;
 use fuzzycast_common::net::Interface;
-use fuzzycast_common::units::Clock;
+use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_common::wire::{Page, decode_catalogue};
 
 use super::SenderUrl;
 use super::client::{Client, Tagged};
-use crate::catalogue::Source;
+use super::shards::ShardFetcher;
+use crate::catalogue::{FEW_PAGES, Source, Wanted};
 use crate::engine::Noticeboard;
 
 const EVERY: Duration = Duration::from_secs(1);
+/// How soon it notices a new sender, or that more shards are wanted.
+const STEP: Duration = Duration::from_millis(50);
 const MAX_CATALOGUE: usize = Page::MAX_COUNT as usize * 1500;
 /// Catalogues are kept so that an unchanged one is not sent again, up to this many bytes in all.
 const MAX_KEPT: usize = 2 * MAX_CATALOGUE;
@@ -37,6 +40,7 @@ pub(crate) fn start_poller(
             interface: interface.map(str::to_owned),
             clock,
             known: HashMap::new(),
+            shards: ShardFetcher::default(),
         };
         let board = Arc::downgrade(board);
         thread::Builder::new()
@@ -52,31 +56,45 @@ struct Poller {
     interface: Option<String>,
     clock: Clock,
     known: HashMap<SenderUrl, Tagged>,
+    shards: ShardFetcher,
 }
 
 impl Poller {
     fn run(mut self, named: Option<&SenderUrl>, board: &Weak<Noticeboard>) {
+        let (mut poll_at, mut last_wanted) = (Moment::ZERO, Wanted::default());
         while let Some(board) = board.upgrade() {
-            let urls = named.map_or_else(
-                || board.directory.lock().unheard(self.clock.now()),
-                |url| vec![url.clone()],
-            );
+            let (now, directory) = (self.clock.now(), board.directory.lock());
+            let urls = named.map_or_else(|| directory.unheard(now), |url| vec![url.clone()]);
+            let wanted = directory.wanted();
+            self.shards.forget_gone(now, |url| directory.page_count(url).is_some());
+            drop(directory);
             self.known.retain(|url, _| urls.contains(url));
-            for url in &urls {
-                let result = self
-                    .poll(url, &board)
-                    .with_context(|| format!("cannot get the catalogue from {url}"));
-                if let (Some(_), Err(error)) = (named, result) {
-                    board.directory.lock().handle_failure(url, format!("{error:#}"));
+            if !urls.is_empty() && (now >= poll_at || wanted != last_wanted) {
+                for url in &urls {
+                    if let Err(error) = self.poll(url, &board) {
+                        let why = format!("cannot get the catalogue from {url}: {error:#}");
+                        board.directory.lock().handle_failure(url, named.map(|_| why));
+                    }
+                    board.changed.notify_all();
                 }
-                board.changed.notify_all();
+                (poll_at, last_wanted) = (self.clock.now() + EVERY, wanted);
             }
             drop(board);
-            thread::sleep(if urls.is_empty() { EVERY / 10 } else { EVERY });
+            thread::sleep(STEP);
         }
     }
 
     fn poll(&mut self, url: &SenderUrl, board: &Noticeboard) -> anyhow::Result<()> {
+        // They are listed each time, since DHCP may answer after the receiver has started.
+        let interfaces = Interface::select(self.interface.as_deref()).unwrap_or_default();
+        let may_be_large = board.directory.lock().page_count(url).is_none_or(|it| it > FEW_PAGES);
+        if may_be_large
+            && let Some(update) = self.shards.fetch(&self.client, url, self.clock.now(), board)?
+        {
+            let interface = Interface::towards(update.page.station.address, &interfaces);
+            board.directory.lock().handle_shards(self.clock.now(), url, interface, update);
+            return Ok(());
+        }
         let known = self.known.remove(url);
         let fresh = self.client.get(url, Route::Catalogue, MAX_CATALOGUE, known.as_ref())?;
         let document = fresh.or(known).context("the answer was empty")?;
@@ -84,9 +102,7 @@ impl Poller {
             .ok()
             .filter(|pages| !pages.is_empty())
             .context("that is no Fuzzycast sender")?;
-        let sender = board.directory.lock().admit_page(pages[0])?.station.address;
-        // They are listed each time, since DHCP may answer after the receiver has started.
-        let interfaces = Interface::select(self.interface.as_deref()).unwrap_or_default();
+        let sender = board.directory.lock().admit_page(pages[0])?.0.station.address;
         let source = Source::Http(url, Interface::towards(sender, &interfaces));
         for page in pages {
             board.directory.lock().handle_page(self.clock.now(), source, page)?;
@@ -115,8 +131,9 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let server =
             Server::start(listener, limits, |_, _| respond_text(StatusCode::OK, "hello")).unwrap();
-        let (interface, known, directory, changed) = Default::default();
-        let mut poller = Poller { client: Client::new(), interface, clock: Clock::start(), known };
+        let (interface, known, shards, directory, changed) = Default::default();
+        let (client, clock) = (Client::new(), Clock::start());
+        let mut poller = Poller { client, interface, clock, known, shards };
         let error = poller.poll(&server.address().into(), &Noticeboard { directory, changed });
         assert_eq!(error.unwrap_err().to_string(), "that is no Fuzzycast sender");
         assert!(poller.known.is_empty());

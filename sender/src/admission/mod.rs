@@ -19,7 +19,7 @@ use fuzzycast_common::lease::{Advice, Directions, LeaseId, Renewal};
 use fuzzycast_common::units::{BitRate, Moment, Speed};
 
 use crate::flow::{FlowOptions, Link};
-use crate::scheme::TitlePlan;
+use crate::scheme::{SchemeOptions, TitlePlan};
 
 /// The most leases that a sender holds, whatever they cost.
 pub const MAX_LEASES: usize = 20_000;
@@ -63,9 +63,16 @@ pub struct TitleCost {
 
 impl TitleCost {
     pub fn of(plan: &TitlePlan) -> Self {
-        let options = plan.options();
+        Self::new(plan.stream_rate(), plan.options())
+    }
+
+    pub(crate) fn stream(self) -> BitRate {
+        self.stream
+    }
+
+    pub(crate) fn new(stream: BitRate, options: &SchemeOptions) -> Self {
         Self {
-            stream: plan.stream_rate(),
+            stream,
             shares_openings: options.scheme() == Scheme::Demand,
             // The channel of fast viewers does not keep to the limits that the operator has given.
             allows_spare: options.scheme() != Scheme::Merge

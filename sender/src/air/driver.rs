@@ -11,10 +11,12 @@ use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::{Clock, Moment};
 
+use super::announcer::Announcer;
 use super::deferred::Deferred;
 use super::outlet::Outlet;
 use super::scribe::{self, Note};
-use super::{Airing, Announcer, Command, Reel, read_ahead};
+use super::{Airing, Command, Reel, read_ahead};
+use crate::catalogue::announcement_budget;
 use crate::config::Network;
 use crate::schedule::{Scheduler, Search, TitleKey};
 use crate::status::{Count, Vitals};
@@ -55,7 +57,7 @@ impl Driver {
         read_ahead: Sender<read_ahead::Batch>,
         scribe: Sender<(Moment, Vec<Note>)>,
     ) -> io::Result<Self> {
-        let max_rate = (network.max_rate - Announcer::budget(network.max_rate))
+        let max_rate = (network.max_rate - announcement_budget(network.max_rate))
             * if network.secrecy.is_secret() { ROOM_FOR_TAGS } else { 1.0 };
         let mut scheduler =
             Scheduler::new(Moment::ZERO, network.packet_size, max_rate, Search::default());
@@ -150,7 +152,8 @@ impl Driver {
                     self.scheduler.handle_lease_end(now, key, lease);
                 }
             }
-            Command::Announce(announcer) => self.announcer.replace(announcer),
+            Command::Announce(catalogue) => self.announcer.replace(catalogue),
+            Command::Notify(datagram) => self.outlet.announce(&datagram),
             Command::Mark(mark) => drop(mark),
         }
     }
@@ -158,7 +161,7 @@ impl Driver {
     /// Sends one batch of what is due.
     fn transmit(&mut self, now: Moment) {
         if let Some(page) = self.announcer.poll_page(now) {
-            self.outlet.announce(page);
+            self.outlet.announce(&page);
         }
         self.vitals.beat(now, self.outlet.is_down());
         self.read_ahead(now);

@@ -13,7 +13,6 @@ use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-pub(crate) use announcer::Announcer;
 use anyhow::{anyhow, ensure};
 use crossbeam_channel::{Sender, bounded};
 use driver::Driver;
@@ -22,6 +21,7 @@ use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::title::TitleId;
 pub(crate) use reel::Reel;
 
+use crate::catalogue::Catalogue;
 use crate::config::Network;
 use crate::schedule::LastSent;
 use crate::scheme::TitlePlan;
@@ -47,7 +47,9 @@ pub(crate) enum Command {
     /// Is answered with the scheme's directions, and what each layer carries.
     Lease(TitleId, LeaseId, Renewal, Sender<(Directions, Vec<u64>)>),
     EndLease(TitleId, LeaseId),
-    Announce(Announcer),
+    Announce(Arc<Catalogue>),
+    /// Sends one datagram to the announcement group.
+    Notify(Vec<u8>),
     /// Is dropped once the commands before it have been carried out.
     Mark(Sender<()>),
 }

@@ -8,7 +8,7 @@ use futures_util::TryStreamExt;
 use fuzzycast_common::flow::{DUE_HEADER, FLOW_HEADER, URGENT};
 use fuzzycast_common::http::header::{CACHE_CONTROL, ETAG, HeaderValue, IF_NONE_MATCH};
 use fuzzycast_common::http::{
-    Block, Body, Peer, Request, Response, Route, StatusCode, blocking_stream, respond,
+    Block, Body, Peer, Request, Response, Route, ShardRoute, StatusCode, blocking_stream, respond,
     respond_text, respond_with_range,
 };
 use fuzzycast_common::keys::KeyTag;
@@ -17,17 +17,23 @@ use fuzzycast_common::title::{FrameIndex, TitleId};
 
 use super::records::Records;
 use super::{Api, not_on_air, unreadable};
+use crate::catalogue::Catalogue;
 use crate::flow::Class;
 use crate::lineup::Title;
 use crate::status::Count;
 
 impl Api {
-    pub(super) fn catalogue(&self, request: &Request, peer: Peer) -> Response {
-        let (tag, document) = self.lineup.lock().catalogue();
-        if document.is_empty() {
+    /// One of the documents that change with the catalogue.
+    pub(super) fn catalogue(
+        &self,
+        request: &Request,
+        peer: Peer,
+        document: fn(&Catalogue) -> Bytes,
+    ) -> Response {
+        let Some(catalogue) = self.lineup.lock().catalogue() else {
             return respond_text(StatusCode::SERVICE_UNAVAILABLE, "the sender is still starting");
-        }
-        let mut response = self.document(request, peer, &tag, document);
+        };
+        let mut response = self.document(request, peer, &catalogue.tag(), document(&catalogue));
         if let Some(tag) = response
             .headers()
             .get(ETAG)
@@ -41,6 +47,17 @@ impl Api {
         response
     }
 
+    pub(super) fn shards(&self, request: &Request, peer: Peer, route: ShardRoute) -> Response {
+        let ShardRoute::Shard(key, digest) = route else {
+            return self.catalogue(request, peer, Catalogue::table_document);
+        };
+        let catalogue = self.lineup.lock().catalogue().filter(|_| self.is_own(key));
+        for_good(match catalogue.and_then(|catalogue| catalogue.shard_document(digest)) {
+            Some(document) => self.document(request, peer, "shard", document),
+            None => respond_text(StatusCode::NOT_FOUND, "the catalogue has changed"),
+        })
+    }
+
     /// Something of a title's that caches may keep for good.
     pub(super) fn immutable(
         &self,
@@ -48,15 +65,12 @@ impl Api {
         id: TitleId,
         find: impl FnOnce(Arc<Title>) -> Option<Response>,
     ) -> Response {
-        let title = self.lineup.lock().title(id);
-        let title = title.filter(|_| key == self.secrecy.key_tag(&self.key.public()));
-        let mut response = title.and_then(find).unwrap_or_else(not_on_air);
-        let caching = match response.status().is_success() {
-            true => "public, max-age=31536000, immutable",
-            false => "no-store",
-        };
-        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static(caching));
-        response
+        let title = self.lineup.lock().title(id).filter(|_| self.is_own(key));
+        for_good(title.and_then(find).unwrap_or_else(not_on_air))
+    }
+
+    fn is_own(&self, key: KeyTag) -> bool {
+        key == self.secrecy.key_tag(&self.key.public())
     }
 
     pub(super) fn timeline(
@@ -87,14 +101,13 @@ impl Api {
         respond_with_range(request, document.len() as u64, tag, |range| {
             const CHUNK: usize = 64 << 10;
             let mut left = document.slice(range.start as usize..range.end as usize);
-            self.vitals.tally.add(Count::UnicastBytes, left.len() as u64);
             let chunks = std::iter::from_fn(move || {
                 (!left.is_empty()).then(|| Ok(left.split_to(left.len().min(CHUNK))))
             });
-            Ok(self
-                .claims
-                .governor
-                .pace(self.class_of(request, peer), futures_util::stream::iter(chunks)))
+            let tally = Arc::clone(&self.vitals.tally);
+            let count = move |chunk: &Bytes| tally.add(Count::UnicastBytes, chunk.len() as u64);
+            let chunks = futures_util::stream::iter(chunks).inspect_ok(count);
+            Ok(self.claims.governor.pace(self.class_of(request, peer), chunks))
         })
     }
 
@@ -139,4 +152,14 @@ impl Api {
             _ => Class::Flow((peer.remote, id.map(LeaseId))),
         }
     }
+}
+
+/// Lets caches keep a response for good, unless it is a refusal.
+fn for_good(mut response: Response) -> Response {
+    let caching = match response.status().is_success() {
+        true => "public, max-age=31536000, immutable",
+        false => "no-store",
+    };
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static(caching));
+    response
 }

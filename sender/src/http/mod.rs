@@ -15,7 +15,7 @@ use std::time::Duration;
 use claims::Claims;
 use fuzzycast_common::http::header::{ALLOW, HeaderValue};
 use fuzzycast_common::http::{
-    Limits, Peer, Request, Response, Route, Server, StatusCode, respond_text,
+    Limits, Peer, Request, Response, Route, Server, ShardRoute, StatusCode, respond_text,
 };
 use fuzzycast_common::keys::SigningKey;
 use fuzzycast_common::secrecy::Secrecy;
@@ -23,6 +23,7 @@ pub(crate) use governor::Governor;
 use parking_lot::Mutex;
 use timelines::Timelines;
 
+use crate::catalogue::Catalogue;
 use crate::config::Network;
 use crate::flow::FlowOptions;
 use crate::lease::Leases;
@@ -36,6 +37,8 @@ const LIMITS: Limits = Limits {
     idle: Duration::from_secs(15),
     stalled: Some(Duration::from_secs(30)),
 };
+
+const READING: &str = "GET, HEAD";
 
 pub(crate) struct Api {
     key: SigningKey,
@@ -79,22 +82,20 @@ impl Api {
     }
 
     fn answer(&self, request: &Request, peer: Peer) -> Response {
-        let Some(route) = Route::parse(request.uri().path()) else {
-            return self.monitor.answer(request);
-        };
-        let methods = if let Route::Lease(..) | Route::Flow(..) = route {
-            "PUT, DELETE"
-        } else {
-            "GET, HEAD"
-        };
-        if !methods.split(", ").any(|method| method == request.method()) {
-            let mut refusal =
-                respond_text(StatusCode::METHOD_NOT_ALLOWED, format_args!("use {methods}"));
-            refusal.headers_mut().insert(ALLOW, HeaderValue::from_static(methods));
+        let path = request.uri().path();
+        if let Some(route) = ShardRoute::parse(path) {
+            return wrong_method(request, READING)
+                .unwrap_or_else(|| self.shards(request, peer, route));
+        }
+        let Some(route) = Route::parse(path) else { return self.monitor.answer(request) };
+        let is_message = matches!(route, Route::Lease(..) | Route::Flow(..));
+        if let Some(refusal) =
+            wrong_method(request, if is_message { "PUT, DELETE" } else { READING })
+        {
             return refusal;
         }
         match route {
-            Route::Catalogue => self.catalogue(request, peer),
+            Route::Catalogue => self.catalogue(request, peer, Catalogue::page_document),
             Route::Lease(title, lease) => self.lease(request, title, (peer.remote, lease)),
             Route::Flow(title, id) => self.flow(request, title, (peer.remote, id)),
             Route::Timeline(key, id) => {
@@ -105,6 +106,16 @@ impl Api {
             }
         }
     }
+}
+
+/// A refusal, unless the request has one of these methods.
+fn wrong_method(request: &Request, methods: &'static str) -> Option<Response> {
+    if methods.split(", ").any(|method| method == request.method()) {
+        return None;
+    }
+    let mut refusal = respond_text(StatusCode::METHOD_NOT_ALLOWED, format_args!("use {methods}"));
+    refusal.headers_mut().insert(ALLOW, HeaderValue::from_static(methods));
+    Some(refusal)
 }
 
 fn not_on_air() -> Response {

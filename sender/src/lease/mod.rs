@@ -77,7 +77,7 @@ impl Leases {
             verdict.inspect_err(|_| _ = book.end(id, lease))?
         };
         let awake = self.lineup.lock().is_awake(id);
-        let plan = if awake { None } else { Some(title.recipe.plan(title.index.timeline()?)?) };
+        let plan = if awake { None } else { Some(title.plan()?) };
         let (reply, answer) = bounded(1);
         let groups = {
             let (book, mut lineup) = (self.book.lock(), self.lineup.lock());

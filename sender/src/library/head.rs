@@ -21,8 +21,7 @@ pub(crate) struct Head {
 
 impl Head {
     pub(super) fn encode(&self) -> Vec<u8> {
-        let mut out = self.stamp.size.to_be_bytes().to_vec();
-        out.extend(self.stamp.history);
+        let mut out = self.stamp.encode();
         out.extend(self.id.0);
         out.put_u8(self.layout.full_packets());
         out.put_u32(self.duration.as_millis());
@@ -32,18 +31,22 @@ impl Head {
         out
     }
 
-    /// Reads an index's contents: its head, and the timeline that is in its seals.
-    pub(crate) fn parse(contents: &[u8]) -> Option<(Self, Timeline)> {
-        let mut fields = Fields::new(contents);
-        let stamp = Stamp { size: fields.u64().ok()?, history: fields.array().ok()? };
-        let head = Self {
+    pub(super) fn decode(fields: &mut Fields<'_>) -> Option<Self> {
+        let stamp = Stamp::decode(fields)?;
+        Some(Self {
             stamp,
             id: TitleId(fields.array().ok()?),
             layout: Layout::new(stamp.size, fields.u8().ok()?)?,
             duration: PlayTime::from_millis(fields.u32().ok()?),
             interleaved: fields.u8().ok()? != 0,
             media_type: fields.text().ok()?.to_owned(),
-        };
+        })
+    }
+
+    /// Reads an index's contents: its head, and the timeline that is in its seals.
+    pub(crate) fn parse(contents: &[u8]) -> Option<(Self, Timeline)> {
+        let mut fields = Fields::new(contents);
+        let head = Self::decode(&mut fields)?;
         let (seals, []) = fields.rest().as_chunks() else { return None };
         let play_times = seals.iter().map(|seal| Seal(*seal).play_time()).collect();
         Timeline::new(head.layout, head.duration, play_times).map(|timeline| (head, timeline))

@@ -32,7 +32,6 @@ use std::time::Duration;
 pub(crate) use exclude::Exclusions;
 use found::QUIET;
 use fuzzycast_common::units::Moment;
-#[cfg(fuzzing)]
 pub(crate) use head::Head;
 pub(crate) use index::{Fault, Index};
 pub(crate) use indexer::{Effort, Indexer, NotIndexed, Unsettled};

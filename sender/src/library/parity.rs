@@ -12,7 +12,8 @@ use super::{Index, Indexer};
 use crate::scheme::Carriage;
 use crate::state::{Cache, Format, Held, Stamp};
 
-const FORMAT: Format = Format { folder: "parity", magic: *b"FZPA\x01", max_bytes: u64::MAX };
+pub(super) const FORMAT: Format =
+    Format { folder: "parity", magic: *b"FZPA\x01", max_bytes: u64::MAX };
 
 /// The file holds a fingerprint of the title and its stripes, then every stripe's shards in turn.
 #[derive(Clone, Debug)]

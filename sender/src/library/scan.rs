@@ -19,7 +19,7 @@ use crate::state::{Device, FileId, Stamp};
 pub(crate) struct Candidate {
     pub(crate) path: PathBuf,
     pub(crate) stamp: Stamp,
-    pub(super) modified: Option<SystemTime>,
+    pub(crate) modified: Option<SystemTime>,
     pub(super) id: Option<FileId>,
 }
 

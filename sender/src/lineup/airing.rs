@@ -3,12 +3,11 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::title::TitleId;
-use fuzzycast_common::wire::Page;
 
-use super::{Entry, Lineup, Title};
+use super::{Lineup, Title};
 use crate::air::{Airing, Command, Reel};
 use crate::scheme::TitlePlan;
 use crate::state::Journal;
@@ -19,6 +18,12 @@ impl Lineup {
         title: &Arc<Title>,
         plan: TitlePlan,
     ) -> anyhow::Result<GroupBlock> {
+        /// The scheduler has this many keys.
+        const MAX_ON_AIR: usize = u16::MAX as usize;
+        ensure!(
+            self.groups.blocks_taken() < MAX_ON_AIR,
+            "{MAX_ON_AIR} titles are on the air already; use --scheme demand"
+        );
         let listing = &title.listing;
         let cipher = self.network.secrecy.packets(&self.station, listing.id);
         let reel = Reel::new(Arc::clone(title), Arc::clone(plan.carriage()), cipher);
@@ -49,7 +54,7 @@ impl Lineup {
         self.air.command(Command::Remove(id))
     }
 
-    fn take_groups(&mut self, id: TitleId, count: u8) -> anyhow::Result<GroupBlock> {
+    pub(super) fn take_groups(&mut self, id: TitleId, count: u8) -> anyhow::Result<GroupBlock> {
         let [a, b, c, d, ..] = *blake3::keyed_hash(self.station.key.as_bytes(), &id.0).as_bytes();
         Ok(self.groups.take(count, u32::from_be_bytes([a, b, c, d]))?)
     }
@@ -70,7 +75,7 @@ impl Lineup {
             return Ok(groups);
         }
         let groups = self.put_on_air(title, plan.context("the title has just gone to sleep")?)?;
-        self.entries.entry(id).and_modify(|entry| entry.groups = Some(groups));
+        self.entries.entry(id).and_modify(|entry| (entry.groups, entry.moves) = (Some(groups), 0));
         Ok(groups)
     }
 
@@ -79,40 +84,5 @@ impl Lineup {
         let entry = self.entries.get_mut(&id).filter(|entry| entry.title.listing.pickup.leased);
         let groups = entry.and_then(|entry| entry.groups.take());
         self.take_off_air(id, groups)
-    }
-
-    /// Notes another sender's groups. Where they collide, the sender that started later moves, but
-    /// only a few times: a move costs its viewers a moment, and anyone can announce.
-    pub(super) fn handle_neighbour(&mut self, page: &Page) -> anyhow::Result<()> {
-        const MAX_MOVES: u8 = 2;
-        let other = page.station;
-        let is_us = (other.key, other.address) == (self.station.key, self.station.address);
-        let blocks = page.listings.iter().filter_map(|listing| listing.groups).filter(|_| !is_us);
-        if blocks.filter(|block| self.groups.note_foreign(*block)).count() == 0 {
-            return Ok(());
-        }
-        let yields = |entry: &Entry| {
-            entry.moves < MAX_MOVES
-                && (other.run < self.station.run || entry.title.listing.pickup.leased)
-        };
-        let in_the_way = |entry: &Entry| {
-            entry.groups.filter(|groups| yields(entry) && self.groups.is_foreign(*groups))
-        };
-        let movers: Vec<_> =
-            self.entries.iter().filter_map(|(id, entry)| Some((*id, in_the_way(entry)?))).collect();
-        for &(id, old) in &movers {
-            self.groups.give_back(old);
-            let new = self.take_groups(id, old.count())?;
-            self.air.command(Command::Move(id, new))?;
-            self.entries.entry(id).and_modify(|entry| {
-                (entry.groups, entry.moves) =
-                    (Some(new), if new == old { MAX_MOVES } else { entry.moves + 1 });
-                let remedy =
-                    if new == old { "there are no others; widen --groups" } else { "it has moved" };
-                let name = &entry.title.listing.name;
-                log::warn!("{} uses the groups of {name}; {remedy}", other.address);
-            });
-        }
-        if movers.is_empty() { Ok(()) } else { self.announce_again() }
     }
 }

@@ -10,8 +10,10 @@ pub(crate) struct GroupPool {
     range: GroupRange,
     /// As a switch tells groups apart.
     taken: HashSet<u32>,
-    /// Those that other senders have announced.
-    foreign: HashSet<u32>,
+    blocks_taken: usize,
+    /// Those that other senders have announced since [`Self::age_foreign`] was last called, and in the time
+    /// before that.
+    foreign: [HashSet<u32>; 2],
 }
 
 /// The operator's range is used up.
@@ -24,40 +26,49 @@ pub(crate) struct NoGroups {
 
 impl GroupPool {
     pub(crate) fn new(range: GroupRange) -> Self {
-        Self { range, taken: HashSet::new(), foreign: HashSet::new() }
+        Self { range, taken: HashSet::new(), blocks_taken: 0, foreign: Default::default() }
     }
 
     /// The same `seed` gets the same block if it is free, so that a title keeps its groups across
     /// restarts, and senders that share a range seldom meet.
     pub(crate) fn take(&mut self, count: u8, seed: u32) -> Result<GroupBlock, NoGroups> {
-        let avoids = |set: &HashSet<u32>, block: &GroupBlock| {
-            block.mac_bits().all(|bits| !set.contains(&bits))
-        };
-        let free = || self.range.blocks(count, seed).filter(|block| avoids(&self.taken, block));
+        let is_free = |block: &GroupBlock| block.mac_bits().all(|bits| !self.taken.contains(&bits));
+        let free = || self.range.blocks(count, seed).filter(is_free);
         // Sharing groups with another sender wastes bandwidth, but works.
-        let block = free().find(|block| avoids(&self.foreign, block)).or_else(|| free().next());
+        let block = free().find(|block| !self.is_foreign(*block)).or_else(|| free().next());
         let block = block.ok_or(NoGroups { range: self.range, count })?;
         self.taken.extend(block.mac_bits());
+        self.blocks_taken += 1;
         Ok(block)
+    }
+
+    pub(crate) fn blocks_taken(&self) -> usize {
+        self.blocks_taken
     }
 
     /// Another sender uses these groups. Says whether this one does too.
     pub(crate) fn note_foreign(&mut self, block: GroupBlock) -> bool {
-        /// Anyone can announce, so when this many are known they are learnt afresh.
-        const MAX_FOREIGN: usize = 1 << 18;
-        if self.foreign.len() >= MAX_FOREIGN {
-            self.foreign.clear();
+        /// Anyone can announce, so when this many are known the oldest are forgotten early.
+        const MAX_FOREIGN: usize = 1 << 17;
+        if self.foreign[0].len() >= MAX_FOREIGN {
+            self.age_foreign();
         }
-        self.foreign.extend(block.mac_bits());
+        self.foreign[0].extend(block.mac_bits());
         block.mac_bits().any(|bits| self.taken.contains(&bits))
     }
 
+    /// Forgets the groups that other senders have not announced since the last call.
+    pub(crate) fn age_foreign(&mut self) {
+        self.foreign = [HashSet::new(), std::mem::take(&mut self.foreign[0])];
+    }
+
     pub(crate) fn is_foreign(&self, block: GroupBlock) -> bool {
-        block.mac_bits().any(|bits| self.foreign.contains(&bits))
+        block.mac_bits().any(|bits| self.foreign.iter().any(|groups| groups.contains(&bits)))
     }
 
     pub(crate) fn give_back(&mut self, block: GroupBlock) {
         block.mac_bits().for_each(|bits| _ = self.taken.remove(&bits));
+        self.blocks_taken -= 1;
     }
 }
 
@@ -73,5 +84,18 @@ mod tests {
         assert!(pool.take(4, 1).is_err());
         pool.give_back(first);
         assert_eq!(pool.take(8, 0).unwrap(), first);
+    }
+
+    #[test]
+    fn another_senders_groups_are_avoided_until_it_stops_announcing_them() {
+        let mut pool = GroupPool::new("239.1.1.0/28".parse().unwrap());
+        let favourite = pool.take(8, 1).unwrap();
+        assert!(pool.note_foreign(favourite));
+        pool.give_back(favourite);
+        let taken = [(); 2].map(|()| {
+            pool.age_foreign();
+            pool.take(8, 1).inspect(|block| pool.give_back(*block)).unwrap()
+        });
+        assert_eq!(taken.map(|block| block == favourite), [false, true]);
     }
 }

@@ -1,30 +1,33 @@
 //! What is on offer: admits titles within the rate cap, puts them on the air, and lists them.
 
 mod airing;
+mod announcing;
 mod groups;
+mod names;
 pub(crate) mod neighbours;
 pub(crate) mod prepare;
 mod retirement;
+pub(crate) mod summary;
 mod title;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::ensure;
-use bytes::Bytes;
-use fuzzycast_common::catalogue::{Listing, Station};
+use fuzzycast_common::catalogue::Station;
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::{BitRate, Moment};
-use fuzzycast_common::wire::encode_catalogue;
+use fuzzycast_common::wire::shards::ShardNumber;
 use groups::GroupPool;
+use names::Names;
 use prepare::Prepared;
 pub(crate) use title::Title;
 
-use crate::air::{Air, Announcer, Command};
+use crate::air::Air;
+use crate::catalogue::{Catalogue, Shard, announcement_budget};
 use crate::config::Network;
-use crate::schedule::{MAX_TITLES, RATE_MARGIN};
+use crate::schedule::RATE_MARGIN;
 use crate::state::State;
 
 /// Files with the same bytes share one.
@@ -38,6 +41,17 @@ struct Entry {
     is_shared: bool,
     /// If it has left the library: until when it stays for its viewers.
     retired_until: Option<Moment>,
+}
+
+impl Entry {
+    fn share(&self) -> (Arc<Title>, bool) {
+        (Arc::clone(&self.title), self.retired_until.is_some())
+    }
+
+    /// Whether it keeps its files open, with or without viewers. A retired title's could not be opened again.
+    fn is_held_open(&self) -> bool {
+        self.groups.is_some() || self.retired_until.is_some() || self.title.listing.part.is_some()
+    }
 }
 
 /// The titles that are always on the air need more than the rate cap.
@@ -54,7 +68,7 @@ impl NoRoom {
     /// Fails unless a broadcast at this rate on the wire fits, with its margin and its announcements.
     pub(crate) fn check(wire_rate: BitRate, max_rate: BitRate) -> Result<(), Self> {
         let broadcast = wire_rate * RATE_MARGIN;
-        let needed = broadcast + Announcer::budget(max_rate.max(broadcast));
+        let needed = broadcast + announcement_budget(max_rate.max(broadcast));
         if wire_rate == BitRate::ZERO || needed <= max_rate {
             Ok(())
         } else {
@@ -69,57 +83,79 @@ pub(crate) struct Lineup {
     network: Network,
     pub(crate) air: Air,
     groups: GroupPool,
-    /// A story's name stands for all its portions. Retired titles have none.
-    names: BTreeMap<String, Vec<TitleId>>,
-    /// The listings that those names come to.
-    listed: usize,
+    /// Retired titles have none.
+    names: Names,
     entries: HashMap<TitleId, Entry>,
+    /// The entries that are on the air, are retired, or may have viewers or open files. Whatever is done
+    /// every second looks only at these, so that an idle title costs no time.
+    active: BTreeSet<TitleId>,
+    /// How many of the entries are films or the first portions of stories.
+    title_count: usize,
     /// The sum of the entries' rates, in whole bits a second so that it comes back to zero.
     wire_bps: u64,
     revision: u32,
-    /// The announced pages, as HTTP serves them.
-    catalogue: Bytes,
+    is_provisional: bool,
+    /// As they were last announced.
+    shards: Vec<Arc<Shard>>,
+    catalogue: Option<Arc<Catalogue>>,
 }
 
 impl Lineup {
     pub(crate) fn new(state: State, station: Station, network: Network, air: Air) -> Self {
-        let (names, listed, entries, wire_bps, revision, catalogue) = Default::default();
-        let groups = GroupPool::new(network.groups);
+        let empty = Arc::new(Shard::new(&[]));
         Self {
             state,
             station,
+            groups: GroupPool::new(network.groups),
             network,
             air,
-            groups,
-            names,
-            listed,
-            entries,
-            wire_bps,
-            revision,
-            catalogue,
+            names: Names::default(),
+            entries: HashMap::new(),
+            active: BTreeSet::new(),
+            title_count: 0,
+            wire_bps: 0,
+            revision: 0,
+            is_provisional: false,
+            shards: vec![empty; ShardNumber::COUNT],
+            catalogue: None,
         }
     }
 
-    pub(crate) fn title(&self, id: TitleId) -> Option<Arc<Title>> {
-        self.entries.get(&id).map(|entry| Arc::clone(&entry.title))
+    /// A title that a viewer has asked for. It is active from now until it has been idle for a while.
+    pub(crate) fn title(&mut self, id: TitleId) -> Option<Arc<Title>> {
+        let title = Arc::clone(&self.entries.get(&id)?.title);
+        self.active.insert(id);
+        Some(title)
     }
 
-    /// Every title, and whether it is retired.
+    fn active_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.active.iter().map(|id| &self.entries[id])
+    }
+
+    /// Every active title, and whether it is retired.
+    pub(crate) fn active_titles(&self) -> Vec<(Arc<Title>, bool)> {
+        self.active_entries().map(Entry::share).collect()
+    }
+
+    /// The same for every title.
     pub(crate) fn titles(&self) -> Vec<(Arc<Title>, bool)> {
-        let title = |entry: &Entry| (Arc::clone(&entry.title), entry.retired_until.is_some());
-        self.entries.values().map(title).collect()
+        self.entries.values().map(Entry::share).collect()
     }
 
-    /// The catalogue document, with a tag that changes when it does.
-    pub(crate) fn catalogue(&self) -> (String, Bytes) {
-        (format!("{}-{}", self.station.run, self.revision), self.catalogue.clone())
+    /// How many different films and stories there are, retired ones included.
+    pub(crate) fn title_count(&self) -> usize {
+        self.title_count
+    }
+
+    pub(crate) fn offers(&self, name: &str) -> bool {
+        !self.names.get(name).is_empty()
     }
 
     /// How many names are on offer, apart from subtitles.
     pub(crate) fn len(&self) -> usize {
         self.names
-            .values()
-            .filter(|ids| !self.entries[&ids[0]].title.listing.is_subtitles())
+            .first_titles()
+            .filter(|id| !self.entries[id].title.listing.is_subtitles())
             .count()
     }
 
@@ -130,7 +166,7 @@ impl Lineup {
 
     /// The least that any broadcast of the titles that need no leases could take.
     pub(crate) fn bound(&self) -> BitRate {
-        self.entries.values().map(|entry| entry.title.bound).sum()
+        self.active_entries().map(|entry| entry.title.bound).sum()
     }
 
     /// Whether the rate cap has room for these titles beside those on the air.
@@ -148,10 +184,6 @@ impl Lineup {
     /// Offers a title, or all of a story. Viewers hear of it after [`Self::announce`]. One with the
     /// same bytes as a retired title takes its place, and its viewers.
     pub(crate) fn add(&mut self, name: &str, titles: Vec<Prepared>) -> anyhow::Result<()> {
-        ensure!(
-            self.listed + titles.len() <= MAX_TITLES,
-            "a sender takes {MAX_TITLES} titles at most; split the library"
-        );
         self.check_room(titles.iter())?;
         for Prepared { title, plan } in titles {
             let id = title.listing.id;
@@ -165,13 +197,15 @@ impl Lineup {
                 let groups = plan.map(|plan| self.put_on_air(&title, plan)).transpose();
                 let groups = groups.inspect_err(|_| _ = self.withdraw(name, None))?;
                 self.wire_bps += title.wire_rate.bps() as u64;
-                self.entries.insert(
-                    id,
-                    Entry { title, groups, moves: 0, is_shared: false, retired_until: None },
-                );
+                self.title_count += usize::from(title.is_choice());
+                let entry =
+                    Entry { title, groups, moves: 0, is_shared: false, retired_until: None };
+                if entry.is_held_open() {
+                    self.active.insert(id);
+                }
+                self.entries.insert(id, entry);
             }
-            self.names.entry(name.into()).or_default().push(id);
-            self.listed += 1;
+            self.names.push(name, id);
         }
         Ok(())
     }
@@ -179,13 +213,13 @@ impl Lineup {
     /// If a name is on offer as just these titles, from these paths and mounts, they carry on and learn what is now known
     /// of their files. Otherwise the titles are handed back.
     pub(crate) fn refresh(&self, name: &str, titles: Vec<Prepared>) -> Result<(), Vec<Prepared>> {
-        let ids = self.names.get(name).map_or(&[][..], Vec::as_slice);
+        let ids = self.names.get(name);
         let old = || ids.iter().map(|id| &self.entries[id].title);
         let is_same = |(old, new): (&Arc<Title>, &Prepared)| {
             let (is_own, new) = (old.listing.name == name, &new.title);
             old.listing.id == new.listing.id
                 && (!is_own
-                    || (old.listing == new.listing
+                    || (old.is_listed_as(&new.listing)
                         && old.index.path == new.index.path
                         && Arc::ptr_eq(&old.index.mount, &new.index.mount)))
         };
@@ -209,67 +243,25 @@ impl Lineup {
     }
 
     /// Closes the files of films that are not on the air, and have had no viewer or read since the last call.
-    /// Those of a retired one could not be opened again.
-    pub(crate) fn close_idle(&self, now: Moment) {
-        for Entry { title, groups, retired_until, .. } in self.entries.values() {
-            let is_kept =
-                groups.is_some() || retired_until.is_some() || title.listing.part.is_some();
-            if !is_kept && title.audience.is_empty(now) {
-                title.index.close_if_idle();
-            }
-        }
+    /// They are then no longer active, unless a response is still being read from them.
+    pub(crate) fn close_idle(&mut self, now: Moment) {
+        self.active.retain(|id| {
+            let entry @ Entry { title, .. } = &self.entries[id];
+            // It is counted first, since whoever else holds the title may open its files at any moment.
+            let is_held = Arc::strong_count(title) > 1;
+            let is_closed = !entry.is_held_open()
+                && title.audience.is_empty(now)
+                && title.index.close_if_idle();
+            is_held || !is_closed || title.index.fault().is_some()
+        });
     }
 
     fn remove(&mut self, id: TitleId) -> anyhow::Result<()> {
         let Some(entry) = self.entries.remove(&id) else { return Ok(()) };
+        self.active.remove(&id);
+        self.names.mark_changed(&entry.title.listing.name);
+        self.title_count -= usize::from(entry.title.is_choice());
         self.wire_bps -= entry.title.wire_rate.bps() as u64;
         self.take_off_air(id, entry.groups)
-    }
-
-    /// Announces the load if it has changed by enough to be worth a new catalogue.
-    pub(crate) fn set_load(&mut self, percent: u8) -> anyhow::Result<()> {
-        if percent.abs_diff(self.station.load) < 10 {
-            return Ok(());
-        }
-        self.station.load = percent;
-        self.announce_again()
-    }
-
-    /// Announces a change, unless nothing has been announced yet. Viewers of the last run would take a
-    /// catalogue that lacks their titles to have withdrawn them.
-    fn announce_again(&mut self) -> anyhow::Result<()> {
-        if self.is_announced() { self.announce() } else { Ok(()) }
-    }
-
-    pub(crate) fn is_announced(&self) -> bool {
-        self.revision > 0
-    }
-
-    /// Replaces the announced catalogue with what is on offer now.
-    pub(crate) fn announce(&mut self) -> anyhow::Result<()> {
-        self.revision += 1;
-        let listing = |(name, entry): (&String, &Entry)| Listing {
-            name: name.clone(),
-            retired: entry.retired_until.is_some(),
-            groups: entry.groups.filter(|_| !entry.title.listing.pickup.leased),
-            ..entry.title.listing.clone()
-        };
-        let entries = &self.entries;
-        let named = self
-            .names
-            .iter()
-            .flat_map(|(name, ids)| ids.iter().map(move |id| (name, &entries[id])));
-        let retired = entries.values().filter(|entry| entry.retired_until.is_some());
-        let retired = retired.map(|entry| (&entry.title.listing.name, entry));
-        let announcer = Announcer::new(
-            self.state.key(),
-            &self.network.secrecy,
-            self.station,
-            self.revision,
-            named.chain(retired).map(listing).collect(),
-            Announcer::budget(self.wire_rate()),
-        );
-        self.catalogue = encode_catalogue(announcer.pages()).into();
-        self.air.command(Command::Announce(announcer))
     }
 }

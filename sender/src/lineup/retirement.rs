@@ -22,7 +22,6 @@ impl Lineup {
         now: Option<Moment>,
     ) -> anyhow::Result<Option<Vec<String>>> {
         let Some(mut ids) = self.names.remove(name) else { return Ok(None) };
-        self.listed -= ids.len();
         ids.retain(|id| self.entries[id].title.listing.name == name);
         let has_other_names = ids.iter().any(|id| self.entries[id].is_shared);
         // Nobody knows who only listens, so there must be time for one who has just begun.
@@ -35,16 +34,12 @@ impl Lineup {
                     let entry = self.entries.get_mut(&id).expect("a name's titles have entries");
                     entry.retired_until = Some(now + stay);
                     entry.title.index.suspect();
+                    self.active.insert(id);
                 }
                 None => self.remove(id)?,
             }
         }
-        let orphans: Vec<_> = match has_other_names {
-            true => self.names.extract_if(.., |_, others| ids.contains(&others[0])).collect(),
-            false => Vec::new(),
-        };
-        self.listed -= orphans.iter().map(|(_, ids)| ids.len()).sum::<usize>();
-        Ok(Some(orphans.into_iter().map(|(name, _)| name).collect()))
+        Ok(Some(if has_other_names { self.names.remove_all_of(&ids) } else { Vec::new() }))
     }
 
     /// Removes the retired titles that nobody needs, or whose bytes are gone, and says whether
@@ -54,10 +49,13 @@ impl Lineup {
         let is_watched =
             |it: &&Entry| it.title.listing.pickup.leased && !it.title.audience.is_empty(now);
         // A story's viewers will come to its other portions.
-        let watched = self.entries.values().filter(is_retired).filter(is_watched);
+        let watched = self.active_entries().filter(is_retired).filter(is_watched);
         let watched: HashSet<_> = watched.map(|entry| entry.title.listing.name.clone()).collect();
         let mut over = Vec::new();
-        for (id, Entry { title, retired_until, .. }) in &mut self.entries {
+        for id in &self.active {
+            let Some(Entry { title, retired_until, .. }) = self.entries.get_mut(id) else {
+                continue;
+            };
             let (name, Some(until)) = (&title.listing.name, retired_until) else { continue };
             if watched.contains(name) {
                 *until = (*until).max(now + GRACE);

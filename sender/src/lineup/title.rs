@@ -1,10 +1,12 @@
 use std::sync::Arc;
 
+use anyhow::ensure;
 use fuzzycast_common::catalogue::{Listing, Part};
 use fuzzycast_common::units::BitRate;
+use fuzzycast_common::wire::encode_listings;
 
 use crate::admission::TitleCost;
-use crate::library::Index;
+use crate::library::{Fault, Head, Index};
 use crate::scheme::{Recipe, TitlePlan};
 use crate::status::{Audience, Tally};
 
@@ -32,35 +34,71 @@ impl Title {
         part: Option<Box<Part>>,
         total: &Arc<Tally>,
     ) -> Self {
-        let (head, pickup) = (&index.head, plan.pickup());
-        let listing = Listing {
-            id: head.id,
-            name: name.into(),
-            media_type: head.media_type.clone(),
-            layout: head.layout,
-            duration: head.duration,
-            interleaved: head.interleaved,
-            retired: false,
-            scheme: plan.options().scheme(),
-            wait: plan.wait(),
-            pickup,
-            buffer_bytes: plan.buffer_bytes(),
-            part,
-            layers: plan.layers().clone(),
-            groups: None,
-        };
-        let (wire_rate, bound) =
-            if pickup.leased { Default::default() } else { (plan.wire_rate(), plan.bound()) };
-        let (recipe, tally, audience) = (plan.recipe(), Tally::part_of(total), Audience::default());
+        let listing = listing(name, &index.head, plan, part);
+        let title = Self::asleep(listing, index, plan.recipe(), TitleCost::of(plan), total);
+        match plan.pickup().leased {
+            true => title,
+            false => Self { wire_rate: plan.wire_rate(), bound: plan.bound(), ..title },
+        }
+    }
+
+    /// One that needs leases.
+    pub(super) fn asleep(
+        listing: Listing,
+        index: Index,
+        recipe: Recipe,
+        cost: TitleCost,
+        total: &Arc<Tally>,
+    ) -> Self {
         Self {
             listing,
             index,
             recipe,
-            wire_rate,
-            bound,
-            cost: TitleCost::of(plan),
-            tally,
-            audience,
+            wire_rate: BitRate::ZERO,
+            bound: BitRate::ZERO,
+            cost,
+            tally: Tally::part_of(total),
+            audience: Audience::default(),
         }
+    }
+
+    /// Its plan, made again from its index. If a release that planned otherwise wrote the summary that it was
+    /// listed from, this fails, and the title is prepared again.
+    pub(crate) fn plan(&self) -> anyhow::Result<TitlePlan> {
+        let plan = self.recipe.plan(self.index.timeline()?)?;
+        let Listing { name, part, .. } = &self.listing;
+        let planned = listing(name, &self.index.head, &plan, part.clone());
+        ensure!(self.is_listed_as(&planned), self.index.fail(Fault::LostState));
+        Ok(plan)
+    }
+
+    /// Whether viewers would be told the same. The wire rounds times and sizes.
+    pub(super) fn is_listed_as(&self, other: &Listing) -> bool {
+        encode_listings([&self.listing]) == encode_listings([other])
+    }
+
+    /// Whether it is a film or the first portion of a story, and not subtitles.
+    pub(super) fn is_choice(&self) -> bool {
+        !self.listing.is_subtitles()
+            && self.listing.part.as_ref().is_none_or(|part| part.first == self.listing.id)
+    }
+}
+
+fn listing(name: &str, head: &Head, plan: &TitlePlan, part: Option<Box<Part>>) -> Listing {
+    Listing {
+        id: head.id,
+        name: name.into(),
+        media_type: head.media_type.clone(),
+        layout: head.layout,
+        duration: head.duration,
+        interleaved: head.interleaved,
+        retired: false,
+        scheme: plan.options().scheme(),
+        wait: plan.wait(),
+        pickup: plan.pickup(),
+        buffer_bytes: plan.buffer_bytes(),
+        part,
+        layers: plan.layers().clone(),
+        groups: None,
     }
 }

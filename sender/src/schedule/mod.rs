@@ -50,7 +50,7 @@ impl TitleKey {
     }
 }
 
-/// The size of a library, which keeps every [`TitleKey`] and the catalogue in range.
+/// The most titles to plan a broadcast for. The default range of groups has room for about this many.
 pub const MAX_TITLES: usize = 8000;
 
 /// When a frame was last sent.

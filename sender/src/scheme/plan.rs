@@ -63,6 +63,11 @@ pub struct TitlePlan {
 }
 
 impl Recipe {
+    /// That of a title that is no portion of a story, unless its scheme needs more than the options.
+    pub(crate) fn of_options(options: SchemeOptions) -> Option<Self> {
+        (options.scheme() != Scheme::Opb).then_some(Self { options, segments: None })
+    }
+
     /// The most that a viewer can store, if the operator has said.
     pub(crate) fn client_buffer(&self) -> Option<ByteSize> {
         self.options.client_buffer

@@ -1,5 +1,5 @@
 //! The threads that index and plan titles. Each mount has its own, so that one that hangs holds up no
-//! other, and large files have theirs, so that they hold up no small one.
+//! other. Large files have theirs, and so do checks of what is on offer, so that they hold up no small new file.
 
 use std::collections::HashMap;
 use std::sync::atomic::AtomicU64;
@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use fuzzycast_common::program::Stop;
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -14,16 +15,62 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use crate::config::TitleOptions;
 use crate::library::{Effort, Indexer, Mount, Mounts, Source};
 use crate::lineup::prepare::{Prepared, prepare};
+use crate::lineup::summary::{Restored, restore, summarise};
 use crate::state::State;
-use crate::status::{Indexing, Vitals};
+use crate::status::{Indexing, Tally, Vitals};
 
 /// A file of up to this size is read within a few seconds, even over a gigabit.
 const SMALL_BYTES: u64 = 256 << 20;
+
+/// Whether anyone waits for a job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Priority {
+    Foreground,
+    /// Its name is on offer meanwhile. These run one at a time, since `chmod -R` makes one for every file.
+    Background,
+}
+
+/// What a job is to do.
+pub(super) struct Order {
+    pub(super) source: Source,
+    pub(super) options: TitleOptions,
+    pub(super) effort: Effort,
+    pub(super) priority: Priority,
+    /// From an earlier run. If it still holds, nothing is read.
+    pub(super) summary: Option<Bytes>,
+}
+
+/// A name's titles, and where they came from.
+pub(super) enum Found {
+    /// From its index, with their summary if they can have one.
+    Indexed(Vec<Prepared>, Option<Bytes>),
+    Restored(Box<Restored>),
+}
+
+impl Order {
+    fn carry_out(
+        &self,
+        name: &str,
+        indexer: &Indexer<'_>,
+        total: &Arc<Tally>,
+    ) -> anyhow::Result<Found> {
+        let Self { source, options, summary, .. } = self;
+        let restored =
+            summary.as_ref().and_then(|it| restore(it, name, source, options, indexer, total));
+        if let Some(restored) = restored {
+            return Ok(Found::Restored(Box::new(restored)));
+        }
+        let titles = prepare(name, source, options, indexer, total)?;
+        let summary = summarise(name, source, options, &titles);
+        Ok(Found::Indexed(titles, summary))
+    }
+}
 
 /// One name's job, shared with the thread that does it.
 struct Job {
     name: String,
     effort: Effort,
+    priority: Priority,
     mount: Arc<Mount>,
     size: u64,
     read_bytes: AtomicU64,
@@ -31,8 +78,16 @@ struct Job {
     stop: Stop,
 }
 
+impl Job {
+    /// Whether its name is not on offer, but may turn out to be indexed already.
+    fn is_loading(&self) -> bool {
+        (self.effort, self.priority) == (Effort::Cached, Priority::Foreground)
+    }
+}
+
 struct Pool {
     mount: Weak<Mount>,
+    priority: Priority,
     is_for_large: bool,
     threads: Arc<ThreadPool>,
 }
@@ -40,14 +95,14 @@ struct Pool {
 /// What came of a job.
 pub(super) struct Outcome {
     job: Arc<Job>,
-    pub(super) titles: anyhow::Result<Vec<Prepared>>,
+    pub(super) found: anyhow::Result<Found>,
     pub(super) took: Duration,
 }
 
 impl Outcome {
     /// Whether its titles were in the state folder.
     pub(super) fn was_indexed(&self) -> bool {
-        self.titles.is_ok() && self.job.read_bytes.load(Relaxed) == 0
+        self.found.is_ok() && self.job.read_bytes.load(Relaxed) == 0
     }
 }
 
@@ -59,7 +114,8 @@ pub(super) struct Jobs {
     pools: Vec<Pool>,
     /// A name has one job at most.
     pending: HashMap<String, Arc<Job>>,
-    /// How many of those have [`Effort::Cached`].
+    /// How many of those are in the foreground, and how many are loading. Both are asked at every turn.
+    foreground: usize,
     loading: usize,
     tell: Sender<Outcome>,
     /// Give each to [`Self::finish`].
@@ -75,6 +131,7 @@ impl Jobs {
             vitals: Arc::clone(vitals),
             pools: Vec::new(),
             pending: HashMap::new(),
+            foreground: 0,
             loading: 0,
             tell,
             outcomes,
@@ -82,53 +139,65 @@ impl Jobs {
     }
 
     /// Begins to prepare a name's titles, instead of any job that it has.
-    pub(super) fn start(
-        &mut self,
-        name: &str,
-        source: Source,
-        options: TitleOptions,
-        effort: Effort,
-    ) -> anyhow::Result<()> {
+    pub(super) fn start(&mut self, name: &str, order: Order) -> anyhow::Result<()> {
         self.cancel(name);
-        let size = source.size();
-        let mount = self.mounts.of(source.file().device())?;
-        let pool = self.pool(&mount, effort == Effort::Full && size > SMALL_BYTES)?;
+        let Order { effort, priority, .. } = order;
+        let (size, mount) = (order.source.size(), self.mounts.of(order.source.file().device())?);
+        let pool = self.pool(&mount, priority, effort == Effort::Full && size > SMALL_BYTES)?;
         let (read_bytes, stop) = Default::default();
-        let job = Arc::new(Job { name: name.into(), effort, mount, size, read_bytes, stop });
+        let job =
+            Arc::new(Job { name: name.into(), effort, priority, mount, size, read_bytes, stop });
+        self.foreground += usize::from(priority == Priority::Foreground);
+        self.loading += usize::from(job.is_loading());
         self.pending.insert(name.into(), Arc::clone(&job));
-        self.loading += usize::from(effort == Effort::Cached);
         let (state, mounts) = (self.state.clone(), Arc::clone(&self.mounts));
         let (vitals, tell) = (Arc::clone(&self.vitals), self.tell.clone());
         pool.spawn_fifo(move || {
             let Job { name, read_bytes, stop, .. } = &*job;
             let indexer = Indexer { state: &state, mounts: &mounts, effort, stop, read_bytes };
             let began = vitals.clock.now();
-            let titles = prepare(name, &source, &options, &indexer, &vitals.tally);
+            let found = order.carry_out(name, &indexer, &vitals.tally);
             // It fails once the sender has been dropped.
-            let _ = tell.send(Outcome { job, titles, took: vitals.clock.now() - began });
+            let _ = tell.send(Outcome { job, found, took: vitals.clock.now() - began });
         });
         Ok(())
     }
 
-    fn pool(&mut self, mount: &Arc<Mount>, is_for_large: bool) -> anyhow::Result<Arc<ThreadPool>> {
+    fn pool(
+        &mut self,
+        mount: &Arc<Mount>,
+        priority: Priority,
+        is_for_large: bool,
+    ) -> anyhow::Result<Arc<ThreadPool>> {
         let mount = Arc::downgrade(mount);
         self.pools.retain(|pool| pool.mount.strong_count() > 0);
-        let is_it = |pool: &&Pool| pool.mount.ptr_eq(&mount) && pool.is_for_large == is_for_large;
+        let is_it = |pool: &&Pool| {
+            pool.mount.ptr_eq(&mount)
+                && (pool.priority, pool.is_for_large) == (priority, is_for_large)
+        };
         if let Some(pool) = self.pools.iter().find(is_it) {
             return Ok(Arc::clone(&pool.threads));
         }
+        let mut builder = ThreadPoolBuilder::new().thread_name(|_| "index".into());
+        if priority == Priority::Background {
+            builder = builder.num_threads(1);
+        }
         // Indexing must take no time from those who are watching.
-        let builder = ThreadPoolBuilder::new().thread_name(|_| "index".into());
         let threads =
             Arc::new(builder.start_handler(|_| fuzzycast_common::sys::give_way()).build()?);
-        self.pools.push(Pool { mount, is_for_large, threads: Arc::clone(&threads) });
+        self.pools.push(Pool { mount, priority, is_for_large, threads: Arc::clone(&threads) });
         Ok(threads)
     }
 
     pub(super) fn cancel(&mut self, name: &str) {
         if let Some(job) = self.pending.remove(name) {
-            self.loading -= usize::from(job.effort == Effort::Cached);
+            self.foreground -= usize::from(job.priority == Priority::Foreground);
+            self.loading -= usize::from(job.is_loading());
             job.stop.request();
+        }
+        // A start or `chmod -R` leaves room for every name.
+        if self.pending.is_empty() {
+            self.pending.shrink_to_fit();
         }
     }
 
@@ -142,17 +211,19 @@ impl Jobs {
         Some(name.clone())
     }
 
-    pub(super) fn has(&self, name: &str) -> bool {
-        self.pending.contains_key(name)
+    /// That of a name's job, if it has one.
+    pub(super) fn priority_of(&self, name: &str) -> Option<Priority> {
+        self.pending.get(name).map(|job| job.priority)
     }
 
+    /// Whether any jobs that are left are in the background.
     pub(super) fn is_idle(&self) -> bool {
-        self.pending.is_empty()
+        self.foreground == 0
     }
 
     /// Whether some name may yet turn out to be indexed already, apart from those on a stuck mount.
     pub(super) fn is_loading(&self) -> bool {
-        let is_loading = |job: &Arc<Job>| job.effort == Effort::Cached && !job.mount.is_stuck();
+        let is_loading = |job: &Arc<Job>| job.is_loading() && !job.mount.is_stuck();
         self.loading > 0 && (self.mounts.stuck().is_none() || self.pending.values().any(is_loading))
     }
 

@@ -33,7 +33,7 @@ const REPORT_EVERY: Duration = Duration::from_millis(500);
 const CHECK_ADDRESS_EVERY: Duration = Duration::from_secs(2);
 /// A new library is first announced once all of it is indexed, or with what is ready after this long.
 const FIRST_ANNOUNCEMENT: Duration = Duration::from_millis(1500);
-/// Each announcement signs the whole catalogue anew. The next waits this many times as long as that took,
+/// Making a catalogue takes the lineup's lock. The next waits this many times as long as that took,
 const ANNOUNCE_FACTOR: u32 = 20;
 /// and at least this long while more titles are on their way.
 const ANNOUNCE_EVERY: Duration = Duration::from_millis(500);
@@ -114,7 +114,7 @@ impl Sender {
             Governor::start(network.max_rate, options.flow.clone(), Arc::clone(&vitals))?;
 
         let key = state.key().clone();
-        let curator = Curator::start(config, *packet_size, state, &lineup, &vitals)?;
+        let curator = Curator::start(config, &network, state, &lineup, &vitals)?;
         let flow = (Arc::clone(&governor), options.flow);
         let monitor =
             Monitor::start(&network, station.key, Arc::clone(&lineup), Arc::clone(&vitals))?;
@@ -212,8 +212,7 @@ impl Sender {
 
     fn end_first_pass(&mut self) -> anyhow::Result<()> {
         self.first_pass = None;
-        self.curator.logs_titles = true;
-        self.curator.warn_of_unused_tables();
+        self.curator.end_first_pass();
         let has_titles = self.lineup.lock().len() > 0 || self.curator.has_unsettled();
         ensure!(has_titles || self.may_be_empty, "there is nothing to broadcast");
         self.announce()?;
@@ -244,7 +243,7 @@ impl Sender {
             progress.show(indexing);
         }
         match (&self.trouble, &trouble) {
-            (old, Some(new)) if *old != trouble => log::warn!("{new}; its titles wait for it"),
+            (old, Some(new)) if *old != trouble => log::warn!("{new}"),
             (Some(_), None) => log::info!("all of the library is within reach again"),
             _ => {}
         }
@@ -257,7 +256,9 @@ impl Sender {
         let starting = (!is_announced).then(|| Vitals::STARTING.into());
         self.vitals.set_library(indexing, trouble.or(starting));
         let load = self.governor.load(standing);
-        self.lineup.lock().set_load(load)
+        let mut lineup = self.lineup.lock();
+        lineup.set_provisional(!self.curator.is_scanned())?;
+        lineup.set_load(load)
     }
 
     /// Bytes multicast so far, with Ethernet, IPv4 and UDP headers.

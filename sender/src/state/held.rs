@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use fuzzycast_common::sys;
+use fuzzycast_common::wire::Fields;
 
 /// Changes whenever a file's bytes may have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +33,14 @@ impl Stamp {
         let mut history = [0; 16];
         hasher.finalize_xof().fill(&mut history);
         Self { size: metadata.len(), history }
+    }
+
+    pub(crate) fn encode(self) -> Vec<u8> {
+        [&self.size.to_be_bytes()[..], &self.history].concat()
+    }
+
+    pub(crate) fn decode(fields: &mut Fields<'_>) -> Option<Self> {
+        Some(Self { size: fields.u64().ok()?, history: fields.array().ok()? })
     }
 }
 

@@ -4,6 +4,7 @@ mod cache;
 mod held;
 pub(crate) mod journal;
 mod prune;
+pub(crate) mod summaries;
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -18,9 +19,13 @@ use tempfile::NamedTempFile;
 pub(crate) use cache::{Cache, Format};
 pub(crate) use held::{Device, FileId, Held, Stamp};
 pub(crate) use journal::Journal;
+pub(crate) use summaries::Summaries;
 
 /// The first words of the key file; the number is its format version.
 const KEY_PREFIX: &str = "fuzzycast-key 1 ";
+
+/// The name of a cache's file spells this many bytes, in hexadecimal.
+pub(crate) const ENTRY_NAME_BYTES: usize = 16;
 
 /// An open state folder.
 #[derive(Clone)]
@@ -31,8 +36,8 @@ pub(crate) struct State {
 
 impl State {
     /// All that the sender keeps in the folder.
-    pub(crate) const ENTRIES: [&str; 7] =
-        ["key", "index", "parity", "calendar", "subtitles", "run", "unused"];
+    pub(crate) const ENTRIES: [&str; 8] =
+        ["key", "index", "parity", "calendar", "subtitles", "summaries", "run", "unused"];
 
     /// Where the folder is: at `dir`, or else in the user's home.
     pub(crate) fn locate(dir: Option<&Path>) -> Option<PathBuf> {
@@ -80,8 +85,21 @@ impl State {
         for part in subject {
             hasher.update(blake3::hash(part).as_bytes());
         }
+        self.entry(folder, &hasher.finalize().as_bytes()[..ENTRY_NAME_BYTES])
+    }
+
+    /// The file in that folder whose name spells these bytes.
+    pub(crate) fn entry(&self, folder: &str, name: &[u8]) -> PathBuf {
         debug_assert!(cfg!(test) || Self::ENTRIES.contains(&folder), "a scan would offer {folder}");
-        self.dir.join(folder).join(&hasher.finalize().to_hex()[..32])
+        self.dir.join(folder).join(hex::encode(name))
+    }
+
+    /// Whether that folder has no files, as before a first start.
+    pub(crate) fn is_empty(&self, folder: &str) -> bool {
+        match self.dir.join(folder).read_dir() {
+            Ok(mut entries) => entries.next().is_none(),
+            Err(error) => error.kind() == io::ErrorKind::NotFound,
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::{Format, State, wall_clock};
 
 const KEEP: Duration = Duration::from_secs(30 * 24 * 3600);
-const FOLDERS: [&str; 4] = ["index", "parity", "calendar", "subtitles"];
+const FOLDERS: [&str; 5] = ["index", "parity", "calendar", "subtitles", "summaries"];
 /// JSON: for each unused entry, the second since 1970 at which it was first found so.
 const UNUSED: Format = Format { folder: "unused", magic: *b"FZUN\x01", max_bytes: 64 << 20 };
 

@@ -43,7 +43,7 @@ pub(super) fn page(report: &Report, vitals: &Vitals) -> Metrics {
         "What is left for newcomers who share nothing.",
         report.headroom_bps / 8.0,
     );
-    page.single("titles", "Titles on the air, retired ones included.", report.titles.len() as f64);
+    page.single("titles", "Titles on the air, retired ones included.", report.title_count as f64);
     page.single(
         "indexing_files",
         "Files that are still to be indexed.",

@@ -1,6 +1,6 @@
 //! Looks at the sender once a second, and answers the operator's URLs.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -20,6 +20,8 @@ use crate::lineup::{Lineup, Title};
 const EVERY: Duration = Duration::from_secs(1);
 /// The graph shows ten minutes.
 const POINTS: usize = 600;
+/// In a library of more titles than this, only those in use are reported one by one.
+const MAX_IDLE_ROWS: usize = 8000;
 const FILES: [(&str, &str); 4] = [
     ("/", include_str!("web/index.html")),
     ("/graph.js", include_str!("web/graph.js")),
@@ -68,28 +70,41 @@ impl Monitor {
         Arc::clone(&self.latest.lock())
     }
 
-    /// Makes a new report. The thread does so once a second.
+    /// The latest report with a row for each idle title too, unless there are too many.
+    fn whole_report(&self) -> Report {
+        let mut report = Report::clone(&self.latest());
+        let lineup = self.lineup.lock();
+        let titles =
+            if lineup.title_count() <= MAX_IDLE_ROWS { lineup.titles() } else { Vec::new() };
+        drop(lineup);
+        let active: HashSet<_> = report.titles.iter().map(|row| row.id.clone()).collect();
+        let now = self.vitals.clock.now();
+        let rows = by_title(titles).into_iter().map(|it| Row::of(now, &it, self.show_names));
+        report.titles.extend(rows.filter(|row| !active.contains(&row.id)));
+        report.titles.sort_by(|a, b| (&a.name, a.retired).cmp(&(&b.name, b.retired)));
+        report
+    }
+
+    /// Makes a new report, with a row for each active title. The thread does so once a second.
     pub(crate) fn look(&self) {
         let (last, now) = (self.latest(), self.vitals.clock.now());
         let seconds = (now.as_secs_f64() - last.uptime_s).max(1e-3);
-        let mut titles = self.lineup.lock().titles();
-        titles.retain(|(title, _)| !title.listing.is_subtitles());
-        let place = |(title, retired): &(Arc<Title>, bool)| {
-            let part = title.listing.part.as_ref().map(|part| (part.first, part.index));
-            (*retired, part.unwrap_or((title.listing.id, Default::default())))
-        };
-        titles.sort_by_key(place);
+        let lineup = self.lineup.lock();
+        let (titles, title_count) = (lineup.active_titles(), lineup.title_count());
+        drop(lineup);
         let before: HashMap<_, _> = last.titles.iter().map(|row| (&row.id, row.figures)).collect();
         let (mut rows, mut total) = (Vec::new(), Figures::default());
-        for portions in titles.chunk_by(|a, b| (a.1, place(a).1.0) == (b.1, place(b).1.0)) {
-            let mut row = Row::of(now, portions, self.show_names);
-            row.figures.follow(&before.get(&row.id).copied().unwrap_or_default(), seconds);
+        for portions in by_title(titles) {
+            let mut row = Row::of(now, &portions, self.show_names);
+            let sent = portions.iter().map(|(title, _)| title.tally.take_sent());
+            let sent = sent.fold([0; 2], |sum, sent| [sum[0] + sent[0], sum[1] + sent[1]]);
+            row.figures.follow(&before.get(&row.id).copied().unwrap_or_default(), sent, seconds);
             total.add_demand(&row.figures);
             rows.push(row);
         }
-        rows.sort_by(|a, b| (&a.name, a.retired).cmp(&(&b.name, b.retired)));
         total.add_counts(&self.vitals.tally);
-        let [multicast_bps, unicast_bps] = total.follow(&last.total, seconds).map(|bps| bps as u64);
+        let rates = total.follow(&last.total, self.vitals.tally.take_sent(), seconds);
+        let [multicast_bps, unicast_bps] = rates.map(|bps| bps as u64);
         let point = Point { multicast_bps, unicast_bps, bound_bps: total.bound_bps as u64 };
         // A rate over a moment would be a spike in the graph.
         let point =
@@ -104,6 +119,7 @@ impl Monitor {
             headroom_bps: self.vitals.headroom_bps.load(Relaxed) as f64,
             total,
             shed_frames: self.vitals.tally.get(Count::ShedFrames),
+            title_count,
             titles: rows,
             history: kept.copied().chain(point).collect(),
             ..*last
@@ -112,10 +128,22 @@ impl Monitor {
 
     pub(crate) fn answer(&self, request: &Request) -> Response {
         respond_from_site(request, &FILES, |path| match path {
-            "/status.json" => Some(respond_json(&*self.latest())),
-            "/metrics" => Some(metrics::page(&self.latest(), &self.vitals).respond()),
+            "/status.json" => Some(respond_json(&self.whole_report())),
+            "/metrics" => Some(metrics::page(&self.whole_report(), &self.vitals).respond()),
             "/health" => Some(respond_with_health(self.vitals.trouble().as_deref())),
             _ => None,
         })
     }
+}
+
+/// Each film by itself, and each story's portions together and in order. Subtitles are left out.
+fn by_title(mut titles: Vec<(Arc<Title>, bool)>) -> Vec<Vec<(Arc<Title>, bool)>> {
+    titles.retain(|(title, _)| !title.listing.is_subtitles());
+    let place = |(title, retired): &(Arc<Title>, bool)| {
+        let part = title.listing.part.as_ref().map(|part| (part.first, part.index));
+        let (first, index) = part.unwrap_or((title.listing.id, Default::default()));
+        ((*retired, first), index)
+    };
+    titles.sort_by_key(place);
+    titles.chunk_by(|a, b| place(a).0 == place(b).0).map(<[_]>::to_vec).collect()
 }

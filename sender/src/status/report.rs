@@ -22,6 +22,8 @@ pub(super) struct Report {
     pub(super) headroom_bps: f64,
     pub(super) total: Figures,
     pub(super) shed_frames: u64,
+    /// Retired ones included.
+    pub(super) title_count: usize,
     pub(super) titles: Vec<Row>,
     /// One for each second, the latest last.
     pub(super) history: VecDeque<Point>,
@@ -79,15 +81,12 @@ impl Figures {
         self.all_unicast_bps += other.all_unicast_bps;
     }
 
-    /// Sets the rates from the counts of `seconds` ago, and returns those of that time alone.
-    pub(super) fn follow(&mut self, last: &Self, seconds: f64) -> [f64; 2] {
+    /// Sets the rates from those of `seconds` ago, and from the bytes multicast and unicast since. Returns the
+    /// rates of that time alone.
+    pub(super) fn follow(&mut self, last: &Self, sent: [u64; 2], seconds: f64) -> [f64; 2] {
         /// A title's frames come in lumps, so its rate is a moving mean over about this long.
         const MEMORY_S: f64 = 5.0;
-        let rate = |now: u64, then| now.saturating_sub(then) as f64 * 8.0 / seconds;
-        let rates = [
-            rate(self.multicast_bytes, last.multicast_bytes),
-            rate(self.unicast_bytes, last.unicast_bytes),
-        ];
+        let rates = sent.map(|bytes| bytes as f64 * 8.0 / seconds);
         let mean = |old: f64, new: f64| (old + (new - old) * (seconds / MEMORY_S).min(1.0)).floor();
         self.multicast_bps = mean(last.multicast_bps, rates[0]);
         self.unicast_bps = mean(last.unicast_bps, rates[1]);

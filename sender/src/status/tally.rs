@@ -25,6 +25,8 @@ pub(crate) enum Count {
 #[derive(Debug, Default)]
 pub(crate) struct Tally {
     counts: [AtomicU64; Count::SendErrors as usize + 1],
+    /// The bytes multicast and unicast, as [`Self::take_sent`] last found them.
+    reported: [AtomicU64; 2],
     total: Option<Arc<Tally>>,
 }
 
@@ -37,6 +39,14 @@ impl Tally {
     pub(crate) fn add(&self, count: Count, more: u64) {
         self.counts[count as usize].fetch_add(more, Relaxed);
         self.total.iter().for_each(|total| total.add(count, more));
+    }
+
+    /// The bytes multicast and unicast since the last call.
+    pub(super) fn take_sent(&self) -> [u64; 2] {
+        [Count::MulticastBytes, Count::UnicastBytes].map(|count| {
+            let now = self.get(count);
+            now.saturating_sub(self.reported[count as usize].swap(now, Relaxed))
+        })
     }
 
     pub(crate) fn get(&self, count: Count) -> u64 {

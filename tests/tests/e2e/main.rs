@@ -2,6 +2,7 @@
 
 mod broadcast;
 mod capacity;
+mod catalogue;
 mod changes;
 mod demand;
 mod doctor;

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::thread;
 
-use fuzzycast_tests::{Process, Stage, eventually, noise};
+use fuzzycast_tests::{Process, Reply, Stage, eventually, noise};
 
 use crate::assert_same;
 use crate::library::names;
@@ -150,4 +150,40 @@ fn senders_whose_groups_collide_notice_and_one_moves() {
     for (viewer, (name, film)) in viewers.into_iter().zip(films) {
         assert_same(&stage.written(viewer, name), &film);
     }
+}
+
+#[test]
+fn senders_that_lease_the_same_groups_notice_and_the_later_one_moves() {
+    let stage = Stage::loopback();
+    stage.add("film", noise(4_000_000, 1));
+    let start = || {
+        let mut sender = Process::spawn(stage.sender_command(0, "library --bitrate 1M --http 0"));
+        let address = sender.wait_for("its status at http://");
+        sender.wait_for(" on air on ");
+        let list = stage.receive(0, &format!("list --json --sender {address}")).finish().json();
+        let request = format!("PUT /v1/leases/{}/{:016x}", list[0]["id"].as_str().unwrap(), 1);
+        // Takes or renews a lease, and gives its first group.
+        let lease = move || {
+            let terms = r#"{"position_ms": 0, "due_in_ms": 60000}"#;
+            let grant = Reply::with_body(&address, &request, &[], terms).text();
+            let grant: serde_json::Value = serde_json::from_str(&grant).unwrap();
+            grant["first_group"].as_str().unwrap().to_owned()
+        };
+        (sender, lease)
+    };
+    // With one key, both choose the same groups for the film. Neither hears the other until both have.
+    let (first, first_lease) = start();
+    let (mut second, second_lease) = start();
+    first.signal("STOP");
+    let shared = second_lease();
+    second.signal("STOP");
+    first.signal("CONT");
+    let kept = first_lease();
+    second.signal("CONT");
+    // The first may have heard the second just in time, and then it chose other groups.
+    if kept == shared {
+        assert_eq!(second.wait_for("127.0.0.1 uses the groups of film; "), "it has moved");
+    }
+    assert_ne!(second_lease(), first_lease());
+    assert_eq!(first_lease(), kept);
 }

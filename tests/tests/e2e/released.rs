@@ -12,6 +12,7 @@ use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_tests::{Process, Reply, Stage, binary, noise};
 
 use crate::assert_same;
+use crate::catalogue::add_lectures;
 
 /// Each scheme, and its viewer's options. A viewer only listens where it can, so that unicast
 /// cannot make up for packets that it does not understand.
@@ -206,5 +207,23 @@ fn todays_gateway_outruns_play_from_a_released_sender() {
         assert_same(&Reply::to(&address, "GET /titles/film", &[]).bytes(), &film);
         let taken = clock.now() - Moment::ZERO;
         assert!(taken < LIMIT, "the title came at about the speed of play, in {taken:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs the programs that .ci/released builds"]
+fn a_thousand_titles_are_listed_and_played_between_releases() {
+    for release in Build::releases() {
+        let (stage, today) = (Stage::loopback(), Build::today());
+        let films = add_lectures(&stage, 1000);
+        for (sender, receiver) in [(&release, &today), (&today, &release)] {
+            let _sender = sender.broadcast(&stage, "--bitrate 1M");
+            let list = receiver.receive(&stage, "list --json").finish().json();
+            assert_eq!(list.as_array().unwrap().len(), films.len());
+            assert_same(
+                &receiver.receive(&stage, "play course9/999.bin -o -").finish().output(),
+                &films[999],
+            );
+        }
     }
 }

@@ -21,7 +21,7 @@ use super::tuner::Tuner;
 use super::watchdog::{Silence, Watchdog};
 use super::{Drops, Sockets};
 use crate::catalogue::Offer;
-use crate::catalogue::{Directory, Suspension, Whereabouts};
+use crate::catalogue::{Directory, Suspension, Wanted, Whereabouts};
 use crate::engine::Bell;
 use crate::options::{Options, SpillDir};
 use crate::report::Report;
@@ -177,9 +177,15 @@ impl Session {
     }
 
     /// Keeps up with what the senders announce, and with whether multicast arrives.
-    pub(super) fn tick(&mut self, now: Moment, directory: &Directory) -> Result<(), Failure> {
+    pub(super) fn tick(&mut self, now: Moment, directory: &mut Directory) -> Result<(), Failure> {
         let name = self.intake.offer.listing.name.clone();
-        let whereabouts = self.fail_over(now, directory, directory.follow(&self.intake.offer));
+        directory.want(Wanted::name(&name));
+        let whereabouts = directory.follow(&self.intake.offer);
+        // Under another name, it would be in another shard.
+        if whereabouts == Whereabouts::Unknown && directory.has_listed_name_of(&self.intake.offer) {
+            directory.want(Wanted::ALL);
+        }
+        let whereabouts = self.fail_over(now, directory, whereabouts);
         self.mind_flow(now, &name)?;
         match whereabouts {
             Whereabouts::Offered(mut offer) => {

@@ -19,7 +19,8 @@ import { clock, rate, sentence } from "./text.js";
  * @property {number} headroom_bps
  * @property {Figures} total
  * @property {number} shed_frames
- * @property {Title[]} titles
+ * @property {number} title_count
+ * @property {Title[]} titles In a large library, only those in use.
  * @property {import("./graph.js").Point[]} history
  */
 
@@ -46,15 +47,15 @@ function fill(row, title) {
   row.classList.toggle("idle", !title.viewers && !title.open_to_listeners);
 }
 
-/** The busiest come first. @param {Title[]} titles */
-function list(titles) {
+/** The busiest come first. @param {Title[]} titles @param {number} all */
+function list(titles, all) {
   const shown = [...titles].sort((a, b) => b.viewers - a.viewers).slice(0, MAX_ROWS);
   const body = element("titles", HTMLTableSectionElement);
   while (body.rows.length > shown.length) body.deleteRow(-1);
   shown.forEach((title, place) => fill(body.rows[place] ?? body.insertRow(), title));
-  const hidden = titles.length - shown.length;
-  const rest = hidden ? `${count(hidden)} more titles are in the JSON.` : "";
-  write("rest", titles.length ? rest : "The library is empty. Titles go on the air as they are copied into it.");
+  const hidden = all - shown.length;
+  const rest = hidden > 0 ? `${count(hidden)} more titles are on offer.` : "";
+  write("rest", all || titles.length ? rest : "The library is empty. Titles go on the air as they are copied into it.");
 }
 
 /** @param {Report} report */
@@ -73,7 +74,7 @@ function describe({ total, titles, history, ...sender }) {
   write("indexing", `Indexing ${count(files)} ${files === 1 ? "file" : "files"}, with ${count(Math.ceil(bytes / 1e6))} MB to read.`);
   show("indexing", files > 0);
   draw(history);
-  list(titles);
+  list(titles, sender.title_count);
   const place = `on ${sender.interface}, capped at ${rate(sender.max_rate_bps)}`;
   write("about", `Fuzzycast ${sender.version} ${place}, up for ${clock(sender.uptime_s)}. Its key is ${sender.key}`);
 }

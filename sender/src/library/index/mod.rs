@@ -3,6 +3,8 @@
 //! While a file has the stamp that it had when it was indexed, its bytes are trusted. After any change, even
 //! `chmod` or a new name, [`Index::read`] checks each frame against its seal.
 
+mod summary;
+
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -83,27 +85,39 @@ impl Index {
     ) -> Option<(Self, Arc<Timeline>)> {
         let (seals, contents) = cache.read()?;
         let (head, timeline) = Head::parse(&contents)?;
-        let timeline = Arc::new(timeline);
+        let (timeline, seals) = (Arc::new(timeline), (cache.clone(), seals.stamp));
+        let index =
+            Self::new(head, seals, file, key, Arc::clone(mount), Arc::downgrade(&timeline))?;
+        Some((index, timeline))
+    }
+
+    fn new(
+        head: Head,
+        (cache, seals): (Cache, Stamp),
+        file: &Candidate,
+        key: PublicKey,
+        mount: Arc<Mount>,
+        timeline: Weak<Timeline>,
+    ) -> Option<Self> {
         let access = Access {
             trusted: head.stamp,
             is_outdated: head.stamp != file.stamp,
-            seals: seals.stamp,
+            seals,
             parity: None,
             files: None,
             is_used: false,
             is_suspect: false,
             fault: None,
         };
-        let index = Self {
+        (head.stamp.size == file.stamp.size).then(|| Self {
             head,
             path: file.path.clone(),
-            mount: Arc::clone(mount),
-            cache: cache.clone(),
+            mount,
+            cache,
             key,
             access: Mutex::new(access),
-            timeline: Mutex::new(Arc::downgrade(&timeline)),
-        };
-        (index.head.stamp.size == file.stamp.size).then_some((index, timeline))
+            timeline: Mutex::new(timeline),
+        })
     }
 
     /// It also closes the files, so that the next read opens that one too.
@@ -210,7 +224,8 @@ impl Index {
         }
     }
 
-    /// The title has left the library, so nothing else would notice if its file were overwritten.
+    /// Has even multicast checked. Nothing else would notice other bytes in the file of a title that has left
+    /// the library, or that has not been sampled since it changed.
     pub(crate) fn suspect(&self) {
         self.access.lock().is_suspect = true;
     }
@@ -239,14 +254,17 @@ impl Index {
         drop(files);
     }
 
-    /// Closes its files if they have not been used since the last call.
-    pub(crate) fn close_if_idle(&self) {
-        if !std::mem::take(&mut self.access.lock().is_used) {
+    /// Closes its files if they have not been used since the last call, and says whether that is so.
+    pub(crate) fn close_if_idle(&self) -> bool {
+        let is_idle = !std::mem::take(&mut self.access.lock().is_used);
+        if is_idle {
             self.close();
         }
+        is_idle
     }
 
-    fn fail(&self, fault: Fault) -> io::Error {
+    /// Notes a fault, and returns the error for whoever met it.
+    pub(crate) fn fail(&self, fault: Fault) -> io::Error {
         self.access.lock().fault.get_or_insert(fault);
         io::Error::other(match fault {
             Fault::Overwritten => "its file has changed",

@@ -1,9 +1,11 @@
 //! Keeps the lineup in step with the library and the config. It never waits for the library's disks.
 //!
-//! Each name has a life of its own. A file that has settled is first looked for in the state folder, and
-//! only if it is not there is it read. One that is on offer stays so through any change that leaves its size
-//! and a sample of its frames the same. If it may have been written to, it is read again meanwhile,
-//! and otherwise when it is next on the air.
+//! Each name has a life of its own. A file that has settled is first looked for in the state folder: by its
+//! summary, and then by its index. Only if it is not there is it read. One that is on offer stays so through
+//! any change that leaves its size and a sample of its frames the same. If it may have been written to, it is
+//! read again meanwhile, and otherwise when it is next on the air.
+
+mod upkeep;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -12,25 +14,21 @@ use std::time::Duration;
 use crossbeam_channel::select;
 use fuzzycast_common::text::plural;
 use fuzzycast_common::title::PacketSize;
-use fuzzycast_common::units::{BitRate, Moment};
+use fuzzycast_common::units::Moment;
 use parking_lot::Mutex;
+use upkeep::Upkeep;
 
-use super::jobs::{Jobs, Outcome};
-use crate::config::Config;
+use super::jobs::{Found, Jobs, Order, Outcome, Priority};
+use crate::config::{Config, Network};
 use crate::library::{
-    Change, Effort, Fault, Library, NotIndexed, Scanners, Source, Unsettled, explain, io_cause,
+    Change, Effort, Index, Library, NotIndexed, Scanners, Source, Unsettled, explain, io_cause,
     is_side_file, skip,
 };
 use crate::lineup::prepare::Prepared;
 use crate::lineup::{Lineup, NoRoom};
-use crate::state::State;
+use crate::state::{State, Summaries};
 use crate::status::{Indexing, Vitals};
 
-/// How often faults, retirements and retries are looked at,
-const TIDY_EVERY: Duration = Duration::from_secs(1);
-/// and idle files. One is closed between this long and twice this long after its last use.
-const CLOSE_EVERY: Duration = Duration::from_secs(5);
-const PRUNE_EVERY: Duration = Duration::from_secs(24 * 3600);
 /// After a failed system call, a file is tried again in this long,
 const RETRY: Duration = Duration::from_secs(5);
 /// or in this many times as long as the failed try took.
@@ -59,6 +57,7 @@ pub(super) struct Curator {
     library: Library,
     scanners: Scanners,
     jobs: Jobs,
+    summaries: Summaries,
     lineup: Arc<Mutex<Lineup>>,
     vitals: Arc<Vitals>,
     /// Names whose files may have been written to since they were indexed.
@@ -69,24 +68,22 @@ pub(super) struct Curator {
     /// At the start, titles that are always on the air but were not in the last run wait here, so that
     /// those that were get their room first.
     waiting: Option<BTreeMap<String, Vec<Prepared>>>,
+    /// Whether the state folder had no index at the start, so that looking for one would waste time.
+    is_first_start: bool,
     /// Whether some title was indexed before the start, so that it may have viewers from the last run.
     pub(super) has_old_titles: bool,
     /// Whether each title that goes on the air is logged. Those of the start are only counted.
-    pub(super) logs_titles: bool,
+    logs_titles: bool,
     /// Whether the lineup has changed since this was last cleared.
     pub(super) has_news: bool,
-    /// The highest rate of the lineup since it was last tidied.
-    wire_rate: BitRate,
-    tidy_at: Moment,
-    close_at: Moment,
-    prune_at: Moment,
+    upkeep: Upkeep,
 }
 
 impl Curator {
     /// Begins to scan the library.
     pub(super) fn start(
         config: Config,
-        packet_size: PacketSize,
+        network: &Network,
         state: State,
         lineup: &Arc<Mutex<Lineup>>,
         vitals: &Arc<Vitals>,
@@ -94,9 +91,11 @@ impl Curator {
         let mut curator = Self {
             first_config: config.clone(),
             config,
-            packet_size,
+            packet_size: network.packet_size,
             library: Library::default(),
             scanners: Scanners::new(vitals.clock),
+            summaries: Summaries::load(&state, network.port),
+            is_first_start: state.is_empty(Index::FORMAT.folder),
             jobs: Jobs::new(state, vitals),
             lineup: Arc::clone(lineup),
             vitals: Arc::clone(vitals),
@@ -107,10 +106,7 @@ impl Curator {
             has_old_titles: false,
             logs_titles: false,
             has_news: false,
-            wire_rate: BitRate::ZERO,
-            tidy_at: Moment::ZERO,
-            close_at: Moment::ZERO,
-            prune_at: Moment::ZERO,
+            upkeep: Upkeep::default(),
         };
         curator.watch()?;
         Ok(curator)
@@ -129,7 +125,19 @@ impl Curator {
 
     /// Whether every file that has settled is on offer, or has been skipped.
     pub(super) fn is_idle(&self) -> bool {
-        self.has_loaded() && self.library.unscanned().next().is_none() && self.jobs.is_idle()
+        self.has_loaded() && self.is_scanned() && self.jobs.is_idle()
+    }
+
+    /// Whether every path has been looked at.
+    pub(super) fn is_scanned(&self) -> bool {
+        self.library.unscanned().next().is_none()
+    }
+
+    /// The files that were there at the start have been indexed.
+    pub(super) fn end_first_pass(&mut self) {
+        self.logs_titles = true;
+        self.warn_of_unused_tables();
+        self.summaries.save();
     }
 
     /// Whether some file is still being written.
@@ -148,11 +156,12 @@ impl Curator {
     /// Why some of the library is out of reach, if it is.
     pub(super) fn trouble(&self) -> Option<String> {
         let stuck = self.jobs.mounts.stuck().or_else(|| self.scanners.stuck().into_iter().next());
-        let stuck = stuck.map(|path| format!("{} is not answering", path.display()));
+        let stuck = stuck
+            .map(|path| format!("{} is not answering; its titles wait for it", path.display()));
         stuck.or_else(|| self.library.trouble().map(Into::into))
     }
 
-    pub(super) fn warn_of_unused_tables(&self) {
+    fn warn_of_unused_tables(&self) {
         self.config.warn_of_unused(&self.library.all().map(|(name, _)| name).collect::<Vec<_>>());
     }
 
@@ -185,7 +194,7 @@ impl Curator {
         self.config = new;
         self.reconfigured.extend(changed.clone());
         for name in changed.into_iter().chain(std::mem::take(&mut self.failures).into_keys()) {
-            self.prepare(&name, Effort::Cached);
+            self.look_up(&name);
         }
         self.warn_of_unused_tables();
         self.watch()
@@ -206,6 +215,7 @@ impl Curator {
         changes.skipped.iter().for_each(|(path, why)| skip(path, why));
         for name in &changes.withdrawn {
             self.jobs.cancel(name);
+            self.summaries.set(name, None);
             self.failures.remove(name);
             self.written.remove(name);
             self.reconfigured.remove(name);
@@ -220,14 +230,18 @@ impl Curator {
                 self.written.insert(name.clone());
                 self.failures.remove(&name);
             }
-            self.prepare(&name, Effort::Cached);
+            if self.is_first_start && !self.has_loaded() {
+                self.prepare(&name, Effort::Full, Priority::Foreground);
+            } else {
+                self.look_up(&name);
+            }
         }
         if !self.has_loaded() && !self.jobs.is_loading() && self.is_scanned_unless_stuck() {
             for (name, titles) in self.waiting.take().unwrap_or_default() {
                 self.add(&name, titles);
             }
         }
-        self.tidy()
+        self.keep_up()
     }
 
     fn is_scanned_unless_stuck(&self) -> bool {
@@ -235,12 +249,21 @@ impl Curator {
         self.library.unscanned().all(|path| stuck.contains(path))
     }
 
+    /// Starts a job that looks for a name's titles in the state folder.
+    fn look_up(&mut self, name: &str) {
+        let is_offered = self.lineup.lock().offers(name);
+        let priority = if is_offered { Priority::Background } else { Priority::Foreground };
+        self.prepare(name, Effort::Cached, priority);
+    }
+
     /// Starts a job for a name, if it is still in the library.
-    fn prepare(&mut self, name: &str, effort: Effort) {
+    fn prepare(&mut self, name: &str, effort: Effort, priority: Priority) {
         let Some(source) = self.library.get(name).cloned() else { return };
+        let is_new = (effort, priority) == (Effort::Cached, Priority::Foreground);
+        let summary = self.summaries.get(name).filter(|_| is_new);
         let started = self.config.for_title(&source.names(name)).and_then(|mut options| {
             options.scheme.packet_size = self.packet_size;
-            self.jobs.start(name, source, options, effort)
+            self.jobs.start(name, Order { source, options, effort, priority, summary })
         });
         if let Err(error) = started {
             self.fail(name, &error, Retry::At(self.vitals.clock.now() + RETRY));
@@ -249,14 +272,21 @@ impl Curator {
 
     fn handle_outcome(&mut self, outcome: Outcome) -> anyhow::Result<()> {
         let Some(name) = self.jobs.finish(&outcome) else { return Ok(()) };
-        let retry_at = self.vitals.clock.now() + RETRY.max(outcome.took * RETRY_FACTOR);
         self.has_old_titles |= outcome.was_indexed();
-        match outcome.titles {
-            Ok(titles) => {
+        match outcome.found {
+            Ok(Found::Restored(restored)) => {
+                self.written.remove(&name);
+                self.offer(&name, vec![restored.prepared])?;
+                if restored.needs_check {
+                    self.prepare(&name, Effort::Cached, Priority::Background);
+                }
+            }
+            Ok(Found::Indexed(titles, summary)) => {
                 let is_sampled = titles.iter().any(|it| it.title.index.is_outdated());
+                self.summaries.set(&name, summary);
                 self.offer(&name, titles)?;
                 if is_sampled && self.written.contains(&name) {
-                    self.prepare(&name, Effort::Full);
+                    self.prepare(&name, Effort::Full, Priority::Background);
                 } else {
                     self.written.remove(&name);
                 }
@@ -266,16 +296,18 @@ impl Curator {
                 if !self.reconfigured.contains(&name) {
                     self.withdraw(&name)?;
                 }
-                self.prepare(&name, Effort::Full);
+                self.summaries.set(&name, None);
+                self.prepare(&name, Effort::Full, Priority::Foreground);
             }
-            // A scan reports a change, but this is also how a mount that drops for a moment shows.
-            Err(error) if error.is::<Unsettled>() => self.fail(&name, &error, Retry::At(retry_at)),
-            // That says nothing of the file's bytes, so what is on offer stays.
-            Err(error) if io_cause(&error).is_some() => {
-                self.fail(&name, &error, Retry::At(retry_at))
+            // Neither says anything of the file's bytes, so what is on offer stays. A file seems unsettled, with
+            // no change for a scan to report, when its mount drops for a moment.
+            Err(error) if error.is::<Unsettled>() || io_cause(&error).is_some() => {
+                let pause = RETRY.max(outcome.took * RETRY_FACTOR);
+                self.fail(&name, &error, Retry::At(self.vitals.clock.now() + pause));
             }
             Err(error) => {
                 self.withdraw(&name)?;
+                self.summaries.set(&name, None);
                 self.fail(&name, &error, Retry::Never);
             }
         }
@@ -316,7 +348,7 @@ impl Curator {
         let (mut lineup, is_standing) =
             (self.lineup.lock(), !titles[0].title.listing.pickup.leased);
         let (added, wait) = (lineup.add(name, titles), is_standing.then(|| lineup.air.mark()));
-        self.wire_rate = self.wire_rate.max(lineup.wire_rate());
+        self.upkeep.wire_rate = self.upkeep.wire_rate.max(lineup.wire_rate());
         drop(lineup);
         // One at a time leaves the socket thread time to send in between.
         if let Some(wait) = wait {
@@ -342,7 +374,9 @@ impl Curator {
         }
         let withdrawn = self.lineup.lock().withdraw(name, Some(self.vitals.clock.now()))?;
         let Some(other_names) = withdrawn else { return Ok(false) };
-        other_names.iter().for_each(|name| self.prepare(name, Effort::Cached));
+        for name in &other_names {
+            self.look_up(name);
+        }
         self.has_news = true;
         Ok(true)
     }
@@ -357,61 +391,5 @@ impl Curator {
             skip(path, &why);
         }
         self.failures.insert(name.into(), Failure { why, retry });
-    }
-
-    /// Does what waits for the time, and not for a scan or a job.
-    fn tidy(&mut self) -> anyhow::Result<()> {
-        let now = self.vitals.clock.now();
-        if now < self.tidy_at {
-            return Ok(());
-        }
-        self.tidy_at = now + TIDY_EVERY;
-        let titles = self.lineup.lock().titles();
-        for (title, _) in titles.iter().filter(|(_, retired)| !retired) {
-            let name = &title.listing.name;
-            // A job may be replacing the files in the state folder.
-            if self.jobs.has(name) || self.failures.contains_key(name) {
-                continue;
-            }
-            title.index.check_state();
-            match title.index.fault() {
-                // It has only been sampled, and multicast is not checked.
-                None if title.index.is_outdated()
-                    && self.lineup.lock().is_awake(title.listing.id) => {}
-                None => continue,
-                Some(Fault::Overwritten) => _ = self.withdraw(name)?,
-                Some(Fault::LostState) => {
-                    log::warn!("{name}: its index or parity in the state folder must be made again")
-                }
-            }
-            self.prepare(name, Effort::Full);
-        }
-        if now >= self.close_at {
-            self.close_at = now + CLOSE_EVERY;
-            self.lineup.lock().close_idle(now);
-        }
-        if now >= self.prune_at && self.is_idle() && self.trouble().is_none() {
-            self.prune_at = now + PRUNE_EVERY;
-            let used = self.lineup.lock().paths();
-            match self.jobs.state.prune(&used) {
-                Ok(0) => {}
-                Ok(count) => {
-                    log::info!("{} deleted from the state folder", plural(count, "unused file"))
-                }
-                Err(error) => log::warn!("{error:#}"),
-            }
-        }
-        self.has_news |= self.lineup.lock().sweep(now)?;
-        let wire_rate = self.lineup.lock().wire_rate();
-        let has_more_room = wire_rate < std::mem::replace(&mut self.wire_rate, wire_rate);
-        let is_due = |(name, failure): &(&String, &Failure)| match failure.retry {
-            _ if self.jobs.has(name) => false,
-            Retry::Never => false,
-            Retry::At(at) => at <= now,
-            Retry::WhenThereIsRoom => has_more_room,
-        };
-        let due: Vec<_> = self.failures.iter().filter(is_due).map(|it| it.0.clone()).collect();
-        due.iter().for_each(|name| self.prepare(name, Effort::Cached));
-        Ok(())
     }
 }

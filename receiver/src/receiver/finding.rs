@@ -1,0 +1,192 @@
+//! Waits for the senders' catalogues, and finds titles in them.
+
+use std::time::Duration;
+
+use anyhow::{anyhow, bail};
+use fuzzycast_common::catalogue::Listing;
+
+use super::Receiver;
+use crate::catalogue::search::{self, SearchError};
+use crate::catalogue::{Directory, Gap, Offer, Wanted, names};
+
+/// By now every sender has been heard, even if one of its announcements was lost.
+const ROLL_CALL: Duration = Duration::from_millis(600);
+/// By now every sender has announced once.
+const ONE_ROUND: Duration = Duration::from_millis(270);
+/// A sender that uses less than this percentage of its rate cap is as good as any other.
+const LIGHT_LOAD: u8 = 10;
+/// How long to listen for a first sender.
+const NO_SENDER: Duration = Duration::from_secs(5);
+/// How long to listen for the rest of a catalogue,
+const LAST_PAGES: Duration = Duration::from_secs(30);
+/// and after that, how long each request waits for one that is being fetched.
+const FETCH_TIME: Duration = Duration::from_secs(10);
+/// The most pages come round in about this long. A listener who has named a title waits up to that.
+const LONGEST_CYCLE: Duration = Duration::from_secs(20 * 60);
+
+/// What a wait for the catalogues has come to.
+enum Heard {
+    /// The title that was asked for, from each of its senders.
+    Found(Vec<Offer>),
+    /// A copy of the directory, and the worst that it lacks.
+    All(Box<Directory>, Option<Gap>),
+}
+
+/// How long to wait for a catalogue that can only be heard.
+#[derive(Clone, Copy, PartialEq)]
+enum Patience {
+    Usual,
+    WholeCycle,
+}
+
+impl Receiver {
+    /// Every title on offer, by name, once all senders have been heard.
+    pub fn offers(&self) -> anyhow::Result<Vec<Offer>> {
+        self.offers_and_gap().map(|(offers, _)| offers)
+    }
+
+    /// The same, with why the list is partial if it is.
+    pub(crate) fn offers_and_gap(&self) -> anyhow::Result<(Vec<Offer>, Option<Gap>)> {
+        self.listen(None, Patience::Usual).map(choices)
+    }
+
+    /// It changes whenever [`Self::offers`] may have.
+    pub(crate) fn catalogue_version(&self) -> u64 {
+        self.engine.noticeboard.directory.lock().version()
+    }
+
+    /// The title that `query` names: by name, id or a unique prefix, in any letter case.
+    pub fn find(&self, query: &str) -> anyhow::Result<Offer> {
+        let is_it = |it: &Listing| !it.is_subtitles() && search::is_exactly(query, it);
+        let (offers, gap) = choices(self.listen(Some((query, &is_it)), Patience::WholeCycle)?);
+        let chosen = search::choose(query, &offers).cloned();
+        chosen.map_err(|error| match (&error, gap, self.refusals().first()) {
+            (SearchError::Unknown(..), Some(gap), _) => {
+                anyhow!("{query:?} is not among the titles that have been heard of; {gap}")
+            }
+            (SearchError::Unknown(..), None, Some(why)) => {
+                anyhow!("{error}; another sender was heard, but {why}")
+            }
+            _ => error.into(),
+        })
+    }
+
+    /// The title or the subtitles with just this name or id. A retired title answers only to its id.
+    pub(crate) fn find_exactly(&self, query: &str) -> anyhow::Result<Option<Offer>> {
+        let is_it = |listing: &Listing| search::is_exactly(query, listing);
+        let retired = || self.version(|it| it.retired && it.name != query && is_it(it));
+        if let Some(offer) = retired() {
+            return Ok(Some(offer));
+        }
+        let (directory, gap) = match self.listen(Some((query, &is_it)), Patience::Usual)? {
+            Heard::Found(offers) => return Ok(offers.into_iter().next()),
+            Heard::All(directory, gap) => (directory, gap),
+        };
+        let nfc = names::composed(query);
+        let first = |wanted: &dyn Fn(&Listing) -> bool| directory.offers(wanted).into_iter().next();
+        let equivalent = || first(&|it| names::composed(&it.name) == nfc);
+        match (first(&is_it).or_else(equivalent).or_else(retired), gap) {
+            (None, Some(gap @ (Gap::Fetching | Gap::Unheard { .. }))) => {
+                bail!("that title has not been heard of; {gap}")
+            }
+            (found, _) => Ok(found),
+        }
+    }
+
+    /// A title that `wanted` accepts, retired or not, among those that have been heard of so far.
+    pub(crate) fn version(&self, wanted: impl Fn(&Listing) -> bool) -> Option<Offer> {
+        let directory = self.engine.noticeboard.directory.lock();
+        let current = directory.offers(&wanted).into_iter().next();
+        current.or_else(|| directory.retired(&wanted).into_iter().next())
+    }
+
+    /// Waits until the catalogues are whole, or sooner until they have a title that the query's test accepts.
+    /// Of a large one, only the shard of that name is fetched, unless the title is not there.
+    fn listen(
+        &self,
+        query: Option<(&str, &dyn Fn(&Listing) -> bool)>,
+        patience: Patience,
+    ) -> anyhow::Result<Heard> {
+        let (board, began) = (&self.engine.noticeboard, self.now());
+        let mut directory = board.directory.lock();
+        let mut wanted = query.map_or(Wanted::ALL, |(name, _)| Wanted::name(name));
+        let mut has_told = false;
+        loop {
+            self.engine.check_running()?;
+            let found = query.map(|(_, is_it)| directory.offers(is_it)).unwrap_or_default();
+            let (senders, listened) = (directory.senders(), directory.listened(self.now()));
+            let all_answered = if self.named > 0 {
+                senders + directory.failures().len() >= self.named
+            } else {
+                listened >= ROLL_CALL
+            };
+            // The first page to be heard may be a replay, which only the real sender can outdate.
+            let is_current = (all_answered || listened >= ROLL_CALL || !directory.is_guarded())
+                && !found.iter().any(|offer| directory.may_be_outdated(offer));
+            // One who can fetch has a moment to spare, to hear of a sender with less load.
+            let has_choice = listened >= ONE_ROUND || (self.named > 0 && all_answered);
+            let is_good_enough = |it: &Offer| it.url.is_none() || it.station.load < LIGHT_LOAD;
+            if is_current && found.iter().any(|offer| has_choice || is_good_enough(offer)) {
+                return Ok(Heard::Found(found));
+            }
+            let is_fetching = directory.gaps(wanted).any(|gap| gap == Gap::Fetching);
+            let may_end = senders > 0 && (all_answered || listened >= NO_SENDER);
+            if may_end && found.is_empty() && !is_fetching {
+                wanted = Wanted::ALL;
+            }
+            directory.want(wanted);
+
+            let is_worth_waiting = |gap: &Gap| match *gap {
+                Gap::Fetching => listened < LAST_PAGES || self.now() < began + FETCH_TIME,
+                Gap::Unheard { cycle } if patience == Patience::WholeCycle => {
+                    listened < LAST_PAGES.max((cycle * 2).min(LONGEST_CYCLE))
+                }
+                Gap::Unheard { .. } => listened < LAST_PAGES,
+                Gap::OnlyLeased { cycle } => listened.max(cycle) < LAST_PAGES,
+            };
+            let awaited = directory.gaps(wanted).find(is_worth_waiting);
+            if may_end && awaited.is_none() {
+                let gaps = directory.gaps(Wanted::ALL);
+                let worst = gaps.min_by_key(|gap| matches!(gap, Gap::OnlyLeased { .. }));
+                return Ok(Heard::All(Box::new(directory.clone()), worst));
+            } else if let Some(gap) =
+                awaited.filter(|_| !has_told && self.now() > began + NO_SENDER)
+            {
+                log::info!("waiting: {gap}");
+                has_told = true;
+            }
+            self.check_for_senders(&directory, listened)?;
+            board.changed.wait_for(&mut directory, Duration::from_millis(20));
+        }
+    }
+
+    /// Fails once it is plain that there is no sender to wait for.
+    fn check_for_senders(&self, directory: &Directory, listened: Duration) -> anyhow::Result<()> {
+        let (senders, refusals) = (directory.senders(), directory.refusals());
+        if self.named > 0 && directory.failures().len() == self.named {
+            bail!("{}", directory.failures().collect::<Vec<_>>().join("; "));
+        } else if senders == 0 && !refusals.is_empty() && listened >= NO_SENDER {
+            let reasons: Vec<_> =
+                refusals.iter().map(|why| format!("a sender was heard, but {why}")).collect();
+            bail!("{}", reasons.join("; "));
+        } else if senders == 0 && self.named == 0 && listened >= NO_SENDER {
+            bail!(
+                "no sender was heard on {}; check that one runs with that --port, or where multicast does not reach (Wi-Fi, a VPN), name it with --sender",
+                self.place
+            );
+        } else if senders == 0 && listened >= LAST_PAGES {
+            bail!("no sender has answered");
+        }
+        Ok(())
+    }
+}
+
+/// The films and stories that were heard of, in the order in which they are listed.
+fn choices(heard: Heard) -> (Vec<Offer>, Option<Gap>) {
+    let (mut offers, gap) = match heard {
+        Heard::Found(offers) => (offers, None),
+        Heard::All(directory, gap) => (directory.offers(|it| !it.is_subtitles()), gap),
+    };
+    offers.sort_by_cached_key(|offer| names::sort_key(&offer.listing.name));
+    (offers, gap)
+}

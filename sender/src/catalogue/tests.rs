@@ -1,0 +1,82 @@
+use fuzzycast_common::catalogue::{Layer, Layers, Listing, Pickup, Scheme};
+use fuzzycast_common::title::{Layout, PacketSize, TitleId};
+use fuzzycast_common::units::PlayTime;
+use fuzzycast_common::wire::shards::ShardNumber;
+use fuzzycast_common::wire::{decode_catalogue, decode_listings};
+
+use super::*;
+
+fn listing(number: usize, leased: bool) -> Listing {
+    let (layout, duration) = (Layout::new(2748, 2).unwrap(), PlayTime::from_millis(100));
+    Listing {
+        id: TitleId((number as u128).to_be_bytes()),
+        name: format!("year 1/algebra/lecture {number}.mp4"),
+        media_type: "video/mp4".into(),
+        layout,
+        duration,
+        interleaved: true,
+        retired: false,
+        scheme: if leased { Scheme::Demand } else { Scheme::Fuzzycast },
+        wait: Duration::from_secs(10),
+        pickup: Pickup { leased, ..Pickup::default() },
+        buffer_bytes: 0,
+        part: None,
+        layers: Layers::new(vec![Layer { end: duration, frames: 1 }], layout).unwrap(),
+        groups: None,
+    }
+}
+
+/// A catalogue of so many titles, of which the first `standing` need no lease, beside a broadcast of 10 Gb/s.
+pub(crate) fn catalogue(titles: usize, standing: usize) -> Catalogue {
+    let mut listings = vec![Vec::new(); ShardNumber::COUNT];
+    for listing in (0..titles).map(|number| listing(number, number >= standing)) {
+        listings[ShardNumber::of(&listing.name).as_usize()].push(listing);
+    }
+    let key = SigningKey::from_seed(&[7; 32]);
+    let station = Station {
+        key: key.public(),
+        run: 1,
+        address: [192, 0, 2, 1].into(),
+        http: None,
+        origin_port: None,
+        ttl: 1,
+        packet_size: PacketSize::FULL,
+        load: 0,
+    };
+    let heading = Heading {
+        key,
+        secrecy: Secrecy::default(),
+        station,
+        revision: 1,
+        broadcast: BitRate::from_bps(10e9),
+        is_provisional: false,
+    };
+    Catalogue::new(heading, listings.iter().map(|it| Arc::new(Shard::new(it))).collect())
+}
+
+#[test]
+fn the_pages_hold_every_title_and_those_for_listeners_come_first() {
+    let document = catalogue(500, 30).page_document();
+    let pages = decode_catalogue(&document).unwrap();
+    let pages: Vec<_> = pages.iter().map(|it| Page::decode_with_coverage(it).unwrap()).collect();
+    let (early, late) = pages.split_at(pages[0].1.listener_pages.into());
+    let count = |pages: &[(Page, Coverage)], leased| {
+        pages.iter().flat_map(|it| &it.0.listings).filter(|it| it.pickup.leased == leased).count()
+    };
+    assert_eq!([count(early, false), count(late, false), count(&pages, true)], [30, 0, 470]);
+    assert!(early.len() <= 4 && !pages[0].1.is_cut);
+}
+
+#[test]
+fn a_library_that_outgrows_the_pages_says_so_and_is_whole_in_the_shards() {
+    let catalogue = catalogue(200_000, 1);
+    let document = catalogue.table_document();
+    let [page, table] = decode_catalogue(&document).unwrap()[..] else { panic!("two parts") };
+    let (page, coverage) = Page::decode_with_coverage(page).unwrap();
+    assert_eq!((page.count, coverage.is_cut), (Page::MAX_COUNT, true));
+    assert!(!page.listings[0].pickup.leased);
+    let table = ShardTable::decode(table, &page).unwrap();
+    let shard =
+        |number| decode_listings(&catalogue.shard_document(table[number]).unwrap()).unwrap();
+    assert_eq!(ShardNumber::all().map(|number| shard(number).len()).sum::<usize>(), 200_000);
+}

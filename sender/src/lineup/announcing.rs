@@ -1,0 +1,87 @@
+//! Makes the catalogue of what is on offer, and hands it to the socket thread.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fuzzycast_common::catalogue::Listing;
+use fuzzycast_common::wire::shards::ShardNumber;
+
+use super::{Entry, Lineup};
+use crate::air::Command;
+use crate::catalogue::{Catalogue, Heading, Shard};
+
+impl Lineup {
+    /// The catalogue that was last announced.
+    pub(crate) fn catalogue(&self) -> Option<Arc<Catalogue>> {
+        self.catalogue.clone()
+    }
+
+    pub(crate) fn is_announced(&self) -> bool {
+        self.catalogue.is_some()
+    }
+
+    /// Announces the load if it has changed by enough to be worth a new catalogue.
+    pub(crate) fn set_load(&mut self, percent: u8) -> anyhow::Result<()> {
+        if percent.abs_diff(self.station.load) < 10 {
+            return Ok(());
+        }
+        self.station.load = percent;
+        self.announce_again()
+    }
+
+    /// Announces whether part of the library has yet to be scanned, if that has changed.
+    pub(crate) fn set_provisional(&mut self, is_provisional: bool) -> anyhow::Result<()> {
+        if std::mem::replace(&mut self.is_provisional, is_provisional) == is_provisional {
+            return Ok(());
+        }
+        self.announce_again()
+    }
+
+    /// Announces a change, unless nothing has been announced yet. Viewers of the last run would take a
+    /// catalogue that lacks their titles to have withdrawn them.
+    pub(super) fn announce_again(&mut self) -> anyhow::Result<()> {
+        if self.is_announced() { self.announce() } else { Ok(()) }
+    }
+
+    /// Replaces the announced catalogue with what is on offer now.
+    pub(crate) fn announce(&mut self) -> anyhow::Result<()> {
+        self.list_changed_shards();
+        self.revision += 1;
+        let heading = Heading {
+            key: self.state.key().clone(),
+            secrecy: self.network.secrecy.clone(),
+            station: self.station,
+            revision: self.revision,
+            broadcast: self.wire_rate(),
+            is_provisional: self.is_provisional,
+        };
+        let catalogue = Arc::new(Catalogue::new(heading, self.shards.clone()));
+        self.catalogue = Some(Arc::clone(&catalogue));
+        self.air.command(Command::Announce(catalogue))
+    }
+
+    fn list_changed_shards(&mut self) {
+        let listing = |name: &String, entry: &Entry| Listing {
+            name: name.clone(),
+            retired: entry.retired_until.is_some(),
+            groups: entry.groups.filter(|_| !entry.title.listing.pickup.leased),
+            ..entry.title.listing.clone()
+        };
+        let named = |number| {
+            let names = self.names.in_shard(number).iter();
+            let titles = names.flat_map(|(name, ids)| ids.iter().map(move |id| (name, id)));
+            titles.map(|(name, id)| listing(name, &self.entries[id])).collect::<Vec<_>>()
+        };
+        let mut changed: BTreeMap<_, _> = self.names.changed().map(|it| (it, named(it))).collect();
+        for entry in self.active_entries().filter(|entry| entry.retired_until.is_some()) {
+            let name = &entry.title.listing.name;
+            if let Some(listings) = changed.get_mut(&ShardNumber::of(name)) {
+                listings.push(listing(name, entry));
+            }
+        }
+        for (number, listings) in changed {
+            self.shards[number.as_usize()] = Arc::new(Shard::new(&listings));
+        }
+        self.names.forget_changes();
+    }
+}
