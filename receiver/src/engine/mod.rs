@@ -12,6 +12,7 @@ mod players;
 mod scout;
 mod session;
 mod sessions;
+mod slow_port;
 mod status;
 #[cfg(test)]
 pub(crate) mod tests;

@@ -13,6 +13,7 @@ use super::Bell;
 use super::intake::Intake;
 use super::players::LastReports;
 use super::session::Session;
+use super::slow_port::SlowPortNotice;
 use super::{NewReader, SCOUT, Seat, SessionId, Status};
 use crate::catalogue::{Directory, Offer};
 use crate::options::{Options, SpillDir};
@@ -28,8 +29,6 @@ const IDLE_TIME: Duration = Duration::from_secs(15 * 60);
 /// A title's ledger and timeline take nine bytes for each frame that it claims. This allows 600 MB,
 /// and room for the largest title however large the idle ones are.
 const MAX_FRAMES: u32 = (MAX_IDLE as u32 + 1) * Layout::MAX_FRAMES;
-/// A busy host can make its port seem slow for a moment, so the user is told only after this long.
-const SLOW_PORT_TIME: Duration = Duration::from_secs(3);
 /// A player reads this far ahead of what it shows, so it starts this long after the wait.
 const PLAYER_LEAD: Duration = Duration::from_millis(500);
 
@@ -39,10 +38,7 @@ pub(super) struct Sessions {
     open: HashMap<SessionId, Session>,
     players: LastReports,
     port: Port,
-    /// When the port last carried all that was wanted.
-    unlimited_at: Moment,
-    /// Whether the user has been told that the port is slow.
-    has_told_of_port: bool,
+    slow_port: SlowPortNotice,
     /// The last number given to a session or a reader.
     serial: usize,
     /// The figures of those that have ended.
@@ -59,8 +55,7 @@ impl Sessions {
             open: HashMap::new(),
             players: LastReports::default(),
             port: Port::default(),
-            unlimited_at: Moment::ZERO,
-            has_told_of_port: false,
+            slow_port: SlowPortNotice::default(),
             serial: SCOUT.0,
             ended: Report::default(),
             failures: VecDeque::new(),
@@ -158,15 +153,9 @@ impl Sessions {
             }
         }
         self.port.share(now, &mut viewers);
-        match self.port.limit() {
-            None => self.unlimited_at = now,
-            Some(rate) if !self.has_told_of_port && now > self.unlimited_at + SLOW_PORT_TIME => {
-                log::info!(
-                    "this host's port carries about {rate}; what does not fit comes by unicast"
-                );
-                self.has_told_of_port = true;
-            }
-            Some(_) => {}
+        let limit = self.port.limit();
+        if let (true, Some(rate)) = (self.slow_port.is_due(now, limit.is_some()), limit) {
+            log::info!("this host's port carries about {rate}; what does not fit comes by unicast");
         }
         self.port.next_wake()
     }
