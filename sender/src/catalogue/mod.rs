@@ -1,7 +1,7 @@
 //! One revision of the catalogue, in each of the forms in which it is sent.
 //!
 //! Nothing is signed until it is needed, and a shard that has not changed is shared with the revision
-//! before. So a change to a large library costs little more than one to a small library.
+//! before. So a change to one title encodes one shard again, and only copies the others' pages.
 
 mod shard;
 #[cfg(test)]

@@ -21,7 +21,7 @@ pub(super) enum Phase {
     Changed,
     /// It was unsettled at the look before that too.
     Writing,
-    /// The same, and it has had two sizes since it last settled. One of them has withdrawn its title.
+    /// The same, and its size has changed meanwhile, so its title is withdrawn.
     Resizing,
     Settled,
 }
@@ -65,8 +65,9 @@ impl Found {
         }
     }
 
-    /// Takes in another look at its path, and says whether that needs a report.
-    pub(super) fn update(&mut self, now: Moment, source: Source) -> bool {
+    /// Takes in another look at its path, and says whether that needs a report. A change may have been made up
+    /// to `lag` before `now`.
+    pub(super) fn update(&mut self, now: Moment, lag: Duration, source: Source) -> bool {
         let before = self.phase;
         if *self.source == source {
             if now >= self.changed + self.quiet {
@@ -79,8 +80,8 @@ impl Found {
         let (file, was, pause) = (source.file(), self.source.file(), now - self.changed);
         let has_grown = file.id == was.id && file.stamp.size > was.stamp.size;
         // A file that has changed at each look so far has shown no pause.
-        self.quiet = match (has_grown && pause <= LONGEST_PAUSE, before) {
-            (true, Phase::Settled) => self.quiet.max(pause * PAUSES),
+        self.quiet = match (has_grown && pause <= LONGEST_PAUSE + lag, before) {
+            (true, Phase::Settled) => self.quiet.max(pause.min(LONGEST_PAUSE) * PAUSES),
             (true, _) => self.quiet,
             (false, _) => QUIET,
         };

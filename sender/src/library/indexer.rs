@@ -97,7 +97,7 @@ impl Indexer<'_> {
         frames.read_at(&mut start, 0)?;
         ensure!(!is_key_or_secret(&start), "it is a sender's key or a secret");
         self.write(&cache, &frames, &survey()?, salt)?;
-        load().context("its index did not read back")
+        Ok(load().ok_or_else(|| io::Error::other("its index did not read back"))?)
     }
 
     /// A cache lacks what is needed. Fails unless it is to be made now.

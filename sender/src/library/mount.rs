@@ -28,13 +28,6 @@ const TABLE_TIME: Duration = Duration::from_millis(200);
 
 type Task = Box<dyn FnOnce() + Send>;
 
-#[derive(Debug)]
-struct Threads {
-    readers: Sender<Task>,
-    /// Closing a file waits for its server too. Only files that were open can be in this queue.
-    closer: Sender<Held>,
-}
-
 /// The calls that are under way, by their numbers, each with when it began.
 #[derive(Debug, Default)]
 struct Calls {
@@ -54,32 +47,32 @@ pub(crate) struct Mount {
     point: PathBuf,
     clock: Clock,
     calls: Mutex<Calls>,
-    /// If it is remote. They end when it is dropped.
-    threads: Option<Threads>,
+    /// The queues of its threads, which end when it is dropped. Only a remote mount has readers.
+    readers: Option<Sender<Task>>,
+    /// Closing a file may wait for its server, or free all the blocks of one that has been deleted. Only files
+    /// that were open can be in this queue.
+    closer: Sender<Held>,
 }
 
 impl Mount {
     fn start((point, is_remote): (PathBuf, bool), clock: Clock) -> io::Result<Self> {
-        let start = || {
-            let ((readers, tasks), (closer, files)) = (bounded::<Task>(MAX_WAITING), unbounded());
-            let named = |name: &str| thread::Builder::new().name(name.into());
+        let named = |name: &str| thread::Builder::new().name(name.into());
+        let start_readers = || {
+            let (readers, tasks) = bounded::<Task>(MAX_WAITING);
             for tasks in std::iter::repeat_n(tasks, READERS) {
                 named("mount-read").spawn(move || tasks.iter().for_each(|task| task()))?;
             }
-            named("mount-close").spawn(move || files.iter().for_each(drop))?;
-            io::Result::Ok(Threads { readers, closer })
+            io::Result::Ok(readers)
         };
-        Ok(Self {
-            point,
-            clock,
-            calls: Mutex::default(),
-            threads: is_remote.then(start).transpose()?,
-        })
+        let readers = is_remote.then(start_readers).transpose()?;
+        let (closer, files) = unbounded();
+        named("mount-close").spawn(move || files.iter().for_each(drop))?;
+        Ok(Self { point, clock, calls: Mutex::default(), readers, closer })
     }
 
-    /// If so, no thread that serves other titles may touch it.
+    /// If so, the socket thread never reads from it.
     pub(crate) fn is_remote(&self) -> bool {
-        self.threads.is_some()
+        self.readers.is_some()
     }
 
     pub(crate) fn is_stuck(&self) -> bool {
@@ -103,12 +96,11 @@ impl Mount {
 
     /// Has one of a remote mount's own threads read something. Returns false if they are too far behind.
     pub(crate) fn spawn(&self, task: impl FnOnce() + Send + 'static) -> bool {
-        self.threads.as_ref().is_some_and(|it| it.readers.try_send(Box::new(task)).is_ok())
+        self.readers.as_ref().is_some_and(|it| it.try_send(Box::new(task)).is_ok())
     }
 
     pub(super) fn open(&self, path: &Path) -> io::Result<MountedFile> {
-        let closer = self.threads.as_ref().map(|threads| threads.closer.clone());
-        Ok(MountedFile { file: Some(Held::open(path)?), closer })
+        Ok(MountedFile { file: Some(Held::open(path)?), closer: self.closer.clone() })
     }
 }
 
@@ -116,7 +108,7 @@ impl Mount {
 #[derive(Debug)]
 pub(super) struct MountedFile {
     file: Option<Held>,
-    closer: Option<Sender<Held>>,
+    closer: Sender<Held>,
 }
 
 impl Deref for MountedFile {
@@ -129,9 +121,9 @@ impl Deref for MountedFile {
 
 impl Drop for MountedFile {
     fn drop(&mut self) {
-        if let Some((closer, file)) = self.closer.as_ref().zip(self.file.take()) {
+        if let Some(file) = self.file.take() {
             // If the thread has ended, the file comes back and is closed here.
-            let _ = closer.send(file);
+            let _ = self.closer.send(file);
         }
     }
 }

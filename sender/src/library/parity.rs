@@ -3,7 +3,6 @@
 use std::io;
 use std::path::PathBuf;
 
-use anyhow::Context;
 use fuzzycast_common::erasure;
 use fuzzycast_common::title::Stripe;
 use rayon::prelude::*;
@@ -66,7 +65,7 @@ impl Parity {
         });
         cache.write([Ok(fingerprint.as_bytes().to_vec())].into_iter().chain(batches))?;
         let file = cache.starting_with(fingerprint.as_bytes());
-        Ok(Some(Self::of(file.context("its parity did not read back")?)))
+        Ok(Some(Self::of(file.ok_or_else(|| io::Error::other("its parity did not read back"))?)))
     }
 }
 

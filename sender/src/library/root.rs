@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Bound::{Included, Unbounded};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use fuzzycast_common::units::Moment;
 
@@ -49,6 +50,8 @@ pub(super) struct Root {
     /// The settled files with [`Content::Unread`].
     unread: Vec<Arc<Source>>,
     looks: u64,
+    /// When the last full scan began.
+    scanned_at: Moment,
     /// Whether `room` has run out since the last full scan began.
     is_full: bool,
     is_local: bool,
@@ -68,6 +71,7 @@ impl Root {
             unsettled: Vec::new(),
             unread: Vec::new(),
             looks: 0,
+            scanned_at: Moment::ZERO,
             is_full: false,
             is_local: false,
             has_news: false,
@@ -153,7 +157,10 @@ impl Root {
     fn scan_within(&mut self, tops: &[PathBuf], look: &Look<'_>) {
         let scan = Scan::of(&self.path, tops, self.room, look.exclusions, look.progress);
         let (old_trouble, old_skipped) = (self.trouble(), self.skipped_within(tops));
+        // What a full scan finds may have happened at any time since the last.
+        let mut lag = Duration::ZERO;
         if tops.contains(&self.path) {
+            lag = look.now - std::mem::replace(&mut self.scanned_at, look.now);
             self.is_local = are_local(&scan.devices);
             self.is_full = false;
             self.unread.clear();
@@ -167,7 +174,7 @@ impl Root {
         self.looks += 1;
         self.unsettled.clear();
         for seen in scan.files {
-            self.handle_file(look.now, seen);
+            self.handle_file(look.now, lag, seen);
         }
         if !scan.is_cut_short {
             self.handle_missing_files(tops, &scan.unread, look);
@@ -186,7 +193,8 @@ impl Root {
         skipped.map(|(path, why)| (path.to_owned(), why.clone())).collect()
     }
 
-    fn handle_file(&mut self, now: Moment, Seen { name, source, is_candidate }: Seen) {
+    fn handle_file(&mut self, now: Moment, lag: Duration, seen: Seen) {
+        let Seen { name, source, is_candidate } = seen;
         let mut note = |found: &mut Found, mut is_news: bool| {
             found.look = self.looks;
             if is_candidate {
@@ -201,7 +209,7 @@ impl Root {
             }
         };
         if let Some(found) = self.files.get_mut(source.path()) {
-            let is_news = found.update(now, source);
+            let is_news = found.update(now, lag, source);
             note(found, is_news);
         } else if self.files.len() < self.room {
             let mut found = Found::new(now, &name, source);

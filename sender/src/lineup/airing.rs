@@ -4,11 +4,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::title::TitleId;
 
 use super::{Lineup, Title};
 use crate::air::{Airing, Command, Reel};
+use crate::schedule::LastSent;
 use crate::scheme::TitlePlan;
 use crate::state::Journal;
 
@@ -17,6 +19,7 @@ impl Lineup {
         &mut self,
         title: &Arc<Title>,
         plan: TitlePlan,
+        history: Option<Vec<LastSent>>,
     ) -> anyhow::Result<GroupBlock> {
         /// The scheduler has this many keys.
         const MAX_ON_AIR: usize = u16::MAX as usize;
@@ -28,14 +31,15 @@ impl Lineup {
         let cipher = self.network.secrecy.packets(&self.station, listing.id);
         let reel = Reel::new(Arc::clone(title), Arc::clone(plan.carriage()), cipher);
         // Viewers who hold leases tell a new run what they need. The others cannot.
-        let journal = (!listing.pickup.leased).then(|| {
-            let journal = Journal::new(self.journal_path(listing.id), listing.layout.frame_count());
-            let history = journal.recall();
-            (journal, history)
-        });
+        let journal = (!listing.pickup.leased).then(|| (self.journal(listing), history));
         let groups = self.take_groups(listing.id, plan.channels())?;
         self.air.command(Command::Add(Box::new(Airing { plan, reel, groups, journal })))?;
         Ok(groups)
+    }
+
+    /// It touches no disk.
+    pub(crate) fn journal(&self, listing: &Listing) -> Journal {
+        Journal::new(self.journal_path(listing.id), listing.layout.frame_count())
     }
 
     /// Where the calendar of a title that is always on the air is checkpointed.
@@ -74,7 +78,8 @@ impl Lineup {
         if let Some(groups) = entry.context("the title has left the air")?.groups {
             return Ok(groups);
         }
-        let groups = self.put_on_air(title, plan.context("the title has just gone to sleep")?)?;
+        let plan = plan.context("the title has just gone to sleep")?;
+        let groups = self.put_on_air(title, plan, None)?;
         self.entries.entry(id).and_modify(|entry| (entry.groups, entry.moves) = (Some(groups), 0));
         Ok(groups)
     }

@@ -29,22 +29,20 @@ impl Lineup {
         self.announce_again()
     }
 
-    /// Announces whether part of the library has yet to be scanned, if that has changed.
-    pub(crate) fn set_provisional(&mut self, is_provisional: bool) -> anyhow::Result<()> {
-        if std::mem::replace(&mut self.is_provisional, is_provisional) == is_provisional {
-            return Ok(());
-        }
-        self.announce_again()
+    /// Whether the last catalogue said that part of the library was yet to come.
+    pub(crate) fn is_provisional(&self) -> bool {
+        self.is_provisional
     }
 
     /// Announces a change, unless nothing has been announced yet. Viewers of the last run would take a
     /// catalogue that lacks their titles to have withdrawn them.
     pub(super) fn announce_again(&mut self) -> anyhow::Result<()> {
-        if self.is_announced() { self.announce() } else { Ok(()) }
+        if self.is_announced() { self.announce(self.is_provisional) } else { Ok(()) }
     }
 
     /// Replaces the announced catalogue with what is on offer now.
-    pub(crate) fn announce(&mut self) -> anyhow::Result<()> {
+    pub(crate) fn announce(&mut self, is_provisional: bool) -> anyhow::Result<()> {
+        self.is_provisional = is_provisional;
         self.list_changed_shards();
         self.revision += 1;
         let heading = Heading {
@@ -53,7 +51,7 @@ impl Lineup {
             station: self.station,
             revision: self.revision,
             broadcast: self.wire_rate(),
-            is_provisional: self.is_provisional,
+            is_provisional,
         };
         let catalogue = Arc::new(Catalogue::new(heading, self.shards.clone()));
         self.catalogue = Some(Arc::clone(&catalogue));

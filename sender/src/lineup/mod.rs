@@ -10,7 +10,7 @@ mod retirement;
 pub(crate) mod summary;
 mod title;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -20,6 +20,7 @@ use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::{BitRate, Moment};
 use fuzzycast_common::wire::shards::ShardNumber;
 use groups::GroupPool;
+pub(crate) use groups::NoGroups;
 use names::Names;
 use prepare::Prepared;
 pub(crate) use title::Title;
@@ -37,8 +38,8 @@ struct Entry {
     groups: Option<GroupBlock>,
     /// How often it has moved out of another sender's way.
     moves: u8,
-    /// Whether it has ever had a second name.
-    is_shared: bool,
+    /// The names of other files with its bytes, each with the paths that its own index uses.
+    copies: BTreeMap<String, Vec<PathBuf>>,
     /// If it has left the library: until when it stays for its viewers.
     retired_until: Option<Moment>,
 }
@@ -46,6 +47,13 @@ struct Entry {
 impl Entry {
     fn share(&self) -> (Arc<Title>, bool) {
         (Arc::clone(&self.title), self.retired_until.is_some())
+    }
+
+    /// `title` has its bytes, and was prepared for this name.
+    fn note_copy(&mut self, name: &str, title: &Title) {
+        if name != self.title.listing.name {
+            self.copies.insert(name.into(), title.index.paths().collect());
+        }
     }
 
     /// Whether it keeps its files open, with or without viewers. A retired title's could not be opened again.
@@ -152,7 +160,7 @@ impl Lineup {
     }
 
     /// How many names are on offer, apart from subtitles.
-    pub(crate) fn len(&self) -> usize {
+    pub(crate) fn name_count(&self) -> usize {
         self.names
             .first_titles()
             .filter(|id| !self.entries[id].title.listing.is_subtitles())
@@ -185,21 +193,21 @@ impl Lineup {
     /// same bytes as a retired title takes its place, and its viewers.
     pub(crate) fn add(&mut self, name: &str, titles: Vec<Prepared>) -> anyhow::Result<()> {
         self.check_room(titles.iter())?;
-        for Prepared { title, plan } in titles {
+        for Prepared { title, plan, history } in titles {
             let id = title.listing.id;
             if self.entries.get(&id).is_some_and(|entry| entry.retired_until.is_some()) {
                 self.remove(id)?;
             }
             if let Some(entry) = self.entries.get_mut(&id) {
-                entry.is_shared = true;
+                entry.note_copy(name, &title);
             } else {
                 let title = Arc::new(title);
-                let groups = plan.map(|plan| self.put_on_air(&title, plan)).transpose();
+                let groups = plan.map(|plan| self.put_on_air(&title, plan, history)).transpose();
                 let groups = groups.inspect_err(|_| _ = self.withdraw(name, None))?;
                 self.wire_bps += title.wire_rate.bps() as u64;
-                self.title_count += usize::from(title.is_choice());
+                self.title_count += usize::from(title.is_film_or_story());
                 let entry =
-                    Entry { title, groups, moves: 0, is_shared: false, retired_until: None };
+                    Entry { title, groups, moves: 0, copies: BTreeMap::new(), retired_until: None };
                 if entry.is_held_open() {
                     self.active.insert(id);
                 }
@@ -212,7 +220,11 @@ impl Lineup {
 
     /// If a name is on offer as just these titles, from these paths and mounts, they carry on and learn what is now known
     /// of their files. Otherwise the titles are handed back.
-    pub(crate) fn refresh(&self, name: &str, titles: Vec<Prepared>) -> Result<(), Vec<Prepared>> {
+    pub(crate) fn refresh(
+        &mut self,
+        name: &str,
+        titles: Vec<Prepared>,
+    ) -> Result<(), Vec<Prepared>> {
         let ids = self.names.get(name);
         let old = || ids.iter().map(|id| &self.entries[id].title);
         let is_same = |(old, new): (&Arc<Title>, &Prepared)| {
@@ -226,8 +238,12 @@ impl Lineup {
         if ids.len() != titles.len() || !old().zip(&titles).all(is_same) {
             return Err(titles);
         }
-        for (old, new) in old().zip(titles).filter(|(old, _)| old.listing.name == name) {
-            old.index.adopt(new.title.index);
+        for Prepared { title: new, .. } in titles {
+            let entry = self.entries.get_mut(&new.listing.id).expect("it has just been compared");
+            entry.note_copy(name, &new);
+            if entry.title.listing.name == name {
+                entry.title.index.adopt(new.index);
+            }
         }
         Ok(())
     }
@@ -235,8 +251,9 @@ impl Lineup {
     /// Every file that its titles read or write.
     pub(crate) fn paths(&self) -> HashSet<PathBuf> {
         let mut paths = HashSet::new();
-        for (id, Entry { title, .. }) in &self.entries {
+        for (id, Entry { title, copies, .. }) in &self.entries {
             paths.extend(title.index.paths());
+            paths.extend(copies.values().flatten().cloned());
             paths.extend((!title.listing.pickup.leased).then(|| self.journal_path(*id)));
         }
         paths
@@ -260,7 +277,7 @@ impl Lineup {
         let Some(entry) = self.entries.remove(&id) else { return Ok(()) };
         self.active.remove(&id);
         self.names.mark_changed(&entry.title.listing.name);
-        self.title_count -= usize::from(entry.title.is_choice());
+        self.title_count -= usize::from(entry.title.is_film_or_story());
         self.wire_bps -= entry.title.wire_rate.bps() as u64;
         self.take_off_air(id, entry.groups)
     }

@@ -32,17 +32,6 @@ impl Names {
         if self.get(name).is_empty() { None } else { self.change(name).remove(name) }
     }
 
-    /// Removes and returns the names whose first titles are among these.
-    pub(super) fn remove_all_of(&mut self, ids: &[TitleId]) -> Vec<String> {
-        let all = self.shards.iter().flatten();
-        let names: Vec<_> =
-            all.filter(|(_, own)| ids.contains(&own[0])).map(|(name, _)| name.clone()).collect();
-        for name in &names {
-            self.remove(name);
-        }
-        names
-    }
-
     pub(super) fn in_shard(&self, number: ShardNumber) -> &BTreeMap<String, Vec<TitleId>> {
         &self.shards[number.as_usize()]
     }

@@ -11,6 +11,7 @@ use fuzzycast_common::wire::Page;
 use super::Title;
 use crate::config::TitleOptions;
 use crate::library::{Candidate, Index, Indexer, Parity, Script, Source, Subtitles};
+use crate::schedule::LastSent;
 use crate::scheme::TitlePlan;
 use crate::status::Tally;
 
@@ -18,6 +19,8 @@ use crate::status::Tally;
 pub(crate) struct Prepared {
     pub(crate) title: Title,
     pub(super) plan: Option<TitlePlan>,
+    /// When an earlier run last sent each frame. It is read just before the title goes on the air.
+    pub(crate) history: Option<Vec<LastSent>>,
 }
 
 /// What a title's timeline comes from.
@@ -97,7 +100,7 @@ pub(crate) fn prepare(
             Page::has_room_for(&title.listing, options.scheme.packet_size),
             "its listing does not fit a packet; shorten its name or its labels"
         );
-        Ok(Prepared { plan: (!title.listing.pickup.leased).then_some(plan), title })
+        Ok(Prepared { plan: (!title.listing.pickup.leased).then_some(plan), title, history: None })
     };
     (0..).map(PortionIndex).zip(parts).map(prepare).collect()
 }

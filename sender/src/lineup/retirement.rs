@@ -1,7 +1,7 @@
 //! A title that leaves the library is *retired*: nobody new is offered it, and those who are
 //! watching it can finish.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
 
 use fuzzycast_common::units::Moment;
@@ -22,8 +22,20 @@ impl Lineup {
         now: Option<Moment>,
     ) -> anyhow::Result<Option<Vec<String>>> {
         let Some(mut ids) = self.names.remove(name) else { return Ok(None) };
-        ids.retain(|id| self.entries[id].title.listing.name == name);
-        let has_other_names = ids.iter().any(|id| self.entries[id].is_shared);
+        let mut other_names = BTreeSet::new();
+        ids.retain(|id| {
+            let entry = self.entries.get_mut(id).expect("a name's titles have entries");
+            entry.copies.remove(name);
+            let is_own = entry.title.listing.name == name;
+            if is_own {
+                other_names.extend(std::mem::take(&mut entry.copies).into_keys());
+            }
+            is_own
+        });
+        other_names.retain(|name| self.names.get(name).first().is_some_and(|id| ids.contains(id)));
+        for name in &other_names {
+            self.names.remove(name);
+        }
         // Nobody knows who only listens, so there must be time for one who has just begun.
         let listings = ids.iter().map(|id| &self.entries[id].title.listing);
         let standing = listings.filter(|listing| !listing.pickup.leased);
@@ -39,7 +51,7 @@ impl Lineup {
                 None => self.remove(id)?,
             }
         }
-        Ok(Some(if has_other_names { self.names.remove_all_of(&ids) } else { Vec::new() }))
+        Ok(Some(other_names.into_iter().collect()))
     }
 
     /// Removes the retired titles that nobody needs, or whose bytes are gone, and says whether

@@ -33,7 +33,7 @@ pub(crate) fn summarise(
     options: &TitleOptions,
     titles: &[Prepared],
 ) -> Option<Bytes> {
-    let [Prepared { title, plan: None }] = titles else { return None };
+    let [Prepared { title, plan: None, .. }] = titles else { return None };
     Recipe::of_options(scheme_options(source, options)?)?;
     let mut out = fingerprint(name, source, options)?.to_vec();
     out.extend(source.file().stamp.encode());
@@ -68,7 +68,7 @@ pub(crate) fn restore(
     let options = scheme_options(source, options)?;
     let cost = TitleCost::new(BitRate::from_bps(stream), &options);
     let title = Title::asleep(listing, index, Recipe::of_options(options)?, cost, total);
-    Some(Restored { prepared: Prepared { title, plan: None }, needs_check })
+    Some(Restored { prepared: Prepared { title, plan: None, history: None }, needs_check })
 }
 
 fn scheme_options(source: &Source, options: &TitleOptions) -> Option<SchemeOptions> {

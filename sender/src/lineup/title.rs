@@ -11,7 +11,7 @@ use crate::scheme::{Recipe, TitlePlan};
 use crate::status::{Audience, Tally};
 
 /// A title that is indexed and planned, as all threads share it. One that needs leases sleeps until
-/// it has one, and meanwhile holds no timeline, no groups and no open file.
+/// it has one, and meanwhile holds no timeline and no groups. Only a story's portions keep their files open.
 pub(crate) struct Title {
     /// Under the name whose file it is read from, and without groups.
     pub(crate) listing: Listing,
@@ -78,7 +78,7 @@ impl Title {
     }
 
     /// Whether it is a film or the first portion of a story, and not subtitles.
-    pub(super) fn is_choice(&self) -> bool {
+    pub(super) fn is_film_or_story(&self) -> bool {
         !self.listing.is_subtitles()
             && self.listing.part.as_ref().is_none_or(|part| part.first == self.listing.id)
     }

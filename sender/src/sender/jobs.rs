@@ -1,5 +1,5 @@
 //! The threads that index and plan titles. Each mount has its own, so that one that hangs holds up no
-//! other. Large files have theirs, and so do checks of what is on offer, so that they hold up no small new file.
+//! other. So has each class of sizes, and so have checks of what is on offer, so that they hold up no small new file.
 
 use std::collections::HashMap;
 use std::sync::atomic::AtomicU64;
@@ -21,6 +21,14 @@ use crate::status::{Indexing, Tally, Vitals};
 
 /// A file of up to this size is read within a few seconds, even over a gigabit.
 const SMALL_BYTES: u64 = 256 << 20;
+/// Each further class of sizes ends at this many times the last.
+const CLASS_FACTOR: u64 = 16;
+
+/// Jobs of one class share threads, so one may wait for others of that class.
+fn size_class(bytes_to_read: u64) -> u32 {
+    let small_files = bytes_to_read.saturating_sub(1) / SMALL_BYTES;
+    small_files.checked_ilog(CLASS_FACTOR).map_or(0, |log| log + 1)
+}
 
 /// Whether anyone waits for a job.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,7 +96,7 @@ impl Job {
 struct Pool {
     mount: Weak<Mount>,
     priority: Priority,
-    is_for_large: bool,
+    size_class: u32,
     threads: Arc<ThreadPool>,
 }
 
@@ -143,7 +151,8 @@ impl Jobs {
         self.cancel(name);
         let Order { effort, priority, .. } = order;
         let (size, mount) = (order.source.size(), self.mounts.of(order.source.file().device())?);
-        let pool = self.pool(&mount, priority, effort == Effort::Full && size > SMALL_BYTES)?;
+        let bytes_to_read = if effort == Effort::Full { size } else { 0 };
+        let pool = self.pool(&mount, priority, size_class(bytes_to_read))?;
         let (read_bytes, stop) = Default::default();
         let job =
             Arc::new(Job { name: name.into(), effort, priority, mount, size, read_bytes, stop });
@@ -167,13 +176,12 @@ impl Jobs {
         &mut self,
         mount: &Arc<Mount>,
         priority: Priority,
-        is_for_large: bool,
+        size_class: u32,
     ) -> anyhow::Result<Arc<ThreadPool>> {
         let mount = Arc::downgrade(mount);
         self.pools.retain(|pool| pool.mount.strong_count() > 0);
         let is_it = |pool: &&Pool| {
-            pool.mount.ptr_eq(&mount)
-                && (pool.priority, pool.is_for_large) == (priority, is_for_large)
+            pool.mount.ptr_eq(&mount) && (pool.priority, pool.size_class) == (priority, size_class)
         };
         if let Some(pool) = self.pools.iter().find(is_it) {
             return Ok(Arc::clone(&pool.threads));
@@ -185,7 +193,7 @@ impl Jobs {
         // Indexing must take no time from those who are watching.
         let threads =
             Arc::new(builder.start_handler(|_| fuzzycast_common::sys::give_way()).build()?);
-        self.pools.push(Pool { mount, priority, is_for_large, threads: Arc::clone(&threads) });
+        self.pools.push(Pool { mount, priority, size_class, threads: Arc::clone(&threads) });
         Ok(threads)
     }
 
@@ -216,7 +224,7 @@ impl Jobs {
         self.pending.get(name).map(|job| job.priority)
     }
 
-    /// Whether any jobs that are left are in the background.
+    /// Whether no foreground job is left.
     pub(super) fn is_idle(&self) -> bool {
         self.foreground == 0
     }
@@ -237,5 +245,16 @@ impl Jobs {
 impl Drop for Jobs {
     fn drop(&mut self) {
         self.pending.values().for_each(|job| job.stop.request());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lecture_shares_no_threads_with_a_clip_or_with_a_file_of_40_gb() {
+        let megabytes = [0, 256, 257, 4096, 4097, 40_000];
+        assert_eq!(megabytes.map(|it| size_class(it << 20)), [0, 0, 1, 1, 2, 2]);
     }
 }

@@ -213,7 +213,7 @@ impl Sender {
     fn end_first_pass(&mut self) -> anyhow::Result<()> {
         self.first_pass = None;
         self.curator.end_first_pass();
-        let has_titles = self.lineup.lock().len() > 0 || self.curator.has_unsettled();
+        let has_titles = self.lineup.lock().name_count() > 0 || self.curator.has_unsettled();
         ensure!(has_titles || self.may_be_empty, "there is nothing to broadcast");
         self.announce()?;
         self.report()?;
@@ -225,7 +225,7 @@ impl Sender {
     fn announce(&mut self) -> anyhow::Result<()> {
         let began = self.vitals.clock.now();
         self.curator.has_news = false;
-        self.lineup.lock().announce()?;
+        self.lineup.lock().announce(self.curator.is_provisional())?;
         self.announced = self.vitals.clock.now();
         self.announce_at = self.announced + (self.announced - began) * ANNOUNCE_FACTOR;
         Ok(())
@@ -257,7 +257,8 @@ impl Sender {
         self.vitals.set_library(indexing, trouble.or(starting));
         let load = self.governor.load(standing);
         let mut lineup = self.lineup.lock();
-        lineup.set_provisional(!self.curator.is_scanned())?;
+        self.curator.has_news |=
+            is_announced && lineup.is_provisional() != self.curator.is_provisional();
         lineup.set_load(load)
     }
 
@@ -278,6 +279,6 @@ fn say_what_is_on(lineup: &Lineup, network: &Network) {
         rate => format!("{rate} on the wire, where the bound is {}", lineup.bound()),
     };
     let Network { interface: Interface { name, address, .. }, port, ttl, .. } = network;
-    let titles = plural(lineup.len(), "title");
+    let titles = plural(lineup.name_count(), "title");
     log::info!("{titles} on air on {name} ({address}), port {port}, TTL {ttl}: {cost}");
 }

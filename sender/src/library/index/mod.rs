@@ -1,7 +1,8 @@
 //! An indexed file, and the reading of its records.
 //!
-//! While a file has the stamp that it had when it was indexed, its bytes are trusted. After any change, even
-//! `chmod` or a new name, [`Index::read`] checks each frame against its seal.
+//! While a local file has the stamp that it had when it was indexed, its bytes are trusted. After any change,
+//! even `chmod` or a new name, [`Index::read`] checks each frame against its seal. On a remote mount it always
+//! does, since the kernel caches a file's attributes there, and some servers keep no change time.
 
 mod summary;
 
@@ -120,7 +121,7 @@ impl Index {
         })
     }
 
-    /// It also closes the files, so that the next read opens that one too.
+    /// Sets the parity file, and closes the open files so that the next read opens it.
     pub(crate) fn set_parity(&self, parity: Option<Parity>) {
         self.access.lock().parity = parity;
         self.close();
@@ -176,12 +177,13 @@ impl Index {
     pub(crate) fn read(&self, frame: FrameIndex, start: usize, out: &mut [u8]) -> io::Result<()> {
         self.mount.call(|| {
             self.with_files(|files| {
-                self.read_from(files, frame, start, out)?;
-                let (stamp, access) = (files.frames.stamp_now()?, self.access.lock());
-                if stamp == access.trusted && access.fault.is_none() {
-                    return Ok(());
+                if !self.mount.is_remote() {
+                    self.read_from(files, frame, start, out)?;
+                    let (stamp, access) = (files.frames.stamp_now()?, self.access.lock());
+                    if stamp == access.trusted && access.fault.is_none() {
+                        return Ok(());
+                    }
                 }
-                drop(access);
                 let mut record = vec![0; self.head.layout.record_len(frame)];
                 self.read_from(files, frame, 0, &mut record)?;
                 Seal::verify(&self.key, self.head.id, frame, &record)
@@ -224,10 +226,20 @@ impl Index {
         }
     }
 
-    /// Has even multicast checked. Nothing else would notice other bytes in the file of a title that has left
-    /// the library, or that has not been sampled since it changed.
+    /// Makes reads for multicast check each frame too. Nothing else would notice other bytes in the file of a
+    /// title that has left the library, or that has not been sampled since it changed.
     pub(crate) fn suspect(&self) {
         self.access.lock().is_suspect = true;
+    }
+
+    /// Deletes it from the state folder, unless a later index has taken its place. A file that has other bytes
+    /// under the same stamp is then read again.
+    pub(crate) fn discard(&self) {
+        let seals = self.access.lock().seals;
+        if Held::open(self.cache.path()).is_ok_and(|file| file.stamp == seals) {
+            // If this fails, the next read finds the fault again.
+            let _ = std::fs::remove_file(self.cache.path());
+        }
     }
 
     /// The files that it reads. Those of subtitles are all in the state folder.

@@ -195,6 +195,24 @@ fn a_slow_recording_leaves_the_air_once_and_returns_when_it_has_ended() {
     assert_eq!(events, [(2, "on"), (8, "off"), (128, "on")]);
 }
 
+#[test]
+fn a_slow_recording_leaves_the_air_once_where_only_rare_scans_find_changes() {
+    let (dir, exclusions) = (folder(&["a"]), Exclusions::default());
+    let mut file = fs::File::options().append(true).open(dir.path().join("a")).unwrap();
+    let (mut bench, mut events) = (Bench::new(dir.path()), Vec::new());
+    for second in (0..700).step_by(2) {
+        if second % 8 == 0 && second <= 400 {
+            file.write_all(b"more").unwrap();
+        }
+        let named = if second % 70 == 0 { vec![dir.path().to_owned()] } else { Vec::new() };
+        bench.root.look_at(&named, &look_at(second, &exclusions));
+        let changes = bench.poll();
+        events.extend(changes.settled.iter().map(|_| (second, "on")));
+        events.extend(changes.withdrawn.iter().map(|_| (second, "off")));
+    }
+    assert_eq!(events, [(2, "on"), (70, "off"), (640, "on")]);
+}
+
 #[cfg(unix)]
 #[test]
 fn files_that_cannot_be_looked_at_are_not_gone() {
@@ -246,6 +264,7 @@ fn a_poster_or_a_note_is_a_title_only_if_it_is_a_film_is_named_or_has_a_bitrate(
     let mut bench = Bench::new(dir.path());
     bench.look(0);
     bench.look(2);
+    bench.look(98);
     write(dir.path(), "about.txt", mp4);
     bench.look(100);
     assert_eq!(names(&bench.look(102)), ["about.txt"]);

@@ -5,6 +5,7 @@
 //! any change that leaves its size and a sample of its frames the same. If it may have been written to, it is
 //! read again meanwhile, and otherwise when it is next on the air.
 
+mod failure;
 mod upkeep;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::select;
+use failure::{Failure, Retry};
 use fuzzycast_common::text::plural;
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::Moment;
@@ -21,33 +23,15 @@ use upkeep::Upkeep;
 use super::jobs::{Found, Jobs, Order, Outcome, Priority};
 use crate::config::{Config, Network};
 use crate::library::{
-    Change, Effort, Index, Library, NotIndexed, Scanners, Source, Unsettled, explain, io_cause,
-    is_side_file, skip,
+    Change, Effort, Index, Library, NotIndexed, Scanners, Source, Unsettled, is_side_file, skip,
 };
+use crate::lineup::Lineup;
 use crate::lineup::prepare::Prepared;
-use crate::lineup::{Lineup, NoRoom};
 use crate::state::{State, Summaries};
 use crate::status::{Indexing, Vitals};
 
-/// After a failed system call, a file is tried again in this long,
-const RETRY: Duration = Duration::from_secs(5);
-/// or in this many times as long as the failed try took.
-const RETRY_FACTOR: u32 = 10;
-
-/// Why a name's last job came to nothing.
-struct Failure {
-    /// As it was logged, so that it is said once.
-    why: String,
-    retry: Retry,
-}
-
-/// When to try a name again, besides on SIGHUP and when its file changes.
-#[derive(Clone, Copy, PartialEq)]
-enum Retry {
-    Never,
-    At(Moment),
-    WhenThereIsRoom,
-}
+/// At the start, the titles of the paths that have been scanned wait this long at most for those of the others.
+const SCAN_PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) struct Curator {
     config: Config,
@@ -68,6 +52,7 @@ pub(super) struct Curator {
     /// At the start, titles that are always on the air but were not in the last run wait here, so that
     /// those that were get their room first.
     waiting: Option<BTreeMap<String, Vec<Prepared>>>,
+    is_provisional: bool,
     /// Whether the state folder had no index at the start, so that looking for one would waste time.
     is_first_start: bool,
     /// Whether some title was indexed before the start, so that it may have viewers from the last run.
@@ -103,6 +88,7 @@ impl Curator {
             reconfigured: HashSet::new(),
             failures: HashMap::new(),
             waiting: Some(BTreeMap::new()),
+            is_provisional: true,
             has_old_titles: false,
             logs_titles: false,
             has_news: false,
@@ -115,21 +101,27 @@ impl Curator {
     fn watch(&mut self) -> anyhow::Result<()> {
         let paths = &self.config.options.paths;
         self.library.set_paths(paths.clone());
+        self.is_provisional |= !self.is_scanned();
         Ok(self.scanners.watch(paths, self.config.exclusions(&self.first_config))?)
     }
 
-    /// Whether every title that was indexed before the start is on offer, apart from those on a stuck mount.
+    /// Whether every title that was indexed before the start is on offer, apart from those on a slow or stuck mount.
     pub(super) fn has_loaded(&self) -> bool {
         self.waiting.is_none()
     }
 
     /// Whether every file that has settled is on offer, or has been skipped.
     pub(super) fn is_idle(&self) -> bool {
-        self.has_loaded() && self.is_scanned() && self.jobs.is_idle()
+        self.has_loaded() && self.jobs.is_idle() && self.is_scanned()
+    }
+
+    /// Whether some title of the last run may yet be offered, since its path was slow to scan or hung.
+    pub(super) fn is_provisional(&self) -> bool {
+        self.is_provisional
     }
 
     /// Whether every path has been looked at.
-    pub(super) fn is_scanned(&self) -> bool {
+    fn is_scanned(&self) -> bool {
         self.library.unscanned().next().is_none()
     }
 
@@ -153,8 +145,14 @@ impl Curator {
         self.jobs.progress()
     }
 
-    /// Why some of the library is out of reach, if it is.
+    /// Why some of the library cannot be served, if that is so.
     pub(super) fn trouble(&self) -> Option<String> {
+        let failure = || self.failures.values().filter_map(|failure| failure.trouble).min();
+        self.out_of_reach().or_else(|| failure().map(Into::into))
+    }
+
+    /// Why some of the library cannot be scanned, if that is so.
+    fn out_of_reach(&self) -> Option<String> {
         let stuck = self.jobs.mounts.stuck().or_else(|| self.scanners.stuck().into_iter().next());
         let stuck = stuck
             .map(|path| format!("{} is not answering; its titles wait for it", path.display()));
@@ -236,17 +234,20 @@ impl Curator {
                 self.look_up(&name);
             }
         }
-        if !self.has_loaded() && !self.jobs.is_loading() && self.is_scanned_unless_stuck() {
+        if !self.has_loaded() && !self.jobs.is_loading() && self.has_waited_for_scans() {
             for (name, titles) in self.waiting.take().unwrap_or_default() {
                 self.add(&name, titles);
             }
         }
+        self.is_provisional = self.is_provisional && (self.jobs.is_loading() || !self.is_scanned());
         self.keep_up()
     }
 
-    fn is_scanned_unless_stuck(&self) -> bool {
+    fn has_waited_for_scans(&self) -> bool {
         let stuck = self.scanners.stuck();
         self.library.unscanned().all(|path| stuck.contains(path))
+            || (self.vitals.clock.now() >= Moment::ZERO + SCAN_PATIENCE
+                && self.library.all().next().is_some())
     }
 
     /// Starts a job that looks for a name's titles in the state folder.
@@ -266,7 +267,7 @@ impl Curator {
             self.jobs.start(name, Order { source, options, effort, priority, summary })
         });
         if let Err(error) = started {
-            self.fail(name, &error, Retry::At(self.vitals.clock.now() + RETRY));
+            self.fail(name, &error, self.retry_later(Duration::ZERO));
         }
     }
 
@@ -299,11 +300,9 @@ impl Curator {
                 self.summaries.set(&name, None);
                 self.prepare(&name, Effort::Full, Priority::Foreground);
             }
-            // Neither says anything of the file's bytes, so what is on offer stays. A file seems unsettled, with
-            // no change for a scan to report, when its mount drops for a moment.
-            Err(error) if error.is::<Unsettled>() || io_cause(&error).is_some() => {
-                let pause = RETRY.max(outcome.took * RETRY_FACTOR);
-                self.fail(&name, &error, Retry::At(self.vitals.clock.now() + pause));
+            // What is on offer stays.
+            Err(error) if failure::may_pass(&error) => {
+                self.fail(&name, &error, self.retry_later(outcome.took));
             }
             Err(error) => {
                 self.withdraw(&name)?;
@@ -339,11 +338,15 @@ impl Curator {
         Ok(())
     }
 
-    fn add(&mut self, name: &str, titles: Vec<Prepared>) {
+    fn add(&mut self, name: &str, mut titles: Vec<Prepared>) {
         if !titles.iter().all(|it| it.title.listing.interleaved) {
             log::warn!(
                 "{name} stores its tracks one after another, so a pipe will pause on it; remux it"
             );
+        }
+        for prepared in titles.iter_mut().filter(|it| !it.title.listing.pickup.leased) {
+            let journal = self.lineup.lock().journal(&prepared.title.listing);
+            prepared.history = journal.recall();
         }
         let (mut lineup, is_standing) =
             (self.lineup.lock(), !titles[0].title.listing.pickup.leased);
@@ -356,7 +359,9 @@ impl Curator {
         }
         self.has_news = true;
         match added {
-            Err(error) if error.is::<NoRoom>() => self.fail(name, &error, Retry::WhenThereIsRoom),
+            Err(error) if failure::wants_room(&error) => {
+                self.fail(name, &error, Retry::WhenThereIsRoom)
+            }
             Err(error) => self.fail(name, &error, Retry::Never),
             Ok(()) => {
                 self.failures.remove(name);
@@ -381,15 +386,17 @@ impl Curator {
         Ok(true)
     }
 
+    fn retry_later(&self, took: Duration) -> Retry {
+        Retry::after(self.vitals.clock.now(), took, self.failures.len())
+    }
+
     fn fail(&mut self, name: &str, error: &anyhow::Error, retry: Retry) {
         let Some(path) = self.library.get(name).map(Source::path) else { return };
-        let why = explain(error);
-        let is_news = self.failures.get(name).is_none_or(|old| {
-            old.why != why && !matches!((old.retry, retry), (Retry::At(_), Retry::At(_)))
-        });
+        let failure = Failure::new(error, retry, self.lineup.lock().offers(name));
+        let is_news = self.failures.get(name).is_none_or(|old| !failure.repeats(old));
         if is_news && !is_side_file(path) && !error.is::<Unsettled>() {
-            skip(path, &why);
+            skip(path, &failure.why);
         }
-        self.failures.insert(name.into(), Failure { why, retry });
+        self.failures.insert(name.into(), failure);
     }
 }

@@ -51,7 +51,7 @@ impl Curator {
         if is_due(&mut self.upkeep.save_at, now, SAVE_EVERY) {
             self.summaries.save();
         }
-        let is_settled = self.is_idle() && self.trouble().is_none();
+        let is_settled = self.is_idle() && self.out_of_reach().is_none();
         if is_settled && is_due(&mut self.upkeep.prune_at, now, PRUNE_EVERY) {
             self.prune(now);
         }
@@ -77,7 +77,11 @@ impl Curator {
                 None if title.index.is_outdated()
                     && self.lineup.lock().is_awake(title.listing.id) => {}
                 None => continue,
-                Some(Fault::Overwritten) => _ = self.withdraw(name)?,
+                Some(Fault::Overwritten) => {
+                    title.index.discard();
+                    self.summaries.set(name, None);
+                    self.withdraw(name)?;
+                }
                 Some(Fault::LostState) => {
                     log::warn!("{name}: its index or parity in the state folder must be made again")
                 }
