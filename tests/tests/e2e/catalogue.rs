@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
-use fuzzycast_tests::{Reply, Stage, eventually, metric, noise};
+use fuzzycast_tests::{Process, Reply, Stage, eventually, metric, noise};
 use serde_json::Value;
 
 use crate::assert_same;
@@ -12,6 +13,14 @@ use crate::library::names;
 /// Adds `course0/0.bin` and so on, a hundred to a course, and returns their bytes.
 pub(crate) fn add_lectures(stage: &Stage, count: u64) -> Vec<Vec<u8>> {
     (0..count).map(|n| stage.add(&format!("course{}/{n}.bin", n / 100), noise(500, n))).collect()
+}
+
+/// Starts a sender with no `ffprobe` on its `PATH`. That would take a tenth of a second over each lecture.
+pub(crate) fn broadcast_lectures(mut command: Command) -> Process {
+    command.env("PATH", "");
+    let mut sender = Process::spawn(command);
+    sender.wait_for(" on air on ");
+    sender
 }
 
 fn get(address: &str, path: &str) -> Reply {
@@ -29,7 +38,7 @@ fn more_titles_than_can_be_announced_are_listed_and_one_is_found_for_a_sliver_of
     let live = stage.add("always", noise(20_000, 9999));
     let config = "bitrate = '1M'\n[title.always]\nscheme = 'fuzzycast'\nwait = '1s'\n";
     fs::write(stage.path("config"), config).unwrap();
-    let _sender = stage.broadcast("--config config");
+    let _sender = broadcast_lectures(stage.sender_command(0, "library --config config"));
 
     let fetched = || sender_metric(&stage, "unicast_bytes_total");
     assert_same(&stage.receive(0, "play course80/8099.bin -o -").finish().output(), &films[8099]);
@@ -64,7 +73,7 @@ fn a_gateway_follows_a_large_library_and_a_viewer_follows_a_title_into_another_s
     add_lectures(&stage, 600);
     let film = stage.add("film.bin", noise(1_200_000, 9999));
     stage.add("film.en.srt", b"1\n00:00:01,000 --> 00:00:02,000\nHello\n".to_vec());
-    let mut sender = stage.broadcast("--bitrate 1M --secret s");
+    let mut sender = broadcast_lectures(stage.sender_command(0, "library --bitrate 1M --secret s"));
     let (_gateway, gateway) = stage.gateway(0, "--secret s");
     let titles =
         || serde_json::from_str::<Vec<Value>>(&get(&gateway, "/titles.json").text()).unwrap();

@@ -100,12 +100,27 @@ fn titles_stay_on_offer_through_chmod_touch_and_new_links_while_a_huge_file_is_i
         assert_eq!(names[0], "film");
         (names == ["film", "small"]).then_some(())
     });
+    delete(&stage.path("library/small"));
+    sender.wait_for("small is withdrawn");
     assert_same(&stage.written(viewer, "out"), &film);
     let status = |path| Reply::to(&stage.address(), path, &[]).text();
     assert_eq!(status("GET /health").trim(), "ok");
     assert!(status("GET /status.json").contains(r#""indexing":{"files":"#));
     assert!(metric(&status("GET /metrics"), "fuzzycast_sender_indexing_bytes") > 0.0);
     assert!(!sender.log().contains("film"), "{}", sender.log());
+}
+
+#[test]
+fn a_copy_of_a_film_takes_its_place_when_the_film_is_deleted() {
+    for (gone, kept) in [("a", "b"), ("b", "a")] {
+        let stage = Stage::loopback();
+        let [film, _] = [gone, kept].map(|name| stage.add(name, noise(50_000, 1)));
+        let mut sender = stage.broadcast("--bitrate 1M");
+        delete(&stage.path("library").join(gone));
+        sender.wait_for(&format!("{gone} is withdrawn"));
+        eventually("the copy alone", || (names(&stage, 0, "") == [kept]).then_some(()));
+        assert_same(&stage.receive(0, &format!("play {kept} -o -")).finish().output(), &film);
+    }
 }
 
 #[test]

@@ -1,8 +1,10 @@
 //! A library on a mount that hangs or drops, a state folder whose disk fills, and a sender short of files.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::Write;
 use std::path::Path;
 use std::process::Command;
+use std::time::UNIX_EPOCH;
 
 use fuzzycast_tests::{Process, Reply, Stage, eventually, installed, noise};
 
@@ -33,10 +35,10 @@ impl Namespace {
         self.wrap(stage, Command::new("sh").args(["-ec", script])).status().unwrap().success()
     }
 
-    /// Mounts the folder `real` at `nas`, with no page cache.
+    /// Mounts the folder `real` at `nas`, with no page cache, and with no change times, like sshfs.
     fn mount_nas(&self, stage: &Stage) -> Process {
         let mut bindfs = Command::new(installed("bindfs", "bindfs"));
-        bindfs.args(["-f", "-o", "direct_io", "real", "nas"]);
+        bindfs.args(["-f", "--ctime-from-mtime", "-o", "direct_io", "real", "nas"]);
         let server = Process::spawn(self.wrap(stage, &bindfs));
         eventually("the mount", || self.run(stage, "test -e nas/remote").then_some(()));
         server
@@ -112,6 +114,56 @@ fn a_sender_starts_while_a_mount_hangs_and_offers_its_titles_once_it_answers() {
 }
 
 #[test]
+#[ignore = "needs root and bindfs"]
+fn a_mount_that_is_slow_to_scan_does_not_keep_other_paths_off_the_air() {
+    let (stage, namespace) = (Stage::loopback(), Namespace::new());
+    let local = stage.add("local", noise(100_000, 1));
+    fs::create_dir(stage.path("nas")).unwrap();
+    fs::create_dir_all(stage.path("real/remote")).unwrap();
+    (0..20_000).for_each(|n| fs::create_dir(stage.path(&format!("real/remote/{n}"))).unwrap());
+    let server = namespace.mount_nas(&stage);
+    // It answers for a moment in each second, so it never counts as stuck.
+    let script = "while kill -STOP $0; do sleep 1; kill -CONT $0; sleep 0.002; done";
+    let mut brake = Command::new("sh");
+    brake.args(["-c", script, &server.id().to_string()]);
+    let _brake = Process::spawn(brake);
+    let command = stage.sender_command(0, "nas library --bitrate 1M");
+    let mut sender = Process::spawn(namespace.wrap(&stage, &command));
+    // It is dropped first, since nothing that is waiting for it can end.
+    let _server = server;
+    sender.wait_for("its status at");
+    wait_for_health(&stage, "ok");
+    assert_same(&stage.receive(0, "play local -o -").finish().output(), &local);
+    assert!(!sender.log().contains(" on air on "), "{}", sender.log());
+}
+
+#[test]
+#[ignore = "needs root and bindfs"]
+fn a_file_that_is_overwritten_with_no_sign_on_its_mount_serves_no_byte_under_its_old_id() {
+    let (stage, namespace) = (Stage::loopback(), Namespace::new());
+    ["real", "nas"].iter().for_each(|name| fs::create_dir(stage.path(name)).unwrap());
+    let write = |seed| {
+        let (mut file, film) =
+            (File::create(stage.path("real/remote")).unwrap(), noise(99_000, seed));
+        file.write_all(&film).and_then(|()| file.set_modified(UNIX_EPOCH)).unwrap();
+        film
+    };
+    write(1);
+    let _server = namespace.mount_nas(&stage);
+    stage.tool(0, "keygen --secret s").finish().output();
+    let mut sender = namespace.broadcast(&stage, "nas --bitrate 1M --secret s");
+    let new = write(2);
+    let play = || stage.receive(0, "play remote -o - --secret s --report r.json").finish();
+    play().failed(1, &["withdrawn remote"]);
+    assert_eq!(stage.figure("r.json", "unicast_bytes") + stage.figure("r.json", "heard_bytes"), 0);
+    sender.wait_for("remote is on air");
+    assert_same(
+        &eventually("the new film", || Some(play().stdout).filter(|it| !it.is_empty())),
+        &new,
+    );
+}
+
+#[test]
 #[ignore = "needs root"]
 fn a_sender_that_runs_out_of_watches_names_the_limit_once_and_still_finds_new_films() {
     for (limit, sysctl) in [("watches", "max_user_watches"), ("instances", "max_user_instances")] {
@@ -156,8 +208,10 @@ fn a_full_state_folder_holds_up_new_films_until_there_is_room_and_stops_no_resta
     assert!(namespace.run(&stage, fill));
     stage.add("b", noise(100_000, 2));
     sender.wait_for("No space left");
+    wait_for_health(&stage, "disk is full");
     assert!(namespace.run(&stage, "rm small/filler"));
     sender.wait_for("b is on air");
+    wait_for_health(&stage, "ok");
 
     drop(sender);
     assert!(namespace.run(&stage, fill));

@@ -12,7 +12,7 @@ use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_tests::{Process, Reply, Stage, binary, noise};
 
 use crate::assert_same;
-use crate::catalogue::add_lectures;
+use crate::catalogue::{add_lectures, broadcast_lectures};
 
 /// Each scheme, and its viewer's options. A viewer only listens where it can, so that unicast
 /// cannot make up for packets that it does not understand.
@@ -55,8 +55,8 @@ impl Build {
         releases
     }
 
-    /// Starts this build's program of the same name as the command's, in the same way.
-    fn spawn(&self, model: &Command) -> Process {
+    /// The same command, for this build's program of that name.
+    fn command(&self, model: &Command) -> Command {
         let program = Path::new(model.get_program()).file_name().unwrap();
         let mut command = Command::new(self.folder.join(program));
         command.args(model.get_args()).current_dir(model.get_current_dir().unwrap());
@@ -66,7 +66,11 @@ impl Build {
                 None => command.env_remove(name),
             };
         }
-        Process::spawn(command)
+        command
+    }
+
+    fn spawn(&self, model: &Command) -> Process {
+        Process::spawn(self.command(model))
     }
 
     fn broadcast(&self, stage: &Stage, args: &str) -> Process {
@@ -217,7 +221,8 @@ fn a_thousand_titles_are_listed_and_played_between_releases() {
         let (stage, today) = (Stage::loopback(), Build::today());
         let films = add_lectures(&stage, 1000);
         for (sender, receiver) in [(&release, &today), (&today, &release)] {
-            let _sender = sender.broadcast(&stage, "--bitrate 1M");
+            let command = sender.command(&stage.sender_command(0, "library --bitrate 1M"));
+            let _sender = broadcast_lectures(command);
             let list = receiver.receive(&stage, "list --json").finish().json();
             assert_eq!(list.as_array().unwrap().len(), films.len());
             assert_same(

@@ -56,6 +56,19 @@ fn damaged_state_is_rebuilt_at_the_start_and_on_air() {
 }
 
 #[test]
+fn only_the_state_of_a_file_that_has_gone_counts_as_unused() {
+    let stage = Stage::loopback();
+    for (name, seed) in [("film", 1), ("copy", 1), ("gone", 2)] {
+        stage.add(name, noise(1000, seed));
+    }
+    drop(stage.broadcast("--bitrate 1M"));
+    delete(&stage.path("library/gone"));
+    let _sender = stage.broadcast("--bitrate 1M");
+    let unused = fs::read(state_file(&stage, "unused")).unwrap();
+    assert_eq!(String::from_utf8_lossy(&unused).matches("index/").count(), 1);
+}
+
+#[test]
 fn a_damaged_key_is_refused_and_kept() {
     let stage = Stage::loopback();
     stage.add("film", noise(1000, 1));
