@@ -15,6 +15,8 @@ const IDLE_S: u64 = 60;
 const MOST_MEMORY: u64 = 300 << 20;
 /// How many titles are played, from all over the library.
 const SAMPLES: usize = 7;
+/// How often `list` is run. The kernel counts CPU time in ticks of 10 ms, and one short run takes only a few.
+const LISTS: u32 = 10;
 
 pub(crate) fn run(sheet: &mut Sheet) {
     let [small, large] = [full_count() / 10, full_count()].map(|count| measure(sheet, count));
@@ -32,9 +34,7 @@ fn measure(sheet: &mut Sheet, count: usize) -> [Cost; 3] {
     let first_start = start_afresh(sheet, &stage);
     let (sender, restart) = restart(sheet, &stage, count, "  a restart offers all");
     idle(sheet, &stage, &sender);
-    let (listed, list) = list(&stage);
-    check_time(sheet, "  list", list.wall_s, 3.0);
-    sheet.expect_none("    titles that it lacks", count.abs_diff(listed) as f64);
+    let list = list_repeatedly(sheet, &stage, count);
     play(sheet, &stage, &lectures);
     serve_list(sheet, &stage);
     drop(sender);
@@ -92,6 +92,20 @@ fn idle(sheet: &mut Sheet, stage: &Stage, sender: &Process) {
 
 fn check_memory(sheet: &mut Sheet, Cost { memory, .. }: Cost) {
     sheet.check("    peak memory", ByteSize(memory), "300 MiB at most", memory <= MOST_MEMORY);
+}
+
+/// Returns the mean CPU time, and the worst of the other costs.
+fn list_repeatedly(sheet: &mut Sheet, stage: &Stage, count: usize) -> Cost {
+    let (mut all, mut lacking) = (Cost::default(), 0);
+    for (listed, cost) in (0..LISTS).map(|_| list(stage)) {
+        lacking += count.abs_diff(listed);
+        all.cpu_s += cost.cpu_s / f64::from(LISTS);
+        all.wall_s = all.wall_s.max(cost.wall_s);
+        all.memory = all.memory.max(cost.memory);
+    }
+    check_time(sheet, &format!("  the slowest of {LISTS} runs of list"), all.wall_s, 3.0);
+    sheet.expect_none("    titles that they lack", lacking as f64);
+    all
 }
 
 /// How many lectures `list` shows, and what it costs.
