@@ -125,7 +125,7 @@ fn fetch(
             path.display()
         );
     }
-    let mut output = Output::open(path, &offer.tag(None))?;
+    let mut output = Output::replace(path, &offer.tag(None))?;
     let start = output.resumes_at();
     ensure!(start < size, "{}.part is longer than the title; delete it", path.display());
     let mut reader = receiver.open_by(offer, start..size, by)?;

@@ -1,4 +1,4 @@
-//! Where `play -o` writes.
+//! Where `play -o` and `fetch` write.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -28,6 +28,17 @@ impl Output {
             _ => Download::open(path, title).map(|download| Self::File(Box::new(download))),
         };
         open().with_context(|| format!("cannot write to {}", path.display()))
+    }
+
+    /// The same, but a file that `path` is a symlink to is also left alone until the new one is whole.
+    /// [`Self::open`] writes straight through a symlink, since it may be `/dev/stdout`.
+    pub(super) fn replace(path: &Path, title: &str) -> anyhow::Result<Self> {
+        if path.is_symlink() && path.is_file() {
+            let target = path.canonicalize();
+            Self::open(&target.with_context(|| format!("cannot follow {}", path.display()))?, title)
+        } else {
+            Self::open(path, title)
+        }
     }
 
     /// How much of the title it has from before.
@@ -200,5 +211,20 @@ mod tests {
             .unwrap();
         assert_eq!(interrupt(2), 0);
         assert!(!path.exists());
+    }
+
+    #[cfg(unix)]
+    #[test]
+    fn a_file_behind_a_symlink_is_replaced_only_once_the_new_one_is_whole() {
+        let dir = tempfile::tempdir().unwrap();
+        let (link, target) = (dir.path().join("link"), dir.path().join("target"));
+        fs::write(&target, "old").unwrap();
+        std::os::unix::fs::symlink("target", &link).unwrap();
+        let mut output = Output::replace(&link, "title").unwrap();
+        output.write(b"new").unwrap();
+        assert_eq!(fs::read(&link).unwrap(), b"old");
+        output.finish().unwrap();
+        assert_eq!(fs::read(&target).unwrap(), b"new");
+        assert!(link.is_symlink());
     }
 }
