@@ -35,7 +35,8 @@ pub(crate) enum Source<'a> {
     Http(&'a SenderUrl, Option<&'a Interface>),
 }
 
-/// Anyone can announce, so what is remembered has limits. These allow about 200 MB at worst.
+/// Anyone can announce, so what is remembered has limits. These allow about 200 MB of pages at worst.
+/// Shards come on top of that, and are limited where they are fetched.
 const MAX_STATIONS: usize = 256;
 const MAX_PAGES: usize = 2 * Page::MAX_COUNT as usize;
 /// After this long without an announcement, HTTP is tried,
@@ -132,6 +133,20 @@ impl Directory {
         Ok(())
     }
 
+    /// The table that came with `page`, or one of its shards, has come from `url`. A fetch of all the shards
+    /// may take longer than a sender may be silent.
+    pub(crate) fn handle_fetch_progress(&mut self, now: Moment, url: &SenderUrl, page: &Page) {
+        if let Some(catalogue) = self.catalogue_of(now, Source::Http(url, None), page) {
+            catalogue.seen = now;
+        }
+    }
+
+    /// Gives up the shards that came from `url`, to make room for their replacements.
+    pub(crate) fn forget_shards(&mut self, url: &SenderUrl) {
+        self.at(url).for_each(Catalogue::forget_shards);
+        self.version += 1;
+    }
+
     /// Shards have been fetched from `url`, to which `interface` leads.
     pub(crate) fn handle_shards(
         &mut self,
@@ -142,8 +157,9 @@ impl Directory {
     ) {
         let (source, station) = (Source::Http(url, interface), update.page.station);
         self.failures.remove(url);
-        // Memory is counted by URL.
-        for other in self.at(url).filter(|it| it.station.run != station.run) {
+        // A URL serves one run of one sender. The shards of any other would only take up room.
+        let is_other = |it: &Station| (it.key, it.run) != (station.key, station.run);
+        for other in self.at(url).filter(|it| is_other(&it.station)) {
             other.forget_shards();
         }
         let Some(catalogue) = self.catalogue_of(now, source, &update.page) else { return };
@@ -199,6 +215,18 @@ impl Directory {
         for catalogue in self.at(url) {
             catalogue.is_unreachable = true;
         }
+    }
+
+    /// If every sender's titles need its HTTP, has each tried until it answers. Returns their URLs if the last
+    /// try at each has failed, so that nothing can be played.
+    pub(crate) fn probe_http(&mut self) -> Option<Vec<SenderUrl>> {
+        if !self.catalogues.values().all(Catalogue::depends_on_url) {
+            return None;
+        }
+        for catalogue in self.catalogues.values_mut() {
+            catalogue.needs_probe = true;
+        }
+        self.catalogues.values().map(|it| it.url.clone().filter(|_| it.is_unreachable)).collect()
     }
 
     /// From now on, these shards are fetched too.
@@ -259,11 +287,12 @@ impl Directory {
         self.uptime.total(now)
     }
 
-    /// The URLs of senders whose announcements have stopped coming, or take long to go round.
+    /// The URLs of senders whose announcements have stopped coming or take long to go round, and of those
+    /// that are being probed.
     pub(crate) fn unheard(&self, now: Moment) -> Vec<SenderUrl> {
         self.catalogues
             .values()
-            .filter(|it| it.heard + UNHEARD < now || !it.is_current(self.wanted))
+            .filter(|it| it.heard + UNHEARD < now || it.needs_probe || !it.is_current(self.wanted))
             .filter_map(|it| it.url.clone())
             .collect()
     }

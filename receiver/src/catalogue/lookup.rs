@@ -8,7 +8,7 @@ use fuzzycast_common::units::Moment;
 
 use super::directory::UNHEARD;
 use super::pages::Catalogue;
-use super::{Directory, Offer};
+use super::{Directory, Offer, Scope};
 
 /// A sender announces four pages a second or more. After this long without one, another is better.
 const MISSED: Duration = Duration::from_millis(800);
@@ -80,10 +80,15 @@ impl Directory {
     /// a name means, since the others may be replays. Of the senders of one title, the best speaks
     /// for it.
     pub(crate) fn offers(&self, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
+        self.offers_in(Scope::ALL, wanted)
+    }
+
+    /// The same, where `wanted` accepts nothing that is out of scope.
+    pub(crate) fn offers_in(&self, scope: Scope, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
         let mut offers: Vec<_> = self
             .ranked()
             .into_iter()
-            .flat_map(|catalogue| catalogue.titles(false, &wanted))
+            .flat_map(|catalogue| catalogue.titles(scope, false, &wanted))
             .collect();
         let (name, mut meanings) =
             (|it: &Offer| (it.station.key, it.listing.name.clone()), HashMap::new());
@@ -100,11 +105,14 @@ impl Directory {
     }
 
     /// The retired titles that `wanted` accepts.
-    pub(crate) fn retired(&self, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
-        self.ranked().into_iter().flat_map(|catalogue| catalogue.titles(true, &wanted)).collect()
+    pub(crate) fn retired(&self, scope: Scope, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
+        self.ranked()
+            .into_iter()
+            .flat_map(|catalogue| catalogue.titles(scope, true, &wanted))
+            .collect()
     }
 
-    /// Whether an offer's sender has shown what its name means now, if anything.
+    /// Whether enough of the catalogue of an offer's sender is here to say if it still lists that name.
     pub(crate) fn has_listed_name_of(&self, offer: &Offer) -> bool {
         let mut same_key =
             self.catalogues.values().filter(|it| it.station.key == offer.station.key);

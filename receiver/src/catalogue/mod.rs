@@ -18,6 +18,6 @@ pub(crate) use lookup::Whereabouts;
 pub use offer::Offer;
 pub(crate) use offer::Portions;
 pub(crate) use pages::Gap;
-pub(crate) use shards::{FEW_PAGES, Shard, ShardUpdate, Wanted};
+pub(crate) use shards::{FEW_PAGES, Scope, Shard, ShardMemory, ShardUpdate, Wanted};
 pub(crate) use track::Track;
 pub(crate) use uptime::Suspension;

@@ -10,12 +10,11 @@ use fuzzycast_common::net::Interface;
 use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::subtitles;
 use fuzzycast_common::units::Moment;
-use fuzzycast_common::wire::shards::ShardNumber;
 use fuzzycast_common::wire::{Coverage, Page};
 
 use super::directory::UNHEARD;
 use super::shards::Shards;
-use super::{FEW_PAGES, Offer, Portions, ShardUpdate, Source, Track, Wanted};
+use super::{FEW_PAGES, Offer, Portions, Scope, ShardUpdate, Source, Track, Wanted};
 use crate::unicast::SenderUrl;
 
 /// Shards that have been out of date for this long give way to what is announced, since HTTP has failed.
@@ -30,6 +29,8 @@ pub(crate) enum Gap {
     Unheard { cycle: Duration },
     /// The same, but all that are missing need leases, which this viewer cannot take.
     OnlyLeased { cycle: Duration },
+    /// The sender does not know them either, since it has not scanned all of its library.
+    Provisional,
 }
 
 impl fmt::Display for Gap {
@@ -44,7 +45,27 @@ impl fmt::Display for Gap {
             Self::OnlyLeased { .. } => {
                 write!(f, "a sender has more titles, but only for viewers with unicast")
             }
+            Self::Provisional => write!(f, "a sender has not yet scanned all of its library"),
         }
+    }
+}
+
+/// The listings of one shard, or of all the pages.
+struct Section<'a> {
+    parts: Vec<&'a [Listing]>,
+    overridden_by: Option<&'a Shards>,
+}
+
+impl<'a> Section<'a> {
+    fn listings(&self) -> impl Iterator<Item = &'a Listing> {
+        self.parts.iter().copied().flatten()
+    }
+
+    /// Those that `wanted` accepts, leaving out any that a shard overrides.
+    fn choose(&self, wanted: impl Fn(&Listing) -> bool) -> impl Iterator<Item = &'a Listing> {
+        self.listings().filter(move |it| {
+            wanted(it) && !self.overridden_by.is_some_and(|shards| shards.has_shard_of(&it.name))
+        })
     }
 }
 
@@ -62,7 +83,9 @@ pub(super) struct Catalogue {
     pub(super) heard: Moment,
     /// Whether the last try to fetch it failed.
     pub(super) is_unreachable: bool,
-    /// As the latest revision has them.
+    /// Whether it is to be fetched even if it is up to date, to learn whether its sender's HTTP answers.
+    pub(super) needs_probe: bool,
+    /// The latest revision. The next three fields come from the head of one of its pages.
     revision: u32,
     pub(super) page_count: u16,
     cycle: Duration,
@@ -71,7 +94,7 @@ pub(super) struct Catalogue {
     /// not flicker.
     pages: BTreeMap<u16, (Arc<Page>, Arc<[u8]>)>,
     datagrams: HashSet<Arc<[u8]>>,
-    /// While there are any, they count and the pages do not.
+    /// A listing in a page is ignored if the shard of its name is held.
     shards: Option<Shards>,
 }
 
@@ -93,6 +116,7 @@ impl Catalogue {
             seen: now,
             heard: Moment::ZERO,
             is_unreachable: false,
+            needs_probe: false,
             revision: page.revision,
             page_count: page.count,
             cycle: page.cycle,
@@ -141,7 +165,10 @@ impl Catalogue {
 
     /// Keeps a page of the latest revision, and says whether it has. Without room, it can only replace one.
     pub(super) fn keep_page(&mut self, page: Page, datagram: &[u8], has_room: bool) -> bool {
-        let is_needless = self.shards.is_some() && page.count > FEW_PAGES;
+        // While HTTP fails, only pages can tell of the titles in shards that are not held.
+        let shards_suffice = |shards: &Shards| !self.is_unreachable || shards.has(Wanted::ALL);
+        let is_needless =
+            page.count > FEW_PAGES && self.shards.as_ref().is_some_and(shards_suffice);
         if is_needless || !(has_room || self.pages.contains_key(&page.number)) {
             return false;
         }
@@ -199,39 +226,52 @@ impl Catalogue {
         !self.coverage.is_provisional && self.is_current(Wanted::ALL)
     }
 
-    /// Whether it has shown what this name means, if anything.
+    /// Whether enough of it is here to say if the sender lists a title by this name that this viewer can play.
     pub(super) fn has_listed(&self, name: &str) -> bool {
-        matches!(self.gap(Wanted::name(name)), None | Some(Gap::OnlyLeased { .. }))
+        !matches!(self.gap(Wanted::name(name)), Some(Gap::Fetching | Gap::Unheard { .. }))
     }
 
-    /// What keeps it from listing these shards. A large library may change faster than it can be fetched, so
-    /// its shards may be of any revision.
+    /// Why some titles in these shards may not be known. A large library may change faster than it can be
+    /// fetched, so its shards may be of any revision.
     pub(super) fn gap(&self, wanted: Wanted) -> Option<Gap> {
         let is_listed =
             self.shards.as_ref().map_or_else(|| self.has_every_page(), |shards| shards.has(wanted));
         let (cycle, listener_pages) = (self.cycle, self.coverage.listener_pages);
+        let is_provisional = self.coverage.is_provisional
+            || self.shards.as_ref().is_some_and(|shards| shards.is_provisional);
         if is_listed {
-            None
+            is_provisional.then_some(Gap::Provisional)
         } else if self.url.is_some() && !self.is_unreachable {
             Some(Gap::Fetching)
         } else if self.url.is_none()
             && listener_pages < self.page_count
             && self.pages.range(..listener_pages).count() == usize::from(listener_pages)
         {
-            Some(Gap::OnlyLeased { cycle })
+            Some(if is_provisional { Gap::Provisional } else { Gap::OnlyLeased { cycle } })
         } else {
             Some(Gap::Unheard { cycle })
         }
     }
 
-    /// Its listings, in sections such that a film's subtitles and a story's portions are in the same one.
-    fn sections(&self) -> Vec<Vec<&[Listing]>> {
-        match &self.shards {
-            Some(shards) => {
-                ShardNumber::all().map(|number| vec![shards.listings(number)]).collect()
-            }
-            None => vec![self.pages.values().map(|(page, _)| &page.listings[..]).collect()],
-        }
+    /// Whether none of its titles can be played unless the HTTP at its URL answers. A sender behind a cache
+    /// can also be asked directly.
+    pub(super) fn depends_on_url(&self) -> bool {
+        let mut heard = self.pages.values().flat_map(|(page, _)| &page.listings);
+        self.unicast_url().is_some()
+            && self.station.origin_port.is_none()
+            && (self.coverage.listener_pages == 0 || self.has_every_page())
+            && heard.all(|listing| listing.pickup.leased || listing.is_subtitles())
+    }
+
+    /// Its listings, in sections such that a film's subtitles and a story's portions are in the same one: each
+    /// shard in scope, and then the pages.
+    fn sections(&self, scope: Scope) -> impl Iterator<Item = Section<'_>> {
+        let shards = self.shards.iter().flat_map(move |shards| shards.listings(scope));
+        let pages = Section {
+            parts: self.pages.values().map(|(page, _)| &page.listings[..]).collect(),
+            overridden_by: self.shards.as_ref(),
+        };
+        shards.map(|it| Section { parts: vec![it], overridden_by: None }).chain([pages])
     }
 
     fn offer(&self, listing: &Listing) -> Offer {
@@ -246,23 +286,26 @@ impl Catalogue {
         }
     }
 
-    /// Its offer of the same title as another, under any name. It is usually under the same one.
+    /// Its offer of the same title as another: under the same name if it has that, or else under any.
     pub(super) fn find(&self, other: &Offer) -> Option<Offer> {
         let Listing { id, layout, name, .. } = &other.listing;
-        let is_it = |listing: &&Listing| (listing.id, listing.layout) == (*id, *layout);
-        let near = self.shards.as_ref().map_or(&[][..], |it| it.listings(ShardNumber::of(name)));
-        let anywhere = || self.sections().into_iter().flatten().flatten().find(is_it);
-        near.iter().find(is_it).or_else(anywhere).map(|listing| self.offer(listing))
+        let is_it = |listing: &Listing| (listing.id, listing.layout) == (*id, *layout);
+        let found = self.sections(Scope::id(*id)).filter_map(|it| it.choose(is_it).next());
+        found.min_by_key(|listing| listing.name != *name).map(|listing| self.offer(listing))
     }
 
     /// Those that are `retired`, or those that are not. Each film has its subtitles, and each story
     /// is its first portion, once all its portions have been heard of.
-    pub(super) fn titles(&self, retired: bool, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
+    pub(super) fn titles(
+        &self,
+        scope: Scope,
+        retired: bool,
+        wanted: impl Fn(&Listing) -> bool,
+    ) -> Vec<Offer> {
         let mut titles = Vec::new();
-        for section in self.sections() {
-            let listings = || section.iter().copied().flatten();
-            let chosen: Vec<_> =
-                listings().filter(|it| it.retired == retired && wanted(it)).collect();
+        for section in self.sections(scope) {
+            let listings = || section.listings();
+            let chosen: Vec<_> = section.choose(|it| it.retired == retired && wanted(it)).collect();
             if chosen.is_empty() {
                 continue;
             }
@@ -293,7 +336,10 @@ impl Catalogue {
 
     pub(super) fn touch(&mut self, now: Moment, source: Source<'_>) {
         self.seen = now;
-        self.is_unreachable &= matches!(source, Source::Multicast(_));
+        if let Source::Http(..) = source {
+            self.is_unreachable = false;
+            self.needs_probe = false;
+        }
         match source {
             Source::Multicast(interface) => {
                 // The sender may have moved, or the interface may have a new address or be a new device.

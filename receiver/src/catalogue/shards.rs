@@ -1,8 +1,10 @@
 //! What a receiver holds of a catalogue that it fetches in [shards](fuzzycast_common::wire::shards).
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fuzzycast_common::catalogue::Listing;
+use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::shards::{ShardDigest, ShardNumber};
 use fuzzycast_common::wire::{Coverage, Page};
@@ -33,10 +35,70 @@ impl Wanted {
     }
 }
 
+/// The shards that a lookup reads. Lookups hold the lock that the socket thread needs, and a library may have
+/// 200,000 titles, so one by name or id reads only the shards that can hold the answer.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Scope {
+    shards: Wanted,
+    /// Any shard that lists this id is read too.
+    id: Option<TitleId>,
+}
+
+impl Scope {
+    pub(crate) const ALL: Self = Self { shards: Wanted::ALL, id: None };
+
+    /// For text that is a whole name, or a whole id in hexadecimal.
+    pub(crate) fn name_or_id(text: &str) -> Self {
+        let id = u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32);
+        Self { shards: Wanted::name(text), id: id.map(|id| TitleId(id.to_be_bytes())) }
+    }
+
+    pub(crate) fn id(id: TitleId) -> Self {
+        Self { shards: Wanted::default(), id: Some(id) }
+    }
+}
+
+/// Counts the memory of shards from when they are made until they are dropped, whoever holds them meanwhile.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ShardMemory(Arc<AtomicUsize>);
+
+impl ShardMemory {
+    pub(crate) fn bytes(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Shard {
     pub(crate) digest: ShardDigest,
-    pub(crate) listings: Vec<Listing>,
+    listings: Box<[Listing]>,
+    /// The ids of its listings, sorted.
+    ids: Box<[[u8; 16]]>,
+    /// About how much memory it takes, and where that is counted.
+    bytes: usize,
+    memory: ShardMemory,
+}
+
+impl Shard {
+    /// `encoded_len` stands for what the listings hold on the heap, such as their names.
+    pub(crate) fn new(
+        digest: ShardDigest,
+        listings: Vec<Listing>,
+        encoded_len: usize,
+        memory: &ShardMemory,
+    ) -> Self {
+        let mut ids: Box<[_]> = listings.iter().map(|listing| listing.id.0).collect();
+        ids.sort_unstable();
+        let bytes = size_of::<Self>() + encoded_len + size_of_val(&*listings) + size_of_val(&*ids);
+        memory.0.fetch_add(bytes, Ordering::Relaxed);
+        Self { digest, listings: listings.into(), ids, bytes, memory: memory.clone() }
+    }
+}
+
+impl Drop for Shard {
+    fn drop(&mut self) {
+        self.memory.0.fetch_sub(self.bytes, Ordering::Relaxed);
+    }
 }
 
 /// What one fetch has brought.
@@ -54,23 +116,37 @@ pub(crate) struct ShardUpdate {
 pub(super) struct Shards {
     pub(super) revision: u32,
     pub(super) is_exact: bool,
-    /// When that was last known to be the sender's revision.
+    /// Whether the sender had part of its library still to scan at `revision`.
+    pub(super) is_provisional: bool,
+    /// When the sender was last known to be at `revision`.
     pub(super) confirmed: Moment,
     held: Vec<Option<Arc<Shard>>>,
 }
 
 impl Shards {
-    pub(super) fn new(now: Moment, ShardUpdate { page, held, is_exact, .. }: ShardUpdate) -> Self {
-        Self { revision: page.revision, is_exact, confirmed: now, held }
+    pub(super) fn new(now: Moment, update: ShardUpdate) -> Self {
+        let ShardUpdate { page, coverage: Coverage { is_provisional, .. }, held, is_exact } =
+            update;
+        Self { revision: page.revision, is_exact, is_provisional, confirmed: now, held }
     }
 
     pub(super) fn has(&self, wanted: Wanted) -> bool {
         ShardNumber::all().all(|it| !wanted.contains(it) || self.held[it.as_usize()].is_some())
     }
 
-    /// None, if the shard is not held.
-    pub(super) fn listings(&self, number: ShardNumber) -> &[Listing] {
-        self.held[number.as_usize()].as_ref().map_or(&[], |shard| &shard.listings)
+    /// Whether it has the shard that a name is in.
+    pub(super) fn has_shard_of(&self, name: &str) -> bool {
+        self.held[ShardNumber::of(name).as_usize()].is_some()
+    }
+
+    /// The listings of each shard that is held and in scope.
+    pub(super) fn listings(&self, scope: Scope) -> impl Iterator<Item = &[Listing]> {
+        ShardNumber::all().filter_map(move |number| {
+            let shard = self.held[number.as_usize()].as_ref()?;
+            let is_in_scope = scope.shards.contains(number)
+                || scope.id.is_some_and(|id| shard.ids.binary_search(&id.0).is_ok());
+            is_in_scope.then_some(&*shard.listings)
+        })
     }
 
     pub(super) fn has_same_listings(&self, other: &Self) -> bool {

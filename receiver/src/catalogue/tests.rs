@@ -1,5 +1,6 @@
 //! The directory, with pages and shards in virtual time.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -49,7 +50,10 @@ fn fetch(directory: &mut Directory, revision: u32, coverage: Coverage, titles: &
         let listings: Vec<_> =
             titles.iter().filter(|it| ShardNumber::of(&it.name) == number).cloned().collect();
         let digest = ShardDigest::of(&encode_listings(&listings));
-        directory.wanted().contains(number).then(|| Arc::new(Shard { digest, listings }))
+        directory
+            .wanted()
+            .contains(number)
+            .then(|| Arc::new(Shard::new(digest, listings, 0, &ShardMemory::default())))
     };
     let (page, held) = (page(revision, 0, 1000), ShardNumber::all().map(shard).collect());
     directory.handle_shards(
@@ -123,4 +127,79 @@ fn a_notice_between_senders_is_no_stray() {
         Directory::default().handle_page(at(0), Source::Http(&url(), None), &notice),
         Ok(())
     );
+}
+
+#[test]
+fn a_sender_is_not_gone_while_its_shards_keep_coming() {
+    let mut directory = Directory::default();
+    for second in 0..60 {
+        directory.handle_fetch_progress(at(second), &url(), &page(1, 0, 1000));
+        directory.handle_tick(at(second + 1));
+        assert_eq!(gaps(&directory), [Gap::Fetching]);
+    }
+    for second in 61..70 {
+        directory.handle_tick(at(second));
+    }
+    assert_eq!(directory.senders(), 0);
+}
+
+#[test]
+fn while_http_fails_pages_tell_of_the_shards_that_are_not_held() {
+    let (mut directory, whole) = (Directory::default(), Coverage::default());
+    directory.want(Wanted::name("fetched"));
+    fetch(&mut directory, 1, whole, &[listing(1, "fetched")]);
+    directory.handle_failure(&url(), None);
+    let announced = [listing(2, "heard"), listing(3, "fetched")];
+    announce(&mut directory, at(0), &page(1, 0, 1000), whole, &announced);
+    let ids: Vec<_> = directory.offers(|_| true).iter().map(|it| it.listing.id.0[0]).collect();
+    assert_eq!(ids, [1, 2]);
+}
+
+#[test]
+fn a_provisional_catalogue_is_partial_until_a_later_revision_is_here() {
+    let (mut directory, whole) = (Directory::default(), Coverage::default());
+    let provisional = Coverage { is_provisional: true, ..whole };
+    announce(&mut directory, at(0), &page(1, 0, 1), provisional, &[listing(1, "scanned")]);
+    assert_eq!(gaps(&directory), [Gap::Provisional]);
+    assert_eq!(directory.offers(|_| true).len(), 1);
+
+    directory.want(Wanted::ALL);
+    fetch(&mut directory, 2, provisional, &[]);
+    announce(&mut directory, at(0), &page(3, 0, 1000), whole, &[]);
+    assert_eq!(gaps(&directory), [Gap::Provisional]);
+    fetch(&mut directory, 3, whole, &[]);
+    assert_eq!(gaps(&directory), []);
+}
+
+#[test]
+fn a_lookup_by_name_or_id_reads_only_the_shards_that_can_hold_it() {
+    let mut directory = Directory::default();
+    let titles: Vec<_> = (0..=255).map(|n| listing(n, &format!("film {n}"))).collect();
+    directory.want(Wanted::ALL);
+    fetch(&mut directory, 1, Coverage::default(), &titles);
+    let Listing { id, name, .. } = &titles[200];
+    for scope in [Scope::name_or_id(name), Scope::name_or_id(&id.to_string()), Scope::id(*id)] {
+        let read = Cell::new(0);
+        let found = directory.offers_in(scope, |listing| {
+            read.set(read.get() + 1);
+            listing.id == *id
+        });
+        assert_eq!(found.len(), 1);
+        assert!(read.get() < 10, "{}", read.get());
+    }
+}
+
+#[test]
+fn a_sender_is_probed_only_if_all_its_titles_need_http() {
+    let (mut directory, whole) = (Directory::default(), Coverage::default());
+    let mut leased = listing(1, "leased");
+    leased.pickup.leased = true;
+    announce(&mut directory, at(0), &page(1, 0, 1), whole, &[leased]);
+    assert_eq!(directory.unheard(at(0)), []);
+    assert_eq!((directory.probe_http(), directory.unheard(at(0))), (None, vec![url()]));
+    directory.handle_failure(&url(), None);
+    assert_eq!(directory.probe_http(), Some(vec![url()]));
+
+    announce(&mut directory, at(0), &page(2, 0, 1), whole, &[listing(2, "always on")]);
+    assert_eq!(directory.probe_http(), None);
 }

@@ -69,7 +69,8 @@ pub(crate) enum Command {
     Run(Box<dyn FnOnce() + Send>),
 }
 
-/// The directory, for other threads to read, add to and wait on. It is never held for long.
+/// The directory, for other threads to read, add to and wait on. The socket thread takes the lock for each
+/// announcement and each tick, so no I/O is done under it, and a list of all titles is made from a clone.
 pub(crate) struct Noticeboard {
     pub(crate) directory: Mutex<Directory>,
     pub(crate) changed: Condvar,

@@ -6,8 +6,8 @@ use fuzzycast_common::units::Moment;
 
 /// A busy host can make its port seem slow for a moment, so the user is told only after this long.
 const SLOW_TIME: Duration = Duration::from_secs(3);
-/// On a slow port the layers fit now and then, as their rates vary. Time in which they do counts against
-/// time in which they do not, divided by this.
+/// Layers' rates vary, so they fit even a slow port now and then. That does not reset the time for which the
+/// port has been slow: it takes this many seconds of fitting to cancel one slow second.
 const FITTING_DIVISOR: u32 = 4;
 
 #[derive(Default)]

@@ -22,7 +22,7 @@ fn check(receiver: &Receiver) -> anyhow::Result<()> {
         bail!(failure);
     }
     if !receiver.contacts().is_empty() {
-        return Ok(());
+        return check_http(receiver);
     }
     let mut causes = vec!["no sender is heard".to_owned()];
     causes.extend(check_interface(receiver.interface.as_deref()).err().map(|it| it.to_string()));
@@ -31,6 +31,14 @@ fn check(receiver: &Receiver) -> anyhow::Result<()> {
     causes.extend(directory.failures().map(str::to_owned));
     causes.extend(directory.refusals().iter().map(|why| format!("one was turned away: {why}")));
     bail!(causes.join("; "))
+}
+
+/// A sender that is heard is of no use if its titles all need leases and it cannot be asked for one.
+fn check_http(receiver: &Receiver) -> anyhow::Result<()> {
+    let unreachable = receiver.engine.noticeboard.directory.lock().probe_http().unwrap_or_default();
+    let urls: Vec<_> = unreachable.iter().map(ToString::to_string).collect();
+    ensure!(urls.is_empty(), "every title needs unicast, and HTTP fails at {}", urls.join(", "));
+    Ok(())
 }
 
 fn check_interface(wanted: Option<&str>) -> anyhow::Result<()> {

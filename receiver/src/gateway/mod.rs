@@ -126,16 +126,11 @@ impl Site {
                 peer,
                 &percent_encoding::percent_decode_str(name).decode_utf8_lossy(),
             ) {
-            Ok(Some(offer)) => {
-                match playlist::itinerary(&offer, request.uri().query().unwrap_or("")) {
-                    Ok(itinerary) => answer(&offer, itinerary.as_ref()),
-                    Err(why) => respond_text(StatusCode::NOT_FOUND, why),
-                }
-            }
-            Ok(None) => {
-                respond_text(StatusCode::NOT_FOUND, "no title has that name; see /playlist.m3u")
-            }
-            Err(error) => respond_text(StatusCode::SERVICE_UNAVAILABLE, error),
+            Ok(offer) => match playlist::itinerary(&offer, request.uri().query().unwrap_or("")) {
+                Ok(itinerary) => answer(&offer, itinerary.as_ref()),
+                Err(why) => respond_text(StatusCode::NOT_FOUND, why),
+            },
+            Err(miss) => miss.respond(),
         };
         let bytes = |offer: &Offer, path: Option<&Itinerary>| {
             stream::respond(request, &self.receiver, offer, path)

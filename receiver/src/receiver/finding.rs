@@ -7,7 +7,7 @@ use fuzzycast_common::catalogue::Listing;
 
 use super::Receiver;
 use crate::catalogue::search::{self, SearchError};
-use crate::catalogue::{Directory, Gap, Offer, Wanted, names};
+use crate::catalogue::{Directory, Gap, Offer, Scope, Wanted, names};
 
 /// By now every sender has been heard, even if one of its announcements was lost.
 const ROLL_CALL: Duration = Duration::from_millis(600);
@@ -21,6 +21,11 @@ const NO_SENDER: Duration = Duration::from_secs(5);
 const LAST_PAGES: Duration = Duration::from_secs(30);
 /// and after that, how long each request waits for one that is being fetched.
 const FETCH_TIME: Duration = Duration::from_secs(10);
+/// A named sender may be far away, where 256 shards take minutes. It is gone, or has failed, long before this
+/// unless they keep coming.
+const NAMED_FETCH_TIME: Duration = Duration::from_secs(5 * 60);
+/// A sender that has just started is provisional for a moment, but one whose mount hangs may be so for hours.
+const SCAN_TIME: Duration = Duration::from_secs(2);
 /// The most pages come round in about this long. A listener who has named a title waits up to that.
 const LONGEST_CYCLE: Duration = Duration::from_secs(20 * 60);
 
@@ -74,7 +79,8 @@ impl Receiver {
     /// The title or the subtitles with just this name or id. A retired title answers only to its id.
     pub(crate) fn find_exactly(&self, query: &str) -> anyhow::Result<Option<Offer>> {
         let is_it = |listing: &Listing| search::is_exactly(query, listing);
-        let retired = || self.version(|it| it.retired && it.name != query && is_it(it));
+        let scope = Scope::name_or_id(query);
+        let retired = || self.version(scope, |it| it.retired && it.name != query && is_it(it));
         if let Some(offer) = retired() {
             return Ok(Some(offer));
         }
@@ -83,10 +89,11 @@ impl Receiver {
             Heard::All(directory, gap) => (directory, gap),
         };
         let nfc = names::composed(query);
-        let first = |wanted: &dyn Fn(&Listing) -> bool| directory.offers(wanted).into_iter().next();
-        let equivalent = || first(&|it| names::composed(&it.name) == nfc);
-        match (first(&is_it).or_else(equivalent).or_else(retired), gap) {
-            (None, Some(gap @ (Gap::Fetching | Gap::Unheard { .. }))) => {
+        let exact = directory.offers_in(scope, is_it).into_iter().next();
+        let equivalent =
+            || directory.offers(|it| names::composed(&it.name) == nfc).into_iter().next();
+        match (exact.or_else(equivalent).or_else(retired), gap) {
+            (None, Some(gap @ (Gap::Fetching | Gap::Unheard { .. } | Gap::Provisional))) => {
                 bail!("that title has not been heard of; {gap}")
             }
             (found, _) => Ok(found),
@@ -94,10 +101,10 @@ impl Receiver {
     }
 
     /// A title that `wanted` accepts, retired or not, among those that have been heard of so far.
-    pub(crate) fn version(&self, wanted: impl Fn(&Listing) -> bool) -> Option<Offer> {
+    pub(crate) fn version(&self, scope: Scope, wanted: impl Fn(&Listing) -> bool) -> Option<Offer> {
         let directory = self.engine.noticeboard.directory.lock();
-        let current = directory.offers(&wanted).into_iter().next();
-        current.or_else(|| directory.retired(&wanted).into_iter().next())
+        let current = directory.offers_in(scope, &wanted).into_iter().next();
+        current.or_else(|| directory.retired(scope, &wanted).into_iter().next())
     }
 
     /// Waits until the catalogues are whole, or sooner until they have a title that the query's test accepts.
@@ -113,7 +120,9 @@ impl Receiver {
         let mut has_told = false;
         loop {
             self.engine.check_running()?;
-            let found = query.map(|(_, is_it)| directory.offers(is_it)).unwrap_or_default();
+            let found = query
+                .map(|(text, is_it)| directory.offers_in(Scope::name_or_id(text), is_it))
+                .unwrap_or_default();
             let (senders, listened) = (directory.senders(), directory.listened(self.now()));
             let all_answered = if self.named > 0 {
                 senders + directory.failures().len() >= self.named
@@ -137,12 +146,14 @@ impl Receiver {
             directory.want(wanted);
 
             let is_worth_waiting = |gap: &Gap| match *gap {
+                Gap::Fetching if self.named > 0 => self.now() < began + NAMED_FETCH_TIME,
                 Gap::Fetching => listened < LAST_PAGES || self.now() < began + FETCH_TIME,
                 Gap::Unheard { cycle } if patience == Patience::WholeCycle => {
                     listened < LAST_PAGES.max((cycle * 2).min(LONGEST_CYCLE))
                 }
                 Gap::Unheard { .. } => listened < LAST_PAGES,
                 Gap::OnlyLeased { cycle } => listened.max(cycle) < LAST_PAGES,
+                Gap::Provisional => patience == Patience::Usual && listened < SCAN_TIME,
             };
             let awaited = directory.gaps(wanted).find(is_worth_waiting);
             if may_end && awaited.is_none() {
@@ -189,4 +200,48 @@ fn choices(heard: Heard) -> (Vec<Offer>, Option<Gap>) {
     };
     offers.sort_by_cached_key(|offer| names::sort_key(&offer.listing.name));
     (offers, gap)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use fuzzycast_common::http::{Limits, Server, StatusCode, respond};
+    use fuzzycast_common::keys::SigningKey;
+    use fuzzycast_common::wire::{Coverage, Page, encode_catalogue, encode_listings};
+
+    use super::*;
+    use crate::engine::tests::{largest_title, options};
+
+    #[test]
+    fn a_provisional_sender_offers_what_it_lists_and_denies_nothing() {
+        let Offer { station, listing, .. } = largest_title(1);
+        let (cycle, listings) = (Duration::from_secs(1), Vec::new());
+        let page = Page { station, revision: 1, cycle, number: 0, count: 1, listings }.encode_with(
+            &SigningKey::from_seed(&[7; 32]),
+            Some(Coverage { is_provisional: true, ..Coverage::default() }),
+            &encode_listings(&[listing]),
+        );
+        let limits =
+            Limits { connections: 4, connections_each: 4, idle: LAST_PAGES, stalled: None };
+        let answer = move |_, _| {
+            respond(
+                StatusCode::OK,
+                "application/octet-stream",
+                encode_catalogue(std::slice::from_ref(&page)),
+            )
+        };
+        let sender =
+            Server::start(TcpListener::bind("127.0.0.1:0").unwrap(), limits, answer).unwrap();
+        // With a named sender, no multicast socket is opened.
+        let receiver =
+            Receiver::start(options(&["--sender", &sender.address().to_string()])).unwrap();
+
+        assert_eq!(receiver.find("1").unwrap().listing.name, "1");
+        for error in [receiver.find("x").unwrap_err(), receiver.find_exactly("x").unwrap_err()] {
+            assert!(error.to_string().contains("not yet scanned"), "{error}");
+        }
+        let (offers, gap) = receiver.offers_and_gap().unwrap();
+        assert_eq!((offers.len(), gap), (1, Some(Gap::Provisional)));
+    }
 }

@@ -83,6 +83,14 @@ impl Refused {
 #[error("{0}")]
 pub(super) struct NotFound(String);
 
+/// Whether a cache on the way may answer from what it has stored.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Caching {
+    Allowed,
+    /// It is to ask the sender first (RFC 9111, 5.2.1.4).
+    Revalidate,
+}
+
 /// A document, with the tag that asks whether it has changed.
 pub(super) struct Tagged {
     pub(super) bytes: Vec<u8>,
@@ -168,10 +176,14 @@ impl Client {
         route: impl fmt::Display,
         limit: usize,
         known: Option<&Tagged>,
+        caching: Caching,
     ) -> anyhow::Result<Option<Tagged>> {
         let mut request = self.0.get(format!("{url}{route}"));
         if let Some(tag) = known.and_then(|known| known.tag.as_ref()) {
             request = request.header(header::IF_NONE_MATCH, tag);
+        }
+        if caching == Caching::Revalidate {
+            request = request.header(header::CACHE_CONTROL, "no-cache");
         }
         let response = request.call()?;
         if response.status() == StatusCode::NOT_MODIFIED {

@@ -13,7 +13,7 @@ use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_common::wire::{Page, decode_catalogue};
 
 use super::SenderUrl;
-use super::client::{Client, Tagged};
+use super::client::{Caching, Client, Tagged};
 use super::shards::ShardFetcher;
 use crate::catalogue::{FEW_PAGES, Source, Wanted};
 use crate::engine::Noticeboard;
@@ -89,14 +89,20 @@ impl Poller {
         let interfaces = Interface::select(self.interface.as_deref()).unwrap_or_default();
         let may_be_large = board.directory.lock().page_count(url).is_none_or(|it| it > FEW_PAGES);
         if may_be_large
-            && let Some(update) = self.shards.fetch(&self.client, url, self.clock.now(), board)?
+            && let Some(update) = self.shards.fetch(&self.client, url, self.clock, board)?
         {
             let interface = Interface::towards(update.page.station.address, &interfaces);
             board.directory.lock().handle_shards(self.clock.now(), url, interface, update);
             return Ok(());
         }
         let known = self.known.remove(url);
-        let fresh = self.client.get(url, Route::Catalogue, MAX_CATALOGUE, known.as_ref())?;
+        let fresh = self.client.get(
+            url,
+            Route::Catalogue,
+            MAX_CATALOGUE,
+            known.as_ref(),
+            Caching::Allowed,
+        )?;
         let document = fresh.or(known).context("the answer was empty")?;
         let pages = decode_catalogue(&document.bytes)
             .ok()

@@ -102,7 +102,7 @@ pub struct Viewer {
     rewind_frames: u32,
     /// With no disk, how many frames ahead of each reader there is room for.
     reach: Option<u32>,
-    /// What that is while the disk works.
+    /// The value of `reach` while the disk works, to go back to after a disk failure.
     usual_reach: Option<u32>,
     /// Whether the sender has room for more than players are known to need: by the load that it
     /// announces, and by its last grant.

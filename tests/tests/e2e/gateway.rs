@@ -165,6 +165,33 @@ fn after_a_title_is_replaced_only_those_who_were_watching_get_the_old_one() {
 }
 
 #[test]
+fn a_version_that_is_no_longer_sent_is_served_from_its_frames_or_refused() {
+    let stage = Stage::loopback();
+    let held = stage.add("held", noise(30_000, 1));
+    stage.add("begun", noise(3_000_000, 2));
+    let sender = stage.broadcast("--bitrate 200k");
+    let (_gateway, address) = stage.gateway(0, "");
+    let ask = |request, headers: &[&str]| Reply::to(&address, request, headers);
+    let (start, middle) = ("Range: bytes=0-999", "Range: bytes=1000-1999");
+    assert_same(&ask("GET /titles/held", &[]).bytes(), &held);
+    let tag = ask("GET /titles/begun", &[start]).header("etag").to_owned();
+
+    // A new run lists no old versions, like one that has swept them.
+    drop(sender);
+    let [_, new] =
+        [("held", 3), ("begun", 4)].map(|(name, seed)| stage.add(name, noise(20_000, seed)));
+    let _sender = stage.broadcast("--bitrate 200k");
+    eventually("the refusal", || {
+        let reply = ask("HEAD /titles/begun", &[middle]);
+        assert!(reply.status != 206 || reply.header("etag") == tag);
+        (reply.status == 410).then_some(())
+    });
+    assert_same(&ask("GET /titles/held", &[middle]).bytes(), &held[1000..2000]);
+    assert_same(&ask("GET /titles/begun", &[start]).bytes(), &new[..1000]);
+    assert_same(&ask("GET /titles/begun", &[middle]).bytes(), &new[1000..2000]);
+}
+
+#[test]
 fn titles_are_listed_by_number_and_found_in_either_normal_form() {
     let stage = Stage::loopback();
     let ordered = ["Ame\u{301}lie", "Lecture 1", "lecture 2", "Lecture 10", "Zo\u{eb}"];
@@ -319,4 +346,27 @@ fn ffmpeg_decodes_every_shape_of_file_as_it_does_from_disk() {
     for (name, decode, expected) in decodes {
         assert!(decode.finish().output() == expected, "{name}");
     }
+}
+
+#[test]
+#[ignore = "needs root, iproute2, nftables and curl"]
+fn health_fails_while_every_title_needs_a_lease_and_http_is_blocked() {
+    let stage = Stage::on_lan(2);
+    stage.add("film", noise(100_000, 1));
+    let _sender = stage.broadcast("--scheme demand --bitrate 1M");
+    let (_gateway, address) = stage.gateway(1, "");
+    let wait_for_health = |words: &str| {
+        eventually(words, || {
+            let args = format!("-sS --noproxy * http://{address}/health");
+            let body = Process::spawn(stage.command(1, "curl", &args)).finish().output();
+            String::from_utf8(body).unwrap().find(words)
+        })
+    };
+    wait_for_health("ok\n");
+    let block = "add table ip block; add chain ip block out { type filter hook output priority 0; }; \
+        add rule ip block out ip daddr 10.88.0.1 meta l4proto tcp reject with tcp reset";
+    stage.lan().shell(1, &format!("nft '{block}'"));
+    wait_for_health("every title needs unicast");
+    stage.lan().shell(1, "nft delete table ip block");
+    wait_for_health("ok\n");
 }

@@ -1,0 +1,117 @@
+//! Fetches from a mock sender on loopback.
+
+use std::net::TcpListener;
+
+use fuzzycast_common::catalogue::{Listing, Station};
+use fuzzycast_common::http::header::CACHE_CONTROL;
+use fuzzycast_common::http::{
+    Limits, Request, Response, Server, StatusCode, respond, respond_text,
+};
+use fuzzycast_common::keys::SigningKey;
+use fuzzycast_common::wire::{encode_catalogue, encode_listings};
+use parking_lot::Mutex;
+
+use super::*;
+use crate::catalogue::{Gap, Wanted};
+use crate::engine::tests::largest_title;
+
+/// One revision of a catalogue. It has a thousand titles, all in the shard of "film".
+#[derive(Clone)]
+struct Library {
+    table: Vec<u8>,
+    shard: Vec<u8>,
+}
+
+impl Library {
+    fn new(seed: u8, revision: u32) -> Self {
+        let (key, title) = (SigningKey::from_seed(&[seed; 32]), largest_title(seed));
+        let listing = |n| Listing { name: format!("film.{revision}.{n}"), ..title.listing.clone() };
+        let shard = encode_listings(&(0..1000).map(listing).collect::<Vec<_>>());
+        let station = Station { key: key.public(), ..title.station };
+        let cycle = Duration::from_secs(100);
+        let page = Page { station, revision, cycle, number: 0, count: 1000, listings: Vec::new() };
+        let table = ShardTable::new(|number| {
+            ShardDigest::of(if number == ShardNumber::of("film") { &shard } else { &[] })
+        });
+        let head = page.encode_with(&key, Some(Coverage::default()), &[]);
+        Self { table: encode_catalogue(&[head, table.encode(&key, &page)]), shard }
+    }
+
+    fn answer(&self, request: &Request) -> Response {
+        let body = match ShardRoute::parse(request.uri().path()) {
+            Some(ShardRoute::Table) => &self.table,
+            Some(ShardRoute::Shard(_, digest)) if digest == ShardDigest::of(&self.shard) => {
+                &self.shard
+            }
+            _ => return respond_text(StatusCode::NOT_FOUND, "no such shard"),
+        };
+        respond(StatusCode::OK, "application/octet-stream", body.clone())
+    }
+}
+
+fn serve(answer: impl Fn(&Request) -> Response + Send + Sync + 'static) -> Server {
+    let limits = Limits { connections: 8, connections_each: 8, idle: KEEP, stalled: None };
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    Server::start(listener, limits, move |request, _| answer(&request)).unwrap()
+}
+
+fn board() -> Arc<Noticeboard> {
+    let board = Noticeboard { directory: Default::default(), changed: Default::default() };
+    board.directory.lock().want(Wanted::ALL);
+    Arc::new(board)
+}
+
+/// Fetches as the poller does, and returns how many titles the directory then has.
+fn poll(fetcher: &mut ShardFetcher, server: &Server, board: &Noticeboard) -> anyhow::Result<usize> {
+    let (url, clock) = (server.address().into(), Clock::start());
+    if let Some(update) = fetcher.fetch(&Client::new(), &url, clock, board)? {
+        board.directory.lock().handle_shards(clock.now(), &url, None, update);
+    }
+    Ok(board.directory.lock().offers(|_| true).len())
+}
+
+#[test]
+fn a_sender_is_known_while_its_shards_are_being_fetched() {
+    let (library, board, gaps) = (Library::new(1, 1), board(), Arc::new(Mutex::new(Vec::new())));
+    let (watched, seen) = (Arc::clone(&board), Arc::clone(&gaps));
+    let server = serve(move |request| {
+        seen.lock().push(watched.directory.lock().gaps(Wanted::ALL).next());
+        library.answer(request)
+    });
+    assert_eq!(poll(&mut ShardFetcher::default(), &server, &board).unwrap(), 1000);
+    assert_eq!(*gaps.lock(), [None, Some(Gap::Fetching)]);
+}
+
+#[test]
+fn a_cache_that_has_an_old_table_is_asked_to_revalidate_it() {
+    let (old, new) = (Library::new(1, 1), Library::new(1, 2));
+    let cache = serve(move |request| {
+        let may_be_old = request.headers().get(CACHE_CONTROL).is_none_or(|it| it != "no-cache");
+        let is_table = ShardRoute::parse(request.uri().path()) == Some(ShardRoute::Table);
+        if is_table && may_be_old { old.answer(request) } else { new.answer(request) }
+    });
+    assert_eq!(poll(&mut ShardFetcher::default(), &cache, &board()).unwrap(), 1000);
+}
+
+#[test]
+fn shards_count_against_the_limit_for_as_long_as_the_directory_holds_them() {
+    let (board, mut fetcher) = (board(), ShardFetcher::default());
+    let library = Arc::new(Mutex::new(Library::new(1, 1)));
+    let [first, second] = [Arc::clone(&library), Arc::clone(&library)]
+        .map(|library| serve(move |request| library.lock().answer(request)));
+    poll(&mut fetcher, &first, &board).unwrap();
+    fetcher.max_memory = fetcher.memory.bytes() * 3 / 2;
+
+    // A new revision, or another key with the same run, takes the place of what was at that URL.
+    for (seed, revision) in [(1, 2), (2, 1), (3, 1)] {
+        *library.lock() = Library::new(seed, revision);
+        assert_eq!(poll(&mut fetcher, &first, &board).unwrap(), 1000);
+    }
+    // With no table the fetcher drops its shards, but the directory keeps them.
+    library.lock().table.clear();
+    assert_eq!(poll(&mut fetcher, &first, &board).unwrap(), 1000);
+    *library.lock() = Library::new(4, 1);
+    let error = poll(&mut fetcher, &second, &board).unwrap_err();
+    assert_eq!(error.to_string(), "the senders' catalogues are too large to hold");
+    assert!(fetcher.memory.bytes() <= fetcher.max_memory);
+}
