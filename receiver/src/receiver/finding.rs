@@ -29,6 +29,9 @@ const SCAN_TIME: Duration = Duration::from_secs(2);
 /// The most pages come round in about this long. A listener who has named a title waits up to that.
 const LONGEST_CYCLE: Duration = Duration::from_secs(20 * 60);
 
+/// A whole name or id, and a test that accepts no listing with any other.
+type Query<'a> = (&'a str, &'a dyn Fn(&Listing) -> bool);
+
 /// What a wait for the catalogues has come to.
 enum Heard {
     /// The title that was asked for, from each of its senders.
@@ -109,11 +112,7 @@ impl Receiver {
 
     /// Waits until the catalogues are whole, or sooner until they have a title that the query's test accepts.
     /// Of a large one, only the shard of that name is fetched, unless the title is not there.
-    fn listen(
-        &self,
-        query: Option<(&str, &dyn Fn(&Listing) -> bool)>,
-        patience: Patience,
-    ) -> anyhow::Result<Heard> {
+    fn listen(&self, query: Option<Query<'_>>, patience: Patience) -> anyhow::Result<Heard> {
         let (board, began) = (&self.engine.noticeboard, self.now());
         let mut directory = board.directory.lock();
         let mut wanted = query.map_or(Wanted::ALL, |(name, _)| Wanted::name(name));
