@@ -119,7 +119,7 @@ impl Directory {
             return Ok(());
         }
         // Senders tell each other things on the same group.
-        if Packet::parse(datagram)? == Packet::Unknown {
+        if Packet::parse(datagram) == Ok(Packet::Unknown) {
             return Ok(());
         }
         let (page, coverage) = self.admit_page(datagram)?;
