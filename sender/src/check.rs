@@ -29,8 +29,16 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
     if let Some(path) = probe(&config.options.paths, PATIENCE)? {
         anyhow::bail!("{} is not answering", path.display());
     }
-    let mut library = Library::scan(&config.options.paths, &config.exclusions(config));
+    let exclusions = config.exclusions(config);
+    let mut library = Library::scan(&config.options.paths, &exclusions);
+    for pattern in exclusions.unmatched() {
+        log::warn!(
+            "exclude {pattern:?} matches nothing; give a name, or a path below the library's \
+             folder, with * and ? as the only wildcards"
+        );
+    }
     library.poll().skipped.iter().for_each(|(path, why)| skip(path, why));
+    library.warn_of_empty_paths();
     if let Some(trouble) = library.trouble() {
         anyhow::bail!("{trouble}");
     }

@@ -64,6 +64,12 @@ impl Config {
 
     fn new(command_line: Settings, file: File) -> anyhow::Result<Self> {
         let mut options = file.settings.clone().under(&command_line).parse()?;
+        // The two lists add up, so that one more pattern never puts hidden files on the air.
+        if !command_line.get("exclude").is_empty() {
+            options
+                .exclude
+                .extend(file.settings.get("exclude").iter().map(|it| it.to_string_lossy().into()));
+        }
         options.choose_scheme()?;
         ensure!(
             !options.paths.is_empty(),

@@ -45,6 +45,14 @@ fn tables_come_before_the_command_line_and_that_before_the_file() {
 }
 
 #[test]
+fn the_patterns_of_the_command_line_add_to_those_of_the_file() {
+    let patterns =
+        |args| load("paths = 'films'\nexclude = ['drafts']", args).unwrap().options.exclude;
+    assert_eq!(patterns("--exclude *.iso"), ["*.iso", "drafts"]);
+    assert_eq!(patterns(""), ["drafts"]);
+}
+
+#[test]
 fn a_file_saved_by_notepad_reads_as_a_clean_one() {
     let text = format!("\u{feff}{}", CAMPUS.replace('\n', "\r\n"));
     let wide = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();

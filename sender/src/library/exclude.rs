@@ -4,6 +4,8 @@
 use std::collections::HashSet;
 use std::fs::Metadata;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use wildmatch::WildMatch;
 
@@ -54,12 +56,33 @@ const BUILT_IN: &[&str] = &[
     "~syncthing~*",
 ];
 
+/// One of the operator's.
+#[derive(Debug)]
+struct Pattern {
+    /// As it was given.
+    text: String,
+    glob: WildMatch,
+    /// Whether it is for the path below the operator's, and not for a file's or a folder's own name.
+    is_for_path: bool,
+    has_matched: AtomicBool,
+}
+
+impl Pattern {
+    fn new(text: &str) -> Self {
+        let plain = nfc(text.trim_end_matches('/'));
+        let glob = plain.trim_start_matches("./").trim_start_matches('/');
+        Self {
+            text: text.into(),
+            glob: WildMatch::new_case_insensitive(glob),
+            is_for_path: plain.contains('/'),
+            has_matched: AtomicBool::new(false),
+        }
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Exclusions {
-    /// For a file's or a folder's own name,
-    names: Vec<WildMatch>,
-    /// and for its path below the operator's.
-    paths: Vec<WildMatch>,
+    patterns: Vec<Pattern>,
     /// For the titles that have a `bitrate`, with which a poster or a note is a title too.
     with_bitrate: Vec<WildMatch>,
     state_dir: Option<PathBuf>,
@@ -75,16 +98,9 @@ impl Exclusions {
         private: impl IntoIterator<Item = PathBuf>,
     ) -> Self {
         let state = state_dir.iter().flat_map(|dir| State::ENTRIES.map(|entry| dir.join(entry)));
-        let mut exclusions =
-            Self { private: state.chain(private).collect(), state_dir, ..Self::default() };
-        for pattern in patterns {
-            let pattern = nfc(pattern.trim_end_matches('/'));
-            let list =
-                if pattern.contains('/') { &mut exclusions.paths } else { &mut exclusions.names };
-            let pattern = pattern.trim_start_matches("./").trim_start_matches('/');
-            list.push(WildMatch::new_case_insensitive(pattern));
-        }
-        exclusions
+        let private = state.chain(private).collect();
+        let patterns = patterns.iter().map(|text| Pattern::new(text)).collect();
+        Self { patterns, with_bitrate: Vec::new(), state_dir, private }
     }
 
     /// The same, for a config that gives a `bitrate` to the titles that match these patterns.
@@ -99,7 +115,19 @@ impl Exclusions {
     /// `name` is a path below one of the operator's, with `/` between its parts.
     pub(super) fn excludes(&self, name: &str) -> bool {
         let own = name.rsplit('/').next().unwrap_or(name);
-        self.names.iter().any(|it| it.matches(own)) || self.paths.iter().any(|it| it.matches(name))
+        let mut is_excluded = false;
+        for pattern in &self.patterns {
+            if pattern.glob.matches(if pattern.is_for_path { name } else { own }) {
+                pattern.has_matched.store(true, Relaxed);
+                is_excluded = true;
+            }
+        }
+        is_excluded
+    }
+
+    /// The patterns that have matched nothing in any scan so far.
+    pub(crate) fn unmatched(&self) -> impl Iterator<Item = &str> {
+        self.patterns.iter().filter(|it| !it.has_matched.load(Relaxed)).map(|it| it.text.as_str())
     }
 
     /// Looks the private files up as they are now, since any may have been made or replaced.

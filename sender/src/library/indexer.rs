@@ -1,6 +1,7 @@
 //! Gives files their indexes: from the cache where it can, and else by reading them on all cores.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -71,6 +72,25 @@ impl Indexer<'_> {
         self.index(&file, None, name, Effort::Full, || Ok(subtitles.survey()))
     }
 
+    /// Copies the index of a film's old path, if there is one, to its new path. Like any other, it is trusted
+    /// only as far as the file's stamp or its seals bear it out. The old one may still serve viewers.
+    pub(crate) fn copy_index(
+        &self,
+        from: &Path,
+        to: &Path,
+        bitrate: Option<BitRate>,
+    ) -> anyhow::Result<()> {
+        let Some((_, contents)) = self.cache(from, bitrate, "")?.read() else { return Ok(()) };
+        self.cache(to, bitrate, "")?.write([Ok(contents)])
+    }
+
+    fn cache(&self, path: &Path, bitrate: Option<BitRate>, salt: &str) -> io::Result<Cache> {
+        let path = std::path::absolute(path)?;
+        let bitrate = bitrate.unwrap_or_default().bps().to_be_bytes();
+        let subject = [path.as_os_str().as_encoded_bytes(), &bitrate, salt.as_bytes()];
+        Ok(self.state.cache(Index::FORMAT, &subject))
+    }
+
     fn index(
         &self,
         file: &Candidate,
@@ -79,11 +99,8 @@ impl Indexer<'_> {
         effort: Effort,
         survey: impl FnOnce() -> anyhow::Result<Survey>,
     ) -> anyhow::Result<(Index, Arc<Timeline>)> {
-        let path = std::path::absolute(&file.path)?;
-        let bitrate = bitrate.unwrap_or_default().bps().to_be_bytes();
-        let subject = [path.as_os_str().as_encoded_bytes(), &bitrate, salt.as_bytes()];
-        let (cache, mount) =
-            (self.state.cache(Index::FORMAT, &subject), self.mounts.of(file.device())?);
+        let cache = self.cache(&file.path, bitrate, salt)?;
+        let mount = self.mounts.of(file.device())?;
         ensure!(mount.call(|| Candidate::at(file.path.clone()))?.stamp == file.stamp, Unsettled);
         let load = || Index::load(&cache, file, self.state.key().public(), &mount);
         match load() {

@@ -7,6 +7,7 @@ mod index;
 mod indexer;
 mod limits;
 mod mount;
+mod moves;
 mod names;
 mod notifications;
 mod pace;
@@ -36,6 +37,7 @@ pub(crate) use head::Head;
 pub(crate) use index::{Fault, Index};
 pub(crate) use indexer::{Effort, Indexer, NotIndexed, Unsettled};
 pub(crate) use mount::{Mount, Mounts};
+use moves::Moves;
 pub(crate) use names::nfc;
 pub(crate) use parity::Parity;
 pub(crate) use probe::probe;
@@ -71,12 +73,14 @@ pub(crate) struct Changes {
 }
 
 /// How a file differs from the one that had its name.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
     /// There was none, or it has been written since.
     Written,
     /// It has the same size and modification time, as after `chmod`.
     Attributes,
+    /// It is the file that was at this path, with the same size and modification time.
+    Moved(PathBuf),
 }
 
 /// The names of a library's titles, from the reports on all of its paths. It does no I/O, except where said.
@@ -92,6 +96,8 @@ pub(crate) struct Library {
     /// In the order of their names.
     titles: Vec<Title>,
     has_unsettled: bool,
+    /// Kept until all files have settled, since a new path takes one look longer than an old one.
+    moves: Moves,
     /// The files that could not be given a name, and why.
     unnamed: BTreeMap<PathBuf, String>,
     /// What is left out for being past a limit.
@@ -149,6 +155,15 @@ impl Library {
         self.paths.iter().filter(|path| self.reports[*path].is_none())
     }
 
+    /// Warns of each path in which a scan has found nothing at all.
+    pub(crate) fn warn_of_empty_paths(&self) {
+        let is_empty = |report: &Report| report.files.is_empty() && report.skipped.is_empty();
+        for path in self.paths.iter().filter(|it| self.reports[*it].as_ref().is_some_and(is_empty))
+        {
+            log::warn!("{} has no films; if a share belongs there, mount it", path.display());
+        }
+    }
+
     /// Whether some file was still being written, as of the last poll.
     pub(crate) fn has_unsettled(&self) -> bool {
         self.has_unsettled
@@ -182,7 +197,12 @@ impl Library {
             (titles, self.unnamed) = name_titles(&reports);
             self.excess = limits::enforce(&mut titles, &self.titles);
             let old = std::mem::replace(&mut self.titles, titles);
-            changes.withdrawn = titles::carry_over(old, &mut self.titles);
+            for Title { name, settled, .. } in titles::carry_over(old, &mut self.titles) {
+                changes.withdrawn.push(name.to_string());
+                if let Some(source) = settled {
+                    self.moves.handle_gone(source);
+                }
+            }
         }
         self.has_unsettled = false;
         for title in &mut self.titles {
@@ -194,10 +214,17 @@ impl Library {
             if file.is_settled && !title.has_settled_as(&file.source) {
                 let is_same = |known: &Arc<Source>| file.source.is_written_as(known);
                 let is_same = title.settled.as_ref().is_some_and(is_same);
-                let change = if is_same { Change::Attributes } else { Change::Written };
+                let change = match self.moves.take_old_path(&file.source) {
+                    Some(path) => Change::Moved(path),
+                    None if is_same => Change::Attributes,
+                    None => Change::Written,
+                };
                 changes.settled.push((title.name.to_string(), change));
                 title.settle_as(&file.source);
             }
+        }
+        if !self.has_unsettled {
+            self.moves = Moves::default();
         }
         let skipped = reports.iter().flat_map(|report| &report.skipped).chain(&self.unnamed);
         let skipped: BTreeMap<_, _> =

@@ -233,7 +233,7 @@ impl Walk<'_> {
         (self.progress)();
         let own = nfc(text_of(own));
         let name = [prefix, &own].concat();
-        if is_built_in(&own) || self.exclusions.excludes(&name) {
+        if self.exclusions.excludes(&name) || is_built_in(&own) {
             return;
         }
         let (path, metadata) = stat();

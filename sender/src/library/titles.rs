@@ -118,15 +118,15 @@ pub(super) fn find<'a>(titles: &'a [Title], name: &str) -> Option<&'a Title> {
     titles.binary_search_by(|title| (*title.name).cmp(name)).ok().map(|place| &titles[place])
 }
 
-/// Gives each new title the settled files of the old one with its name. Returns the names that had settled,
+/// Gives each new title the settled files of the old one with its name. Returns the titles that had settled,
 /// and have gone.
-pub(super) fn carry_over(old: Vec<Title>, new: &mut [Title]) -> Vec<String> {
+pub(super) fn carry_over(old: Vec<Title>, new: &mut [Title]) -> Vec<Title> {
     let (mut new, mut gone) = (new.iter_mut().peekable(), Vec::new());
     for old in old.into_iter().filter(|old| old.settled.is_some()) {
         while new.next_if(|title| title.name < old.name).is_some() {}
         match new.next_if(|title| title.name == old.name) {
             Some(title) => title.settled = old.settled,
-            None => gone.push(old.name.to_string()),
+            None => gone.push(old),
         }
     }
     gone

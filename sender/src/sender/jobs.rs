@@ -2,6 +2,7 @@
 //! other. So has each class of sizes, and so have checks of what is on offer, so that they hold up no small new file.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -46,6 +47,8 @@ pub(super) struct Order {
     pub(super) priority: Priority,
     /// From an earlier run. If it still holds, nothing is read.
     pub(super) summary: Option<Bytes>,
+    /// If its file has just been moved.
+    pub(super) old_path: Option<PathBuf>,
 }
 
 /// A name's titles, and where they came from.
@@ -67,6 +70,9 @@ impl Order {
             summary.as_ref().and_then(|it| restore(it, name, source, options, indexer, total));
         if let Some(restored) = restored {
             return Ok(Found::Restored(Box::new(restored)));
+        }
+        if let Some(old_path) = &self.old_path {
+            indexer.copy_index(old_path, source.path(), options.bitrate)?;
         }
         let titles = prepare(name, source, options, indexer, total)?;
         let summary = summarise(name, source, options, &titles);

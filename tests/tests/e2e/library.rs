@@ -57,6 +57,17 @@ fn the_state_the_secret_and_the_config_are_not_offered_from_inside_the_library()
 }
 
 #[test]
+fn an_empty_mount_point_and_a_pattern_that_matches_nothing_are_named() {
+    let stage = Stage::loopback();
+    stage.add("film", noise(1000, 1));
+    fs::create_dir(stage.path("share")).unwrap();
+    let args = "share --bitrate 1M --exclude darfts";
+    assert!(stage.broadcast(args).log().contains("share has no films"));
+    let check = stage.sender_command(0, &format!("library {args} --check"));
+    Process::spawn(check).finish().failed(0, &["share has no films", "\"darfts\" matches nothing"]);
+}
+
+#[test]
 fn a_copy_in_progress_goes_on_air_once_it_settles() {
     let stage = Stage::loopback();
     let mut film = stage.add("copy", noise(1000, 1));

@@ -88,6 +88,21 @@ fn a_touched_file_is_only_sampled_and_one_with_other_bytes_fails_that() {
 }
 
 #[test]
+fn a_film_that_has_moved_is_only_sampled() {
+    let bench = Bench::new();
+    let (first, _) = bench.index(Effort::Full).unwrap();
+    let moved = bench.dir.path().join("moved");
+    fs::rename(bench.path(), &moved).unwrap();
+    let (mounts, stop) = (&Mounts::new(Clock::start()), &Stop::default());
+    let (effort, read_bytes) = (Effort::Cached, &AtomicU64::new(0));
+    let indexer = Indexer { state: &bench.state, mounts, effort, stop, read_bytes };
+    let bitrate = Some(BitRate::from_bps(1e6));
+    indexer.copy_index(&bench.path(), &moved, bitrate).unwrap();
+    let (index, _) = indexer.film(&Candidate::at(moved).unwrap(), bitrate, "").unwrap();
+    assert_eq!((index.head.id, read(&index, 1)), (first.head.id, Some(1)));
+}
+
+#[test]
 fn an_open_file_gives_its_own_bytes_or_none_whatever_is_done_to_it() {
     let after = |change: &dyn Fn(&Bench)| {
         let bench = Bench::new();

@@ -179,6 +179,33 @@ fn a_file_that_keeps_its_size_is_not_withdrawn() {
     assert_eq!(second.settled, [("a".into(), Change::Attributes), ("b".into(), Change::Written)]);
 }
 
+#[cfg(unix)]
+#[test]
+fn a_film_that_is_moved_is_known_by_its_old_path_unless_it_has_been_written() {
+    let dir = folder(&["old/a", "old/b"]);
+    let mut bench = Bench::new(dir.path());
+    bench.look(0);
+    bench.look(2);
+    bench.look(98);
+    fs::rename(dir.path().join("old"), dir.path().join("new")).unwrap();
+    write(dir.path(), "new/b", b"longer");
+    assert_eq!(bench.look(100).withdrawn, ["old/a", "old/b"]);
+    let moved = Change::Moved(dir.path().join("old/a"));
+    assert_eq!(
+        bench.look(102).settled,
+        [("new/a".into(), moved), ("new/b".into(), Change::Written)]
+    );
+}
+
+#[test]
+fn patterns_that_match_nothing_are_known() {
+    let dir = folder(&["drafts/a", "b.tmp"]);
+    let patterns = ["drafts", "dr*", "*.tmp", "/srv/films/drafts", "*.{a,b}"].map(String::from);
+    let exclusions = Exclusions::new(&patterns, None, []);
+    scan(dir.path(), &exclusions);
+    assert!(exclusions.unmatched().eq(&patterns[3..]));
+}
+
 #[test]
 fn a_slow_recording_leaves_the_air_once_and_returns_when_it_has_ended() {
     let dir = folder(&["a"]);

@@ -9,6 +9,7 @@ mod failure;
 mod upkeep;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -128,6 +129,7 @@ impl Curator {
     /// The files that were there at the start have been indexed.
     pub(super) fn end_first_pass(&mut self) {
         self.logs_titles = true;
+        self.library.warn_of_empty_paths();
         self.warn_of_unused_tables();
         self.summaries.save();
     }
@@ -219,7 +221,7 @@ impl Curator {
             self.reconfigured.remove(name);
             if self.withdraw(name)? {
                 log::info!(
-                    "{name} is withdrawn from new viewers, since its file has changed or gone"
+                    "{name} is withdrawn from new viewers, since its file has changed, gone or been excluded"
                 );
             }
         }
@@ -228,7 +230,10 @@ impl Curator {
                 self.written.insert(name.clone());
                 self.failures.remove(&name);
             }
-            if self.is_first_start && !self.has_loaded() {
+            if let Change::Moved(old_path) = change {
+                self.failures.remove(&name);
+                self.start_job(&name, Effort::Cached, Priority::Foreground, Some(old_path));
+            } else if self.is_first_start && !self.has_loaded() {
                 self.prepare(&name, Effort::Full, Priority::Foreground);
             } else {
                 self.look_up(&name);
@@ -257,14 +262,24 @@ impl Curator {
         self.prepare(name, Effort::Cached, priority);
     }
 
-    /// Starts a job for a name, if it is still in the library.
     fn prepare(&mut self, name: &str, effort: Effort, priority: Priority) {
+        self.start_job(name, effort, priority, None);
+    }
+
+    /// Starts a job for a name, if it is still in the library.
+    fn start_job(
+        &mut self,
+        name: &str,
+        effort: Effort,
+        priority: Priority,
+        old_path: Option<PathBuf>,
+    ) {
         let Some(source) = self.library.get(name).cloned() else { return };
         let is_new = (effort, priority) == (Effort::Cached, Priority::Foreground);
-        let summary = self.summaries.get(name).filter(|_| is_new);
+        let summary = self.summaries.get(name).filter(|_| is_new && old_path.is_none());
         let started = self.config.for_title(&source.names(name)).and_then(|mut options| {
             options.scheme.packet_size = self.packet_size;
-            self.jobs.start(name, Order { source, options, effort, priority, summary })
+            self.jobs.start(name, Order { source, options, effort, priority, summary, old_path })
         });
         if let Err(error) = started {
             self.fail(name, &error, self.retry_later(Duration::ZERO));
