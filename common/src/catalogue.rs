@@ -1,13 +1,13 @@
 //! What a sender offers, and how to listen to it.
 
-use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
+pub use crate::aliases::catalogue::*;
+pub use crate::channel::{Channel, ChannelSet};
 use crate::keys::PublicKey;
 use crate::net::GroupBlock;
+pub use crate::scheme::Scheme;
 use crate::story::{Portion, PortionIndex, Snoop};
 use crate::title::{Layout, PacketSize, TitleId};
 use crate::units::{BitRate, PlayTime};
@@ -33,30 +33,6 @@ pub struct Station {
     pub load: u8,
 }
 
-/// How a sender decides what to send when.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Scheme {
-    /// Repeat every frame for ever, just often enough for a viewer who joins at any moment
-    Fuzzycast = 1,
-    /// Send a frame only when some viewer lacks it, and as late as possible
-    Demand = 2,
-    /// Broadcast the frames that are cheaper that way at the present demand; unicast the rest
-    Hybrid = 3,
-    /// Give each viewer a stream, and merge streams within --client-rate
-    Merge = 4,
-    /// Repeat segments on channels of their own, so that listeners stay within --client-rate
-    Opb = 5,
-    /// Never multicast; give each viewer a flow of its own, while there is room
-    Unicast = 6,
-}
-
-impl fmt::Display for Scheme {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let value = clap::ValueEnum::to_possible_value(self).expect("no scheme is hidden");
-        f.pad(value.get_name())
-    }
-}
-
 /// A title in the catalogue.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Listing {
@@ -67,10 +43,12 @@ pub struct Listing {
     /// What a browser should take it for, such as `video/mp4`.
     pub media_type: String,
     /// How it is cut into frames.
+    #[doc(hidden)]
     pub layout: Layout,
     /// How long it plays.
     pub duration: PlayTime,
     /// Whether a front-to-back reader can play it without pausing.
+    #[doc(hidden)]
     pub interleaved: bool,
     /// Whether it has left the library, and stays only for those who are watching it.
     pub retired: bool,
@@ -79,20 +57,24 @@ pub struct Listing {
     /// The longest wait for a viewer that only listens.
     pub wait: Duration,
     /// How to listen to it.
-    pub pickup: Pickup,
+    #[doc(hidden)]
+    pub pickup: SchemeInfo,
     /// About the most that a viewer must store.
     pub buffer_bytes: u64,
     /// Which frames go to which group.
+    #[doc(hidden)]
     pub layers: Layers,
     /// The groups, one for each channel, unless they come with a lease.
+    #[doc(hidden)]
     pub groups: Option<GroupBlock>,
     /// If it is a portion of a story, whose name it then has.
-    pub part: Option<Box<Part>>,
+    #[doc(hidden)]
+    pub part: Option<Box<PortionInfo>>,
 }
 
 /// All that a viewer knows of a title's scheme.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Pickup {
+pub struct SchemeInfo {
     /// Whether it is sent only to viewers who hold leases, and so have unicast.
     pub leased: bool,
     /// Whether nothing of it is multicast, so that a viewer claims a flow and takes no lease.
@@ -107,7 +89,7 @@ pub struct Pickup {
 
 /// A portion's place in its story.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Part {
+pub struct PortionInfo {
     /// The story's first portion, which names the story.
     pub first: TitleId,
     /// Which portion this is.
@@ -135,12 +117,14 @@ impl Listing {
     }
 
     /// About what a viewer receives while it hears every layer.
+    #[doc(hidden)]
     pub fn listening_rate(&self) -> BitRate {
         let streams = (self.duration.as_secs_f64() / self.wait.as_secs_f64().max(0.1)).ln_1p();
         self.mean_rate() * streams.max(1.0)
     }
 
     /// The fewest frames a second on one of its layers, under a scheme that needs no leases.
+    #[doc(hidden)]
     pub fn frame_rate(&self, layer: &Layer) -> f64 {
         f64::from(layer.frames) / (self.wait + layer.end.as_duration()).as_secs_f64()
     }
@@ -153,90 +137,6 @@ pub struct Layer {
     pub end: PlayTime,
     /// How many frames it has, so that a viewer knows when to leave.
     pub frames: u32,
-}
-
-/// One of a title's multicast groups, by its place among them. Layer n goes to channel n.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Channel(pub u8);
-
-impl Channel {
-    /// The most that a title has.
-    pub const COUNT: u8 = 64;
-
-    /// As an index into a per-channel table.
-    pub const fn as_usize(self) -> usize {
-        self.0 as usize
-    }
-}
-
-/// Some of a title's channels. In JSON it is a list of their numbers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(into = "Vec<u8>", from = "Vec<u8>")]
-pub struct ChannelSet(u64);
-
-impl ChannelSet {
-    /// Whether a channel is in the set.
-    #[inline]
-    pub fn contains(self, channel: Channel) -> bool {
-        self.0 >> channel.0 & 1 == 1
-    }
-
-    /// Whether there are none.
-    #[inline]
-    pub fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-
-    /// Puts a channel in, or takes it out.
-    #[inline]
-    pub fn set(&mut self, channel: Channel, member: bool) {
-        self.0 = self.0 & !(1 << channel.0) | u64::from(member) << channel.0;
-    }
-
-    /// Those in either set.
-    pub fn with(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-
-    /// Those that are not in `other`.
-    pub fn without(self, other: Self) -> Self {
-        Self(self.0 & !other.0)
-    }
-
-    /// The lowest `count` of them.
-    #[inline]
-    pub fn first(self, count: u8) -> Self {
-        self.without(Self((0..count).fold(self.0, |rest, _| rest & rest.wrapping_sub(1))))
-    }
-
-    /// The channels, in order.
-    pub fn iter(self) -> impl Iterator<Item = Channel> {
-        let rests = std::iter::successors(Some(self.0), |rest| Some(rest & rest.wrapping_sub(1)));
-        rests.take_while(|rest| *rest != 0).map(|rest| Channel(rest.trailing_zeros() as u8))
-    }
-}
-
-impl FromIterator<Channel> for ChannelSet {
-    fn from_iter<I: IntoIterator<Item = Channel>>(channels: I) -> Self {
-        Self(
-            channels
-                .into_iter()
-                .filter_map(|channel| 1u64.checked_shl(channel.0.into()))
-                .fold(0, |set, bit| set | bit),
-        )
-    }
-}
-
-impl From<Vec<u8>> for ChannelSet {
-    fn from(numbers: Vec<u8>) -> Self {
-        numbers.into_iter().map(Channel).collect()
-    }
-}
-
-impl From<ChannelSet> for Vec<u8> {
-    fn from(set: ChannelSet) -> Self {
-        set.iter().map(|channel| channel.0).collect()
-    }
 }
 
 /// A title's layers, in play order (Fuzzycast 2.2).

@@ -9,9 +9,7 @@ pub const FLOW_HEADER: &str = "fuzzycast-flow";
 /// A repair that is due soon has this header and value (RFC 9218).
 pub const URGENT: (&str, &str) = ("priority", "u=0");
 
-/// Any other request for title bytes may say in this header how many milliseconds off they play. Not
-/// offered: only our own packages use it.
-#[doc(hidden)]
+/// Any other request for title bytes may say in this header how many milliseconds off they play.
 pub const DUE_HEADER: &str = "fuzzycast-due";
 
 /// A viewer who is refused is told to try again after this many seconds.

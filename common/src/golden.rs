@@ -9,14 +9,14 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::catalogue::{Channel, Layer, Layers, Listing, Part, Pickup, Scheme, Station};
+use crate::catalogue::{Channel, Layer, Layers, Listing, PortionInfo, Scheme, SchemeInfo, Station};
+use crate::encryption::Encryption;
 use crate::erasure::{self, Decoder};
 use crate::flow::{Allotment, Claim, Need, Reading};
 use crate::http::{Block, Route, ShardRoute};
 use crate::keys::SigningKey;
 use crate::lease::{Advice, Directions, Grant, LeaseId, PortState, Ramp, Renewal, Reply, Terms};
 use crate::net::GroupBlock;
-use crate::secrecy::Secrecy;
 use crate::story::{Choice, Portion, PortionIndex, Snoop};
 use crate::title::{FrameIndex, Layout, PacketSize, Stripe, Timeline, TitleId};
 use crate::units::PlayTime;
@@ -37,9 +37,9 @@ fn key() -> SigningKey {
     SigningKey::from_seed(&[7; 32])
 }
 
-fn secrecy() -> Secrecy {
-    golden("secret", Secrecy::file_text([9; 32]).as_bytes());
-    Secrecy::load(Some(&Path::new(FOLDER).join("secret"))).unwrap()
+fn encryption() -> Encryption {
+    golden("secret", Encryption::file_text([9; 32]).as_bytes());
+    Encryption::load(Some(&Path::new(FOLDER).join("secret"))).unwrap()
 }
 
 fn station() -> Station {
@@ -86,7 +86,7 @@ fn film() -> Film {
         retired: false,
         scheme: Scheme::Fuzzycast,
         wait: Duration::from_secs(10),
-        pickup: Pickup { parity: 1, ..Pickup::default() },
+        pickup: SchemeInfo { parity: 1, ..SchemeInfo::default() },
         buffer_bytes: 3072,
         layers: Layers::new(layers.into(), layout).unwrap(),
         groups: GroupBlock::new([239, 193, 4, 0].into(), 2),
@@ -99,17 +99,25 @@ fn film() -> Film {
 fn listings() -> Vec<Listing> {
     let plain = film().listing;
     let leased = |scheme| {
-        let pickup =
-            Pickup { leased: true, unicast_only: scheme == Scheme::Unicast, ..Pickup::default() };
+        let pickup = SchemeInfo {
+            leased: true,
+            unicast_only: scheme == Scheme::Unicast,
+            ..SchemeInfo::default()
+        };
         Listing { scheme, pickup, groups: None, ..plain.clone() }
     };
     let next = vec![Choice { to: PortionIndex(1), label: "Go on".into(), share: 1.0 }];
     let portion = Portion { name: "intro".into(), duration: plain.duration.as_duration(), next };
-    let part =
-        Part { first: plain.id, index: PortionIndex(0), count: 2, snoop: Snoop::HsmKp, portion };
+    let part = PortionInfo {
+        first: plain.id,
+        index: PortionIndex(0),
+        count: 2,
+        snoop: Snoop::HsmKp,
+        portion,
+    };
     let opb = Listing {
         scheme: Scheme::Opb,
-        pickup: Pickup {
+        pickup: SchemeInfo {
             concurrency: Some(2),
             lookahead: Some(Duration::from_secs(60)),
             ..plain.pickup
@@ -139,8 +147,8 @@ fn announcements_and_the_catalogue() {
     let datagram = golden("announcement", &page.encode(&key()));
     assert_eq!(Packet::parse(&datagram), Ok(Packet::Announcement));
     assert_eq!(Page::decode(&datagram), Ok(page));
-    let envelope = golden("announcement.encrypted", &secrecy().wrap(datagram.clone()));
-    assert_eq!(secrecy().unwrap(&envelope).unwrap(), datagram);
+    let envelope = golden("announcement.encrypted", &encryption().wrap(datagram.clone()));
+    assert_eq!(encryption().unwrap(&envelope).unwrap(), datagram);
     let catalogue = golden("catalogue", &encode_catalogue(std::slice::from_ref(&datagram)));
     assert_eq!(decode_catalogue(&catalogue).unwrap(), [datagram]);
 }
@@ -161,7 +169,7 @@ fn a_page_with_its_coverage_and_the_shards() {
     let table = ShardTable::new(digest);
     let signed = golden("shard-table", &table.encode(&key(), &page));
     assert_eq!(ShardTable::decode(&signed, &page), Ok(table));
-    let route = ShardRoute::Shard(Secrecy::default().key_tag(&station.key), digest(number));
+    let route = ShardRoute::Shard(Encryption::default().key_tag(&station.key), digest(number));
     golden("shard-urls", format!("{}\n{route}\n", ShardRoute::Table).as_bytes());
     assert_eq!(ShardRoute::parse(&route.to_string()), Some(route));
 }
@@ -186,7 +194,7 @@ fn packets_of_records_and_of_parity() {
         ("parity-0", Piece::Parity(stripe, 0), shards[0]),
         ("parity-1", Piece::Parity(stripe, 1), shards[1]),
     ];
-    let cipher = secrecy().packets(&station(), listing.id).unwrap();
+    let cipher = encryption().packets(&station(), listing.id).unwrap();
     for (name, piece, payload) in pieces {
         let header = DataHeader { title: listing.id, piece };
         let datagram = golden(name, &[&header.encode()[..], payload].concat());
@@ -212,15 +220,15 @@ fn urls_timelines_and_blocks() {
     let (Film { listing, timeline, records }, public) = (film(), key().public());
     let (id, mut urls) = (listing.id, vec![Route::Catalogue]);
     urls.extend([Route::Lease(id, LeaseId(5)), Route::Flow(id, LeaseId(6))]);
-    for (secrecy, suffix) in [(Secrecy::default(), ""), (secrecy(), ".encrypted")] {
+    for (encryption, suffix) in [(Encryption::default(), ""), (encryption(), ".encrypted")] {
         let mut fetch = |name: &str, route, mut bytes: Vec<u8>| {
             urls.push(route);
-            secrecy.scramble(route, 0, &mut bytes);
+            encryption.scramble(route, 0, &mut bytes);
             let mut bytes = golden(&format!("{name}{suffix}"), &bytes);
-            secrecy.scramble(route, 0, &mut bytes);
+            encryption.scramble(route, 0, &mut bytes);
             bytes
         };
-        let tag = secrecy.key_tag(&public);
+        let tag = encryption.key_tag(&public);
         let document = fetch("timeline", Route::Timeline(tag, id), timeline.encode(&key(), id));
         assert_eq!(Timeline::decode(&document, &public, &listing).as_ref(), Ok(&timeline));
         let block = fetch("block", Route::Block(tag, id, Block(0)), records.concat());

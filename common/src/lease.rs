@@ -11,8 +11,7 @@ use crate::units::{PlayTime, Speed};
 
 /// A lease that is not renewed for this long is over.
 pub const LEASE_TIME: Duration = Duration::from_secs(15);
-/// A viewer is taken to hear its groups this long after a grant. Not offered: only our own packages use it.
-#[doc(hidden)]
+/// A viewer is taken to hear its groups this long after a grant.
 pub const JOIN_TIME: Duration = Duration::from_millis(150);
 
 /// Names a lease. The viewer picks it at random, so a renewal also serves a sender that restarted.
@@ -55,8 +54,7 @@ impl Terms {
     }
 }
 
-/// All that a viewer sends to take or renew a lease. Not offered: only our own packages use it.
-#[doc(hidden)]
+/// All that a viewer sends to take or renew a lease.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Renewal {
@@ -81,8 +79,7 @@ pub struct Renewal {
     pub port: Option<PortState>,
 }
 
-/// What a viewer's port allows. Not offered: only our own packages use it.
-#[doc(hidden)]
+/// What a viewer's port allows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -107,8 +104,7 @@ impl Renewal {
     }
 }
 
-/// A second line through the position of some [`Terms`]. Not offered: only our own packages use it.
-#[doc(hidden)]
+/// A second line through the position of some [`Terms`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Ramp {
@@ -122,8 +118,7 @@ impl Ramp {
     }
 }
 
-/// What a sender says of its load, beside a [`Grant`]. Not offered: only our own packages use it.
-#[doc(hidden)]
+/// What a sender says of its load, beside a [`Grant`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -144,8 +139,7 @@ impl Default for Advice {
     }
 }
 
-/// All that a sender answers to a [`Renewal`]. Not offered: only our own packages use it.
-#[doc(hidden)]
+/// All that a sender answers to a [`Renewal`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Reply {

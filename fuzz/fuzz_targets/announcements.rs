@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::{Listing, Part, Scheme};
+use fuzzycast_common::catalogue::{Listing, PortionInfo, Scheme};
 use fuzzycast_common::fuzzing::sign_page;
 use fuzzycast_common::keys::SIGNATURE_BYTES;
 use fuzzycast_common::story::{Choice, Portion, PortionIndex, Snoop};
@@ -31,7 +31,8 @@ fn story() -> Page {
         let next = (index + 1..3).map(choice).collect();
         let portion = Portion { name: index.to_string(), duration: Duration::ZERO, next };
         let (id, index) = (TitleId([index; 16]), PortionIndex(index));
-        let part = Part { first: TitleId([0; 16]), index, count: 3, snoop: Snoop::OpbUp, portion };
+        let part =
+            PortionInfo { first: TitleId([0; 16]), index, count: 3, snoop: Snoop::OpbUp, portion };
         Listing { id, part: Some(part.into()), ..page.listings[0].clone() }
     };
     Page { listings: (0..3).map(portion).collect(), ..page.clone() }

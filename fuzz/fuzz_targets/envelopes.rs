@@ -6,9 +6,9 @@
 use std::sync::LazyLock;
 
 use fuzzycast_common::catalogue::Scheme;
+use fuzzycast_common::encryption::{Encryption, PacketCipher};
 use fuzzycast_common::lease::{Grant, Terms};
 use fuzzycast_common::net::GroupBlock;
-use fuzzycast_common::secrecy::{PacketCipher, Secrecy};
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_fuzz::{Film, sow};
 
@@ -17,10 +17,10 @@ const MESSAGES: [&str; 2] = [
     r#"{"first_group":"239.193.4.0","group_count":8,"channels":[0,63],"renew_in_ms":1000}"#,
 ];
 
-static SECRECY: LazyLock<Secrecy> = LazyLock::new(|| {
+static SECRECY: LazyLock<Encryption> = LazyLock::new(|| {
     let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, Secrecy::file_text([1; 32])).unwrap();
-    Secrecy::load(Some(file.path())).unwrap()
+    std::fs::write(&file, Encryption::file_text([1; 32])).unwrap();
+    Encryption::load(Some(file.path())).unwrap()
 });
 static CIPHER: LazyLock<PacketCipher> = LazyLock::new(|| {
     let film = Film::new(Scheme::Demand, PacketSize::FULL, 0);
@@ -35,7 +35,7 @@ libfuzzer_sys::fuzz_target!(init: sow("envelopes", seeds()), |bytes: &[u8]| {
     if let Ok(message) = SECRECY.unwrap(bytes) {
         assert_eq!(SECRECY.wrap(message), bytes);
     }
-    assert!(Secrecy::default().unwrap(bytes).ok().is_none_or(|message| message == bytes));
+    assert!(Encryption::default().unwrap(bytes).ok().is_none_or(|message| message == bytes));
     assert_eq!(SECRECY.unwrap(&SECRECY.wrap(bytes.to_vec())).as_deref(), Ok(bytes));
     assert!(CIPHER.decrypt(bytes, &mut Vec::new()).is_err());
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::{Layer, Layers, Listing, Pickup, Scheme, Station};
+use fuzzycast_common::catalogue::{Layer, Layers, Listing, Scheme, SchemeInfo, Station};
 use fuzzycast_common::erasure;
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, Stripe, Timeline, TitleId};
@@ -76,7 +76,7 @@ fn announce(timeline: &Timeline, scheme: Scheme, packet_size: PacketSize, parity
         retired: false,
         scheme,
         wait: Duration::from_secs(3),
-        pickup: Pickup {
+        pickup: SchemeInfo {
             unicast_only: false,
             leased: matches!(scheme, Scheme::Demand | Scheme::Merge),
             concurrency: (scheme == Scheme::Opb).then_some(1),

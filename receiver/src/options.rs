@@ -7,8 +7,8 @@ use fuzzycast_common::program::xdg_dir;
 use fuzzycast_common::sys::disk_room;
 use fuzzycast_common::units::{ByteSize, Speed, parse_duration};
 
+use crate::catalogue::SenderUrl;
 use crate::store::BufferPolicy;
-use crate::unicast::SenderUrl;
 
 /// Where to look for senders.
 #[derive(Clone, Debug, clap::Args)]
@@ -32,6 +32,19 @@ pub struct NetworkOptions {
     /// Accept only senders that encrypt with the secret in this file
     #[arg(long, value_name = "FILE")]
     pub secret: Option<PathBuf>,
+}
+
+impl Default for NetworkOptions {
+    fn default() -> Self {
+        Self {
+            interface: None,
+            sender: Vec::new(),
+            port: DEFAULT_PORT,
+            no_unicast: false,
+            trust: Vec::new(),
+            secret: None,
+        }
+    }
 }
 
 /// How much is kept, and where.

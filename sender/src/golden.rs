@@ -13,9 +13,9 @@ use fuzzycast_common::title::SEAL_BYTES;
 use fuzzycast_common::units::{BitRate, Clock, Share};
 use tempfile::TempDir;
 
+use crate::calendar::LastSent;
 use crate::config::Config;
-use crate::library::{Candidate, Effort, Index, Indexer, Mounts, Parity, Script};
-use crate::schedule::LastSent;
+use crate::library::{Candidate, Effort, Index, Indexer, Mounts, Parity, StoryFile};
 use crate::scheme::{SchemeOptions, TitlePlan};
 use crate::state::{Cache, State, Summaries, journal};
 
@@ -74,7 +74,7 @@ fn the_index_and_the_parity() {
         timeline,
         &SchemeOptions { loss: Some(Share::percent(1)), layers: 1, ..options },
     );
-    let file = Parity::prepare(&indexer, &fresh, plan.unwrap().carriage()).unwrap().unwrap();
+    let file = Parity::prepare(&indexer, &fresh, plan.unwrap().fec()).unwrap().unwrap();
     assert!(fs::read(&file.path).unwrap() == fs::read(golden("parity")).unwrap());
 }
 
@@ -111,9 +111,10 @@ fn the_config() {
 
 #[test]
 fn a_story() {
-    let script = Script::read(&golden("film.story.toml")).unwrap();
-    assert!(script.files().map(|(_, file, _)| file).eq(["intro.ts", "left.ts", "right.ts"]));
-    let story = script.story(std::iter::repeat(Duration::from_secs(1)), Snoop::Allnext).unwrap();
+    let story_file = StoryFile::read(&golden("film.story.toml")).unwrap();
+    assert!(story_file.files().map(|(_, file, _)| file).eq(["intro.ts", "left.ts", "right.ts"]));
+    let story =
+        story_file.story(std::iter::repeat(Duration::from_secs(1)), Snoop::Allnext).unwrap();
     let choices = story.portions()[0].next.iter().map(|it| (it.label.as_str(), it.share));
     assert!(choices.eq([("Turn left", 0.75), ("right", 0.25)]));
 }

@@ -142,10 +142,10 @@ impl Guest {
     /// Does what a receiver would. The store and the sender answer at once.
     fn attend(&mut self, now: Moment, scheduler: &mut Scheduler, figures: &mut Figures) {
         self.play(now);
-        while self.viewer.poll_scrap(now).is_some() {}
-        while let Some(mend) = self.viewer.poll_mend() {
+        while self.viewer.poll_partial_frame(now).is_some() {}
+        while let Some(mend) = self.viewer.poll_recovery() {
             mend.wanted.iter().for_each(|frame| self.accept(now, *frame, Via::Multicast));
-            self.viewer.handle_mend_end(&mend);
+            self.viewer.handle_recovery_end(&mend);
             figures.mends += 1;
         }
         while let Some(fetch) = self.viewer.poll_fetch(now) {

@@ -3,7 +3,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow};
-use fuzzycast_common::secrecy::Secrecy;
+use fuzzycast_common::encryption::Encryption;
 
 /// Makes a secret for a sender and the viewers who may watch it
 #[derive(Debug, clap::Args)]
@@ -21,7 +21,7 @@ impl Keygen {
         #[cfg(unix)]
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
         let write = |mut file: File| {
-            file.write_all(Secrecy::file_text(random).as_bytes()).and_then(|()| file.sync_all())
+            file.write_all(Encryption::file_text(random).as_bytes()).and_then(|()| file.sync_all())
         };
         let path = self.secret.display();
         options

@@ -13,7 +13,7 @@ use super::{Body, Request, Response, respond, respond_text};
 enum Wanted {
     /// There is no range, or one that a server may ignore: malformed, or several.
     Whole,
-    Part(Range<u64>),
+    PortionInfo(Range<u64>),
     PastTheEnd,
 }
 
@@ -38,7 +38,7 @@ fn parse(header: &str, size: u64) -> Wanted {
     match range() {
         None => Wanted::Whole,
         Some(range) if range.is_empty() => Wanted::PastTheEnd,
-        Some(range) => Wanted::Part(range),
+        Some(range) => Wanted::PortionInfo(range),
     }
 }
 
@@ -59,7 +59,7 @@ pub fn respond_with_range(
     let mut response = respond(StatusCode::OK, "application/octet-stream", "");
     let range = match header.map_or(Wanted::Whole, |header| parse(header, size)) {
         Wanted::Whole => 0..size,
-        Wanted::Part(range) => {
+        Wanted::PortionInfo(range) => {
             *response.status_mut() = StatusCode::PARTIAL_CONTENT;
             response.headers_mut().insert(
                 CONTENT_RANGE,
@@ -103,7 +103,7 @@ mod tests {
             ("bytes=99-99", 99..100),
             (huge, 10..100),
         ] {
-            assert_eq!(parse(header, 100), Wanted::Part(range), "{header}");
+            assert_eq!(parse(header, 100), Wanted::PortionInfo(range), "{header}");
         }
     }
 

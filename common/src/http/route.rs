@@ -81,8 +81,7 @@ impl Route {
     }
 }
 
-/// A route to the catalogue's [shards](crate::wire::shards). Not offered: only our own packages use it.
-#[doc(hidden)]
+/// A route to the catalogue's [shards](crate::wire::shards).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ShardRoute {
     /// The first page, and the table of the shards' digests.

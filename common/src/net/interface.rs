@@ -119,8 +119,6 @@ impl Interface {
     }
 
     /// An address on this interface's link, with the zone that a link-local IPv6 one needs (RFC 4007).
-    /// Not offered: only our own packages use it.
-    #[doc(hidden)]
     pub fn scoped(&self, address: SocketAddr) -> SocketAddr {
         match address.ip() {
             IpAddr::V6(ip) if ip.is_unicast_link_local() => {
@@ -130,8 +128,7 @@ impl Interface {
         }
     }
 
-    /// Whether it is up, and has a carrier. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// Whether it is up, and has a carrier.
     pub fn is_running(&self) -> bool {
         let all = if_addrs::get_if_addrs().unwrap_or_default();
         all.iter().any(|it| it.name == self.name && it.is_oper_up())

@@ -113,7 +113,7 @@ impl Listener {
     }
 
     /// Fills `inbox` with what is waiting. `false` means that nothing was.
-    pub fn receive(&self, inbox: &mut Inbox) -> io::Result<bool> {
+    pub fn receive(&self, inbox: &mut ReceiveBuffer) -> io::Result<bool> {
         inbox.filled = 0;
         match self.0.try_io(|| sys::receive_batch(&self.0, &mut inbox.buffer, &mut inbox.arrivals))
         {
@@ -132,13 +132,13 @@ impl Listener {
 }
 
 /// Room for one batch of datagrams, used again for each batch.
-pub struct Inbox {
+pub struct ReceiveBuffer {
     buffer: Box<[u8]>,
     arrivals: [Arrival; Self::SLOTS],
     filled: usize,
 }
 
-impl Inbox {
+impl ReceiveBuffer {
     const SLOTS: usize = 32;
     /// The kernel may join datagrams up to 64 KiB. Pages that it never writes cost nothing. With a
     /// packet's length more, the slots do not all start in one set of the CPU's cache.
@@ -150,8 +150,7 @@ impl Inbox {
     }
 
     /// The same, with when each arrived. Those times are by a clock of the system's, and are all zero on
-    /// systems other than Linux. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// systems other than Linux.
     pub fn stamped_datagrams(&self) -> impl Iterator<Item = (IpAddr, Duration, &[u8])> {
         let slots = self.buffer.chunks_exact(Self::SLOT_BYTES).zip(&self.arrivals[..self.filled]);
         slots.flat_map(|(slot, arrival)| {
@@ -162,7 +161,7 @@ impl Inbox {
     }
 }
 
-impl Default for Inbox {
+impl Default for ReceiveBuffer {
     fn default() -> Self {
         let buffer = vec![0; Self::SLOTS * Self::SLOT_BYTES].into();
         Self { buffer, arrivals: [Arrival::default(); Self::SLOTS], filled: 0 }

@@ -7,8 +7,10 @@ mod transmitter;
 
 pub use groups::{Family, GroupBlock, GroupRange};
 pub use interface::{Interface, InterfaceError};
-pub use listener::{Inbox, Listener};
-pub use transmitter::{SendError, Train, Transmitter};
+pub use listener::{Listener, ReceiveBuffer};
+pub use transmitter::{DatagramBatch, SendError, Transmitter};
+
+pub use crate::aliases::net::*;
 
 /// The UDP port of announcements and frames.
 pub const DEFAULT_PORT: u16 = 8700;

@@ -9,14 +9,14 @@ use crate::sys::{self, Message};
 
 /// Datagrams for one group that leave back to back.
 #[derive(Clone, Copy, Debug)]
-pub struct Train<'a> {
+pub struct DatagramBatch<'a> {
     /// Where they go.
     pub group: IpAddr,
     /// The datagrams, end to end. All but the last have the full size.
     pub bytes: &'a [u8],
 }
 
-impl Train<'_> {
+impl DatagramBatch<'_> {
     /// The most that the kernel cuts up in one go.
     pub const MAX_BYTES: usize = 65_000;
 }
@@ -31,9 +31,7 @@ pub struct SendError {
 }
 
 impl SendError {
-    /// Whether this host's own queue for the interface dropped some or all of the train. Not offered: only
-    /// our own packages use it.
-    #[doc(hidden)]
+    /// Whether this host's own queue for the interface dropped some or all of the train.
     pub fn is_queue_full(&self) -> bool {
         sys::is_queue_full(&self.cause)
     }
@@ -76,7 +74,7 @@ impl Transmitter {
     }
 
     /// Sends the trains in order, with as few system calls as the platform allows.
-    pub fn send(&mut self, trains: &[Train<'_>]) -> Result<(), SendError> {
+    pub fn send(&mut self, trains: &[DatagramBatch<'_>]) -> Result<(), SendError> {
         let mut sent = 0;
         while self.segmenting && sent < trains.len() {
             match self.send_some(trains[sent..].iter().copied()) {
@@ -98,10 +96,10 @@ impl Transmitter {
     }
 
     /// A datagram that the queue drops fails the train, but the rest are still sent.
-    fn send_singly(&self, train: &Train<'_>) -> io::Result<()> {
+    fn send_singly(&self, train: &DatagramBatch<'_>) -> io::Result<()> {
         let (mut datagrams, mut outcome) = (train.bytes.chunks(self.datagram_bytes), Ok(()));
         while datagrams.len() > 0 {
-            match self.send_some(datagrams.clone().map(|bytes| Train { bytes, ..*train })) {
+            match self.send_some(datagrams.clone().map(|bytes| DatagramBatch { bytes, ..*train })) {
                 Ok(sent) => datagrams.by_ref().take(sent).for_each(drop),
                 Err(error) if sys::is_queue_full(&error) => {
                     datagrams.next();
@@ -115,12 +113,12 @@ impl Transmitter {
 
     /// Says how many were sent. If one fails after others, the system gives only their count, so the
     /// caller's next call tries that one again.
-    fn send_some<'a>(&self, trains: impl Iterator<Item = Train<'a>>) -> io::Result<usize> {
+    fn send_some<'a>(&self, trains: impl Iterator<Item = DatagramBatch<'a>>) -> io::Result<usize> {
         /// More would save nothing: the call itself is a small part of the cost.
         const AT_ONCE: usize = 16;
         let (mut addressed, mut batch) =
             (ArrayVec::<_, AT_ONCE>::new(), ArrayVec::<_, AT_ONCE>::new());
-        for Train { group, bytes } in trains.take(AT_ONCE) {
+        for DatagramBatch { group, bytes } in trains.take(AT_ONCE) {
             addressed.push((SockAddr::from(SocketAddr::new(group, self.port)), bytes));
         }
         batch
@@ -160,7 +158,9 @@ mod tests {
         const SO_NO_CHECK: libc::c_int = 11;
         sys::set_option(&transmitter.socket, libc::SOL_SOCKET, SO_NO_CHECK, 1).unwrap();
 
-        transmitter.send(&[Train { group: interface.address, bytes: b"01234567" }]).unwrap();
+        transmitter
+            .send(&[DatagramBatch { group: interface.address, bytes: b"01234567" }])
+            .unwrap();
         assert!(!transmitter.segmenting);
         for expected in [b"0123", b"4567"] {
             let mut buffer = [0; 16];
@@ -179,7 +179,7 @@ mod tests {
             let mut transmitter = Transmitter::open(&interface, port, 1, 4).unwrap();
             // A connected socket takes nothing from others, who are told that the port is unreachable.
             receiver.connect(receiver.local_addr().unwrap()).unwrap();
-            let train = Train { group: interface.address, bytes: b"0123" };
+            let train = DatagramBatch { group: interface.address, bytes: b"0123" };
             for _ in 0..1000 {
                 transmitter.send(&[train]).unwrap();
                 transmitter.send(&[train; 3]).unwrap();

@@ -35,6 +35,7 @@ impl Stop {
     }
 
     /// The same, or less once there is `news`.
+    #[doc(hidden)]
     pub fn wait_unless(&self, time: Duration, news: impl Fn() -> bool) -> bool {
         // A signal handler can set a flag, but cannot wake a thread on every platform.
         const STEP: Duration = Duration::from_millis(100);
@@ -66,11 +67,13 @@ impl Hangup {
     }
 
     /// Whether one has come since the last [`Self::take`].
+    #[doc(hidden)]
     pub fn is_pending(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
 
     /// The same, and forgets it.
+    #[doc(hidden)]
     pub fn take(&self) -> bool {
         self.0.swap(false, Ordering::Relaxed)
     }

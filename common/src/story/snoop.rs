@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::{PortionIndex, Story};
-use crate::catalogue::Scheme;
+use crate::scheme::Scheme;
 
 /// Which portions of a story viewers listen to ahead (the paper's sections IV and V).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

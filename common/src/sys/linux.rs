@@ -310,9 +310,7 @@ pub(crate) fn tell_service_manager(ready: bool) {
     }
 }
 
-/// Tells systemd that the program is not hung, if its unit has `WatchdogSec`. Not offered: only our
-/// own packages use it.
-#[doc(hidden)]
+/// Tells systemd that the program is not hung, if its unit has `WatchdogSec`.
 pub fn feed_watchdog() {
     if sd_notify::watchdog_enabled().is_some()
         && let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Watchdog])

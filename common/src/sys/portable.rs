@@ -136,6 +136,5 @@ pub fn give_way() {}
 /// Says that the program is ready, or else that it is stopping, if a service manager started it.
 pub(crate) fn tell_service_manager(_ready: bool) {}
 
-/// Tells a service manager that the program is not hung. Not offered: only our own packages use it.
-#[doc(hidden)]
+/// Tells a service manager that the program is not hung.
 pub fn feed_watchdog() {}

@@ -5,7 +5,6 @@ mod speed;
 mod time;
 
 pub use amount::{BitRate, ByteSize, Share, UnitError};
-// Not offered: only our own packages use it.
-#[doc(hidden)]
+//
 pub use speed::Speed;
 pub use time::{Clock, Moment, PlayTime, parse_duration};

@@ -6,7 +6,7 @@ use clap::ValueEnum;
 
 use super::fields::{put_address, put_counted};
 use super::{Fields, KIND_ANNOUNCEMENT, WireError, preamble, read_preamble};
-use crate::catalogue::{Layer, Layers, Listing, Part, Pickup, Scheme, Station};
+use crate::catalogue::{Layer, Layers, Listing, PortionInfo, Scheme, SchemeInfo, Station};
 use crate::keys::{PublicKey, Purpose, SIGNATURE_BYTES, SigningKey};
 use crate::net::GroupBlock;
 use crate::story::{Choice, Portion, PortionIndex, Snoop};
@@ -21,8 +21,7 @@ const SHARE_UNITS: f64 = 10_000.0;
 const COVERAGE_CUT: u8 = 1;
 const COVERAGE_PROVISIONAL: u8 = 2;
 
-/// How a catalogue's pages relate to the library. Not offered: only our own packages use it.
-#[doc(hidden)]
+/// How a catalogue's pages relate to the library.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Coverage {
     /// Every title that needs no lease is on the first this many pages.
@@ -59,8 +58,7 @@ impl Page {
     /// All of a page but its listings.
     const OVERHEAD: usize = 167;
 
-    /// The room for encoded listings on a page. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// The room for encoded listings on a page.
     pub fn capacity(size: PacketSize) -> usize {
         size.get() - Self::OVERHEAD
     }
@@ -95,9 +93,7 @@ impl Page {
         self.encode_with(key, None, &encode_listings(&self.listings))
     }
 
-    /// The same with a coverage, and with listings from [`encode_listings`] in the place of its own. Not
-    /// offered: only our own packages use it.
-    #[doc(hidden)]
+    /// The same with a coverage, and with listings from [`encode_listings`] in the place of its own.
     pub fn encode_with(
         &self,
         key: &SigningKey,
@@ -140,8 +136,7 @@ impl Page {
     }
 
     /// The same. A sender of the first release gives no coverage, so any of its pages may have titles for
-    /// listeners. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// listeners.
     pub fn decode_with_coverage(datagram: &[u8]) -> Result<(Self, Coverage), WireError> {
         valid((datagram.len() <= Self::MAX_BYTES).then_some(()))?;
         let (signed, signature) =
@@ -183,9 +178,7 @@ impl Page {
     }
 }
 
-/// Listings as pages and shards hold them: each after its two-byte length. Not offered: only our own
-/// packages use it.
-#[doc(hidden)]
+/// Listings as pages and shards hold them: each after its two-byte length.
 pub fn encode_listings<'a>(listings: impl IntoIterator<Item = &'a Listing>) -> Vec<u8> {
     let mut out = Vec::new();
     for listing in listings {
@@ -194,8 +187,7 @@ pub fn encode_listings<'a>(listings: impl IntoIterator<Item = &'a Listing>) -> V
     out
 }
 
-/// Reads what [`encode_listings`] writes. Not offered: only our own packages use it.
-#[doc(hidden)]
+/// Reads what [`encode_listings`] writes.
 pub fn decode_listings(bytes: &[u8]) -> Result<Vec<Listing>, WireError> {
     let (mut fields, mut listings) = (Fields::new(bytes), Vec::new());
     while !fields.rest().is_empty() {
@@ -265,7 +257,7 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
     let interleaved = flags & FLAG_INTERLEAVED != 0;
     let wait = Duration::from_millis(fields.u32()?.into());
     valid((name.len() <= Listing::MAX_NAME && wait <= Timeline::MAX_DURATION).then_some(()))?;
-    let pickup = Pickup {
+    let pickup = SchemeInfo {
         leased: flags & FLAG_LEASED != 0,
         unicast_only: scheme == Scheme::Unicast,
         parity: fields.u8()?.min(Stripe::MAX_CARRIED),
@@ -300,7 +292,7 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
     }))
 }
 
-fn encode_part(part: &Part, out: &mut Vec<u8>) {
+fn encode_part(part: &PortionInfo, out: &mut Vec<u8>) {
     out.extend(part.first.0);
     out.extend([part.index.0, part.count, part.snoop as u8]);
     put_counted(out, part.portion.name.as_bytes());
@@ -313,7 +305,7 @@ fn encode_part(part: &Part, out: &mut Vec<u8>) {
 }
 
 /// A policy that this release does not know is taken for the default.
-fn decode_part(fields: &mut Fields<'_>, duration: PlayTime) -> Result<Box<Part>, WireError> {
+fn decode_part(fields: &mut Fields<'_>, duration: PlayTime) -> Result<Box<PortionInfo>, WireError> {
     let (first, [index, count, snoop]) = (TitleId(fields.array()?), fields.array()?);
     let snoop = Snoop::value_variants()
         .iter()
@@ -333,5 +325,5 @@ fn decode_part(fields: &mut Fields<'_>, duration: PlayTime) -> Result<Box<Part>,
         duration: duration.as_duration(),
         next: (0..choices).map(choice).collect::<Result<_, _>>()?,
     };
-    Ok(Box::new(Part { first, index: PortionIndex(index), count, snoop, portion }))
+    Ok(Box::new(PortionInfo { first, index: PortionIndex(index), count, snoop, portion }))
 }

@@ -5,10 +5,9 @@ use super::{Fields, KIND_GROUPS_IN_USE, WireError, preamble, read_preamble};
 use crate::net::GroupBlock;
 
 /// Tells other senders of groups that they cannot read in a catalogue: those of leased titles, and all those
-/// of a sender with a secret. Not offered: only our own packages use it.
+/// of a sender with a secret.
 ///
 /// It is not signed, since senders take any key's word for its groups.
-#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct GroupsInUse {
     /// The sender's run.

@@ -5,7 +5,6 @@ mod documents;
 mod fields;
 mod groups_in_use;
 mod seal;
-#[doc(hidden)]
 pub mod shards;
 #[cfg(test)]
 mod tests;
@@ -172,11 +171,7 @@ impl DataHeader {
 
 /// What Ethernet, IPv4 and UDP add to a datagram.
 pub const LINK_OVERHEAD: usize = 14 + 20 + 8;
-/// How much larger bytes are on the wire by TCP, whose segments carry 1448 bytes in 1514. Not offered:
-/// only our own packages use it.
-#[doc(hidden)]
+/// How much larger bytes are on the wire by TCP, whose segments carry 1448 bytes in 1514.
 pub const TCP_OVERHEAD: f64 = 1514.0 / 1448.0;
-/// A receiver times this many packets at the start of a frame to learn its port's speed. Not offered:
-/// only our own packages use it.
-#[doc(hidden)]
+/// A receiver times this many packets at the start of a frame to learn its port's speed.
 pub const TIMED_PACKETS: u8 = 10;

@@ -76,8 +76,7 @@ impl Seal {
     }
 
     /// As [`Self::verify`], for the records of consecutive frames together, which is cheaper. It does not
-    /// say which is at fault. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// say which is at fault.
     pub fn verify_run<'a>(
         key: &PublicKey,
         title: TitleId,

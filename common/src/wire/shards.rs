@@ -1,4 +1,4 @@
-//! A large catalogue, as it is fetched over HTTP. Not offered: only our own packages use it.
+//! A large catalogue, as it is fetched over HTTP.
 //!
 //! Listings are shared among 256 *shards* by a hash of their names, and a signed *table* has each shard's
 //! digest. So a viewer who knows a name fetches one shard, and one who has them all fetches only those that

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::catalogue::{Layer, Layers, Listing, Part, Pickup, Scheme, Station};
+use crate::catalogue::{Layer, Layers, Listing, PortionInfo, Scheme, SchemeInfo, Station};
 use crate::keys::{Purpose, SIGNATURE_BYTES, SigningKey};
 use crate::net::GroupBlock;
 use crate::story::{Choice, Portion, PortionIndex, Snoop};
@@ -26,7 +26,7 @@ fn listing(name: &str, layers: u8) -> Listing {
         duration: PlayTime::from_millis(100 * u32::from(layers)),
         interleaved: true,
         retired: false,
-        pickup: Pickup {
+        pickup: SchemeInfo {
             unicast_only: false,
             leased: false,
             concurrency: Some(3),
@@ -125,7 +125,7 @@ fn a_run_of_records_passes_together_only_if_each_would_alone() {
 fn a_page_reads_back_and_no_byte_of_it_can_change() {
     let next = vec![Choice { to: PortionIndex(2), label: "Left".into(), share: 0.25 }];
     let portion = Portion { name: "cave".into(), duration: Duration::from_millis(300), next };
-    let part = Some(Box::new(Part {
+    let part = Some(Box::new(PortionInfo {
         first: TitleId([8; 16]),
         index: PortionIndex(1),
         count: 3,

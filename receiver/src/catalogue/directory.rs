@@ -5,16 +5,16 @@ use std::mem::discriminant;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::Station;
+use fuzzycast_common::encryption::Encryption;
 use fuzzycast_common::keys::PublicKey;
 use fuzzycast_common::net::Interface;
-use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{Coverage, Packet, Page, WireError};
 
+use super::SenderUrl;
 use super::pages::{Catalogue, Gap};
 use super::uptime::{Suspension, Uptime};
-use super::{ShardUpdate, Wanted};
-use crate::unicast::SenderUrl;
+use super::{ShardUpdate, WantedShards};
 
 /// A sender, and how it is reached.
 #[derive(Clone, Debug)]
@@ -29,7 +29,7 @@ pub struct Contact {
 
 /// How a page came.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Source<'a> {
+pub(crate) enum PageSource<'a> {
     Multicast(&'a Interface),
     /// With the interface that leads to the sender, where multicast may yet work.
     Http(&'a SenderUrl, Option<&'a Interface>),
@@ -51,12 +51,12 @@ pub(crate) struct Directory {
     no_unicast: bool,
     /// If there are any, no other key is accepted.
     trusted: Vec<PublicKey>,
-    secrecy: Secrecy,
+    encryption: Encryption,
     /// Why senders that were heard have been turned away, one of each kind.
     refusals: Vec<WireError>,
     pub(super) catalogues: HashMap<(PublicKey, u64), Catalogue>,
     /// The shards to fetch of each large catalogue.
-    wanted: Wanted,
+    wanted: WantedShards,
     /// It rises whenever the offers may have changed.
     version: u64,
     /// Why senders that the user named gave no catalogue.
@@ -65,8 +65,8 @@ pub(crate) struct Directory {
 }
 
 impl Directory {
-    pub(crate) fn new(no_unicast: bool, trusted: Vec<PublicKey>, secrecy: Secrecy) -> Self {
-        Self { no_unicast, trusted, secrecy, ..Self::default() }
+    pub(crate) fn new(no_unicast: bool, trusted: Vec<PublicKey>, encryption: Encryption) -> Self {
+        Self { no_unicast, trusted, encryption, ..Self::default() }
     }
 
     /// Decrypts and verifies a page, and checks that its sender is one that the user accepts.
@@ -74,7 +74,7 @@ impl Directory {
         if Packet::parse(datagram)? != Packet::Announcement {
             return Err(WireError::Foreign);
         }
-        let (page, coverage) = Page::decode_with_coverage(&self.secrecy.unwrap(datagram)?)?;
+        let (page, coverage) = Page::decode_with_coverage(&self.encryption.unwrap(datagram)?)?;
         if self.trusted.is_empty() || self.trusted.contains(&page.station.key) {
             Ok((page, coverage))
         } else {
@@ -107,10 +107,10 @@ impl Directory {
     pub(crate) fn handle_page(
         &mut self,
         now: Moment,
-        source: Source<'_>,
+        source: PageSource<'_>,
         datagram: &[u8],
     ) -> Result<(), WireError> {
-        if let Source::Http(url, _) = source {
+        if let PageSource::Http(url, _) = source {
             self.failures.remove(url);
         }
         // Pages repeat unchanged, and looking one up is far cheaper than verifying it.
@@ -136,7 +136,7 @@ impl Directory {
     /// The table that came with `page`, or one of its shards, has come from `url`. A fetch of all the shards
     /// may take longer than a sender may be silent.
     pub(crate) fn handle_fetch_progress(&mut self, now: Moment, url: &SenderUrl, page: &Page) {
-        if let Some(catalogue) = self.catalogue_of(now, Source::Http(url, None), page) {
+        if let Some(catalogue) = self.catalogue_of(now, PageSource::Http(url, None), page) {
             catalogue.seen = now;
         }
     }
@@ -155,7 +155,7 @@ impl Directory {
         interface: Option<&Interface>,
         update: ShardUpdate,
     ) {
-        let (source, station) = (Source::Http(url, interface), update.page.station);
+        let (source, station) = (PageSource::Http(url, interface), update.page.station);
         self.failures.remove(url);
         // A URL serves one run of one sender. The shards of any other would only take up room.
         let is_other = |it: &Station| (it.key, it.run) != (station.key, station.run);
@@ -182,7 +182,7 @@ impl Directory {
     fn catalogue_of(
         &mut self,
         now: Moment,
-        source: Source<'_>,
+        source: PageSource<'_>,
         page: &Page,
     ) -> Option<&mut Catalogue> {
         let key = (page.station.key, page.station.run);
@@ -195,14 +195,14 @@ impl Directory {
                 self.catalogues.remove(&oldest);
             }
             let (interface, url) = match source {
-                Source::Multicast(interface) => {
+                PageSource::Multicast(interface) => {
                     let http = page.station.http.filter(|_| !self.no_unicast);
                     (Some(interface), http.map(|it| interface.scoped(it).into()))
                 }
-                Source::Http(url, interface) => (interface, Some(url.clone())),
+                PageSource::Http(url, interface) => (interface, Some(url.clone())),
             };
-            let (interface, secrecy) = (interface.cloned(), self.secrecy.clone());
-            let catalogue = Catalogue::new(now, page, interface, url, !self.no_unicast, secrecy);
+            let (interface, encryption) = (interface.cloned(), self.encryption.clone());
+            let catalogue = Catalogue::new(now, page, interface, url, !self.no_unicast, encryption);
             self.catalogues.insert(key, catalogue);
             self.version += 1;
         }
@@ -230,11 +230,11 @@ impl Directory {
     }
 
     /// From now on, these shards are fetched too.
-    pub(crate) fn want(&mut self, more: Wanted) {
+    pub(crate) fn want(&mut self, more: WantedShards) {
         self.wanted = self.wanted.with(more);
     }
 
-    pub(crate) fn wanted(&self) -> Wanted {
+    pub(crate) fn wanted(&self) -> WantedShards {
         self.wanted
     }
 
@@ -242,13 +242,13 @@ impl Directory {
         self.version
     }
 
-    pub(crate) fn secrecy(&self) -> &Secrecy {
-        &self.secrecy
+    pub(crate) fn encryption(&self) -> &Encryption {
+        &self.encryption
     }
 
     /// Whether the user has said which senders to believe, and so expects strangers.
     pub(crate) fn is_guarded(&self) -> bool {
-        !self.trusted.is_empty() || self.secrecy.is_secret()
+        !self.trusted.is_empty() || self.encryption.is_secret()
     }
 
     /// How many pages the latest catalogue at a URL has, if one is known.
@@ -314,7 +314,7 @@ impl Directory {
     }
 
     /// What the catalogue of each sender lacks of these shards, for those that lack anything.
-    pub(crate) fn gaps(&self, wanted: Wanted) -> impl Iterator<Item = Gap> {
+    pub(crate) fn gaps(&self, wanted: WantedShards) -> impl Iterator<Item = Gap> {
         self.ranked().into_iter().filter_map(move |catalogue| catalogue.gap(wanted))
     }
 }

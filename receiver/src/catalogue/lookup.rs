@@ -15,7 +15,7 @@ const MISSED: Duration = Duration::from_millis(800);
 
 /// What has become of a title.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Whereabouts {
+pub(crate) enum Availability {
     /// It is on the air, perhaps from a new run or on other groups.
     Offered(Box<Offer>),
     /// Its sender is on the air without it.
@@ -120,7 +120,7 @@ impl Directory {
     }
 
     /// What has become of a title that is being received.
-    pub(crate) fn follow(&self, current: &Offer) -> Whereabouts {
+    pub(crate) fn follow(&self, current: &Offer) -> Availability {
         let same_key =
             || self.catalogues.values().filter(|it| it.station.key == current.station.key);
         let offers = same_key().filter_map(|it| it.find(current));
@@ -130,11 +130,11 @@ impl Directory {
         match offers.max_by_key(|offer| {
             (offer.station.address == current.station.address, offer.station.run)
         }) {
-            Some(offer) => Whereabouts::Offered(Box::new(offer)),
+            Some(offer) => Availability::Offered(Box::new(offer)),
             None if same_key().any(|it| is_successor(it) && it.is_final()) => {
-                Whereabouts::Withdrawn
+                Availability::Withdrawn
             }
-            None => Whereabouts::Unknown,
+            None => Availability::Unknown,
         }
     }
 }

@@ -7,17 +7,21 @@ mod offer;
 mod pages;
 pub(crate) mod search;
 mod shards;
+mod shared;
 #[cfg(test)]
 mod tests;
 mod track;
 mod uptime;
+mod url;
 
 pub use directory::Contact;
-pub(crate) use directory::{Directory, Source};
-pub(crate) use lookup::Whereabouts;
+pub(crate) use directory::{Directory, PageSource};
+pub(crate) use lookup::Availability;
 pub use offer::Offer;
-pub(crate) use offer::Portions;
+pub(crate) use offer::{Portions, StoryPath};
 pub(crate) use pages::Gap;
-pub(crate) use shards::{FEW_PAGES, Scope, Shard, ShardMemory, ShardUpdate, Wanted};
+pub(crate) use shards::{FEW_PAGES, Scope, Shard, ShardMemory, ShardUpdate, WantedShards};
+pub(crate) use shared::SharedDirectory;
 pub(crate) use track::Track;
 pub(crate) use uptime::Suspension;
+pub use url::SenderUrl;

@@ -6,19 +6,19 @@ use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
 use fuzzycast_common::catalogue::{Listing, Station};
+use fuzzycast_common::encryption::Encryption;
 use fuzzycast_common::net::Interface;
-use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::story::{Choice, Portion, PortionIndex, Story};
 use serde_json::{Value, json};
 
+use super::SenderUrl;
 use super::Track;
-use crate::reader::Itinerary;
-use crate::unicast::SenderUrl;
 
 /// A title, with who sends it and how to reach them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Offer {
     /// The sender.
+    #[doc(hidden)]
     pub station: Station,
     /// The title, or a story's first portion.
     pub listing: Listing,
@@ -26,10 +26,19 @@ pub struct Offer {
     pub(crate) interface: Option<Interface>,
     /// Where to fetch from, if anywhere.
     pub(crate) url: Option<SenderUrl>,
-    pub(crate) secrecy: Secrecy,
+    pub(crate) encryption: Encryption,
     /// If it is a story.
     pub(crate) portions: Option<Arc<Portions>>,
     pub(crate) subtitles: Vec<Track>,
+}
+
+/// Which of a story's portions to read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct StoryPath {
+    /// Each leads to the next. It need not begin at the beginning, nor reach an ending.
+    pub(crate) path: Vec<PortionIndex>,
+    /// Whether each choice is made known only at its branch point.
+    pub(crate) late: bool,
 }
 
 /// A story, and an offer of each of its portions.
@@ -60,9 +69,9 @@ impl Portions {
     }
 
     /// The portion with this name, by itself.
-    pub(crate) fn only(&self, name: &str) -> Option<Itinerary> {
+    pub(crate) fn only(&self, name: &str) -> Option<StoryPath> {
         let place = self.story.portions().iter().position(|portion| portion.name == name)?;
-        Some(Itinerary { path: vec![PortionIndex(place as u8)], late: true })
+        Some(StoryPath { path: vec![PortionIndex(place as u8)], late: true })
     }
 }
 
@@ -97,11 +106,11 @@ impl Offer {
     }
 
     /// For a story, the path that takes these portions after the first, and then the likeliest.
-    pub(crate) fn itinerary(
+    pub(crate) fn story_path(
         &self,
         names: &[impl AsRef<str>],
         late: bool,
-    ) -> anyhow::Result<Option<Itinerary>> {
+    ) -> anyhow::Result<Option<StoryPath>> {
         ensure!(
             self.portions.is_some() || names.is_empty(),
             "{} does not branch, so it has no path",
@@ -113,22 +122,22 @@ impl Offer {
             .map(|portions| portions.story.path(names))
             .transpose()
             .map_err(|why| anyhow!(why))?;
-        Ok(path.map(|path| Itinerary { path, late }))
+        Ok(path.map(|path| StoryPath { path, late }))
     }
 
     /// The title, or each portion on a path.
-    pub(crate) fn legs(&self, itinerary: Option<&Itinerary>) -> Vec<&Self> {
-        match (&self.portions, itinerary) {
-            (Some(portions), Some(itinerary)) => {
-                itinerary.path.iter().map(|portion| portions.offer(*portion)).collect()
+    pub(crate) fn legs(&self, story_path: Option<&StoryPath>) -> Vec<&Self> {
+        match (&self.portions, story_path) {
+            (Some(portions), Some(story_path)) => {
+                story_path.path.iter().map(|portion| portions.offer(*portion)).collect()
             }
             _ => vec![self],
         }
     }
 
     /// Names the bytes of the title, or of a path, for good.
-    pub(crate) fn tag(&self, itinerary: Option<&Itinerary>) -> String {
-        self.legs(itinerary)
+    pub(crate) fn tag(&self, story_path: Option<&StoryPath>) -> String {
+        self.legs(story_path)
             .iter()
             .map(|leg| leg.listing.id.to_string())
             .collect::<Vec<_>>()
@@ -136,8 +145,8 @@ impl Offer {
     }
 
     /// The size and the length of the title, or of a path.
-    pub(crate) fn extent(&self, itinerary: Option<&Itinerary>) -> (u64, Duration) {
-        let listings = self.legs(itinerary).into_iter().map(|leg| &leg.listing);
+    pub(crate) fn extent(&self, story_path: Option<&StoryPath>) -> (u64, Duration) {
+        let listings = self.legs(story_path).into_iter().map(|leg| &leg.listing);
         listings.fold((0, Duration::ZERO), |(size, time), it| {
             (size + it.layout.size(), time + it.duration.as_duration())
         })
@@ -145,7 +154,7 @@ impl Offer {
 
     /// The size and the length of the title, or of a story's likeliest path.
     pub fn usual_extent(&self) -> (u64, Duration) {
-        self.extent(self.itinerary(&[""; 0], false).ok().flatten().as_ref())
+        self.extent(self.story_path(&[""; 0], false).ok().flatten().as_ref())
     }
 
     /// As `list --json` shows it.

@@ -6,16 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Listing, Station};
+use fuzzycast_common::encryption::Encryption;
 use fuzzycast_common::net::Interface;
-use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::subtitles;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{Coverage, Page};
 
+use super::SenderUrl;
 use super::directory::UNHEARD;
 use super::shards::Shards;
-use super::{FEW_PAGES, Offer, Portions, Scope, ShardUpdate, Source, Track, Wanted};
-use crate::unicast::SenderUrl;
+use super::{FEW_PAGES, Offer, PageSource, Portions, Scope, ShardUpdate, Track, WantedShards};
 
 /// Shards that have been out of date for this long give way to what is announced, since HTTP has failed.
 const STALE: Duration = Duration::from_secs(30);
@@ -77,7 +77,7 @@ pub(super) struct Catalogue {
     pub(super) url: Option<SenderUrl>,
     /// Whether its titles may be fetched there too.
     has_unicast: bool,
-    secrecy: Secrecy,
+    encryption: Encryption,
     /// When a page last came by any way, and by multicast.
     pub(super) seen: Moment,
     pub(super) heard: Moment,
@@ -105,14 +105,14 @@ impl Catalogue {
         interface: Option<Interface>,
         url: Option<SenderUrl>,
         has_unicast: bool,
-        secrecy: Secrecy,
+        encryption: Encryption,
     ) -> Self {
         Self {
             station: page.station,
             interface,
             url,
             has_unicast,
-            secrecy,
+            encryption,
             seen: now,
             heard: Moment::ZERO,
             is_unreachable: false,
@@ -144,7 +144,7 @@ impl Catalogue {
     pub(super) fn handle_head(
         &mut self,
         now: Moment,
-        source: Source<'_>,
+        source: PageSource<'_>,
         page: &Page,
         coverage: Coverage,
     ) -> bool {
@@ -166,7 +166,8 @@ impl Catalogue {
     /// Keeps a page of the latest revision, and says whether it has. Without room, it can only replace one.
     pub(super) fn keep_page(&mut self, page: Page, datagram: &[u8], has_room: bool) -> bool {
         // While HTTP fails, only pages can tell of the titles in shards that are not held.
-        let shards_suffice = |shards: &Shards| !self.is_unreachable || shards.has(Wanted::ALL);
+        let shards_suffice =
+            |shards: &Shards| !self.is_unreachable || shards.has(WantedShards::ALL);
         let is_needless =
             page.count > FEW_PAGES && self.shards.as_ref().is_some_and(shards_suffice);
         if is_needless || !(has_room || self.pages.contains_key(&page.number)) {
@@ -212,7 +213,7 @@ impl Catalogue {
     }
 
     /// Whether it has these shards as the latest revision lists them.
-    pub(super) fn is_current(&self, wanted: Wanted) -> bool {
+    pub(super) fn is_current(&self, wanted: WantedShards) -> bool {
         match &self.shards {
             Some(shards) => {
                 shards.is_exact && shards.revision == self.revision && shards.has(wanted)
@@ -223,17 +224,17 @@ impl Catalogue {
 
     /// Whether a title that it lacks has been withdrawn.
     pub(super) fn is_final(&self) -> bool {
-        !self.coverage.is_provisional && self.is_current(Wanted::ALL)
+        !self.coverage.is_provisional && self.is_current(WantedShards::ALL)
     }
 
     /// Whether enough of it is here to say if the sender lists a title by this name that this viewer can play.
     pub(super) fn has_listed(&self, name: &str) -> bool {
-        !matches!(self.gap(Wanted::name(name)), Some(Gap::Fetching | Gap::Unheard { .. }))
+        !matches!(self.gap(WantedShards::name(name)), Some(Gap::Fetching | Gap::Unheard { .. }))
     }
 
     /// Why some titles in these shards may not be known. A large library may change faster than it can be
     /// fetched, so its shards may be of any revision.
-    pub(super) fn gap(&self, wanted: Wanted) -> Option<Gap> {
+    pub(super) fn gap(&self, wanted: WantedShards) -> Option<Gap> {
         let is_listed =
             self.shards.as_ref().map_or_else(|| self.has_every_page(), |shards| shards.has(wanted));
         let (cycle, listener_pages) = (self.cycle, self.coverage.listener_pages);
@@ -280,7 +281,7 @@ impl Catalogue {
             listing: listing.clone(),
             interface: self.interface.clone(),
             url: self.unicast_url(),
-            secrecy: self.secrecy.clone(),
+            encryption: self.encryption.clone(),
             portions: None,
             subtitles: Vec::new(),
         }
@@ -334,14 +335,14 @@ impl Catalogue {
         titles
     }
 
-    pub(super) fn touch(&mut self, now: Moment, source: Source<'_>) {
+    pub(super) fn touch(&mut self, now: Moment, source: PageSource<'_>) {
         self.seen = now;
-        if let Source::Http(..) = source {
+        if let PageSource::Http(..) = source {
             self.is_unreachable = false;
             self.needs_probe = false;
         }
         match source {
-            Source::Multicast(interface) => {
+            PageSource::Multicast(interface) => {
                 // The sender may have moved, or the interface may have a new address or be a new device.
                 let is_same_link =
                     self.interface.as_ref().is_some_and(|it| it.name == interface.name);
@@ -353,10 +354,10 @@ impl Catalogue {
                 self.heard = now;
             }
             // Where a sender has never been heard, the route to it is the only guide.
-            Source::Http(_, Some(interface)) if self.heard == Moment::ZERO => {
+            PageSource::Http(_, Some(interface)) if self.heard == Moment::ZERO => {
                 self.interface = Some(interface.clone());
             }
-            Source::Http(..) => {}
+            PageSource::Http(..) => {}
         }
     }
 }

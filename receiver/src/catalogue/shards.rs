@@ -14,9 +14,9 @@ pub(crate) const FEW_PAGES: u16 = 24;
 
 /// A set of shards.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Wanted([u64; ShardNumber::COUNT / 64]);
+pub(crate) struct WantedShards([u64; ShardNumber::COUNT / 64]);
 
-impl Wanted {
+impl WantedShards {
     pub(crate) const ALL: Self = Self([u64::MAX; ShardNumber::COUNT / 64]);
 
     /// The one that a name is in.
@@ -39,22 +39,22 @@ impl Wanted {
 /// 200,000 titles, so one by name or id reads only the shards that can hold the answer.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Scope {
-    shards: Wanted,
+    shards: WantedShards,
     /// Any shard that lists this id is read too.
     id: Option<TitleId>,
 }
 
 impl Scope {
-    pub(crate) const ALL: Self = Self { shards: Wanted::ALL, id: None };
+    pub(crate) const ALL: Self = Self { shards: WantedShards::ALL, id: None };
 
     /// For text that is a whole name, or a whole id in hexadecimal.
     pub(crate) fn name_or_id(text: &str) -> Self {
         let id = u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32);
-        Self { shards: Wanted::name(text), id: id.map(|id| TitleId(id.to_be_bytes())) }
+        Self { shards: WantedShards::name(text), id: id.map(|id| TitleId(id.to_be_bytes())) }
     }
 
     pub(crate) fn id(id: TitleId) -> Self {
-        Self { shards: Wanted::default(), id: Some(id) }
+        Self { shards: WantedShards::default(), id: Some(id) }
     }
 }
 
@@ -130,7 +130,7 @@ impl Shards {
         Self { revision: page.revision, is_exact, is_provisional, confirmed: now, held }
     }
 
-    pub(super) fn has(&self, wanted: Wanted) -> bool {
+    pub(super) fn has(&self, wanted: WantedShards) -> bool {
         ShardNumber::all().all(|it| !wanted.contains(it) || self.held[it.as_usize()].is_some())
     }
 

@@ -11,9 +11,9 @@ use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::shards::{ShardDigest, ShardNumber};
 use fuzzycast_common::wire::{Coverage, GroupsInUse, Page, encode_listings};
 
+use super::SenderUrl;
 use super::*;
 use crate::engine::tests::{at, largest_title};
-use crate::unicast::SenderUrl;
 
 const CYCLE: Duration = Duration::from_secs(100);
 
@@ -41,7 +41,7 @@ fn announce(
     let key = SigningKey::from_seed(&[7; 32]);
     let datagram = page.encode_with(&key, Some(coverage), &encode_listings(titles));
     let loopback = Interface::select(Some("127.0.0.1")).unwrap().remove(0);
-    directory.handle_page(now, Source::Multicast(&loopback), &datagram).unwrap();
+    directory.handle_page(now, PageSource::Multicast(&loopback), &datagram).unwrap();
 }
 
 /// The wanted shards of a large catalogue of these titles are fetched.
@@ -65,31 +65,31 @@ fn fetch(directory: &mut Directory, revision: u32, coverage: Coverage, titles: &
 }
 
 fn gaps(directory: &Directory) -> Vec<Gap> {
-    directory.gaps(Wanted::ALL).collect()
+    directory.gaps(WantedShards::ALL).collect()
 }
 
 #[test]
 fn a_title_is_withdrawn_only_when_every_shard_of_a_scanned_library_lacks_it() {
     let (mut directory, whole) = (Directory::default(), Coverage::default());
-    directory.want(Wanted::name("old"));
+    directory.want(WantedShards::name("old"));
     fetch(&mut directory, 1, whole, &[listing(1, "old"), listing(2, "other")]);
     let [offer] = &directory.offers(|_| true)[..] else { panic!("one shard was fetched") };
 
     fetch(&mut directory, 2, whole, &[listing(1, "new")]);
-    assert_eq!(directory.follow(offer), Whereabouts::Unknown);
-    directory.want(Wanted::ALL);
+    assert_eq!(directory.follow(offer), Availability::Unknown);
+    directory.want(WantedShards::ALL);
     fetch(&mut directory, 2, whole, &[listing(1, "new")]);
-    assert!(matches!(directory.follow(offer), Whereabouts::Offered(_)));
+    assert!(matches!(directory.follow(offer), Availability::Offered(_)));
     fetch(&mut directory, 3, Coverage { is_provisional: true, ..whole }, &[]);
-    assert_eq!(directory.follow(offer), Whereabouts::Unknown);
+    assert_eq!(directory.follow(offer), Availability::Unknown);
     fetch(&mut directory, 4, whole, &[]);
-    assert_eq!(directory.follow(offer), Whereabouts::Withdrawn);
+    assert_eq!(directory.follow(offer), Availability::Withdrawn);
 }
 
 #[test]
 fn shards_are_fetched_when_the_revision_rises_and_give_way_to_pages_if_that_fails_for_long() {
     let (mut directory, whole) = (Directory::default(), Coverage::default());
-    directory.want(Wanted::ALL);
+    directory.want(WantedShards::ALL);
     fetch(&mut directory, 1, whole, &[listing(1, "fetched")]);
     announce(&mut directory, at(0), &page(1, 5, 1000), whole, &[]);
     assert_eq!((directory.unheard(at(0)), gaps(&directory)), (vec![], vec![]));
@@ -124,7 +124,7 @@ fn a_listener_knows_when_it_has_heard_of_all_that_it_can_play() {
 fn a_notice_between_senders_is_no_stray() {
     let notice = GroupsInUse { run: 1, blocks: Vec::new() }.encode();
     assert_eq!(
-        Directory::default().handle_page(at(0), Source::Http(&url(), None), &notice),
+        Directory::default().handle_page(at(0), PageSource::Http(&url(), None), &notice),
         Ok(())
     );
 }
@@ -146,7 +146,7 @@ fn a_sender_is_not_gone_while_its_shards_keep_coming() {
 #[test]
 fn while_http_fails_pages_tell_of_the_shards_that_are_not_held() {
     let (mut directory, whole) = (Directory::default(), Coverage::default());
-    directory.want(Wanted::name("fetched"));
+    directory.want(WantedShards::name("fetched"));
     fetch(&mut directory, 1, whole, &[listing(1, "fetched")]);
     directory.handle_failure(&url(), None);
     let announced = [listing(2, "heard"), listing(3, "fetched")];
@@ -163,7 +163,7 @@ fn a_provisional_catalogue_is_partial_until_a_later_revision_is_here() {
     assert_eq!(gaps(&directory), [Gap::Provisional]);
     assert_eq!(directory.offers(|_| true).len(), 1);
 
-    directory.want(Wanted::ALL);
+    directory.want(WantedShards::ALL);
     fetch(&mut directory, 2, provisional, &[]);
     announce(&mut directory, at(0), &page(3, 0, 1000), whole, &[]);
     assert_eq!(gaps(&directory), [Gap::Provisional]);
@@ -175,7 +175,7 @@ fn a_provisional_catalogue_is_partial_until_a_later_revision_is_here() {
 fn a_lookup_by_name_or_id_reads_only_the_shards_that_can_hold_it() {
     let mut directory = Directory::default();
     let titles: Vec<_> = (0..=255).map(|n| listing(n, &format!("film {n}"))).collect();
-    directory.want(Wanted::ALL);
+    directory.want(WantedShards::ALL);
     fetch(&mut directory, 1, Coverage::default(), &titles);
     let Listing { id, name, .. } = &titles[200];
     for scope in [Scope::name_or_id(name), Scope::name_or_id(&id.to_string()), Scope::id(*id)] {

@@ -18,11 +18,11 @@ use super::Viewing;
 use super::output::Output;
 use super::player::{self, Media, Reporter, Running};
 use crate::catalogue::Offer;
+use crate::catalogue::StoryPath;
 use crate::gateway::{
     ADMISSION, FragmentDetector, Gateway, player_field, query, title_path, track_path,
 };
 use crate::reader::Chunk;
-use crate::reader::Itinerary;
 use crate::receiver::Receiver;
 use crate::viewer::{Player, PlayerId};
 
@@ -66,13 +66,13 @@ impl Play {
         self.viewing.run(self.output.is_none(), |receiver| {
             let offer = receiver.find(&self.title)?;
             offer.check_playable()?;
-            let itinerary = offer.itinerary(&self.path, self.choose_late)?;
+            let story_path = offer.story_path(&self.path, self.choose_late)?;
             match &self.output {
-                Some(path) => write(receiver, &offer, itinerary.as_ref(), path),
+                Some(path) => write(receiver, &offer, story_path.as_ref(), path),
                 None => show(
                     receiver,
                     &offer,
-                    itinerary.as_ref(),
+                    story_path.as_ref(),
                     self.player.as_deref(),
                     self.start.unwrap_or_default(),
                 ),
@@ -85,11 +85,11 @@ impl Play {
 fn show(
     receiver: &Receiver,
     offer: &Offer,
-    itinerary: Option<&Itinerary>,
+    story_path: Option<&StoryPath>,
     program: Option<&OsStr>,
     start: Duration,
 ) -> anyhow::Result<()> {
-    let (listing, (_, duration)) = (&offer.listing, offer.extent(itinerary));
+    let (listing, (_, duration)) = (&offer.listing, offer.extent(story_path));
     ensure!(
         start < duration,
         "--start is past the end: {} lasts {}",
@@ -102,7 +102,7 @@ fn show(
         log::info!("{} starts within {:.0} s", listing.name, (listing.wait + start).as_secs_f64());
     }
     let url = |path| format!("http://{}{path}", gateway.address());
-    let (id, query) = (PlayerId(fastrand::u64(..)), query(offer, itinerary));
+    let (id, query) = (PlayerId(fastrand::u64(..)), query(offer, story_path));
     let header = read_header(receiver, offer, id)?;
     let separator = if query.is_empty() { '?' } else { '&' };
     let title = url(title_path(listing) + &query);
@@ -175,7 +175,7 @@ fn wait(
 fn write(
     receiver: &Receiver,
     offer: &Offer,
-    itinerary: Option<&Itinerary>,
+    story_path: Option<&StoryPath>,
     path: &Path,
 ) -> anyhow::Result<()> {
     if !offer.listing.interleaved {
@@ -184,14 +184,14 @@ fn write(
             offer.listing.name
         );
     }
-    let (size, _) = offer.extent(itinerary);
-    let mut output = Output::open(path, &offer.tag(itinerary))?;
+    let (size, _) = offer.extent(story_path);
+    let mut output = Output::open(path, &offer.tag(story_path))?;
     let start = output.resumes_at();
     ensure!(start < size, "{}.part is longer than the title; delete it", path.display());
     if start > 0 {
         log::info!("resuming after {}", ByteSize(start));
     }
-    let mut reader = receiver.open_path(offer, itinerary, start..size, None)?;
+    let mut reader = receiver.open_path(offer, story_path, start..size, None)?;
     let stop = Stop::on_signal()?;
     let bar = ProgressBar::new(size)
         .with_position(start)
@@ -213,7 +213,7 @@ fn write(
             Err(_) => break Err(anyhow!("stopped before the end of the title")),
         }
         if let Some(status) = offer
-            .legs(itinerary)
+            .legs(story_path)
             .iter()
             .filter(|_| !bar.is_hidden())
             .filter_map(|leg| receiver.status(leg))

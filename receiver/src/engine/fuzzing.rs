@@ -1,4 +1,4 @@
-//! For the fuzz targets: the real directory and session, with no sockets.
+//! For the fuzz targets: a real session, with no sockets.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,36 +7,21 @@ use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::Moment;
 use mio::Poll;
 
-use super::Bell;
+use super::WAKER;
 use super::session::Session;
-use super::{BELL, Drops};
 use crate::catalogue::Offer;
-use crate::catalogue::search;
-use crate::catalogue::{Directory, Source, Whereabouts};
-use crate::gateway::title_path;
+use crate::catalogue::{Directory, PageSource};
 use crate::options::Options;
+use crate::report::Drops;
 use crate::viewer::{Fetch, ReaderId, Viewer};
+use crate::waker::Waker;
 
-fn directory(now: Moment, pages: &[Vec<u8>]) -> Directory {
+pub(crate) fn directory(now: Moment, pages: &[Vec<u8>]) -> Directory {
     let (mut directory, url) = (Directory::default(), "sender.invalid".parse().expect("a host"));
     for page in pages {
-        let _ = directory.handle_page(now, Source::Http(&url, None), page);
+        let _ = directory.handle_page(now, PageSource::Http(&url, None), page);
     }
     directory
-}
-
-/// What a receiver offers once it has these pages. Each title is listed and looked up too.
-pub fn offers(pages: &[Vec<u8>]) -> Vec<Offer> {
-    let directory = directory(Moment::ZERO, pages);
-    let offers = directory.offers(|_| true);
-    for offer in &offers {
-        assert_eq!(offer.summary()["name"], offer.listing.name);
-        assert!(title_path(&offer.listing).is_ascii());
-        assert!(matches!(directory.follow(offer), Whereabouts::Offered(_)));
-        let found = search::choose(&offer.listing.name, &offers);
-        assert!(!matches!(found, Err(search::SearchError::Unknown(..))));
-    }
-    offers
 }
 
 /// A title that is being received.
@@ -50,9 +35,9 @@ impl Reception {
     /// Starts the title's session, and its store's thread.
     pub fn open(offer: Offer, options: &Options) -> anyhow::Result<Self> {
         let poll = Poll::new()?;
-        let bell = Arc::new(Bell::new(poll.registry(), BELL)?);
+        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         let spill = options.store.spill_dir()?;
-        let mut session = Session::open(Moment::ZERO, offer, options, &spill, &bell)?;
+        let mut session = Session::open(Moment::ZERO, offer, options, &spill, &waker)?;
         session.set_memory(options.store.memory);
         Ok(Self { session, drops: Drops::default(), _poll: poll })
     }
@@ -89,14 +74,14 @@ impl Reception {
     pub fn exchange(&mut self, now: Moment) {
         let intake = &mut self.session.intake;
         intake.exchange(now, &mut self.drops).expect("with unicast, no disk error is fatal");
-        intake.keeper.flush(intake.viewer.floor());
+        intake.writer.flush(intake.viewer.floor());
     }
 
     /// The bytes that a reader would get of a frame, if it is on the shelf.
     pub fn take(&mut self, reader: ReaderId, frame: FrameIndex) -> Option<Vec<u8>> {
-        let (keeper, mut bytes) = (&self.session.intake.keeper, Vec::new());
-        let len = keeper.shape.layout.frame_len(frame);
-        let taken = keeper.shelf.take(reader, frame, len, &mut bytes, Duration::ZERO);
+        let (writer, mut bytes) = (&self.session.intake.writer, Vec::new());
+        let len = writer.buffer_layout.layout.frame_len(frame);
+        let taken = writer.shared_store.take(reader, frame, len, &mut bytes, Duration::ZERO);
         taken.ok()?.then_some(bytes)
     }
 }

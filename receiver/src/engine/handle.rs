@@ -10,16 +10,15 @@ use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
 use fuzzycast_common::title::{FrameIndex, TitleId};
 use fuzzycast_common::units::{Clock, Moment};
 use mio::Token;
-use parking_lot::{Condvar, Mutex};
 
-use super::Bell;
 use super::{Faults, Status};
-use crate::catalogue::Directory;
 use crate::catalogue::Offer;
+use crate::catalogue::SharedDirectory;
 use crate::options::{SpillDir, StoreOptions};
 use crate::report::Report;
-use crate::shelf::Shelf;
+use crate::shared_store::SharedStore;
 use crate::viewer::{Playback, Player, PlayerId, ReaderId, Start};
+use crate::waker::Waker;
 
 const STOPPED: &str = "the socket thread has stopped";
 
@@ -37,10 +36,10 @@ pub(crate) struct NewReader {
 }
 
 /// What a reader needs of its session.
-pub(crate) struct Seat {
+pub(crate) struct OpenReader {
     pub(crate) session: SessionId,
     pub(crate) reader: ReaderId,
-    pub(crate) shelf: Arc<Shelf>,
+    pub(crate) shared_store: Arc<SharedStore>,
     /// How long the reader waits before it plays.
     pub(crate) wait: Duration,
     /// It is given nothing before this.
@@ -52,7 +51,7 @@ pub(crate) struct Seat {
 /// What other threads tell the socket thread.
 pub(crate) enum Command {
     /// Without a folder it only joins a session that is open, and answers `None` if there is none.
-    Open(Box<Offer>, NewReader, Option<SpillDir>, Sender<anyhow::Result<Option<Seat>>>),
+    Open(Box<Offer>, NewReader, Option<SpillDir>, Sender<anyhow::Result<Option<OpenReader>>>),
     Playback(PlayerId, Playback),
     /// Players read all of this session's title before they play any of it.
     ReadWholeOnOpening(SessionId),
@@ -69,21 +68,14 @@ pub(crate) enum Command {
     Run(Box<dyn FnOnce() + Send>),
 }
 
-/// The directory, for other threads to read, add to and wait on. The socket thread takes the lock for each
-/// announcement and each tick, so no I/O is done under it, and a list of all titles is made from a clone.
-pub(crate) struct Noticeboard {
-    pub(crate) directory: Mutex<Directory>,
-    pub(crate) changed: Condvar,
-}
-
 /// The socket thread runs until the last clone of this is dropped.
 #[derive(Clone)]
 pub(crate) struct Handle {
     pub(super) commands: Sender<Command>,
-    pub(super) bell: Arc<Bell>,
+    pub(super) waker: Arc<Waker>,
     pub(super) thread: Arc<JoinHandle<()>>,
     pub(super) store: Arc<StoreOptions>,
-    pub(crate) noticeboard: Arc<Noticeboard>,
+    pub(crate) directory: Arc<SharedDirectory>,
     pub(crate) clock: Clock,
 }
 
@@ -92,7 +84,7 @@ impl Handle {
     pub(crate) fn send(&self, command: Command) {
         let can_wait = matches!(command, Command::Advance(..)) && self.commands.len() < 64;
         let _ = self.commands.send(command);
-        if can_wait { self.bell.nudge() } else { self.bell.ring() }
+        if can_wait { self.waker.wake_unless_parked() } else { self.waker.wake() }
     }
 
     pub(crate) fn ask<T>(&self, question: impl FnOnce(Sender<T>) -> Command) -> anyhow::Result<T> {
@@ -109,7 +101,7 @@ impl Handle {
     }
 
     /// Seats a reader. If its title is new here, the caller's thread looks at the disk first.
-    pub(crate) fn open(&self, offer: &Offer, reader: &NewReader) -> anyhow::Result<Seat> {
+    pub(crate) fn open(&self, offer: &Offer, reader: &NewReader) -> anyhow::Result<OpenReader> {
         let seat = |spill| {
             let offer = Box::new(Offer { portions: None, subtitles: Vec::new(), ..offer.clone() });
             self.ask(|reply| Command::Open(offer, reader.clone(), spill, reply))?
@@ -130,7 +122,7 @@ impl Handle {
     pub(crate) fn faults(&self, patience: Duration) -> anyhow::Result<Faults> {
         let (reply, answer) = bounded(1);
         let _ = self.commands.send_timeout(Command::Faults(reply), patience);
-        self.bell.ring();
+        self.waker.wake();
         let faults = answer.recv_timeout(patience);
         self.check_running()?;
         faults.ok().context("the socket thread is stuck")

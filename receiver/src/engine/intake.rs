@@ -5,14 +5,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::secrecy::PacketCipher;
+use fuzzycast_common::encryption::PacketCipher;
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{Moment, PlayTime};
 use fuzzycast_common::wire::{LINK_OVERHEAD, Packet, Piece, Seal, WireError};
 
-use super::Drops;
 use crate::catalogue::Offer;
-use crate::shelf::{Failure, Keeper, News};
+use crate::report::Drops;
+use crate::shared_store::{Failure, StoreWriter, WriterEvent};
 use crate::viewer::{Arrival, Fetch, PacketSet, Pieces, Placement, Via, Viewer};
 
 /// After a disk error, the disk is tried this often. Each further error doubles the pause, up to the
@@ -23,7 +23,7 @@ const DISK_PAUSE: Range<Duration> = Duration::from_secs(5)..Duration::from_secs(
 pub(super) struct Intake {
     pub(super) offer: Arc<Offer>,
     pub(super) viewer: Viewer,
-    pub(super) keeper: Keeper,
+    pub(super) writer: StoreWriter,
     cipher: Option<PacketCipher>,
     /// Frames in pieces, by the viewer's numbers.
     buffers: Vec<Vec<u8>>,
@@ -48,8 +48,8 @@ struct Checked {
 }
 
 impl Intake {
-    pub(super) fn new(offer: Offer, keeper: Keeper) -> Self {
-        let Offer { listing, station, secrecy, .. } = &offer;
+    pub(super) fn new(offer: Offer, writer: StoreWriter) -> Self {
+        let Offer { listing, station, encryption, .. } = &offer;
         let mut viewer = Viewer::new(
             listing.layout,
             listing.pickup,
@@ -58,11 +58,11 @@ impl Intake {
             fastrand::u64(..),
         );
         viewer.expect_scheme(listing.scheme, listing.wait, offer.url.is_some());
-        let cipher = secrecy.packets(station, listing.id);
+        let cipher = encryption.packets(station, listing.id);
         Self {
             offer: Arc::new(offer),
             viewer,
-            keeper,
+            writer,
             cipher,
             buffers: Vec::new(),
             plain: Vec::new(),
@@ -75,20 +75,20 @@ impl Intake {
 
     /// The title comes from another sender or run, or on other groups.
     pub(super) fn follow(&mut self, offer: Offer) {
-        let Offer { listing, station, secrecy, .. } = &offer;
+        let Offer { listing, station, encryption, .. } = &offer;
         let old = &self.offer.listing;
         let same_stripes = (listing.pickup.parity, listing.wait, &listing.layers)
             == (old.pickup.parity, old.wait, &old.layers);
         if !same_stripes
             || station.key != self.offer.station.key
-            || station.packet_size != self.keeper.shape.packet_size
+            || station.packet_size != self.writer.buffer_layout.packet_size
         {
             self.viewer.forget_pieces(station.packet_size);
         }
         self.viewer.handle_new_sender(listing.pickup, &listing.layers);
         self.viewer.expect_scheme(listing.scheme, listing.wait, offer.url.is_some());
-        (self.keeper.shape.packet_size, self.cipher) =
-            (station.packet_size, secrecy.packets(station, listing.id));
+        (self.writer.buffer_layout.packet_size, self.cipher) =
+            (station.packet_size, encryption.packets(station, listing.id));
         self.offer = Arc::new(offer);
     }
 
@@ -111,7 +111,7 @@ impl Intake {
                     payload = &plain;
                 }
                 self.heard_bytes += payload.len() as u64;
-                let longest = self.keeper.shape.packet(FrameIndex(0), 0).len();
+                let longest = self.writer.buffer_layout.packet(FrameIndex(0), 0).len();
                 self.full_packets += u64::from(payload.len() >= longest);
                 self.handle_piece(now, header.piece, payload, Via::Multicast, drops)?;
                 let (frame, packet) = match header.piece {
@@ -136,12 +136,12 @@ impl Intake {
         bytes: &[u8],
         drops: &mut Drops,
     ) -> Result<(), WireError> {
-        let shape = self.keeper.shape;
+        let buffer_layout = self.writer.buffer_layout;
         match fetch {
             Fetch::Frames(frames) => self.handle_records(now, frames.start, bytes, drops),
             Fetch::Packets(frame, packets) => packets
                 .iter()
-                .zip(bytes.chunks(shape.packet_size.get()))
+                .zip(bytes.chunks(buffer_layout.packet_size.get()))
                 .try_for_each(|(packet, payload)| {
                     self.handle_piece(
                         now,
@@ -163,8 +163,9 @@ impl Intake {
         bytes: &[u8],
         drops: &mut Drops,
     ) -> Result<(), WireError> {
-        let (Offer { station, listing, .. }, shape) = (&*self.offer, self.keeper.shape);
-        let records = bytes.chunks(shape.layout.record_bytes());
+        let (Offer { station, listing, .. }, buffer_layout) =
+            (&*self.offer, self.writer.buffer_layout);
+        let records = bytes.chunks(buffer_layout.layout.record_bytes());
         let play_times = (records.len() > 1)
             .then(|| Seal::verify_run(&station.key, listing.id, first, records.clone()).ok())
             .flatten();
@@ -174,9 +175,9 @@ impl Intake {
                 Some(play_times) => play_times[place],
                 None => self.verify(frame, bytes)?,
             };
-            let mut buffer = self.keeper.spare_buffer();
+            let mut buffer = self.writer.spare_buffer();
             bytes.clone_into(&mut buffer);
-            let packets = PacketSet::run(0..shape.packet_size.count(bytes.len()));
+            let packets = PacketSet::run(0..buffer_layout.packet_size.count(bytes.len()));
             let pieces = Pieces { packets, ..Pieces::default() };
             self.keep(now, Checked { frame, play_time, buffer, pieces }, Via::Unicast, drops);
         }
@@ -191,14 +192,14 @@ impl Intake {
         via: Via,
         drops: &mut Drops,
     ) -> Result<(), WireError> {
-        let shape = self.keeper.shape;
+        let buffer_layout = self.writer.buffer_layout;
         let fits = |span: &Range<usize>| {
-            !span.is_empty() && span.len() == payload.len() && span.end <= shape.max_len
+            !span.is_empty() && span.len() == payload.len() && span.end <= buffer_layout.max_len
         };
         let (frame, span, placement) = match piece {
             Piece::Record(frame, packet) => {
-                let span = Some(shape.packet(frame, packet))
-                    .filter(|span| fits(span) && frame.0 < shape.layout.frame_count());
+                let span = Some(buffer_layout.packet(frame, packet))
+                    .filter(|span| fits(span) && frame.0 < buffer_layout.layout.frame_count());
                 (
                     frame,
                     span.ok_or(WireError::Malformed)?,
@@ -207,7 +208,8 @@ impl Intake {
             }
             Piece::Parity(stripe, shard) => {
                 let (frame, place) = stripe.carrier(shard);
-                let span = Some(shape.parity(place)).filter(fits).ok_or(WireError::Malformed)?;
+                let span =
+                    Some(buffer_layout.parity(place)).filter(fits).ok_or(WireError::Malformed)?;
                 (
                     frame,
                     span,
@@ -221,11 +223,12 @@ impl Intake {
         };
         self.buffers.resize_with(self.buffers.len().max(buffer + 1), Vec::new);
         let buffer = &mut self.buffers[buffer];
-        buffer.resize(shape.max_len, 0);
+        buffer.resize(buffer_layout.max_len, 0);
         buffer[span].copy_from_slice(payload);
         if whole {
-            let buffer = std::mem::replace(buffer, self.keeper.spare_buffer());
-            let play_time = self.verify(frame, &buffer[..shape.layout.record_len(frame)])?;
+            let buffer = std::mem::replace(buffer, self.writer.spare_buffer());
+            let play_time =
+                self.verify(frame, &buffer[..buffer_layout.layout.record_len(frame)])?;
             self.keep(now, Checked { frame, play_time, buffer, pieces }, Via::Multicast, drops);
         }
         Ok(())
@@ -239,61 +242,61 @@ impl Intake {
 
     fn keep(&mut self, now: Moment, record: Checked, via: Via, drops: &mut Drops) {
         let Checked { frame, play_time, buffer, pieces } = record;
-        if !self.keeper.has_room() {
+        if !self.writer.has_room() {
             drops.store_overruns += 1;
             self.viewer.handle_bad_frame(frame);
         } else if self.viewer.handle_frame(now, frame, play_time, via) {
-            self.keeper.add(frame, buffer, pieces, true, self.viewer.floor());
+            self.writer.add(frame, buffer, pieces, true, self.viewer.floor());
         }
     }
 
     /// Trades with the store's thread: takes its news, and gives it scraps and mends.
     pub(super) fn exchange(&mut self, now: Moment, drops: &mut Drops) -> Result<(), Failure> {
-        while let Some(news) = self.keeper.poll_news() {
+        while let Some(news) = self.writer.poll_event() {
             match news {
-                News::Mended(mend, frames) => {
+                WriterEvent::Mended(mend, frames) => {
                     drops.bad_signatures += (mend.wanted.len() - frames.len()) as u64;
                     frames.into_iter().for_each(|(frame, play_time)| {
                         _ = self.viewer.handle_frame(now, frame, play_time, Via::Multicast)
                     });
-                    self.viewer.handle_mend_end(&mend);
+                    self.viewer.handle_recovery_end(&mend);
                 }
-                News::DiskError(error) if self.offer.url.is_none() => {
+                WriterEvent::DiskError(error) if self.offer.url.is_none() => {
                     return Err(Failure(error.to_string()));
                 }
-                News::DiskError(error) => {
-                    if self.viewer.do_without_disk(self.keeper.allowance.cached as u32) {
+                WriterEvent::DiskError(error) => {
+                    if self.viewer.do_without_disk(self.writer.budget.cached as u32) {
                         log::warn!(
                             "{error}; meanwhile, {} comes mostly by unicast",
                             self.offer.listing.name
                         );
                     }
-                    self.keeper.clear();
+                    self.writer.clear();
                     self.disk_pause = (self.disk_pause * 2).clamp(DISK_PAUSE.start, DISK_PAUSE.end);
                     self.disk_probe_at = now + self.disk_pause;
                 }
                 // A disk that was held up may pass several probes at once.
-                News::DiskWorks if self.disk_probe_at == Moment::NEVER => {}
-                News::DiskWorks => {
+                WriterEvent::DiskWorks if self.disk_probe_at == Moment::NEVER => {}
+                WriterEvent::DiskWorks => {
                     log::info!("the disk takes frames of {} again", self.offer.listing.name);
                     self.viewer.use_disk_again();
                     self.disk_probe_at = Moment::NEVER;
                 }
             }
         }
-        if now >= self.disk_probe_at && self.keeper.has_room() {
-            self.keeper.probe_disk(self.viewer.floor());
+        if now >= self.disk_probe_at && self.writer.has_room() {
+            self.writer.probe_disk(self.viewer.floor());
             self.disk_probe_at = now + self.disk_pause;
         }
-        while self.keeper.has_room()
-            && let Some(scrap) = self.viewer.poll_scrap(now)
+        while self.writer.has_room()
+            && let Some(scrap) = self.viewer.poll_partial_frame(now)
         {
             let buffer =
-                std::mem::replace(&mut self.buffers[scrap.buffer], self.keeper.spare_buffer());
-            self.keeper.add(scrap.frame, buffer, scrap.pieces, false, self.viewer.floor());
+                std::mem::replace(&mut self.buffers[scrap.buffer], self.writer.spare_buffer());
+            self.writer.add(scrap.frame, buffer, scrap.pieces, false, self.viewer.floor());
         }
-        if let Some(mend) = self.viewer.poll_mend() {
-            self.keeper.mend(&self.offer, mend, self.viewer.floor());
+        if let Some(mend) = self.viewer.poll_recovery() {
+            self.writer.mend(&self.offer, mend, self.viewer.floor());
         }
         Ok(())
     }

@@ -1,22 +1,20 @@
 //! The socket thread: runs a [`Viewer`](crate::viewer::Viewer) for each title on the real clock and
 //! real sockets. It never waits for a disk, a player or a sender.
 
-mod bell;
-mod drops;
-mod errands;
+mod discovery;
 #[cfg(fuzzing)]
-pub mod fuzzing;
+pub(crate) mod fuzzing;
 mod handle;
 mod intake;
+mod memberships;
 mod players;
-mod scout;
+mod requests;
 mod session;
 mod sessions;
 mod slow_port;
 mod status;
 #[cfg(test)]
 pub(crate) mod tests;
-mod tuner;
 mod watchdog;
 
 use std::collections::HashSet;
@@ -24,26 +22,24 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
-pub(crate) use bell::Bell;
 use crossbeam_channel::{Receiver, TryRecvError, bounded};
-pub use drops::Drops;
-use fuzzycast_common::net::{Inbox, Interface, Listener};
-use fuzzycast_common::secrecy::Secrecy;
+use discovery::Discovery;
+use fuzzycast_common::encryption::Encryption;
+use fuzzycast_common::net::{Interface, Listener, ReceiveBuffer};
 use fuzzycast_common::units::{Clock, Moment};
-pub(crate) use handle::{Command, Handle, NewReader, Noticeboard, Seat, SessionId};
+pub(crate) use handle::{Command, Handle, NewReader, OpenReader, SessionId};
 use mio::{Events, Poll, Registry, Token};
-use parking_lot::{Condvar, Mutex};
-use scout::Scout;
 use sessions::Sessions;
 pub(crate) use status::{Faults, Status};
 
-use crate::catalogue::{Directory, Source};
+use crate::catalogue::{Directory, PageSource, SharedDirectory};
 use crate::options::Options;
-use crate::report::Report;
+use crate::report::{Drops, Report};
 use crate::unicast::start_poller;
+use crate::waker::Waker;
 
-const BELL: Token = Token(0);
-const SCOUT: Token = Token(1);
+const WAKER: Token = Token(0);
+const DISCOVERY: Token = Token(1);
 /// How often senders are checked for silence and sessions for changes.
 const TICK: Duration = Duration::from_millis(250);
 
@@ -54,7 +50,7 @@ const BATCHES_A_ROUND: usize = 16;
 #[derive(Clone, Copy)]
 struct Sockets<'a> {
     registry: &'a Registry,
-    bell: &'a Arc<Bell>,
+    waker: &'a Arc<Waker>,
     token: Token,
     port: u16,
 }
@@ -67,56 +63,56 @@ impl Sockets<'_> {
 
 struct Reactor {
     poll: Poll,
-    bell: Arc<Bell>,
+    waker: Arc<Waker>,
     port: u16,
 }
 
 impl Reactor {
     fn sockets(&self, token: Token) -> Sockets<'_> {
-        Sockets { registry: self.poll.registry(), bell: &self.bell, token, port: self.port }
+        Sockets { registry: self.poll.registry(), waker: &self.waker, token, port: self.port }
     }
 }
 
 /// Starts the socket thread.
 pub(crate) fn start(options: Options) -> anyhow::Result<Handle> {
     let (poll, network) = (Poll::new()?, &options.network);
-    let bell = Arc::new(Bell::new(poll.registry(), BELL)?);
-    let reactor = Reactor { poll, bell: Arc::clone(&bell), port: network.port };
-    let directory = Mutex::new(Directory::new(
-        network.no_unicast,
-        network.trust.clone(),
-        Secrecy::load(network.secret.as_deref())?,
-    ));
-    let (noticeboard, clock) =
-        (Arc::new(Noticeboard { directory, changed: Condvar::new() }), Clock::start());
+    let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
+    let reactor = Reactor { poll, waker: Arc::clone(&waker), port: network.port };
+    let encryption = Encryption::load(network.secret.as_deref())?;
+    let directory = Directory::new(network.no_unicast, network.trust.clone(), encryption);
+    let directory = Arc::new(SharedDirectory::new(directory));
+    let clock = Clock::start();
 
-    let discover = || Scout::open(network.interface.clone(), reactor.sockets(SCOUT));
-    let scout = network.sender.is_empty().then(discover).transpose()?;
+    let discover = || Discovery::open(network.interface.clone(), reactor.sockets(DISCOVERY));
+    let discovery = network.sender.is_empty().then(discover).transpose()?;
     // A mistyped name is an error at once, with `--sender` too.
     Interface::select(network.interface.as_deref())?;
-    start_poller(&network.sender, network.interface.as_deref(), &noticeboard, clock)?;
+    start_poller(&network.sender, network.interface.as_deref(), &directory, clock)?;
 
     let (commands, orders) = bounded(256);
     let store = Arc::new(options.store.clone());
-    let (sessions, inbox, drops) =
-        (Sessions::new(options, Arc::clone(&reactor.bell)), Inbox::default(), Drops::default());
+    let (sessions, inbox, drops) = (
+        Sessions::new(options, Arc::clone(&reactor.waker)),
+        ReceiveBuffer::default(),
+        Drops::default(),
+    );
     let engine =
-        Engine { reactor, scout, noticeboard: Arc::clone(&noticeboard), sessions, inbox, drops };
+        Engine { reactor, discovery, directory: Arc::clone(&directory), sessions, inbox, drops };
     let thread = thread::Builder::new().name("socket".into()).spawn(move || {
         engine
             .run(clock, &orders)
             .unwrap_or_else(|error| log::error!("cannot wait for packets: {error}"));
     })?;
-    Ok(Handle { commands, bell, thread: Arc::new(thread), store, noticeboard, clock })
+    Ok(Handle { commands, waker, thread: Arc::new(thread), store, directory, clock })
 }
 
 struct Engine {
     reactor: Reactor,
     /// None if the user has named the senders.
-    scout: Option<Scout>,
-    noticeboard: Arc<Noticeboard>,
+    discovery: Option<Discovery>,
+    directory: Arc<SharedDirectory>,
     sessions: Sessions,
-    inbox: Inbox,
+    inbox: ReceiveBuffer,
     drops: Drops,
 }
 
@@ -163,7 +159,7 @@ impl Engine {
             });
             // Waking up costs more than a few dozen packets do, so they are left to gather.
             if let Some(patience) = patience.filter(|_| readable.is_empty()) {
-                self.reactor.bell.doze(wake.min(now + patience) - clock.now());
+                self.reactor.waker.park(wake.min(now + patience) - clock.now());
             }
         }
     }
@@ -173,15 +169,14 @@ impl Engine {
         if let Some(session) = self.sessions.get(SessionId(token)) {
             return session.receive(now, &mut self.inbox, &mut self.drops);
         }
-        let Some(scout) = self.scout.as_mut().filter(|_| token == SCOUT) else { return false };
-        scout.receive(&mut self.inbox, |interface, datagram| {
-            let result = self.noticeboard.directory.lock().handle_page(
-                now,
-                Source::Multicast(interface),
-                datagram,
-            );
+        let Some(discovery) = self.discovery.as_mut().filter(|_| token == DISCOVERY) else {
+            return false;
+        };
+        discovery.receive(&mut self.inbox, |interface, datagram| {
+            let result =
+                self.directory.lock().handle_page(now, PageSource::Multicast(interface), datagram);
             result.unwrap_or_else(|error| self.drops.count(error));
-            self.noticeboard.changed.notify_all();
+            self.directory.changed.notify_all();
         })
     }
 
@@ -218,7 +213,8 @@ impl Engine {
                 _ = reply.try_send(Report { drops: self.drops, ..self.sessions.report() })
             }
             Command::Faults(reply) => {
-                let discovery = self.scout.as_ref().and_then(|scout| scout.failure.clone());
+                let discovery =
+                    self.discovery.as_ref().and_then(|discovery| discovery.failure.clone());
                 _ = reply.try_send(Faults { discovery, joining: self.sessions.join_failure() })
             }
             #[cfg(test)]
@@ -227,10 +223,10 @@ impl Engine {
     }
 
     fn tick(&mut self, now: Moment) {
-        if let Some(scout) = &mut self.scout {
-            scout.tick(now, self.reactor.sockets(SCOUT));
+        if let Some(discovery) = &mut self.discovery {
+            discovery.tick(now, self.reactor.sockets(DISCOVERY));
         }
-        self.sessions.tick(now, &mut self.noticeboard.directory.lock());
+        self.sessions.tick(now, &mut self.directory.lock());
         self.sessions.tidy(now);
     }
 }

@@ -9,17 +9,17 @@ use fuzzycast_common::title::{FrameIndex, Layout, TitleId};
 use fuzzycast_common::units::{ByteSize, Moment};
 use mio::Token;
 
-use super::Bell;
 use super::intake::Intake;
 use super::players::LastReports;
 use super::session::Session;
 use super::slow_port::SlowPortNotice;
-use super::{NewReader, SCOUT, Seat, SessionId, Status};
+use super::{DISCOVERY, NewReader, OpenReader, SessionId, Status};
 use crate::catalogue::{Directory, Offer};
 use crate::options::{Options, SpillDir};
 use crate::report::Report;
-use crate::shelf::Failure;
+use crate::shared_store::Failure;
 use crate::viewer::{Playback, PlayerId, Port, ReaderId, Start, share_port};
+use crate::waker::Waker;
 
 /// Each takes a few threads and, however small its share of the memory, up to 4 MB.
 const MAX_SESSIONS: usize = 128;
@@ -34,7 +34,7 @@ const PLAYER_LEAD: Duration = Duration::from_millis(500);
 
 pub(super) struct Sessions {
     options: Options,
-    bell: Arc<Bell>,
+    waker: Arc<Waker>,
     open: HashMap<SessionId, Session>,
     players: LastReports,
     port: Port,
@@ -48,15 +48,15 @@ pub(super) struct Sessions {
 }
 
 impl Sessions {
-    pub(super) fn new(options: Options, bell: Arc<Bell>) -> Self {
+    pub(super) fn new(options: Options, waker: Arc<Waker>) -> Self {
         Self {
             options,
-            bell,
+            waker,
             open: HashMap::new(),
             players: LastReports::default(),
             port: Port::default(),
             slow_port: SlowPortNotice::default(),
-            serial: SCOUT.0,
+            serial: DISCOVERY.0,
             ended: Report::default(),
             failures: VecDeque::new(),
         }
@@ -73,7 +73,7 @@ impl Sessions {
         offer: Offer,
         NewReader { frames, start, player }: NewReader,
         spill: Option<SpillDir>,
-    ) -> anyhow::Result<Option<Seat>> {
+    ) -> anyhow::Result<Option<OpenReader>> {
         self.serial += 1;
         let usual_wait = if offer.url.is_some() && !offer.listing.pickup.unicast_only {
             Duration::ZERO
@@ -96,11 +96,11 @@ impl Sessions {
             );
             let Some(spill) = spill else { return Ok(None) };
             self.failures.retain(|(failed, _)| *failed != offer.listing.id);
-            self.open.insert(id, Session::open(now, offer, &self.options, &spill, &self.bell)?);
+            self.open.insert(id, Session::open(now, offer, &self.options, &spill, &self.waker)?);
             self.share_memory();
         }
         let Session { intake, wait_ends, .. } = self.open.get_mut(&id).expect("it is there by now");
-        let Intake { offer, viewer, keeper, .. } = intake;
+        let Intake { offer, viewer, writer, .. } = intake;
         // A player starts as soon as it has a few frames, and the rest are promised only for a
         // viewer who has waited. In a story, the wait for each later portion passes during play.
         let must_wait = player.is_some()
@@ -123,13 +123,13 @@ impl Sessions {
         let not_before = if must_wait { *wait_ends } else { Moment::ZERO };
         // With parity, a frame that has been played may yet mend another.
         let consumes = self.options.one_reader && offer.listing.pickup.parity == 0;
-        Ok(Some(Seat {
+        Ok(Some(OpenReader {
             session: id,
             reader,
             wait,
             not_before,
             consumes,
-            shelf: Arc::clone(&keeper.shelf),
+            shared_store: Arc::clone(&writer.shared_store),
         }))
     }
 
@@ -247,7 +247,7 @@ impl Sessions {
                 self.failures.truncate(16);
                 self.failures.push_front((session.intake.offer.listing.id, failure.clone()));
             }
-            session.intake.keeper.finish(failure);
+            session.intake.writer.finish(failure);
         }
     }
 

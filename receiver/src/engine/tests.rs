@@ -53,7 +53,7 @@ pub(crate) fn largest_title(number: u8) -> Offer {
         listing,
         interface: None,
         url: None,
-        secrecy: Default::default(),
+        encryption: Default::default(),
         portions: None,
         subtitles: Vec::new(),
     }
@@ -64,8 +64,8 @@ pub(crate) fn options(args: &[&str]) -> Options {
     Options::from_arg_matches(&command.get_matches_from(args)).unwrap()
 }
 
-fn bell() -> Arc<Bell> {
-    Arc::new(Bell::new(Poll::new().unwrap().registry(), BELL).unwrap())
+fn waker() -> Arc<Waker> {
+    Arc::new(Waker::new(Poll::new().unwrap().registry(), WAKER).unwrap())
 }
 
 fn first_frame() -> NewReader {
@@ -83,7 +83,7 @@ fn seat(sessions: &mut Sessions, offer: Offer) -> bool {
 }
 
 fn sessions() -> Sessions {
-    Sessions::new(options(&["--buffer-dir", no_disk().path.to_str().unwrap()]), bell())
+    Sessions::new(options(&["--buffer-dir", no_disk().path.to_str().unwrap()]), waker())
 }
 
 #[test]
@@ -123,17 +123,17 @@ fn frames_are_kept_ahead_again_once_the_disk_has_recovered() {
     fs::write(&spill.path, "a file, where the folder should be").unwrap();
     let offer = Offer { url: Some("sender.invalid".parse().unwrap()), ..largest_title(1) };
     let options = options(&["--memory", "64KiB"]);
-    let intake = &mut Session::open(at(0), offer, &options, &spill, &bell()).unwrap().intake;
+    let intake = &mut Session::open(at(0), offer, &options, &spill, &waker()).unwrap().intake;
     let far = FrameIndex(1000);
     intake.viewer.handle_open(at(0), ReaderId(1), FrameIndex(0)..far.next(), Start::After(TICK));
-    for frame in (0..=intake.keeper.allowance.cached as u32).map(FrameIndex) {
-        intake.keeper.add(frame, vec![0; 100], Pieces::default(), true, FrameIndex(0));
+    for frame in (0..=intake.writer.budget.cached as u32).map(FrameIndex) {
+        intake.writer.add(frame, vec![0; 100], Pieces::default(), true, FrameIndex(0));
     }
     // The store's thread is real, so each step waits for it. The clock stands still meanwhile.
     let mut comes_to = |now, wanted| {
         (0..60_000).any(|_| {
             intake.exchange(now, &mut Drops::default()).unwrap();
-            intake.keeper.dispatch();
+            intake.writer.dispatch();
             thread::sleep(Duration::from_millis(1));
             intake.viewer.wants(far) == wanted
         })

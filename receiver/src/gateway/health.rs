@@ -27,7 +27,7 @@ fn check(receiver: &Receiver) -> anyhow::Result<()> {
     let mut causes = vec!["no sender is heard".to_owned()];
     causes.extend(check_interface(receiver.interface.as_deref()).err().map(|it| it.to_string()));
     causes.extend(faults.discovery);
-    let directory = receiver.engine.noticeboard.directory.lock();
+    let directory = receiver.engine.directory.lock();
     causes.extend(directory.failures().map(str::to_owned));
     causes.extend(directory.refusals().iter().map(|why| format!("one was turned away: {why}")));
     bail!(causes.join("; "))
@@ -35,7 +35,7 @@ fn check(receiver: &Receiver) -> anyhow::Result<()> {
 
 /// A sender that is heard is of no use if its titles all need leases and it cannot be asked for one.
 fn check_http(receiver: &Receiver) -> anyhow::Result<()> {
-    let unreachable = receiver.engine.noticeboard.directory.lock().probe_http().unwrap_or_default();
+    let unreachable = receiver.engine.directory.lock().probe_http().unwrap_or_default();
     let urls: Vec<_> = unreachable.iter().map(ToString::to_string).collect();
     ensure!(urls.is_empty(), "every title needs unicast, and HTTP fails at {}", urls.join(", "));
     Ok(())

@@ -26,7 +26,7 @@ pub(crate) use stream::ADMISSION;
 use versions::Versions;
 
 use crate::catalogue::Offer;
-use crate::reader::Itinerary;
+use crate::catalogue::StoryPath;
 use crate::receiver::Receiver;
 
 const LIMITS: Limits = Limits {
@@ -118,7 +118,7 @@ impl Site {
     }
 
     fn route(&self, request: &Request, peer: Peer, base: &str, path: &str) -> Option<Response> {
-        let one = |name: &str, answer: &dyn Fn(&Offer, Option<&Itinerary>) -> Response| match self
+        let one = |name: &str, answer: &dyn Fn(&Offer, Option<&StoryPath>) -> Response| match self
             .versions
             .find(
                 &self.receiver,
@@ -126,13 +126,13 @@ impl Site {
                 peer,
                 &percent_encoding::percent_decode_str(name).decode_utf8_lossy(),
             ) {
-            Ok(offer) => match playlist::itinerary(&offer, request.uri().query().unwrap_or("")) {
-                Ok(itinerary) => answer(&offer, itinerary.as_ref()),
+            Ok(offer) => match playlist::story_path(&offer, request.uri().query().unwrap_or("")) {
+                Ok(story_path) => answer(&offer, story_path.as_ref()),
                 Err(why) => respond_text(StatusCode::NOT_FOUND, why),
             },
             Err(miss) => miss.respond(),
         };
-        let bytes = |offer: &Offer, path: Option<&Itinerary>| {
+        let bytes = |offer: &Offer, path: Option<&StoryPath>| {
             stream::respond(request, &self.receiver, offer, path)
         };
         let path = path.get(1..)?;

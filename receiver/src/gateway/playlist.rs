@@ -11,8 +11,8 @@ use fuzzycast_common::http::{self, Response, StatusCode};
 use fuzzycast_common::text::Printable;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
+use crate::catalogue::StoryPath;
 use crate::catalogue::{Offer, Track};
-use crate::reader::Itinerary;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'/');
 
@@ -31,15 +31,15 @@ pub(crate) fn track_path(track: &Track) -> String {
 }
 
 /// The query that asks for a path through a story; empty for any other title.
-pub(crate) fn query(offer: &Offer, itinerary: Option<&Itinerary>) -> String {
-    let Some((portions, itinerary)) = offer.portions.as_ref().zip(itinerary) else {
+pub(crate) fn query(offer: &Offer, story_path: Option<&StoryPath>) -> String {
+    let Some((portions, story_path)) = offer.portions.as_ref().zip(story_path) else {
         return String::new();
     };
     let name = |portion| {
         utf8_percent_encode(&portions.story.portion(portion).name, NON_ALPHANUMERIC).to_string()
     };
-    let names: Vec<_> = itinerary.path[1..].iter().copied().map(name).collect();
-    format!("?path={}{}", names.join(","), if itinerary.late { "&late" } else { "" })
+    let names: Vec<_> = story_path.path[1..].iter().copied().map(name).collect();
+    format!("?path={}{}", names.join(","), if story_path.late { "&late" } else { "" })
 }
 
 /// What follows `name`, which ends in its equals sign if it has one, in a URL's query.
@@ -49,7 +49,7 @@ pub(super) fn query_field<'a>(query: &'a str, name: &str) -> Option<Cow<'a, str>
 }
 
 /// What a URL's query asks of a story: a `path`, perhaps chosen `late`, or one `portion`.
-pub(super) fn itinerary(offer: &Offer, query: &str) -> anyhow::Result<Option<Itinerary>> {
+pub(super) fn story_path(offer: &Offer, query: &str) -> anyhow::Result<Option<StoryPath>> {
     let field = |name| query_field(query, name);
     match (field("portion="), field("path=").unwrap_or_default()) {
         (Some(name), _) => offer
@@ -58,7 +58,7 @@ pub(super) fn itinerary(offer: &Offer, query: &str) -> anyhow::Result<Option<Iti
             .and_then(|portions| portions.only(&name))
             .map(Some)
             .context("no portion has that name"),
-        (None, path) => offer.itinerary(
+        (None, path) => offer.story_path(
             &path.split(',').filter(|name| !name.is_empty()).collect::<Vec<_>>(),
             field("late").is_some(),
         ),

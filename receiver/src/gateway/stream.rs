@@ -15,10 +15,10 @@ use fuzzycast_common::units::PlayTime;
 use super::fragments::FragmentDetector;
 use super::players;
 use crate::catalogue::Offer;
-use crate::reader::Itinerary;
+use crate::catalogue::StoryPath;
 use crate::reader::{Chunk, Reader};
 use crate::receiver::Receiver;
-use crate::shelf::Failure;
+use crate::shared_store::Failure;
 
 /// How soon a reader notices that its player has hung up.
 const PATIENCE: Duration = Duration::from_millis(200);
@@ -31,17 +31,17 @@ pub(super) fn respond(
     request: &Request,
     receiver: &Receiver,
     offer: &Offer,
-    itinerary: Option<&Itinerary>,
+    story_path: Option<&StoryPath>,
 ) -> Response {
-    let listing = &offer.legs(itinerary)[0].listing;
+    let listing = &offer.legs(story_path)[0].listing;
     let player =
         (!listing.is_subtitles()).then(|| players::identify(request, listing, receiver.max_speed));
     let mut response =
-        respond_with_range(request, offer.extent(itinerary).0, &offer.tag(itinerary), |range| {
+        respond_with_range(request, offer.extent(story_path).0, &offer.tag(story_path), |range| {
             let reader = receiver
-                .open_path(offer, itinerary, range.clone(), player)
+                .open_path(offer, story_path, range.clone(), player)
                 .map_err(|error| respond_text(StatusCode::SERVICE_UNAVAILABLE, error))?;
-            let seek = (range.start > 0 && offer.url.is_none() && itinerary.is_none())
+            let seek = (range.start > 0 && offer.url.is_none() && story_path.is_none())
                 .then_some(range.start);
             let fragments = FragmentDetector::of(listing).filter(|_| range.start == 0);
             let (receiver, offer) = (receiver.clone(), offer.clone());

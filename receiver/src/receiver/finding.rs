@@ -7,7 +7,7 @@ use fuzzycast_common::catalogue::Listing;
 
 use super::Receiver;
 use crate::catalogue::search::{self, SearchError};
-use crate::catalogue::{Directory, Gap, Offer, Scope, Wanted, names};
+use crate::catalogue::{Directory, Gap, Offer, Scope, WantedShards, names};
 
 /// By now every sender has been heard, even if one of its announcements was lost.
 const ROLL_CALL: Duration = Duration::from_millis(600);
@@ -60,7 +60,7 @@ impl Receiver {
 
     /// It changes whenever [`Self::offers`] may have.
     pub(crate) fn catalogue_version(&self) -> u64 {
-        self.engine.noticeboard.directory.lock().version()
+        self.engine.directory.lock().version()
     }
 
     /// The title that `query` names: by name, id or a unique prefix, in any letter case.
@@ -105,7 +105,7 @@ impl Receiver {
 
     /// A title that `wanted` accepts, retired or not, among those that have been heard of so far.
     pub(crate) fn version(&self, scope: Scope, wanted: impl Fn(&Listing) -> bool) -> Option<Offer> {
-        let directory = self.engine.noticeboard.directory.lock();
+        let directory = self.engine.directory.lock();
         let current = directory.offers_in(scope, &wanted).into_iter().next();
         current.or_else(|| directory.retired(scope, &wanted).into_iter().next())
     }
@@ -113,9 +113,9 @@ impl Receiver {
     /// Waits until the catalogues are whole, or sooner until they have a title that the query's test accepts.
     /// Of a large one, only the shard of that name is fetched, unless the title is not there.
     fn listen(&self, query: Option<Query<'_>>, patience: Patience) -> anyhow::Result<Heard> {
-        let (board, began) = (&self.engine.noticeboard, self.now());
-        let mut directory = board.directory.lock();
-        let mut wanted = query.map_or(Wanted::ALL, |(name, _)| Wanted::name(name));
+        let (directory, began) = (&self.engine.directory, self.now());
+        let mut directory = directory.lock();
+        let mut wanted = query.map_or(WantedShards::ALL, |(name, _)| WantedShards::name(name));
         let mut has_told = false;
         loop {
             self.engine.check_running()?;
@@ -140,7 +140,7 @@ impl Receiver {
             let is_fetching = directory.gaps(wanted).any(|gap| gap == Gap::Fetching);
             let may_end = senders > 0 && (all_answered || listened >= NO_SENDER);
             if may_end && found.is_empty() && !is_fetching {
-                wanted = Wanted::ALL;
+                wanted = WantedShards::ALL;
             }
             directory.want(wanted);
 
@@ -156,7 +156,7 @@ impl Receiver {
             };
             let awaited = directory.gaps(wanted).find(is_worth_waiting);
             if may_end && awaited.is_none() {
-                let gaps = directory.gaps(Wanted::ALL);
+                let gaps = directory.gaps(WantedShards::ALL);
                 let worst = gaps.min_by_key(|gap| matches!(gap, Gap::OnlyLeased { .. }));
                 return Ok(Heard::All(Box::new(directory.clone()), worst));
             } else if let Some(gap) =
@@ -166,7 +166,7 @@ impl Receiver {
                 has_told = true;
             }
             self.check_for_senders(&directory, listened)?;
-            board.changed.wait_for(&mut directory, Duration::from_millis(20));
+            self.engine.directory.changed.wait_for(&mut directory, Duration::from_millis(20));
         }
     }
 

@@ -7,10 +7,11 @@ use std::ops::Range;
 use fuzzycast_common::units::{Moment, PlayTime, Speed};
 use fuzzycast_common::wire::WireError;
 
+use crate::catalogue::StoryPath;
 use crate::catalogue::{Contact, Offer};
 use crate::engine::{self, Command, Handle, Status};
 use crate::options::Options;
-use crate::reader::{Itinerary, Journey, Reader, Tap, Way};
+use crate::reader::{Reader, ReaderKind, StoryReader, TitleReader};
 use crate::report::Report;
 use crate::viewer::{Playback, Player, PlayerId, Start};
 
@@ -40,13 +41,15 @@ impl Receiver {
     }
 
     /// The senders that have been accepted so far.
+    #[doc(hidden)]
     pub fn contacts(&self) -> Vec<Contact> {
-        self.engine.noticeboard.directory.lock().contacts()
+        self.engine.directory.lock().contacts()
     }
 
     /// Why others have been turned away, one reason of each kind.
+    #[doc(hidden)]
     pub fn refusals(&self) -> Vec<WireError> {
-        self.engine.noticeboard.directory.lock().refusals().to_vec()
+        self.engine.directory.lock().refusals().to_vec()
     }
 
     /// Whether frames of a title, or of any portion of a story, are being received or kept.
@@ -61,33 +64,39 @@ impl Receiver {
     /// # Panics
     /// If the range is empty or goes past the end.
     pub fn open(&self, offer: &Offer, bytes: Range<u64>) -> anyhow::Result<Reader> {
-        self.open_path(offer, offer.itinerary(&[""; 0], false)?.as_ref(), bytes, None)
+        self.open_path(offer, offer.story_path(&[""; 0], false)?.as_ref(), bytes, None)
     }
 
     /// Starts receiving all of a title. In a story it takes these portions after the first, and
     /// then the likeliest, and makes each choice known only at its branch point.
     pub fn open_choosing(&self, offer: &Offer, choices: &[String]) -> anyhow::Result<Reader> {
-        let itinerary = offer.itinerary(choices, true)?;
-        self.open_path(offer, itinerary.as_ref(), 0..offer.extent(itinerary.as_ref()).0, None)
+        let story_path = offer.story_path(choices, true)?;
+        self.open_path(offer, story_path.as_ref(), 0..offer.extent(story_path.as_ref()).0, None)
     }
 
     /// Starts receiving these bytes of a title, or of a path if it is a story.
     pub(crate) fn open_path(
         &self,
         offer: &Offer,
-        itinerary: Option<&Itinerary>,
+        story_path: Option<&StoryPath>,
         bytes: Range<u64>,
         player: Option<Player>,
     ) -> anyhow::Result<Reader> {
-        Ok(Reader(match offer.portions.clone().zip(itinerary) {
-            Some((portions, itinerary)) => Way::Story(Box::new(Journey::open(
+        Ok(Reader(match offer.portions.clone().zip(story_path) {
+            Some((portions, story_path)) => ReaderKind::Story(Box::new(StoryReader::open(
                 self.engine.clone(),
                 portions,
-                itinerary,
+                story_path,
                 bytes,
                 player,
             )?)),
-            None => Way::Film(Tap::open(self.engine.clone(), offer, bytes, None, player)?),
+            None => ReaderKind::Film(TitleReader::open(
+                self.engine.clone(),
+                offer,
+                bytes,
+                None,
+                player,
+            )?),
         }))
     }
 
@@ -115,7 +124,13 @@ impl Receiver {
                 Start::After(listing.wait)
             }
         };
-        Ok(Reader(Way::Film(Tap::open(self.engine.clone(), offer, bytes, Some(start), None)?)))
+        Ok(Reader(ReaderKind::Film(TitleReader::open(
+            self.engine.clone(),
+            offer,
+            bytes,
+            Some(start),
+            None,
+        )?)))
     }
 
     /// A player has said where it is.

@@ -41,18 +41,18 @@ pub trait Medium {
 
 /// A medium for simulation. It keeps no bytes, so every frame reads as empty, and it never fails.
 #[derive(Clone, Copy, Debug)]
-pub struct Weightless {
+pub struct NullMedium {
     frame_bytes: usize,
 }
 
-impl Weightless {
+impl NullMedium {
     /// The statistics count `frame_bytes` for each frame.
     pub fn new(frame_bytes: usize) -> Self {
         Self { frame_bytes }
     }
 }
 
-impl Medium for Weightless {
+impl Medium for NullMedium {
     fn frame_bytes(&self) -> usize {
         self.frame_bytes
     }

@@ -21,8 +21,10 @@ use cursors::Cursors;
 use disk::Disk;
 pub use disk::DiskStats;
 pub(crate) use mapped::Mapped;
-pub use medium::{Block, Medium, Slot, Weightless};
+pub use medium::{Block, Medium, NullMedium, Slot};
 pub use policy::BufferPolicy;
+
+pub use crate::aliases::store::*;
 
 /// A batch is 2.5% of the cache. Smaller ones cost seeks, and larger ones are sparse
 /// (Fuzzycast 3.3).

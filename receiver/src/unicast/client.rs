@@ -1,61 +1,19 @@
 use std::fmt;
 use std::io::Read;
-use std::net::SocketAddr;
 use std::ops::Range;
-use std::str::FromStr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use fuzzycast_common::flow::{DUE_HEADER, FLOW_HEADER, URGENT};
 use fuzzycast_common::http::{Route, StatusCode, header};
 use fuzzycast_common::lease::LeaseId;
-use fuzzycast_common::net::DEFAULT_PORT;
-use ureq::http::{Response, Uri};
+use ureq::http::Response;
 
-/// Where a sender, or a cache in front of it, answers HTTP.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct SenderUrl(Arc<str>);
-
-impl From<SocketAddr> for SenderUrl {
-    fn from(address: SocketAddr) -> Self {
-        Self(format!("http://{address}").into())
-    }
-}
-
-/// Reads a URL, or a bare host, which means the sender's usual port.
-impl FromStr for SenderUrl {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let bare = !text.contains("://");
-        let uri = if bare { format!("http://{text}") } else { text.into() }.parse::<Uri>().ok();
-        let uri = uri.filter(|uri| uri.scheme_str() == Some("http") && uri.query().is_none());
-        let Some((uri, authority)) = uri.as_ref().and_then(|uri| Some((uri, uri.authority()?)))
-        else {
-            return Err(
-                "give a URL such as http://sender.example:8700; all is signed, so it is not https"
-                    .into(),
-            );
-        };
-        let port = if bare && authority.port().is_none() {
-            format!(":{DEFAULT_PORT}")
-        } else {
-            String::new()
-        };
-        Ok(Self(format!("http://{authority}{port}{}", uri.path().trim_end_matches('/')).into()))
-    }
-}
-
-impl fmt::Display for SenderUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
+use crate::catalogue::SenderUrl;
 
 /// What a request for title bytes says of its place in the sender's queue.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Standing {
+pub(crate) enum Priority {
     Plain,
     Urgent,
     /// Its bytes play this soon.
@@ -129,18 +87,18 @@ impl Client {
         url: &SenderUrl,
         route: Route,
         range: Range<u64>,
-        standing: Standing,
+        priority: Priority,
         out: &mut Vec<u8>,
     ) -> anyhow::Result<()> {
         let request = self
             .0
             .get(format!("{url}{route}"))
             .header(header::RANGE, format!("bytes={}-{}", range.start, range.end - 1));
-        let request = match standing {
-            Standing::Plain => request,
-            Standing::Urgent => request.header(URGENT.0, URGENT.1),
-            Standing::Due(time) => request.header(DUE_HEADER, time.as_millis().to_string()),
-            Standing::Flow(flow) => request.header(FLOW_HEADER, flow.to_string()),
+        let request = match priority {
+            Priority::Plain => request,
+            Priority::Urgent => request.header(URGENT.0, URGENT.1),
+            Priority::Due(time) => request.header(DUE_HEADER, time.as_millis().to_string()),
+            Priority::Flow(flow) => request.header(FLOW_HEADER, flow.to_string()),
         };
         let response = successful(request.call()?)?;
         // A cache may ignore the range while it fills.
@@ -217,20 +175,4 @@ fn successful(mut response: Response<ureq::Body>) -> anyhow::Result<Response<ure
         _ => format!("the answer was {status}"),
     };
     if status == StatusCode::NOT_FOUND { bail!(NotFound(why)) } else { bail!(why) }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_bare_host_means_the_usual_port() {
-        let parse = |text: &str| text.parse::<SenderUrl>().map(|url| url.to_string());
-        assert_eq!(parse("tv.example").unwrap(), "http://tv.example:8700");
-        assert_eq!(parse("[fd00::1]:80").unwrap(), "http://[fd00::1]:80");
-        assert_eq!(parse("http://cache.example/tv/").unwrap(), "http://cache.example/tv");
-        assert!(
-            parse("https://tv.example").is_err() && parse("a b").is_err() && parse("").is_err()
-        );
-    }
 }

@@ -6,33 +6,34 @@ use std::{io, thread};
 
 use anyhow::Context;
 use crossbeam_channel::{Receiver, Sender, bounded};
+use fuzzycast_common::encryption::{Addressed, Encryption};
 use fuzzycast_common::flow::{Allotment, Claim};
 use fuzzycast_common::http::{Block, Route};
 use fuzzycast_common::lease::{LeaseId, Renewal, Reply};
 use fuzzycast_common::net::Interface;
-use fuzzycast_common::secrecy::{Addressed, Secrecy};
 use fuzzycast_common::title::{FrameIndex, Timeline};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::Priority;
 use super::client::Client;
-use super::{SenderUrl, Standing};
 use crate::catalogue::Offer;
-use crate::engine::Bell;
+use crate::catalogue::SenderUrl;
 use crate::viewer::Fetch;
+use crate::waker::Waker;
 
 /// Something to ask the sender.
 #[derive(Debug)]
-pub(crate) enum Errand {
-    Timeline(Standing),
-    Fetch(Fetch, Standing),
+pub(crate) enum Request {
+    Timeline(Priority),
+    Fetch(Fetch, Priority),
     /// Without a renewal, it gives the lease up.
     Lease(LeaseId, Option<Renewal>),
     /// Without a claim, it gives the flow up.
     Flow(LeaseId, Option<Claim>),
 }
 
-/// What came of an [`Errand`].
+/// What came of an [`Request`].
 pub(crate) enum Answer {
     Timeline(anyhow::Result<Timeline>),
     /// The records or packets that were asked for, back to back, under that offer.
@@ -43,7 +44,7 @@ pub(crate) enum Answer {
 
 /// The socket thread's end of a few threads that end when it is dropped. Nothing here blocks.
 pub(crate) struct Fetcher {
-    errands: Sender<(Arc<Offer>, SenderUrl, Errand)>,
+    requests: Sender<(Arc<Offer>, SenderUrl, Request)>,
     answers: Receiver<Answer>,
 }
 
@@ -51,25 +52,25 @@ impl Fetcher {
     /// The viewer's fetches, a lease, a claim and the timeline, with room to spare.
     const MAX_OPEN: usize = Fetch::MAX_OPEN + 4;
 
-    pub(crate) fn start(bell: &Arc<Bell>) -> io::Result<Self> {
-        let (errands, queue) = bounded::<(Arc<Offer>, SenderUrl, Errand)>(Self::MAX_OPEN);
+    pub(crate) fn start(waker: &Arc<Waker>) -> io::Result<Self> {
+        let (requests, queue) = bounded::<(Arc<Offer>, SenderUrl, Request)>(Self::MAX_OPEN);
         let (reply, answers) = bounded(Self::MAX_OPEN);
         let client = Client::new();
         for _ in 0..Fetch::MAX_OPEN + 1 {
-            let (queue, reply, client, bell) =
-                (queue.clone(), reply.clone(), client.clone(), Arc::clone(bell));
+            let (queue, reply, client, waker) =
+                (queue.clone(), reply.clone(), client.clone(), Arc::clone(waker));
             thread::Builder::new().name("fetch".into()).spawn(move || {
-                for (offer, url, errand) in queue {
-                    let _ = reply.send(run(&client, offer, &url, errand));
-                    bell.ring();
+                for (offer, url, request) in queue {
+                    let _ = reply.send(run(&client, offer, &url, request));
+                    waker.wake();
                 }
             })?;
         }
-        Ok(Self { errands, answers })
+        Ok(Self { requests, answers })
     }
 
-    pub(crate) fn ask(&self, offer: &Arc<Offer>, url: &SenderUrl, errand: Errand) {
-        let queued = self.errands.try_send((Arc::clone(offer), url.clone(), errand));
+    pub(crate) fn ask(&self, offer: &Arc<Offer>, url: &SenderUrl, request: Request) {
+        let queued = self.requests.try_send((Arc::clone(offer), url.clone(), request));
         debug_assert!(queued.is_ok(), "more errands are open than there is room for");
     }
 
@@ -81,54 +82,54 @@ impl Fetcher {
 /// Fetches a title's timeline on the caller's thread.
 pub(crate) fn fetch_timeline(offer: &Offer) -> anyhow::Result<Timeline> {
     let url = offer.url.as_ref().context("there is no unicast")?;
-    timeline(&Client::new(), offer, url, Standing::Plain)
+    timeline(&Client::new(), offer, url, Priority::Plain)
 }
 
 fn timeline(
     client: &Client,
     offer: &Offer,
     url: &SenderUrl,
-    standing: Standing,
+    priority: Priority,
 ) -> anyhow::Result<Timeline> {
-    let Offer { station, listing, secrecy, .. } = offer;
-    let route = Route::Timeline(secrecy.key_tag(&station.key), listing.id);
+    let Offer { station, listing, encryption, .. } = offer;
+    let route = Route::Timeline(encryption.key_tag(&station.key), listing.id);
     let (len, mut bytes) = (Timeline::document_len(listing.layout) as u64, Vec::new());
-    client.get_range(url, route, 0..len, standing, &mut bytes)?;
-    secrecy.scramble(route, 0, &mut bytes);
+    client.get_range(url, route, 0..len, priority, &mut bytes)?;
+    encryption.scramble(route, 0, &mut bytes);
     Ok(Timeline::decode(&bytes, &station.key, listing)?)
 }
 
-fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, errand: Errand) -> Answer {
-    let Offer { station, listing, secrecy, .. } = &*offer;
-    let get = |route, range: Range<u64>, standing, out: &mut Vec<u8>| {
+fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, request: Request) -> Answer {
+    let Offer { station, listing, encryption, .. } = &*offer;
+    let get = |route, range: Range<u64>, priority, out: &mut Vec<u8>| {
         let (offset, start) = (range.start, out.len());
         client
-            .get_range(url, route, range, standing, out)
-            .map(|()| secrecy.scramble(route, offset, &mut out[start..]))
+            .get_range(url, route, range, priority, out)
+            .map(|()| encryption.scramble(route, offset, &mut out[start..]))
     };
-    let (key, mut bytes) = (secrecy.key_tag(&station.key), Vec::new());
-    match errand {
-        Errand::Timeline(standing) => Answer::Timeline(timeline(client, &offer, url, standing)),
-        Errand::Lease(id, Some(renewal)) => Answer::Lease(
+    let (key, mut bytes) = (encryption.key_tag(&station.key), Vec::new());
+    match request {
+        Request::Timeline(priority) => Answer::Timeline(timeline(client, &offer, url, priority)),
+        Request::Lease(id, Some(renewal)) => Answer::Lease(
             id,
-            exchange(client, url, secrecy, Route::Lease(listing.id, id), &renewal).map(Some),
+            exchange(client, url, encryption, Route::Lease(listing.id, id), &renewal).map(Some),
         ),
-        Errand::Flow(id, Some(claim)) => {
+        Request::Flow(id, Some(claim)) => {
             let link = offer.interface.as_ref().and_then(Interface::speed);
             let claim = Claim { link_bps: link.map(|link| link.bps() as u64), ..claim };
             Answer::Flow(
-                exchange(client, url, secrecy, Route::Flow(listing.id, id), &claim).map(Some),
+                exchange(client, url, encryption, Route::Flow(listing.id, id), &claim).map(Some),
             )
         }
-        Errand::Flow(id, None) => {
+        Request::Flow(id, None) => {
             Answer::Flow(client.delete(url, Route::Flow(listing.id, id)).map(|()| None))
         }
-        Errand::Lease(id, None) => {
+        Request::Lease(id, None) => {
             Answer::Lease(id, client.delete(url, Route::Lease(listing.id, id)).map(|()| None))
         }
-        Errand::Fetch(fetch, standing) => {
+        Request::Fetch(fetch, priority) => {
             let result = ranges(&offer, &fetch).into_iter().try_for_each(|(frame, range)| {
-                get(Route::Block(key, listing.id, Block::of(frame)), range, standing, &mut bytes)
+                get(Route::Block(key, listing.id, Block::of(frame)), range, priority, &mut bytes)
             });
             Answer::Fetch(offer, fetch, result.map(|()| bytes))
         }
@@ -138,13 +139,13 @@ fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, errand: Errand) -> A
 fn exchange<A: DeserializeOwned>(
     client: &Client,
     url: &SenderUrl,
-    secrecy: &Secrecy,
+    encryption: &Encryption,
     route: Route,
     message: &impl Serialize,
 ) -> anyhow::Result<A> {
-    let body = serde_json::to_vec(&Addressed::new(secrecy, route, message))?;
-    let answer = client.put(url, route, secrecy.wrap(body))?;
-    Ok(serde_json::from_slice(&secrecy.unwrap(&answer)?)?)
+    let body = serde_json::to_vec(&Addressed::new(encryption, route, message))?;
+    let answer = client.put(url, route, encryption.wrap(body))?;
+    Ok(serde_json::from_slice(&encryption.unwrap(&answer)?)?)
 }
 
 /// The requests for a fetch: each a frame that names a block, and a range of that block.

@@ -5,7 +5,6 @@ mod fetcher;
 mod poller;
 mod shards;
 
-pub use client::SenderUrl;
-pub(crate) use client::{Refused, Standing};
-pub(crate) use fetcher::{Answer, Errand, Fetcher, fetch_timeline};
+pub(crate) use client::{Priority, Refused};
+pub(crate) use fetcher::{Answer, Fetcher, Request, fetch_timeline};
 pub(crate) use poller::start_poller;

@@ -12,11 +12,11 @@ use fuzzycast_common::net::Interface;
 use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_common::wire::{Page, decode_catalogue};
 
-use super::SenderUrl;
 use super::client::{Caching, Client, Tagged};
 use super::shards::ShardFetcher;
-use crate::catalogue::{FEW_PAGES, Source, Wanted};
-use crate::engine::Noticeboard;
+use crate::catalogue::SenderUrl;
+use crate::catalogue::SharedDirectory;
+use crate::catalogue::{FEW_PAGES, PageSource, WantedShards};
 
 const EVERY: Duration = Duration::from_secs(1);
 /// How soon it notices a new sender, or that more shards are wanted.
@@ -29,7 +29,7 @@ const MAX_KEPT: usize = 2 * MAX_CATALOGUE;
 pub(crate) fn start_poller(
     named: &[SenderUrl],
     interface: Option<&str>,
-    board: &Arc<Noticeboard>,
+    directory: &Arc<SharedDirectory>,
     clock: Clock,
 ) -> io::Result<()> {
     let mut duties: Vec<_> = named.iter().cloned().map(Some).collect();
@@ -42,10 +42,10 @@ pub(crate) fn start_poller(
             known: HashMap::new(),
             shards: ShardFetcher::default(),
         };
-        let board = Arc::downgrade(board);
+        let directory = Arc::downgrade(directory);
         thread::Builder::new()
             .name("catalogue".into())
-            .spawn(move || poller.run(named.as_ref(), &board))?;
+            .spawn(move || poller.run(named.as_ref(), &directory))?;
     }
     Ok(())
 }
@@ -60,10 +60,10 @@ struct Poller {
 }
 
 impl Poller {
-    fn run(mut self, named: Option<&SenderUrl>, board: &Weak<Noticeboard>) {
-        let (mut poll_at, mut last_wanted) = (Moment::ZERO, Wanted::default());
-        while let Some(board) = board.upgrade() {
-            let (now, directory) = (self.clock.now(), board.directory.lock());
+    fn run(mut self, named: Option<&SenderUrl>, shared: &Weak<SharedDirectory>) {
+        let (mut poll_at, mut last_wanted) = (Moment::ZERO, WantedShards::default());
+        while let Some(shared) = shared.upgrade() {
+            let (now, directory) = (self.clock.now(), shared.lock());
             let urls = named.map_or_else(|| directory.unheard(now), |url| vec![url.clone()]);
             let wanted = directory.wanted();
             self.shards.forget_gone(now, |url| directory.page_count(url).is_some());
@@ -71,28 +71,28 @@ impl Poller {
             self.known.retain(|url, _| urls.contains(url));
             if !urls.is_empty() && (now >= poll_at || wanted != last_wanted) {
                 for url in &urls {
-                    if let Err(error) = self.poll(url, &board) {
+                    if let Err(error) = self.poll(url, &shared) {
                         let why = format!("cannot get the catalogue from {url}: {error:#}");
-                        board.directory.lock().handle_failure(url, named.map(|_| why));
+                        shared.lock().handle_failure(url, named.map(|_| why));
                     }
-                    board.changed.notify_all();
+                    shared.changed.notify_all();
                 }
                 (poll_at, last_wanted) = (self.clock.now() + EVERY, wanted);
             }
-            drop(board);
+            drop(shared);
             thread::sleep(STEP);
         }
     }
 
-    fn poll(&mut self, url: &SenderUrl, board: &Noticeboard) -> anyhow::Result<()> {
+    fn poll(&mut self, url: &SenderUrl, directory: &SharedDirectory) -> anyhow::Result<()> {
         // They are listed each time, since DHCP may answer after the receiver has started.
         let interfaces = Interface::select(self.interface.as_deref()).unwrap_or_default();
-        let may_be_large = board.directory.lock().page_count(url).is_none_or(|it| it > FEW_PAGES);
+        let may_be_large = directory.lock().page_count(url).is_none_or(|it| it > FEW_PAGES);
         if may_be_large
-            && let Some(update) = self.shards.fetch(&self.client, url, self.clock, board)?
+            && let Some(update) = self.shards.fetch(&self.client, url, self.clock, directory)?
         {
             let interface = Interface::towards(update.page.station.address, &interfaces);
-            board.directory.lock().handle_shards(self.clock.now(), url, interface, update);
+            directory.lock().handle_shards(self.clock.now(), url, interface, update);
             return Ok(());
         }
         let known = self.known.remove(url);
@@ -108,10 +108,10 @@ impl Poller {
             .ok()
             .filter(|pages| !pages.is_empty())
             .context("that is no Fuzzycast sender")?;
-        let sender = board.directory.lock().admit_page(pages[0])?.0.station.address;
-        let source = Source::Http(url, Interface::towards(sender, &interfaces));
+        let sender = directory.lock().admit_page(pages[0])?.0.station.address;
+        let source = PageSource::Http(url, Interface::towards(sender, &interfaces));
         for page in pages {
-            board.directory.lock().handle_page(self.clock.now(), source, page)?;
+            directory.lock().handle_page(self.clock.now(), source, page)?;
         }
         if self.known.values().chain([&document]).map(|it| it.bytes.len()).sum::<usize>()
             <= MAX_KEPT
@@ -137,10 +137,10 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let server =
             Server::start(listener, limits, |_, _| respond_text(StatusCode::OK, "hello")).unwrap();
-        let (interface, known, shards, directory, changed) = Default::default();
+        let (interface, known, shards) = Default::default();
         let (client, clock) = (Client::new(), Clock::start());
         let mut poller = Poller { client, interface, clock, known, shards };
-        let error = poller.poll(&server.address().into(), &Noticeboard { directory, changed });
+        let error = poller.poll(&server.address().into(), &SharedDirectory::default());
         assert_eq!(error.unwrap_err().to_string(), "that is no Fuzzycast sender");
         assert!(poller.known.is_empty());
     }

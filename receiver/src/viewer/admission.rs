@@ -12,8 +12,7 @@ use super::{Start, Viewer};
 /// A viewer who has held no lease for this long is a newcomer again.
 const ABSENCE: Duration = Duration::from_secs(60);
 
-/// What came of a request about a lease. Not offered: only our own packages use it.
-#[doc(hidden)]
+/// What came of a request about a lease.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum LeaseAnswer {
@@ -75,21 +74,17 @@ impl Admission {
 
 impl Viewer {
     /// Has each newcomer wait for admission. That is for a title that a viewer chooses, and not for its
-    /// subtitles or a story's later portions. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// subtitles or a story's later portions.
     pub fn require_admission(&mut self) {
         self.admission.is_required = true;
     }
 
-    /// Whether it may fetch nothing until the sender has admitted it. Not offered: only our own packages
-    /// use it.
-    #[doc(hidden)]
+    /// Whether it may fetch nothing until the sender has admitted it.
     pub fn awaits_lease(&self) -> bool {
         self.leasing.is_some() && self.admission.is_waiting()
     }
 
-    /// A request from [`Self::poll_renewal`] is over. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// A request from [`Self::poll_renewal`] is over.
     pub fn handle_renewal_answer(&mut self, now: Moment, id: LeaseId, answer: LeaseAnswer) {
         let LeaseAnswer::Granted(directions, advice) = answer else {
             if matches!(answer, LeaseAnswer::Nothing) && self.admission.is_waiting() {

@@ -162,8 +162,7 @@ impl Viewer {
     }
 
     /// As [`Self::poll_lease`], with each line's speed. Without a renewal, the lease is to be given
-    /// up. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// up.
     #[inline]
     pub fn poll_renewal(&mut self, now: Moment) -> Option<(LeaseId, Option<Renewal>)> {
         let (id, terms) = match self.poll_lease(now)? {

@@ -32,8 +32,7 @@ impl Viewer {
         self.handle_open_for(now, reader, frames, start, None);
     }
 
-    /// The same, for a reader that may be a media player. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// The same, for a reader that may be a media player.
     pub fn handle_open_for(
         &mut self,
         now: Moment,

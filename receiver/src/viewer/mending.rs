@@ -13,7 +13,7 @@ use super::{PacketSet, Placement, Viewer};
 
 /// Part of a frame, for the caller to add to whatever the store has of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Scrap {
+pub struct PartialFrame {
     /// The frame.
     pub frame: FrameIndex,
     /// Which of the caller's buffers has it.
@@ -24,7 +24,7 @@ pub struct Scrap {
 
 /// Frames that can now be made whole from what is in the store.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Mend {
+pub struct Recovery {
     /// The stripe to decode, or `None` if one frame's scraps add up to all of it.
     pub stripe: Option<Stripe>,
     /// What the store has of each frame of the stripe, or of that one frame.
@@ -143,7 +143,7 @@ impl Viewer {
 
     /// A frame that has ended without being whole. Store it before giving the viewer more packets.
     #[inline]
-    pub fn poll_scrap(&mut self, now: Moment) -> Option<Scrap> {
+    pub fn poll_partial_frame(&mut self, now: Moment) -> Option<PartialFrame> {
         self.mending.wake = None;
         let over = self.partials.iter().map(|(frame, partial)| {
             (if partial.ended { now } else { partial.heard + Reassembly::SETTLE }, frame)
@@ -156,16 +156,16 @@ impl Viewer {
         let partial = *self.partials.get(frame)?;
         self.partials.remove(frame);
         if !self.wants(frame) {
-            return self.poll_scrap(now);
+            return self.poll_partial_frame(now);
         }
         self.mending.note(frame, Some(partial.pieces.packets), partial.pieces.parity);
-        Some(Scrap { frame, buffer: partial.buffer, pieces: partial.pieces })
+        Some(PartialFrame { frame, buffer: partial.buffer, pieces: partial.pieces })
     }
 
     /// The next frames that can be mended. Check each, give those that pass to
-    /// [`Self::handle_frame`], and then call [`Self::handle_mend_end`].
+    /// [`Self::handle_frame`], and then call [`Self::handle_recovery_end`].
     #[inline]
-    pub fn poll_mend(&mut self) -> Option<Mend> {
+    pub fn poll_recovery(&mut self) -> Option<Recovery> {
         while !self.mending.busy {
             let frame = self.mending.touched.pop()?;
             if let Some(mend) = self.mend_stripe(frame).or_else(|| self.mend_alone(frame)) {
@@ -176,20 +176,20 @@ impl Viewer {
         None
     }
 
-    fn mend_alone(&self, frame: FrameIndex) -> Option<Mend> {
+    fn mend_alone(&self, frame: FrameIndex) -> Option<Recovery> {
         let packets = *self
             .mending
             .scraps
             .get(&frame)
             .filter(|packets| **packets == self.all_packets(frame))?;
-        Some(Mend {
+        Some(Recovery {
             stripe: None,
             stored: vec![(frame, Pieces { packets, ..Pieces::default() })],
             wanted: vec![frame],
         })
     }
 
-    fn mend_stripe(&mut self, frame: FrameIndex) -> Option<Mend> {
+    fn mend_stripe(&mut self, frame: FrameIndex) -> Option<Recovery> {
         let stripe = self.mending.stripe_of(frame)?.0;
         let wanted = || stripe.frames().filter(|frame| !self.holds(*frame));
         if wanted().next().is_none() {
@@ -211,12 +211,16 @@ impl Viewer {
         let stored = stripe.frames().zip(parity).filter_map(|(frame, &parity)| {
             Some((frame, Pieces { packets: packets(frame)?, parity }))
         });
-        Some(Mend { stripe: Some(stripe), stored: stored.collect(), wanted: wanted().collect() })
+        Some(Recovery {
+            stripe: Some(stripe),
+            stored: stored.collect(),
+            wanted: wanted().collect(),
+        })
     }
 
     /// A mend is over. If a frame failed its check, something was forged, so all that the mend
     /// rested on is forgotten.
-    pub fn handle_mend_end(&mut self, mend: &Mend) {
+    pub fn handle_recovery_end(&mut self, mend: &Recovery) {
         self.mending.busy = false;
         mend.stripe.map(|stripe| self.mending.stripes.remove(&stripe.span().start));
         mend.wanted.iter().for_each(|frame| _ = self.mending.scraps.remove(frame));

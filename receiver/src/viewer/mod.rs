@@ -22,11 +22,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use admission::Admission;
-#[doc(hidden)]
 pub use admission::LeaseAnswer;
 pub(crate) use claiming::Carried;
 use claiming::Claiming;
-use fuzzycast_common::catalogue::{Layers, Pickup};
+use fuzzycast_common::catalogue::{Layers, SchemeInfo};
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, SEAL_BYTES, Timeline};
 use fuzzycast_common::units::{Moment, PlayTime};
 use hearing::Hearing;
@@ -36,16 +35,16 @@ use ledger::Ledger;
 use line::{Conditions, Lateness, Line};
 pub use line::{ReaderId, Start};
 use mending::Mending;
-pub use mending::{Mend, Scrap};
-#[doc(hidden)]
+pub use mending::{PartialFrame, Recovery};
 pub use player::{Playback, Player, PlayerId, PlayerState};
-#[doc(hidden)]
 pub use port::{Arrival, Port};
 use reassembly::Reassembly;
 pub use reassembly::{PacketSet, Pieces, Placement};
 pub use repair::Fetch;
 use repair::Repair;
 pub use tuning::share_port;
+
+pub use crate::aliases::viewer::*;
 
 /// How packets came.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,12 +75,12 @@ pub struct Tally {
 /// Tell it of readers with `handle_open`, `handle_progress` and `handle_close`. Give it packets
 /// with [`Self::handle_packets`]; when a record is whole, check it and call [`Self::handle_frame`]
 /// or `handle_bad_frame`. After any of these, and at [`Self::next_wake`], hear just
-/// [`Self::channels`], drop the frames before [`Self::floor`], and drain [`Self::poll_scrap`],
-/// [`Self::poll_mend`], [`Self::poll_fetch`] and [`Self::poll_lease`].
+/// [`Self::channels`], drop the frames before [`Self::floor`], and drain [`Self::poll_partial_frame`],
+/// [`Self::poll_recovery`], [`Self::poll_fetch`] and [`Self::poll_lease`].
 #[derive(Debug)]
 pub struct Viewer {
     layout: Layout,
-    pickup: Pickup,
+    pickup: SchemeInfo,
     admission: Admission,
     claiming: Claiming,
     hearing: Hearing,
@@ -120,7 +119,7 @@ impl Viewer {
     /// A viewer with nothing yet. `seed` is for jitter and the names of leases.
     pub fn new(
         layout: Layout,
-        pickup: Pickup,
+        pickup: SchemeInfo,
         layers: Layers,
         packet_size: PacketSize,
         seed: u64,
@@ -154,8 +153,7 @@ impl Viewer {
         }
     }
 
-    /// Keeps this many frames behind the hindmost reader. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// Keeps this many frames behind the hindmost reader.
     pub fn set_rewind(&mut self, frames: u32) {
         self.rewind_frames = frames;
     }
@@ -178,7 +176,7 @@ impl Viewer {
     }
 
     /// The title now comes from another sender, or another run of the same one.
-    pub(crate) fn handle_new_sender(&mut self, pickup: Pickup, layers: &Layers) {
+    pub(crate) fn handle_new_sender(&mut self, pickup: SchemeInfo, layers: &Layers) {
         self.pickup = pickup;
         if layers != self.ledger.layers() {
             self.ledger.sort_into(layers.clone(), self.timeline.as_deref());

@@ -7,8 +7,7 @@ use super::{Playback, PlayerId, PlayerState, Viewer};
 
 impl Viewer {
     /// A player has said where it is. It should on each change, and every second while it is not
-    /// paused. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// paused.
     pub fn handle_playback(&mut self, now: Moment, id: PlayerId, playback: Playback) {
         self.follow_readers(now);
         let mut moved = false;

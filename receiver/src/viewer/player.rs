@@ -1,4 +1,4 @@
-//! What a viewer is told of a media player. Not offered: only our own packages use it.
+//! What a viewer is told of a media player.
 
 use std::time::Duration;
 

@@ -29,8 +29,7 @@ impl PacketSet {
         Self(self.0 & !other.0)
     }
 
-    /// Whether a packet is among them. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// Whether a packet is among them.
     pub fn contains(self, packet: u8) -> bool {
         self.0 >> packet & 1 == 1
     }

@@ -170,9 +170,7 @@ impl Viewer {
         self.repair.last_miss
     }
 
-    /// When the first reader to come to a fetch's frames plays them. Not offered: only our own packages
-    /// use it.
-    #[doc(hidden)]
+    /// When the first reader to come to a fetch's frames plays them.
     pub fn deadline_of(&self, fetch: &Fetch) -> Moment {
         let frame = fetch.frames().start;
         let play_time = self.timeline.as_ref().map(|timeline| timeline.play_time(frame));

@@ -1,5 +1,4 @@
-//! Decides which viewers a sender has room for. It does no I/O. Not offered: only our own packages
-//! use it.
+//! Decides which viewers a sender has room for. It does no I/O.
 //!
 //! A sender that fills up gives things up in this order: read-ahead, then speed that no player has
 //! declared, then newcomers, and never a viewer who is playing. Read-ahead by unicast only ever gets

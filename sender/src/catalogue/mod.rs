@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fuzzycast_common::catalogue::Station;
+use fuzzycast_common::encryption::Encryption;
 use fuzzycast_common::keys::SigningKey;
-use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::units::BitRate;
 use fuzzycast_common::wire::shards::{ShardDigest, ShardTable};
 use fuzzycast_common::wire::{Coverage, LINK_OVERHEAD, Page, encode_catalogue};
@@ -33,7 +33,7 @@ pub(crate) fn announcement_budget(broadcast: BitRate) -> BitRate {
 /// All that a catalogue is made of, apart from its listings.
 pub(crate) struct Heading {
     pub(crate) key: SigningKey,
-    pub(crate) secrecy: Secrecy,
+    pub(crate) encryption: Encryption,
     pub(crate) station: Station,
     pub(crate) revision: u32,
     /// The rate of the titles that are always on the air.
@@ -43,7 +43,7 @@ pub(crate) struct Heading {
 
 pub(crate) struct Catalogue {
     key: SigningKey,
-    secrecy: Secrecy,
+    encryption: Encryption,
     /// What every page says besides its number and its listings.
     head: Page,
     coverage: Coverage,
@@ -60,7 +60,7 @@ pub(crate) struct Catalogue {
 
 impl Catalogue {
     pub(crate) fn new(heading: Heading, shards: Vec<Arc<Shard>>) -> Self {
-        let Heading { key, secrecy, station, revision, broadcast, is_provisional } = heading;
+        let Heading { key, encryption, station, revision, broadcast, is_provisional } = heading;
         let (pages, coverage) = paginate(&shards, Page::capacity(station.packet_size));
         let head = Page {
             station,
@@ -70,10 +70,10 @@ impl Catalogue {
             count: pages.len() as u16,
             listings: Vec::new(),
         };
-        let overhead = secrecy.wrap(head.encode_with(&key, Some(coverage), &[])).len();
+        let overhead = encryption.wrap(head.encode_with(&key, Some(coverage), &[])).len();
         let mut catalogue = Self {
             key,
-            secrecy,
+            encryption,
             head,
             coverage: Coverage { is_provisional, ..coverage },
             budget: announcement_budget(broadcast),
@@ -107,7 +107,7 @@ impl Catalogue {
     pub(crate) fn page(&self, number: u16) -> Vec<u8> {
         let (head, listings) =
             (Page { number, ..self.head.clone() }, &self.pages[usize::from(number)]);
-        self.secrecy.wrap(head.encode_with(&self.key, Some(self.coverage), listings))
+        self.encryption.wrap(head.encode_with(&self.key, Some(self.coverage), listings))
     }
 
     /// How long to wait after announcing a page.
@@ -134,7 +134,7 @@ impl Catalogue {
     pub(crate) fn table_document(&self) -> Bytes {
         let make = || {
             let table = ShardTable::new(|number| self.shards[number.as_usize()].digest);
-            let table = self.secrecy.wrap(table.encode(&self.key, &self.head));
+            let table = self.encryption.wrap(table.encode(&self.key, &self.head));
             encode_catalogue(&[self.page(0), table]).into()
         };
         self.table_document.get_or_init(make).clone()
@@ -143,7 +143,7 @@ impl Catalogue {
     /// The shard with this digest, if this revision has it.
     pub(crate) fn shard_document(&self, digest: ShardDigest) -> Option<Bytes> {
         let shard = self.shards.iter().find(|shard| shard.digest == digest)?;
-        Some(shard.document(&self.secrecy))
+        Some(shard.document(&self.encryption))
     }
 }
 

@@ -2,7 +2,7 @@ use std::sync::OnceLock;
 
 use bytes::Bytes;
 use fuzzycast_common::catalogue::Listing;
-use fuzzycast_common::secrecy::Secrecy;
+use fuzzycast_common::encryption::Encryption;
 use fuzzycast_common::wire::shards::ShardDigest;
 use fuzzycast_common::wire::{Fields, encode_listings};
 
@@ -40,11 +40,11 @@ impl Shard {
     }
 
     /// As HTTP serves it.
-    pub(super) fn document(&self, secrecy: &Secrecy) -> Bytes {
-        if !secrecy.is_secret() {
+    pub(super) fn document(&self, encryption: &Encryption) -> Bytes {
+        if !encryption.is_secret() {
             return self.listings.clone();
         }
-        self.envelope.get_or_init(|| secrecy.wrap(self.listings.to_vec()).into()).clone()
+        self.envelope.get_or_init(|| encryption.wrap(self.listings.to_vec()).into()).clone()
     }
 }
 

@@ -1,4 +1,4 @@
-use fuzzycast_common::catalogue::{Layer, Layers, Listing, Pickup, Scheme};
+use fuzzycast_common::catalogue::{Layer, Layers, Listing, Scheme, SchemeInfo};
 use fuzzycast_common::title::{Layout, PacketSize, TitleId};
 use fuzzycast_common::units::PlayTime;
 use fuzzycast_common::wire::shards::ShardNumber;
@@ -18,7 +18,7 @@ fn listing(number: usize, leased: bool) -> Listing {
         retired: false,
         scheme: if leased { Scheme::Demand } else { Scheme::Fuzzycast },
         wait: Duration::from_secs(10),
-        pickup: Pickup { leased, ..Pickup::default() },
+        pickup: SchemeInfo { leased, ..SchemeInfo::default() },
         buffer_bytes: 0,
         part: None,
         layers: Layers::new(vec![Layer { end: duration, frames: 1 }], layout).unwrap(),
@@ -45,7 +45,7 @@ pub(crate) fn catalogue(titles: usize, standing: usize) -> Catalogue {
     };
     let heading = Heading {
         key,
-        secrecy: Secrecy::default(),
+        encryption: Encryption::default(),
         station,
         revision: 1,
         broadcast: BitRate::from_bps(10e9),

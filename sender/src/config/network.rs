@@ -4,9 +4,9 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 
 use anyhow::{Context, bail};
+use fuzzycast_common::encryption::Encryption;
 use fuzzycast_common::net::{DEFAULT_PORT, GroupRange, Interface};
 use fuzzycast_common::program::UsageError;
-use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::BitRate;
 
@@ -80,7 +80,7 @@ pub(crate) struct Network {
     pub(crate) ttl: u8,
     pub(crate) packet_size: PacketSize,
     pub(crate) cache: Option<SocketAddr>,
-    pub(crate) secrecy: Secrecy,
+    pub(crate) encryption: Encryption,
     pub(crate) strict_secret: bool,
     pub(crate) short_bursts: bool,
 }
@@ -160,7 +160,7 @@ impl NetworkOptions {
             cache: self.cache,
             short_bursts: self.short_bursts,
             strict_secret: self.strict_secret,
-            secrecy: Secrecy::load(self.secret.as_deref())?,
+            encryption: Encryption::load(self.secret.as_deref())?,
         })
     }
 }

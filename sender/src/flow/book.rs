@@ -33,7 +33,7 @@ pub enum Full {
     Link(BitRate, BitRate),
     /// A limit far above real use.
     #[error("the sender has too many flows")]
-    Count,
+    Counter,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -125,7 +125,7 @@ impl FlowBook {
             verdict?;
             if self.count >= MAX_FLOWS || bundle.is_some_and(|it| it.flows.len() >= MAX_FLOWS_EACH)
             {
-                return Err(Full::Count);
+                return Err(Full::Counter);
             }
         }
         let reserve = wanted.min(had + free.min(free_on_link));

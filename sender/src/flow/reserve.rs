@@ -12,7 +12,9 @@ use fuzzycast_common::title::{FrameIndex, Timeline};
 use fuzzycast_common::units::BitRate;
 
 use super::FlowOptions;
-use crate::smoothing::{Algorithm, Constraints, Plan, Playout, Point, River, height, slope};
+use crate::smoothing::{
+    Algorithm, Constraints, Corridor, Plan, PlayoutCurve, Point, height, slope,
+};
 
 /// The paper's Δt: the time between a viewer's claims, in seconds.
 const STEP: f64 = 1.0;
@@ -81,7 +83,7 @@ impl Target {
 #[derive(Debug)]
 pub struct Reserve {
     timeline: Arc<Timeline>,
-    river: River,
+    corridor: Corridor,
     plan: Target,
     underflow: Target,
     /// For each run, the plan's peak from there on.
@@ -115,18 +117,23 @@ impl Reserve {
     /// Plans a title for a viewer with this much room.
     pub fn new(timeline: Arc<Timeline>, buffer: u64, options: &FlowOptions) -> Self {
         let constraints = Constraints { buffer, wait: Self::WAIT, residency: options.residency };
-        let playout = Playout::of(&timeline);
+        let playout = PlayoutCurve::of(&timeline);
         let plan = Plan::new(&playout, options.smoothing, constraints);
         let limited = matches!(options.smoothing, Algorithm::Tcba | Algorithm::Rtcba);
         let lead = limited.then(|| plan.residency(&playout).max(options.residency));
         let peaks = greatest_from(plan.corners.windows(2).map(|run| slope(run[0], run[1])));
-        let (plan, river) = (Target::new(plan.corners), plan.river);
-        let underflow =
-            Target::new(river.times.iter().copied().zip(river.under.iter().copied()).collect());
-        let forced = greatest_from(
-            river.times.iter().zip(&river.over).map(|(time, over)| plan.rate_from((*time, *over))),
+        let (plan, corridor) = (Target::new(plan.corners), plan.corridor);
+        let underflow = Target::new(
+            corridor.times.iter().copied().zip(corridor.under.iter().copied()).collect(),
         );
-        Self { timeline, river, plan, underflow, peaks, forced, lead }
+        let forced = greatest_from(
+            corridor
+                .times
+                .iter()
+                .zip(&corridor.over)
+                .map(|(time, over)| plan.rate_from((*time, *over))),
+        );
+        Self { timeline, corridor, plan, underflow, peaks, forced, lead }
     }
 
     /// How far ahead of play a viewer may fetch, if the operator limits that.
@@ -136,7 +143,7 @@ impl Reserve {
 
     /// For a reader who has this many bytes, at this many seconds of play.
     pub fn want_at(&self, time: f64, held: f64, paused: bool) -> Want {
-        let River { times, over, .. } = &self.river;
+        let Corridor { times, over, .. } = &self.corridor;
         let forced = self.forced.get(times.partition_point(|at| *at <= time));
         // One who has jumped ahead of the plan need not catch up faster than the plan goes.
         let peak = self.peaks.get(self.plan.points[1..].partition_point(|(end, _)| *end <= time));

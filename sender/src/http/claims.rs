@@ -11,17 +11,17 @@ use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::BitRate;
 use parking_lot::Mutex;
 
-use super::Governor;
 use crate::flow::{FlowOptions, Full, Reserve, Want};
 use crate::library::Index;
-use crate::lineup::Title;
+use crate::rate_control::RateController;
+use crate::title::Title;
 
 const LEAST_ROOM: u64 = 64 << 10;
 /// Plans are kept for this many frames in all, which is about 170 MB and forty films.
 const KEPT_FRAMES: u64 = 3_000_000;
 
 pub(crate) struct Claims {
-    pub(super) governor: Arc<Governor>,
+    pub(super) rate_controller: Arc<RateController>,
     options: FlowOptions,
     /// A cache, whose viewers cost the sender little and so need no reserves.
     cache: Option<IpAddr>,
@@ -40,11 +40,11 @@ struct Kept {
 
 impl Claims {
     pub(crate) fn new(
-        governor: Arc<Governor>,
+        rate_controller: Arc<RateController>,
         options: FlowOptions,
         cache: Option<IpAddr>,
     ) -> Self {
-        Self { governor, options, cache, plans: Mutex::default() }
+        Self { rate_controller, options, cache, plans: Mutex::default() }
     }
 
     pub(super) fn answer(
@@ -64,7 +64,7 @@ impl Claims {
         let rate = if self.cache == Some(flow.0) {
             Ok(want.playing + want.downloading)
         } else {
-            self.governor.claim(flow, want, link, standing)
+            self.rate_controller.claim(flow, want, link, standing)
         };
         let lead_ms = reserve.lead().map(|lead| lead.as_millis().try_into().unwrap_or(u32::MAX));
         Ok(rate.map(|rate| Allotment { reserve_bps: rate.bps() as u64, room_bytes, lead_ms }))

@@ -19,8 +19,8 @@ use super::records::Records;
 use super::{Api, not_on_air, unreadable};
 use crate::catalogue::Catalogue;
 use crate::flow::Class;
-use crate::lineup::Title;
-use crate::status::Count;
+use crate::stats::Counter;
+use crate::title::Title;
 
 impl Api {
     /// One of the documents that change with the catalogue.
@@ -70,7 +70,7 @@ impl Api {
     }
 
     fn is_own(&self, key: KeyTag) -> bool {
-        key == self.secrecy.key_tag(&self.key.public())
+        key == self.encryption.key_tag(&self.key.public())
     }
 
     pub(super) fn timeline(
@@ -83,12 +83,12 @@ impl Api {
         let listing = &title.listing;
         // This is all that a sender ever learns of a viewer who needs no lease.
         if !listing.pickup.leased {
-            let until = self.vitals.clock.now() + listing.duration.as_duration();
-            title.audience.note((peer.remote, LeaseId(0)), until);
+            let until = self.stats.clock.now() + listing.duration.as_duration();
+            title.viewers.note((peer.remote, LeaseId(0)), until);
         }
         let make = || {
             let mut document = title.index.timeline()?.encode(&self.key, listing.id);
-            self.secrecy.scramble(route, 0, &mut document);
+            self.encryption.scramble(route, 0, &mut document);
             Ok(document)
         };
         match self.timelines.share(listing.id, make) {
@@ -104,10 +104,11 @@ impl Api {
             let chunks = std::iter::from_fn(move || {
                 (!left.is_empty()).then(|| Ok(left.split_to(left.len().min(CHUNK))))
             });
-            let tally = Arc::clone(&self.vitals.tally);
-            let count = move |chunk: &Bytes| tally.add(Count::UnicastBytes, chunk.len() as u64);
+            let counters = Arc::clone(&self.stats.counters);
+            let count =
+                move |chunk: &Bytes| counters.add(Counter::UnicastBytes, chunk.len() as u64);
             let chunks = futures_util::stream::iter(chunks).inspect_ok(count);
-            Ok(self.claims.governor.pace(self.class_of(request, peer), chunks))
+            Ok(self.claims.rate_controller.pace(self.class_of(request, peer), chunks))
         })
     }
 
@@ -123,11 +124,11 @@ impl Api {
         let frames = Some(block.frames(layout)).filter(|frames| !frames.is_empty())?;
         let size = Block::span(layout, FrameIndex(frames.end.0 - 1)).end;
         Some(respond_with_range(request, size, "block", |left| -> Result<Body, _> {
-            title.tally.add(Count::Repairs, (class == Class::Urgent).into());
+            title.counters.add(Counter::Repairs, (class == Class::Urgent).into());
             let mut records = Records { title: Arc::clone(&title), first: frames.start, left };
-            let secrecy = self.secrecy.clone();
+            let encryption = self.encryption.clone();
             let scrambled = move |(offset, mut bytes): (u64, Vec<u8>)| {
-                secrecy.scramble(route, offset, &mut bytes);
+                encryption.scramble(route, offset, &mut bytes);
                 Bytes::from(bytes)
             };
             // The first bytes are read now, so that a file that cannot be read gets an answer that says so.
@@ -136,8 +137,8 @@ impl Api {
                 Ok(first.take().map_or_else(|| records.next(), |it| Ok(Some(it)))?.map(&scrambled))
             });
             let count =
-                move |chunk: &Bytes| title.tally.add(Count::UnicastBytes, chunk.len() as u64);
-            Ok(self.claims.governor.pace(class, chunks.inspect_ok(count)))
+                move |chunk: &Bytes| title.counters.add(Counter::UnicastBytes, chunk.len() as u64);
+            Ok(self.claims.rate_controller.pace(class, chunks.inspect_ok(count)))
         }))
     }
 
@@ -148,7 +149,7 @@ impl Api {
         let due_in = header(DUE_HEADER).and_then(|it| it.parse().ok()).map(Duration::from_millis);
         match due_in {
             _ if header(URGENT.0) == Some(URGENT.1) => Class::Urgent,
-            Some(due_in) if id.is_none() => Class::Due(self.claims.governor.now() + due_in),
+            Some(due_in) if id.is_none() => Class::Due(self.claims.rate_controller.now() + due_in),
             _ => Class::Flow((peer.remote, id.map(LeaseId))),
         }
     }

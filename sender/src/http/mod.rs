@@ -2,7 +2,6 @@
 
 mod claims;
 mod documents;
-mod governor;
 mod messages;
 mod records;
 mod timelines;
@@ -13,13 +12,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use claims::Claims;
+use fuzzycast_common::encryption::Encryption;
 use fuzzycast_common::http::header::{ALLOW, HeaderValue};
 use fuzzycast_common::http::{
     Limits, Peer, Request, Response, Route, Server, ShardRoute, StatusCode, respond_text,
 };
 use fuzzycast_common::keys::SigningKey;
-use fuzzycast_common::secrecy::Secrecy;
-pub(crate) use governor::Governor;
 use parking_lot::Mutex;
 use timelines::Timelines;
 
@@ -28,7 +26,9 @@ use crate::config::Network;
 use crate::flow::FlowOptions;
 use crate::lease::Leases;
 use crate::lineup::Lineup;
-use crate::status::{Monitor, Vitals};
+use crate::rate_control::RateController;
+use crate::stats::SenderStats;
+use crate::status::Monitor;
 
 const LIMITS: Limits = Limits {
     connections: 8192,
@@ -42,14 +42,14 @@ const READING: &str = "GET, HEAD";
 
 pub(crate) struct Api {
     key: SigningKey,
-    secrecy: Secrecy,
+    encryption: Encryption,
     /// Whether each lease and claim must say which route it is for.
     requires_route: bool,
     lineup: Arc<Mutex<Lineup>>,
     claims: Claims,
     leases: Arc<Leases>,
     timelines: Timelines,
-    vitals: Arc<Vitals>,
+    stats: Arc<SenderStats>,
     monitor: Arc<Monitor>,
 }
 
@@ -59,21 +59,21 @@ impl Api {
         key: SigningKey,
         network: &Network,
         lineup: &Arc<Mutex<Lineup>>,
-        (governor, flow): (Arc<Governor>, FlowOptions),
-        vitals: &Arc<Vitals>,
+        (rate_controller, flow): (Arc<RateController>, FlowOptions),
+        stats: &Arc<SenderStats>,
         monitor: Arc<Monitor>,
     ) -> io::Result<Self> {
         let cache = network.cache.map(|cache| cache.ip());
         Ok(Self {
             monitor,
             key,
-            secrecy: network.secrecy.clone(),
-            requires_route: network.strict_secret && network.secrecy.is_secret(),
+            encryption: network.encryption.clone(),
+            requires_route: network.strict_secret && network.encryption.is_secret(),
             lineup: Arc::clone(lineup),
-            leases: Leases::start(Arc::clone(lineup), Arc::clone(&governor), cache)?,
-            claims: Claims::new(governor, flow, cache),
+            leases: Leases::start(Arc::clone(lineup), Arc::clone(&rate_controller), cache)?,
+            claims: Claims::new(rate_controller, flow, cache),
             timelines: Timelines::default(),
-            vitals: Arc::clone(vitals),
+            stats: Arc::clone(stats),
         })
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use fuzzycast_common::title::FrameIndex;
 
-use crate::lineup::Title;
+use crate::title::Title;
 
 /// Small records are read together up to this size, since each chunk passes between three threads.
 const CHUNK_BYTES: usize = 64 << 10;

@@ -18,9 +18,10 @@ use fuzzycast_common::units::{Clock, Moment};
 use parking_lot::Mutex;
 
 use crate::admission::renew_in_time;
-use crate::air::Command;
-use crate::http::Governor;
-use crate::lineup::{Lineup, Title};
+use crate::lineup::Lineup;
+use crate::rate_control::RateController;
+use crate::title::Title;
+use crate::transmit::Command;
 
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 
@@ -29,21 +30,21 @@ pub(crate) struct Leases {
     clock: Clock,
     book: Mutex<LeaseBook>,
     lineup: Arc<Mutex<Lineup>>,
-    governor: Arc<Governor>,
+    rate_controller: Arc<RateController>,
 }
 
 impl Leases {
     /// Starts the thread that ends leases as they run out. It stops when the result is dropped.
     pub(crate) fn start(
         lineup: Arc<Mutex<Lineup>>,
-        governor: Arc<Governor>,
+        rate_controller: Arc<RateController>,
         cache: Option<IpAddr>,
     ) -> io::Result<Arc<Self>> {
         let leases = Arc::new(Self {
             clock: Clock::start(),
             book: Mutex::new(LeaseBook::new(cache)),
             lineup,
-            governor,
+            rate_controller,
         });
         let weak: Weak<Self> = Arc::downgrade(&leases);
         thread::Builder::new().name("leases".into()).spawn(move || {
@@ -73,7 +74,8 @@ impl Leases {
             }
             book.renew(self.clock.now(), from, id, lease)?;
             let standing = self.lineup.lock().wire_rate();
-            let verdict = self.governor.admit((id, lease), &mut renewal, title.cost, standing);
+            let verdict =
+                self.rate_controller.admit((id, lease), &mut renewal, title.cost, standing);
             verdict.inspect_err(|_| _ = book.end(id, lease))?
         };
         let awake = self.lineup.lock().is_awake(id);
@@ -83,7 +85,7 @@ impl Leases {
             let (book, mut lineup) = (self.book.lock(), self.lineup.lock());
             // If the lease was given up meanwhile, nothing would put the title to sleep again.
             let groups = lineup.wake(title, plan.filter(|_| book.viewers(id) > 0))?;
-            lineup.air.command(Command::Lease(id, lease, renewal.clone(), reply))?;
+            lineup.transmit.command(Command::Lease(id, lease, renewal.clone(), reply))?;
             groups
         };
         let (directions, layer_bps) = answer.recv().context("the title has left the air")?;
@@ -99,10 +101,10 @@ impl Leases {
 
     fn end_in(&self, book: &mut LeaseBook, title: TitleId, lease: LeaseId) {
         if book.end(title, lease) {
-            self.governor.end_lease((title, lease));
+            self.rate_controller.end_lease((title, lease));
             let mut lineup = self.lineup.lock();
             // Both fail only if the socket thread has stopped, which ends the sender.
-            let _ = lineup.air.command(Command::EndLease(title, lease));
+            let _ = lineup.transmit.command(Command::EndLease(title, lease));
             if book.viewers(title) == 0 {
                 let _ = lineup.sleep(title);
             }

@@ -16,7 +16,7 @@ use rayon::prelude::*;
 use super::head::Head;
 use super::{Candidate, Index, Mounts, Subtitles, UNSETTLED};
 use crate::container::{self, Survey};
-use crate::state::{Cache, Held, State, is_key_or_secret};
+use crate::state::{Cache, OpenFile, State, is_key_or_secret};
 
 /// A file whose stamp has changed is taken to be the same if this many frames are, spread from end to end.
 const SAMPLES: u32 = 8;
@@ -108,7 +108,7 @@ impl Indexer<'_> {
             Some(found) if effort == Effort::Cached => return sample(&found.0).map(|()| found),
             _ => self.handle_miss(&cache, effort)?,
         }
-        let frames = Held::open(&file.path)?;
+        let frames = OpenFile::open(&file.path)?;
         ensure!(frames.stamp == file.stamp, Unsettled);
         let mut start = vec![0; frames.size().min(64) as usize];
         frames.read_at(&mut start, 0)?;
@@ -121,7 +121,7 @@ impl Indexer<'_> {
     pub(super) fn handle_miss(&self, cache: &Cache, effort: Effort) -> anyhow::Result<()> {
         use io::ErrorKind::{NotFound, PermissionDenied};
         // If open files have run out, for one, it may be there after all.
-        if let Err(error) = Held::open(cache.path())
+        if let Err(error) = OpenFile::open(cache.path())
             && ![NotFound, PermissionDenied].contains(&error.kind())
         {
             return Err(error).with_context(|| format!("cannot read {}", cache.path().display()));
@@ -130,7 +130,13 @@ impl Indexer<'_> {
         Ok(())
     }
 
-    fn write(&self, cache: &Cache, file: &Held, survey: &Survey, salt: &str) -> anyhow::Result<()> {
+    fn write(
+        &self,
+        cache: &Cache,
+        file: &OpenFile,
+        survey: &Survey,
+        salt: &str,
+    ) -> anyhow::Result<()> {
         let Survey { timeline, media_type, interleaved } = survey;
         let digests = self.digest_frames(file, timeline.layout());
         ensure!(!file.is_lost(), Unsettled);
@@ -151,7 +157,7 @@ impl Indexer<'_> {
         cache.write([&head.encode()[..], seals.as_flattened()].map(Ok))
     }
 
-    fn digest_frames(&self, file: &Held, layout: Layout) -> io::Result<Vec<FrameDigest>> {
+    fn digest_frames(&self, file: &OpenFile, layout: Layout) -> io::Result<Vec<FrameDigest>> {
         /// Few system calls, and still within a core's own cache.
         const READ_BYTES: usize = 256 << 10;
         let frames_a_read = READ_BYTES / layout.frame_bytes();

@@ -19,7 +19,7 @@ mod root;
 mod scan;
 mod scanner;
 mod scanners;
-mod script;
+mod story_file;
 mod subtitles;
 #[cfg(test)]
 mod tests;
@@ -45,7 +45,7 @@ pub(crate) use report::Report;
 use root::{Look, Root};
 pub(crate) use scan::{Candidate, Source, explain, io_cause};
 pub(crate) use scanners::Scanners;
-pub use script::Script;
+pub use story_file::StoryFile;
 pub(crate) use subtitles::Subtitles;
 use titles::{Title, name_titles};
 

@@ -11,7 +11,7 @@ use crossbeam_channel::{Sender, bounded, unbounded};
 use fuzzycast_common::units::{Clock, Moment};
 use parking_lot::Mutex;
 
-use crate::state::{Device, Held};
+use crate::state::{Device, OpenFile};
 
 /// File systems whose types begin so are served by another machine or program, which may stop answering.
 const REMOTE: [&str; 11] =
@@ -51,7 +51,7 @@ pub(crate) struct Mount {
     readers: Option<Sender<Task>>,
     /// Closing a file may wait for its server, or free all the blocks of one that has been deleted. Only files
     /// that were open can be in this queue.
-    closer: Sender<Held>,
+    closer: Sender<OpenFile>,
 }
 
 impl Mount {
@@ -100,21 +100,21 @@ impl Mount {
     }
 
     pub(super) fn open(&self, path: &Path) -> io::Result<MountedFile> {
-        Ok(MountedFile { file: Some(Held::open(path)?), closer: self.closer.clone() })
+        Ok(MountedFile { file: Some(OpenFile::open(path)?), closer: self.closer.clone() })
     }
 }
 
 /// A file that any thread may drop without waiting for its mount.
 #[derive(Debug)]
 pub(super) struct MountedFile {
-    file: Option<Held>,
-    closer: Sender<Held>,
+    file: Option<OpenFile>,
+    closer: Sender<OpenFile>,
 }
 
 impl Deref for MountedFile {
-    type Target = Held;
+    type Target = OpenFile;
 
-    fn deref(&self) -> &Held {
+    fn deref(&self) -> &OpenFile {
         self.file.as_ref().expect("it is taken only on drop")
     }
 }

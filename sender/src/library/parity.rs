@@ -8,8 +8,8 @@ use fuzzycast_common::title::Stripe;
 use rayon::prelude::*;
 
 use super::{Index, Indexer};
-use crate::scheme::Carriage;
-use crate::state::{Cache, Format, Held, Stamp};
+use crate::fec::FecPlan;
+use crate::state::{Cache, Format, OpenFile, Stamp};
 
 pub(super) const FORMAT: Format =
     Format { folder: "parity", magic: *b"FZPA\x01", max_bytes: u64::MAX };
@@ -23,7 +23,7 @@ pub(crate) struct Parity {
 }
 
 impl Parity {
-    fn of(file: Held) -> Self {
+    fn of(file: OpenFile) -> Self {
         Self { path: file.path, stamp: file.stamp }
     }
 
@@ -34,14 +34,14 @@ impl Parity {
     pub(crate) fn prepare(
         indexer: &Indexer<'_>,
         index: &Index,
-        carriage: &Carriage,
+        fec: &FecPlan,
     ) -> anyhow::Result<Option<Self>> {
-        let stripes: Vec<_> = carriage.stripes().collect();
+        let stripes: Vec<_> = fec.stripes().collect();
         if stripes.is_empty() {
             return Ok(None);
         }
         let mut shape = blake3::Hasher::new();
-        shape.update(&(carriage.packet_size.get() as u16).to_be_bytes());
+        shape.update(&(fec.packet_size.get() as u16).to_be_bytes());
         for stripe in &stripes {
             shape
                 .update(&stripe.span().end.0.to_be_bytes())
@@ -60,7 +60,7 @@ impl Parity {
         let batches = stripes.chunks(64).map(|batch| {
             indexer.carry_on()?;
             let shards: io::Result<Vec<_>> =
-                batch.par_iter().map(|stripe| encode(index, carriage, *stripe)).collect();
+                batch.par_iter().map(|stripe| encode(index, fec, *stripe)).collect();
             Ok(shards?.concat())
         });
         cache.write([Ok(fingerprint.as_bytes().to_vec())].into_iter().chain(batches))?;
@@ -69,11 +69,11 @@ impl Parity {
     }
 }
 
-fn encode(index: &Index, carriage: &Carriage, stripe: Stripe) -> io::Result<Vec<u8>> {
+fn encode(index: &Index, fec: &FecPlan, stripe: Stripe) -> io::Result<Vec<u8>> {
     let record = |frame| {
         let mut record = vec![0; index.head.layout.record_len(frame)];
         index.read(frame, 0, &mut record).map(|()| record)
     };
     let records: Vec<_> = stripe.frames().map(record).collect::<Result<_, _>>()?;
-    erasure::encode(stripe, carriage.packet_size, &records).map_err(io::Error::other)
+    erasure::encode(stripe, fec.packet_size, &records).map_err(io::Error::other)
 }

@@ -11,7 +11,7 @@ use anyhow::{Context, ensure};
 
 use super::exclude::{Exclusions, PrivateFiles, is_built_in};
 use super::names::{nfc, text_of};
-use super::{Script, Subtitles, is_side_file};
+use super::{StoryFile, Subtitles, is_side_file};
 use crate::state::{Device, FileId, Stamp};
 
 /// A file that may be a title.
@@ -105,7 +105,7 @@ impl Source {
             Ok(Candidate::new(path, &metadata))
         };
         let portions =
-            Script::read(&file.path)?.files().map(find).collect::<anyhow::Result<_>>()?;
+            StoryFile::read(&file.path)?.files().map(find).collect::<anyhow::Result<_>>()?;
         Ok(Self::Story(file, portions))
     }
 }
@@ -287,7 +287,7 @@ impl Walk<'_> {
         }
         let file = Candidate::new(path.to_owned(), metadata);
         self.scan.devices.extend(file.device());
-        let source = if Script::is_story(&name) {
+        let source = if StoryFile::is_story(&name) {
             self.scan.stories.push(path.to_owned());
             Source::story(file, &self.private)?
         } else if Subtitles::go_by(&name) {

@@ -7,8 +7,8 @@ use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::wire::shards::ShardNumber;
 
 use super::{Entry, Lineup};
-use crate::air::Command;
 use crate::catalogue::{Catalogue, Heading, Shard};
+use crate::transmit::Command;
 
 impl Lineup {
     /// The catalogue that was last announced.
@@ -47,7 +47,7 @@ impl Lineup {
         self.revision += 1;
         let heading = Heading {
             key: self.state.key().clone(),
-            secrecy: self.network.secrecy.clone(),
+            encryption: self.network.encryption.clone(),
             station: self.station,
             revision: self.revision,
             broadcast: self.wire_rate(),
@@ -55,7 +55,7 @@ impl Lineup {
         };
         let catalogue = Arc::new(Catalogue::new(heading, self.shards.clone()));
         self.catalogue = Some(Arc::clone(&catalogue));
-        self.air.command(Command::Announce(catalogue))
+        self.transmit.command(Command::Announce(catalogue))
     }
 
     fn list_changed_shards(&mut self) {

@@ -1,6 +1,6 @@
 //! What is on offer: admits titles within the rate cap, puts them on the air, and lists them.
 
-mod airing;
+mod activation;
 mod announcing;
 mod groups;
 mod names;
@@ -8,7 +8,6 @@ pub(crate) mod neighbours;
 pub(crate) mod prepare;
 mod retirement;
 pub(crate) mod summary;
-mod title;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
@@ -23,13 +22,13 @@ use groups::GroupPool;
 pub(crate) use groups::NoGroups;
 use names::Names;
 use prepare::Prepared;
-pub(crate) use title::Title;
 
-use crate::air::Air;
 use crate::catalogue::{Catalogue, Shard, announcement_budget};
 use crate::config::Network;
 use crate::schedule::RATE_MARGIN;
 use crate::state::State;
+use crate::title::Title;
+use crate::transmit::TransmitThread;
 
 /// Files with the same bytes share one.
 struct Entry {
@@ -89,7 +88,7 @@ pub(crate) struct Lineup {
     state: State,
     station: Station,
     network: Network,
-    pub(crate) air: Air,
+    pub(crate) transmit: TransmitThread,
     groups: GroupPool,
     /// Retired titles have none.
     names: Names,
@@ -109,14 +108,19 @@ pub(crate) struct Lineup {
 }
 
 impl Lineup {
-    pub(crate) fn new(state: State, station: Station, network: Network, air: Air) -> Self {
+    pub(crate) fn new(
+        state: State,
+        station: Station,
+        network: Network,
+        transmit: TransmitThread,
+    ) -> Self {
         let empty = Arc::new(Shard::new(&[]));
         Self {
             state,
             station,
             groups: GroupPool::new(network.groups),
             network,
-            air,
+            transmit,
             names: Names::default(),
             entries: HashMap::new(),
             active: BTreeSet::new(),
@@ -266,9 +270,8 @@ impl Lineup {
             let entry @ Entry { title, .. } = &self.entries[id];
             // It is counted first, since whoever else holds the title may open its files at any moment.
             let is_held = Arc::strong_count(title) > 1;
-            let is_closed = !entry.is_held_open()
-                && title.audience.is_empty(now)
-                && title.index.close_if_idle();
+            let is_closed =
+                !entry.is_held_open() && title.viewers.is_empty(now) && title.index.close_if_idle();
             is_held || !is_closed || title.index.fault().is_some()
         });
     }

@@ -5,15 +5,15 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 use std::{io, thread};
 
-use fuzzycast_common::net::{GroupBlock, Inbox, Listener};
-use fuzzycast_common::secrecy::Secrecy;
+use fuzzycast_common::encryption::Encryption;
+use fuzzycast_common::net::{GroupBlock, Listener, ReceiveBuffer};
 use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_common::wire::{GroupsInUse, Page};
 use parking_lot::Mutex;
 
 use super::{Entry, Lineup};
-use crate::air::Command;
 use crate::config::Network;
+use crate::transmit::Command;
 
 /// Anyone can announce, and each page costs a signature check. A sender sends up to ten a second.
 const BATCHES_A_SECOND: u32 = 20;
@@ -34,12 +34,12 @@ struct Usage {
 }
 
 impl Usage {
-    fn read(from: IpAddr, datagram: &[u8], secrecy: &Secrecy) -> Option<Self> {
+    fn read(from: IpAddr, datagram: &[u8], encryption: &Encryption) -> Option<Self> {
         if let Ok(GroupsInUse { run, blocks }) = GroupsInUse::decode(datagram) {
             return Some(Self { address: from, run, blocks, is_listed: false });
         }
         let Page { station, listings, .. } =
-            Page::decode(secrecy.unwrap(datagram).as_deref().unwrap_or(datagram)).ok()?;
+            Page::decode(encryption.unwrap(datagram).as_deref().unwrap_or(datagram)).ok()?;
         let blocks = listings.iter().filter_map(|listing| listing.groups).collect();
         Some(Self { address: station.address, run: station.run, blocks, is_listed: true })
     }
@@ -50,20 +50,20 @@ pub(crate) fn start(network: &Network, lineup: &Arc<Mutex<Lineup>>) -> io::Resul
     let (poll, interface) = (mio::Poll::new()?, &network.interface);
     let listener = Listener::open(interface, network.port, poll.registry(), mio::Token(0))?;
     listener.join(interface.family().announcement_group(), interface, None)?;
-    let (lineup, secrecy) = (Arc::downgrade(lineup), network.secrecy.clone());
+    let (lineup, encryption) = (Arc::downgrade(lineup), network.encryption.clone());
     thread::Builder::new().name("neighbours".into()).spawn(move || {
         let _registry = poll;
-        run(&listener, &secrecy, &lineup);
+        run(&listener, &encryption, &lineup);
     })?;
     Ok(())
 }
 
-fn run(listener: &Listener, secrecy: &Secrecy, lineup: &Weak<Mutex<Lineup>>) {
-    let (clock, mut inbox) = (Clock::start(), Inbox::default());
+fn run(listener: &Listener, encryption: &Encryption, lineup: &Weak<Mutex<Lineup>>) {
+    let (clock, mut inbox) = (Clock::start(), ReceiveBuffer::default());
     let (mut notices, mut notify_at, mut age_at) = (0, Moment::ZERO, Moment::ZERO);
     while let Some(lineup) = lineup.upgrade() {
         let _ = listener.receive(&mut inbox);
-        for usage in inbox.datagrams().filter_map(|(from, it)| Usage::read(from, it, secrecy)) {
+        for usage in inbox.datagrams().filter_map(|(from, it)| Usage::read(from, it, encryption)) {
             lineup.lock().handle_usage(&usage).unwrap_or_else(|error| log::warn!("{error:#}"));
         }
         let now = clock.now();
@@ -85,15 +85,16 @@ impl Lineup {
     /// Sends a notice of the groups that others cannot read in the catalogue. If they fill several, `turn`
     /// chooses which.
     fn notify_neighbours(&self, turn: usize) {
-        let is_unlisted =
-            |entry: &&Entry| entry.title.listing.pickup.leased || self.network.secrecy.is_secret();
+        let is_unlisted = |entry: &&Entry| {
+            entry.title.listing.pickup.leased || self.network.encryption.is_secret()
+        };
         let blocks: Vec<_> =
             self.active_entries().filter(is_unlisted).filter_map(|entry| entry.groups).collect();
         let mut parts = blocks.chunks(GroupsInUse::MAX_BLOCKS);
         if let Some(blocks) = turn.checked_rem(parts.len()).and_then(|place| parts.nth(place)) {
             let notice = GroupsInUse { run: self.station.run, blocks: blocks.to_vec() };
             // It fails only if the socket thread has stopped, which ends the sender.
-            let _ = self.air.command(Command::Notify(notice.encode()));
+            let _ = self.transmit.command(Command::Notify(notice.encode()));
         }
     }
 
@@ -117,7 +118,7 @@ impl Lineup {
         for &(id, old) in &movers {
             self.groups.give_back(old);
             let new = self.take_groups(id, old.count())?;
-            self.air.command(Command::Move(id, new))?;
+            self.transmit.command(Command::Move(id, new))?;
             let Some(entry) = self.entries.get_mut(&id) else { continue };
             entry.groups = Some(new);
             entry.moves = if new == old { MAX_MOVES } else { entry.moves + 1 };

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use fuzzycast_common::catalogue::Part;
+use fuzzycast_common::catalogue::PortionInfo;
 use fuzzycast_common::story::{Portion, PortionIndex, Story};
 use fuzzycast_common::title::Timeline;
 use fuzzycast_common::wire::Page;
 
-use super::Title;
+use crate::calendar::LastSent;
 use crate::config::TitleOptions;
-use crate::library::{Candidate, Index, Indexer, Parity, Script, Source, Subtitles};
-use crate::schedule::LastSent;
+use crate::library::{Candidate, Index, Indexer, Parity, Source, StoryFile, Subtitles};
 use crate::scheme::TitlePlan;
-use crate::status::Tally;
+use crate::stats::Counters;
+use crate::title::Title;
 
 /// A title for the lineup, with its plan if it goes on the air at once.
 pub(crate) struct Prepared {
@@ -54,17 +54,17 @@ pub(crate) fn plan<T>(
             alone(Material::Subtitles(&subtitles), &options.scheme.for_subtitles())
         }
         Source::Story(file, portions) => {
-            let script = Script::read(&file.path)?;
-            ensure!(script.files().count() == portions.len(), "it has just changed");
+            let story_file = StoryFile::read(&file.path)?;
+            ensure!(story_file.files().count() == portions.len(), "it has just changed");
             // A portion's schedule depends on its story, so the same file is another title in each.
             let read = |((portion, file, line), candidate)| {
                 read(Material::Film(candidate, &format!("{name}\0{portion}")))
                     .with_context(|| format!("line {line}: cannot use {file}"))
             };
             let (found, timelines): (Vec<_>, Vec<_>) =
-                script.files().zip(portions).map(read).collect::<anyhow::Result<_>>()?;
+                story_file.files().zip(portions).map(read).collect::<anyhow::Result<_>>()?;
             let durations = timelines.iter().map(|it| it.duration().as_duration());
-            let story = script.story(durations, options.scheme.snoop())?;
+            let story = story_file.story(durations, options.scheme.snoop())?;
             let plans = TitlePlan::for_story(&story, &timelines, &options.scheme)?;
             Ok(Planned { parts: found.into_iter().zip(plans).collect(), story: Some(story) })
         }
@@ -77,7 +77,7 @@ pub(crate) fn prepare(
     source: &Source,
     options: &TitleOptions,
     indexer: &Indexer<'_>,
-    total: &Arc<Tally>,
+    total: &Arc<Counters>,
 ) -> anyhow::Result<Vec<Prepared>> {
     indexer.carry_on()?;
     let Planned { parts, story } = plan(name, source, options, |material| match material {
@@ -88,9 +88,9 @@ pub(crate) fn prepare(
     let prepare = |(index, (files, plan)): (_, (Index, TitlePlan))| {
         let part = story.as_ref().map(|story| {
             let portion: Portion = story.portion(index).clone();
-            Box::new(Part { first, index, count, snoop: story.snoop(), portion })
+            Box::new(PortionInfo { first, index, count, snoop: story.snoop(), portion })
         });
-        files.set_parity(Parity::prepare(indexer, &files, plan.carriage())?);
+        files.set_parity(Parity::prepare(indexer, &files, plan.fec())?);
         // A story's viewers will come to portions that nobody reads yet, and may outlast their files' names.
         if part.is_some() {
             files.open_now()?;

@@ -59,7 +59,7 @@ impl Lineup {
     pub(crate) fn sweep(&mut self, now: Moment) -> anyhow::Result<bool> {
         let is_retired = |entry: &&Entry| entry.retired_until.is_some();
         let is_watched =
-            |it: &&Entry| it.title.listing.pickup.leased && !it.title.audience.is_empty(now);
+            |it: &&Entry| it.title.listing.pickup.leased && !it.title.viewers.is_empty(now);
         // A story's viewers will come to its other portions.
         let watched = self.active_entries().filter(is_retired).filter(is_watched);
         let watched: HashSet<_> = watched.map(|entry| entry.title.listing.name.clone()).collect();

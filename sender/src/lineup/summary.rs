@@ -10,14 +10,14 @@ use bytes::{BufMut, Bytes};
 use fuzzycast_common::units::BitRate;
 use fuzzycast_common::wire::{Fields, decode_listings, encode_listings};
 
-use super::Title;
 use super::prepare::Prepared;
 use crate::admission::TitleCost;
 use crate::config::TitleOptions;
 use crate::library::{Index, Indexer, Source};
 use crate::scheme::{Recipe, SchemeOptions};
 use crate::state::Stamp;
-use crate::status::Tally;
+use crate::stats::Counters;
+use crate::title::Title;
 
 /// A title that has been made from its summary.
 pub(crate) struct Restored {
@@ -50,7 +50,7 @@ pub(crate) fn restore(
     source: &Source,
     options: &TitleOptions,
     indexer: &Indexer<'_>,
-    total: &Arc<Tally>,
+    total: &Arc<Counters>,
 ) -> Option<Restored> {
     let fields = &mut Fields::new(summary.strip_prefix(&fingerprint(name, source, options)?)?);
     let needs_check = Stamp::decode(fields)? != source.file().stamp;

@@ -1,34 +1,21 @@
 //! The sender's core: what to send when. It does no I/O and reads no clock.
 
-mod booker;
-mod bucket;
-mod calendar;
-mod lane;
-mod pacer;
-mod search;
-mod slot;
 #[cfg(test)]
 mod tests;
 
 use std::time::Duration;
 
-pub(crate) use booker::Booker;
-use calendar::{Calendar, TitleLoad};
 use fuzzycast_common::lease::{Directions, LeaseId, Renewal, Terms};
 use fuzzycast_common::title::{FrameIndex, PacketSize};
 use fuzzycast_common::units::{BitRate, Moment, Speed};
-use lane::Job;
-pub(crate) use lane::wire_factor;
-pub use pacer::Burst;
-use pacer::{LaneKey, Pacer};
-pub(crate) use search::Window;
-pub use search::{Fit, Scan, Search};
-pub(crate) use slot::Slot;
 
-use crate::scheme::{Policy, TitlePlan};
+use crate::calendar::{Calendar, LastSent, Slot, TitleLoad};
+pub use crate::calendar::{Fit, Scan, Search, TitleKey};
+pub use crate::pacer::Burst;
+use crate::pacer::{Job, Pacer, QueueKey};
+use crate::policy::{Booker, Policy};
+use crate::scheme::TitlePlan;
 
-/// The part of every wait that is kept for pacing, joining, the network and checking.
-pub(crate) const GUARD: Duration = Duration::from_millis(300);
 /// The pacer's share of the guard: a frame is out this long after its latest slot begins.
 const PACING: Duration = Duration::from_millis(200);
 
@@ -39,36 +26,10 @@ const MAX_BACKLOG: Duration = Duration::from_secs(1);
 /// A rate cap must leave this much over the mean, for frames that move and seconds that are busy.
 pub(crate) const RATE_MARGIN: f64 = 1.05;
 
-/// Names a title within one [`Scheduler`]. A key is used again once its title is removed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct TitleKey(u16);
-
-impl TitleKey {
-    /// As an index into a per-title table. Keys count up from zero.
-    pub const fn as_usize(self) -> usize {
-        self.0 as usize
-    }
-}
-
 /// The most titles to plan a broadcast for. The default range of groups has room for about this many.
 pub const MAX_TITLES: usize = 8000;
 
-/// When a frame was last sent.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct LastSent {
-    /// If it never was, this is how long its title has been on the air.
-    pub(crate) ago: Duration,
-    pub(crate) ever: bool,
-}
-
-impl LastSent {
-    /// In slots, rounded up.
-    pub(crate) fn slots(self) -> u64 {
-        self.ago.as_nanos().div_ceil(Slot::LENGTH.as_nanos()) as u64
-    }
-}
-
-struct Title {
+struct ScheduledTitle {
     plan: TitlePlan,
     policy: Box<dyn Policy>,
     load: TitleLoad,
@@ -82,7 +43,7 @@ pub struct Scheduler {
     calendar: Calendar,
     pacer: Pacer,
     /// The last is never `None`.
-    titles: Vec<Option<Title>>,
+    titles: Vec<Option<ScheduledTitle>>,
     shed: u64,
 }
 
@@ -115,7 +76,7 @@ impl Scheduler {
         let key = TitleKey(free.try_into().expect("the library's size is limited"));
         self.titles.resize_with(self.titles.len().max(free + 1), || None);
         let load = TitleLoad::new(key, plan.timeline().layout().frame_bytes());
-        self.titles[free] = Some(Title { policy: plan.policy(), plan, load });
+        self.titles[free] = Some(ScheduledTitle { policy: plan.policy(), plan, load });
         self.tell(key, |policy, calendar| policy.start(Slot::at(now), history, calendar));
         key
     }
@@ -140,8 +101,7 @@ impl Scheduler {
         self.handle_renewal(now, key, lease, Renewal::new(terms, Speed::NORMAL))
     }
 
-    /// The same at any speed. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// The same at any speed.
     pub fn handle_renewal(
         &mut self,
         now: Moment,
@@ -153,8 +113,7 @@ impl Scheduler {
     }
 
     /// What each of a title's layers carries at present, in bits a second on the wire. It is empty if
-    /// viewers can tell from the catalogue. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// viewers can tell from the catalogue.
     pub fn layer_bps(&mut self, key: TitleKey) -> Vec<u64> {
         let rates = on_air(&mut self.titles, key).policy.layer_rates();
         rates.into_iter().map(|rate| rate.bps() as u64).collect()
@@ -170,10 +129,17 @@ impl Scheduler {
         key: TitleKey,
         event: impl FnOnce(&mut dyn Policy, &mut Booker<'_>) -> T,
     ) -> T {
-        let Title { plan, policy, load } = on_air(&mut self.titles, key);
+        let ScheduledTitle { plan, policy, load } = on_air(&mut self.titles, key);
         event(
             &mut **policy,
-            &mut Booker { key, plan, load, calendar: &mut self.calendar, pacer: &mut self.pacer },
+            &mut Booker {
+                key,
+                fec: plan.fec(),
+                layers: plan.layers(),
+                load,
+                calendar: &mut self.calendar,
+                pacer: &mut self.pacer,
+            },
         )
     }
 
@@ -208,23 +174,18 @@ impl Scheduler {
     fn release_slot(&mut self) {
         let slot = self.calendar.next();
         for booking in self.calendar.release() {
-            let Title { plan, policy, load } = on_air(&mut self.titles, booking.title);
+            let ScheduledTitle { plan, policy, load } = on_air(&mut self.titles, booking.title);
             load.clear(slot);
             let lane = match policy.paces_layers_apart() {
                 true => self.pacer.layer_lane(booking.title, booking.route.channel()),
-                false => LaneKey::of(booking.title, booking.route),
+                false => QueueKey::of(booking.title, booking.route),
             };
             let shed = policy.is_on_request() && self.pacer.due(lane) + MAX_BACKLOG < slot.start();
             self.shed += u64::from(shed);
             if !shed && (booking.route.is_stream() || policy.confirms(slot, booking.frame)) {
                 let due = (slot + booking.slack.into()).start() + PACING;
-                let job = Job::new(
-                    plan.carriage(),
-                    booking.frame,
-                    booking.route.channel(),
-                    slot.start(),
-                    due,
-                );
+                let job =
+                    Job::new(plan.fec(), booking.frame, booking.route.channel(), slot.start(), due);
                 self.pacer.push(lane, job);
             }
         }
@@ -266,6 +227,6 @@ impl Scheduler {
     }
 }
 
-fn on_air(titles: &mut [Option<Title>], key: TitleKey) -> &mut Title {
+fn on_air(titles: &mut [Option<ScheduledTitle>], key: TitleKey) -> &mut ScheduledTitle {
     titles[key.as_usize()].as_mut().expect("a title's bookings and jobs go when it does")
 }

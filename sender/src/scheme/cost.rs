@@ -9,7 +9,8 @@ use super::TitlePlan;
 use super::fuzzycast::Periods;
 use super::hybrid::shortest_period;
 use super::plan::Kind;
-use crate::schedule::{Slot, wire_factor};
+use crate::calendar::Slot;
+use crate::fec::wire_factor;
 
 impl TitlePlan {
     /// The lowest mean rate that serves a viewer at any moment, with this wait.
@@ -74,9 +75,7 @@ impl TitlePlan {
         let periods = Periods::new(self);
         let rate = |frame| {
             let period = periods.ideal(frame) as f64 * Slot::LENGTH.as_secs_f64();
-            BitRate::from_bps(
-                self.carriage().air_len(frame) as f64 * 8.0 * frequency(frame, period),
-            )
+            BitRate::from_bps(self.fec().air_len(frame) as f64 * 8.0 * frequency(frame, period))
         };
         self.timeline().layout().frames().map(rate).sum()
     }
@@ -90,19 +89,15 @@ impl TitlePlan {
         }
     }
 
-    /// What one viewer who plays at 1x and shares nothing costs, with parity and headers. Not offered:
-    /// only our own packages use it.
-    #[doc(hidden)]
+    /// What one viewer who plays at 1x and shares nothing costs, with parity and headers.
     pub fn stream_rate(&self) -> BitRate {
-        let (timeline, carriage) = (self.timeline(), self.carriage());
-        let bytes = timeline.layout().frames().map(|frame| carriage.air_len(frame) as u64).sum();
+        let (timeline, fec) = (self.timeline(), self.fec());
+        let bytes = timeline.layout().frames().map(|frame| fec.air_len(frame) as u64).sum();
         BitRate::of(bytes, timeline.duration().as_duration())
             * wire_factor(timeline.layout(), self.options().packet_size)
     }
 
-    /// [`Self::expected_rate`], scaled as [`Self::stream_rate`] is to the title's mean rate. Not offered:
-    /// only our own packages use it.
-    #[doc(hidden)]
+    /// [`Self::expected_rate`], scaled as [`Self::stream_rate`] is to the title's mean rate.
     pub fn expected_wire_rate(&self, viewers: f64) -> BitRate {
         self.expected_rate(viewers) * (self.stream_rate() / self.timeline().mean_rate())
     }

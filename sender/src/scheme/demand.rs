@@ -16,8 +16,10 @@ use fuzzycast_common::units::{BitRate, Moment, Speed};
 
 use super::layer_meter::LayerMeter;
 use super::smoother::{Need, Smoother};
-use super::{BY_LAYERS, Carriage, Policy};
-use crate::schedule::{Booker, GUARD, Slot, Window};
+use crate::calendar::{Slot, Window};
+use crate::fec::FecPlan;
+use crate::policy::{BY_LAYERS, Policy};
+use crate::policy::{Booker, GUARD};
 
 /// A frame that was sent within this time before a renewal may not show in its terms yet.
 const IN_FLIGHT: Duration = Duration::from_millis(400);
@@ -101,9 +103,9 @@ impl Lease {
     }
 
     /// The last slot in which a frame can go. It never falls along the play order.
-    fn latest(&self, carriage: &Carriage, frame: FrameIndex) -> Slot {
+    fn latest(&self, fec: &FecPlan, frame: FrameIndex) -> Slot {
         let ahead_ms =
-            i64::from(carriage.send_by(frame).as_millis()) - i64::from(self.terms.position_ms);
+            i64::from(fec.send_by(frame).as_millis()) - i64::from(self.terms.position_ms);
         let along = |due_in_ms: i32, speed: Speed| {
             (ahead_ms as f64 / f64::from(speed)) as i64 + i64::from(due_in_ms)
         };
@@ -116,7 +118,7 @@ impl Lease {
 }
 
 pub(super) struct Demand {
-    carriage: Arc<Carriage>,
+    fec: Arc<FecPlan>,
     layers: Layers,
     /// For what is booked directly, and not through the smoother.
     meter: LayerMeter,
@@ -136,15 +138,11 @@ pub(super) struct Demand {
 }
 
 impl Demand {
-    pub(super) fn new(
-        carriage: Arc<Carriage>,
-        layers: Layers,
-        lookahead: Option<Duration>,
-    ) -> Self {
-        let frames = vec![FrameState::default(); carriage.timeline.play_order().len()];
-        let frame_bytes = carriage.wire_len(FrameIndex(0));
+    pub(super) fn new(fec: Arc<FecPlan>, layers: Layers, lookahead: Option<Duration>) -> Self {
+        let frames = vec![FrameState::default(); fec.timeline.play_order().len()];
+        let frame_bytes = fec.wire_len(FrameIndex(0));
         Self {
-            carriage,
+            fec,
             frame_a_slot: BitRate::of(frame_bytes as u64, Slot::LENGTH),
             meter: LayerMeter::new(layers.count()),
             smoother: Smoother::new(layers.count()),
@@ -174,10 +172,10 @@ impl Demand {
         if old.id != new.id || old.speed <= new.speed || new.is_slow() {
             return;
         }
-        let booked = &self.carriage.timeline.play_order()[new.cursor.min(old.cursor)..old.cursor];
+        let booked = &self.fec.timeline.play_order()[new.cursor.min(old.cursor)..old.cursor];
         for &frame in booked {
             let state = &mut self.frames[frame.as_usize()];
-            let earliest = new.earliest(new.latest(&self.carriage, frame));
+            let earliest = new.earliest(new.latest(&self.fec, frame));
             if state.pending.is_some() && now < state.sent && state.sent < earliest {
                 self.withdrawn.insert((state.sent, frame));
                 *state = FrameState::default();
@@ -188,14 +186,14 @@ impl Demand {
     /// Moves a lease's cursor up to the horizon, and says when it next moves.
     fn serve(&mut self, now: Slot, place: usize, calendar: &mut Booker<'_>) -> Slot {
         let lease = &mut self.leases[place];
-        while let Some(&frame) = self.carriage.timeline.play_order().get(lease.cursor) {
-            let latest = lease.latest(&self.carriage, frame);
+        while let Some(&frame) = self.fec.timeline.play_order().get(lease.cursor) {
+            let latest = lease.latest(&self.fec, frame);
             if lease.reaches(latest) > now {
                 return lease.reaches(latest);
             }
             let is_held = lease.terms.holds(lease.cursor - lease.first);
             lease.cursor += 1;
-            let layer = self.layers.of(self.carriage.timeline.play_time(frame));
+            let layer = self.layers.of(self.fec.timeline.play_time(frame));
             // What is on a layer that it does not hear, or too soon for multicast, the viewer fetches.
             let Some(hears_from) = lease.hears_from(layer).filter(|_| !is_held) else { continue };
             let kept_from = hears_from.max(latest - lease.memory);
@@ -215,7 +213,7 @@ impl Demand {
             *state = FrameState { sent, pending: Some(latest) };
             self.withdrawn.remove(&(sent, frame));
             self.smoother.handle_booking(frame, latest);
-            self.meter.handle_booking(now, layer, self.carriage.wire_len(frame));
+            self.meter.handle_booking(now, layer, self.fec.wire_len(frame));
         }
         Slot(u64::MAX)
     }
@@ -270,7 +268,7 @@ impl Policy for Demand {
         Renewal { terms, speed, ramp, port, .. }: Renewal,
         _: &mut Booker<'_>,
     ) -> Directions {
-        let first = self.carriage.timeline.rank(terms.position());
+        let first = self.fec.timeline.rank(terms.position());
         let memory = self.lookahead.map_or(u64::MAX, |lookahead| {
             Slot::count(speed.time_for(lookahead).saturating_sub(LEAD))
         });
@@ -291,8 +289,8 @@ impl Policy for Demand {
             cursor: first,
         };
         // Terms may put the whole title in the past, and walking it would hold up every other title.
-        lease.cursor += self.carriage.timeline.play_order()[first..]
-            .partition_point(|frame| lease.latest(&self.carriage, *frame) < Slot::at(now));
+        lease.cursor += self.fec.timeline.play_order()[first..]
+            .partition_point(|frame| lease.latest(&self.fec, *frame) < Slot::at(now));
         self.withdraw_for(Slot::at(now), &lease);
         let is_slow = lease.is_slow();
         self.slow_leases += usize::from(is_slow);

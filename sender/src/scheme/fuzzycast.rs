@@ -7,13 +7,16 @@ use std::time::Duration;
 use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::title::FrameIndex;
 
-use super::{Carriage, Policy, TitlePlan};
-use crate::schedule::{Booker, GUARD, LastSent, Slot, Window};
+use super::TitlePlan;
+use crate::calendar::{LastSent, Slot, Window};
+use crate::fec::FecPlan;
+use crate::policy::Policy;
+use crate::policy::{Booker, GUARD};
 
 /// How far apart a frame's transmissions may be, in slots.
 #[derive(Debug)]
 pub(super) struct Periods {
-    carriage: Arc<Carriage>,
+    fec: Arc<FecPlan>,
     /// In milliseconds, as play times are. This is worked out for every frame that is sent.
     wait: u64,
     lookahead: u64,
@@ -35,14 +38,13 @@ impl Periods {
     const MENDING: Duration = Duration::from_millis(300);
 
     pub(super) fn new(plan: &TitlePlan) -> Self {
-        let mending =
-            if plan.carriage().stripes().len() > 0 { Self::MENDING } else { Duration::ZERO };
+        let mending = if plan.fec().stripes().len() > 0 { Self::MENDING } else { Duration::ZERO };
         let (wait, lookahead) = (plan.wait(), plan.lookahead().unwrap_or(Duration::MAX));
         let millis = |time: Duration| time.as_millis().try_into().unwrap_or(u64::MAX);
         let allowance =
             Slot::count(wait.min(lookahead).min(Self::LONGEST_DELAYED_WAIT) / Self::DELAY);
         Self {
-            carriage: Arc::clone(plan.carriage()),
+            fec: Arc::clone(plan.fec()),
             wait: millis(wait),
             lookahead: millis(lookahead),
             guard: millis(GUARD + mending),
@@ -53,8 +55,8 @@ impl Periods {
     /// A viewer keeps a frame from when it joins, or from a lookahead before the frame plays, and
     /// must have it when its stripe begins.
     pub(super) fn ideal(&self, frame: FrameIndex) -> u64 {
-        let plays = u64::from(self.carriage.timeline.play_time(frame).as_millis());
-        let early = plays.saturating_sub(self.carriage.send_by(frame).as_millis().into());
+        let plays = u64::from(self.fec.timeline.play_time(frame).as_millis());
+        let early = plays.saturating_sub(self.fec.send_by(frame).as_millis().into());
         let listens = (self.wait + plays).min(self.lookahead).saturating_sub(early + self.guard);
         (listens / Slot::LENGTH.as_millis() as u64).saturating_sub(self.allowance).max(1)
     }
@@ -71,7 +73,7 @@ impl Periods {
 }
 
 pub(super) struct Fuzzycast {
-    carriage: Arc<Carriage>,
+    fec: Arc<FecPlan>,
     periods: Periods,
     /// First bookings that have yet to be made, the soonest last: each frame's ideal slot, and how
     /// much later it may go.
@@ -87,11 +89,7 @@ impl Fuzzycast {
     const FIRST_LEAD: u64 = 60;
 
     pub(super) fn new(plan: &TitlePlan) -> Self {
-        Self {
-            carriage: Arc::clone(plan.carriage()),
-            periods: Periods::new(plan),
-            unbooked: Vec::new(),
-        }
+        Self { fec: Arc::clone(plan.fec()), periods: Periods::new(plan), unbooked: Vec::new() }
     }
 
     /// Tells the calendar that these frames repeat, or with a `sign` of -1 that they no longer do.
@@ -137,14 +135,14 @@ impl Fuzzycast {
 
 impl Policy for Fuzzycast {
     fn start(&mut self, now: Slot, history: Option<&[LastSent]>, calendar: &mut Booker<'_>) {
-        let timeline = Arc::clone(&self.carriage.timeline);
+        let timeline = Arc::clone(&self.fec.timeline);
         let frames = timeline.play_order();
         self.stand(frames, 1.0, calendar);
         self.book_first(now, frames, history, calendar);
     }
 
     fn stop(&mut self, calendar: &mut Booker<'_>) {
-        self.stand(self.carriage.timeline.play_order(), -1.0, calendar);
+        self.stand(self.fec.timeline.play_order(), -1.0, calendar);
     }
 
     fn handle_slot(&mut self, now: Slot, calendar: &mut Booker<'_>) {

@@ -12,8 +12,10 @@ use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{Moment, PlayTime};
 
 use super::fuzzycast::Fuzzycast;
-use super::{BY_LAYERS, LayerGoal, Policy, TitlePlan};
-use crate::schedule::{Booker, Slot};
+use super::{LayerGoal, TitlePlan};
+use crate::calendar::Slot;
+use crate::policy::Booker;
+use crate::policy::{BY_LAYERS, Policy};
 
 /// The arrival rate is measured over this many viewers. It is then off by a sixth, which costs
 /// under 1%, since the optimum is flat.

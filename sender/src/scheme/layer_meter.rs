@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::units::BitRate;
 
-use crate::schedule::Slot;
+use crate::calendar::Slot;
 
 /// Rates are means over this many slots. Frames are booked one to two seconds ahead, so the bookings of
 /// the last two seconds say what is about to be sent.

@@ -111,9 +111,7 @@ impl SchemeOptions {
         policies.contains(&self.snoop()).then_some(()).ok_or_else(wrong)
     }
 
-    /// Fails if a client rate is given and the scheme cannot keep to it. Not offered: only our own packages
-    /// use it.
-    #[doc(hidden)]
+    /// Fails if a client rate is given and the scheme cannot keep to it.
     pub fn check_client_rate(&self) -> Result<(), UsageError> {
         match self.scheme() {
             Scheme::Opb | Scheme::Merge => Ok(()),

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::{Channel, Layers, Pickup, Scheme};
+use fuzzycast_common::catalogue::{Channel, Layers, Scheme, SchemeInfo};
 use fuzzycast_common::flow::FLOW_WAIT;
 use fuzzycast_common::story::Story;
 use fuzzycast_common::title::{FrameIndex, Stripe, Timeline};
@@ -13,7 +13,9 @@ use super::hybrid::Hybrid;
 use super::lookahead::{self, Arrival};
 use super::merge::{Merge, MergePlan};
 use super::opb::{self, Opb, Segments};
-use super::{CHOOSING, Carriage, ClientRate, Policy, SchemeOptions, layering};
+use super::{CHOOSING, ClientRate, SchemeOptions, layering};
+use crate::fec::FecPlan;
+use crate::policy::Policy;
 
 /// Why a title cannot be sent as the options ask.
 #[derive(Debug, thiserror::Error)]
@@ -55,7 +57,7 @@ pub(crate) struct Recipe {
 /// How one title is to be broadcast: all that can be worked out before it goes on the air.
 #[derive(Clone, Debug)]
 pub struct TitlePlan {
-    carriage: Arc<Carriage>,
+    fec: Arc<FecPlan>,
     options: SchemeOptions,
     layers: Layers,
     lookahead: Option<Duration>,
@@ -86,7 +88,7 @@ impl Recipe {
         );
         // Under OPB a segment is whole before it plays, so a stripe's span costs nothing.
         let wait = segments.is_none().then_some(options.wait);
-        let carriage = Arc::new(Carriage::new(
+        let fec = Arc::new(FecPlan::new(
             Arc::clone(&timeline),
             &layers,
             options.packet_size,
@@ -101,13 +103,13 @@ impl Recipe {
         };
         let (kind, lookahead) = match (segments, options.scheme()) {
             (Some(segments), _) => (Kind::Opb(Arc::clone(segments)), segments.lookahead),
-            (_, Scheme::Merge) => (Kind::Merge(MergePlan::new(&carriage, options)?), None),
+            (_, Scheme::Merge) => (Kind::Merge(MergePlan::new(&fec, options)?), None),
             (_, Scheme::Unicast) => (Kind::Unicast, None),
             (_, Scheme::Demand) => (Kind::Demand, within(Arrival::Early)?),
             (_, Scheme::Hybrid) => (Kind::Hybrid, within(Arrival::Periodic)?),
             (_, Scheme::Fuzzycast | Scheme::Opb) => (Kind::Fuzzycast, within(Arrival::Periodic)?),
         };
-        Ok(TitlePlan { carriage, options: options.clone(), layers, lookahead, kind })
+        Ok(TitlePlan { fec, options: options.clone(), layers, lookahead, kind })
     }
 }
 
@@ -180,18 +182,18 @@ impl TitlePlan {
         }
     }
 
-    pub(crate) fn carriage(&self) -> &Arc<Carriage> {
-        &self.carriage
+    pub(crate) fn fec(&self) -> &Arc<FecPlan> {
+        &self.fec
     }
 
     /// The stripe that a frame is in, if the title has parity.
     pub fn stripe(&self, frame: FrameIndex) -> Option<Stripe> {
-        self.carriage.stripe(frame).map(|(stripe, _)| stripe)
+        self.fec.stripe(frame).map(|(stripe, _)| stripe)
     }
 
     /// When its frames play.
     pub fn timeline(&self) -> &Arc<Timeline> {
-        &self.carriage.timeline
+        &self.fec.timeline
     }
 
     /// The options that it was planned with.
@@ -220,15 +222,15 @@ impl TitlePlan {
     }
 
     /// How a viewer is to listen.
-    pub fn pickup(&self) -> Pickup {
+    pub fn pickup(&self) -> SchemeInfo {
         let concurrency =
             if let Kind::Opb(segments) = &self.kind { Some(segments.concurrency) } else { None };
-        Pickup {
+        SchemeInfo {
             leased: self.options.needs_leases(),
             unicast_only: matches!(self.kind, Kind::Unicast),
             concurrency,
             lookahead: self.lookahead,
-            parity: self.carriage.most_parity(),
+            parity: self.fec.most_parity(),
         }
     }
 
@@ -254,16 +256,14 @@ impl TitlePlan {
     pub(crate) fn policy(&self) -> Box<dyn Policy> {
         match &self.kind {
             Kind::Fuzzycast => Box::new(Fuzzycast::new(self)),
-            Kind::Demand => Box::new(Demand::new(
-                Arc::clone(&self.carriage),
-                self.layers.clone(),
-                self.lookahead,
-            )),
+            Kind::Demand => {
+                Box::new(Demand::new(Arc::clone(&self.fec), self.layers.clone(), self.lookahead))
+            }
             Kind::Unicast => Box::new(Silent),
             Kind::Hybrid => Box::new(Hybrid::new(self.clone())),
-            Kind::Merge(merge) => Box::new(Merge::new(&self.carriage, &self.layers, merge)),
+            Kind::Merge(merge) => Box::new(Merge::new(&self.fec, &self.layers, merge)),
             Kind::Opb(segments) => {
-                Box::new(Opb::new(Arc::clone(&self.carriage), segments, self.options.stop_idle))
+                Box::new(Opb::new(Arc::clone(&self.fec), segments, self.options.stop_idle))
             }
         }
     }

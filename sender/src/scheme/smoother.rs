@@ -12,7 +12,7 @@ use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::title::FrameIndex;
 
-use crate::schedule::Slot;
+use crate::calendar::Slot;
 
 /// A rate is reckoned over at least this many slots, so that one frame that is nearly due does not set it.
 const LEAST_SPAN: u64 = 10;

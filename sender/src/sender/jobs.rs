@@ -18,7 +18,7 @@ use crate::library::{Effort, Indexer, Mount, Mounts, Source};
 use crate::lineup::prepare::{Prepared, prepare};
 use crate::lineup::summary::{Restored, restore, summarise};
 use crate::state::State;
-use crate::status::{Indexing, Tally, Vitals};
+use crate::stats::{Counters, Indexing, SenderStats};
 
 /// A file of up to this size is read within a few seconds, even over a gigabit.
 const SMALL_BYTES: u64 = 256 << 20;
@@ -63,7 +63,7 @@ impl Order {
         &self,
         name: &str,
         indexer: &Indexer<'_>,
-        total: &Arc<Tally>,
+        total: &Arc<Counters>,
     ) -> anyhow::Result<Found> {
         let Self { source, options, summary, .. } = self;
         let restored =
@@ -124,7 +124,7 @@ impl Outcome {
 pub(super) struct Jobs {
     pub(super) state: State,
     pub(super) mounts: Arc<Mounts>,
-    vitals: Arc<Vitals>,
+    stats: Arc<SenderStats>,
     pools: Vec<Pool>,
     /// A name has one job at most.
     pending: HashMap<String, Arc<Job>>,
@@ -137,12 +137,12 @@ pub(super) struct Jobs {
 }
 
 impl Jobs {
-    pub(super) fn new(state: State, vitals: &Arc<Vitals>) -> Self {
+    pub(super) fn new(state: State, stats: &Arc<SenderStats>) -> Self {
         let (tell, outcomes) = unbounded();
         Self {
             state,
-            mounts: Arc::new(Mounts::new(vitals.clock)),
-            vitals: Arc::clone(vitals),
+            mounts: Arc::new(Mounts::new(stats.clock)),
+            stats: Arc::clone(stats),
             pools: Vec::new(),
             pending: HashMap::new(),
             foreground: 0,
@@ -166,14 +166,14 @@ impl Jobs {
         self.loading += usize::from(job.is_loading());
         self.pending.insert(name.into(), Arc::clone(&job));
         let (state, mounts) = (self.state.clone(), Arc::clone(&self.mounts));
-        let (vitals, tell) = (Arc::clone(&self.vitals), self.tell.clone());
+        let (stats, tell) = (Arc::clone(&self.stats), self.tell.clone());
         pool.spawn_fifo(move || {
             let Job { name, read_bytes, stop, .. } = &*job;
             let indexer = Indexer { state: &state, mounts: &mounts, effort, stop, read_bytes };
-            let began = vitals.clock.now();
-            let found = order.carry_out(name, &indexer, &vitals.tally);
+            let began = stats.clock.now();
+            let found = order.carry_out(name, &indexer, &stats.counters);
             // It fails once the sender has been dropped.
-            let _ = tell.send(Outcome { job, found, took: vitals.clock.now() - began });
+            let _ = tell.send(Outcome { job, found, took: stats.clock.now() - began });
         });
         Ok(())
     }

@@ -1,14 +1,13 @@
 //! A running sender: starts its parts, and then follows the library and the config.
 
-mod curator;
 mod jobs;
 mod progress;
+mod watcher;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use curator::Curator;
 use fuzzycast_common::catalogue::Station;
 use fuzzycast_common::http::Server;
 use fuzzycast_common::net::Interface;
@@ -17,14 +16,17 @@ use fuzzycast_common::text::plural;
 use fuzzycast_common::units::{BitRate, Moment};
 use parking_lot::Mutex;
 use progress::Progress;
+use watcher::LibraryWatcher;
 
-use crate::air::Air;
 use crate::config::{Config, Network};
-use crate::http::{Api, Governor};
+use crate::http::Api;
 use crate::library::Library;
 use crate::lineup::{Lineup, neighbours};
+use crate::rate_control::RateController;
 use crate::state::State;
-use crate::status::{Count, Monitor, Vitals};
+use crate::stats::{Counter, SenderStats};
+use crate::status::Monitor;
+use crate::transmit::TransmitThread;
 
 /// How soon a signal is noticed.
 const TURN: Duration = Duration::from_millis(100);
@@ -41,10 +43,10 @@ const ANNOUNCE_EVERY: Duration = Duration::from_millis(500);
 /// A sender on the air. It stops when dropped.
 pub struct Sender {
     stop: Stop,
-    curator: Curator,
+    watcher: LibraryWatcher,
     lineup: Arc<Mutex<Lineup>>,
-    vitals: Arc<Vitals>,
-    governor: Arc<Governor>,
+    stats: Arc<SenderStats>,
+    rate_controller: Arc<RateController>,
     monitor: Arc<Monitor>,
     network: Network,
     /// When it last announced, and the soonest that it may again.
@@ -88,9 +90,10 @@ impl Sender {
     fn open_on(network: Network, config: Config, stop: &Stop) -> anyhow::Result<Self> {
         let options = config.options.clone();
         allow_many_files();
-        let (state, vitals) = (State::open(options.state_dir.as_deref())?, Arc::new(Vitals::new()));
+        let (state, stats) =
+            (State::open(options.state_dir.as_deref())?, Arc::new(SenderStats::new()));
         let Network { interface, packet_size, ttl, .. } = &network;
-        let air = Air::start(&network, Arc::clone(&vitals))
+        let transmit = TransmitThread::start(&network, Arc::clone(&stats))
             .with_context(|| format!("cannot open a socket on {}", interface.name))?;
         let (listener, http) = options.network.bind_http(interface)?.unzip();
         let station = Station {
@@ -106,20 +109,20 @@ impl Sender {
             load: 0,
         };
         let lineup =
-            Arc::new(Mutex::new(Lineup::new(state.clone(), station, network.clone(), air)));
+            Arc::new(Mutex::new(Lineup::new(state.clone(), station, network.clone(), transmit)));
         neighbours::start(&network, &lineup).with_context(|| {
             format!("cannot listen on UDP port {}; give another --port", network.port)
         })?;
-        let governor =
-            Governor::start(network.max_rate, options.flow.clone(), Arc::clone(&vitals))?;
+        let rate_controller =
+            RateController::start(network.max_rate, options.flow.clone(), Arc::clone(&stats))?;
 
         let key = state.key().clone();
-        let curator = Curator::start(config, &network, state, &lineup, &vitals)?;
-        let flow = (Arc::clone(&governor), options.flow);
+        let watcher = LibraryWatcher::start(config, &network, state, &lineup, &stats)?;
+        let flow = (Arc::clone(&rate_controller), options.flow);
         let monitor =
-            Monitor::start(&network, station.key, Arc::clone(&lineup), Arc::clone(&vitals))?;
+            Monitor::start(&network, station.key, Arc::clone(&lineup), Arc::clone(&stats))?;
         let serve = |listener| {
-            Api::start(key, &network, &lineup, flow, &vitals, Arc::clone(&monitor))?.serve(listener)
+            Api::start(key, &network, &lineup, flow, &stats, Arc::clone(&monitor))?.serve(listener)
         };
         let http = listener.map(serve).transpose().context("cannot serve HTTP")?;
         log::info!("viewers can --trust {}", station.key);
@@ -127,10 +130,10 @@ impl Sender {
             .for_each(|it| log::info!("serving repairs and its status at http://{}", it.address()));
         Ok(Self {
             stop: stop.clone(),
-            curator,
+            watcher,
             lineup,
-            vitals,
-            governor,
+            stats,
+            rate_controller,
             monitor,
             network,
             announced: Moment::ZERO,
@@ -152,7 +155,7 @@ impl Sender {
     pub fn run(&mut self, hangup: &Hangup) -> anyhow::Result<()> {
         while !self.stop.requested() {
             if hangup.take() {
-                self.curator.reload()?;
+                self.watcher.reload()?;
             }
             self.turn()?;
             self.follow_interface();
@@ -162,12 +165,12 @@ impl Sender {
 
     /// If the interface has another address now, starts again on that. To viewers it is a restart.
     fn follow_interface(&mut self) {
-        let now = self.vitals.clock.now();
+        let now = self.stats.clock.now();
         if now < self.check_address_at {
             return;
         }
         self.check_address_at = now + CHECK_ADDRESS_EVERY;
-        let config = self.curator.config();
+        let config = self.watcher.config();
         let is_new =
             |it: &Interface| self.is_moving || it.address != self.network.interface.address;
         let Some(new) = config.options.network.interface_now().filter(is_new) else { return };
@@ -192,15 +195,15 @@ impl Sender {
     }
 
     fn turn(&mut self) -> anyhow::Result<()> {
-        self.curator.follow(TURN)?;
-        let now = self.vitals.clock.now();
-        if self.first_pass.is_some() && self.curator.is_idle() {
+        self.watcher.follow(TURN)?;
+        let now = self.stats.clock.now();
+        if self.first_pass.is_some() && self.watcher.is_idle() {
             return self.end_first_pass();
         }
-        let is_gathering = !self.curator.is_idle() && now < self.announced + ANNOUNCE_EVERY;
-        let may_begin = self.curator.has_loaded()
-            && (self.curator.has_old_titles || now >= Moment::ZERO + FIRST_ANNOUNCEMENT);
-        if self.curator.has_news
+        let is_gathering = !self.watcher.is_idle() && now < self.announced + ANNOUNCE_EVERY;
+        let may_begin = self.watcher.has_loaded()
+            && (self.watcher.has_old_titles || now >= Moment::ZERO + FIRST_ANNOUNCEMENT);
+        if self.watcher.has_news
             && now >= self.announce_at
             && !is_gathering
             && (may_begin || self.first_pass.is_none())
@@ -212,8 +215,8 @@ impl Sender {
 
     fn end_first_pass(&mut self) -> anyhow::Result<()> {
         self.first_pass = None;
-        self.curator.end_first_pass();
-        let has_titles = self.lineup.lock().name_count() > 0 || self.curator.has_unsettled();
+        self.watcher.end_first_pass();
+        let has_titles = self.lineup.lock().name_count() > 0 || self.watcher.has_unsettled();
         ensure!(has_titles || self.may_be_empty, "there is nothing to broadcast");
         self.announce()?;
         self.report()?;
@@ -223,10 +226,10 @@ impl Sender {
     }
 
     fn announce(&mut self) -> anyhow::Result<()> {
-        let began = self.vitals.clock.now();
-        self.curator.has_news = false;
-        self.lineup.lock().announce(self.curator.is_provisional())?;
-        self.announced = self.vitals.clock.now();
+        let began = self.stats.clock.now();
+        self.watcher.has_news = false;
+        self.lineup.lock().announce(self.watcher.is_provisional())?;
+        self.announced = self.stats.clock.now();
         self.announce_at = self.announced + (self.announced - began) * ANNOUNCE_FACTOR;
         Ok(())
     }
@@ -234,11 +237,11 @@ impl Sender {
     /// Tells viewers of the load, the operator of the library, and systemd that the sender is
     /// alive. It fails if the socket thread has ended.
     fn report(&mut self) -> anyhow::Result<()> {
-        self.report_at = self.vitals.clock.now() + REPORT_EVERY;
-        if !self.vitals.is_stuck() {
+        self.report_at = self.stats.clock.now() + REPORT_EVERY;
+        if !self.stats.is_stuck() {
             fuzzycast_common::sys::feed_watchdog();
         }
-        let (indexing, trouble) = (self.curator.progress(), self.curator.trouble());
+        let (indexing, trouble) = (self.watcher.progress(), self.watcher.trouble());
         if let Some(progress) = &mut self.first_pass {
             progress.show(indexing);
         }
@@ -250,21 +253,21 @@ impl Sender {
         self.trouble.clone_from(&trouble);
         let (is_announced, standing) = {
             let lineup = self.lineup.lock();
-            lineup.air.check()?;
+            lineup.transmit.check()?;
             (lineup.is_announced(), lineup.wire_rate())
         };
-        let starting = (!is_announced).then(|| Vitals::STARTING.into());
-        self.vitals.set_library(indexing, trouble.or(starting));
-        let load = self.governor.load(standing);
+        let starting = (!is_announced).then(|| SenderStats::STARTING.into());
+        self.stats.set_library(indexing, trouble.or(starting));
+        let load = self.rate_controller.load(standing);
         let mut lineup = self.lineup.lock();
-        self.curator.has_news |=
-            is_announced && lineup.is_provisional() != self.curator.is_provisional();
+        self.watcher.has_news |=
+            is_announced && lineup.is_provisional() != self.watcher.is_provisional();
         lineup.set_load(load)
     }
 
     /// Bytes multicast so far, with Ethernet, IPv4 and UDP headers.
     pub fn wire_bytes(&self) -> u64 {
-        self.vitals.tally.get(Count::MulticastBytes)
+        self.stats.counters.get(Counter::MulticastBytes)
     }
 
     /// The least mean rate that any broadcast of this library could have.

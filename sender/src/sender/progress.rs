@@ -2,7 +2,7 @@
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::status::Indexing;
+use crate::stats::Indexing;
 
 /// The bar is cleared when this is dropped.
 #[derive(Default)]

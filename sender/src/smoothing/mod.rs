@@ -1,19 +1,21 @@
 //! Work-ahead smoothing: plans that stay between two curves with few or small changes of rate
 //! (Feng, "Time Constrained Bandwidth Smoothing for Interactive Video-on-Demand Systems").
 
-mod river;
+mod corridor;
 mod runs;
-mod taut;
+mod shortest_path;
 #[cfg(test)]
 mod tests;
 
 use std::time::Duration;
 
+pub use corridor::PlayoutCurve;
+pub(crate) use corridor::{Corridor, Point, height, slope};
 use fuzzycast_common::units::BitRate;
-pub use river::Playout;
-pub(crate) use river::{Point, River, height, slope};
 use runs::Easing;
-pub(crate) use taut::taut_string;
+pub(crate) use shortest_path::taut_string;
+
+pub use crate::aliases::smoothing::*;
 
 /// What a plan keeps lowest. All but TCBA have the lowest peak that the buffer allows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -49,30 +51,30 @@ pub struct Constraints {
 pub struct Plan {
     pub(crate) corners: Vec<Point>,
     /// What it was charted in.
-    pub(crate) river: River,
+    pub(crate) corridor: Corridor,
 }
 
 impl Plan {
     /// Charts a plan, in about linear time.
-    pub fn new(playout: &Playout, algorithm: Algorithm, constraints: Constraints) -> Self {
+    pub fn new(playout: &PlayoutCurve, algorithm: Algorithm, constraints: Constraints) -> Self {
         let Constraints { buffer, wait, residency } = constraints;
-        let plain = playout.river(buffer, wait, None);
-        let river = match algorithm {
-            Algorithm::Tcba => playout.river(buffer, wait, Some(residency)),
+        let plain = playout.corridor(buffer, wait, None);
+        let corridor = match algorithm {
+            Algorithm::Tcba => playout.corridor(buffer, wait, Some(residency)),
             Algorithm::Rtcba => {
-                playout.river(buffer, wait, Some(residency)).widened_for(plain.least_peak())
+                playout.corridor(buffer, wait, Some(residency)).widened_for(plain.least_peak())
             }
             _ => plain,
         };
         let corners = match algorithm {
-            Algorithm::Mvba => river.corners(&river.taut()),
-            Algorithm::Rcbs => river.corners(&river.latest(river.least_peak())),
-            Algorithm::Mcba => runs::chart(&river, Easing::Furthest),
+            Algorithm::Mvba => corridor.corners(&corridor.shortest_path()),
+            Algorithm::Rcbs => corridor.corners(&corridor.latest(corridor.least_peak())),
+            Algorithm::Mcba => runs::chart(&corridor, Easing::Furthest),
             Algorithm::Cba | Algorithm::Tcba | Algorithm::Rtcba => {
-                runs::chart(&river, Easing::AtOnce)
+                runs::chart(&corridor, Easing::AtOnce)
             }
         };
-        Self { corners, river }
+        Self { corners, corridor }
     }
 
     /// Each run's start and end, in seconds from when play begins, and its rate.
@@ -107,7 +109,7 @@ impl Plan {
     }
 
     /// The longest that any byte waits in the buffer. The first byte of a picture waits longest.
-    pub fn residency(&self, playout: &Playout) -> Duration {
+    pub fn residency(&self, playout: &PlayoutCurve) -> Duration {
         let (mut run, mut before, mut longest) = (0, 0.0, 0.0);
         for (due, total) in playout.points().filter(|(_, total)| *total > 0.0) {
             // Half a byte keeps rounding from taking a pause for the start of the next picture.

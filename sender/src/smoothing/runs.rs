@@ -3,7 +3,7 @@
 //! The lines that a run might yet follow form a convex polygon, with height and rate as its axes.
 //! Each point of the river cuts a piece off. When none is left, the last corner to go was the run.
 
-use super::{Point, River, slope};
+use super::{Corridor, Point, slope};
 
 /// Where a lower rate begins. A higher one begins wherever it reaches furthest.
 #[derive(Clone, Copy, PartialEq)]
@@ -75,10 +75,11 @@ impl Candidates {
 }
 
 /// The corners of a plan with the least peak.
-pub(super) fn chart(river: &River, easing: Easing) -> Vec<Point> {
+pub(super) fn chart(corridor: &Corridor, easing: Easing) -> Vec<Point> {
     // In the narrowed river, no run within the peak leads to a dead end.
-    let peak = river.least_peak();
-    let (River { times, under, over }, tolerance) = (river.narrowed_to(peak), river.tolerance());
+    let peak = corridor.least_peak();
+    let (Corridor { times, under, over }, tolerance) =
+        (corridor.narrowed_to(peak), corridor.tolerance());
     let wall =
         |side, place: usize| (times[place], if side == FLOOR { under[place] } else { over[place] });
     let start = wall(FLOOR, 0);
@@ -131,5 +132,5 @@ pub(super) fn chart(river: &River, easing: Easing) -> Vec<Point> {
     }
     turn_to(candidates.lines[0], before);
     corners.push(wall(FLOOR, times.len() - 1));
-    river.straightened(corners)
+    corridor.straightened(corners)
 }

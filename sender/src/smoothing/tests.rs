@@ -4,8 +4,8 @@ use super::*;
 
 const SECOND: Duration = Duration::from_secs(1);
 
-fn playout(sizes: &[u64]) -> Playout {
-    Playout::new((0..).map(|picture| SECOND * picture).zip(sizes.iter().copied())).unwrap()
+fn playout(sizes: &[u64]) -> PlayoutCurve {
+    PlayoutCurve::new((0..).map(|picture| SECOND * picture).zip(sizes.iter().copied())).unwrap()
 }
 
 #[test]
@@ -48,8 +48,9 @@ fn every_plan_stays_in_the_river_and_all_but_tcba_have_the_least_peak() {
 
 /// The fewest changes and increases, and the least sum of squared rates, of all plans within the
 /// peak that send a whole number of bytes in each second.
-fn brute_force(river: &River, peak: f64, path: &mut Vec<i64>, best: &mut [i64; 3]) {
-    let Some((under, over)) = river.under.get(path.len()).zip(river.over.get(path.len())) else {
+fn brute_force(corridor: &Corridor, peak: f64, path: &mut Vec<i64>, best: &mut [i64; 3]) {
+    let Some((under, over)) = corridor.under.get(path.len()).zip(corridor.over.get(path.len()))
+    else {
         let rates: Vec<_> = path.windows(2).map(|pair| pair[1] - pair[0]).collect();
         let count = |is: fn(&i64, &i64) -> bool| {
             rates.windows(2).filter(|it| is(&it[0], &it[1])).count() as i64
@@ -60,7 +61,7 @@ fn brute_force(river: &River, peak: f64, path: &mut Vec<i64>, best: &mut [i64; 3
     let sent = path[path.len() - 1];
     for next in sent.max(*under as i64)..=(*over as i64).min(sent + (peak + 1e-9) as i64) {
         path.push(next);
-        brute_force(river, peak, path, best);
+        brute_force(corridor, peak, path, best);
         path.pop();
     }
 }
@@ -75,7 +76,7 @@ fn no_plan_that_brute_force_finds_is_better() {
         let [cba, mcba, mvba] = [Algorithm::Cba, Algorithm::Mcba, Algorithm::Mvba]
             .map(|algorithm| Plan::new(&playout(&sizes), algorithm, constraints));
         let mut best = [i64::MAX; 3];
-        brute_force(&mvba.river, mvba.peak().bps() / 8.0, &mut vec![0], &mut best);
+        brute_force(&mvba.corridor, mvba.peak().bps() / 8.0, &mut vec![0], &mut best);
         let squares: f64 =
             mvba.runs().map(|(start, end, rate)| (end - start) * (rate.bps() / 8.0).powi(2)).sum();
         // A plan may change rate within a second, so it can beat brute force.

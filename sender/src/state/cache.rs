@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
-use super::{Held, replace};
+use super::{OpenFile, replace};
 
 /// A kind of cache.
 #[derive(Clone, Copy, Debug)]
@@ -18,7 +18,7 @@ pub(crate) struct Format {
 
 impl Format {
     /// What the header says that the contents hash to, if it is this format's.
-    fn checksum(self, file: &Held) -> Option<[u8; blake3::OUT_LEN]> {
+    fn checksum(self, file: &OpenFile) -> Option<[u8; blake3::OUT_LEN]> {
         let mut header = [0; Cache::HEADER as usize];
         file.size().checked_sub(Cache::HEADER).filter(|len| *len <= self.max_bytes)?;
         file.read_at(&mut header, 0).ok()?;
@@ -26,7 +26,7 @@ impl Format {
     }
 
     /// The contents of a cache that is open, unless they are damaged.
-    pub(crate) fn read(self, file: &Held) -> Option<Vec<u8>> {
+    pub(crate) fn read(self, file: &OpenFile) -> Option<Vec<u8>> {
         let checksum = self.checksum(file)?;
         let mut contents = vec![0; (file.size() - Cache::HEADER).try_into().ok()?];
         file.read_at(&mut contents, Cache::HEADER).ok()?;
@@ -54,14 +54,14 @@ impl Cache {
     }
 
     /// The file and its contents, unless it is missing, damaged or of another version.
-    pub(crate) fn read(&self) -> Option<(Held, Vec<u8>)> {
-        let file = Held::open(&self.path).ok()?;
+    pub(crate) fn read(&self) -> Option<(OpenFile, Vec<u8>)> {
+        let file = OpenFile::open(&self.path).ok()?;
         self.format.read(&file).map(|contents| (file, contents))
     }
 
     /// The file, if its contents are whole and begin so. They may be too large for memory.
-    pub(crate) fn starting_with(&self, expected: &[u8]) -> Option<Held> {
-        let file = Held::open(&self.path).ok()?;
+    pub(crate) fn starting_with(&self, expected: &[u8]) -> Option<OpenFile> {
+        let file = OpenFile::open(&self.path).ok()?;
         let (checksum, mut hasher) = (self.format.checksum(&file)?, blake3::Hasher::new());
         let mut part = vec![0; expected.len()];
         file.read_at(&mut part, Self::HEADER).ok().filter(|()| part == expected)?;

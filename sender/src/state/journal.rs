@@ -16,7 +16,7 @@ use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::Fields;
 
 use super::{replace, wall_clock};
-use crate::schedule::LastSent;
+use crate::calendar::LastSent;
 
 const MAGIC: &[u8] = b"FZJL\x01";
 const NEVER_SENT: u32 = 1 << 31;

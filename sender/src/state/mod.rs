@@ -1,8 +1,8 @@
 //! The state folder: the signing key, and caches that can be rebuilt.
 
 mod cache;
-mod held;
 pub(crate) mod journal;
+mod open_file;
 mod prune;
 pub(crate) mod summaries;
 
@@ -17,8 +17,8 @@ use fuzzycast_common::program::xdg_dir;
 use tempfile::NamedTempFile;
 
 pub(crate) use cache::{Cache, Format};
-pub(crate) use held::{Device, FileId, Held, Stamp};
 pub(crate) use journal::Journal;
+pub(crate) use open_file::{Device, FileId, OpenFile, Stamp};
 pub(crate) use summaries::Summaries;
 
 /// The first words of the key file; the number is its format version.

@@ -3,15 +3,15 @@
 use fuzzycast_common::http::{Labels, Metrics};
 
 use super::report::{Figures, Report};
-use super::{Count, Vitals};
+use crate::stats::{Counter, SenderStats};
 
-const COUNTS: [(Count, &str, &str); 6] = [
-    (Count::MulticastBytes, "multicast_bytes_total", "Bytes multicast, with all headers."),
-    (Count::UnicastBytes, "unicast_bytes_total", "Bytes sent to viewers by HTTP."),
-    (Count::Repairs, "repairs_total", "Requests that mended a broadcast that was being watched."),
-    (Count::LateFrames, "late_frames_total", "Frames that left later than they were due."),
-    (Count::ShedFrames, "shed_frames_total", "Requested frames that there was no room to send."),
-    (Count::SendErrors, "send_errors_total", "Bursts that could not be read or sent."),
+const COUNTS: [(Counter, &str, &str); 6] = [
+    (Counter::MulticastBytes, "multicast_bytes_total", "Bytes multicast, with all headers."),
+    (Counter::UnicastBytes, "unicast_bytes_total", "Bytes sent to viewers by HTTP."),
+    (Counter::Repairs, "repairs_total", "Requests that mended a broadcast that was being watched."),
+    (Counter::LateFrames, "late_frames_total", "Frames that left later than they were due."),
+    (Counter::ShedFrames, "shed_frames_total", "Requested frames that there was no room to send."),
+    (Counter::SendErrors, "send_errors_total", "Bursts that could not be read or sent."),
 ];
 
 type Figure = fn(&Figures) -> f64;
@@ -29,9 +29,9 @@ const SENT: [(&str, &str, Figure); 2] = [
     ("unicast_bytes_total", "Bytes of a title sent by HTTP.", |it| it.unicast_bytes as f64),
 ];
 
-pub(super) fn page(report: &Report, vitals: &Vitals) -> Metrics {
-    let (mut page, count) = (Metrics::new("fuzzycast_sender"), |it| vitals.tally.get(it) as f64);
-    page.single("healthy", "1 if every title can be watched.", vitals.trouble().is_none().into());
+pub(super) fn page(report: &Report, stats: &SenderStats) -> Metrics {
+    let (mut page, count) = (Metrics::new("fuzzycast_sender"), |it| stats.counters.get(it) as f64);
+    page.single("healthy", "1 if every title can be watched.", stats.trouble().is_none().into());
     page.single("uptime_seconds", "Time since the sender started.", report.uptime_s);
     page.single(
         "max_rate_bytes_per_second",
@@ -58,8 +58,8 @@ pub(super) fn page(report: &Report, vitals: &Vitals) -> Metrics {
         page.single(name, help, count(which));
     }
     let refusals: [(Labels<'_>, _); 2] = [
-        (&[("request", "lease")], count(Count::RefusedLeases)),
-        (&[("request", "flow")], count(Count::RefusedFlows)),
+        (&[("request", "lease")], count(Counter::RefusedLeases)),
+        (&[("request", "flow")], count(Counter::RefusedFlows)),
     ];
     page.family("refusals_total", "Viewers' requests that were turned down.", refusals);
     for (name, help, figure) in DEMAND {

@@ -12,10 +12,12 @@ use fuzzycast_common::http::{
 use fuzzycast_common::keys::PublicKey;
 use parking_lot::Mutex;
 
+use super::metrics;
 use super::report::{Figures, Point, Report, Row};
-use super::{Count, Vitals, metrics};
 use crate::config::Network;
-use crate::lineup::{Lineup, Title};
+use crate::lineup::Lineup;
+use crate::stats::{Counter, SenderStats};
+use crate::title::Title;
 
 const EVERY: Duration = Duration::from_secs(1);
 /// The graph shows ten minutes.
@@ -31,7 +33,7 @@ const FILES: [(&str, &str); 4] = [
 
 pub(crate) struct Monitor {
     lineup: Arc<Mutex<Lineup>>,
-    vitals: Arc<Vitals>,
+    stats: Arc<SenderStats>,
     /// Anyone can ask for the status, so a secret's names stay out of it.
     show_names: bool,
     latest: Mutex<Arc<Report>>,
@@ -43,7 +45,7 @@ impl Monitor {
         network: &Network,
         key: PublicKey,
         lineup: Arc<Mutex<Lineup>>,
-        vitals: Arc<Vitals>,
+        stats: Arc<SenderStats>,
     ) -> io::Result<Arc<Self>> {
         let blank = Report {
             version: env!("CARGO_PKG_VERSION"),
@@ -52,8 +54,8 @@ impl Monitor {
             max_rate_bps: network.max_rate.bps(),
             ..Report::default()
         };
-        let (show_names, latest) = (!network.secrecy.is_secret(), Mutex::new(Arc::new(blank)));
-        let monitor = Arc::new(Self { lineup, vitals, show_names, latest });
+        let (show_names, latest) = (!network.encryption.is_secret(), Mutex::new(Arc::new(blank)));
+        let monitor = Arc::new(Self { lineup, stats, show_names, latest });
         monitor.look();
         let weak = Arc::downgrade(&monitor);
         thread::Builder::new().name("monitor".into()).spawn(move || {
@@ -78,7 +80,7 @@ impl Monitor {
             if lineup.title_count() <= MAX_IDLE_ROWS { lineup.titles() } else { Vec::new() };
         drop(lineup);
         let active: HashSet<_> = report.titles.iter().map(|row| row.id.clone()).collect();
-        let now = self.vitals.clock.now();
+        let now = self.stats.clock.now();
         let rows = by_title(titles).into_iter().map(|it| Row::of(now, &it, self.show_names));
         report.titles.extend(rows.filter(|row| !active.contains(&row.id)));
         report.titles.sort_by(|a, b| (&a.name, a.retired).cmp(&(&b.name, b.retired)));
@@ -87,7 +89,7 @@ impl Monitor {
 
     /// Makes a new report, with a row for each active title. The thread does so once a second.
     pub(crate) fn look(&self) {
-        let (last, now) = (self.latest(), self.vitals.clock.now());
+        let (last, now) = (self.latest(), self.stats.clock.now());
         let seconds = (now.as_secs_f64() - last.uptime_s).max(1e-3);
         let lineup = self.lineup.lock();
         let (titles, title_count) = (lineup.active_titles(), lineup.title_count());
@@ -96,14 +98,14 @@ impl Monitor {
         let (mut rows, mut total) = (Vec::new(), Figures::default());
         for portions in by_title(titles) {
             let mut row = Row::of(now, &portions, self.show_names);
-            let sent = portions.iter().map(|(title, _)| title.tally.take_sent());
+            let sent = portions.iter().map(|(title, _)| title.counters.take_sent());
             let sent = sent.fold([0; 2], |sum, sent| [sum[0] + sent[0], sum[1] + sent[1]]);
             row.figures.follow(&before.get(&row.id).copied().unwrap_or_default(), sent, seconds);
             total.add_demand(&row.figures);
             rows.push(row);
         }
-        total.add_counts(&self.vitals.tally);
-        let rates = total.follow(&last.total, self.vitals.tally.take_sent(), seconds);
+        total.add_counts(&self.stats.counters);
+        let rates = total.follow(&last.total, self.stats.counters.take_sent(), seconds);
         let [multicast_bps, unicast_bps] = rates.map(|bps| bps as u64);
         let point = Point { multicast_bps, unicast_bps, bound_bps: total.bound_bps as u64 };
         // A rate over a moment would be a spike in the graph.
@@ -114,11 +116,11 @@ impl Monitor {
             interface: last.interface.clone(),
             key: last.key.clone(),
             uptime_s: now.as_secs_f64(),
-            trouble: self.vitals.trouble(),
-            indexing: *self.vitals.indexing.lock(),
-            headroom_bps: self.vitals.headroom_bps.load(Relaxed) as f64,
+            trouble: self.stats.trouble(),
+            indexing: *self.stats.indexing.lock(),
+            headroom_bps: self.stats.headroom_bps.load(Relaxed) as f64,
             total,
-            shed_frames: self.vitals.tally.get(Count::ShedFrames),
+            shed_frames: self.stats.counters.get(Counter::ShedFrames),
             title_count,
             titles: rows,
             history: kept.copied().chain(point).collect(),
@@ -129,8 +131,8 @@ impl Monitor {
     pub(crate) fn answer(&self, request: &Request) -> Response {
         respond_from_site(request, &FILES, |path| match path {
             "/status.json" => Some(respond_json(&self.whole_report())),
-            "/metrics" => Some(metrics::page(&self.whole_report(), &self.vitals).respond()),
-            "/health" => Some(respond_with_health(self.vitals.trouble().as_deref())),
+            "/metrics" => Some(metrics::page(&self.whole_report(), &self.stats).respond()),
+            "/health" => Some(respond_with_health(self.stats.trouble().as_deref())),
             _ => None,
         })
     }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use fuzzycast_common::units::{BitRate, Moment};
 use serde::Serialize;
 
-use super::{Count, Indexing, Tally};
-use crate::lineup::Title;
+use crate::stats::{Counter, Counters, Indexing};
+use crate::title::Title;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub(super) struct Report {
@@ -67,12 +67,12 @@ pub(super) struct Figures {
 }
 
 impl Figures {
-    pub(super) fn add_counts(&mut self, tally: &Tally) {
-        self.multicast_bytes += tally.get(Count::MulticastBytes);
-        self.unicast_bytes += tally.get(Count::UnicastBytes);
-        self.repairs += tally.get(Count::Repairs);
-        self.refusals += tally.get(Count::RefusedLeases) + tally.get(Count::RefusedFlows);
-        self.late_frames += tally.get(Count::LateFrames);
+    pub(super) fn add_counts(&mut self, counters: &Counters) {
+        self.multicast_bytes += counters.get(Counter::MulticastBytes);
+        self.unicast_bytes += counters.get(Counter::UnicastBytes);
+        self.repairs += counters.get(Counter::Repairs);
+        self.refusals += counters.get(Counter::RefusedLeases) + counters.get(Counter::RefusedFlows);
+        self.late_frames += counters.get(Counter::LateFrames);
     }
 
     pub(super) fn add_demand(&mut self, other: &Self) {
@@ -99,8 +99,8 @@ impl Row {
     pub(super) fn of(now: Moment, portions: &[(Arc<Title>, bool)], show_name: bool) -> Self {
         let (mut figures, mut census) = (Figures::default(), HashMap::new());
         for (title, _) in portions {
-            let here = title.audience.census(now);
-            figures.add_counts(&title.tally);
+            let here = title.viewers.census(now);
+            figures.add_counts(&title.counters);
             figures.bound_bps += bound(title, here.values().sum()).bps();
             // A viewer of a story holds a lease on each portion that it listens to.
             for (address, viewers) in here {

@@ -6,7 +6,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fuzzycast_common::lease::Terms;
-use fuzzycast_common::net::{Interface, Train, Transmitter};
+use fuzzycast_common::net::{DatagramBatch, Interface, Transmitter};
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_common::wire::DataHeader;
@@ -34,7 +34,7 @@ fn send_for_ever(packets: usize) {
     let interface = Interface::select(Some("10.88.0.1")).unwrap().remove(0);
     let size = DataHeader::BYTES + PacketSize::FULL.get();
     let mut transmitter = Transmitter::open(&interface, 9000, 1, size).unwrap();
-    let train = Train { group: [239, 193, 1, 1].into(), bytes: &vec![1; size * packets] };
+    let train = DatagramBatch { group: [239, 193, 1, 1].into(), bytes: &vec![1; size * packets] };
     loop {
         if let Err(error) = transmitter.send(&[train]) {
             assert!(error.is_queue_full(), "{error:?}");

@@ -99,14 +99,14 @@ fn a_sender_falls_quiet_after_its_viewers_vanish() {
 fn with_a_secret_a_recorded_lease_is_good_only_for_its_own_url() {
     use std::io::{Read, Write};
 
-    use fuzzycast_common::secrecy::Secrecy;
+    use fuzzycast_common::encryption::Encryption;
 
     let stage = Stage::loopback();
     let film = stage.add("film", noise(100_000, 1));
     stage.tool(0, "keygen --secret s").finish().output();
-    let secrecy = Secrecy::load(Some(&stage.path("s"))).unwrap();
+    let encryption = Encryption::load(Some(&stage.path("s"))).unwrap();
     let put = |route: &str, json: &str| {
-        let body = secrecy.wrap(json.into());
+        let body = encryption.wrap(json.into());
         let head = format!("PUT {route} HTTP/1.0\r\ncontent-length: {}\r\n\r\n", body.len());
         let (mut stream, mut status) =
             (std::net::TcpStream::connect(stage.address()).unwrap(), [0; 12]);

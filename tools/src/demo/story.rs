@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use fuzzycast_common::story::Snoop;
-use fuzzycast_sender::Script;
+use fuzzycast_sender::StoryFile;
 
 use crate::clip::{Scene, clip_of};
 
@@ -57,9 +57,9 @@ pub(super) fn write(dir: &Path, seconds: u32) -> std::io::Result<PathBuf> {
         let file = format!("{}.mp4", scene.name.to_lowercase());
         std::fs::write(dir.join(file), clip_of(scene, seconds))?;
     }
-    let script = dir.join("adventure.story.toml");
-    std::fs::write(&script, SCRIPT)?;
-    Ok(script)
+    let story_file = dir.join("adventure.story.toml");
+    std::fs::write(&story_file, SCRIPT)?;
+    Ok(story_file)
 }
 
 /// What one viewer watches.
@@ -72,14 +72,14 @@ pub(super) struct Route {
 
 /// Every way through a title, of which a film has one.
 pub(super) fn routes(title: &Path) -> anyhow::Result<Vec<Route>> {
-    if !Script::is_story(&title.to_string_lossy()) {
+    if !StoryFile::is_story(&title.to_string_lossy()) {
         return Ok(vec![Route { choices: Vec::new(), files: vec![title.into()] }]);
     }
-    let script = Script::read(title)?;
+    let story_file = StoryFile::read(title)?;
     let files: HashMap<_, _> =
-        script.files().map(|(name, file, _)| (name, title.with_file_name(file))).collect();
+        story_file.files().map(|(name, file, _)| (name, title.with_file_name(file))).collect();
     // Neither durations nor the policy bear on which paths there are.
-    let story = script.story(std::iter::repeat(Duration::ZERO), Snoop::Allnext)?;
+    let story = story_file.story(std::iter::repeat(Duration::ZERO), Snoop::Allnext)?;
     let routes = story.paths().into_iter().map(|(_, path)| {
         let names = path.iter().map(|portion| story.portion(*portion).name.as_str());
         Route {

@@ -4,7 +4,7 @@ use std::thread;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Scheme, Station};
-use fuzzycast_common::secrecy::TAG_BYTES;
+use fuzzycast_common::encryption::TAG_BYTES;
 use fuzzycast_common::units::{BitRate, Clock, Moment};
 use fuzzycast_common::wire::{DataHeader, WireError};
 use fuzzycast_receiver::{Chunk, Contact, NetworkOptions, Offer, Options, Receiver, SenderUrl};

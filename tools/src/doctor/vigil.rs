@@ -4,7 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use fuzzycast_common::net::{Inbox, Interface, Listener};
+use fuzzycast_common::net::{Interface, Listener, ReceiveBuffer};
 use fuzzycast_common::units::{Clock, Moment};
 
 use super::facts::Vigil;
@@ -40,7 +40,7 @@ fn last_heard(
     let poll = mio::Poll::new()?;
     let listener = Listener::open(interface, port, poll.registry(), mio::Token(0))?;
     listener.join(interface.family().announcement_group(), interface, None)?;
-    let (clock, mut inbox, mut heard) = (Clock::start(), Inbox::default(), Moment::ZERO);
+    let (clock, mut inbox, mut heard) = (Clock::start(), ReceiveBuffer::default(), Moment::ZERO);
     loop {
         std::thread::sleep(LOOK_EVERY);
         let now = clock.now();

@@ -11,7 +11,7 @@ use fuzzycast_common::text::table;
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{BitRate, Moment, PlayTime};
 use fuzzycast_sender::flow::{FlowBook, FlowOptions, Reserve};
-use fuzzycast_sender::smoothing::{Algorithm, Constraints, Plan, Playout};
+use fuzzycast_sender::smoothing::{Algorithm, Constraints, Plan, PlayoutCurve};
 
 use crate::meter::Meter;
 
@@ -122,7 +122,7 @@ impl Crowd<'_> {
     fn real_time(&self) -> usize {
         let (wait, mean) = (Reserve::WAIT, self.timeline.mean_rate());
         let constraints = Constraints { buffer: mean.bytes_in(wait), wait, residency: wait };
-        let peak = Plan::new(&Playout::of(self.timeline), Algorithm::Mvba, constraints).peak();
+        let peak = Plan::new(&PlayoutCurve::of(self.timeline), Algorithm::Mvba, constraints).peak();
         let seats = if self.link_rate.is_none_or(|link| peak <= link) {
             (self.max_rate / peak + 1e-3) as usize
         } else {

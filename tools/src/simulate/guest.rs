@@ -7,7 +7,7 @@ use fuzzycast_common::catalogue::{Channel, ChannelSet};
 use fuzzycast_common::story::PortionIndex;
 use fuzzycast_common::title::{FrameIndex, PacketSize, Stripe, Timeline};
 use fuzzycast_common::units::Moment;
-use fuzzycast_receiver::store::{Store, Weightless};
+use fuzzycast_receiver::store::{NullMedium, Store};
 use fuzzycast_receiver::viewer::{Arrival, Fetch, PacketSet, Pieces, ReaderId, Start, Via, Viewer};
 use fuzzycast_sender::schedule::Burst;
 
@@ -51,7 +51,7 @@ pub(super) struct Guest {
     player: Option<Box<Player>>,
     /// The frame that the papers' viewer takes next.
     next: FrameIndex,
-    store: Option<Box<Store<Weightless>>>,
+    store: Option<Box<Store<NullMedium>>>,
     peak_frames: u32,
 }
 
@@ -62,7 +62,7 @@ impl Guest {
         portion: PortionIndex,
         start: Start,
         number: usize,
-        store: Option<Store<Weightless>>,
+        store: Option<Store<NullMedium>>,
     ) -> Self {
         let plan = &scenario.titles[portion.as_usize()];
         let timeline = plan.timeline();
@@ -191,10 +191,10 @@ impl Guest {
     /// Does the store's part in mending, which here never fails and takes no time.
     #[inline]
     pub(super) fn mend(&mut self, now: Moment, timeline: &Timeline) {
-        while self.viewer.poll_scrap(now).is_some() {}
-        while let Some(mend) = self.viewer.poll_mend() {
+        while self.viewer.poll_partial_frame(now).is_some() {}
+        while let Some(mend) = self.viewer.poll_recovery() {
             mend.wanted.iter().for_each(|frame| self.accept(now, timeline, *frame, Via::Multicast));
-            self.viewer.handle_mend_end(&mend);
+            self.viewer.handle_recovery_end(&mend);
         }
     }
 

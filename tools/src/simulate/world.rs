@@ -11,7 +11,7 @@ use fuzzycast_common::story::{Foresight, PortionIndex};
 use fuzzycast_common::title::{Layout, PacketSize};
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::TCP_OVERHEAD;
-use fuzzycast_receiver::store::{Store, Weightless};
+use fuzzycast_receiver::store::{NullMedium, Store};
 use fuzzycast_receiver::viewer::{Fetch, LeaseAnswer, Start, share_port};
 
 use super::Scenario;
@@ -264,7 +264,7 @@ impl World<'_> {
         let frame_bytes = plan.timeline().layout().frame_bytes();
         let capacity = (scenario.store.memory.0 / frame_bytes as u64) as usize;
         let store = (number == 0 && scenario.habits.is_plain()).then(|| {
-            Store::new(Weightless::new(frame_bytes), scenario.store.buffer_policy, capacity)
+            Store::new(NullMedium::new(frame_bytes), scenario.store.buffer_policy, capacity)
         });
         let guest = Guest::arrive(self.now, scenario, portion, start, number, store);
         let seats = &mut self.seats[portion.as_usize()];

@@ -12,10 +12,10 @@ use fuzzycast_common::program::UsageError;
 use fuzzycast_common::story::{Choice, Portion, PortionIndex, Snoop, Story};
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{BitRate, parse_duration};
-use fuzzycast_sender::Script;
+use fuzzycast_sender::StoryFile;
 use fuzzycast_sender::container::{self, Sample};
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
-use fuzzycast_sender::smoothing::Playout;
+use fuzzycast_sender::smoothing::PlayoutCurve;
 use trace::read_trace;
 
 /// How sources are cut into frames.
@@ -60,8 +60,8 @@ impl SourceOptions {
                 .map(Some)
                 .map_err(|why| UsageError(format!("{why:#}")).into());
         }
-        let Some(script) =
-            Script::is_story(source).then(|| Script::read(Path::new(source))).transpose()?
+        let Some(story_file) =
+            StoryFile::is_story(source).then(|| StoryFile::read(Path::new(source))).transpose()?
         else {
             return Ok(None);
         };
@@ -69,9 +69,9 @@ impl SourceOptions {
             self.load(&Path::new(source).with_file_name(file).to_string_lossy())
                 .with_context(|| format!("line {line}"))
         };
-        let timelines = script.files().map(load).collect::<anyhow::Result<Vec<_>>>()?;
+        let timelines = story_file.files().map(load).collect::<anyhow::Result<Vec<_>>>()?;
         Ok(Some((
-            script.story(timelines.iter().map(|it| it.duration().as_duration()), snoop)?,
+            story_file.story(timelines.iter().map(|it| it.duration().as_duration()), snoop)?,
             timelines,
         )))
     }
@@ -118,16 +118,16 @@ impl SourceOptions {
     }
 
     /// A trace by its pictures, or anything else by its frames.
-    pub(crate) fn playout(&self, source: &str) -> anyhow::Result<Playout> {
+    pub(crate) fn playout(&self, source: &str) -> anyhow::Result<PlayoutCurve> {
         let Some(path) = source.strip_prefix("trace:") else {
-            return Ok(Playout::of(&*self.load(source)?));
+            return Ok(PlayoutCurve::of(&*self.load(source)?));
         };
         let of = |samples: Vec<Sample>| {
             let start = samples.first().map_or(Duration::ZERO, |first| first.decode_time);
             let fits = samples
                 .last()
                 .is_some_and(|last| last.decode_time - start <= Timeline::MAX_DURATION);
-            Playout::new(samples.iter().map(|it| (it.decode_time - start, it.bytes)))
+            PlayoutCurve::new(samples.iter().map(|it| (it.decode_time - start, it.bytes)))
                 .filter(|_| fits)
                 .context("it is empty, too long or too large")
         };

@@ -1,6 +1,6 @@
 //! Why a session hears nothing, in words for the viewer.
 
-use fuzzycast_common::secrecy::TAG_BYTES;
+use fuzzycast_common::encryption::TAG_BYTES;
 use fuzzycast_common::text::Printable;
 use fuzzycast_common::wire::DataHeader;
 
@@ -16,7 +16,7 @@ impl Session {
             return "no interface here leads to its sender".into();
         };
         let (name, largest) = (&interface.name, self.largest_packet());
-        if let Some(failure) = self.tuner.failure() {
+        if let Some(failure) = self.memberships.failure() {
             failure.into()
         } else if let Some(mtu) = interface.mtu().filter(|mtu| (*mtu as usize) < largest) {
             format!("its packets of {largest} bytes do not fit {name}; give the sender --mtu {mtu}")
@@ -32,7 +32,7 @@ impl Session {
     /// Why the system refuses its joins, with the title's name.
     pub(in crate::engine) fn join_failure(&self) -> Option<String> {
         let name = Printable(&self.intake.offer.listing.name);
-        self.tuner.failure().map(|failure| format!("{name}: {failure}"))
+        self.memberships.failure().map(|failure| format!("{name}: {failure}"))
     }
 
     /// The size of the title's largest IP packet.
@@ -40,7 +40,7 @@ impl Session {
         const UDP_HEADER: usize = 8;
         let offer = &self.intake.offer;
         let ip_header = if offer.station.address.is_ipv4() { 20 } else { 40 };
-        let tag = if offer.secrecy.is_secret() { TAG_BYTES } else { 0 };
+        let tag = if offer.encryption.is_secret() { TAG_BYTES } else { 0 };
         ip_header + UDP_HEADER + DataHeader::BYTES + offer.station.packet_size.get() + tag
     }
 }

@@ -1,7 +1,7 @@
 //! One title that is being received.
 
 mod diagnosis;
-mod recourse;
+mod failover;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,24 +9,25 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use fuzzycast_common::catalogue::{Channel, ChannelSet, Layer, Listing, Scheme};
-use fuzzycast_common::net::Inbox;
+use fuzzycast_common::net::ReceiveBuffer;
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{ByteSize, Moment};
 
-use super::errands::Errands;
+use super::Sockets;
 use super::intake::Intake;
+use super::memberships::Memberships;
+use super::requests::Requests;
 use super::status::{LayerStatus, Status};
-use super::tuner::Tuner;
 use super::watchdog::{Silence, Watchdog};
-use super::{Drops, Sockets};
 use crate::catalogue::Offer;
-use crate::catalogue::{Directory, Suspension, Wanted, Whereabouts};
-use crate::engine::Bell;
+use crate::catalogue::{Availability, Directory, Suspension, WantedShards};
 use crate::options::{Options, SpillDir};
+use crate::report::Drops;
 use crate::report::Report;
-use crate::shelf::{Allowance, Failure, Keeper, Shape};
+use crate::shared_store::{BufferLayout, Failure, MemoryBudget, StoreWriter};
 use crate::viewer::ReaderId;
+use crate::waker::Waker;
 
 /// How long a sender may be gone, as it is while it restarts, before its viewers give up.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -37,8 +38,8 @@ const FULL_LOAD: u8 = 75;
 
 pub(super) struct Session {
     pub(super) intake: Intake,
-    tuner: Tuner,
-    errands: Option<Errands>,
+    memberships: Memberships,
+    requests: Option<Requests>,
     watchdog: Watchdog,
     opened: Moment,
     /// When it was last read or looked at.
@@ -63,15 +64,21 @@ impl Session {
         offer: Offer,
         options: &Options,
         spill: &SpillDir,
-        bell: &Arc<Bell>,
+        waker: &Arc<Waker>,
     ) -> anyhow::Result<Self> {
-        let (layout, shape, store) = (offer.listing.layout, Shape::of(&offer), &options.store);
-        let allowance = Allowance::new(store.memory.0, shape);
-        let room = allowance.cached as u64 + spill.room / shape.max_len as u64;
+        let (layout, buffer_layout, store) =
+            (offer.listing.layout, BufferLayout::of(&offer), &options.store);
+        let budget = MemoryBudget::new(store.memory.0, buffer_layout);
+        let room = budget.cached as u64 + spill.room / buffer_layout.max_len as u64;
         let reach = reach(&offer, room, &spill.path)?;
-        let keeper =
-            Keeper::start(&spill.path, store.buffer_policy, shape, allowance, Arc::clone(bell))?;
-        let mut intake = Intake::new(offer, keeper);
+        let writer = StoreWriter::start(
+            &spill.path,
+            store.buffer_policy,
+            buffer_layout,
+            budget,
+            Arc::clone(waker),
+        )?;
+        let mut intake = Intake::new(offer, writer);
         if !intake.offer.listing.is_subtitles() && !intake.offer.is_later_portion() {
             intake.viewer.require_admission();
         }
@@ -83,8 +90,8 @@ impl Session {
         intake.viewer.set_rewind(rewind.div_ceil(layout.frame_bytes() as u64) as u32);
         Ok(Self {
             intake,
-            tuner: Tuner::default(),
-            errands: None,
+            memberships: Memberships::default(),
+            requests: None,
             watchdog: Watchdog::new(now),
             opened: now,
             used: now,
@@ -113,21 +120,26 @@ impl Session {
     }
 
     pub(super) fn set_memory(&mut self, memory: ByteSize) {
-        let allowance = Allowance::new(memory.0, self.intake.keeper.shape);
-        self.intake.keeper.set_allowance(allowance, self.intake.viewer.floor());
-        self.intake.viewer.set_partial_limit(allowance.in_flight);
+        let budget = MemoryBudget::new(memory.0, self.intake.writer.buffer_layout);
+        self.intake.writer.set_budget(budget, self.intake.viewer.floor());
+        self.intake.viewer.set_partial_limit(budget.in_flight);
     }
 
     /// Takes one batch from each socket, and says whether there may be more.
-    pub(super) fn receive(&mut self, now: Moment, inbox: &mut Inbox, drops: &mut Drops) -> bool {
-        self.tuner.receive(inbox, |from, stamp, datagram| {
+    pub(super) fn receive(
+        &mut self,
+        now: Moment,
+        inbox: &mut ReceiveBuffer,
+        drops: &mut Drops,
+    ) -> bool {
+        self.memberships.receive(inbox, |from, stamp, datagram| {
             self.intake.handle_datagram(now, from, stamp, datagram, drops)
         })
     }
 
     /// How long packets may be left in its sockets.
     pub(super) fn patience(&self) -> Duration {
-        self.tuner.patience
+        self.memberships.patience
     }
 
     /// Does what the viewer asks, and says when it next may.
@@ -141,30 +153,30 @@ impl Session {
             (self.used, self.abandoned) = (now, false);
         }
         self.intake.exchange(now, drops)?;
-        if self.errands.is_none() && self.intake.offer.url.is_some() {
-            self.errands = Some(
-                Errands::start(sockets.bell)
+        if self.requests.is_none() && self.intake.offer.url.is_some() {
+            self.requests = Some(
+                Requests::start(sockets.waker)
                     .map_err(|error| Failure(format!("cannot start fetching: {error}")))?,
             );
         }
         let wake = self
-            .errands
+            .requests
             .as_mut()
-            .map_or(Moment::NEVER, |errands| errands.run(now, &mut self.intake, drops));
+            .map_or(Moment::NEVER, |requests| requests.run(now, &mut self.intake, drops));
         let groups = self
             .intake
             .offer
             .listing
             .groups
-            .or(self.errands.as_ref().and_then(|errands| errands.groups));
+            .or(self.requests.as_ref().and_then(|requests| requests.groups));
         let channels = if self.is_listening(now) {
             self.intake.viewer.channels(now)
         } else {
             self.intake.viewer.stop_hearing();
             ChannelSet::default()
         };
-        self.tuner.tune(now, &self.intake.offer, groups, channels, sockets);
-        self.intake.keeper.dispatch();
+        self.memberships.tune(now, &self.intake.offer, groups, channels, sockets);
+        self.intake.writer.dispatch();
         // A store that is behind is given a moment, not polled in a tight loop.
         Ok(wake.min(self.intake.viewer.next_wake()).max(now + Duration::from_millis(1)))
     }
@@ -179,39 +191,40 @@ impl Session {
     /// Keeps up with what the senders announce, and with whether multicast arrives.
     pub(super) fn tick(&mut self, now: Moment, directory: &mut Directory) -> Result<(), Failure> {
         let name = self.intake.offer.listing.name.clone();
-        directory.want(Wanted::name(&name));
-        let whereabouts = directory.follow(&self.intake.offer);
+        directory.want(WantedShards::name(&name));
+        let availability = directory.follow(&self.intake.offer);
         // Under another name, it would be in another shard.
-        if whereabouts == Whereabouts::Unknown && directory.has_listed_name_of(&self.intake.offer) {
-            directory.want(Wanted::ALL);
+        if availability == Availability::Unknown && directory.has_listed_name_of(&self.intake.offer)
+        {
+            directory.want(WantedShards::ALL);
         }
-        let whereabouts = self.fail_over(now, directory, whereabouts);
+        let availability = self.fail_over(now, directory, availability);
         self.mind_flow(now, &name)?;
-        match whereabouts {
-            Whereabouts::Offered(mut offer) => {
+        match availability {
+            Availability::Offered(mut offer) => {
                 self.offered = now;
                 offer.listing.name.clone_from(&name);
                 self.intake.viewer.set_spare_capacity(offer.station.load < FULL_LOAD);
                 offer.station.load = self.intake.offer.station.load;
                 let way = |offer: &Offer| (offer.interface.clone(), offer.station.address);
                 if way(&offer) != way(&self.intake.offer) {
-                    self.tuner.close();
+                    self.memberships.close();
                 }
                 if *offer != *self.intake.offer {
                     self.intake.follow(*offer);
                 }
             }
             _ if self.intake.viewer.has_everything() => {}
-            Whereabouts::Withdrawn => {
+            Availability::Withdrawn => {
                 return Err(Failure(format!("the sender has withdrawn {name}")));
             }
-            Whereabouts::Unknown if now > self.offered + PATIENCE => {
+            Availability::Unknown if now > self.offered + PATIENCE => {
                 return Err(Failure(format!("the sender of {name} has been gone for a minute")));
             }
-            Whereabouts::Unknown => {}
+            Availability::Unknown => {}
         }
 
-        let overflows = self.tuner.overflows();
+        let overflows = self.memberships.overflows();
         if std::mem::replace(&mut self.overflows, overflows) < overflows
             && self.complaints.allows(now)
         {
@@ -229,7 +242,7 @@ impl Session {
             return Ok(());
         };
         let cause = self.explain(alarm.cause);
-        self.tuner.close();
+        self.memberships.close();
         match self.intake.offer.url {
             None if alarm.cause == Silence::Unreachable || alarm.lasted > PATIENCE => {
                 return Err(Failure(format!("cannot receive {name} without unicast: {cause}")));
@@ -244,7 +257,7 @@ impl Session {
     /// The longest silence that is no surprise on the layers that it should be hearing: the time
     /// of ten frames, and at least a few seconds.
     fn longest_gap(&self, now: Moment) -> Option<Duration> {
-        let (listing, wanted) = (&self.intake.offer.listing, self.tuner.wanted());
+        let (listing, wanted) = (&self.intake.offer.listing, self.memberships.wanted());
         if listing.pickup.leased {
             // Silence is usual here, unless frames that were promised keep having to be fetched.
             let is_missing =
@@ -265,9 +278,9 @@ impl Session {
     pub(super) fn report(&self) -> Report {
         Report::new(
             self.intake.viewer.tally(),
-            self.intake.keeper.shelf.disk_stats(),
+            self.intake.writer.shared_store.disk_stats(),
             self.intake.heard_bytes,
-            self.tuner.overflows(),
+            self.memberships.overflows(),
         )
     }
 
@@ -283,8 +296,8 @@ impl Session {
         };
         let layer = |(index, layer): (u8, &Layer)| LayerStatus {
             end_s: layer.end.as_secs_f64(),
-            joined: self.tuner.has_joined(Channel(index))
-                || (listing.scheme == Scheme::Merge && !self.tuner.wanted().is_empty()),
+            joined: self.memberships.has_joined(Channel(index))
+                || (listing.scheme == Scheme::Merge && !self.memberships.wanted().is_empty()),
         };
         let tally = viewer.tally();
         Status {
@@ -296,12 +309,12 @@ impl Session {
             stalls: tally.stalls,
             stalled_s: tally.stalled.as_secs_f64(),
             speed: viewer.speed(),
-            unicast: self.errands.as_ref().is_some_and(Errands::is_working),
+            unicast: self.requests.as_ref().is_some_and(Requests::is_working),
             waiting: viewer.cursors().any(|frame| viewer.wants(frame)),
             age_s: (now - self.opened).as_secs_f64(),
             port_bps: None,
             trouble: self
-                .errands
+                .requests
                 .as_ref()
                 .and_then(|it| it.refusal().map(str::to_owned))
                 .or_else(|| self.watchdog.silence().map(|cause| self.explain(cause))),

@@ -23,7 +23,7 @@ fn disk_share(policy: BufferPolicy, percent: u32, wait_seconds: u32) -> DiskShar
     let mut arrivals = arrivals.into_iter().peekable();
 
     let capacity = (FRAMES * percent / 100) as usize;
-    let mut store = Store::new(Weightless::new(1), policy, capacity);
+    let mut store = Store::new(NullMedium::new(1), policy, capacity);
     for now in 0..wait + FRAMES {
         while let Some((_, frame)) = arrivals.next_if(|(time, _)| *time == now) {
             store.insert(FrameIndex(frame), &[]).unwrap();

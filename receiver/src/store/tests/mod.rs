@@ -8,8 +8,8 @@ use std::ops::Range;
 
 use super::*;
 
-fn filled(capacity: usize, cursors: &[u32], frames: Range<u32>) -> Store<Weightless> {
-    let mut store = Store::new(Weightless::new(1), BufferPolicy::Mcs, capacity);
+fn filled(capacity: usize, cursors: &[u32], frames: Range<u32>) -> Store<NullMedium> {
+    let mut store = Store::new(NullMedium::new(1), BufferPolicy::Mcs, capacity);
     store.set_cursors(&cursors.iter().copied().map(FrameIndex).collect::<Vec<_>>());
     frames.for_each(|frame| store.insert(FrameIndex(frame), &[]).unwrap());
     store

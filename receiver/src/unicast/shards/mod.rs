@@ -6,16 +6,16 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use fuzzycast_common::encryption::Encryption;
 use fuzzycast_common::http::ShardRoute;
-use fuzzycast_common::secrecy::Secrecy;
 use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_common::wire::shards::{ShardDigest, ShardNumber, ShardTable};
 use fuzzycast_common::wire::{Coverage, Page, decode_catalogue, decode_listings};
 
-use super::SenderUrl;
 use super::client::{Caching, Client, NotFound, Tagged};
+use crate::catalogue::SenderUrl;
+use crate::catalogue::SharedDirectory;
 use crate::catalogue::{FEW_PAGES, Shard, ShardMemory, ShardUpdate};
-use crate::engine::Noticeboard;
 
 /// A page and a table take 6 kB.
 const MAX_TABLE: usize = 64 << 10;
@@ -58,8 +58,8 @@ struct Fetch<'a> {
     client: &'a Client,
     url: &'a SenderUrl,
     clock: Clock,
-    board: &'a Noticeboard,
-    secrecy: Secrecy,
+    directory: &'a SharedDirectory,
+    encryption: Encryption,
     memory: &'a ShardMemory,
     max_memory: usize,
 }
@@ -81,15 +81,22 @@ impl ShardFetcher {
         client: &Client,
         url: &SenderUrl,
         clock: Clock,
-        board: &Noticeboard,
+        directory: &SharedDirectory,
     ) -> anyhow::Result<Option<ShardUpdate>> {
         let known_at = clock.now();
         let blank = || Fetched { table: None, shards: vec![None; ShardNumber::COUNT], known_at };
         let mut fetched = self.fetched.remove(url).unwrap_or_else(blank);
-        let secrecy = board.directory.lock().secrecy().clone();
+        let encryption = directory.lock().encryption().clone();
         let (memory, max_memory) = (&self.memory, self.max_memory);
-        let update =
-            fetched.update(&Fetch { client, url, clock, board, secrecy, memory, max_memory });
+        let update = fetched.update(&Fetch {
+            client,
+            url,
+            clock,
+            directory,
+            encryption,
+            memory,
+            max_memory,
+        });
         if !matches!(update, Ok(None)) {
             self.fetched.insert(url.clone(), Fetched { known_at, ..fetched });
         }
@@ -111,7 +118,7 @@ impl Fetched {
                 return Ok(None);
             };
             fetch.note_progress(&page);
-            let wanted = fetch.board.directory.lock().wanted();
+            let wanted = fetch.directory.lock().wanted();
             while let Some(&number) = left.peek() {
                 let digest = table[number];
                 if wanted.contains(number) && self.digest(number) != Some(digest) {
@@ -147,7 +154,7 @@ impl Fetched {
     /// `None` unless the answer is the table of a large catalogue.
     fn fetch_table(
         &mut self,
-        Fetch { client, url, board, secrecy, .. }: &Fetch<'_>,
+        Fetch { client, url, directory, encryption, .. }: &Fetch<'_>,
         caching: Caching,
     ) -> anyhow::Result<Option<(Page, Coverage, ShardTable)>> {
         match client.get(url, ShardRoute::Table, MAX_TABLE, self.table.as_ref(), caching) {
@@ -156,8 +163,8 @@ impl Fetched {
         }
         let parts = self.table.as_ref().and_then(|it| decode_catalogue(&it.bytes).ok());
         let Some([page, table, ..]) = parts.as_deref() else { return Ok(None) };
-        let (page, coverage) = board.directory.lock().admit_page(page)?;
-        let table = ShardTable::decode(&secrecy.unwrap(table)?, &page)?;
+        let (page, coverage) = directory.lock().admit_page(page)?;
+        let table = ShardTable::decode(&encryption.unwrap(table)?, &page)?;
         Ok((page.count > FEW_PAGES).then_some((page, coverage, table)))
     }
 }
@@ -167,9 +174,9 @@ impl Fetch<'_> {
     fn shard(&self, page: &Page, digest: ShardDigest) -> anyhow::Result<Shard> {
         let mut bytes = Vec::new();
         if digest != ShardDigest::of(&bytes) {
-            let route = ShardRoute::Shard(self.secrecy.key_tag(&page.station.key), digest);
+            let route = ShardRoute::Shard(self.encryption.key_tag(&page.station.key), digest);
             let document = self.client.get(self.url, route, MAX_SHARD, None, Caching::Allowed)?;
-            bytes = self.secrecy.unwrap(&document.context("the answer was empty")?.bytes)?;
+            bytes = self.encryption.unwrap(&document.context("the answer was empty")?.bytes)?;
             ensure!(
                 ShardDigest::of(&bytes) == digest,
                 "a part of it is not what its sender signed"
@@ -179,7 +186,7 @@ impl Fetch<'_> {
     }
 
     fn note_progress(&self, page: &Page) {
-        self.board.directory.lock().handle_fetch_progress(self.clock.now(), self.url, page);
+        self.directory.lock().handle_fetch_progress(self.clock.now(), self.url, page);
     }
 
     /// Fails unless all shards fit. The directory holds replaced shards until the fetch ends, and gives them
@@ -187,7 +194,7 @@ impl Fetch<'_> {
     fn make_room(&self) -> anyhow::Result<()> {
         let fits = || self.memory.bytes() <= self.max_memory;
         if !fits() {
-            self.board.directory.lock().forget_shards(self.url);
+            self.directory.lock().forget_shards(self.url);
         }
         ensure!(fits(), "the senders' catalogues are too large to hold");
         Ok(())

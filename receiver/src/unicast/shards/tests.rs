@@ -12,7 +12,7 @@ use fuzzycast_common::wire::{encode_catalogue, encode_listings};
 use parking_lot::Mutex;
 
 use super::*;
-use crate::catalogue::{Gap, Wanted};
+use crate::catalogue::{Gap, WantedShards};
 use crate::engine::tests::largest_title;
 
 /// One revision of a catalogue. It has a thousand titles, all in the shard of "film".
@@ -55,30 +55,35 @@ fn serve(answer: impl Fn(&Request) -> Response + Send + Sync + 'static) -> Serve
     Server::start(listener, limits, move |request, _| answer(&request)).unwrap()
 }
 
-fn board() -> Arc<Noticeboard> {
-    let board = Noticeboard { directory: Default::default(), changed: Default::default() };
-    board.directory.lock().want(Wanted::ALL);
-    Arc::new(board)
+fn directory() -> Arc<SharedDirectory> {
+    let directory = SharedDirectory::default();
+    directory.lock().want(WantedShards::ALL);
+    Arc::new(directory)
 }
 
 /// Fetches as the poller does, and returns how many titles the directory then has.
-fn poll(fetcher: &mut ShardFetcher, server: &Server, board: &Noticeboard) -> anyhow::Result<usize> {
+fn poll(
+    fetcher: &mut ShardFetcher,
+    server: &Server,
+    directory: &SharedDirectory,
+) -> anyhow::Result<usize> {
     let (url, clock) = (server.address().into(), Clock::start());
-    if let Some(update) = fetcher.fetch(&Client::new(), &url, clock, board)? {
-        board.directory.lock().handle_shards(clock.now(), &url, None, update);
+    if let Some(update) = fetcher.fetch(&Client::new(), &url, clock, directory)? {
+        directory.lock().handle_shards(clock.now(), &url, None, update);
     }
-    Ok(board.directory.lock().offers(|_| true).len())
+    Ok(directory.lock().offers(|_| true).len())
 }
 
 #[test]
 fn a_sender_is_known_while_its_shards_are_being_fetched() {
-    let (library, board, gaps) = (Library::new(1, 1), board(), Arc::new(Mutex::new(Vec::new())));
-    let (watched, seen) = (Arc::clone(&board), Arc::clone(&gaps));
+    let (library, directory, gaps) =
+        (Library::new(1, 1), directory(), Arc::new(Mutex::new(Vec::new())));
+    let (watched, seen) = (Arc::clone(&directory), Arc::clone(&gaps));
     let server = serve(move |request| {
-        seen.lock().push(watched.directory.lock().gaps(Wanted::ALL).next());
+        seen.lock().push(watched.lock().gaps(WantedShards::ALL).next());
         library.answer(request)
     });
-    assert_eq!(poll(&mut ShardFetcher::default(), &server, &board).unwrap(), 1000);
+    assert_eq!(poll(&mut ShardFetcher::default(), &server, &directory).unwrap(), 1000);
     assert_eq!(*gaps.lock(), [None, Some(Gap::Fetching)]);
 }
 
@@ -90,28 +95,28 @@ fn a_cache_that_has_an_old_table_is_asked_to_revalidate_it() {
         let is_table = ShardRoute::parse(request.uri().path()) == Some(ShardRoute::Table);
         if is_table && may_be_old { old.answer(request) } else { new.answer(request) }
     });
-    assert_eq!(poll(&mut ShardFetcher::default(), &cache, &board()).unwrap(), 1000);
+    assert_eq!(poll(&mut ShardFetcher::default(), &cache, &directory()).unwrap(), 1000);
 }
 
 #[test]
 fn shards_count_against_the_limit_for_as_long_as_the_directory_holds_them() {
-    let (board, mut fetcher) = (board(), ShardFetcher::default());
+    let (directory, mut fetcher) = (directory(), ShardFetcher::default());
     let library = Arc::new(Mutex::new(Library::new(1, 1)));
     let [first, second] = [Arc::clone(&library), Arc::clone(&library)]
         .map(|library| serve(move |request| library.lock().answer(request)));
-    poll(&mut fetcher, &first, &board).unwrap();
+    poll(&mut fetcher, &first, &directory).unwrap();
     fetcher.max_memory = fetcher.memory.bytes() * 3 / 2;
 
     // A new revision, or another key with the same run, takes the place of what was at that URL.
     for (seed, revision) in [(1, 2), (2, 1), (3, 1)] {
         *library.lock() = Library::new(seed, revision);
-        assert_eq!(poll(&mut fetcher, &first, &board).unwrap(), 1000);
+        assert_eq!(poll(&mut fetcher, &first, &directory).unwrap(), 1000);
     }
     // With no table the fetcher drops its shards, but the directory keeps them.
     library.lock().table.clear();
-    assert_eq!(poll(&mut fetcher, &first, &board).unwrap(), 1000);
+    assert_eq!(poll(&mut fetcher, &first, &directory).unwrap(), 1000);
     *library.lock() = Library::new(4, 1);
-    let error = poll(&mut fetcher, &second, &board).unwrap_err();
+    let error = poll(&mut fetcher, &second, &directory).unwrap_err();
     assert_eq!(error.to_string(), "the senders' catalogues are too large to hold");
     assert!(fetcher.memory.bytes() <= fetcher.max_memory);
 }

@@ -109,8 +109,7 @@ impl Hearing {
 
 impl Viewer {
     /// Works out what each layer carries under a scheme with this wait, for a viewer with unicast or
-    /// without. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// without.
     pub fn expect_scheme(&mut self, scheme: Scheme, wait: Duration, has_unicast: bool) {
         self.hearing.rates = LayerRates::expected(self.layout, self.ledger.layers(), scheme, wait);
         self.hearing.has_unicast = has_unicast && !self.pickup.unicast_only;
@@ -119,8 +118,7 @@ impl Viewer {
         self.hearing.has_news = true;
     }
 
-    /// A packet of the title has come by multicast, wanted or not. Not offered: only our own packages use it.
-    #[doc(hidden)]
+    /// A packet of the title has come by multicast, wanted or not.
     #[inline]
     pub fn handle_arrival(&mut self, now: Moment, arrival: Arrival) {
         // No port chooses for a title on loopback, so nothing would read its meter.

@@ -24,8 +24,7 @@ const UNTIMED_PACKETS: u8 = 2;
 const FULL_TIME: Duration = Duration::from_millis(500);
 const FULL_LOSS: f64 = 0.02;
 
-/// A multicast packet, as it came off the wire. Not offered: only our own packages use it.
-#[doc(hidden)]
+/// A multicast packet, as it came off the wire.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Arrival {

@@ -24,11 +24,10 @@ const INTERVAL: Duration = Duration::from_millis(250);
 const FIRST_INTERVAL: Duration = Duration::from_millis(20);
 const STARTING: Duration = Duration::from_secs(2);
 
-/// The link that all of a receiver's titles come through. Not offered: only our own packages use it.
+/// The link that all of a receiver's titles come through.
 ///
 /// Give each viewer its packets with [`Viewer::handle_arrival`]. Call [`Self::share`] before asking
 /// the viewers for their channels, and at [`Self::next_wake`].
-#[doc(hidden)]
 #[derive(Debug, Default)]
 pub struct Port {
     estimate: Estimate,

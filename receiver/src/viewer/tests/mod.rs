@@ -23,7 +23,7 @@ fn listener() -> Viewer {
         .map(|(end, frames)| Layer { end: play_time(end), frames });
     Viewer::new(
         layout,
-        Pickup::default(),
+        SchemeInfo::default(),
         Layers::new(layers.to_vec(), layout).unwrap(),
         PacketSize::FULL,
         1,
@@ -226,7 +226,7 @@ fn without_a_timeline_a_new_layering_is_heard_whole() {
     hear(&mut viewer, 0, 0..300);
     let halves = [300, 600].map(|end| Layer { end: play_time(end), frames: 300 });
     viewer.handle_new_sender(
-        Pickup::default(),
+        SchemeInfo::default(),
         &Layers::new(halves.to_vec(), viewer.layout).unwrap(),
     );
     assert_eq!(joined(&mut viewer), [0, 1]);

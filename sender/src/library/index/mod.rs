@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use super::head::Head;
 use super::mount::{Mount, MountedFile};
 use super::{Candidate, Parity};
-use crate::state::{Cache, Format, Held, Stamp};
+use crate::state::{Cache, Format, OpenFile, Stamp};
 
 /// Why a title must be indexed again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,8 +35,8 @@ pub(crate) enum Fault {
 #[derive(Debug)]
 struct Files {
     frames: MountedFile,
-    seals: Held,
-    parity: Option<Held>,
+    seals: OpenFile,
+    parity: Option<OpenFile>,
 }
 
 /// What changes in an index's life. Its lock is never held over a disk.
@@ -236,7 +236,7 @@ impl Index {
     /// under the same stamp is then read again.
     pub(crate) fn discard(&self) {
         let seals = self.access.lock().seals;
-        if Held::open(self.cache.path()).is_ok_and(|file| file.stamp == seals) {
+        if OpenFile::open(self.cache.path()).is_ok_and(|file| file.stamp == seals) {
             // If this fails, the next read finds the fault again.
             let _ = std::fs::remove_file(self.cache.path());
         }
@@ -318,8 +318,8 @@ impl Index {
         Ok(Files { frames, seals, parity })
     }
 
-    fn open_state(&self, path: &Path, stamp: Stamp) -> io::Result<Held> {
-        match Held::open(path) {
+    fn open_state(&self, path: &Path, stamp: Stamp) -> io::Result<OpenFile> {
+        match OpenFile::open(path) {
             Ok(file) if file.stamp == stamp => Ok(file),
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
             _ => Err(self.fail(Fault::LostState)),
@@ -356,6 +356,6 @@ impl Index {
 
 impl Files {
     fn has_lost_state(&self) -> bool {
-        self.seals.is_lost() || self.parity.as_ref().is_some_and(Held::is_lost)
+        self.seals.is_lost() || self.parity.as_ref().is_some_and(OpenFile::is_lost)
     }
 }

@@ -115,7 +115,7 @@ fn breaks_end_lines_and_other_styles_go() {
 
 #[test]
 fn advanced_substation_alpha_keeps_its_dialogue() {
-    let script = r"[Script Info]
+    let story_file = r"[Script Info]
 Title: 0:01 --> 0:02
 
 [V4+ Styles]
@@ -132,7 +132,7 @@ Dialogue: 1,0:00:01.00,0:00:02.00,Default,,0,0,0,,{\bord0\b700}a{\i1}b{\b}c d
 Dialogue: 0,0:00:05.00,0:00:06.00,Default,,0,0,0,,{\p1}m 0 0 l 9 9{\p0}
 Dialogue: 0,0:00:07.00,later,Default,,0,0,0,,Lost
 ";
-    let (cues, bad_lines) = cues(script);
+    let (cues, bad_lines) = cues(story_file);
     let second = "3.500 --> 4\n<i>Well, </i>no\n<i>&lt;yes&gt; {</i>";
     assert_eq!(cues, ["1 --> 2\n<b>a<i>b</i></b><i>c d</i>", second]);
     assert_eq!(bad_lines, [16]);
@@ -154,8 +154,8 @@ fn what_cannot_be_read_says_why() {
     let why = |bytes: &[u8], legacy| read("a.srt", bytes, legacy).unwrap_err().to_string();
     assert!(why(b"", None).contains("no cues") && why(b"WEBVTT\n", None).contains("no cues"));
     assert!(why(b"1\n0:03 -> 0:04\nb", None).starts_with("line 2: this should read like 00:"));
-    let script = b"[Events]\nDialogue: 0,soon";
-    assert!(why(script, None).starts_with("line 2: this should read like Dialogue:"));
+    let story_file = b"[Events]\nDialogue: 0,soon";
+    assert!(why(story_file, None).starts_with("line 2: this should read like Dialogue:"));
     assert!(why(b"\xef\xbb\xbf1\n0:01 --> 0:02\n\xe9", None).starts_with("line 3:"));
     let stray = ["1\n0:01 --> 0:02\nDéjà\n".as_bytes(), b"\xe9"].concat();
     assert!(why(&stray, None).starts_with("line 4:"));
@@ -170,8 +170,8 @@ proptest! {
 
     #[test]
     fn no_text_makes_a_tag_or_a_cue_of_its_own(words in r"[<>/{}\\&iNé1:,\- \n]{0,60}") {
-        let script = format!("[Events]\nDialogue: 0,0:01,0:02,,,,,,,a{words}");
-        for text in [cue(&words).0, script] {
+        let story_file = format!("[Events]\nDialogue: 0,0:01,0:02,,,,,,,a{words}");
+        for text in [cue(&words).0, story_file] {
             let (Subtitles(vtt), _) = Subtitles::parse(&text).unwrap();
             let plain = vtt.replace("<i>", "").replace("</i>", "");
             prop_assert!(!plain.contains('<'), "{vtt}");

@@ -33,7 +33,7 @@ fn change(root: &Path, rng: &mut Rng) -> io::Result<()> {
         0..10 => {
             fs::create_dir_all(here)?;
             let film = [&b"\0\0\0\x10ftyp"[..rng.usize(7..=8)], &[0; 3][..rng.usize(..3)]].concat();
-            fs::write(file, if Script::is_story(name) { STORY } else { &film })
+            fs::write(file, if StoryFile::is_story(name) { STORY } else { &film })
         }
         10 | 11 => fs::remove_file(file),
         12 => fs::rename(file, there.join(name)),
@@ -110,7 +110,7 @@ fn looks_that_follow_notifications_find_what_full_scans_do() {
             assert_eq!(format!("{changes:?}"), format!("{expected:?}"), "{place}");
             assert!(partial.library.all().eq(full.library.all()), "{place}");
             assert_eq!(partial.library.trouble(), full.library.trouble(), "{place}");
-            story_changes += changes.settled.iter().filter(|it| Script::is_story(&it.0)).count();
+            story_changes += changes.settled.iter().filter(|it| StoryFile::is_story(&it.0)).count();
         }
     }
     assert!(story_changes > 20, "only {story_changes} changes were to stories");

@@ -3,7 +3,7 @@
 
 use fuzzycast_common::units::BitRate;
 
-use crate::scheme::Carriage;
+use crate::fec::FecPlan;
 use crate::smoothing::taut_string;
 
 #[derive(Debug)]
@@ -25,18 +25,18 @@ pub(super) struct TooSmall(pub(super) u64);
 
 impl Delivery {
     /// Each frame as late as it can go without the stream passing `rate`. That shares the most.
-    pub(super) fn latest(carriage: &Carriage, rate: BitRate) -> Self {
+    pub(super) fn latest(fec: &FecPlan, rate: BitRate) -> Self {
         let mut bytes = vec![0.0];
-        for &frame in carriage.timeline.play_order() {
-            bytes.push(bytes[bytes.len() - 1] + carriage.air_len(frame) as f64);
+        for &frame in fec.timeline.play_order() {
+            bytes.push(bytes[bytes.len() - 1] + fec.air_len(frame) as f64);
         }
         let mut delivery =
             Self { rate, starts: vec![f64::INFINITY; bytes.len()], bytes, spare: Vec::new() };
-        for (rank, due) in play_times(carriage).enumerate().rev() {
+        for (rank, due) in play_times(fec).enumerate().rev() {
             delivery.starts[rank + 1] = delivery.starts[rank + 1].min(due);
             delivery.starts[rank] = delivery.starts[rank + 1] - delivery.time_for(rank);
         }
-        delivery.tabulated(carriage)
+        delivery.tabulated(fec)
     }
 
     /// From the same start, each frame as early as the rate and a viewer's buffer allow. A viewer
@@ -44,13 +44,12 @@ impl Delivery {
     /// and ends no later. These are the two variants of the paper's section 6.
     pub(super) fn working_ahead(
         mut self,
-        carriage: &Carriage,
+        fec: &FecPlan,
         buffer: Option<u64>,
         lag: f64,
         smooth: bool,
     ) -> Result<Self, TooSmall> {
-        let (mut latest, times): (_, Vec<_>) =
-            (self.starts.clone(), play_times(carriage).collect());
+        let (mut latest, times): (_, Vec<_>) = (self.starts.clone(), play_times(fec).collect());
         let played_by = |time: f64| self.bytes[times.partition_point(|play| play + lag <= time)];
         let least = (0..times.len())
             .map(|rank| self.bytes[rank + 1] - played_by(latest[rank]))
@@ -72,7 +71,7 @@ impl Delivery {
             }
             self.starts = taut_string(&self.bytes, &self.starts, &latest);
         }
-        Ok(self.tabulated(carriage))
+        Ok(self.tabulated(fec))
     }
 
     fn time_for(&self, rank: usize) -> f64 {
@@ -80,9 +79,8 @@ impl Delivery {
     }
 
     /// The paper builds its table with a slope test. It is a running minimum from the end.
-    fn tabulated(mut self, carriage: &Carriage) -> Self {
-        self.spare =
-            play_times(carriage).zip(&self.starts[1..]).map(|(due, sent)| due - sent).collect();
+    fn tabulated(mut self, fec: &FecPlan) -> Self {
+        self.spare = play_times(fec).zip(&self.starts[1..]).map(|(due, sent)| due - sent).collect();
         for rank in (1..self.spare.len()).rev() {
             self.spare[rank - 1] = self.spare[rank - 1].min(self.spare[rank]);
         }
@@ -138,6 +136,6 @@ impl Delivery {
     }
 }
 
-fn play_times(carriage: &Carriage) -> impl DoubleEndedIterator<Item = f64> + ExactSizeIterator {
-    carriage.timeline.play_order().iter().map(|frame| carriage.send_by(*frame).as_secs_f64())
+fn play_times(fec: &FecPlan) -> impl DoubleEndedIterator<Item = f64> + ExactSizeIterator {
+    fec.timeline.play_order().iter().map(|frame| fec.send_by(*frame).as_secs_f64())
 }

@@ -22,8 +22,11 @@ use fuzzycast_common::title::{FrameIndex, Timeline};
 use fuzzycast_common::units::{BitRate, ByteSize, Moment, Speed};
 
 use super::demand::Demand;
-use super::{BY_LAYERS, Carriage, PlanError, Policy, SchemeOptions};
-use crate::schedule::{Booker, GUARD, Slot};
+use super::{PlanError, SchemeOptions};
+use crate::calendar::Slot;
+use crate::fec::FecPlan;
+use crate::policy::{BY_LAYERS, Policy};
+use crate::policy::{Booker, GUARD};
 
 /// Viewers learn of merges by renewing, so they do it this often.
 const RENEW_MS: u32 = 1000;
@@ -43,10 +46,10 @@ pub(super) struct MergePlan {
 
 impl MergePlan {
     /// Snooping merges sooner, so it is used if two streams fit the client rate within the wait.
-    pub(super) fn new(carriage: &Carriage, options: &SchemeOptions) -> Result<Self, PlanError> {
-        let timeline = &carriage.timeline;
+    pub(super) fn new(fec: &FecPlan, options: &SchemeOptions) -> Result<Self, PlanError> {
+        let timeline = &fec.timeline;
         let (rate, wait) = (options.client_rate(timeline), options.wait.as_secs_f64());
-        let halves = Delivery::latest(carriage, rate * 0.5);
+        let halves = Delivery::latest(fec, rate * 0.5);
         let needed = halves.lead() + MARGIN + JOIN;
         if rate / timeline.mean_rate() > 1.999
             && options.client_buffer.is_none()
@@ -55,11 +58,11 @@ impl MergePlan {
             let wait = Duration::from_secs_f64(wait.max(needed));
             return Ok(Self { delivery: Arc::new(halves), method: Method::Snooping, wait });
         }
-        let latest = Delivery::latest(carriage, rate);
+        let latest = Delivery::latest(fec, rate);
         let wait = wait.max(latest.lead() + MARGIN + JOIN + SWITCH);
         let (buffer, lag) = (options.client_buffer.map(|size| size.0), wait - latest.lead());
         let delivery = latest
-            .working_ahead(carriage, buffer, lag, options.smooth_streams)
+            .working_ahead(fec, buffer, lag, options.smooth_streams)
             .map_err(|TooSmall(least)| PlanError::Buffer(ByteSize(least)))?;
         let wait = Duration::try_from_secs_f64(wait)
             .ok()
@@ -100,12 +103,12 @@ pub(super) struct Merge {
 }
 
 impl Merge {
-    pub(super) fn new(carriage: &Arc<Carriage>, layers: &Layers, plan: &MergePlan) -> Self {
+    pub(super) fn new(fec: &Arc<FecPlan>, layers: &Layers, plan: &MergePlan) -> Self {
         let forest = Forest::new(Arc::clone(&plan.delivery), plan.method);
         Self {
-            timeline: Arc::clone(&carriage.timeline),
+            timeline: Arc::clone(&fec.timeline),
             zero_due: HashMap::new(),
-            fast: Demand::new(Arc::clone(carriage), layers.clone(), None),
+            fast: Demand::new(Arc::clone(fec), layers.clone(), None),
             delivery: Arc::clone(&plan.delivery),
             forest,
             running: ChannelSet::default(),

@@ -18,8 +18,10 @@ use fuzzycast_common::units::{BitRate, Moment};
 pub(super) use planner::plan;
 pub(crate) use segments::Segments;
 
-use super::{BY_LAYERS, Carriage, Policy};
-use crate::schedule::{Booker, LastSent, Slot};
+use crate::calendar::{LastSent, Slot};
+use crate::fec::FecPlan;
+use crate::policy::Booker;
+use crate::policy::{BY_LAYERS, Policy};
 
 /// Frames are booked this far ahead, for the disk's sake.
 const HORIZON: Duration = Duration::from_secs(1);
@@ -33,7 +35,7 @@ struct Carousel {
 }
 
 pub(super) struct Opb {
-    carriage: Arc<Carriage>,
+    fec: Arc<FecPlan>,
     carousels: Vec<Carousel>,
     /// The most that a channel sends.
     rate: BitRate,
@@ -44,13 +46,13 @@ pub(super) struct Opb {
 }
 
 impl Opb {
-    pub(super) fn new(carriage: Arc<Carriage>, segments: &Segments, stop_idle: bool) -> Self {
+    pub(super) fn new(fec: Arc<FecPlan>, segments: &Segments, stop_idle: bool) -> Self {
         let mut end = 0;
         let carousel = |(layer, cycle): (&fuzzycast_common::catalogue::Layer, &f64)| {
             let ranks = end..end + layer.frames as usize;
-            let bytes: usize = carriage.timeline.play_order()[ranks.clone()]
+            let bytes: usize = fec.timeline.play_order()[ranks.clone()]
                 .iter()
-                .map(|frame| carriage.air_len(*frame))
+                .map(|frame| fec.air_len(*frame))
                 .sum();
             end = ranks.end;
             Carousel {
@@ -63,14 +65,14 @@ impl Opb {
         let carousels: Vec<_> =
             segments.layers.as_slice().iter().zip(&segments.cycles).map(carousel).collect();
         let rate = carousels.iter().map(|it| it.rate).fold(segments.rate, BitRate::max);
-        Self { carriage, carousels, rate, leases: stop_idle.then(HashMap::new), heard: None }
+        Self { fec, carousels, rate, leases: stop_idle.then(HashMap::new), heard: None }
     }
 }
 
 impl Policy for Opb {
     /// Each channel carries on from where an earlier run stopped.
     fn start(&mut self, now: Slot, history: Option<&[LastSent]>, calendar: &mut Booker<'_>) {
-        let order = self.carriage.timeline.play_order();
+        let order = self.fec.timeline.play_order();
         for (channel, carousel) in (0..).map(Channel).zip(&mut self.carousels) {
             calendar.set_stream_rate(channel, self.rate);
             let ago = |rank: &usize| history.map(|history| history[order[*rank].as_usize()].ago);
@@ -92,9 +94,9 @@ impl Policy for Opb {
             // A channel that was stopped, or a sender that was, does not make the time up.
             carousel.next_at = carousel.next_at.max((now + 1).start());
             while carousel.next_at < now.start() + HORIZON {
-                let frame = self.carriage.timeline.play_order()[carousel.next];
+                let frame = self.fec.timeline.play_order()[carousel.next];
                 calendar.stream(channel, frame, carousel.next_at);
-                carousel.next_at += carousel.rate.time_for(self.carriage.air_len(frame) as u64);
+                carousel.next_at += carousel.rate.time_for(self.fec.air_len(frame) as u64);
                 carousel.next = if carousel.next + 1 == carousel.ranks.end {
                     carousel.ranks.start
                 } else {

@@ -10,8 +10,8 @@ use fuzzycast_common::title::Timeline;
 use fuzzycast_common::units::{BitRate, ByteSize};
 
 use super::segments::{Cutting, Segments};
-use crate::schedule::GUARD;
-use crate::scheme::carriage::ParityTable;
+use crate::fec::ParityTable;
+use crate::policy::GUARD;
 use crate::scheme::{CHOOSING, PlanError, SchemeOptions};
 
 /// A viewer may get one burst more in a second than a channel's rate, so each channel leaves that

@@ -1,0 +1,116 @@
+//! Files that are held open, and whether they still have the bytes that they had.
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
+
+use fuzzycast_common::sys;
+use fuzzycast_common::wire::Fields;
+
+/// Changes whenever a file's bytes may have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Stamp {
+    pub(crate) size: u64,
+    pub(crate) history: [u8; 16],
+}
+
+impl Stamp {
+    pub(crate) fn of(metadata: &Metadata) -> Self {
+        let modified =
+            metadata.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&modified.unwrap_or_default().as_nanos().to_be_bytes());
+        // A copy can put the old size and modification time back, but not the change time.
+        #[cfg(unix)]
+        {
+            use std::os::unix::fs::MetadataExt;
+            hasher
+                .update(&metadata.ctime().to_be_bytes())
+                .update(&metadata.ctime_nsec().to_be_bytes());
+        }
+        let mut history = [0; 16];
+        hasher.finalize_xof().fill(&mut history);
+        Self { size: metadata.len(), history }
+    }
+
+    pub(crate) fn encode(self) -> Vec<u8> {
+        [&self.size.to_be_bytes()[..], &self.history].concat()
+    }
+
+    pub(crate) fn decode(fields: &mut Fields<'_>) -> Option<Self> {
+        Some(Self { size: fields.u64().ok()?, history: fields.array().ok()? })
+    }
+}
+
+/// A file system, by the number that the kernel gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Device(pub(crate) u64);
+
+impl Device {
+    /// As makedev(3) packs the two numbers.
+    pub(crate) fn on_linux(major: u32, minor: u32) -> Self {
+        let (major, minor) = (u64::from(major), u64::from(minor));
+        Self((major >> 12) << 44 | (minor >> 8) << 20 | (major & 0xfff) << 8 | minor & 0xff)
+    }
+}
+
+/// The same for every path and link to one file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct FileId {
+    pub(crate) device: Device,
+    inode: u64,
+}
+
+impl FileId {
+    #[cfg(unix)]
+    pub(crate) fn of(metadata: &Metadata) -> Option<Self> {
+        use std::os::unix::fs::MetadataExt;
+        Some(Self { device: Device(metadata.dev()), inode: metadata.ino() })
+    }
+
+    #[cfg(not(unix))]
+    pub(crate) fn of(_: &Metadata) -> Option<Self> {
+        None
+    }
+}
+
+/// An open file, which any thread may read.
+#[derive(Debug)]
+pub(crate) struct OpenFile {
+    pub(crate) path: PathBuf,
+    /// When it was opened.
+    pub(crate) stamp: Stamp,
+    file: File,
+}
+
+impl OpenFile {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
+        let file = File::open(path)?;
+        Ok(Self { path: path.to_owned(), stamp: Stamp::of(&file.metadata()?), file })
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.stamp.size
+    }
+
+    pub(crate) fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        sys::read_exact_at(&self.file, buffer, offset)
+    }
+
+    /// Asks the disk for a span that will soon be read.
+    pub(crate) fn prefetch(&self, span: Range<u64>) {
+        sys::prefetch(&self.file, span);
+    }
+
+    /// Its stamp now, even if it has been deleted.
+    pub(crate) fn stamp_now(&self) -> io::Result<Stamp> {
+        self.file.metadata().map(|metadata| Stamp::of(&metadata))
+    }
+
+    /// Whether its path no longer leads to what it was.
+    pub(crate) fn is_lost(&self) -> bool {
+        !self.path.metadata().is_ok_and(|metadata| Stamp::of(&metadata) == self.stamp)
+    }
+}
