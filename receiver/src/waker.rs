@@ -1,3 +1,5 @@
+//! Lets other threads wake the socket thread, which either polls its sockets or is parked while they fill.
+
 use std::io;
 use std::sync::OnceLock;
 use std::thread::{self, Thread};
@@ -5,32 +7,34 @@ use std::time::Duration;
 
 use mio::{Registry, Token};
 
-/// Wakes the socket thread, which either waits for its sockets or dozes while they fill.
 #[derive(Debug)]
 pub(crate) struct Waker {
     poll: mio::Waker,
-    parked: OnceLock<Thread>,
+    /// The socket thread, once it has first parked.
+    thread: OnceLock<Thread>,
 }
 
 impl Waker {
     pub(crate) fn new(registry: &Registry, token: Token) -> io::Result<Self> {
-        Ok(Self { poll: mio::Waker::new(registry, token)?, parked: OnceLock::new() })
+        Ok(Self { poll: mio::Waker::new(registry, token)?, thread: OnceLock::new() })
     }
 
     pub(crate) fn wake(&self) {
         self.wake_unless_parked();
-        self.parked.get().into_iter().for_each(Thread::unpark);
+        if let Some(thread) = self.thread.get() {
+            thread.unpark();
+        }
     }
 
-    /// For news that can wait until a doze ends.
+    /// For an event that can wait the few milliseconds for which the thread parks.
     pub(crate) fn wake_unless_parked(&self) {
-        // It fails only once nobody polls.
+        // It fails only once the socket thread has ended.
         let _ = self.poll.wake();
     }
 
-    /// Sleeps, deaf to packets but not to [`Self::wake`].
+    /// Sleeps for `time`, or until [`Self::wake`]. Packets that arrive do not end the sleep.
     pub(crate) fn park(&self, time: Duration) {
-        self.parked.get_or_init(thread::current);
+        self.thread.get_or_init(thread::current);
         thread::park_timeout(time);
     }
 }

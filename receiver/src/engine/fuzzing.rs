@@ -9,8 +9,7 @@ use mio::Poll;
 
 use super::WAKER;
 use super::session::Session;
-use crate::catalogue::Offer;
-use crate::catalogue::{Directory, PageSource};
+use crate::catalogue::{Directory, Offer, PageSource};
 use crate::options::Options;
 use crate::report::Drops;
 use crate::viewer::{Fetch, ReaderId, Viewer};
@@ -38,25 +37,20 @@ impl Reception {
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         let spill = options.store.spill_dir()?;
         let mut session = Session::open(Moment::ZERO, offer, options, &spill, &waker)?;
-        session.set_memory(options.store.memory);
+        session.intake.set_memory(options.store.memory);
         Ok(Self { session, drops: Drops::default(), _poll: poll })
     }
 
-    /// Its core.
+    /// The session's viewer.
     pub fn viewer(&mut self) -> &mut Viewer {
         &mut self.session.intake.viewer
     }
 
     /// A datagram has come from the sender's address.
     pub fn handle_datagram(&mut self, now: Moment, datagram: &[u8]) {
-        let from = self.session.intake.offer.station.address;
-        self.session.intake.handle_datagram(
-            now,
-            from,
-            now - Moment::ZERO,
-            datagram,
-            &mut self.drops,
-        );
+        let intake = &mut self.session.intake;
+        let from = intake.offer.station.address;
+        intake.handle_datagram(now, from, now - Moment::ZERO, datagram, &mut self.drops);
     }
 
     /// A fetch has brought as many bytes as it asked for.
@@ -70,17 +64,17 @@ impl Reception {
         serde_json::to_string(&self.session.status(now))
     }
 
-    /// Trades with the store's thread and waits for it, so that a run can be repeated.
+    /// Gives the store writer its jobs and waits for it, so that a run can be repeated.
     pub fn exchange(&mut self, now: Moment) {
         let intake = &mut self.session.intake;
-        intake.exchange(now, &mut self.drops).expect("with unicast, no disk error is fatal");
+        intake.sync_with_store(now, &mut self.drops).expect("with unicast, no disk error is fatal");
         intake.writer.flush(intake.viewer.floor());
     }
 
-    /// The bytes that a reader would get of a frame, if it is on the shelf.
+    /// The bytes that a reader would get of a frame, if it is in the store.
     pub fn take(&mut self, reader: ReaderId, frame: FrameIndex) -> Option<Vec<u8>> {
         let (writer, mut bytes) = (&self.session.intake.writer, Vec::new());
-        let len = writer.buffer_layout.layout.frame_len(frame);
+        let len = self.session.intake.offer.listing.layout.frame_len(frame);
         let taken = writer.shared_store.take(reader, frame, len, &mut bytes, Duration::ZERO);
         taken.ok()?.then_some(bytes)
     }

@@ -12,8 +12,7 @@ use fuzzycast_common::units::{Clock, Moment};
 use mio::Token;
 
 use super::{Faults, Status};
-use crate::catalogue::Offer;
-use crate::catalogue::SharedDirectory;
+use crate::catalogue::{Offer, SharedDirectory};
 use crate::options::{SpillDir, StoreOptions};
 use crate::report::Report;
 use crate::shared_store::SharedStore;
@@ -30,7 +29,7 @@ pub(crate) struct SessionId(pub(super) Token);
 #[derive(Clone)]
 pub(crate) struct NewReader {
     pub(crate) frames: Range<FrameIndex>,
-    /// Without one, it waits as the user or the sender says.
+    /// `None` means after the wait that the user or the sender has set.
     pub(crate) start: Option<Start>,
     pub(crate) player: Option<Player>,
 }
@@ -42,24 +41,25 @@ pub(crate) struct OpenReader {
     pub(crate) shared_store: Arc<SharedStore>,
     /// How long the reader waits before it plays.
     pub(crate) wait: Duration,
-    /// It is given nothing before this.
+    /// It must not read before this.
     pub(crate) not_before: Moment,
-    /// Whether nobody needs a frame once this reader has passed it.
+    /// Whether a frame can be dropped as soon as this reader has passed it.
     pub(crate) consumes: bool,
 }
 
 /// What other threads tell the socket thread.
 pub(crate) enum Command {
-    /// Without a folder it only joins a session that is open, and answers `None` if there is none.
+    /// Opens a reader. If the title has no session yet and no folder is given, the answer is `None`.
     Open(Box<Offer>, NewReader, Option<SpillDir>, Sender<anyhow::Result<Option<OpenReader>>>),
     Playback(PlayerId, Playback),
     /// Players read all of this session's title before they play any of it.
     ReadWholeOnOpening(SessionId),
+    /// A reader has taken every frame before this one.
     Advance(SessionId, ReaderId, FrameIndex),
     Close(SessionId, ReaderId),
-    /// Closes a reader whom nobody will follow.
+    /// Closes a reader whose place no other will take up.
     Abandon(SessionId, ReaderId),
-    /// Looking at a title counts as using it.
+    /// Asking for a title's status keeps its session from going idle.
     Status(TitleId, Sender<Option<Status>>),
     Report(Sender<Report>),
     Faults(Sender<Faults>),
@@ -80,7 +80,7 @@ pub(crate) struct Handle {
 }
 
 impl Handle {
-    /// A socket thread that has stopped fails its shelves, which is how readers learn of it.
+    /// Does nothing if the socket thread has stopped. Readers learn of that from their stores, which then fail.
     pub(crate) fn send(&self, command: Command) {
         let can_wait = matches!(command, Command::Advance(..)) && self.commands.len() < 64;
         let _ = self.commands.send(command);
@@ -100,15 +100,15 @@ impl Handle {
         }
     }
 
-    /// Seats a reader. If its title is new here, the caller's thread looks at the disk first.
+    /// Opens a reader. A title that has no session needs a spill folder, which is found here, since that may wait for a disk.
     pub(crate) fn open(&self, offer: &Offer, reader: &NewReader) -> anyhow::Result<OpenReader> {
-        let seat = |spill| {
+        let open = |spill| {
             let offer = Box::new(Offer { portions: None, subtitles: Vec::new(), ..offer.clone() });
             self.ask(|reply| Command::Open(offer, reader.clone(), spill, reply))?
         };
-        match seat(None)? {
-            Some(seat) => Ok(seat),
-            None => Ok(seat(Some(self.store.spill_dir()?))?.expect("it was given a folder")),
+        match open(None)? {
+            Some(reader) => Ok(reader),
+            None => Ok(open(Some(self.store.spill_dir()?))?.expect("it was given a folder")),
         }
     }
 
@@ -118,12 +118,12 @@ impl Handle {
         Ok(())
     }
 
-    /// What the socket thread knows to be wrong. It fails if that has no answer within `patience`.
-    pub(crate) fn faults(&self, patience: Duration) -> anyhow::Result<Faults> {
+    /// What the socket thread knows to be wrong. It fails if that has no answer within `timeout`.
+    pub(crate) fn faults(&self, timeout: Duration) -> anyhow::Result<Faults> {
         let (reply, answer) = bounded(1);
-        let _ = self.commands.send_timeout(Command::Faults(reply), patience);
+        let _ = self.commands.send_timeout(Command::Faults(reply), timeout);
         self.waker.wake();
-        let faults = answer.recv_timeout(patience);
+        let faults = answer.recv_timeout(timeout);
         self.check_running()?;
         faults.ok().context("the socket thread is stuck")
     }

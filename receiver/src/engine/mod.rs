@@ -1,21 +1,18 @@
-//! The socket thread: runs a [`Viewer`](crate::viewer::Viewer) for each title on the real clock and
-//! real sockets. It never waits for a disk, a player or a sender.
+//! The socket thread: runs a [`Viewer`](crate::viewer::Viewer) for each title on the real clock and real sockets. It
+//! never waits for a disk, a player or a sender.
 
 mod discovery;
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
 mod handle;
-mod intake;
-mod memberships;
-mod players;
-mod requests;
+mod last_reports;
 mod session;
 mod sessions;
-mod slow_port;
+mod slow_port_notice;
+mod sockets;
 mod status;
 #[cfg(test)]
 pub(crate) mod tests;
-mod watchdog;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -25,11 +22,12 @@ use std::{io, thread};
 use crossbeam_channel::{Receiver, TryRecvError, bounded};
 use discovery::Discovery;
 use fuzzycast_common::encryption::Encryption;
-use fuzzycast_common::net::{Interface, Listener, ReceiveBuffer};
+use fuzzycast_common::net::{Interface, ReceiveBuffer};
 use fuzzycast_common::units::{Clock, Moment};
 pub(crate) use handle::{Command, Handle, NewReader, OpenReader, SessionId};
-use mio::{Events, Poll, Registry, Token};
+use mio::{Events, Poll, Token};
 use sessions::Sessions;
+use sockets::SocketFactory;
 pub(crate) use status::{Faults, Status};
 
 use crate::catalogue::{Directory, PageSource, SharedDirectory};
@@ -38,100 +36,82 @@ use crate::report::{Drops, Report};
 use crate::unicast::start_poller;
 use crate::waker::Waker;
 
+/// The poll's tokens. Those of sessions come after these.
 const WAKER: Token = Token(0);
 const DISCOVERY: Token = Token(1);
-/// How often senders are checked for silence and sessions for changes.
+/// How often senders are checked for silence, and sessions for changes.
 const TICK: Duration = Duration::from_millis(250);
-
-/// How often each socket is read before the sessions act.
+/// How many batches are read from each socket before the sessions act on them.
 const BATCHES_A_ROUND: usize = 16;
-
-/// What it takes to open a socket that the engine will hear.
-#[derive(Clone, Copy)]
-struct Sockets<'a> {
-    registry: &'a Registry,
-    waker: &'a Arc<Waker>,
-    token: Token,
-    port: u16,
-}
-
-impl Sockets<'_> {
-    fn listen(self, interface: &Interface) -> io::Result<Listener> {
-        Listener::open(interface, self.port, self.registry, self.token)
-    }
-}
-
-struct Reactor {
-    poll: Poll,
-    waker: Arc<Waker>,
-    port: u16,
-}
-
-impl Reactor {
-    fn sockets(&self, token: Token) -> Sockets<'_> {
-        Sockets { registry: self.poll.registry(), waker: &self.waker, token, port: self.port }
-    }
-}
 
 /// Starts the socket thread.
 pub(crate) fn start(options: Options) -> anyhow::Result<Handle> {
-    let (poll, network) = (Poll::new()?, &options.network);
+    let (network, port) = (&options.network, options.network.port);
+    let poll = Poll::new()?;
     let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
-    let reactor = Reactor { poll, waker: Arc::clone(&waker), port: network.port };
     let encryption = Encryption::load(network.secret.as_deref())?;
     let directory = Directory::new(network.no_unicast, network.trust.clone(), encryption);
     let directory = Arc::new(SharedDirectory::new(directory));
     let clock = Clock::start();
 
-    let discover = || Discovery::open(network.interface.clone(), reactor.sockets(DISCOVERY));
-    let discovery = network.sender.is_empty().then(discover).transpose()?;
+    let sockets = SocketFactory { registry: poll.registry(), token: DISCOVERY, port };
+    let discover = || Discovery::open(network.interface.clone(), sockets);
+    let discovery = if network.sender.is_empty() { Some(discover()?) } else { None };
     // A mistyped name is an error at once, with `--sender` too.
     Interface::select(network.interface.as_deref())?;
     start_poller(&network.sender, network.interface.as_deref(), &directory, clock)?;
 
-    let (commands, orders) = bounded(256);
+    let (commands, queue) = bounded(256);
     let store = Arc::new(options.store.clone());
-    let (sessions, inbox, drops) = (
-        Sessions::new(options, Arc::clone(&reactor.waker)),
-        ReceiveBuffer::default(),
-        Drops::default(),
-    );
-    let engine =
-        Engine { reactor, discovery, directory: Arc::clone(&directory), sessions, inbox, drops };
+    let engine = Engine {
+        poll,
+        port,
+        waker: Arc::clone(&waker),
+        discovery,
+        directory: Arc::clone(&directory),
+        sessions: Sessions::new(options, Arc::clone(&waker)),
+        buffer: ReceiveBuffer::default(),
+        drops: Drops::default(),
+    };
     let thread = thread::Builder::new().name("socket".into()).spawn(move || {
-        engine
-            .run(clock, &orders)
-            .unwrap_or_else(|error| log::error!("cannot wait for packets: {error}"));
+        if let Err(error) = engine.run(clock, &queue) {
+            log::error!("cannot wait for packets: {error}");
+        }
     })?;
     Ok(Handle { commands, waker, thread: Arc::new(thread), store, directory, clock })
 }
 
 struct Engine {
-    reactor: Reactor,
-    /// None if the user has named the senders.
+    poll: Poll,
+    /// The senders' UDP port.
+    port: u16,
+    waker: Arc<Waker>,
+    /// `None` if the user has named the senders.
     discovery: Option<Discovery>,
     directory: Arc<SharedDirectory>,
     sessions: Sessions,
-    inbox: ReceiveBuffer,
+    buffer: ReceiveBuffer,
     drops: Drops,
 }
 
 impl Engine {
+    /// Runs until the last [`Handle`] is dropped.
     fn run(mut self, clock: Clock, commands: &Receiver<Command>) -> io::Result<()> {
-        let (mut events, mut readable) = (Events::with_capacity(64), HashSet::new());
-        let (mut wake, mut next_tick, mut taken) = (Moment::ZERO, Moment::ZERO, Vec::new());
+        let mut events = Events::with_capacity(64);
+        let mut readable = HashSet::new();
+        let mut taken = Vec::new();
+        let (mut wake, mut next_tick) = (Moment::ZERO, Moment::ZERO);
         loop {
             let timeout = if readable.is_empty() { wake - clock.now() } else { Duration::ZERO };
-            match self.reactor.poll.poll(&mut events, Some(timeout)) {
+            match self.poll.poll(&mut events, Some(timeout)) {
                 Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
                 _ => readable.extend(events.iter().map(|event| event.token())),
             }
             let now = clock.now();
-            let patience = readable
-                .iter()
-                .filter_map(|it| self.sessions.get(SessionId(*it)).map(|it| it.patience()))
-                .min();
-            // The sockets take turns, and so does all else, so that a flood on one starves nothing.
+            let delay_of =
+                |token: &Token| Some(self.sessions.get(SessionId(*token))?.max_read_delay());
+            let read_delay = readable.iter().filter_map(delay_of).min();
+            // Each socket and the command queue get a bounded turn, so that a flood on one starves no other.
             for _ in 0..BATCHES_A_ROUND {
                 readable.retain(|token| self.receive(now, *token));
             }
@@ -142,80 +122,72 @@ impl Engine {
                     Err(TryRecvError::Disconnected) => return Ok(()),
                 }
             }
-            // A reader may have taken a mended frame, whose lateness must be judged first.
+            // A reader may have taken a frame that the store has just recovered. The viewer must learn of the frame
+            // first, or it would not count it as late.
             if !taken.is_empty() {
-                self.sessions.each(|_, session| session.intake.exchange(now, &mut self.drops));
+                self.sessions.each(|_, it| it.intake.sync_with_store(now, &mut self.drops));
             }
-            taken.drain(..).for_each(|command| self.obey(now, command));
+            for command in taken.drain(..) {
+                self.handle_command(now, command);
+            }
             if now >= next_tick {
                 self.tick(now);
                 next_tick = now + TICK;
             }
-            wake = next_tick.min(self.sessions.choose_layers(now));
-            self.sessions.each(|id, session| {
-                session
-                    .act(now, self.reactor.sockets(id.0), &mut self.drops)
-                    .map(|at| wake = wake.min(at))
+            wake = next_tick.min(self.sessions.allocate_layers(now));
+            self.sessions.each(|SessionId(token), session| {
+                let sockets =
+                    SocketFactory { registry: self.poll.registry(), token, port: self.port };
+                wake = wake.min(session.act(now, sockets, &self.waker, &mut self.drops)?);
+                Ok(())
             });
-            // Waking up costs more than a few dozen packets do, so they are left to gather.
-            if let Some(patience) = patience.filter(|_| readable.is_empty()) {
-                self.reactor.waker.park(wake.min(now + patience) - clock.now());
+            // Waking up costs more CPU than a few dozen packets do, so they are left to gather in the sockets.
+            if let Some(delay) = read_delay
+                && readable.is_empty()
+            {
+                self.waker.park(wake.min(now + delay) - clock.now());
             }
         }
     }
 
-    /// Says whether there may be more.
+    /// Reads one batch from the sockets with this token, and says whether there may be more.
     fn receive(&mut self, now: Moment, token: Token) -> bool {
         if let Some(session) = self.sessions.get(SessionId(token)) {
-            return session.receive(now, &mut self.inbox, &mut self.drops);
+            return session.receive(now, &mut self.buffer, &mut self.drops);
         }
-        let Some(discovery) = self.discovery.as_mut().filter(|_| token == DISCOVERY) else {
-            return false;
-        };
-        discovery.receive(&mut self.inbox, |interface, datagram| {
-            let result =
-                self.directory.lock().handle_page(now, PageSource::Multicast(interface), datagram);
+        let (DISCOVERY, Some(discovery)) = (token, &mut self.discovery) else { return false };
+        discovery.receive(&mut self.buffer, |interface, datagram| {
+            let source = PageSource::Multicast(interface);
+            let result = self.directory.lock().handle_page(now, source, datagram);
             result.unwrap_or_else(|error| self.drops.count(error));
             self.directory.changed.notify_all();
         })
     }
 
-    fn obey(&mut self, now: Moment, command: Command) {
+    fn handle_command(&mut self, now: Moment, command: Command) {
+        let sessions = &mut self.sessions;
         match command {
             Command::Open(offer, reader, spill, reply) => {
-                _ = reply.try_send(self.sessions.seat(now, *offer, reader, spill))
+                _ = reply.try_send(sessions.open_reader(now, *offer, reader, spill));
             }
-            Command::Playback(player, playback) => {
-                self.sessions.handle_playback(now, player, playback)
-            }
+            Command::Playback(player, playback) => sessions.handle_playback(now, player, playback),
             Command::ReadWholeOnOpening(id) => {
-                if let Some(session) = self.sessions.get(id) {
-                    session.intake.viewer.set_read_whole_on_opening();
-                }
+                sessions.with(id, |it| it.intake.viewer.readers_mut().read_whole_on_opening = true);
             }
             Command::Advance(id, reader, next) => {
-                self.sessions
-                    .get(id)
-                    .into_iter()
-                    .for_each(|it| it.intake.viewer.handle_progress(now, reader, next));
+                sessions.with(id, |it| it.intake.viewer.handle_progress(now, reader, next));
             }
             Command::Close(id, reader) => {
-                self.sessions
-                    .get(id)
-                    .into_iter()
-                    .for_each(|it| it.intake.viewer.handle_close(now, reader));
+                sessions.with(id, |it| it.intake.viewer.handle_close(now, reader))
             }
-            Command::Abandon(id, reader) => {
-                self.sessions.get(id).into_iter().for_each(|it| it.abandon(reader))
-            }
-            Command::Status(title, reply) => _ = reply.try_send(self.sessions.status(now, title)),
+            Command::Abandon(id, reader) => sessions.with(id, |it| it.abandon(reader)),
+            Command::Status(title, reply) => _ = reply.try_send(sessions.status(now, title)),
             Command::Report(reply) => {
-                _ = reply.try_send(Report { drops: self.drops, ..self.sessions.report() })
+                _ = reply.try_send(Report { drops: self.drops, ..sessions.report() })
             }
             Command::Faults(reply) => {
-                let discovery =
-                    self.discovery.as_ref().and_then(|discovery| discovery.failure.clone());
-                _ = reply.try_send(Faults { discovery, joining: self.sessions.join_failure() })
+                let discovery = self.discovery.as_ref().and_then(|it| it.failure.clone());
+                _ = reply.try_send(Faults { discovery, joining: sessions.join_failure() });
             }
             #[cfg(test)]
             Command::Run(bug) => bug(),
@@ -224,9 +196,10 @@ impl Engine {
 
     fn tick(&mut self, now: Moment) {
         if let Some(discovery) = &mut self.discovery {
-            discovery.tick(now, self.reactor.sockets(DISCOVERY));
+            let registry = self.poll.registry();
+            discovery.tick(now, SocketFactory { registry, token: DISCOVERY, port: self.port });
         }
         self.sessions.tick(now, &mut self.directory.lock());
-        self.sessions.tidy(now);
+        self.sessions.close_idle(now);
     }
 }

@@ -9,10 +9,9 @@ use fuzzycast_common::title::{FrameIndex, Layout, TitleId};
 use fuzzycast_common::units::{ByteSize, Moment};
 use mio::Token;
 
-use super::intake::Intake;
-use super::players::LastReports;
-use super::session::Session;
-use super::slow_port::SlowPortNotice;
+use super::last_reports::LastReports;
+use super::session::{Intake, Session};
+use super::slow_port_notice::SlowPortNotice;
 use super::{DISCOVERY, NewReader, OpenReader, SessionId, Status};
 use crate::catalogue::{Directory, Offer};
 use crate::options::{Options, SpillDir};
@@ -21,13 +20,13 @@ use crate::shared_store::Failure;
 use crate::viewer::{Playback, PlayerId, Port, ReaderId, Start, share_port};
 use crate::waker::Waker;
 
-/// Each takes a few threads and, however small its share of the memory, up to 4 MB.
+/// Each session takes a few threads and, however small its share of the memory, up to 4 MB.
 const MAX_SESSIONS: usize = 128;
 /// Titles that nobody reads keep their frames for a while, since a paused browser hangs up.
 const MAX_IDLE: usize = 3;
 const IDLE_TIME: Duration = Duration::from_secs(15 * 60);
-/// A title's ledger and timeline take nine bytes for each frame that it claims. This allows 600 MB,
-/// and room for the largest title however large the idle ones are.
+/// A limit on the frames of all open titles, each of which costs nine bytes in the frame map and the timeline. It
+/// comes to 600 MB, and leaves room for the largest title however large the idle ones are.
 const MAX_FRAMES: u32 = (MAX_IDLE as u32 + 1) * Layout::MAX_FRAMES;
 /// A player reads this far ahead of what it shows, so it starts this long after the wait.
 const PLAYER_LEAD: Duration = Duration::from_millis(500);
@@ -41,9 +40,9 @@ pub(super) struct Sessions {
     slow_port: SlowPortNotice,
     /// The last number given to a session or a reader.
     serial: usize,
-    /// The figures of those that have ended.
+    /// The summed figures of the sessions that have ended.
     ended: Report,
-    /// Why the last few titles failed, since a response that has begun cannot say.
+    /// Why the last few titles failed, for the status route, since an HTTP response that has begun cannot say.
     failures: VecDeque<(TitleId, Failure)>,
 }
 
@@ -66,8 +65,26 @@ impl Sessions {
         self.open.get_mut(&id)
     }
 
-    /// Seats a reader in the title's session, which it opens if need be and if it has a folder.
-    pub(super) fn seat(
+    /// Does something to a session, unless it has ended.
+    pub(super) fn with(&mut self, id: SessionId, change: impl FnOnce(&mut Session)) {
+        if let Some(session) = self.get(id) {
+            change(session);
+        }
+    }
+
+    /// Fails unless one more title is within the limits.
+    fn check_room_for(&self, offer: &Offer) -> anyhow::Result<()> {
+        ensure!(self.open.len() < MAX_SESSIONS, "{MAX_SESSIONS} titles are being received already");
+        let offers = self.open.values().map(|session| &*session.intake.offer).chain([offer]);
+        ensure!(
+            offers.map(|offer| offer.listing.layout.frame_count()).sum::<u32>() <= MAX_FRAMES,
+            "the titles that are being received are too large to leave room for another"
+        );
+        Ok(())
+    }
+
+    /// Adds a reader to the title's session. If there is none it opens one, or without a `spill` folder gives `None`.
+    pub(super) fn open_reader(
         &mut self,
         now: Moment,
         offer: Offer,
@@ -75,25 +92,14 @@ impl Sessions {
         spill: Option<SpillDir>,
     ) -> anyhow::Result<Option<OpenReader>> {
         self.serial += 1;
-        let usual_wait = if offer.url.is_some() && !offer.listing.pickup.unicast_only {
-            Duration::ZERO
-        } else {
-            offer.listing.wait
-        };
-        let (reader, wait) =
-            (ReaderId(self.serial as u64), self.options.wait.unwrap_or(usual_wait));
+        let reader = ReaderId(self.serial as u64);
+        let can_start_at_once = offer.url.is_some() && !offer.listing.pickup.unicast_only;
+        let usual_wait = if can_start_at_once { Duration::ZERO } else { offer.listing.wait };
+        let wait = self.options.wait.unwrap_or(usual_wait);
         let open = self.open.iter().find(|(_, session)| session.intake.offer.is_same_title(&offer));
         let id = open.map_or(SessionId(Token(self.serial)), |(id, _)| *id);
-        if !self.open.contains_key(&id) {
-            ensure!(
-                self.open.len() < MAX_SESSIONS,
-                "{MAX_SESSIONS} titles are being received already"
-            );
-            let offers = self.open.values().map(|session| &*session.intake.offer).chain([&offer]);
-            ensure!(
-                offers.map(|offer| offer.listing.layout.frame_count()).sum::<u32>() <= MAX_FRAMES,
-                "the titles that are being received are too large to leave room for another"
-            );
+        if open.is_none() {
+            self.check_room_for(&offer)?;
             let Some(spill) = spill else { return Ok(None) };
             self.failures.retain(|(failed, _)| *failed != offer.listing.id);
             self.open.insert(id, Session::open(now, offer, &self.options, &spill, &self.waker)?);
@@ -101,8 +107,8 @@ impl Sessions {
         }
         let Session { intake, wait_ends, .. } = self.open.get_mut(&id).expect("it is there by now");
         let Intake { offer, viewer, writer, .. } = intake;
-        // A player starts as soon as it has a few frames, and the rest are promised only for a
-        // viewer who has waited. In a story, the wait for each later portion passes during play.
+        // A player would start as soon as it had a few frames, but later frames come in time only for a viewer that has
+        // waited, so it is held back. In a story, the wait for each later portion passes during play.
         let must_wait = player.is_some()
             && frames.start == FrameIndex(0)
             && !wait.is_zero()
@@ -115,22 +121,16 @@ impl Sessions {
             viewer.handle_playback(now, player, playback);
         }
         if must_wait && *wait_ends <= now && !viewer.holds(FrameIndex(0)) {
-            // A broadcast that is always on the air keeps its promise after its own wait.
+            // An always-on title's frames all come in time after its own wait, even if the user has asked for a longer one.
             let needed =
                 if offer.listing.pickup.leased { wait } else { wait.min(offer.listing.wait) };
             *wait_ends = now + needed + PLAYER_LEAD;
         }
         let not_before = if must_wait { *wait_ends } else { Moment::ZERO };
-        // With parity, a frame that has been played may yet mend another.
+        // With parity, a frame that has been played may yet be needed to recover another.
         let consumes = self.options.one_reader && offer.listing.pickup.parity == 0;
-        Ok(Some(OpenReader {
-            session: id,
-            reader,
-            wait,
-            not_before,
-            consumes,
-            shared_store: Arc::clone(&writer.shared_store),
-        }))
+        let shared_store = Arc::clone(&writer.shared_store);
+        Ok(Some(OpenReader { session: id, reader, wait, not_before, consumes, shared_store }))
     }
 
     /// A player has reported. It may be reading several titles, if they are portions of a story.
@@ -141,20 +141,22 @@ impl Sessions {
         }
     }
 
-    /// Holds all titles to what the port carries. Says when to do so again, if nothing happens before.
-    pub(super) fn choose_layers(&mut self, now: Moment) -> Moment {
+    /// Decides which layers of all titles fit the client rates and the port. Returns when to do so again, if nothing happens before.
+    pub(super) fn allocate_layers(&mut self, now: Moment) -> Moment {
         self.share_client_rates(now);
         let mut viewers = Vec::new();
         for session in self.open.values_mut().filter(|session| session.is_listening(now)) {
             if session.intake.offer.station.address.is_loopback() {
-                session.intake.viewer.pass_no_port();
+                session.intake.viewer.congestion_mut().bypass_port();
             } else {
                 viewers.push(&mut session.intake.viewer);
             }
         }
         self.port.share(now, &mut viewers);
         let limit = self.port.limit();
-        if let (true, Some(rate)) = (self.slow_port.is_due(now, limit.is_some()), limit) {
+        if self.slow_port.is_due(now, limit.is_some())
+            && let Some(rate) = limit
+        {
             log::info!("this host's port carries about {rate}; what does not fit comes by unicast");
         }
         self.port.next_wake()
@@ -171,11 +173,9 @@ impl Sessions {
             .filter_map(|session| Some((place(session)?, &mut session.intake.viewer)))
             .collect();
         portions.sort_by_key(|(place, _)| *place);
-        for story in portions.chunk_by_mut(|a, b| a.0.0 == b.0.0) {
-            share_port(
-                now,
-                &mut story.iter_mut().map(|(_, viewer)| &mut **viewer).collect::<Vec<_>>(),
-            );
+        for story in portions.chunk_by_mut(|((a, _), _), ((b, _), _)| a == b) {
+            let mut viewers: Vec<_> = story.iter_mut().map(|(_, viewer)| &mut **viewer).collect();
+            share_port(now, &mut viewers);
         }
     }
 
@@ -193,7 +193,8 @@ impl Sessions {
 
     /// The figures of every title so far, added up.
     pub(super) fn report(&self) -> Report {
-        let readers = self.open.values().map(|it| it.intake.viewer.cursors().count()).sum();
+        let readers =
+            self.open.values().map(|it| it.intake.viewer.readers().cursors().count()).sum();
         self.open.values().map(Session::report).fold(Report { readers, ..self.ended }, Report::and)
     }
 
@@ -207,12 +208,10 @@ impl Sessions {
         &mut self,
         mut turn: impl FnMut(SessionId, &mut Session) -> Result<(), Failure>,
     ) {
-        let failures: Vec<_> = self
-            .open
-            .iter_mut()
-            .filter_map(|(id, session)| Some((*id, turn(*id, session).err()?)))
-            .collect();
-        failures.into_iter().for_each(|(id, failure)| self.end(id, failure));
+        let fail = |(&id, session)| Some((id, turn(id, session).err()?));
+        for (id, failure) in self.open.iter_mut().filter_map(fail).collect::<Vec<_>>() {
+            self.end(id, failure);
+        }
     }
 
     /// Brings the directory up to date, and each session with it.
@@ -224,13 +223,9 @@ impl Sessions {
     }
 
     /// Ends sessions that are idle, and shares out the memory again.
-    pub(super) fn tidy(&mut self, now: Moment) {
-        let mut idle: Vec<_> = self
-            .open
-            .iter()
-            .filter(|(_, it)| !it.has_readers())
-            .map(|(id, it)| (now - it.used, id.0))
-            .collect();
+    pub(super) fn close_idle(&mut self, now: Moment) {
+        let idle = self.open.iter().filter(|(_, session)| !session.has_readers());
+        let mut idle: Vec<_> = idle.map(|(id, session)| (now - session.used, id.0)).collect();
         idle.sort();
         for (rank, (time, token)) in idle.into_iter().enumerate() {
             if rank >= MAX_IDLE || time > IDLE_TIME {
@@ -253,6 +248,6 @@ impl Sessions {
 
     fn share_memory(&mut self) {
         let share = ByteSize(self.options.store.memory.0 / self.open.len().max(1) as u64);
-        self.open.values_mut().for_each(|session| session.set_memory(share));
+        self.open.values_mut().for_each(|session| session.intake.set_memory(share));
     }
 }

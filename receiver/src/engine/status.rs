@@ -1,6 +1,11 @@
+//! What the socket thread tells the gateway of its titles and its faults.
+
+use fuzzycast_common::title::{FrameIndex, Layout};
 use fuzzycast_common::units::Speed;
 
-/// A picture of one title's reception, as the web player draws it.
+use crate::viewer::Viewer;
+
+/// One title's reception, as the web player draws it.
 #[derive(Clone, Debug, Default, serde::Serialize)]
 pub(crate) struct Status {
     /// For each of up to 400 equal stretches of the file, the percentage of its frames that are here.
@@ -20,7 +25,7 @@ pub(crate) struct Status {
     pub(crate) waiting: bool,
     /// How long the title has been received.
     pub(crate) age_s: f64,
-    /// What this host's port is held to, while that limits what is heard.
+    /// What this host's port is held to, while that keeps some layers from being joined.
     pub(crate) port_bps: Option<u64>,
     /// What is wrong, in words for the viewer.
     pub(crate) trouble: Option<String>,
@@ -35,12 +40,33 @@ pub(crate) struct LayerStatus {
 /// What the system refuses the socket thread, in words for the operator.
 #[derive(Debug)]
 pub(crate) struct Faults {
-    /// Why announcements cannot be listened for on one of the interfaces. Others may do.
+    /// Why announcements cannot be listened for on one of the interfaces. The others may still work.
     pub(crate) discovery: Option<String>,
     /// Why a title that is being received cannot join its groups.
     pub(crate) joining: Option<String>,
 }
 
 impl Status {
-    pub(super) const STRETCHES: u64 = 400;
+    /// The fields that a viewer knows.
+    pub(super) fn of(viewer: &Viewer, layout: Layout) -> Self {
+        let frames = u64::from(layout.frame_count());
+        let stretches = frames.min(400);
+        let percent_held = |stretch: u64| {
+            let [start, end] = [stretch, stretch + 1].map(|it| (it * frames / stretches) as u32);
+            let held = (start..end).filter(|frame| viewer.holds(FrameIndex(*frame))).count();
+            (held * 100 / (end - start) as usize) as u8
+        };
+        let (readers, tally) = (viewer.readers(), viewer.tally());
+        Self {
+            held: (0..stretches).map(percent_held).collect(),
+            readers: readers.cursors().map(|frame| f64::from(frame.0) / frames as f64).collect(),
+            multicast_bytes: tally.multicast_bytes,
+            unicast_bytes: tally.unicast_bytes,
+            stalls: tally.stalls,
+            stalled_s: tally.stalled.as_secs_f64(),
+            speed: readers.speed(),
+            waiting: readers.cursors().any(|frame| viewer.wants(frame)),
+            ..Self::default()
+        }
+    }
 }

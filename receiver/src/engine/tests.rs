@@ -12,6 +12,7 @@ use super::session::Session;
 use super::*;
 use crate::catalogue::Offer;
 use crate::options::SpillDir;
+use crate::shared_store::{BufferLayout, FrameBuffer, StoreJob};
 use crate::viewer::{Pieces, ReaderId, Start};
 
 pub(crate) fn at(seconds: u64) -> Moment {
@@ -77,9 +78,9 @@ fn no_disk() -> SpillDir {
     SpillDir { path: "/dev/null/spill".into(), room: u64::MAX / 2 }
 }
 
-/// Seats a reader, and says whether there was room.
-fn seat(sessions: &mut Sessions, offer: Offer) -> bool {
-    sessions.seat(Moment::ZERO, offer, first_frame(), Some(no_disk())).is_ok()
+/// Opens a reader, and says whether there was room.
+fn open_reader(sessions: &mut Sessions, offer: Offer) -> bool {
+    sessions.open_reader(Moment::ZERO, offer, first_frame(), Some(no_disk())).is_ok()
 }
 
 fn sessions() -> Sessions {
@@ -89,14 +90,14 @@ fn sessions() -> Sessions {
 #[test]
 fn titles_that_claim_too_many_frames_between_them_are_refused() {
     let mut sessions = sessions();
-    let seated = [1, 2, 3, 4, 5, 1].map(|number| seat(&mut sessions, largest_title(number)));
-    assert_eq!(seated, [true, true, true, true, false, true]);
+    let opened = [1, 2, 3, 4, 5, 1].map(|number| open_reader(&mut sessions, largest_title(number)));
+    assert_eq!(opened, [true, true, true, true, false, true]);
 }
 
 #[test]
 fn a_sender_is_given_up_after_a_minute_of_listening_however_long_the_receiver_was_suspended() {
     let (mut sessions, mut directory) = (sessions(), Directory::default());
-    assert!(seat(&mut sessions, largest_title(1)));
+    assert!(open_reader(&mut sessions, largest_title(1)));
     let given_up = (0..=20).chain(1000..1100).find(|second| {
         sessions.tick(at(*second), &mut directory);
         sessions.report().readers == 0
@@ -110,10 +111,13 @@ fn a_sender_is_given_up_after_a_minute_of_listening_however_long_the_receiver_wa
 #[test]
 fn the_socket_thread_opens_a_title_without_touching_the_disk() {
     let mut sessions = sessions();
-    let mut is_seated = |spill| {
-        sessions.seat(Moment::ZERO, largest_title(1), first_frame(), spill).unwrap().is_some()
+    let mut is_opened = |spill| {
+        sessions
+            .open_reader(Moment::ZERO, largest_title(1), first_frame(), spill)
+            .unwrap()
+            .is_some()
     };
-    assert_eq!([None, Some(no_disk()), None].map(&mut is_seated), [false, true, true]);
+    assert_eq!([None, Some(no_disk()), None].map(&mut is_opened), [false, true, true]);
 }
 
 #[test]
@@ -126,13 +130,15 @@ fn frames_are_kept_ahead_again_once_the_disk_has_recovered() {
     let intake = &mut Session::open(at(0), offer, &options, &spill, &waker()).unwrap().intake;
     let far = FrameIndex(1000);
     intake.viewer.handle_open(at(0), ReaderId(1), FrameIndex(0)..far.next(), Start::After(TICK));
-    for frame in (0..=intake.writer.budget.cached as u32).map(FrameIndex) {
-        intake.writer.add(frame, vec![0; 100], Pieces::default(), true, FrameIndex(0));
+    for frame in (0..=intake.writer.budget().cached as u32).map(FrameIndex) {
+        let layout = BufferLayout::new(&intake.offer, 100);
+        let buffer = FrameBuffer { frame, bytes: vec![0; 100], pieces: Pieces::default(), layout };
+        intake.writer.submit(StoreJob::Add { buffer, is_checked: true }, FrameIndex(0));
     }
     // The store's thread is real, so each step waits for it. The clock stands still meanwhile.
     let mut comes_to = |now, wanted| {
         (0..60_000).any(|_| {
-            intake.exchange(now, &mut Drops::default()).unwrap();
+            intake.sync_with_store(now, &mut Drops::default()).unwrap();
             intake.writer.dispatch();
             thread::sleep(Duration::from_millis(1));
             intake.viewer.wants(far) == wanted

@@ -1,3 +1,5 @@
+//! Where a frame's packets lie in its buffer: first the record, and then the parity that is sent with it.
+
 use std::ops::Range;
 
 use fuzzycast_common::title::{FrameIndex, Layout, PacketSize};
@@ -5,52 +7,58 @@ use fuzzycast_common::title::{FrameIndex, Layout, PacketSize};
 use crate::catalogue::Offer;
 use crate::viewer::Pieces;
 
-/// Where a frame's pieces lie in its buffer: the record, and then the parity that it carries.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct BufferLayout {
-    pub(crate) layout: Layout,
+    pub(crate) title: Layout,
     pub(crate) packet_size: PacketSize,
-    /// The longest buffer. It is fixed when a title is opened, so if a restarted sender has more
-    /// parity, the rest is ignored.
-    pub(crate) max_len: usize,
+    /// The buffer's length. It is fixed when a title is opened, so if a later sender has more parity, the rest is ignored.
+    pub(crate) len: usize,
 }
 
 impl BufferLayout {
-    pub(crate) fn of(offer: &Offer) -> Self {
-        let (layout, packet_size) = (offer.listing.layout, offer.station.packet_size);
-        Self {
-            layout,
-            packet_size,
-            max_len: layout.record_bytes()
-                + usize::from(offer.listing.pickup.parity) * packet_size.get(),
-        }
+    /// The length that holds a record and all of its parity under this offer.
+    pub(crate) fn len_for(Offer { listing, station, .. }: &Offer) -> usize {
+        listing.layout.record_bytes()
+            + usize::from(listing.pickup.parity) * station.packet_size.get()
     }
 
-    /// Empty past the end of the record.
+    #[inline]
+    pub(crate) fn new(offer: &Offer, len: usize) -> Self {
+        Self { title: offer.listing.layout, packet_size: offer.station.packet_size, len }
+    }
+
+    /// Where a packet of a frame's record lies. It is empty past the end of the record.
     #[inline]
     pub(crate) fn packet(self, frame: FrameIndex, packet: u8) -> Range<usize> {
-        self.packet_size.span(self.layout.record_len(frame), packet..packet.saturating_add(1))
+        self.packet_size.span(self.title.record_len(frame), packet..packet.saturating_add(1))
     }
 
-    /// It may lie past `max_len`.
+    /// Where a parity packet lies, which may be past `len`.
     pub(crate) fn parity(self, place: u8) -> Range<usize> {
-        let start = self.layout.record_bytes() + usize::from(place) * self.packet_size.get();
+        let start = self.title.record_bytes() + usize::from(place) * self.packet_size.get();
         start..start + self.packet_size.get()
     }
+}
 
-    /// `old`, with those pieces from `new`.
-    pub(super) fn overlay(
-        self,
-        frame: FrameIndex,
-        old: &[u8],
-        new: &[u8],
-        pieces: Pieces,
-    ) -> Vec<u8> {
-        let mut merged = old.to_vec();
-        merged.resize(old.len().max(new.len()), 0);
-        let packets = pieces.packets.iter().map(|packet| self.packet(frame, packet));
-        for span in packets.chain(pieces.parity.iter().map(|place| self.parity(place))) {
-            merged[span.clone()].copy_from_slice(&new[span]);
+/// Some or all of a frame's packets, in their places.
+pub(crate) struct FrameBuffer {
+    pub(crate) frame: FrameIndex,
+    pub(crate) bytes: Vec<u8>,
+    /// Which packets are there.
+    pub(crate) pieces: Pieces,
+    pub(crate) layout: BufferLayout,
+}
+
+impl FrameBuffer {
+    /// A copy of an `older` buffer of the same frame, with this one's packets written over it.
+    pub(super) fn overlay(&self, older: &[u8]) -> Vec<u8> {
+        let mut merged = older.to_vec();
+        merged.resize(older.len().max(self.bytes.len()), 0);
+        let packets =
+            self.pieces.packets.iter().map(|packet| self.layout.packet(self.frame, packet));
+        for span in packets.chain(self.pieces.parity.iter().map(|place| self.layout.parity(place)))
+        {
+            merged[span.clone()].copy_from_slice(&self.bytes[span]);
         }
         merged
     }

@@ -11,13 +11,13 @@ use std::collections::BTreeSet;
 use std::io;
 use std::time::Duration;
 
-pub(crate) use buffer_layout::BufferLayout;
+pub(crate) use buffer_layout::{BufferLayout, FrameBuffer};
 use fuzzycast_common::title::{FrameIndex, SEAL_BYTES};
 use parking_lot::{Condvar, Mutex};
-pub(crate) use writer::{MemoryBudget, StoreWriter, WriterEvent};
+pub(crate) use writer::{MemoryBudget, StoreJob, StoreWriter, WriterEvent};
 
 use crate::store::{DiskStats, Mapped, Store};
-use crate::viewer::{Pieces, ReaderId};
+use crate::viewer::ReaderId;
 
 /// Why a title cannot be read any further.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -27,81 +27,83 @@ pub struct Failure(pub(crate) String);
 struct Contents {
     /// Each frame's record, and after it the parity that came with it.
     store: Store<Mapped>,
-    /// Frames in the store that have not passed their check. No reader sees them.
-    scraps: BTreeSet<FrameIndex>,
+    /// Frames in the store that no reader may see, because they are partial or have not passed their check.
+    hidden: BTreeSet<FrameIndex>,
+    /// The frame that each reader is taking or waiting for. The viewer learns of this later, through a queue.
     cursors: Vec<(ReaderId, FrameIndex)>,
+    /// Set once no more frames will come.
     failure: Option<Failure>,
 }
 
 impl Contents {
-    fn place(&mut self, reader: ReaderId, frame: Option<FrameIndex>) {
+    fn set_cursor(&mut self, reader: ReaderId, frame: Option<FrameIndex>) {
         self.cursors.retain(|(other, _)| *other != reader);
         self.cursors.extend(frame.map(|frame| (reader, frame)));
         if !self.cursors.is_empty() {
-            self.store
-                .set_cursors(&self.cursors.iter().map(|(_, frame)| *frame).collect::<Vec<_>>());
+            let frames: Vec<_> = self.cursors.iter().map(|(_, frame)| *frame).collect();
+            self.store.set_cursors(&frames);
         }
     }
 
     fn has(&self, frame: FrameIndex) -> bool {
-        self.store.contains(frame) && !self.scraps.contains(&frame)
+        self.store.contains(frame) && !self.hidden.contains(&frame)
     }
 
     fn discard_before(&mut self, floor: FrameIndex) {
         self.store.discard_before(floor);
-        while self.scraps.first().is_some_and(|frame| *frame < floor) {
-            self.scraps.pop_first();
+        while self.hidden.first().is_some_and(|frame| *frame < floor) {
+            self.hidden.pop_first();
         }
     }
 
-    /// Adds pieces of a frame to those that are here. A checked frame is never changed.
-    fn add(
-        &mut self,
-        buffer_layout: BufferLayout,
-        frame: FrameIndex,
-        buffer: &[u8],
-        pieces: Pieces,
-        checked: bool,
-    ) -> io::Result<()> {
+    /// Adds a buffer's packets to those that are here of its frame. A frame that has passed its check is never changed.
+    fn add(&mut self, buffer: &FrameBuffer, is_checked: bool) -> io::Result<()> {
+        let frame = buffer.frame;
         if self.has(frame) {
             return Ok(());
         }
-        let merged =
-            self.store.get(frame)?.map(|old| buffer_layout.overlay(frame, old, buffer, pieces));
+        let merged = self.store.get(frame)?.map(|older| buffer.overlay(older));
         self.store.remove(frame);
-        if checked {
-            self.scraps.remove(&frame)
+        if is_checked {
+            self.hidden.remove(&frame);
         } else {
-            self.scraps.insert(frame)
-        };
-        self.store.insert(frame, merged.as_deref().unwrap_or(buffer))
+            self.hidden.insert(frame);
+        }
+        self.store.insert(frame, merged.as_deref().unwrap_or(&buffer.bytes))
     }
 }
 
 pub(crate) struct SharedStore {
     contents: Mutex<Contents>,
     changed: Condvar,
-    /// A copy, for those who must not wait for the disk.
+    /// A copy of the store's figures for the socket thread, which must not wait for the other lock.
     disk_stats: Mutex<DiskStats>,
 }
 
 impl SharedStore {
-    /// Copies a frame of `len` bytes to `out`. `false` means that it did not come within `patience`.
+    fn new(store: Store<Mapped>) -> Self {
+        let contents =
+            Contents { store, hidden: BTreeSet::new(), cursors: Vec::new(), failure: None };
+        Self {
+            contents: Mutex::new(contents),
+            changed: Condvar::new(),
+            disk_stats: Mutex::default(),
+        }
+    }
+
+    /// Copies a frame of `len` bytes to `out`. `false` means that it did not come within `timeout`.
     pub(crate) fn take(
         &self,
         reader: ReaderId,
         frame: FrameIndex,
         len: usize,
         out: &mut Vec<u8>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<bool, Failure> {
         let mut contents = self.contents.lock();
-        contents.place(reader, Some(frame));
-        self.changed.wait_while_for(
-            &mut contents,
-            |it| !it.has(frame) && it.failure.is_none(),
-            patience,
-        );
+        contents.set_cursor(reader, Some(frame));
+        let must_wait = |it: &mut Contents| !it.has(frame) && it.failure.is_none();
+        self.changed.wait_while_for(&mut contents, must_wait, timeout);
         if !contents.has(frame) {
             return contents.failure.clone().map_or(Ok(false), Err);
         }
@@ -113,14 +115,14 @@ impl SharedStore {
         Ok(true)
     }
 
-    /// The viewer would say so too, but a reader that races through a stretch is far ahead of it, and
-    /// meanwhile what it has read would go back to the disk.
+    /// Drops frames at once. The viewer's floor would drop them too, but it lags behind a fast reader, and meanwhile
+    /// frames that have been read would be written to the disk.
     pub(crate) fn discard_before(&self, floor: FrameIndex) {
         self.contents.lock().discard_before(floor);
     }
 
     pub(crate) fn forget(&self, reader: ReaderId) {
-        self.contents.lock().place(reader, None);
+        self.contents.lock().set_cursor(reader, None);
     }
 
     pub(crate) fn disk_stats(&self) -> DiskStats {
@@ -132,9 +134,8 @@ impl SharedStore {
         let mut contents = self.contents.lock();
         let result = change(&mut contents);
         *self.disk_stats.lock() = contents.store.stats();
-        if contents.failure.is_some()
-            || contents.cursors.iter().any(|(_, frame)| contents.has(*frame))
-        {
+        let has_awaited_frame = contents.cursors.iter().any(|(_, frame)| contents.has(*frame));
+        if has_awaited_frame || contents.failure.is_some() {
             self.changed.notify_all();
         }
         result

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fuzzycast_common::units::Speed;
 
-/// Joins a player's requests to its reports. The player, or whoever starts it, picks it at random.
+/// Links a player's HTTP requests to its reports. The player, or whoever starts it, picks it at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PlayerId(pub u64);
 
@@ -13,16 +13,16 @@ pub struct PlayerId(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Player {
-    /// If it reports its [`Playback`].
+    /// Set if it reports its [`Playback`]. The fields from `max_speed` on matter only while it does not.
     pub id: Option<PlayerId>,
     /// Where the title begins on the player's clock: after the portions before it, in a story.
     pub title_start: Duration,
-    /// The rest is for a player that does not report. It may be playing this fast.
+    /// The fastest that it may be playing.
     pub max_speed: Speed,
-    /// It gets this much of the title as fast as it reads, wherever it begins. As much is kept
-    /// ready once it pushes back, for its skips and for players that read a megabyte at a time.
+    /// It gets this much of the title as fast as it reads, wherever it begins. Once it stops reading, as much again is
+    /// kept ready, for its skips and for players that read a megabyte at a time.
     pub head_start: Duration,
-    /// It gets this many bytes at the start of the file in the same way.
+    /// It gets this many bytes at the start of the file as fast as it reads.
     pub opening_bytes: u64,
     /// Whether it reads all of the title before it plays any.
     pub reads_whole_title: bool,
@@ -34,7 +34,7 @@ pub struct Player {
 pub struct Playback {
     /// On the player's own clock.
     pub position: Duration,
-    /// As the viewer has chosen it, even while the player stands still.
+    /// As the user has set it, even while the player stands still.
     pub speed: Speed,
     /// Whether it is moving.
     pub state: PlayerState,

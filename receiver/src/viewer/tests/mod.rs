@@ -1,12 +1,20 @@
+//! The whole viewer, in virtual time.
+
 mod players;
 
-use fuzzycast_common::catalogue::{Channel, Layer};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuzzycast_common::catalogue::{Channel, Layer, Layers, SchemeInfo};
 use fuzzycast_common::lease::{Directions, Terms};
+use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, Timeline};
+use fuzzycast_common::units::{Moment, PlayTime};
 
 use super::*;
 
 const READER: ReaderId = ReaderId(1);
 const FRAMES: u32 = 600;
+const BY_LAYERS: Directions = Directions { channels: None, lag_ms: None, renew_in_ms: 4000 };
 
 fn at(millis: u64) -> Moment {
     Moment::ZERO + Duration::from_millis(millis)
@@ -21,34 +29,24 @@ fn listener() -> Viewer {
     let layout = Layout::new(u64::from(FRAMES) * (14_080 - 68), 10).unwrap();
     let layers = [(100, 100), (300, 200), (600, 300)]
         .map(|(end, frames)| Layer { end: play_time(end), frames });
-    Viewer::new(
-        layout,
-        SchemeInfo::default(),
-        Layers::new(layers.to_vec(), layout).unwrap(),
-        PacketSize::FULL,
-        1,
-    )
+    let layers = Layers::new(layers.to_vec(), layout).unwrap();
+    Viewer::new(layout, SchemeInfo::default(), layers, PacketSize::FULL, 1)
 }
 
 fn with_unicast() -> Viewer {
     let mut viewer = listener();
-    viewer.handle_timeline(Arc::new(
-        Timeline::constant_rate(viewer.layout, play_time(FRAMES)).unwrap(),
-    ));
+    let timeline = Timeline::constant_rate(viewer.frames().layout(), play_time(FRAMES));
+    viewer.handle_timeline(Arc::new(timeline.unwrap()));
     viewer
 }
 
 fn open(viewer: &mut Viewer, millis: u64, reader: u64, first: u32, wait_s: u64) {
     let frames = FrameIndex(first)..FrameIndex(FRAMES);
-    viewer.handle_open(
-        at(millis),
-        ReaderId(reader),
-        frames,
-        Start::After(Duration::from_secs(wait_s)),
-    );
+    let start = Start::After(Duration::from_secs(wait_s));
+    viewer.handle_open(at(millis), ReaderId(reader), frames, start);
 }
 
-fn hear(viewer: &mut Viewer, millis: u64, frames: std::ops::Range<u32>) {
+fn multicast(viewer: &mut Viewer, millis: u64, frames: std::ops::Range<u32>) {
     for frame in frames {
         viewer.handle_frame(at(millis), FrameIndex(frame), play_time(frame), Via::Multicast);
     }
@@ -75,9 +73,9 @@ fn joined(viewer: &mut Viewer) -> Vec<u8> {
 fn a_layer_is_left_with_its_last_frame() {
     let mut viewer = listener();
     open(&mut viewer, 0, 1, 0, 3);
-    hear(&mut viewer, 10, 1..300);
+    multicast(&mut viewer, 10, 1..300);
     assert_eq!(joined(&mut viewer), [0, 2]);
-    hear(&mut viewer, 20, 0..1);
+    multicast(&mut viewer, 20, 0..1);
     assert_eq!(joined(&mut viewer), [2]);
     assert_eq!(viewer.poll_fetch(at(60_000)), None, "it has no timeline");
 }
@@ -99,15 +97,15 @@ fn packets_of_two_repetitions_make_one_frame() {
 }
 
 #[test]
-fn late_frames_close_together_are_one_stall_and_move_the_line() {
+fn late_frames_close_together_are_one_stall_and_move_the_deadlines() {
     let mut viewer = listener();
     open(&mut viewer, 0, 1, 0, 3);
-    hear(&mut viewer, 3000, 0..10);
-    hear(&mut viewer, 5000, 10..11);
-    hear(&mut viewer, 5200, 11..50);
-    hear(&mut viewer, 9100, 50..51);
+    multicast(&mut viewer, 3000, 0..10);
+    multicast(&mut viewer, 5000, 10..11);
+    multicast(&mut viewer, 5200, 11..50);
+    multicast(&mut viewer, 9100, 50..51);
     assert_eq!((viewer.tally().stalls, viewer.tally().stalled), (1, Duration::from_millis(1100)));
-    hear(&mut viewer, 9300, 51..52);
+    multicast(&mut viewer, 9300, 51..52);
     assert_eq!(viewer.tally().stalls, 2);
 }
 
@@ -117,8 +115,8 @@ fn an_instant_start_fetches_its_opening_and_then_only_what_would_be_late() {
     open(&mut viewer, 0, 1, 0, 0);
     assert!(fetch_all(&mut viewer, 20).into_iter().eq(0..50));
     assert_eq!(viewer.tally().start_delay, Some(Duration::from_millis(20)));
-    hear(&mut viewer, 20, 50..80);
-    hear(&mut viewer, 20, 82..FRAMES);
+    multicast(&mut viewer, 20, 50..80);
+    multicast(&mut viewer, 20, 82..FRAMES);
     viewer.handle_progress(at(20), READER, FrameIndex(80));
     assert!(fetch_all(&mut viewer, 6000).is_empty());
     assert_eq!(viewer.next_wake(), at(6020));
@@ -146,7 +144,7 @@ fn only_the_holes_of_a_damaged_frame_are_fetched() {
 fn a_frame_that_failed_its_check_is_fetched_whole() {
     let (mut viewer, frame) = (with_unicast(), FrameIndex(0));
     open(&mut viewer, 0, 1, 0, 3);
-    hear(&mut viewer, 0, 1..FRAMES);
+    multicast(&mut viewer, 0, 1..FRAMES);
     viewer.handle_bad_frame(frame);
     viewer.handle_packets(at(0), frame, PacketSet::run(0..5), Via::Multicast);
     assert_eq!(viewer.poll_fetch(at(2500)), Some(Fetch::Frames(frame..frame.next())));
@@ -156,7 +154,7 @@ fn a_frame_that_failed_its_check_is_fetched_whole() {
 fn a_failed_fetch_is_tried_again_after_a_pause() {
     let mut viewer = with_unicast();
     open(&mut viewer, 0, 1, 0, 3);
-    hear(&mut viewer, 0, 1..FRAMES);
+    multicast(&mut viewer, 0, 1..FRAMES);
     let fetch = viewer.poll_fetch(at(2500)).unwrap();
     assert_eq!(viewer.poll_fetch(at(2500)), None);
     viewer.handle_fetch_end(at(2510), &fetch);
@@ -197,7 +195,7 @@ fn a_probe_of_the_tail_changes_nothing_and_a_jump_does() {
 }
 
 #[test]
-fn a_player_that_asks_piece_by_piece_stays_on_one_line() {
+fn a_player_that_asks_piece_by_piece_keeps_its_playout() {
     let mut viewer = with_unicast();
     open(&mut viewer, 0, 1, 0, 0);
     fetch_all(&mut viewer, 0);
@@ -212,7 +210,7 @@ fn played_frames_stay_for_the_rewind_window() {
     let mut viewer = listener();
     viewer.set_rewind(30);
     open(&mut viewer, 0, 1, 0, 3);
-    hear(&mut viewer, 0, 0..FRAMES);
+    multicast(&mut viewer, 0, 0..FRAMES);
     viewer.handle_progress(at(20_000), READER, FrameIndex(200));
     open(&mut viewer, 20_000, 2, 170, 3);
     assert!(viewer.holds(FrameIndex(170)) && joined(&mut viewer).is_empty());
@@ -221,22 +219,23 @@ fn played_frames_stay_for_the_rewind_window() {
 }
 
 #[test]
-fn without_a_timeline_a_new_layering_is_heard_whole() {
+fn without_a_timeline_a_new_layering_is_joined_whole() {
     let mut viewer = listener();
-    hear(&mut viewer, 0, 0..300);
+    multicast(&mut viewer, 0, 0..300);
     let halves = [300, 600].map(|end| Layer { end: play_time(end), frames: 300 });
     viewer.handle_new_sender(
         SchemeInfo::default(),
-        &Layers::new(halves.to_vec(), viewer.layout).unwrap(),
+        &Layers::new(halves.to_vec(), viewer.frames().layout()).unwrap(),
     );
     assert_eq!(joined(&mut viewer), [0, 1]);
-    hear(&mut viewer, 0, 300..FRAMES);
+    multicast(&mut viewer, 0, 300..FRAMES);
     assert!(joined(&mut viewer).is_empty());
 }
 
 fn leased() -> Viewer {
     let mut viewer = with_unicast();
-    viewer.leasing = Some(Leasing::default());
+    let layers = viewer.frames().map().layers().clone();
+    viewer.handle_new_sender(SchemeInfo { leased: true, ..SchemeInfo::default() }, &layers);
     viewer
 }
 
@@ -244,24 +243,20 @@ fn leased() -> Viewer {
 fn grant(viewer: &mut Viewer, millis: u64) -> Option<LeaseRequest> {
     let request = viewer.poll_lease(at(millis))?;
     let (LeaseRequest::Renew(id, _) | LeaseRequest::End(id)) = request;
-    viewer.handle_lease_answer(
-        at(millis),
-        id,
-        Some(Directions { channels: None, lag_ms: None, renew_in_ms: 4000 }),
-    );
+    viewer.handle_lease_answer(at(millis), id, Some(BY_LAYERS));
     Some(request)
 }
 
 #[test]
-fn a_lease_follows_a_pause_and_a_seek_and_ends_with_its_line() {
+fn a_lease_follows_a_pause_and_a_seek_and_ends_with_its_playout() {
     let mut viewer = leased();
     open(&mut viewer, 0, 1, 0, 3);
     assert!(joined(&mut viewer).is_empty(), "it has no groups yet");
     let Some(LeaseRequest::Renew(first, terms)) = grant(&mut viewer, 0) else { panic!() };
     assert_eq!((terms.position_ms, terms.due_in_ms, joined(&mut viewer)), (0, 2500, vec![0, 1, 2]));
 
-    hear(&mut viewer, 1000, 0..40);
-    hear(&mut viewer, 1000, 41..42);
+    multicast(&mut viewer, 1000, 0..40);
+    multicast(&mut viewer, 1000, 41..42);
     assert_eq!(grant(&mut viewer, 3999), None);
     let paused = Terms { position_ms: 4000, due_in_ms: 3500, held: vec![0b10], ..Terms::default() };
     assert_eq!(grant(&mut viewer, 60_000), Some(LeaseRequest::Renew(first, paused)));
@@ -287,10 +282,11 @@ fn a_probe_takes_no_lease() {
 fn a_reader_who_seeks_still_gets_an_index_at_the_end() {
     let mut viewer = listener();
     let times = (0..FRAMES).map(|frame| play_time(frame % (FRAMES - 1))).collect();
-    viewer
-        .handle_timeline(Arc::new(Timeline::new(viewer.layout, play_time(FRAMES), times).unwrap()));
+    viewer.handle_timeline(Arc::new(
+        Timeline::new(viewer.frames().layout(), play_time(FRAMES), times).unwrap(),
+    ));
     open(&mut viewer, 0, 1, FRAMES - 3, 0);
-    hear(&mut viewer, 0, FRAMES - 3..FRAMES - 1);
+    multicast(&mut viewer, 0, FRAMES - 3..FRAMES - 1);
     viewer.handle_progress(at(10), READER, FrameIndex(FRAMES - 1));
     assert_eq!(fetch_all(&mut viewer, 10), [FRAMES - 1]);
 }

@@ -9,7 +9,7 @@ const ID: PlayerId = PlayerId(7);
 const STEP_MS: u64 = 5;
 
 /// A viewer, and the one reader of a player.
-struct Bench {
+struct PlayerRig {
     viewer: Viewer,
     millis: u64,
     /// The first frame that the reader has not taken.
@@ -18,7 +18,7 @@ struct Bench {
     renewals: Vec<Renewal>,
 }
 
-impl Bench {
+impl PlayerRig {
     fn open(player: Player, first: u32) -> Self {
         let mut viewer = leased();
         let (frames, now) = (FrameIndex(first)..FrameIndex(FRAMES), Start::After(Duration::ZERO));
@@ -48,8 +48,7 @@ impl Bench {
                 self.viewer.handle_progress(now, READER, FrameIndex(self.next));
             }
             if let Some((id, renewal)) = self.viewer.poll_renewal(now) {
-                let directions = Directions { channels: None, lag_ms: None, renew_in_ms: 4000 };
-                self.viewer.handle_lease_answer(now, id, Some(directions));
+                self.viewer.handle_lease_answer(now, id, Some(BY_LAYERS));
                 self.renewals.extend(renewal);
             }
         }
@@ -89,83 +88,83 @@ impl Bench {
 #[test]
 fn a_player_that_reports_is_kept_two_seconds_ahead_at_its_own_speed() {
     for speed in [0.5, 1.0, 1.5, 2.0, 4.0] {
-        let mut bench = Bench::reporting();
-        bench.play_until(10_000, 0.0, speed);
-        bench.assert_read((12.0 * speed) as u32);
-        assert_eq!(bench.leased_speed(), speed);
+        let mut rig = PlayerRig::reporting();
+        rig.play_until(10_000, 0.0, speed);
+        rig.assert_read((12.0 * speed) as u32);
+        assert_eq!(rig.leased_speed(), speed);
     }
 }
 
 #[test]
 fn a_change_of_speed_is_leased_at_once_and_a_pause_stops_the_supply() {
-    let mut bench = Bench::reporting();
-    bench.play_until(10_000, 0.0, 1.0);
-    bench.play_until(10_300, 10.0, 2.0);
-    assert_eq!(bench.leased_speed(), 2.0);
-    bench.play_until(15_000, 10.6, 2.0);
-    bench.report(20.0, 2.0, PlayerState::Paused);
-    bench.run_until(100_000);
-    bench.assert_read(24);
+    let mut rig = PlayerRig::reporting();
+    rig.play_until(10_000, 0.0, 1.0);
+    rig.play_until(10_300, 10.0, 2.0);
+    assert_eq!(rig.leased_speed(), 2.0);
+    rig.play_until(15_000, 10.6, 2.0);
+    rig.report(20.0, 2.0, PlayerState::Paused);
+    rig.run_until(100_000);
+    rig.assert_read(24);
 }
 
 #[test]
 fn a_skip_by_reading_on_is_served_at_once_however_many_come_in_a_row() {
-    let mut bench = Bench::reporting();
-    bench.play_until(5000, 0.0, 1.0);
+    let mut rig = PlayerRig::reporting();
+    rig.play_until(5000, 0.0, 1.0);
     for position_s in [15, 25, 35, 45] {
-        bench.report(position_s.into(), 1.0, PlayerState::Loading);
-        bench.run_until(bench.millis + 20);
-        bench.assert_read(position_s + 2);
+        rig.report(position_s.into(), 1.0, PlayerState::Loading);
+        rig.run_until(rig.millis + 20);
+        rig.assert_read(position_s + 2);
     }
-    assert_eq!(bench.viewer.tally().stalls, 0);
+    assert_eq!(rig.viewer.tally().stalls, 0);
 }
 
 #[test]
 fn what_is_fetched_for_an_opening_or_a_skip_is_not_held_against_multicast() {
-    let mut bench = Bench::reporting();
+    let mut rig = PlayerRig::reporting();
     for position_s in [0.0, 10.0, 20.0, 5.0] {
-        bench.play_until(bench.millis + 400, position_s, 1.0);
+        rig.play_until(rig.millis + 400, position_s, 1.0);
     }
-    assert_eq!(bench.viewer.last_miss(), None);
-    bench.play_until(10_000, 5.4, 1.0);
-    assert!(bench.viewer.last_miss() > Some(at(9000)));
+    assert_eq!(rig.viewer.fetches().last_miss(), None);
+    rig.play_until(10_000, 5.4, 1.0);
+    assert!(rig.viewer.fetches().last_miss() > Some(at(9000)));
 }
 
 #[test]
 fn a_far_seek_ends_the_read_that_it_waits_behind_and_does_not_bring_what_lies_between() {
-    let mut bench = Bench::reporting();
-    bench.play_until(1000, 0.0, 1.0);
-    assert_eq!(bench.next, 50);
-    bench.report(50.0, 1.0, PlayerState::Loading);
-    bench.run_until(1100);
+    let mut rig = PlayerRig::reporting();
+    rig.play_until(1000, 0.0, 1.0);
+    assert_eq!(rig.next, 50);
+    rig.report(50.0, 1.0, PlayerState::Loading);
+    rig.run_until(1100);
     // One request, which takes up to a block.
-    assert!((54..=64).contains(&bench.next), "{}", bench.next);
+    assert!((54..=64).contains(&rig.next), "{}", rig.next);
 }
 
 #[test]
 fn a_player_that_goes_on_loading_gets_whatever_it_reads_until_it_plays() {
-    let mut bench = Bench::reporting();
-    bench.report(0.0, 1.0, PlayerState::Loading);
-    bench.run_until(140);
-    bench.assert_read(5);
-    bench.read_until(250, |_| 300);
-    assert_eq!(bench.next, 300);
-    bench.play_until(10_000, 0.0, 1.0);
-    assert!(bench.fetched <= 400, "{}", bench.fetched);
-    assert_eq!(bench.viewer.tally().start_delay, Some(Duration::from_millis(250)));
+    let mut rig = PlayerRig::reporting();
+    rig.report(0.0, 1.0, PlayerState::Loading);
+    rig.run_until(140);
+    rig.assert_read(5);
+    rig.read_until(250, |_| 300);
+    assert_eq!(rig.next, 300);
+    rig.play_until(10_000, 0.0, 1.0);
+    assert!(rig.fetched <= 400, "{}", rig.fetched);
+    assert_eq!(rig.viewer.tally().start_delay, Some(Duration::from_millis(250)));
 }
 
 #[test]
 fn a_clock_that_starts_again_does_not_hold_the_supply_back() {
-    let mut bench = Bench::reporting();
-    bench.play_until(10_000, 0.0, 1.0);
-    bench.play_until(20_000, 0.0, 1.0);
-    bench.assert_read(22);
+    let mut rig = PlayerRig::reporting();
+    rig.play_until(10_000, 0.0, 1.0);
+    rig.play_until(20_000, 0.0, 1.0);
+    rig.assert_read(22);
 }
 
 #[test]
 fn the_stalls_that_a_player_reports_are_counted_and_its_seeks_are_not() {
-    let mut bench = Bench::reporting();
+    let mut rig = PlayerRig::reporting();
     let reports = [
         (0, PlayerState::Loading),
         (100, PlayerState::Playing),
@@ -178,48 +177,48 @@ fn the_stalls_that_a_player_reports_are_counted_and_its_seeks_are_not() {
         (3100, PlayerState::Paused),
     ];
     for (millis, state) in reports {
-        bench.run_until(millis);
-        bench.report(1.0, 1.0, state);
+        rig.run_until(millis);
+        rig.report(1.0, 1.0, state);
     }
-    let Tally { stalls, stalled, .. } = bench.viewer.tally();
+    let Tally { stalls, stalled, .. } = rig.viewer.tally();
     assert_eq!((stalls, stalled), (2, Duration::from_millis(600)));
 }
 
 #[test]
 fn a_player_that_stops_reporting_is_served_as_one_that_never_did() {
-    let mut bench = Bench::reporting();
-    bench.play_until(1000, 0.0, 1.0);
-    bench.run_until(15_000);
-    assert_eq!(bench.leased_speed(), 2.0);
-    bench.assert_read(5 + 2 * 12);
+    let mut rig = PlayerRig::reporting();
+    rig.play_until(1000, 0.0, 1.0);
+    rig.run_until(15_000);
+    assert_eq!(rig.leased_speed(), 2.0);
+    rig.assert_read(5 + 2 * 12);
 }
 
 #[test]
 fn a_silent_player_gets_its_head_start_and_then_its_greatest_speed() {
     for (max_speed, seconds) in [(1.0, 12), (2.0, 10 + 24), (3.0, 10 + 36)] {
-        let mut bench = Bench::silent(max_speed);
-        bench.run_until(10_000);
-        assert!(bench.next.abs_diff(seconds * 10) < 16, "{max_speed}: {}", bench.next);
-        assert_eq!(bench.leased_speed(), max_speed);
+        let mut rig = PlayerRig::silent(max_speed);
+        rig.run_until(10_000);
+        assert!(rig.next.abs_diff(seconds * 10) < 16, "{max_speed}: {}", rig.next);
+        assert_eq!(rig.leased_speed(), max_speed);
     }
 }
 
 #[test]
 fn a_silent_player_that_pushes_back_is_leased_at_1x_until_it_speeds_up() {
-    let mut bench = Bench::silent(2.0);
+    let mut rig = PlayerRig::silent(2.0);
     // Multicast keeps ahead of it, so it could always take more.
-    hear(&mut bench.viewer, 0, 0..FRAMES - 1);
-    bench.read_until(20_000, |millis| 30 + millis / 100);
-    assert_eq!(bench.leased_speed(), 1.0);
-    bench.read_until(32_000, |millis| 230 + (millis - 20_000) / 50);
-    assert_eq!(bench.leased_speed(), 2.0);
+    multicast(&mut rig.viewer, 0, 0..FRAMES - 1);
+    rig.read_until(20_000, |millis| 30 + millis / 100);
+    assert_eq!(rig.leased_speed(), 1.0);
+    rig.read_until(32_000, |millis| 230 + (millis - 20_000) / 50);
+    assert_eq!(rig.leased_speed(), 2.0);
 }
 
 #[test]
 fn a_busy_sender_is_asked_for_no_speed_that_a_player_has_not_declared() {
-    let (mut silent, mut reporting) = (Bench::silent(2.0), Bench::reporting());
-    silent.viewer.set_spare_capacity(false);
-    reporting.viewer.set_spare_capacity(false);
+    let (mut silent, mut reporting) = (PlayerRig::silent(2.0), PlayerRig::reporting());
+    silent.viewer.readers_mut().sender_is_busy = true;
+    reporting.viewer.readers_mut().sender_is_busy = true;
     silent.run_until(10_000);
     reporting.play_until(10_000, 0.0, 2.0);
     silent.assert_read(12);
@@ -229,24 +228,25 @@ fn a_busy_sender_is_asked_for_no_speed_that_a_player_has_not_declared() {
 #[test]
 fn a_probe_costs_about_what_it_reads() {
     for (frames, lasts_ms, most) in [(1, 10, 2), (10, 100, 15)] {
-        let mut bench = Bench::open(Player { max_speed: Speed::FASTEST, ..Player::default() }, 300);
-        bench.read_until(lasts_ms, |_| 300 + frames);
-        bench.viewer.handle_close(at(lasts_ms), READER);
-        bench.read_until(10_000, |_| 0);
-        assert_eq!(u64::from(bench.next), 300 + frames);
-        assert!(bench.fetched <= most && bench.renewals.is_empty(), "{}", bench.fetched);
+        let mut rig =
+            PlayerRig::open(Player { max_speed: Speed::FASTEST, ..Player::default() }, 300);
+        rig.read_until(lasts_ms, |_| 300 + frames);
+        rig.viewer.handle_close(at(lasts_ms), READER);
+        rig.read_until(10_000, |_| 0);
+        assert_eq!(u64::from(rig.next), 300 + frames);
+        assert!(rig.fetched <= most && rig.renewals.is_empty(), "{}", rig.fetched);
     }
 }
 
 #[test]
 fn what_a_silent_player_reads_on_opening_comes_as_fast_as_it_reads() {
     let opening_bytes = 400 * (14_080 - 68);
-    let mut probing = Bench::open(Player { opening_bytes, ..Player::default() }, 0);
+    let mut probing = PlayerRig::open(Player { opening_bytes, ..Player::default() }, 0);
     probing.run_until(200);
     assert!((400..430).contains(&probing.next), "{}", probing.next);
 
-    let mut walking = Bench::silent(1.0);
-    walking.viewer.set_read_whole_on_opening();
+    let mut walking = PlayerRig::silent(1.0);
+    walking.viewer.readers_mut().read_whole_on_opening = true;
     walking.run_until(200);
     assert_eq!(walking.next, FRAMES);
 }
@@ -255,50 +255,45 @@ fn what_a_silent_player_reads_on_opening_comes_as_fast_as_it_reads() {
 fn a_seek_into_what_is_due_on_opening_gets_the_rest_on_time() {
     let mut viewer = listener();
     let times = (0..FRAMES).map(|frame| play_time(if frame < 400 { 0 } else { frame })).collect();
-    let timeline = Timeline::new(viewer.layout, play_time(FRAMES), times).unwrap();
+    let timeline = Timeline::new(viewer.frames().layout(), play_time(FRAMES), times).unwrap();
     viewer.handle_timeline(Arc::new(timeline));
     open(&mut viewer, 0, 1, 300, 0);
     assert_eq!(viewer.deadline(READER, play_time(400)), Some(at(10_000)));
 }
 
 #[test]
-fn with_room_for_the_whole_title_what_was_skipped_is_still_heard() {
+fn with_room_for_the_whole_title_what_was_skipped_is_still_received() {
     let mut viewer = with_unicast();
     viewer.set_rewind(FRAMES);
     open(&mut viewer, 0, 1, 400, 0);
     viewer.handle_progress(at(20_000), READER, FrameIndex(450));
-    hear(&mut viewer, 20_000, 0..100);
+    multicast(&mut viewer, 20_000, 0..100);
     assert!(viewer.holds(FrameIndex(0)));
     assert_eq!(joined(&mut viewer), [1, 2]);
 }
 
 #[test]
 fn assumed_speed_is_not_multicast_until_the_player_has_had_its_opening() {
-    let mut bench = Bench::silent(2.0);
-    let (id, starved) = bench.viewer.poll_renewal(at(500)).unwrap();
+    let mut rig = PlayerRig::silent(2.0);
+    let (id, starved) = rig.viewer.poll_renewal(at(500)).unwrap();
     // At 2x, the frame that plays at 5.1 s is wanted 2 s before 2.55 s.
     assert!((3000..3100).contains(&starved.unwrap().terms.due_in_ms));
-    let directions = Directions { channels: None, lag_ms: None, renew_in_ms: 4000 };
-    bench.viewer.handle_lease_answer(at(500), id, Some(directions));
-    bench.millis = 500;
-    bench.run_until(1500);
-    assert!(bench.renewals.last().unwrap().terms.due_in_ms < 1000, "{:?}", bench.renewals);
+    rig.viewer.handle_lease_answer(at(500), id, Some(BY_LAYERS));
+    rig.millis = 500;
+    rig.run_until(1500);
+    assert!(rig.renewals.last().unwrap().terms.due_in_ms < 1000, "{:?}", rig.renewals);
 }
 
 #[test]
-fn on_a_full_sender_a_new_line_is_not_multicast_to_until_it_has_fetched_its_lead() {
+fn on_a_full_sender_a_new_playout_is_not_multicast_to_until_it_has_fetched_its_lead() {
     let mut viewer = leased();
     open(&mut viewer, 0, 1, 0, 0);
     let mut advice = Advice::default();
     advice.spare = false;
     let renew = |viewer: &mut Viewer, millis| {
         let (id, renewal) = viewer.poll_renewal(at(millis)).unwrap();
-        let directions = Directions { channels: None, lag_ms: None, renew_in_ms: 4000 };
-        viewer.handle_renewal_answer(
-            at(millis),
-            id,
-            LeaseAnswer::Granted(directions, advice.clone()),
-        );
+        let answer = LeaseAnswer::Granted(BY_LAYERS, advice.clone());
+        viewer.handle_renewal_answer(at(millis), id, answer);
         renewal.unwrap().terms.due_in_ms
     };
     // The frame that plays at 5 s is wanted 2 s before that.
