@@ -6,14 +6,14 @@ use fuzzycast_common::title::FrameIndex;
 
 use super::{Medium, Slot};
 
-/// Slots are numbered from zero without gaps, and each is either in `frames` or `free`.
+/// The frames in memory. Slots are numbered from zero without gaps, and each is in either `frames` or `free`.
 #[derive(Debug, Default)]
-pub(super) struct Cache {
+pub(super) struct FrameCache {
     frames: BTreeMap<FrameIndex, Slot>,
     free: Vec<Slot>,
 }
 
-impl Cache {
+impl FrameCache {
     pub(super) fn len(&self) -> usize {
         self.frames.len()
     }
@@ -27,7 +27,7 @@ impl Cache {
         self.frames.iter().map(|(frame, slot)| (*frame, *slot))
     }
 
-    /// The slot that the next frame will get.
+    /// The slot that the next frame will get, which may be used as scratch space until then.
     pub(super) fn spare(&mut self) -> Slot {
         if self.free.is_empty() {
             self.free.push(Slot(self.frames.len()));
@@ -52,7 +52,7 @@ impl Cache {
         }
     }
 
-    /// Moves every frame into the first `slots` slots, where they must fit, and frees the rest.
+    /// Moves every frame into the first `slots` slots, and frees the rest. Panics if the frames do not fit.
     pub(super) fn shrink(&mut self, medium: &mut impl Medium, slots: usize) {
         if self.frames.len() + self.free.len() <= slots {
             return;

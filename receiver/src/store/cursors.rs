@@ -2,9 +2,9 @@
 
 use fuzzycast_common::title::FrameIndex;
 
-/// Frames are read back this far ahead: a few seconds of play. A longer lead would leave less of
-/// the reach for each read to cover.
-const LEAD_FRAMES: u32 = 32;
+/// The most frames that are read back ahead of a reader: a few seconds of play. With more, each disk read would
+/// have less of the protected window left to fill.
+const MAX_READ_AHEAD: u32 = 32;
 
 /// The next frame of each reader, in order and without repeats.
 #[derive(Debug, Default)]
@@ -31,17 +31,17 @@ impl Cursors {
         Some(frame.0 - self.0[nearest].0)
     }
 
-    /// How many frames from each cursor on are never spilled from a cache of `limit` frames.
+    /// The protected window: how many frames from each cursor on are never spilled from a cache of `limit` frames.
     ///
-    /// The readers share three quarters of it. The rest always holds a batch to spill, so reading
-    /// ahead for one reader cannot undo the work done for another.
-    pub(super) fn reach(&self, limit: usize) -> u32 {
+    /// The readers share three quarters of the cache. The rest always holds a batch to spill, so reading ahead for
+    /// one reader cannot undo the work done for another.
+    pub(super) fn protected(&self, limit: usize) -> u32 {
         let shared = limit - limit.div_ceil(4);
         (shared / self.0.len().max(1)).try_into().unwrap_or(u32::MAX)
     }
 
-    /// How many frames from each cursor on are read ahead. Never more than the reach.
-    pub(super) fn lead(&self, limit: usize) -> u32 {
-        self.reach(limit).div_ceil(4).min(LEAD_FRAMES)
+    /// How many frames from each cursor on are read ahead: at most a quarter of the protected window.
+    pub(super) fn read_ahead(&self, limit: usize) -> u32 {
+        self.protected(limit).div_ceil(4).min(MAX_READ_AHEAD)
     }
 }

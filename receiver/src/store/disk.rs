@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fuzzycast_common::title::FrameIndex;
 
-use super::space::Space;
+use super::free_space::FreeSpace;
 use super::{Block, Medium, Slot};
 
 /// What a store has asked of its disk.
@@ -32,11 +32,12 @@ impl DiskStats {
     }
 }
 
-/// One batch, in consecutive blocks, which are reused when its last frame has gone.
+/// One batch of frames on disk, in consecutive blocks. The blocks are reused once its last frame has been removed.
 #[derive(Debug)]
-struct Chunk {
+struct DiskChunk {
     /// The frames as they were written, in play order.
     frames: Box<[FrameIndex]>,
+    /// How many of those frames have not been removed.
     remaining: usize,
 }
 
@@ -44,8 +45,8 @@ struct Chunk {
 pub(super) struct Disk {
     frames: BTreeMap<FrameIndex, Block>,
     /// By their first block.
-    chunks: BTreeMap<Block, Chunk>,
-    space: Space,
+    chunks: BTreeMap<Block, DiskChunk>,
+    space: FreeSpace,
     stats: DiskStats,
 }
 
@@ -64,7 +65,7 @@ impl Disk {
         (frame.0 - start.0 < count).then_some(*frame)
     }
 
-    /// `frame`, which must be on disk, and those that remain after it in its chunk.
+    /// `frame`, which must be on disk, and the frames after it that are still in its chunk.
     pub(super) fn rest_of_chunk(
         &self,
         frame: FrameIndex,
@@ -76,7 +77,7 @@ impl Disk {
             .filter(|(frame, block)| self.block(*frame) == Some(*block))
     }
 
-    /// Makes sure of the space for the next chunk, of `len` frames.
+    /// Allocates the disk space for the next chunk, of `len` frames.
     pub(super) fn reserve(&self, medium: &mut impl Medium, len: usize) -> io::Result<()> {
         medium.reserve(self.space.find(len).0 + len)
     }
@@ -95,7 +96,7 @@ impl Disk {
         let frames: Box<[_]> = batch.iter().map(|(frame, _)| *frame).collect();
         self.space.take(start, batch.len());
         self.frames.extend(frames.iter().copied().zip(blocks));
-        self.chunks.insert(start, Chunk { frames, remaining: batch.len() });
+        self.chunks.insert(start, DiskChunk { frames, remaining: batch.len() });
 
         let end = (start.0 + batch.len()) as u64 * medium.frame_bytes() as u64;
         self.stats.peak_disk_bytes = self.stats.peak_disk_bytes.max(end);

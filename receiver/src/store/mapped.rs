@@ -17,7 +17,7 @@ const EXTENT_BYTES: u64 = 16 << 20;
 /// A slot or a block holds the frame's length, then its bytes.
 const HEADER_BYTES: usize = size_of::<usize>();
 
-/// Real memory and a real disk, each taken when first needed.
+/// A [`Medium`] of anonymous memory and a spill file, each allocated when first needed.
 ///
 /// The spill file has no name, so it goes when the process does, however that ends.
 #[derive(Debug)]
@@ -35,6 +35,7 @@ impl Mapped {
         Self { dir: dir.into(), memory, file: None }
     }
 
+    /// Grows the spill file to at least `size` bytes: by a whole extent if the disk has room, else by what it lacks.
     fn grow_file(&mut self, size: u64) -> io::Result<()> {
         let file = match &mut self.file {
             Some(file) => file,
@@ -89,7 +90,7 @@ impl Medium for Mapped {
         moves.iter().try_for_each(write).map_err(|error| disk_error(&self.dir, &error))
     }
 
-    /// It maps a slab's worth at a time.
+    /// Maps at most a slab's worth of the file at a time, to limit resident memory.
     fn read(&mut self, moves: &[(Block, Slot)]) -> io::Result<()> {
         let Slabs { stride, per_slab, .. } = self.memory;
         let file = self.file.as_mut().expect("the blocks are reserved");
@@ -107,7 +108,7 @@ impl Medium for Mapped {
     }
 }
 
-/// The slots. They are mapped from the kernel, because an allocator may keep what it is given back.
+/// The memory slots. They are mapped from the kernel, because an allocator may keep memory that is freed.
 #[derive(Debug)]
 struct Slabs {
     /// The size of a slot, and of a block.
@@ -117,7 +118,7 @@ struct Slabs {
 }
 
 impl Slabs {
-    /// A slot's slab, and its span there.
+    /// The index of a slot's slab, and the slot's byte range within that slab.
     fn find(&self, slot: Slot) -> (usize, Range<usize>) {
         let start = slot.0 % self.per_slab * self.stride;
         (slot.0 / self.per_slab, start..start + self.stride)

@@ -1,4 +1,4 @@
-//! Where the bytes are, kept apart from the logic so that a simulation needs none.
+//! The interface to the memory and disk that hold frames' bytes, so that a simulation can run with neither.
 
 use std::io;
 
@@ -12,7 +12,7 @@ pub struct Block(pub usize);
 
 /// The memory and the disk under a [`Store`](super::Store), which decides what goes where.
 ///
-/// A call that fails may spoil the slots or blocks that it was to fill, and no others.
+/// A call that fails may corrupt the slots or blocks that it was to fill, and no others.
 pub trait Medium {
     /// The size of the longest frame.
     fn frame_bytes(&self) -> usize;
@@ -29,7 +29,7 @@ pub trait Medium {
     /// Frees the memory of all but the first `slots` slots.
     fn truncate(&mut self, slots: usize);
 
-    /// Makes sure that the disk has room for the first `blocks` blocks.
+    /// Allocates disk space for the first `blocks` blocks.
     fn reserve(&mut self, blocks: usize) -> io::Result<()>;
 
     /// Copies each slot to its block. The blocks are reserved and consecutive.

@@ -1,4 +1,4 @@
-//! Where a title's frames wait to be played (Fuzzycast 3.2).
+//! Holds a title's frames until they are played (Fuzzycast paper, section 3.2).
 //!
 //! Frames arrive out of order into a bounded memory cache. When it is full, a [`BufferPolicy`]
 //! picks a batch, which goes to disk as one *chunk*. The paper reads a chunk back whole, so its
@@ -7,16 +7,16 @@
 mod cache;
 mod cursors;
 mod disk;
+mod free_space;
 mod mapped;
 mod medium;
 mod policy;
-mod space;
 
 use std::io;
 
 use fuzzycast_common::title::FrameIndex;
 
-use cache::Cache;
+use cache::FrameCache;
 use cursors::Cursors;
 use disk::Disk;
 pub use disk::DiskStats;
@@ -26,8 +26,7 @@ pub use policy::BufferPolicy;
 
 pub use crate::aliases::store::*;
 
-/// A batch is 2.5% of the cache. Smaller ones cost seeks, and larger ones are sparse
-/// (Fuzzycast 3.3).
+/// A batch is 2.5% of the cache. Smaller batches cost more seeks, and larger ones are sparser (Fuzzycast 3.3).
 const BATCHES_PER_CACHE: usize = 40;
 
 /// The frames of one title that have arrived and are still wanted. They play in index order.
@@ -38,21 +37,21 @@ const BATCHES_PER_CACHE: usize = 40;
 pub struct Store<M> {
     medium: M,
     policy: BufferPolicy,
-    /// The most frames in the cache. One more slot is spare, for reading while the disk is full.
+    /// The most frames in the cache: the capacity less one slot, which is kept for reading while the disk is full.
     limit: usize,
-    cache: Cache,
+    cache: FrameCache,
     disk: Disk,
     cursors: Cursors,
 }
 
 impl<M: Medium> Store<M> {
-    /// An empty store that keeps up to `capacity` frames in memory. Under two counts as two.
+    /// An empty store that keeps up to `capacity` frames in memory, and at least two.
     pub fn new(medium: M, policy: BufferPolicy, capacity: usize) -> Self {
         Self {
             medium,
             policy,
             limit: limit_for(capacity),
-            cache: Cache::default(),
+            cache: FrameCache::default(),
             disk: Disk::default(),
             cursors: Cursors::default(),
         }
@@ -102,17 +101,17 @@ impl<M: Medium> Store<M> {
 
     /// Says which frame each reader needs next, in any order.
     ///
-    /// Frames just after a cursor stay in memory. Those behind every cursor are the first to go.
+    /// Frames just after a cursor stay in memory. Frames behind every cursor are the first to be spilled.
     pub fn set_cursors(&mut self, cursors: &[FrameIndex]) {
         self.cursors.set(cursors);
     }
 
     /// Brings back the frames just after each cursor, so that [`Self::get`] finds them in memory.
     pub fn read_ahead(&mut self) -> io::Result<()> {
-        let lead = self.cursors.lead(self.limit);
+        let read_ahead = self.cursors.read_ahead(self.limit);
         for reader in 0..self.cursors.all().len() {
             let cursor = self.cursors.all()[reader];
-            while let Some(frame) = self.disk.first_within(cursor, lead) {
+            while let Some(frame) = self.disk.first_within(cursor, read_ahead) {
                 self.read_back(frame, cursor)?;
             }
         }
@@ -124,7 +123,7 @@ impl<M: Medium> Store<M> {
         self.limit + 1
     }
 
-    /// Changes the capacity, and frees the memory above it. Under two counts as two.
+    /// Changes the capacity, which is at least two, and frees the memory above it.
     ///
     /// After an error the store has shrunk as far as the disk allowed: see [`Self::capacity`].
     pub(crate) fn set_capacity(&mut self, capacity: usize) -> io::Result<()> {
@@ -140,12 +139,12 @@ impl<M: Medium> Store<M> {
         self.disk.stats()
     }
 
-    /// While the cache shrinks, batches follow what it still holds, so that they are few.
+    /// The frames in a batch. While the cache shrinks, this follows what it still holds, so that batches are few.
     fn batch(&self) -> usize {
         (self.limit.max(self.cache.len()) / BATCHES_PER_CACHE).max(1)
     }
 
-    /// Spills until `frames` more fit, which must be a batch at most.
+    /// Spills batches until `frames` more fit in the cache. `frames` must not exceed one batch.
     fn make_room(&mut self, frames: usize) -> io::Result<()> {
         while self.cache.len() + frames > self.limit {
             let batch = self.batch();
@@ -153,7 +152,9 @@ impl<M: Medium> Store<M> {
             self.disk.reserve(&mut self.medium, batch)?;
             let victims = self.victims(batch);
             self.disk.write(&mut self.medium, &victims)?;
-            victims.iter().for_each(|(frame, _)| self.cache.remove(*frame));
+            for (frame, _) in victims {
+                self.cache.remove(frame);
+            }
         }
         Ok(())
     }
@@ -162,21 +163,22 @@ impl<M: Medium> Store<M> {
     fn victims(&self, batch: usize) -> Vec<(FrameIndex, Slot)> {
         let played = |(frame, _): &_| self.cursors.distance(*frame).is_none();
         let behind: Vec<_> = self.cache.iter().take_while(played).take(batch).collect();
-        // Played frames wait until they fill a chunk. Mixed with others, they would leave holes
-        // in it for as long as the last of those is held.
+        // Played frames are spilled only as a whole chunk. In a chunk with unplayed frames they would be discarded
+        // first, and leave holes for as long as the last of the others is held.
         if behind.len() == batch {
             return behind;
         }
-        let reach = self.cursors.reach(self.limit);
-        let distant = |(frame, _): &_| self.cursors.distance(*frame).is_some_and(|by| by >= reach);
+        let protected = self.cursors.protected(self.limit);
+        let distant =
+            |(frame, _): &_| self.cursors.distance(*frame).is_some_and(|by| by >= protected);
         self.policy.pick(self.cache.iter().filter(distant).collect(), batch, &self.cursors)
     }
 
-    /// Reads `frame` back, with those after it in its chunk that are within reach of `cursor`.
+    /// Reads `frame` back, with the later frames of its chunk that are in the protected window of `cursor`.
     fn read_back(&mut self, frame: FrameIndex, cursor: FrameIndex) -> io::Result<()> {
-        let reach = self.cursors.reach(self.limit).max(1);
+        let protected = self.cursors.protected(self.limit).max(1);
         let wanted: Vec<_> = (self.disk.rest_of_chunk(frame))
-            .take_while(|(frame, _)| frame.0 - cursor.0 < reach)
+            .take_while(|(frame, _)| frame.0 - cursor.0 < protected)
             .take(self.batch())
             .collect();
         self.make_room(wanted.len())?;

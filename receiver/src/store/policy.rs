@@ -18,7 +18,7 @@ pub enum BufferPolicy {
 }
 
 impl BufferPolicy {
-    /// Picks `batch` of the candidates, which are at least that many. Both are in play order.
+    /// Picks `batch` of the candidates, of which there must be enough. Candidates and result are in play order.
     pub(super) fn pick(
         self,
         mut candidates: Vec<(FrameIndex, Slot)>,
@@ -39,7 +39,7 @@ impl BufferPolicy {
     }
 }
 
-/// The last run of `len` frames with the least sparseness: their summed distances from its first.
+/// The least sparse run of `len` frames; of equals, the last. Sparseness is the sum of distances from the first frame.
 fn most_compact(frames: &[(FrameIndex, Slot)], len: usize) -> &[(FrameIndex, Slot)] {
     let index = |(frame, _): &(FrameIndex, Slot)| u64::from(frame.0);
     let mut sum: u64 = frames[..len - 1].iter().map(index).sum();

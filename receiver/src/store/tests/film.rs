@@ -6,14 +6,13 @@ const FRAMES: u32 = 216_000;
 const FRAME_RATE: u32 = 30;
 
 struct DiskShare {
-    /// Of the play time.
+    /// The time that the disk is busy, as a share of the play time.
     time: f64,
-    /// Of the film's size, at the peak.
+    /// The peak disk space, as a share of the film's size.
     space: f64,
 }
 
-/// Plays the film with a cache of `percent` of it. Each frame arrives once, at a random time
-/// within its period.
+/// Plays the film with a cache of `percent` of its size. Each frame arrives once, at a random time within its period.
 fn disk_share(policy: BufferPolicy, percent: u32, wait_seconds: u32) -> DiskShare {
     let wait = wait_seconds * FRAME_RATE;
     let mut random = fastrand::Rng::with_seed(1);

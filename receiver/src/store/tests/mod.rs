@@ -73,7 +73,7 @@ fn chunks_that_empty_are_reused() {
 }
 
 #[test]
-fn a_missing_folder_is_named_with_its_cure_and_can_be_made_later() {
+fn the_error_for_a_missing_folder_names_the_flags_and_the_folder_can_be_made_later() {
     let parent = tempfile::tempdir().unwrap();
     let dir = parent.path().join("absent");
     let mut store = Store::new(Mapped::new(&dir, 3), BufferPolicy::Mcs, 2);

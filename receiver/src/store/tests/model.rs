@@ -1,4 +1,4 @@
-//! The real medium against a map, with faults injected between it and the store.
+//! Checks a store on the real medium against a `BTreeMap`, with faults injected between the store and the medium.
 
 use std::collections::BTreeMap;
 
@@ -7,12 +7,12 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 
-/// Large enough that a cache spans several slabs, and a chunk sometimes two windows.
+/// Large enough that a cache spans several slabs, and that reading a chunk sometimes takes two mappings.
 const FRAME_BYTES: usize = 20_000;
 const FRAMES: u32 = 600;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Fault {
+enum MediumFault {
     None,
     DiskFull,
     /// Every copy is made and then reported to have failed.
@@ -20,30 +20,30 @@ enum Fault {
 }
 
 /// The real medium, which fails on demand and knows how many slots are in use.
-struct Faulty {
+struct FaultyMedium {
     inner: Mapped,
-    fault: Fault,
+    fault: MediumFault,
     slots: usize,
 }
 
-impl Faulty {
+impl FaultyMedium {
     fn new(dir: &tempfile::TempDir) -> Self {
-        Self { inner: Mapped::new(dir.path(), FRAME_BYTES), fault: Fault::None, slots: 0 }
+        Self { inner: Mapped::new(dir.path(), FRAME_BYTES), fault: MediumFault::None, slots: 0 }
     }
 
-    fn check(&self, fault: Fault) -> io::Result<()> {
+    fn check(&self, fault: MediumFault) -> io::Result<()> {
         if self.fault == fault { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
 }
 
-impl Medium for Faulty {
+impl Medium for FaultyMedium {
     fn frame_bytes(&self) -> usize {
         self.inner.frame_bytes()
     }
 
     fn fill(&mut self, slot: Slot, bytes: &[u8]) -> io::Result<()> {
         self.slots = self.slots.max(slot.0 + 1);
-        self.inner.fill(slot, bytes).and(self.check(Fault::Copies))
+        self.inner.fill(slot, bytes).and(self.check(MediumFault::Copies))
     }
 
     fn bytes(&self, slot: Slot) -> &[u8] {
@@ -60,22 +60,22 @@ impl Medium for Faulty {
     }
 
     fn reserve(&mut self, blocks: usize) -> io::Result<()> {
-        self.check(Fault::DiskFull)?;
+        self.check(MediumFault::DiskFull)?;
         self.inner.reserve(blocks)
     }
 
     fn write(&mut self, moves: &[(Block, Slot)]) -> io::Result<()> {
-        self.inner.write(moves).and(self.check(Fault::Copies))
+        self.inner.write(moves).and(self.check(MediumFault::Copies))
     }
 
     fn read(&mut self, moves: &[(Block, Slot)]) -> io::Result<()> {
         self.slots = moves.iter().fold(self.slots, |slots, (_, slot)| slots.max(slot.0 + 1));
-        self.inner.read(moves).and(self.check(Fault::Copies))
+        self.inner.read(moves).and(self.check(MediumFault::Copies))
     }
 }
 
 #[derive(Clone, Debug)]
-enum Step {
+enum StoreCall {
     Insert(FrameIndex, usize),
     Get(FrameIndex),
     Remove(FrameIndex),
@@ -83,23 +83,23 @@ enum Step {
     SetCursors(Vec<FrameIndex>),
     ReadAhead,
     SetCapacity(usize),
-    SetFault(Fault),
+    SetFault(MediumFault),
 }
 
-fn step() -> impl Strategy<Value = Step> {
+fn step() -> impl Strategy<Value = StoreCall> {
     let frame = || (0..FRAMES).prop_map(FrameIndex);
     let len = prop_oneof![Just(0), Just(FRAME_BYTES), 0..FRAME_BYTES];
-    let fault =
-        prop_oneof![4 => Just(Fault::None), 1 => Just(Fault::DiskFull), 1 => Just(Fault::Copies)];
+    let [none, full, copies] = [MediumFault::None, MediumFault::DiskFull, MediumFault::Copies];
+    let fault = prop_oneof![4 => Just(none), 1 => Just(full), 1 => Just(copies)];
     prop_oneof![
-        100 => (frame(), len).prop_map(|(frame, len)| Step::Insert(frame, len)),
-        30 => frame().prop_map(Step::Get),
-        10 => frame().prop_map(Step::Remove),
-        1 => (0..FRAMES / 3).prop_map(|frame| Step::DiscardBefore(FrameIndex(frame))),
-        5 => prop::collection::vec(frame(), 0..5).prop_map(Step::SetCursors),
-        10 => Just(Step::ReadAhead),
-        1 => prop_oneof![0..10usize, 80..250usize].prop_map(Step::SetCapacity),
-        3 => fault.prop_map(Step::SetFault),
+        100 => (frame(), len).prop_map(|(frame, len)| StoreCall::Insert(frame, len)),
+        30 => frame().prop_map(StoreCall::Get),
+        10 => frame().prop_map(StoreCall::Remove),
+        1 => (0..FRAMES / 3).prop_map(|frame| StoreCall::DiscardBefore(FrameIndex(frame))),
+        5 => prop::collection::vec(frame(), 0..5).prop_map(StoreCall::SetCursors),
+        10 => Just(StoreCall::ReadAhead),
+        1 => prop_oneof![0..10usize, 80..250usize].prop_map(StoreCall::SetCapacity),
+        3 => fault.prop_map(StoreCall::SetFault),
     ]
 }
 
@@ -110,44 +110,44 @@ fn content(serial: usize, len: usize) -> Vec<u8> {
     bytes
 }
 
-fn run(policy: BufferPolicy, steps: Vec<Step>) {
+fn run(policy: BufferPolicy, steps: Vec<StoreCall>) {
     let dir = tempfile::tempdir().unwrap();
-    let mut store = Store::new(Faulty::new(&dir), policy, 130);
+    let mut store = Store::new(FaultyMedium::new(&dir), policy, 130);
     let mut model = BTreeMap::new();
     for (serial, step) in steps.into_iter().enumerate() {
         let mut result = Ok(());
         match step {
-            Step::Insert(frame, len) => {
+            StoreCall::Insert(frame, len) => {
                 let bytes = content(serial, len);
                 result = store.insert(frame, &bytes).map(|()| {
                     model.entry(frame).or_insert(bytes);
                 });
             }
-            Step::Get(frame) => {
+            StoreCall::Get(frame) => {
                 let expected = model.get(&frame).map(Vec::as_slice);
                 result = store.get(frame).map(|got| assert!(got == expected, "frame {frame}"));
             }
-            Step::Remove(frame) => {
+            StoreCall::Remove(frame) => {
                 store.remove(frame);
                 model.remove(&frame);
             }
-            Step::DiscardBefore(frame) => {
+            StoreCall::DiscardBefore(frame) => {
                 store.discard_before(frame);
                 model = model.split_off(&frame);
             }
-            Step::SetCursors(cursors) => store.set_cursors(&cursors),
-            Step::ReadAhead => result = store.read_ahead(),
-            Step::SetCapacity(capacity) => {
+            StoreCall::SetCursors(cursors) => store.set_cursors(&cursors),
+            StoreCall::ReadAhead => result = store.read_ahead(),
+            StoreCall::SetCapacity(capacity) => {
                 result = store.set_capacity(capacity);
                 assert!(result.is_err() || store.capacity() == capacity.max(2));
             }
-            Step::SetFault(fault) => store.medium.fault = fault,
+            StoreCall::SetFault(fault) => store.medium.fault = fault,
         }
-        assert!(result.is_ok() || store.medium.fault != Fault::None, "{result:?}");
+        assert!(result.is_ok() || store.medium.fault != MediumFault::None, "{result:?}");
         assert!(store.medium.slots <= store.capacity());
     }
 
-    store.medium.fault = Fault::None;
+    store.medium.fault = MediumFault::None;
     for frame in (0..FRAMES).map(FrameIndex) {
         assert_eq!(store.contains(frame), model.contains_key(&frame));
         assert!(store.get(frame).unwrap() == model.get(&frame).map(Vec::as_slice), "frame {frame}");
@@ -175,12 +175,12 @@ proptest! {
 #[test]
 fn every_frame_held_still_plays_when_the_disk_is_full() {
     let dir = tempfile::tempdir().unwrap();
-    let mut store = Store::new(Faulty::new(&dir), BufferPolicy::Mcs, 100);
+    let mut store = Store::new(FaultyMedium::new(&dir), BufferPolicy::Mcs, 100);
     let insert =
         |store: &mut Store<_>, n: usize| store.insert(FrameIndex(n as u32), &content(n, 9));
     (0..300).for_each(|frame| insert(&mut store, frame).unwrap());
 
-    store.medium.fault = Fault::DiskFull;
+    store.medium.fault = MediumFault::DiskFull;
     let held = (300..400).find(|frame| insert(&mut store, *frame).is_err()).unwrap();
     assert!(store.set_capacity(10).is_err());
     assert_eq!(store.capacity(), 100);

@@ -4,21 +4,22 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Block;
 
-/// Runs of free blocks, merged where they touch, since chunks change size with the cache.
+/// Runs of free blocks. Adjacent runs are merged, since chunks change size with the cache.
 /// The last run has no end: the file grows into it.
 #[derive(Debug)]
-pub(super) struct Space {
+pub(super) struct FreeSpace {
     len_by_start: BTreeMap<usize, usize>,
+    /// The same runs as (length, start), for a best-fit search.
     by_len: BTreeSet<(usize, usize)>,
 }
 
-impl Default for Space {
+impl Default for FreeSpace {
     fn default() -> Self {
         Self { len_by_start: [(0, usize::MAX)].into(), by_len: [(usize::MAX, 0)].into() }
     }
 }
 
-impl Space {
+impl FreeSpace {
     /// The start of the shortest free run that has `len` blocks.
     pub(super) fn find(&self, len: usize) -> Block {
         Block(self.by_len.range((len, 0)..).next().expect("the last run has no end").1)
@@ -62,7 +63,7 @@ mod tests {
 
     #[test]
     fn small_chunks_merge_to_hold_a_large_one() {
-        let mut space = Space::default();
+        let mut space = FreeSpace::default();
         for start in [0, 2, 4, 6] {
             assert_eq!(space.find(2), Block(start));
             space.take(Block(start), 2);
