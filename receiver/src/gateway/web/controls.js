@@ -1,13 +1,13 @@
-// The speed menu and the skip buttons, and the same by key.
+// The speed menu and the skip buttons, and the functions that their keyboard shortcuts call.
 
 import { element } from "./dom.js";
 
 const SKIP_S = 10;
-/** Chromium can hang if a seek comes back to the very target of one that is still under way. */
+/** Added to each skip, since Chromium can hang if a seek has exactly the target of one that is still under way. */
 const NUDGE_S = 0.001;
 
 const menu = element("speed", HTMLSelectElement);
-/** A story moves to another element at each branch point. */
+/** Looked up each time, since a story moves to the other video element at each branch point. */
 const current = () => element("video", HTMLVideoElement);
 
 /** @param {1 | -1} direction */
@@ -21,7 +21,7 @@ export function stepSpeed(direction) {
   if (option) setSpeed(Number(option.value));
 }
 
-/** It lasts from one title to the next, since loading one goes back to the default rate. @param {number} speed */
+/** Sets the default rate too, since loading another title resets a video to that. @param {number} speed */
 function setSpeed(speed) {
   for (const video of document.querySelectorAll("video")) {
     video.defaultPlaybackRate = speed;
@@ -30,7 +30,7 @@ function setSpeed(speed) {
   showSpeed();
 }
 
-/** The browser's own controls set speeds too, which the menu may lack. */
+/** Shows the video's speed in the menu, and adds it if the browser's own controls have set one that is not there. */
 function showSpeed() {
   const speed = current().playbackRate;
   const next = [...menu.options].find(({ value }) => Number(value) >= speed);
@@ -43,7 +43,7 @@ element("forward", HTMLButtonElement).addEventListener("click", () => skip(1));
 menu.addEventListener("change", () => setSpeed(Number(menu.value)));
 for (const video of document.querySelectorAll("video")) video.addEventListener("ratechange", showSpeed);
 
-// A control that is used by pointer gives the focus back, so that Space and the arrows stay the video's.
+// A control that is used by pointer gives up the focus afterwards, so that Space and the arrows still act on the video.
 const group = element("controls", HTMLElement);
 let isByPointer = false;
 group.addEventListener("pointerdown", () => (isByPointer = true));

@@ -1,4 +1,4 @@
-// What stands in for a video that cannot play.
+// The panel that is shown in place of a video that cannot play.
 
 import { element, show, write } from "./dom.js";
 
@@ -9,7 +9,7 @@ const address = element("address", HTMLInputElement);
  * @property {string} heading
  * @property {string} text
  * @property {boolean} retry Whether trying again might help.
- * @property {boolean} elsewhere Whether another player might.
+ * @property {boolean} elsewhere Whether another media player might play it.
  */
 
 /** @type {Failure} */
@@ -49,7 +49,7 @@ element("copy", HTMLButtonElement).addEventListener("click", async () => {
     await navigator.clipboard.writeText(address.value);
     write("copy", "Copied");
   } catch {
-    // A page that comes by plain HTTP from another machine has only the old way.
+    // The Clipboard API needs a secure context, which plain HTTP from another machine is not.
     write("copy", document.execCommand("copy") ? "Copied" : "Selected");
   }
 });

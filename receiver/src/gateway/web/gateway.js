@@ -1,14 +1,14 @@
-// What the page asks of the gateway. Paths are relative, since a reverse proxy may put it under a prefix.
+// The page's requests to the gateway. Paths are relative, since a reverse proxy may serve it under a prefix.
 
 /**
  * @typedef {object} Title
  * @property {string} name It comes from the network, so it is only ever shown as text.
- * @property {string} id Titles with the same bytes share one.
+ * @property {string} id Titles with the same bytes have the same id.
  * @property {number} size_bytes
  * @property {number} duration_s
  * @property {string} media_type
  * @property {Track[]} subtitles
- * @property {Portion[]} [portions] If it is a story. It begins with the first.
+ * @property {Portion[]} [portions] Only for a story, which begins with the first of them.
  */
 
 /** @typedef {{name: string, duration_s: number, media_type: string, next: Choice[]}} Portion */
@@ -34,9 +34,9 @@
  * @property {"playing" | "paused" | "loading" | "stalled"} state
  */
 
-/** The gateway said no, or did not answer. The message is for the viewer. */
+/** The gateway refused a request, or did not answer. The message is for the viewer. */
 export class Refusal extends Error {
-  /** @param {string} reason @param {number} [retryAfter] Seconds, if the gateway named a time. */
+  /** @param {string} reason @param {number} [retryAfter] Seconds, from `Retry-After`. */
   constructor(reason, retryAfter) {
     super(reason);
     this.retryAfter = retryAfter;
@@ -53,16 +53,23 @@ async function get(path, options) {
   throw new Refusal((await response.text()).trim() || response.statusText, retryAfter);
 }
 
-/** Escaped just as a browser would, so that it compares equal to a video's `src`. @param {Portion} [portion] */
-const only = (portion) => (portion ? `?portion=${encodeURIComponent(portion.name).replaceAll("'", "%27")}` : "");
+/**
+ * The query that selects one portion. It is escaped as a browser would, so that URLs compare equal to a video's `src`.
+ * @param {Portion} [portion]
+ */
+const portionQuery = (portion) =>
+  portion ? `?portion=${encodeURIComponent(portion.name).replaceAll("'", "%27")}` : "";
 
 /** @param {Title} title @param {Portion} [portion] */
-export const fileUrl = (title, portion) => new URL(`titles/${title.id}${only(portion)}`, location.href).href;
+export const fileUrl = (title, portion) => new URL(`titles/${title.id}${portionQuery(portion)}`, location.href).href;
 
-/** The id under which this page reports on each file. @type {Map<string, string>} */
+/** The player id under which this page reports playback, by the file's URL. @type {Map<string, string>} */
 const playerIds = new Map();
 
-/** A file's URL for a video of this page, which joins its requests to its reports. @param {Title} title @param {Portion} [portion] */
+/**
+ * A file's URL with a player id, by which the gateway links a video's requests to its reports.
+ * @param {Title} title @param {Portion} [portion]
+ */
 export function videoUrl(title, portion) {
   const url = fileUrl(title, portion);
   const digits = () => Array.from(crypto.getRandomValues(new Uint8Array(16)), (it) => (it % 16).toString(16));
@@ -70,7 +77,7 @@ export function videoUrl(title, portion) {
   return `${url}${portion ? "&" : "?"}player=${playerIds.get(url)}`;
 }
 
-/** If the gateway has gone, the list and the video say so. @param {string} id @param {Playback} playback */
+/** Sends a report. Errors are ignored, since other requests show them. @param {string} id @param {Playback} playback */
 export async function putPlayback(id, playback) {
   await fetch(`players/${id}`, { method: "PUT", body: JSON.stringify(playback) }).catch(() => {});
 }
@@ -79,7 +86,7 @@ export async function putPlayback(id, playback) {
 export const playlistUrl = (title) => `playlists/${title.id}`;
 
 /**
- * The titles and their entity tag, or nothing if they are still those that `known` is the tag of.
+ * The titles and their entity tag, or undefined if the tag is still `known`.
  * @param {string} known @returns {Promise<{titles: Title[], tag: string} | undefined>}
  */
 export async function fetchTitles(known) {
@@ -89,12 +96,12 @@ export async function fetchTitles(known) {
 }
 
 /**
- * Null until the title is being received. Asking also keeps its frames while the video is paused.
+ * A title's reception, or null until it is being received. Asking also keeps its frames while the video is paused.
  * @param {Title} title @param {Portion | undefined} portion @param {AbortSignal} signal
  * @returns {Promise<Status | null>}
  */
 export const fetchStatus = async (title, portion, signal) =>
-  (await get(`status/${title.id}${only(portion)}`, { signal })).json();
+  (await get(`status/${title.id}${portionQuery(portion)}`, { signal })).json();
 
 /**
  * Finds out whether a title can be read at all, which a video element does not tell.

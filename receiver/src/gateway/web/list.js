@@ -1,5 +1,5 @@
-// The searchable list of titles. Only a run of the matches is in the page, since a browser takes seconds
-// to build 50,000 rows. The run grows when either end comes into view, and moves when the keyboard leaves it.
+// The searchable list of titles. Only a contiguous run of the matches is in the page, since a browser takes seconds
+// to build 50,000 rows. The run grows when either end comes into view, and moves when keyboard focus leaves it.
 
 import { element, write } from "./dom.js";
 import { clock, fold } from "./text.js";
@@ -9,9 +9,9 @@ import { clock, fold } from "./text.js";
 /**
  * @typedef {object} Row
  * @property {Title} title
- * @property {string} folded Its name, as the search compares it.
- * @property {string} fragment What names it in the page's URL: its name, or its id if others have that name.
- * @property {{item: HTMLLIElement, link: HTMLAnchorElement}} [view] Once it has been shown.
+ * @property {string} folded The title's name, in the form that the search compares.
+ * @property {string} fragment Its URL fragment: the title's name, or its id if other titles have that name.
+ * @property {{item: HTMLLIElement, link: HTMLAnchorElement}} [view] Its elements, made when it is first shown.
  */
 
 /** How many rows are shown at first, and are added at a time: several screens. */
@@ -27,12 +27,12 @@ const ends = new IntersectionObserver(extend);
 let rows = new Map();
 /** The rows that match the search. @type {Row[]} */
 let matches = [];
-/** Those of them that are in the page. @type {Row[]} */
+/** The run of matches that is in the page. @type {Row[]} */
 let shown = [];
-/** The place of the first of those among the matches. */
+/** The index in `matches` of the first row that is shown. */
 let first = 0;
-/** The one row that Tab stops at, so that it takes one press to leave. @type {Row | undefined} */
-let stop;
+/** The only row that Tab stops at, so that one press leaves the list. @type {Row | undefined} */
+let tabStop;
 /** The key of the title that is showing. */
 let chosen = "";
 
@@ -46,18 +46,18 @@ export const find = (wanted) =>
 /** @param {Title[]} titles */
 export function setTitles(titles) {
   /** @type {Map<string, number>} */
-  const namesakes = new Map();
-  for (const { name } of titles) namesakes.set(name, (namesakes.get(name) ?? 0) + 1);
+  const nameCounts = new Map();
+  for (const { name } of titles) nameCounts.set(name, (nameCounts.get(name) ?? 0) + 1);
   const old = rows;
   rows = new Map();
   for (const title of [...titles].sort((a, b) => byName(a.name, b.name))) {
     const key = keyOf(title);
     const row = old.get(key) ?? { title, folded: fold(title.name), fragment: "" };
-    row.fragment = namesakes.get(title.name) === 1 ? title.name : title.id;
+    row.fragment = nameCounts.get(title.name) === 1 ? title.name : title.id;
     rows.set(key, row);
   }
   filter();
-  // A run from the middle of the list keeps its first row, whatever has come or gone before that.
+  // A run from the middle of the list keeps its first row, even if rows before that were added or removed.
   const place = first > 0 ? matches.findIndex((row) => row === shown[0]) : -1;
   const start = place >= 0 ? place : Math.min(first, Math.max(matches.length - STEP, 0));
   showRun(start, start + Math.max(shown.length, STEP));
@@ -69,10 +69,10 @@ export function mark(title) {
   chosen = title ? keyOf(title) : "";
   const row = rows.get(chosen);
   if (!row || !matches.includes(row)) return;
-  // On a phone the list scrolls with the page, and the video matters more.
+  // On a phone the list scrolls with the page, so scrolling to the row would hide the video.
   if (list.scrollHeight > list.clientHeight) reveal(row).item.scrollIntoView({ block: "nearest" });
   else showRun(0, first === 0 ? shown.length : STEP);
-  if (shown.includes(row)) setStop(row);
+  if (shown.includes(row)) setTabStop(row);
 }
 
 /** @param {Row} row */
@@ -99,7 +99,7 @@ function filter() {
 }
 
 /**
- * Puts just these matches in the page. Rows that stay are left in place, and so are focus and scrolling.
+ * Shows just the matches from `start` up to `end`. Rows that stay are not moved, which keeps focus and scrolling.
  * @param {number} start @param {number} end
  */
 function showRun(start, end) {
@@ -116,7 +116,7 @@ function showRun(start, end) {
     else list.insertBefore(item, next);
   }
   rows.get(chosen)?.view?.link.setAttribute("aria-current", "true");
-  if (!stop || !staying.has(stop)) setStop(shown[0]);
+  if (!tabStop || !staying.has(tabStop)) setTabStop(shown[0]);
   ends.disconnect();
   if (first > 0 && list.firstElementChild) ends.observe(list.firstElementChild);
   if (end < matches.length && list.lastElementChild) ends.observe(list.lastElementChild);
@@ -145,13 +145,13 @@ function reveal(row) {
 }
 
 /** @param {Row | undefined} row */
-function setStop(row) {
-  if (stop) viewOf(stop).link.tabIndex = -1;
-  stop = row;
-  if (stop) viewOf(stop).link.tabIndex = 0;
+function setTabStop(row) {
+  if (tabStop) viewOf(tabStop).link.tabIndex = -1;
+  tabStop = row;
+  if (tabStop) viewOf(tabStop).link.tabIndex = 0;
 }
 
-/** @param {EventTarget | null} link */
+/** The index in `matches` of the row with this link, or -1. @param {EventTarget | null} link */
 const placeOf = (link) => matches.findIndex((row) => row.view?.link === link);
 
 search.addEventListener("input", () => {
@@ -169,7 +169,7 @@ search.addEventListener("keydown", (event) => {
   if (event.key === "Enter") link.click();
 });
 
-list.addEventListener("focusin", (event) => setStop(matches[placeOf(event.target)] ?? stop));
+list.addEventListener("focusin", (event) => setTabStop(matches[placeOf(event.target)] ?? tabStop));
 
 list.addEventListener("keydown", (event) => {
   const [place, last] = [placeOf(event.target), matches.length - 1];

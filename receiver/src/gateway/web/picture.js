@@ -1,4 +1,4 @@
-// The live picture of a title's reception.
+// Draws a title's reception: the frames that are held, the layers that are joined and the share that is multicast.
 
 import { element, write } from "./dom.js";
 import { percent, size } from "./text.js";
@@ -22,7 +22,7 @@ export function drawPlayhead(share) {
   element("playhead", HTMLElement).style.left = `${Math.min(share || 0, 1) * 100}%`;
 }
 
-/** A skyline along the file, as high as it is complete. @param {number[]} held @param {number[]} readers */
+/** A bar chart of the frames held, with each reader marked. @param {number[]} held @param {number[]} readers */
 function drawFrames(held, readers) {
   const steps = held.map((height, index) => `V${100 - height}H${(index + 1) / held.length}`);
   element("frames", SVGElement).setAttribute("d", `M0 100${steps.join("")}V100Z`);
@@ -31,7 +31,7 @@ function drawFrames(held, readers) {
   write("held-text", held.length ? `${percent(sum / held.length / 100)} of the title` : "");
 }
 
-/** To a viewer, a layer is the part of the title that it carries. @param {Status["layers"]} all */
+/** Draws each layer as the stretch of play time that it carries. @param {Status["layers"]} all */
 function drawLayers(all) {
   if (layers.children.length !== all.length) {
     layers.replaceChildren(...all.map(() => document.createElement("div")));

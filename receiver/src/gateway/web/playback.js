@@ -1,16 +1,16 @@
-// Tells the gateway where each video is, how fast it plays and when it waits. The gateway then
-// brings just what the video needs, when it needs it.
+// Reports each video's position, speed and state to the gateway, which then fetches only what the video needs, when
+// it needs it.
 
 import { putPlayback } from "./gateway.js";
 
 /** @import { Playback } from "./gateway.js" */
 
-/** How often the state is looked at without an event, while the video is waiting and while it is not. */
+/** How often the state is checked between events: while the video waits for data, and otherwise. */
 const WAITING_PAUSE_MS = 50;
 const PAUSE_MS = 500;
-/** Firefox may run out of bytes and say nothing, so a position that stands this long is a stall too. */
+/** Firefox may run out of data and fire no event, so a position that does not move for this long is a stall too. */
 const FROZEN_MS = 400;
-/** A video that has the bytes at its position is given this long to decode them. */
+/** A video that has the data at its position gets this long to decode it before it is reported as loading. */
 const DECODING_MS = 300;
 
 const EVENTS = [
@@ -19,16 +19,19 @@ const EVENTS = [
 ];
 
 /** @param {HTMLVideoElement} video */
-function report(video) {
-  /** Whether it has been able to play since it was loaded or last sought. */
+function reportPlayback(video) {
+  /** Whether the video has been able to play since it was loaded or last sought. */
   let hasBegun = false;
-  /** Since when it has been unable to. @type {number | undefined} */
+  /** Since when the video has been unable to play. @type {number | undefined} */
   let starvedSince;
-  /** The position as last seen, and since when it has been there without cause. */
-  let [position, positionSince] = [0, 0];
+  /** The position as last seen. */
+  let position = 0;
+  /** Since when the position has not moved, although the video should be playing. */
+  let positionSince = 0;
   let timer = 0;
   /** The last report, and when it was made. */
-  let [last, lastAt] = ["", 0];
+  let last = "";
+  let lastAt = 0;
   /** Reports go one at a time, so that they arrive in order. */
   let sending = Promise.resolve();
 
@@ -37,7 +40,8 @@ function report(video) {
     if (video.ended || video.error) return "paused";
     if (video.seeking || video.readyState === video.HAVE_NOTHING) hasBegun = false;
     if (video.currentTime !== position || video.paused || !video.playbackRate || !hasBegun) {
-      [position, positionSince] = [video.currentTime, performance.now()];
+      position = video.currentTime;
+      positionSince = performance.now();
     }
     const isFrozen = performance.now() > positionSince + FROZEN_MS;
     if (!video.seeking && video.readyState >= video.HAVE_FUTURE_DATA && !isFrozen) {
@@ -50,7 +54,7 @@ function report(video) {
     return isBuffered(video) && performance.now() < starvedSince + DECODING_MS ? "paused" : "loading";
   }
 
-  function look() {
+  function check() {
     clearTimeout(timer);
     const id = video.src && new URL(video.src).searchParams.get("player");
     if (!id) return;
@@ -58,22 +62,23 @@ function report(video) {
     const text = id + JSON.stringify(playback);
     const isStale = playback.state !== "paused" && performance.now() > lastAt + PAUSE_MS;
     if (text !== last || isStale) {
-      [last, lastAt] = [text, performance.now()];
+      last = text;
+      lastAt = performance.now();
       sending = sending.then(() => putPlayback(id, playback));
     }
-    timer = setTimeout(look, starvedSince === undefined ? PAUSE_MS : WAITING_PAUSE_MS);
+    timer = setTimeout(check, starvedSince === undefined ? PAUSE_MS : WAITING_PAUSE_MS);
   }
 
   video.addEventListener("play", () => (positionSince = performance.now()));
   video.addEventListener("seeking", () => (starvedSince = undefined));
-  for (const type of EVENTS) video.addEventListener(type, look);
+  for (const type of EVENTS) video.addEventListener(type, check);
 }
 
-/** Whether it has the next second. @param {HTMLVideoElement} video */
+/** Whether the video has buffered the next second. @param {HTMLVideoElement} video */
 function isBuffered({ buffered, currentTime }) {
   const covers = (/** @type {number} */ range) =>
     buffered.start(range) <= currentTime + 0.2 && currentTime + 1 <= buffered.end(range);
   return [...Array(buffered.length).keys()].some(covers);
 }
 
-document.querySelectorAll("video").forEach(report);
+document.querySelectorAll("video").forEach(reportPlayback);

@@ -10,13 +10,14 @@ import { sentence } from "./text.js";
 
 const TITLES_PAUSE_MS = 3000;
 
-/** The titles as the gateway last gave them, once it has answered. @type {{titles: Title[], tag: string} | undefined} */
+/** The titles as last listed, or undefined at first. @type {{titles: Title[], tag: string} | undefined} */
 let listed;
-/** Why it gave none, if it did not. */
+/** Why the last request for the titles failed, or empty. */
 let refusal = "";
-/** It plays on even if it leaves the list, since its frames may be here. @type {Title | undefined} */
+/** The chosen title. It keeps playing if it leaves the list, since its frames may be here. @type {Title | undefined} */
 let current;
 
+/** The name or id in the URL's fragment. */
 function wanted() {
   try {
     return decodeURIComponent(location.hash.slice(1));
@@ -43,12 +44,12 @@ function choose() {
   else screen.stop();
 }
 
-/** What to say while no title is showing. @returns {[string, string]} */
+/** The heading and the text to show while no title is chosen. @returns {[string, string]} */
 function greeting() {
-  if (refusal) return ["Nothing is on the air", `${sentence(refusal)} This page keeps looking.`];
+  if (refusal) return ["Nothing is on offer", `${sentence(refusal)} This page keeps looking.`];
   if (!listed) return ["Looking for titles…", ""];
   if (!listed.titles.length) return ["No titles yet", "They appear here as the sender adds them."];
-  if (wanted()) return ["That title is not on the air", "It will start if it comes back. Or pick another."];
+  if (wanted()) return ["That title is not on offer", "It will start if it comes back. Or pick another."];
   return ["Pick something to watch", "It plays from the start, whenever you join."];
 }
 
@@ -72,7 +73,7 @@ addEventListener("hashchange", choose);
 /** @param {KeyboardEvent} event */
 function handleKey(event) {
   const { key, target } = event;
-  // The speed menu needs no letters, so it leaves them to the video.
+  // The speed menu has no use for letters, so they still work as shortcuts while it has the focus.
   const isSpeedMenu = target instanceof HTMLSelectElement && target.id === "speed";
   const isField = target instanceof HTMLInputElement || target instanceof HTMLSelectElement;
   const typing = isSpeedMenu ? key.length > 1 || key === " " : isField;

@@ -6,7 +6,7 @@ import { BROKE_OFF, UNPLAYABLE, showFailure } from "./failure.js";
 import { Refusal, fetchFirstByte, fetchStatus, fileUrl, playlistUrl, poll, videoUrl } from "./gateway.js";
 import { draw, drawPlayhead } from "./picture.js";
 import "./playback.js";
-import { accompany, dropSpare } from "./story.js";
+import { dropSpare, handleBranches } from "./story.js";
 import { offerSubtitles } from "./subtitles.js";
 import { clock, sentence, size } from "./text.js";
 
@@ -14,16 +14,16 @@ import { clock, sentence, size } from "./text.js";
 
 const STATUS_PAUSE_MS = 500;
 
-/** For a story, this takes the place of the video's own button. */
+/** The full-screen button for stories, which replaces the video's own. */
 const enlarge = element("enlarge", HTMLButtonElement);
-/** A story moves to another element at each branch point. */
+/** The video that is showing. A story moves to the other element at each branch point. */
 let video = element("video", HTMLVideoElement);
-/** Ends everything that belongs to the title, or the portion, that is showing. */
+/** Aborts the listeners and the polling of the title, or the portion, that is showing. */
 let showing = new AbortController();
-/** Where the seek that the browser is working on leads. @type {number | undefined} */
+/** The target of the seek that the browser has in progress, in seconds. @type {number | undefined} */
 let seekTarget;
 
-/** Lets go of the title, which also closes the browser's connections for it. */
+/** Unloads the title, which also closes the browser's connections for it. */
 export function stop() {
   showing.abort();
   video.removeAttribute("src");
@@ -40,7 +40,7 @@ export function play(title, from = 0, portion = title.portions?.[0]) {
   describe(title);
   offerSubtitles(video, title);
   drawPlayhead(0);
-  report(title, null);
+  showStatus(title, null);
   const playable = mightPlay((portion ?? title).media_type);
   showFailure(playable ? null : UNPLAYABLE);
   if (!playable) return;
@@ -51,7 +51,7 @@ export function play(title, from = 0, portion = title.portions?.[0]) {
 }
 
 /**
- * Starts the video that has been loaded, and looks after it.
+ * Starts the video that has been loaded, handles its errors and branch points, and polls its status.
  * @param {Title} title @param {number} from @param {Portion} [portion]
  */
 function follow(title, from, portion) {
@@ -66,19 +66,19 @@ function follow(title, from, portion) {
   element("retry", HTMLButtonElement).addEventListener("click", retry, { signal });
   video.addEventListener("error", () => explainFailure(title, portion, retry, signal), { signal });
   if (portion) {
-    accompany(title, portion, signal, {
+    handleBranches(title, portion, signal, {
       mightPlay,
       carryOn: (next) => follow(title, 0, next),
       start: (next) => play(title, 0, next),
     });
   }
 
-  const look = async () => {
-    // If the gateway has gone, the list and the video say so.
+  const refreshStatus = async () => {
+    // An error is ignored here, since the list and the video show that the gateway has gone.
     const status = await fetchStatus(title, portion, signal).catch(() => null);
-    if (!signal.aborted) report(title, status);
+    if (!signal.aborted) showStatus(title, status);
   };
-  poll(STATUS_PAUSE_MS, look, signal);
+  poll(STATUS_PAUSE_MS, refreshStatus, signal);
 }
 
 /** What keys do to the video. @type {Record<string, () => void>} */
@@ -93,7 +93,7 @@ export const controls = {
   f: toggleFullScreen,
 };
 
-/** A story's choices and its second video have to come along. */
+/** For a story, the whole container goes full screen, since the choices and the second video must show too. */
 function toggleFullScreen() {
   if (document.fullscreenElement) document.exitFullscreen();
   else (enlarge.hidden ? video : element("screen", HTMLElement)).requestFullscreen();
@@ -103,14 +103,14 @@ function toggleFullScreen() {
 export const isShowing = () => video.hasAttribute("src") && !video.hidden;
 
 /**
- * Given MPEG-TS, Chromium searches the file for as long as it keeps coming, so it is better asked
- * first. But browsers disown QuickTime and Matroska, and then play them.
+ * Whether to try a media type. The browser is asked first, since Chromium, given MPEG-TS, searches the file for as long
+ * as it keeps coming. But browsers claim not to play QuickTime and Matroska, and then do, so those are always tried.
  * @param {string} type
  */
 const mightPlay = (type) => /octet-stream|quicktime|matroska/.test(type) || video.canPlayType(type) !== "";
 
 function resume() {
-  // A browser that forbids playing unasked shows its play button; other failures raise `error`.
+  // A browser that blocks autoplay shows its play button; other failures raise `error`.
   video.play().catch(() => {});
 }
 
@@ -128,7 +128,7 @@ function describe(title) {
 }
 
 /** @param {Title} title @param {Status | null} status */
-function report(title, status) {
+function showStatus(title, status) {
   draw(status);
   const awaitsBroadcast = status !== null && status.waiting && !status.unicast;
   if (awaitsBroadcast) abandonStaleSeek();

@@ -1,4 +1,4 @@
-// Stories: asks the viewer which way to go, and has that portion ready in a second video.
+// Stories: asks the viewer which branch to take, and preloads that portion in a second video.
 
 import { element, show, write } from "./dom.js";
 import { videoUrl } from "./gateway.js";
@@ -13,18 +13,18 @@ const ASK_S = 8;
 
 const panel = element("choices", HTMLElement);
 const ways = element("ways", HTMLElement);
-/** It lies behind the video that plays, and the two change places at each branch point. */
+/** The second video. It lies behind the one that plays, and the two change places at each branch point. */
 const spare = () => element("spare", HTMLVideoElement);
 
 /**
- * Accompanies one portion, until the signal is aborted.
+ * Offers the choices at the end of one portion and moves on to the chosen one, until the signal is aborted.
  * @param {Title} title @param {Portion} portion @param {AbortSignal} signal
  * @param {object} screen
  * @param {(type: string) => boolean} screen.mightPlay
- * @param {(next: Portion) => void} screen.carryOn The next portion is now in `#video`.
+ * @param {(next: Portion) => void} screen.carryOn Called once the next portion is in `#video`.
  * @param {(portion?: Portion) => void} screen.start Plays a portion afresh, by default the first.
  */
-export function accompany(title, portion, signal, { mightPlay, carryOn, start }) {
+export function handleBranches(title, portion, signal, { mightPlay, carryOn, start }) {
   const video = element("video", HTMLVideoElement);
   signal.addEventListener("abort", () => ask("", []));
   if (!portion.next.length) {
@@ -57,7 +57,7 @@ export function accompany(title, portion, signal, { mightPlay, carryOn, start })
   function branch() {
     const coming = next();
     if (!coming || !mightPlay(coming.media_type)) return start(coming);
-    // A load that failed is tried again, now that somebody listens for its error.
+    // A preload that failed is tried again, since `carryOn` adds a listener that will show its error.
     if (spare().error) release(spare());
     preload(videoUrl(title, coming));
     changePlaces(video, spare());
@@ -68,7 +68,7 @@ export function accompany(title, portion, signal, { mightPlay, carryOn, start })
   video.addEventListener("ended", branch, { signal });
 }
 
-/** Lets go of whatever the second video holds. */
+/** Unloads the second video. */
 export const dropSpare = () => release(spare());
 
 /** @param {HTMLVideoElement} video */

@@ -5,8 +5,8 @@ import { element } from "./dom.js";
 /** @import { Title, Track } from "./gateway.js" */
 
 const menu = element("subtitles", HTMLSelectElement);
-/** What the viewer last chose, which is chosen again for the next title that has it. */
-let liked = "";
+/** The label of the track that the viewer last chose, which is chosen again for the next title that has it. */
+let preferredLabel = "";
 
 /** Such as "German (forced)" for `de.forced`. @param {Track} track */
 function nameOf({ label, language }) {
@@ -15,7 +15,7 @@ function nameOf({ label, language }) {
     const rest = label.split(".").slice(1).join(", ");
     if (name) return rest ? `${name} (${rest})` : name;
   } catch {
-    // It only looked like a language.
+    // The language tag is not valid, so the label is shown as it is.
   }
   return label || "Subtitles";
 }
@@ -35,7 +35,7 @@ export function offerSubtitles(video, title) {
   for (const track of title.subtitles) {
     const [label, src, srclang] = [nameOf(track), `titles/${track.id}`, track.language ?? ""];
     video.append(Object.assign(document.createElement("track"), { kind: "subtitles", label, src, srclang }));
-    menu.append(new Option(label, label, false, label === liked));
+    menu.append(new Option(label, label, false, label === preferredLabel));
   }
   menu.hidden = !title.subtitles.length;
   choose();
@@ -46,6 +46,6 @@ export function offerSubtitles(video, title) {
 }
 
 menu.addEventListener("change", () => {
-  liked = menu.value;
+  preferredLabel = menu.value;
   choose();
 });
