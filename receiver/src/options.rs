@@ -1,6 +1,9 @@
+//! A receiver's settings, which are also its command-line flags.
+
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::anyhow;
 use fuzzycast_common::keys::PublicKey;
 use fuzzycast_common::net::DEFAULT_PORT;
 use fuzzycast_common::program::xdg_dir;
@@ -10,7 +13,7 @@ use fuzzycast_common::units::{ByteSize, Speed, parse_duration};
 use crate::catalogue::SenderUrl;
 use crate::store::BufferPolicy;
 
-/// Where to look for senders.
+/// Where a receiver looks for senders, and which it accepts. By default: any sender, on any interface.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Network")]
 pub struct NetworkOptions {
@@ -47,7 +50,7 @@ impl Default for NetworkOptions {
     }
 }
 
-/// How much is kept, and where.
+/// How much memory and disk a receiver may use for frames, and where.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Store")]
 pub struct StoreOptions {
@@ -85,37 +88,29 @@ pub(crate) struct SpillDir {
 }
 
 impl StoreOptions {
-    /// Finds the folder by making a file in it, which may wait for a disk to spin up. The default
-    /// avoids /tmp where it can, which is often in memory.
+    /// Finds a writable folder by making a file in it, so it may block while a disk spins up. By default the
+    /// temporary folder is only the fallback, since it is often in memory.
     pub(crate) fn spill_dir(&self) -> anyhow::Result<SpillDir> {
-        let open = |dir: PathBuf| {
-            let file = std::fs::create_dir_all(&dir).and_then(|()| tempfile::tempfile_in(&dir));
+        let try_dir = |path: PathBuf| {
+            let file = std::fs::create_dir_all(&path).and_then(|()| tempfile::tempfile_in(&path));
             let file = file.map_err(|error| {
-                anyhow::anyhow!(
-                    "cannot write to {}: {error}; give another --buffer-dir",
-                    dir.display()
-                )
+                anyhow!("cannot write to {}: {error}; give another --buffer-dir", path.display())
             })?;
             let limits = [disk_room(&file), self.buffer_size.map(|size| size.0)];
-            Ok(SpillDir {
-                path: dir,
-                room: limits.into_iter().flatten().min().unwrap_or(u64::MAX / 2),
-            })
+            let room = limits.into_iter().flatten().min().unwrap_or(u64::MAX / 2);
+            Ok(SpillDir { path, room })
         };
-        match (self.buffer_dir.clone(), xdg_dir("XDG_CACHE_HOME", ".cache")) {
-            (Some(dir), _) => open(dir),
-            (None, cache) => {
-                cache.and_then(|dir| open(dir).ok()).map_or_else(|| open(std::env::temp_dir()), Ok)
-            }
+        if let Some(dir) = &self.buffer_dir {
+            return try_dir(dir.clone());
         }
+        let cache = xdg_dir("XDG_CACHE_HOME", ".cache").and_then(|dir| try_dir(dir).ok());
+        cache.map_or_else(|| try_dir(std::env::temp_dir()), Ok)
     }
 }
 
 fn parse_memory(text: &str) -> Result<ByteSize, String> {
     let size: ByteSize = text.parse().map_err(|error| format!("{error}"))?;
-    (size.0 >= 64 << 10)
-        .then_some(size)
-        .ok_or_else(|| "that is less than a frame; try 32MiB".into())
+    if size.0 < 64 << 10 { Err("that is less than a frame; try 32MiB".into()) } else { Ok(size) }
 }
 
 fn parse_max_speed(text: &str) -> Result<Speed, &'static str> {
@@ -123,7 +118,7 @@ fn parse_max_speed(text: &str) -> Result<Speed, &'static str> {
     speed.ok_or("give a speed from 1x to 4x, such as 1.5x")
 }
 
-/// All that a receiver needs to know.
+/// The settings for [`Receiver::start`](crate::Receiver::start). Make them with [`Options::new`], or with clap.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
     /// How long to gather frames before play begins [default: none where there is unicast, else the
@@ -137,7 +132,7 @@ pub struct Options {
     /// The fastest play to provide for, in a player that does not tell its speed; 1x costs the least
     #[arg(long, value_name = "SPEED", default_value = "2x", value_parser = parse_max_speed)]
     pub(crate) max_speed: Speed,
-    /// Whether no title ever has two readers, so that what one has passed can go at once.
+    /// Whether each title has at most one reader, so that a frame can be dropped as soon as it has been read.
     #[arg(skip)]
     pub(crate) one_reader: bool,
     #[command(flatten)]
@@ -147,7 +142,9 @@ pub struct Options {
 }
 
 impl Options {
-    /// For a receiver that has the default store, and does not rewind.
+    /// Settings with the default store (32 MiB of memory, the rest in `~/.cache/fuzzycast`) that keep nothing for
+    /// rewinding. `wait` is how long to gather frames before play begins. With `None`, play begins at once where
+    /// there is unicast, and otherwise after the wait that the sender announces.
     pub fn new(network: NetworkOptions, wait: Option<Duration>) -> Self {
         Self {
             wait,

@@ -1,3 +1,5 @@
+//! The figures that a receiver reports: delays, stalls, bytes, disk use and drops.
+
 use std::path::Path;
 
 use anyhow::Context;
@@ -6,34 +8,35 @@ use fuzzycast_common::wire::WireError;
 use crate::store::DiskStats;
 use crate::viewer::Tally;
 
-/// What `--report` writes.
+/// A receiver's figures since it started, summed over its titles. [`Receiver::report`](crate::Receiver::report)
+/// returns them, and `--report` writes them as JSON.
 #[derive(Clone, Debug, Default, serde::Serialize)]
 #[non_exhaustive]
 pub struct Report {
-    /// From choosing the title until play could begin.
+    /// Seconds from opening a title until play could begin. Of several titles, the longest.
     pub start_delay_s: f64,
     /// How often play had to stop: as players reported, or else by frames that came late.
     pub stalls: u64,
-    /// For how long in all.
+    /// The total length of those stalls, in seconds.
     pub stalled_s: f64,
     /// Bytes of the title that multicast brought.
     pub multicast_bytes: u64,
-    /// Bytes of the title that were fetched.
+    /// Bytes of the title that were fetched by HTTP.
     pub unicast_bytes: u64,
-    /// All that was heard by multicast, repeats included.
+    /// All bytes received by multicast, with repeats and parity.
     pub heard_bytes: u64,
-    /// The most disk space in use at once.
+    /// The most disk space in use at once, in bytes. Of several titles, the sum of their peaks.
     pub peak_disk_bytes: u64,
-    /// Batches written to the spill file.
+    /// Batches of frames written to the spill file.
     pub disk_writes: u64,
-    /// Batches read back.
+    /// Batches of frames read back from the spill file.
     pub disk_reads: u64,
     /// Datagrams that this host dropped because the socket's buffer was full.
     pub host_overflows: u64,
-    /// What else was thrown away.
+    /// What the receiver itself discarded.
     #[serde(flatten)]
     pub drops: Drops,
-    /// How many are reading just now.
+    /// How many readers are open.
     #[serde(skip)]
     pub(crate) readers: usize,
 }
@@ -56,12 +59,11 @@ impl Report {
             disk_writes: disk.writes,
             disk_reads: disk.reads,
             host_overflows,
-            drops: Drops::default(),
-            readers: 0,
+            ..Self::default()
         }
     }
 
-    /// The figures of two titles together.
+    /// The figures of two titles together. `drops` and `readers` are not kept by title, and come from `self`.
     pub(crate) fn and(self, other: Self) -> Self {
         Self {
             start_delay_s: self.start_delay_s.max(other.start_delay_s),
@@ -85,7 +87,7 @@ impl Report {
     }
 }
 
-/// What was thrown away, by reason.
+/// How many packets and frames a receiver has discarded, by reason.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize)]
 pub struct Drops {
     /// Datagrams of other programs, senders, titles, secrets or other wire versions.
@@ -94,16 +96,16 @@ pub struct Drops {
     pub malformed_packets: u64,
     /// Frames and announcements whose signatures did not match.
     pub bad_signatures: u64,
-    /// Frames that came while the disk was behind.
+    /// Frames dropped because the store's queue was full.
     pub store_overruns: u64,
 }
 
 impl Drops {
     pub(crate) fn count(&mut self, error: WireError) {
-        *match error {
-            WireError::Malformed => &mut self.malformed_packets,
-            WireError::Forged => &mut self.bad_signatures,
-            _ => &mut self.foreign_packets,
-        } += 1;
+        match error {
+            WireError::Malformed => self.malformed_packets += 1,
+            WireError::Forged => self.bad_signatures += 1,
+            _ => self.foreign_packets += 1,
+        }
     }
 }

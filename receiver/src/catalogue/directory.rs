@@ -1,4 +1,4 @@
-//! What the senders on the network offer, gathered from their signed pages. It does no I/O.
+//! The catalogues of all known senders, built from their signed pages and shards. `lookup.rs` has the queries.
 
 use std::collections::HashMap;
 use std::mem::discriminant;
@@ -11,55 +11,45 @@ use fuzzycast_common::net::Interface;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{Coverage, Packet, Page, WireError};
 
-use super::SenderUrl;
-use super::pages::{Catalogue, Gap};
+use super::held::{ANNOUNCEMENT_TIMEOUT, Gap, HeldCatalogue, PageSource};
 use super::uptime::{Suspension, Uptime};
-use super::{ShardUpdate, WantedShards};
+use super::{SenderUrl, ShardUpdate, WantedShards};
 
 /// A sender, and how it is reached.
 #[derive(Clone, Debug)]
 pub struct Contact {
     /// The sender.
     pub station: Station,
-    /// Where it was heard, or for one that was named, the interface that leads to it.
+    /// The interface on which its announcements arrive or, if none do, the one with the route to it.
     pub interface: Option<Interface>,
-    /// Where to fetch from, if anywhere.
+    /// Where to fetch titles from. `None` if unicast is off at either end.
     pub url: Option<SenderUrl>,
 }
 
-/// How a page came.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum PageSource<'a> {
-    Multicast(&'a Interface),
-    /// With the interface that leads to the sender, where multicast may yet work.
-    Http(&'a SenderUrl, Option<&'a Interface>),
-}
-
-/// Anyone can announce, so what is remembered has limits. These allow about 200 MB of pages at worst.
-/// Shards come on top of that, and are limited where they are fetched.
+/// Any host can announce, so the numbers of senders and of pages are limited, to about 200 MB at worst.
+/// Shards have their own limit, in `unicast/shards`.
 const MAX_STATIONS: usize = 256;
 const MAX_PAGES: usize = 2 * Page::MAX_COUNT as usize;
-/// After this long without an announcement, HTTP is tried,
-pub(super) const UNHEARD: Duration = Duration::from_millis(1500);
-/// and after this long without either, it is gone.
-const GONE: Duration = Duration::from_secs(6);
+/// A sender is forgotten after this long with neither an announcement nor an HTTP answer.
+const SENDER_TIMEOUT: Duration = Duration::from_secs(6);
 
-/// A clone shares the listings, so that a long list can be made from one with no lock held.
+/// Every known sender's catalogue. Cloning is cheap, since clones share the listings.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Directory {
-    /// Whether offers come without a URL.
+    /// Under `--no-unicast`, offers get no URL.
     no_unicast: bool,
-    /// If there are any, no other key is accepted.
+    /// The keys given with `--trust`. If there are none, any key is accepted.
     trusted: Vec<PublicKey>,
     encryption: Encryption,
-    /// Why senders that were heard have been turned away, one of each kind.
+    /// Why senders' pages have been rejected: the first error of each kind.
     refusals: Vec<WireError>,
-    pub(super) catalogues: HashMap<(PublicKey, u64), Catalogue>,
+    /// By the sender's key and run number.
+    pub(super) catalogues: HashMap<(PublicKey, u64), HeldCatalogue>,
     /// The shards to fetch of each large catalogue.
     wanted: WantedShards,
-    /// It rises whenever the offers may have changed.
+    /// Incremented whenever the offers may have changed.
     version: u64,
-    /// Why senders that the user named gave no catalogue.
+    /// The last fetch error of each `--sender` URL, until a fetch from it succeeds.
     failures: HashMap<SenderUrl, String>,
     uptime: Uptime,
 }
@@ -70,7 +60,7 @@ impl Directory {
     }
 
     /// Decrypts and verifies a page, and checks that its sender is one that the user accepts.
-    fn open_page(&self, datagram: &[u8]) -> Result<(Page, Coverage), WireError> {
+    fn decode_page(&self, datagram: &[u8]) -> Result<(Page, Coverage), WireError> {
         if Packet::parse(datagram)? != Packet::Announcement {
             return Err(WireError::Foreign);
         }
@@ -82,17 +72,16 @@ impl Directory {
         }
     }
 
-    /// The same, remembering why a sender is turned away.
-    pub(crate) fn admit_page(&mut self, datagram: &[u8]) -> Result<(Page, Coverage), WireError> {
-        self.open_page(datagram).inspect_err(|error| self.refuse(*error))
+    /// Calls [`Self::decode_page`], and records a rejection for [`Self::refusals`].
+    pub(crate) fn verify_page(&mut self, datagram: &[u8]) -> Result<(Page, Coverage), WireError> {
+        self.decode_page(datagram).inspect_err(|error| self.note_refusal(*error))
     }
 
-    fn refuse(&mut self, error: WireError) {
-        let is_stray =
+    fn note_refusal(&mut self, error: WireError) {
+        let is_noise =
             matches!(error, WireError::Foreign | WireError::Malformed | WireError::Forged);
-        if !is_stray
-            && !self.refusals.iter().any(|known| discriminant(known) == discriminant(&error))
-        {
+        let is_known = self.refusals.iter().any(|it| discriminant(it) == discriminant(&error));
+        if !is_noise && !is_known {
             if let WireError::Version(_) = error {
                 log::warn!("a sender is being ignored: {error}");
             }
@@ -114,18 +103,19 @@ impl Directory {
             self.failures.remove(url);
         }
         // Pages repeat unchanged, and looking one up is far cheaper than verifying it.
-        if let Some(catalogue) = self.catalogues.values_mut().find(|it| it.has_datagram(datagram)) {
-            catalogue.touch(now, source);
+        let has_it = |it: &&mut HeldCatalogue| it.datagrams.contains(datagram);
+        if let Some(catalogue) = self.catalogues.values_mut().find(has_it) {
+            catalogue.note_contact(now, source);
             return Ok(());
         }
-        // Senders tell each other things on the same group.
+        // Senders also use the announcement group for notices to each other, which are not errors.
         if Packet::parse(datagram) == Ok(Packet::Unknown) {
             return Ok(());
         }
-        let (page, coverage) = self.admit_page(datagram)?;
+        let (page, coverage) = self.verify_page(datagram)?;
         let has_room = self.pages_held() < MAX_PAGES;
         if let Some(catalogue) = self.catalogue_of(now, source, &page)
-            && catalogue.handle_head(now, source, &page, coverage)
+            && catalogue.handle_header(now, source, &page, coverage)
             && catalogue.keep_page(page, datagram, has_room)
         {
             self.version += 1;
@@ -133,21 +123,23 @@ impl Directory {
         Ok(())
     }
 
-    /// The table that came with `page`, or one of its shards, has come from `url`. A fetch of all the shards
-    /// may take longer than a sender may be silent.
+    /// Keeps the sender of `page` from timing out while its shards are fetched, which may take longer than
+    /// [`SENDER_TIMEOUT`]. Call it after the table and after each shard.
     pub(crate) fn handle_fetch_progress(&mut self, now: Moment, url: &SenderUrl, page: &Page) {
         if let Some(catalogue) = self.catalogue_of(now, PageSource::Http(url, None), page) {
-            catalogue.seen = now;
+            catalogue.last_contact = now;
         }
     }
 
-    /// Gives up the shards that came from `url`, to make room for their replacements.
+    /// Drops the shards that came from `url`, to make room for their replacements.
     pub(crate) fn forget_shards(&mut self, url: &SenderUrl) {
-        self.at(url).for_each(Catalogue::forget_shards);
+        for catalogue in self.catalogues_at(url) {
+            catalogue.shards = None;
+        }
         self.version += 1;
     }
 
-    /// Shards have been fetched from `url`, to which `interface` leads.
+    /// Takes in the shards fetched from `url`. `interface` is the one with the route to their sender.
     pub(crate) fn handle_shards(
         &mut self,
         now: Moment,
@@ -155,72 +147,66 @@ impl Directory {
         interface: Option<&Interface>,
         update: ShardUpdate,
     ) {
-        let (source, station) = (PageSource::Http(url, interface), update.page.station);
+        let source = PageSource::Http(url, interface);
+        let station = update.page.station;
         self.failures.remove(url);
-        // A URL serves one run of one sender. The shards of any other would only take up room.
+        // A URL serves one run of one sender, so the shards of any other run at this URL are obsolete.
         let is_other = |it: &Station| (it.key, it.run) != (station.key, station.run);
-        for other in self.at(url).filter(|it| is_other(&it.station)) {
-            other.forget_shards();
+        for other in self.catalogues_at(url).filter(|it| is_other(&it.station)) {
+            other.shards = None;
         }
         let Some(catalogue) = self.catalogue_of(now, source, &update.page) else { return };
-        catalogue.touch(now, source);
-        catalogue.handle_head(now, source, &update.page, update.coverage);
+        catalogue.note_contact(now, source);
+        catalogue.handle_header(now, source, &update.page, update.coverage);
         if catalogue.keep_shards(now, update) {
             self.version += 1;
         }
     }
 
-    fn at(&mut self, url: &SenderUrl) -> impl Iterator<Item = &mut Catalogue> {
+    fn catalogues_at(&mut self, url: &SenderUrl) -> impl Iterator<Item = &mut HeldCatalogue> {
         self.catalogues.values_mut().filter(move |it| it.url.as_ref() == Some(url))
     }
 
     fn pages_held(&self) -> usize {
-        self.catalogues.values().map(Catalogue::pages_held).sum()
+        self.catalogues.values().map(|it| it.pages.len()).sum()
     }
 
-    /// The catalogue that a page belongs to, which is begun if there is room.
+    /// The catalogue that `page` belongs to, created if it is new. `None` if the limits leave no room for it.
     fn catalogue_of(
         &mut self,
         now: Moment,
         source: PageSource<'_>,
         page: &Page,
-    ) -> Option<&mut Catalogue> {
+    ) -> Option<&mut HeldCatalogue> {
         let key = (page.station.key, page.station.run);
         if !self.catalogues.contains_key(&key) {
             if self.catalogues.len() >= MAX_STATIONS || self.pages_held() >= MAX_PAGES {
-                // Replays of a sender's old runs must not keep its present one out.
+                // Evict the sender's oldest run, so that replays of old runs cannot keep the current one out.
                 let older =
                     self.catalogues.keys().filter(|(other, run)| *other == key.0 && *run < key.1);
                 let oldest = *older.min_by_key(|(_, run)| *run)?;
                 self.catalogues.remove(&oldest);
             }
-            let (interface, url) = match source {
-                PageSource::Multicast(interface) => {
-                    let http = page.station.http.filter(|_| !self.no_unicast);
-                    (Some(interface), http.map(|it| interface.scoped(it).into()))
-                }
-                PageSource::Http(url, interface) => (interface, Some(url.clone())),
-            };
-            let (interface, encryption) = (interface.cloned(), self.encryption.clone());
-            let catalogue = Catalogue::new(now, page, interface, url, !self.no_unicast, encryption);
+            let encryption = self.encryption.clone();
+            let catalogue = HeldCatalogue::new(now, page, source, !self.no_unicast, encryption);
             self.catalogues.insert(key, catalogue);
             self.version += 1;
         }
         self.catalogues.get_mut(&key)
     }
 
-    /// A catalogue could not be fetched. The cause is given if the user named its sender.
+    /// Records that the catalogue at `url` could not be fetched. `why` is given only for a `--sender` URL.
     pub(crate) fn handle_failure(&mut self, url: &SenderUrl, why: Option<String>) {
         self.failures.extend(why.map(|why| (url.clone(), why)));
-        for catalogue in self.at(url) {
+        for catalogue in self.catalogues_at(url) {
             catalogue.is_unreachable = true;
         }
     }
 
-    /// If every sender's titles need its HTTP, has each tried until it answers. Returns their URLs if the last
-    /// try at each has failed, so that nothing can be played.
+    /// For the health check. If no title can be played without its sender's HTTP, has each sender polled until it
+    /// answers. Returns the senders' URLs only if, besides, the last fetch from every one of them has failed.
     pub(crate) fn probe_http(&mut self) -> Option<Vec<SenderUrl>> {
-        if !self.catalogues.values().all(Catalogue::depends_on_url) {
+        if !self.catalogues.values().all(HeldCatalogue::depends_on_url) {
             return None;
         }
         for catalogue in self.catalogues.values_mut() {
@@ -229,7 +215,7 @@ impl Directory {
         self.catalogues.values().map(|it| it.url.clone().filter(|_| it.is_unreachable)).collect()
     }
 
-    /// From now on, these shards are fetched too.
+    /// Adds to the shards that are fetched and kept up to date.
     pub(crate) fn want(&mut self, more: WantedShards) {
         self.wanted = self.wanted.with(more);
     }
@@ -246,12 +232,12 @@ impl Directory {
         &self.encryption
     }
 
-    /// Whether the user has said which senders to believe, and so expects strangers.
-    pub(crate) fn is_guarded(&self) -> bool {
+    /// Whether `--trust` or `--secret` was given, which suggests that the network has untrusted hosts.
+    pub(crate) fn restricts_senders(&self) -> bool {
         !self.trusted.is_empty() || self.encryption.is_secret()
     }
 
-    /// How many pages the latest catalogue at a URL has, if one is known.
+    /// The page count of the latest run's catalogue at `url`, if one is known.
     pub(crate) fn page_count(&self, url: &SenderUrl) -> Option<u16> {
         let there = self.catalogues.values().filter(|it| it.url.as_ref() == Some(url));
         there.max_by_key(|it| it.station.run).map(|it| it.page_count)
@@ -261,45 +247,46 @@ impl Directory {
         self.failures.values().map(String::as_str)
     }
 
-    /// Forgets senders that are gone. Returns the receiver's own suspension, if one has just ended.
+    /// Forgets senders that have timed out, and stale shards. Returns the suspension that has just ended, if any.
     pub(crate) fn handle_tick(&mut self, now: Moment) -> Option<Suspension> {
         let suspension = self.uptime.handle_tick(now);
         if let Some(suspension) = suspension {
             for catalogue in self.catalogues.values_mut() {
-                suspension.discount(&mut catalogue.seen);
-                if catalogue.heard != Moment::ZERO {
-                    suspension.discount(&mut catalogue.heard);
+                suspension.discount(&mut catalogue.last_contact);
+                if catalogue.last_announced != Moment::ZERO {
+                    suspension.discount(&mut catalogue.last_announced);
                 }
             }
         }
         let count = self.catalogues.len();
-        self.catalogues.retain(|_, catalogue| now < catalogue.seen + GONE);
+        self.catalogues.retain(|_, catalogue| now < catalogue.last_contact + SENDER_TIMEOUT);
         self.version += (count - self.catalogues.len()) as u64;
         for catalogue in self.catalogues.values_mut().filter(|it| it.has_stale_shards(now)) {
-            catalogue.forget_shards();
+            catalogue.shards = None;
             self.version += 1;
         }
         suspension
     }
 
-    /// How long the receiver has listened.
+    /// How long the receiver has been running, not counting suspensions.
     pub(crate) fn listened(&self, now: Moment) -> Duration {
         self.uptime.total(now)
     }
 
-    /// The URLs of senders whose announcements have stopped coming or take long to go round, and of those
-    /// that are being probed.
-    pub(crate) fn unheard(&self, now: Moment) -> Vec<SenderUrl> {
-        self.catalogues
-            .values()
-            .filter(|it| it.heard + UNHEARD < now || it.needs_probe || !it.is_current(self.wanted))
-            .filter_map(|it| it.url.clone())
-            .collect()
+    /// The URLs of the senders whose announcements have stopped, who are being probed, or whose catalogues are
+    /// incomplete or out of date here.
+    pub(crate) fn urls_to_poll(&self, now: Moment) -> Vec<SenderUrl> {
+        let needs_poll = |it: &&HeldCatalogue| {
+            it.last_announced + ANNOUNCEMENT_TIMEOUT < now
+                || it.needs_probe
+                || !it.is_current(self.wanted)
+        };
+        self.catalogues.values().filter(needs_poll).filter_map(|it| it.url.clone()).collect()
     }
 
-    /// By address, and then the latest run first.
+    /// All known senders, ordered by address and then with the latest run first.
     pub(crate) fn contacts(&self) -> Vec<Contact> {
-        let contact = |it: &Catalogue| Contact {
+        let contact = |it: &HeldCatalogue| Contact {
             station: it.station,
             interface: it.interface.clone(),
             url: it.unicast_url(),
@@ -309,11 +296,11 @@ impl Directory {
         contacts
     }
 
-    pub(crate) fn senders(&self) -> usize {
+    pub(crate) fn sender_count(&self) -> usize {
         self.catalogues.len()
     }
 
-    /// What the catalogue of each sender lacks of these shards, for those that lack anything.
+    /// One [`Gap`] for each sender whose titles in the `wanted` shards are not all known.
     pub(crate) fn gaps(&self, wanted: WantedShards) -> impl Iterator<Item = Gap> {
         self.ranked().into_iter().filter_map(move |catalogue| catalogue.gap(wanted))
     }

@@ -6,97 +6,93 @@ use std::time::Duration;
 use fuzzycast_common::catalogue::{Listing, Station};
 use fuzzycast_common::units::Moment;
 
-use super::directory::UNHEARD;
-use super::pages::Catalogue;
+use super::held::{ANNOUNCEMENT_TIMEOUT, HeldCatalogue};
 use super::{Directory, Offer, Scope};
 
-/// A sender announces four pages a second or more. After this long without one, another is better.
-const MISSED: Duration = Duration::from_millis(800);
+/// A sender announces at least four pages a second, so this much silence is three lost in a row.
+const FAILOVER_SILENCE: Duration = Duration::from_millis(800);
 
-/// What has become of a title.
+/// Whether a title that is being received is still on offer.
 #[derive(Debug, PartialEq)]
 pub(crate) enum Availability {
-    /// It is on the air, perhaps from a new run or on other groups.
+    /// Its sender still lists it, perhaps in a new run or on other groups.
     Offered(Box<Offer>),
-    /// Its sender is on the air without it.
+    /// Its sender's complete catalogue does not list it.
     Withdrawn,
-    /// Its sender is not heard.
+    /// Its sender is gone, or the sender's catalogue is incomplete here.
     Unknown,
 }
 
 impl Directory {
-    /// The senders, the best first: those that are still heard, then the least loaded, then the
-    /// latest to start.
-    pub(super) fn ranked(&self) -> Vec<&Catalogue> {
-        let latest = self.catalogues.values().map(|it| it.seen).max().unwrap_or_default();
+    /// The senders in order of preference: those that are not silent, then the least loaded, then the latest run.
+    pub(super) fn ranked(&self) -> Vec<&HeldCatalogue> {
+        let latest = self.catalogues.values().map(|it| it.last_contact).max().unwrap_or_default();
         let mut catalogues: Vec<_> =
             self.catalogues.values().filter(|it| !self.is_superseded(&it.station)).collect();
-        catalogues.sort_by_key(|it| (it.seen + UNHEARD < latest, it.station.load, !it.station.run));
+        let is_silent = |it: &HeldCatalogue| it.last_contact + ANNOUNCEMENT_TIMEOUT < latest;
+        catalogues.sort_by_key(|it| (is_silent(it), it.station.load, !it.station.run));
         catalogues
     }
 
-    /// Whether a later run has taken this one's key and addresses, so that it is over or a replay.
+    /// Whether a later run has the same key and addresses, which means that this run is over or is a replay.
     fn is_superseded(&self, station: &Station) -> bool {
-        let place = |it: &Station| (it.key, it.address, it.http);
-        station.http.is_some()
-            && self
-                .catalogues
-                .values()
-                .any(|it| place(&it.station) == place(station) && it.station.run > station.run)
+        let identity = |it: &Station| (it.key, it.address, it.http);
+        let is_later = |it: &Station| identity(it) == identity(station) && it.run > station.run;
+        station.http.is_some() && self.catalogues.values().any(|it| is_later(&it.station))
     }
 
-    /// Whether a sender's announcements were heard, and have stopped.
+    /// Whether the last contact with a sender was an announcement, more than [`FAILOVER_SILENCE`] ago.
     pub(crate) fn has_fallen_silent(&self, now: Moment, station: &Station) -> bool {
-        let catalogue = self.catalogues.get(&(station.key, station.run));
-        catalogue.is_some_and(|it| it.heard == it.seen && it.seen + MISSED < now)
+        let Some(it) = self.catalogues.get(&(station.key, station.run)) else { return false };
+        it.last_announced == it.last_contact && it.last_contact + FAILOVER_SILENCE < now
     }
 
-    /// The best other sender of a title.
+    /// The best offer of the same title from another sender, for failover.
     pub(crate) fn alternative(
         &self,
         now: Moment,
         current: &Offer,
-        is_shunned: impl Fn(&Station) -> bool,
+        is_excluded: impl Fn(&Station) -> bool,
     ) -> Option<Offer> {
-        let is_fit = |it: &&Catalogue| {
+        let is_fit = |it: &&HeldCatalogue| {
             it.station.run != current.station.run
-                && now < it.seen + UNHEARD
+                && now < it.last_contact + ANNOUNCEMENT_TIMEOUT
                 && !self.has_fallen_silent(now, &it.station)
-                && !is_shunned(&it.station)
+                && !is_excluded(&it.station)
         };
         let mut offers = self.ranked().into_iter().filter(is_fit).filter_map(|it| it.find(current));
         offers.find(|offer| offer.check_playable().is_ok())
     }
 
-    /// Whether a later run of an offer's sender has pages to come, which may outdate it.
+    /// Whether a later run with the offer's key is known, but not yet what that run lists under the offer's name.
     pub(crate) fn may_be_outdated(&self, offer: &Offer) -> bool {
-        let Station { key, run, .. } = offer.station;
-        self.catalogues.values().any(|it| {
-            it.station.key == key && it.station.run > run && !it.has_listed(&offer.listing.name)
-        })
+        let mut later = self.runs_of(offer).filter(|it| it.station.run > offer.station.run);
+        later.any(|it| !it.has_listed(&offer.listing.name))
     }
 
-    /// The offers that `wanted` accepts, by name. Of the runs that share a key, the latest says what
-    /// a name means, since the others may be replays. Of the senders of one title, the best speaks
-    /// for it.
+    /// The catalogues of all runs that have the key of an offer's sender.
+    fn runs_of(&self, offer: &Offer) -> impl Iterator<Item = &HeldCatalogue> {
+        self.catalogues.values().filter(|it| it.station.key == offer.station.key)
+    }
+
+    /// The offers that `wanted` accepts, ordered by name, each from its best sender. Where runs that share a key
+    /// list different titles under one name, the latest run counts, since the others may be replays.
     pub(crate) fn offers(&self, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
         self.offers_in(Scope::ALL, wanted)
     }
 
-    /// The same, where `wanted` accepts nothing that is out of scope.
+    /// Like [`Self::offers`], but reads only the shards in `scope`. `wanted` must reject all listings outside it.
     pub(crate) fn offers_in(&self, scope: Scope, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
-        let mut offers: Vec<_> = self
-            .ranked()
-            .into_iter()
-            .flat_map(|catalogue| catalogue.titles(scope, false, &wanted))
-            .collect();
-        let (name, mut meanings) =
-            (|it: &Offer| (it.station.key, it.listing.name.clone()), HashMap::new());
+        let titles = |it: &HeldCatalogue| it.titles(scope, false, &wanted);
+        let mut offers: Vec<_> = self.ranked().into_iter().flat_map(titles).collect();
+        let key_and_name = |it: &Offer| (it.station.key, it.listing.name.clone());
+        let mut latest = HashMap::new();
         for offer in &offers {
-            let meaning = (offer.station.run, offer.listing.id);
-            meanings.entry(name(offer)).and_modify(|it| *it = meaning.max(*it)).or_insert(meaning);
+            let run_and_id = (offer.station.run, offer.listing.id);
+            let entry = latest.entry(key_and_name(offer)).or_insert(run_and_id);
+            *entry = run_and_id.max(*entry);
         }
-        offers.retain(|offer| meanings[&name(offer)].1 == offer.listing.id);
+        offers.retain(|offer| latest[&key_and_name(offer)].1 == offer.listing.id);
         offers.sort_by_cached_key(|offer| {
             (offer.listing.name.clone(), offer.listing.id, offer.check_playable().is_err())
         });
@@ -106,34 +102,25 @@ impl Directory {
 
     /// The retired titles that `wanted` accepts.
     pub(crate) fn retired(&self, scope: Scope, wanted: impl Fn(&Listing) -> bool) -> Vec<Offer> {
-        self.ranked()
-            .into_iter()
-            .flat_map(|catalogue| catalogue.titles(scope, true, &wanted))
-            .collect()
+        self.ranked().into_iter().flat_map(|it| it.titles(scope, true, &wanted)).collect()
     }
 
-    /// Whether enough of the catalogue of an offer's sender is here to say if it still lists that name.
+    /// Whether enough of the catalogue of an offer's sender is here to tell if it still lists the offer's name.
     pub(crate) fn has_listed_name_of(&self, offer: &Offer) -> bool {
-        let mut same_key =
-            self.catalogues.values().filter(|it| it.station.key == offer.station.key);
-        same_key.any(|it| it.has_listed(&offer.listing.name))
+        self.runs_of(offer).any(|it| it.has_listed(&offer.listing.name))
     }
 
-    /// What has become of a title that is being received.
+    /// Looks up a title that is being received, among the runs with its sender's key. The same address is preferred.
     pub(crate) fn follow(&self, current: &Offer) -> Availability {
-        let same_key =
-            || self.catalogues.values().filter(|it| it.station.key == current.station.key);
-        let offers = same_key().filter_map(|it| it.find(current));
-        let is_successor = |it: &Catalogue| {
-            it.station.address == current.station.address && it.station.run >= current.station.run
+        let offers = self.runs_of(current).filter_map(|it| it.find(current));
+        let is_final_successor = |it: &HeldCatalogue| {
+            let Station { address, run, .. } = it.station;
+            address == current.station.address && run >= current.station.run && it.is_final()
         };
-        match offers.max_by_key(|offer| {
-            (offer.station.address == current.station.address, offer.station.run)
-        }) {
+        let rank = |it: &Offer| (it.station.address == current.station.address, it.station.run);
+        match offers.max_by_key(rank) {
             Some(offer) => Availability::Offered(Box::new(offer)),
-            None if same_key().any(|it| is_successor(it) && it.is_final()) => {
-                Availability::Withdrawn
-            }
+            None if self.runs_of(current).any(is_final_successor) => Availability::Withdrawn,
             None => Availability::Unknown,
         }
     }

@@ -2,18 +2,17 @@
 
 use unicode_normalization::UnicodeNormalization;
 
-/// A name in NFC. A Mac may store "é" as a letter and an accent, where a keyboard types one character.
+/// A name in Unicode NFC. macOS may store "é" as a letter and an accent, where a keyboard types one character.
 pub(crate) fn composed(name: &str) -> String {
     if name.is_ascii() { name.into() } else { name.nfc().collect() }
 }
 
-/// The same, in lower case.
+/// A name in lower case and NFC.
 pub(super) fn folded(name: &str) -> String {
     composed(&name.to_lowercase())
 }
 
-/// A key that orders names without regard to case or width, with numbers by their value and each
-/// folder's titles together.
+/// A key that orders names ignoring case and character width, with numbers by value and each folder's titles together.
 pub(crate) fn sort_key(name: &str) -> Vec<u32> {
     let plain = name.nfkc().flat_map(char::to_lowercase);
     let plain: Vec<_> = plain.map(|c| if c == '/' { '\0' } else { c }).collect();
@@ -34,7 +33,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn names_go_by_number_in_any_case_and_by_folder() {
+    fn names_sort_by_number_in_any_case_and_by_folder() {
         let ordered = [
             "a/z",
             "a b",

@@ -11,33 +11,33 @@ use fuzzycast_common::net::Interface;
 use fuzzycast_common::story::{Choice, Portion, PortionIndex, Story};
 use serde_json::{Value, json};
 
-use super::SenderUrl;
-use super::Track;
+use super::{OfferedTrack, SenderUrl};
 
-/// A title, with who sends it and how to reach them.
+/// A title that a sender offers, with all that [`Receiver::open`](crate::Receiver::open) needs to receive it.
+/// It is a snapshot of the catalogue: holding one receives nothing, and does not keep the title on offer.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Offer {
     /// The sender.
     #[doc(hidden)]
     pub station: Station,
-    /// The title, or a story's first portion.
+    /// The title's name, id and length. For a story, this is its first portion.
     pub listing: Listing,
-    /// Where to join its groups, if anywhere.
+    /// The interface on which to join the title's groups. `None` if none is known to lead to the sender.
     pub(crate) interface: Option<Interface>,
-    /// Where to fetch from, if anywhere.
+    /// Where to fetch frames from. `None` if unicast is off at either end.
     pub(crate) url: Option<SenderUrl>,
     pub(crate) encryption: Encryption,
-    /// If it is a story.
+    /// `None` unless the title is a story.
     pub(crate) portions: Option<Arc<Portions>>,
-    pub(crate) subtitles: Vec<Track>,
+    pub(crate) subtitles: Vec<OfferedTrack>,
 }
 
 /// Which of a story's portions to read.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct StoryPath {
-    /// Each leads to the next. It need not begin at the beginning, nor reach an ending.
+    /// Each portion leads to the next. The path may begin and end anywhere in the story.
     pub(crate) path: Vec<PortionIndex>,
-    /// Whether each choice is made known only at its branch point.
+    /// Whether the receiver learns each choice only at its branch point, and not in advance.
     pub(crate) late: bool,
 }
 
@@ -49,18 +49,19 @@ pub(crate) struct Portions {
 }
 
 impl Portions {
-    /// `None` unless these are all the portions of one sound story.
+    /// `None` unless `offers` are exactly the portions of one valid story.
     pub(crate) fn gather(mut offers: Vec<Offer>) -> Option<Self> {
         offers.sort_by_key(|offer| offer.listing.part.as_ref().map(|part| part.index));
         let parts: Vec<_> =
             offers.iter().map(|offer| offer.listing.part.as_deref()).collect::<Option<_>>()?;
-        let whole = parts.iter().enumerate().all(|(place, part)| {
-            part.index.as_usize() == place && usize::from(part.count) == parts.len()
+        let is_complete = parts.iter().enumerate().all(|(index, part)| {
+            part.index.as_usize() == index && usize::from(part.count) == parts.len()
         });
-        let story = Story::new(
-            parts.iter().map(|part| part.portion.clone()).collect(),
-            parts.first().filter(|_| whole)?.snoop,
-        )?;
+        if !is_complete {
+            return None;
+        }
+        let portions = parts.iter().map(|part| part.portion.clone()).collect();
+        let story = Story::new(portions, parts.first()?.snoop)?;
         Some(Self { story, offers })
     }
 
@@ -68,7 +69,7 @@ impl Portions {
         &self.offers[portion.as_usize()]
     }
 
-    /// The portion with this name, by itself.
+    /// A path of just the portion with this name, if there is one.
     pub(crate) fn only(&self, name: &str) -> Option<StoryPath> {
         let place = self.story.portions().iter().position(|portion| portion.name == name)?;
         Some(StoryPath { path: vec![PortionIndex(place as u8)], late: true })
@@ -81,21 +82,20 @@ impl Offer {
         self.listing.part.as_ref().is_some_and(|part| part.index.as_usize() > 0)
     }
 
-    /// Whether frames received under one offer serve the other.
+    /// Whether both offers have the same frames, so that those received under one can be used for the other.
     pub(crate) fn is_same_title(&self, other: &Self) -> bool {
         let identity = |offer: &Self| (offer.listing.id, offer.listing.layout);
         identity(self) == identity(other)
     }
 
-    /// Where the sender itself answers, if this offer's URL is the cache that it announces.
+    /// The sender's own URL, if this offer's URL is that of a cache which the sender announces.
     pub(crate) fn origin(&self) -> Option<SenderUrl> {
         let Station { address, http, origin_port, .. } = self.station;
-        let port =
-            origin_port.filter(|_| self.url.is_some() && self.url == http.map(SenderUrl::from))?;
-        Some(SocketAddr::new(address, port).into())
+        let is_via_cache = self.url == Some(http?.into());
+        is_via_cache.then_some(SocketAddr::new(address, origin_port?).into())
     }
 
-    /// Fails if the title is sent only on request, and this viewer cannot ask.
+    /// Fails if the title needs a lease and there is no unicast to request one.
     pub(crate) fn check_playable(&self) -> anyhow::Result<()> {
         let Listing { name, scheme, pickup, .. } = &self.listing;
         ensure!(
@@ -105,62 +105,53 @@ impl Offer {
         Ok(())
     }
 
-    /// For a story, the path that takes these portions after the first, and then the likeliest.
+    /// The path that takes the portions in `names` after the first, and then the likeliest ones. `None` if the
+    /// title is not a story. Fails if `names` are not a path through the title.
     pub(crate) fn story_path(
         &self,
-        names: &[impl AsRef<str>],
+        names: &[String],
         late: bool,
     ) -> anyhow::Result<Option<StoryPath>> {
-        ensure!(
-            self.portions.is_some() || names.is_empty(),
-            "{} does not branch, so it has no path",
-            self.listing.name
-        );
-        let path = self
-            .portions
-            .as_ref()
-            .map(|portions| portions.story.path(names))
-            .transpose()
-            .map_err(|why| anyhow!(why))?;
-        Ok(path.map(|path| StoryPath { path, late }))
+        let Some(portions) = &self.portions else {
+            ensure!(names.is_empty(), "{} does not branch, so it has no path", self.listing.name);
+            return Ok(None);
+        };
+        let path = portions.story.path(names).map_err(|why| anyhow!(why))?;
+        Ok(Some(StoryPath { path, late }))
     }
 
-    /// The title, or each portion on a path.
-    pub(crate) fn legs(&self, story_path: Option<&StoryPath>) -> Vec<&Self> {
-        match (&self.portions, story_path) {
-            (Some(portions), Some(story_path)) => {
-                story_path.path.iter().map(|portion| portions.offer(*portion)).collect()
-            }
-            _ => vec![self],
+    /// The offer of each portion on a story path, or just this offer if there is no path.
+    pub(crate) fn offers_on(&self, story_path: Option<&StoryPath>) -> Vec<&Self> {
+        match self.portions.as_ref().zip(story_path) {
+            Some((portions, it)) => it.path.iter().map(|index| portions.offer(*index)).collect(),
+            None => vec![self],
         }
     }
 
-    /// Names the bytes of the title, or of a path, for good.
-    pub(crate) fn tag(&self, story_path: Option<&StoryPath>) -> String {
-        self.legs(story_path)
-            .iter()
-            .map(|leg| leg.listing.id.to_string())
-            .collect::<Vec<_>>()
-            .join("-")
+    /// The ids of the title, or of the portions on a path, joined by `-`. The same tag always means the same bytes.
+    pub(crate) fn entity_tag(&self, story_path: Option<&StoryPath>) -> String {
+        let offers = self.offers_on(story_path);
+        offers.iter().map(|it| it.listing.id.to_string()).collect::<Vec<_>>().join("-")
     }
 
-    /// The size and the length of the title, or of a path.
+    /// The size in bytes and the play time of the title, or of a story path.
     pub(crate) fn extent(&self, story_path: Option<&StoryPath>) -> (u64, Duration) {
-        let listings = self.legs(story_path).into_iter().map(|leg| &leg.listing);
+        let listings = self.offers_on(story_path).into_iter().map(|it| &it.listing);
         listings.fold((0, Duration::ZERO), |(size, time), it| {
             (size + it.layout.size(), time + it.duration.as_duration())
         })
     }
 
-    /// The size and the length of the title, or of a story's likeliest path.
+    /// The size in bytes and the play time of the title, or of a story's likeliest path.
     pub fn usual_extent(&self) -> (u64, Duration) {
-        self.extent(self.story_path(&[""; 0], false).ok().flatten().as_ref())
+        self.extent(self.story_path(&[], false).ok().flatten().as_ref())
     }
 
-    /// As `list --json` shows it.
-    pub(crate) fn summary(&self) -> Value {
-        let (Self { listing, station, .. }, (size, duration)) = (self, self.usual_extent());
-        let mut summary = json!({
+    /// The title as `list --json` and `/titles.json` show it.
+    pub(crate) fn to_json(&self) -> Value {
+        let Self { listing, station, .. } = self;
+        let (size, duration) = self.usual_extent();
+        let mut value = json!({
             "name": listing.name,
             "id": listing.id.to_string(),
             "size_bytes": size,
@@ -177,8 +168,8 @@ impl Offer {
                 let next: Vec<_> = it.next.iter().map(choice).collect();
                 json!({ "name": it.name, "duration_s": it.duration.as_secs_f64(), "media_type": offer.listing.media_type, "next": next })
             };
-            summary["portions"] = story.portions().iter().zip(offers).map(portion).collect();
+            value["portions"] = story.portions().iter().zip(offers).map(portion).collect();
         }
-        summary
+        value
     }
 }

@@ -1,11 +1,11 @@
-//! Finds the title that a user means.
+//! Picks the title that a user's query means: a name, an id or a prefix of either.
 
 use fuzzycast_common::catalogue::Listing;
 
 use super::Offer;
 use super::names::{composed, folded};
 
-/// Why no title was chosen.
+/// Why no title was chosen. Each variant has the query, and then text that names some titles.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum SearchError {
     #[error("no title is called {0:?}; {1}")]
@@ -14,19 +14,19 @@ pub(crate) enum SearchError {
     Ambiguous(String, String),
 }
 
-/// Whether `query` names this title beyond doubt, whatever else is on offer.
+/// Whether `query` is the listing's whole name or whole id.
 pub(crate) fn is_exactly(query: &str, listing: &Listing) -> bool {
-    listing.name == query || (query.len() == 32 && spells(query, &listing.id.0))
+    listing.name == query || (query.len() == 32 && starts_with_hex(query, &listing.id.0))
 }
 
-/// Whether text begins with these bytes in lower-case hexadecimal. It is asked of every title in a library.
-fn spells(text: &str, bytes: &[u8]) -> bool {
+/// Whether `text` begins with `bytes` in lower-case hexadecimal. It does not allocate, since it runs for every title.
+fn starts_with_hex(text: &str, bytes: &[u8]) -> bool {
     let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
     digits.zip(text.chars()).all(|(digit, it)| char::from_digit(digit.into(), 16) == Some(it))
 }
 
-/// A name, an id or a unique prefix of either, in any letter case or normal form. A title in a subfolder also
-/// answers to its file name.
+/// Finds the title with this name, id or unique prefix of either, in any letter case or Unicode normal form. A
+/// title in a subfolder also matches by its file name. The strictest test that matches anything decides.
 pub(crate) fn choose<'a>(query: &str, offers: &'a [Offer]) -> Result<&'a Offer, SearchError> {
     let (nfc, lower) = (composed(query), folded(query));
     let tests: [&dyn Fn(&Listing) -> bool; 6] = [
@@ -39,28 +39,25 @@ pub(crate) fn choose<'a>(query: &str, offers: &'a [Offer]) -> Result<&'a Offer, 
     ];
     for test in tests {
         let found: Vec<_> = offers.iter().filter(|offer| test(&offer.listing)).collect();
-        match found.first() {
-            Some(first) if found.iter().all(|offer| offer.listing.id == first.listing.id) => {
-                return Ok(first);
-            }
-            Some(_) => return Err(SearchError::Ambiguous(query.into(), some_of(&found, " or "))),
-            None => {}
+        let Some(first) = found.first() else { continue };
+        if found.iter().any(|offer| offer.listing.id != first.listing.id) {
+            return Err(SearchError::Ambiguous(query.into(), first_names(&found, " or ")));
         }
+        return Ok(first);
     }
-    let hint = match offers.len() {
-        0 => "the sender has no titles".into(),
-        _ => format!(
-            "`fuzzycast-receiver list` shows {}",
-            some_of(&offers.iter().collect::<Vec<_>>(), ", ")
-        ),
-    };
-    Err(SearchError::Unknown(query.into(), hint))
+    if offers.is_empty() {
+        return Err(SearchError::Unknown(query.into(), "the sender has no titles".into()));
+    }
+    let names = first_names(&Vec::from_iter(offers), ", ");
+    Err(SearchError::Unknown(query.into(), format!("`fuzzycast-receiver list` shows {names}")))
 }
 
-fn some_of(offers: &[&Offer], separator: &str) -> String {
+/// The first few names, quoted, and how many more there are.
+fn first_names(offers: &[&Offer], separator: &str) -> String {
     const SHOWN: usize = 5;
     let names: Vec<_> =
         offers.iter().take(SHOWN).map(|offer| format!("{:?}", offer.listing.name)).collect();
     let more = offers.len() - names.len();
-    names.join(separator) + &if more > 0 { format!(" and {more} more") } else { String::new() }
+    let list = names.join(separator);
+    if more > 0 { format!("{list} and {more} more") } else { list }
 }

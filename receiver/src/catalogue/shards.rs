@@ -12,17 +12,18 @@ use fuzzycast_common::wire::{Coverage, Page};
 /// A catalogue of up to this many pages, about 200 titles, is fetched whole in one request.
 pub(crate) const FEW_PAGES: u16 = 24;
 
-/// A set of shards.
+/// A set of shard numbers, as a bitmap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct WantedShards([u64; ShardNumber::COUNT / 64]);
 
 impl WantedShards {
     pub(crate) const ALL: Self = Self([u64::MAX; ShardNumber::COUNT / 64]);
 
-    /// The one that a name is in.
+    /// Just the shard that `name` is in.
     pub(crate) fn name(name: &str) -> Self {
-        let (mut wanted, place) = (Self::default(), ShardNumber::of(name).as_usize());
-        wanted.0[place / 64] = 1 << (place % 64);
+        let bit = ShardNumber::of(name).as_usize();
+        let mut wanted = Self::default();
+        wanted.0[bit / 64] = 1 << (bit % 64);
         wanted
     }
 
@@ -36,7 +37,7 @@ impl WantedShards {
 }
 
 /// The shards that a lookup reads. Lookups hold the lock that the socket thread needs, and a library may have
-/// 200,000 titles, so one by name or id reads only the shards that can hold the answer.
+/// 200,000 titles, so a lookup by name or id reads only the shards that can hold the answer.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Scope {
     shards: WantedShards,
@@ -47,7 +48,7 @@ pub(crate) struct Scope {
 impl Scope {
     pub(crate) const ALL: Self = Self { shards: WantedShards::ALL, id: None };
 
-    /// For text that is a whole name, or a whole id in hexadecimal.
+    /// The shards that can hold a title whose whole name, or whole id in hexadecimal, is `text`.
     pub(crate) fn name_or_id(text: &str) -> Self {
         let id = u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32);
         Self { shards: WantedShards::name(text), id: id.map(|id| TitleId(id.to_be_bytes())) }
@@ -58,7 +59,7 @@ impl Scope {
     }
 }
 
-/// Counts the memory of shards from when they are made until they are dropped, whoever holds them meanwhile.
+/// The bytes of memory that shards take, counted from when each is made until it is dropped. Clones share the count.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ShardMemory(Arc<AtomicUsize>);
 
@@ -69,18 +70,18 @@ impl ShardMemory {
 }
 
 #[derive(Debug)]
-pub(crate) struct Shard {
+pub(crate) struct HeldShard {
     pub(crate) digest: ShardDigest,
     listings: Box<[Listing]>,
     /// The ids of its listings, sorted.
     ids: Box<[[u8; 16]]>,
-    /// About how much memory it takes, and where that is counted.
+    /// Its approximate size, which is counted in `memory`.
     bytes: usize,
     memory: ShardMemory,
 }
 
-impl Shard {
-    /// `encoded_len` stands for what the listings hold on the heap, such as their names.
+impl HeldShard {
+    /// `encoded_len` is taken as the estimate of what the listings hold on the heap, such as their names.
     pub(crate) fn new(
         digest: ShardDigest,
         listings: Vec<Listing>,
@@ -95,38 +96,39 @@ impl Shard {
     }
 }
 
-impl Drop for Shard {
+impl Drop for HeldShard {
     fn drop(&mut self) {
         self.memory.0.fetch_sub(self.bytes, Ordering::Relaxed);
     }
 }
 
-/// What one fetch has brought.
+/// The result of one fetch of a catalogue's shards.
 pub(crate) struct ShardUpdate {
     /// The page that came with the table.
     pub(crate) page: Page,
     pub(crate) coverage: Coverage,
-    /// One for each [`ShardNumber`].
-    pub(crate) held: Vec<Option<Arc<Shard>>>,
-    /// Whether each of them is the one in the table. The catalogue may have changed during the fetch.
+    /// Indexed by [`ShardNumber`]. `None` for a shard that has not been fetched.
+    pub(crate) held: Vec<Option<Arc<HeldShard>>>,
+    /// Whether every held shard has the digest in the table. The catalogue may have changed during the fetch.
     pub(crate) is_exact: bool,
 }
 
+/// The shards of one catalogue, as the last [`ShardUpdate`] gave them.
 #[derive(Clone, Debug)]
-pub(super) struct Shards {
+pub(super) struct HeldShards {
     pub(super) revision: u32,
     pub(super) is_exact: bool,
     /// Whether the sender had part of its library still to scan at `revision`.
     pub(super) is_provisional: bool,
     /// When the sender was last known to be at `revision`.
     pub(super) confirmed: Moment,
-    held: Vec<Option<Arc<Shard>>>,
+    held: Vec<Option<Arc<HeldShard>>>,
 }
 
-impl Shards {
+impl HeldShards {
     pub(super) fn new(now: Moment, update: ShardUpdate) -> Self {
-        let ShardUpdate { page, coverage: Coverage { is_provisional, .. }, held, is_exact } =
-            update;
+        let ShardUpdate { page, coverage, held, is_exact } = update;
+        let is_provisional = coverage.is_provisional;
         Self { revision: page.revision, is_exact, is_provisional, confirmed: now, held }
     }
 
@@ -134,7 +136,6 @@ impl Shards {
         ShardNumber::all().all(|it| !wanted.contains(it) || self.held[it.as_usize()].is_some())
     }
 
-    /// Whether it has the shard that a name is in.
     pub(super) fn has_shard_of(&self, name: &str) -> bool {
         self.held[ShardNumber::of(name).as_usize()].is_some()
     }
@@ -150,7 +151,7 @@ impl Shards {
     }
 
     pub(super) fn has_same_listings(&self, other: &Self) -> bool {
-        let digest = |shard: &Option<Arc<Shard>>| shard.as_ref().map(|it| it.digest);
+        let digest = |shard: &Option<Arc<HeldShard>>| shard.as_ref().map(|it| it.digest);
         self.held.iter().map(digest).eq(other.held.iter().map(digest))
     }
 }

@@ -1,4 +1,4 @@
-//! The directory, as threads share it.
+//! The [`Directory`] behind a lock, shared between threads.
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 

@@ -1,14 +1,14 @@
-//! Tells the time that a receiver has run from the time that it was suspended.
+//! Detects when the receiver was suspended, so that timeouts count only the time that it has run.
 
 use std::time::Duration;
 
 use fuzzycast_common::units::Moment;
 
-/// The socket thread ticks four times a second. A gap longer than this is time that it could not
-/// listen: the process was stopped, or its virtual machine was paused.
+/// The socket thread ticks four times a second. Whatever a gap between ticks has beyond this is a suspension:
+/// the process was stopped, or its virtual machine was paused.
 const LONGEST_GAP: Duration = Duration::from_secs(1);
 
-/// A stretch of time in which nothing could be heard, and which is no sign of a sender's silence.
+/// A time in which the receiver did not run, so that receiving nothing says nothing about a sender.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Suspension {
     length: Duration,
@@ -25,7 +25,7 @@ impl Suspension {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Uptime {
     ticked: Moment,
-    /// As of the last tick.
+    /// The running time up to the last tick.
     total: Duration,
 }
 

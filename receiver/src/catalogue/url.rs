@@ -1,4 +1,4 @@
-//! A sender's HTTP address, as a user gives it or an announcement does.
+//! A sender's HTTP address, from `--sender` or from an announcement.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -18,26 +18,22 @@ impl From<SocketAddr> for SenderUrl {
     }
 }
 
-/// Reads a URL, or a bare host, which means the sender's usual port.
+/// Parses an `http://` URL, or a bare host, which gets the sender's default port unless it has one.
 impl FromStr for SenderUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let bare = !text.contains("://");
-        let uri = if bare { format!("http://{text}") } else { text.into() }.parse::<Uri>().ok();
-        let uri = uri.filter(|uri| uri.scheme_str() == Some("http") && uri.query().is_none());
-        let Some((uri, authority)) = uri.as_ref().and_then(|uri| Some((uri, uri.authority()?)))
-        else {
-            return Err(
-                "give a URL such as http://sender.example:8700; all is signed, so it is not https"
-                    .into(),
-            );
-        };
-        let port = if bare && authority.port().is_none() {
-            format!(":{DEFAULT_PORT}")
-        } else {
-            String::new()
-        };
+        const HINT: &str =
+            "give a URL such as http://sender.example:8700; all is signed, so it is not https";
+        let is_bare = !text.contains("://");
+        let url = if is_bare { format!("http://{text}") } else { text.into() };
+        let uri: Uri = url.parse().map_err(|_| HINT)?;
+        let authority = uri.authority().ok_or(HINT)?;
+        if uri.scheme_str() != Some("http") || uri.query().is_some() {
+            return Err(HINT.into());
+        }
+        let needs_port = is_bare && authority.port().is_none();
+        let port = if needs_port { format!(":{DEFAULT_PORT}") } else { String::new() };
         Ok(Self(format!("http://{authority}{port}{}", uri.path().trim_end_matches('/')).into()))
     }
 }
@@ -58,8 +54,6 @@ mod tests {
         assert_eq!(parse("tv.example").unwrap(), "http://tv.example:8700");
         assert_eq!(parse("[fd00::1]:80").unwrap(), "http://[fd00::1]:80");
         assert_eq!(parse("http://cache.example/tv/").unwrap(), "http://cache.example/tv");
-        assert!(
-            parse("https://tv.example").is_err() && parse("a b").is_err() && parse("").is_err()
-        );
+        assert!(["https://tv.example", "a b", ""].iter().all(|text| parse(text).is_err()));
     }
 }

@@ -1,4 +1,4 @@
-//! Whether a file that is there already holds a title.
+//! For `fetch`: checks whether an existing file already holds a title.
 
 use std::fs::File;
 use std::io::{BufReader, Read};
@@ -7,17 +7,17 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use fuzzycast_common::program::Stop;
-use fuzzycast_common::title::{Timeline, TitleId};
+use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::FrameDigest;
 
 use crate::catalogue::Offer;
-use crate::reader::{Chunk, Reader};
+use crate::reader::Chunk;
 use crate::receiver::Receiver;
 use crate::unicast::fetch_timeline;
 
-/// A title's id is a hash of its bytes and its timeline, so where the timeline can be fetched, the
-/// file is only hashed. Otherwise the title is received, by `by` if it can be, up to the first difference.
+/// A title's id is a hash of its bytes and its timeline, so if the timeline can be fetched, the file is only
+/// hashed. Otherwise the title is received, with `by` as its deadline, and compared up to the first difference.
 pub(super) fn holds_title(
     path: &Path,
     receiver: &Receiver,
@@ -30,42 +30,29 @@ pub(super) fn holds_title(
         return Ok(false);
     }
     let mut file = BufReader::new(File::open(path)?);
-    let next = |len| {
+    let mut read = |len| -> anyhow::Result<Vec<u8>> {
         ensure!(!stop.requested(), "stopped");
         let mut bytes = vec![0; len];
         file.read_exact(&mut bytes)?;
         Ok(bytes)
     };
     match fetch_timeline(offer) {
-        Ok(timeline) => Ok(id_of(&timeline, next)? == offer.listing.id),
-        Err(why) => {
-            log::info!("receiving {} to compare it, since {why:#}", path.display());
-            is_same(receiver.open_by(offer, 0..size, by)?, next)
+        Ok(timeline) => {
+            let layout = timeline.layout();
+            let digest = |frame| read(layout.frame_len(frame)).map(|bytes| FrameDigest::of(&bytes));
+            let digests: Vec<_> = layout.frames().map(digest).collect::<Result<_, _>>()?;
+            return Ok(TitleId::of(&timeline, &digests, "") == offer.listing.id);
         }
+        Err(why) => log::info!("receiving {} to compare it, since {why:#}", path.display()),
     }
-}
-
-fn id_of(
-    timeline: &Timeline,
-    mut next: impl FnMut(usize) -> anyhow::Result<Vec<u8>>,
-) -> anyhow::Result<TitleId> {
-    let layout = timeline.layout();
-    let digest = |frame| next(layout.frame_len(frame)).map(|bytes| FrameDigest::of(&bytes));
-    let digests: Vec<_> = layout.frames().map(digest).collect::<Result<_, _>>()?;
-    Ok(TitleId::of(timeline, &digests, ""))
-}
-
-fn is_same(
-    mut title: Reader,
-    mut next: impl FnMut(usize) -> anyhow::Result<Vec<u8>>,
-) -> anyhow::Result<bool> {
+    let mut title = receiver.open_by(offer, 0..size, by)?;
     loop {
         let bytes = match title.read(Duration::from_millis(200))? {
             Chunk::Bytes(bytes) => bytes,
             Chunk::Pending => &[],
             Chunk::End => return Ok(true),
         };
-        if next(bytes.len())? != bytes {
+        if read(bytes.len())? != bytes {
             return Ok(false);
         }
     }

@@ -1,3 +1,5 @@
+//! The `fetch` command.
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, thread};
@@ -8,7 +10,7 @@ use fuzzycast_common::program::Stop;
 use fuzzycast_common::text::plural;
 use fuzzycast_common::units::{ByteSize, Moment, PlayTime, parse_duration};
 
-use super::Viewing;
+use super::ViewingArgs;
 use super::compare::holds_title;
 use super::output::Output;
 use crate::catalogue::Offer;
@@ -17,7 +19,7 @@ use crate::receiver::Receiver;
 
 /// Downloads titles by a deadline, from the broadcast where there is one
 #[derive(Debug, clap::Args)]
-pub(super) struct Fetch {
+pub(super) struct FetchArgs {
     /// Names, ids or unique prefixes, in any letter case
     #[arg(value_name = "TITLE", required = true)]
     titles: Vec<String>,
@@ -31,14 +33,15 @@ pub(super) struct Fetch {
     #[arg(long)]
     replace: bool,
     #[command(flatten)]
-    viewing: Viewing,
+    viewing: ViewingArgs,
 }
 
+/// The time left until a deadline, which is given as a local time of day or as a duration.
 fn parse_deadline(text: &str) -> Result<Duration, &'static str> {
     let by_clock = NaiveTime::parse_from_str(text.trim(), "%H:%M").ok().and_then(|time| {
         let now = Local::now();
-        let at = next(now.naive_local(), time);
-        // A time that the clocks skip is taken to be an hour sooner.
+        let at = next_occurrence(now.naive_local(), time);
+        // A time that daylight saving skips is taken to be an hour sooner.
         let at = [at, at - TimeDelta::hours(1)]
             .into_iter()
             .find_map(|at| at.and_local_timezone(Local).earliest())?;
@@ -49,12 +52,12 @@ fn parse_deadline(text: &str) -> Result<Duration, &'static str> {
         .ok_or("give a time such as 07:00, or a duration such as 6h, up to a week")
 }
 
-/// When the clock next shows a time.
-fn next(now: NaiveDateTime, time: NaiveTime) -> NaiveDateTime {
+/// The first moment after `now` at which the clock shows `time`.
+fn next_occurrence(now: NaiveDateTime, time: NaiveTime) -> NaiveDateTime {
     now.date().and_time(time) + TimeDelta::days((time <= now.time()).into())
 }
 
-/// A name comes from the network, so only its last part is used, and that is made harmless.
+/// A safe file name for a title, whose name is untrusted: the last path component, with no leading dot or dash.
 fn file_name(name: &str) -> String {
     let last = name.rsplit(['/', '\\']).next().unwrap_or(name);
     let safe =
@@ -62,17 +65,15 @@ fn file_name(name: &str) -> String {
     if safe.is_empty() { "title".into() } else { safe }
 }
 
-impl Fetch {
+impl FetchArgs {
     pub(super) fn run(self) -> anyhow::Result<()> {
         self.viewing.run(false, |receiver| {
             let mut wanted: Vec<(Offer, PathBuf)> = Vec::new();
             for title in &self.titles {
                 let offer = receiver.find(title)?;
                 let name = &offer.listing.name;
-                ensure!(
-                    offer.portions.is_none(),
-                    "{name} is a story; save a path of it with play -o"
-                );
+                let is_film = offer.portions.is_none();
+                ensure!(is_film, "{name} is a story; save a path of it with play -o");
                 let path = self.output.join(file_name(name));
                 match wanted.iter().find(|(_, other)| *other == path) {
                     Some((other, _)) if other.listing.id == offer.listing.id => {}
@@ -84,17 +85,22 @@ impl Fetch {
             }
             fs::create_dir_all(&self.output)
                 .with_context(|| format!("cannot make {}", self.output.display()))?;
-            let (stop, by) = (&Stop::on_signal()?, Moment::ZERO + self.by);
-            let failures = thread::scope(|scope| {
-                let start = |(offer, path)| {
+            let stop = &Stop::on_signal()?;
+            let by = Moment::ZERO + self.by;
+            let mut failures = 0;
+            thread::scope(|scope| {
+                let downloads = wanted.iter().map(|(offer, path)| {
                     scope.spawn(move || fetch(receiver, offer, path, by, self.replace, stop))
-                };
-                let threads: Vec<_> =
-                    wanted.iter().map(|(offer, path)| (offer, path.as_path())).map(start).collect();
-                let results = threads
-                    .into_iter()
-                    .map(|it| it.join().unwrap_or_else(|_| Err(anyhow!("a download crashed"))));
-                results.filter_map(Result::err).inspect(|error| log::warn!("{error:#}")).count()
+                });
+                // Collecting starts them all before the first is joined.
+                for download in Vec::from_iter(downloads) {
+                    let result =
+                        download.join().unwrap_or_else(|_| Err(anyhow!("a download crashed")));
+                    if let Err(error) = result {
+                        log::warn!("{error:#}");
+                        failures += 1;
+                    }
+                }
             });
             ensure!(failures == 0 || !stop.requested(), "stopped; the same command carries on");
             ensure!(failures == 0, "{} failed or came late", plural(failures, "title"));
@@ -103,6 +109,7 @@ impl Fetch {
     }
 }
 
+/// Downloads one title to `path`, unless it is there already. It also fails if the title is whole only after `by`.
 fn fetch(
     receiver: &Receiver,
     offer: &Offer,
@@ -112,30 +119,27 @@ fn fetch(
     stop: &Stop,
 ) -> anyhow::Result<()> {
     let size = offer.listing.layout.size();
+    let file = path.display();
     if path.exists() {
         let is_current = holds_title(path, receiver, offer, by, stop)
-            .with_context(|| format!("cannot compare {} with the title", path.display()))?;
+            .with_context(|| format!("cannot compare {file} with the title"))?;
         if is_current {
-            log::info!("{} is there already", path.display());
+            log::info!("{file} is there already");
             return Ok(());
         }
         ensure!(
             replace,
-            "{} is there already, with other bytes; move it away, or give --replace",
-            path.display()
+            "{file} is there already, with other bytes; move it away, or give --replace"
         );
     }
-    let mut output = Output::replace(path, &offer.tag(None))?;
+    let mut output = Output::replace(path, &offer.entity_tag(None))?;
     let start = output.resumes_at();
-    ensure!(start < size, "{}.part is longer than the title; delete it", path.display());
+    ensure!(start < size, "{file}.part is longer than the title; delete it");
     let mut reader = receiver.open_by(offer, start..size, by)?;
     let left = PlayTime::from(by - receiver.now());
-    log::info!(
-        "fetching {} within {left}; to spare the network, it may take most of that",
-        path.display()
-    );
+    log::info!("fetching {file} within {left}; to spare the network, it may take most of that");
     loop {
-        ensure!(!stop.requested(), "stopped before the end of {}", path.display());
+        ensure!(!stop.requested(), "stopped before the end of {file}");
         match reader.read(Duration::from_millis(200))? {
             Chunk::Bytes(bytes) => output.write(bytes)?,
             Chunk::Pending => {}
@@ -143,8 +147,8 @@ fn fetch(
         }
     }
     let now = receiver.now();
-    ensure!(now <= by, "{} is whole, but came {} late", path.display(), PlayTime::from(now - by));
-    log::info!("{} is whole: {}", path.display(), ByteSize(size));
+    ensure!(now <= by, "{file} is whole, but came {} late", PlayTime::from(now - by));
+    log::info!("{file} is whole: {}", ByteSize(size));
     Ok(())
 }
 
@@ -155,14 +159,11 @@ mod tests {
     #[test]
     fn a_time_that_has_passed_today_means_tomorrow() {
         let now: NaiveDateTime = "2030-01-31T22:30:00".parse().unwrap();
-        let hours_to =
-            |time: &str| (next(now, time.parse().unwrap()) - now).as_seconds_f64() / 3600.0;
+        let until = |time: &str| next_occurrence(now, time.parse().unwrap()) - now;
+        let hours_to = |time| until(time).as_seconds_f64() / 3600.0;
         assert_eq!([hours_to("23:00"), hours_to("07:00"), hours_to("22:30")], [0.5, 8.5, 24.0]);
-        assert!(
-            parse_deadline("7:00").is_ok()
-                && parse_deadline("25:00").is_err()
-                && parse_deadline("0s").is_err()
-        );
+        assert!(parse_deadline("7:00").is_ok());
+        assert!(parse_deadline("25:00").is_err() && parse_deadline("0s").is_err());
     }
 
     #[test]

@@ -1,15 +1,19 @@
+//! The `list` command.
+
+use std::collections::BTreeSet;
+
 use anyhow::bail;
 use fuzzycast_common::program::print;
 use fuzzycast_common::text::table;
 use fuzzycast_common::units::{ByteSize, PlayTime};
 
-use crate::catalogue::{Gap, Offer};
+use crate::catalogue::{Contact, Gap, Offer};
 use crate::options::{NetworkOptions, Options};
 use crate::receiver::Receiver;
 
 /// Shows the titles on offer
 #[derive(Debug, clap::Args)]
-pub(super) struct List {
+pub(super) struct ListArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -17,7 +21,7 @@ pub(super) struct List {
     network: NetworkOptions,
 }
 
-impl List {
+impl ListArgs {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let receiver = Receiver::start(Options::new(self.network, None))?;
         let (offers, gap) = receiver.offers_and_gap()?;
@@ -32,7 +36,7 @@ impl List {
 
     fn print(json: bool, receiver: &Receiver, offers: &[Offer]) -> anyhow::Result<()> {
         if json {
-            let titles: Vec<_> = offers.iter().map(Offer::summary).collect();
+            let titles: Vec<_> = offers.iter().map(Offer::to_json).collect();
             return Ok(print(&(serde_json::to_string_pretty(&titles)? + "\n"))?);
         }
         let heading = ["NAME", "LENGTH", "SIZE", "SCHEME", "WAIT", "ID"].map(String::from);
@@ -48,13 +52,9 @@ impl List {
             ]
         };
         let mut text = table([heading].into_iter().chain(offers.iter().map(row)));
-        let mut senders: Vec<_> = receiver
-            .contacts()
-            .iter()
-            .map(|it| format!("sender {}, key {}\n", it.station.address, it.station.key))
-            .collect();
-        senders.sort();
-        senders.dedup();
+        let line =
+            |it: &Contact| format!("sender {}, key {}\n", it.station.address, it.station.key);
+        let senders: BTreeSet<_> = receiver.contacts().iter().map(line).collect();
         text.push('\n');
         text.extend(senders);
         Ok(print(&text)?)

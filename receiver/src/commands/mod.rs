@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line of `fuzzycast-receiver`.
 
 mod compare;
 mod fetch;
@@ -21,32 +21,32 @@ use crate::receiver::Receiver;
 #[command(name = "fuzzycast-receiver", version)]
 pub struct Cli {
     #[command(subcommand)]
-    command: Command,
+    command: Subcommand,
 }
 
 #[derive(Debug, clap::Subcommand)]
-enum Command {
-    Fetch(fetch::Fetch),
-    List(list::List),
-    Play(play::Play),
-    Serve(serve::Serve),
+enum Subcommand {
+    Fetch(fetch::FetchArgs),
+    List(list::ListArgs),
+    Play(play::PlayArgs),
+    Serve(serve::ServeArgs),
 }
 
 impl Cli {
-    /// Does what the command line says.
+    /// Runs the chosen subcommand to its end.
     pub fn run(self) -> anyhow::Result<()> {
         match self.command {
-            Command::Fetch(fetch) => fetch.run(),
-            Command::List(list) => list.run(),
-            Command::Play(play) => play.run(),
-            Command::Serve(serve) => serve.run(),
+            Subcommand::Fetch(fetch) => fetch.run(),
+            Subcommand::List(list) => list.run(),
+            Subcommand::Play(play) => play.run(),
+            Subcommand::Serve(serve) => serve.run(),
         }
     }
 }
 
-/// What the commands that receive titles have in common.
+/// The flags that `fetch`, `play` and `serve` share.
 #[derive(Debug, clap::Args)]
-struct Viewing {
+struct ViewingArgs {
     /// At exit, write figures on waits, stalls, bytes and the disk here, as JSON
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
@@ -54,25 +54,24 @@ struct Viewing {
     options: Options,
 }
 
-impl Viewing {
-    /// Runs `work` on a receiver, and reports however it ends. Only a player can rewind.
+impl ViewingArgs {
+    /// Starts a receiver, runs `work`, and writes the report even if that fails. Unless the command serves media
+    /// players (`has_players`), nothing can rewind, so no frame is kept once it has been read.
     fn run(
         mut self,
-        rewinds: bool,
+        has_players: bool,
         work: impl FnOnce(&Receiver) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        if !rewinds {
-            (self.options.rewind, self.options.one_reader) = (Some(Duration::ZERO), true);
+        if !has_players {
+            self.options.rewind = Some(Duration::ZERO);
+            self.options.one_reader = true;
         }
         let receiver = Receiver::start(self.options)?;
         let result = work(&receiver);
         let report = receiver.report()?;
         if report.stalls > 0 {
-            log::warn!(
-                "{}, {:.1} s in all",
-                plural(report.stalls as usize, "stall"),
-                report.stalled_s
-            );
+            let stalls = plural(report.stalls as usize, "stall");
+            log::warn!("{stalls}, {:.1} s in all", report.stalled_s);
         }
         self.report.map_or(Ok(()), |path| report.save(&path)).and(result)
     }

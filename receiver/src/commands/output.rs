@@ -1,4 +1,4 @@
-//! Where `play -o` and `fetch` write.
+//! Where `play -o` and `fetch` write: a stream, or a file whose download can be resumed.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
-/// How often the bookmark is brought up to date. An interruption loses at most this much.
+/// Bytes between saves of the bookmark, unless 1/256 of the file so far is more. An interruption loses that much.
 const BOOKMARK_BYTES: u64 = 256 << 10;
 
 pub(super) enum Output {
@@ -17,7 +17,7 @@ pub(super) enum Output {
 }
 
 impl Output {
-    /// `-` is standard output.
+    /// `-` is standard output. `title` is the title's entity tag: a partial download resumes only under the same tag.
     pub(super) fn open(path: &Path, title: &str) -> anyhow::Result<Self> {
         let open = || match path.metadata() {
             Err(error) if error.kind() == io::ErrorKind::InvalidFilename => Err(error),
@@ -30,8 +30,8 @@ impl Output {
         open().with_context(|| format!("cannot write to {}", path.display()))
     }
 
-    /// The same, but a file that `path` is a symlink to is also left alone until the new one is whole.
-    /// [`Self::open`] writes straight through a symlink, since it may be `/dev/stdout`.
+    /// Like [`Self::open`], but if `path` is a symlink to a file, that file too is replaced only once the new one is
+    /// whole. [`Self::open`] writes straight through a symlink, since it may be `/dev/stdout`.
     pub(super) fn replace(path: &Path, title: &str) -> anyhow::Result<Self> {
         if path.is_symlink() && path.is_file() {
             let target = path.canonicalize();
@@ -41,17 +41,17 @@ impl Output {
         }
     }
 
-    /// How much of the title it has from before.
+    /// How many bytes of the title an earlier download has left.
     pub(super) fn resumes_at(&self) -> u64 {
         if let Self::File(download) = self { download.bookmark.bytes } else { 0 }
     }
 
     pub(super) fn write(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
         match self {
-            Self::Stream(stream) => stream
-                .write_all(bytes)
-                .and_then(|()| stream.flush())
-                .context("cannot write the title"),
+            Self::Stream(stream) => {
+                let written = stream.write_all(bytes).and_then(|()| stream.flush());
+                written.context("cannot write the title")
+            }
             Self::File(download) => download
                 .write(bytes)
                 .with_context(|| format!("cannot write to {}", download.path.display())),
@@ -65,7 +65,7 @@ impl Output {
     }
 }
 
-/// Says what `FILE.part` holds. Its hash is checked, since a crash may leave garbage in a file.
+/// `FILE.part.json`: the length and hash of what `FILE.part` holds. A crash may leave garbage, so the hash is checked.
 #[derive(Debug, Default, Serialize, Deserialize)]
 struct Bookmark {
     version: u32,
@@ -74,7 +74,7 @@ struct Bookmark {
     blake3: String,
 }
 
-/// A file is written as `FILE.part`, so that the final name never holds part of a title.
+/// A file in progress. It is written as `FILE.part`, so that the final name never holds part of a title.
 pub(super) struct Download {
     path: PathBuf,
     file: File,
@@ -82,19 +82,18 @@ pub(super) struct Download {
     bookmark: Bookmark,
 }
 
-/// One of a download's own files. They are named for `path`, or where the disk allows no name that
-/// long, for its beginning and its hash.
-fn beside(path: &Path, suffix: &str) -> PathBuf {
+/// The path of one of a download's working files: `path` and `suffix`. If the file system allows no name that
+/// long, the name is cut to 24 characters and followed by a hash of it.
+fn working_file(path: &Path, suffix: &str) -> PathBuf {
     let append = |suffix| {
         let mut name = path.as_os_str().to_owned();
         name.push(suffix);
         PathBuf::from(name)
     };
     let longest = append(Download::BOOKMARK).symlink_metadata();
+    let is_too_long = longest.is_err_and(|error| error.kind() == io::ErrorKind::InvalidFilename);
     match path.file_name() {
-        Some(name)
-            if longest.is_err_and(|error| error.kind() == io::ErrorKind::InvalidFilename) =>
-        {
+        Some(name) if is_too_long => {
             let beginning: String = name.to_string_lossy().chars().take(24).collect();
             let hash = blake3::hash(name.as_encoded_bytes()).to_hex();
             path.with_file_name(format!("{beginning}-{}{suffix}", &hash[..16]))
@@ -108,17 +107,16 @@ impl Download {
     const BOOKMARK: &str = ".part.json";
 
     fn open(path: &Path, title: &str) -> io::Result<Self> {
-        let file =
-            File::options().read(true).append(true).create(true).open(beside(path, Self::PART))?;
-        let locked = |_| io::Error::other("another receiver is writing to it");
-        file.try_lock().or_else(|error| {
-            if let fs::TryLockError::WouldBlock = error { Err(locked(())) } else { Ok(()) }
-        })?;
+        let part = working_file(path, Self::PART);
+        let file = File::options().read(true).append(true).create(true).open(part)?;
+        // Any other error is ignored, since some file systems have no locks.
+        if let Err(fs::TryLockError::WouldBlock) = file.try_lock() {
+            return Err(io::Error::other("another receiver is writing to it"));
+        }
         let fresh = Bookmark { version: 1, title: title.to_string(), ..Bookmark::default() };
         let resume = || {
-            let old: Bookmark =
-                serde_json::from_reader(File::open(beside(path, Self::BOOKMARK)).ok()?.take(4096))
-                    .ok()?;
+            let json = File::open(working_file(path, Self::BOOKMARK)).ok()?;
+            let old: Bookmark = serde_json::from_reader(json.take(4096)).ok()?;
             let mut hasher = blake3::Hasher::new();
             let same = (old.version, &old.title) == (fresh.version, &fresh.title)
                 && hasher.update_reader((&file).take(old.bytes)).ok()?.count() == old.bytes
@@ -131,15 +129,14 @@ impl Download {
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        // The bookmark never reaches the end, so there is always something left to resume.
-        if self.hasher.count()
-            >= self.bookmark.bytes + BOOKMARK_BYTES.max(self.bookmark.bytes / 256)
-        {
-            (self.bookmark.bytes, self.bookmark.blake3) =
-                (self.hasher.count(), self.hasher.finalize().to_hex().to_string());
-            let new = beside(&self.path, ".part.new");
+        // The bookmark is saved before the write, so it never covers the whole title and a resume has bytes to read.
+        let interval = BOOKMARK_BYTES.max(self.bookmark.bytes / 256);
+        if self.hasher.count() >= self.bookmark.bytes + interval {
+            self.bookmark.bytes = self.hasher.count();
+            self.bookmark.blake3 = self.hasher.finalize().to_hex().to_string();
+            let new = working_file(&self.path, ".part.new");
             fs::write(&new, serde_json::to_vec(&self.bookmark)?)?;
-            fs::rename(new, beside(&self.path, Self::BOOKMARK))?;
+            fs::rename(new, working_file(&self.path, Self::BOOKMARK))?;
         }
         self.hasher.update(bytes);
         self.file.write_all(bytes)
@@ -147,10 +144,11 @@ impl Download {
 
     fn finish(self) -> io::Result<()> {
         self.file.sync_all()?;
-        fs::rename(beside(&self.path, Self::PART), &self.path)?;
-        fs::remove_file(beside(&self.path, Self::BOOKMARK)).or_else(|error| {
-            if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
-        })
+        fs::rename(working_file(&self.path, Self::PART), &self.path)?;
+        match fs::remove_file(working_file(&self.path, Self::BOOKMARK)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            result => result,
+        }
     }
 }
 
@@ -161,8 +159,8 @@ mod tests {
     /// The golden files are as the first release left them, and never change.
     #[test]
     fn a_download_of_the_first_release_resumes() {
-        let (dir, golden) =
-            (tempfile::tempdir().unwrap(), Path::new(env!("CARGO_MANIFEST_DIR")).join("golden"));
+        let dir = tempfile::tempdir().unwrap();
+        let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("golden");
         for name in ["film.part", "film.part.json"] {
             fs::copy(golden.join(name), dir.path().join(name)).unwrap();
         }
@@ -199,16 +197,9 @@ mod tests {
             (0..4).for_each(|_| output.write(&[7; 100_000]).unwrap());
             resumed
         };
-        assert_eq!(
-            [interrupt(1), interrupt(1), interrupt(2), interrupt(2)],
-            [0, 300_000, 0, 300_000]
-        );
-        File::options()
-            .write(true)
-            .open(beside(&path, ".part"))
-            .unwrap()
-            .write_all(b"rot")
-            .unwrap();
+        assert_eq!([1, 1, 2, 2].map(interrupt), [0, 300_000, 0, 300_000]);
+        let mut part = File::options().write(true).open(working_file(&path, ".part")).unwrap();
+        part.write_all(b"rot").unwrap();
         assert_eq!(interrupt(2), 0);
         assert!(!path.exists());
     }

@@ -1,36 +1,36 @@
+//! The `play` command.
+
 use std::ffi::{OsStr, OsString};
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
-use std::process::ExitStatus;
+use std::process::{Child, ExitStatus};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{anyhow, ensure};
+use anyhow::{anyhow, bail, ensure};
 use crossbeam_channel::{RecvTimeoutError, bounded};
 use fuzzycast_common::program::{Stop, UsageError};
 use fuzzycast_common::text::plural;
 use fuzzycast_common::units::{ByteSize, PlayTime, parse_duration};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::Viewing;
+use super::ViewingArgs;
 use super::output::Output;
-use super::player::{self, Media, Reporter, Running};
-use crate::catalogue::Offer;
-use crate::catalogue::StoryPath;
-use crate::gateway::{
-    ADMISSION, FragmentDetector, Gateway, player_field, query, title_path, track_path,
-};
+use super::player::{self, PlayerInput, Reporter};
+use crate::catalogue::{Offer, StoryPath};
+use crate::gateway::{ADMISSION_TIMEOUT, FragmentDetector, Gateway, urls};
 use crate::reader::Chunk;
 use crate::receiver::Receiver;
 use crate::viewer::{Player, PlayerId};
 
-const REFRESH: Duration = Duration::from_millis(100);
+/// How often to check for Ctrl-C and for the player's exit, and to update the progress bar.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Opens a title in mpv, VLC or ffplay, or writes it out
 #[derive(Debug, clap::Args)]
-pub(super) struct Play {
+pub(super) struct PlayArgs {
     /// A name, an id or a unique prefix, in any letter case
     title: String,
     /// Write the title's exact bytes here, in order, as early as they come; - is standard output
@@ -49,39 +49,30 @@ pub(super) struct Play {
     #[arg(long, value_name = "PROGRAM", conflicts_with = "output")]
     player: Option<OsString>,
     #[command(flatten)]
-    viewing: Viewing,
+    viewing: ViewingArgs,
 }
 
-impl Play {
+impl PlayArgs {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let garbles =
-            self.output.as_deref() == Some(Path::new("-")) && std::io::stdout().is_terminal();
-        ensure!(
-            !garbles,
-            UsageError(
-                "a title would garble the terminal; pipe it, or leave out -o to open a player"
-                    .into()
-            )
-        );
+        if self.output.as_deref() == Some(Path::new("-")) && std::io::stdout().is_terminal() {
+            let why =
+                "a title would garble the terminal; pipe it, or leave out -o to open a player";
+            bail!(UsageError(why.into()));
+        }
         self.viewing.run(self.output.is_none(), |receiver| {
             let offer = receiver.find(&self.title)?;
             offer.check_playable()?;
             let story_path = offer.story_path(&self.path, self.choose_late)?;
+            let start = self.start.unwrap_or_default();
             match &self.output {
                 Some(path) => write(receiver, &offer, story_path.as_ref(), path),
-                None => show(
-                    receiver,
-                    &offer,
-                    story_path.as_ref(),
-                    self.player.as_deref(),
-                    self.start.unwrap_or_default(),
-                ),
+                None => show(receiver, &offer, story_path.as_ref(), self.player.as_deref(), start),
             }
         })
     }
 }
 
-/// Runs a player on a gateway of its own, until the player ends.
+/// Runs a media player against a private gateway on loopback, until the player ends.
 fn show(
     receiver: &Receiver,
     offer: &Offer,
@@ -89,27 +80,25 @@ fn show(
     program: Option<&OsStr>,
     start: Duration,
 ) -> anyhow::Result<()> {
-    let (listing, (_, duration)) = (&offer.listing, offer.extent(story_path));
-    ensure!(
-        start < duration,
-        "--start is past the end: {} lasts {}",
-        listing.name,
-        PlayTime::from(duration)
-    );
+    let listing = &offer.listing;
+    let (_, duration) = offer.extent(story_path);
+    let length = PlayTime::from(duration);
+    ensure!(start < duration, "--start is past the end: {} lasts {length}", listing.name);
     let stop = Stop::on_signal()?;
     let gateway = Gateway::for_player(receiver.clone(), offer)?;
     if offer.url.is_none() {
         log::info!("{} starts within {:.0} s", listing.name, (listing.wait + start).as_secs_f64());
     }
     let url = |path| format!("http://{}{path}", gateway.address());
-    let (id, query) = (PlayerId(fastrand::u64(..)), query(offer, story_path));
+    let id = PlayerId(fastrand::u64(..));
+    let query = urls::story_query(offer, story_path);
     let header = read_header(receiver, offer, id)?;
     let separator = if query.is_empty() { '?' } else { '&' };
-    let title = url(title_path(listing) + &query);
-    let media = Media {
-        reporting_url: format!("{title}{separator}{}", player_field(id)),
+    let title = url(urls::title_path(listing) + &query);
+    let media = PlayerInput {
+        reporting_url: format!("{title}{separator}{}", urls::player_field(id)),
         url: title,
-        subtitles: offer.subtitles.iter().map(track_path).map(url).collect(),
+        subtitles: offer.subtitles.iter().map(urls::track_path).map(url).collect(),
         start,
         is_unindexed: FragmentDetector::of(listing)
             .is_some_and(|mut it| it.finds_unindexed(&header)),
@@ -123,13 +112,13 @@ fn show(
         }))
     };
     let mut player = player::launch(program, &media, reporter)?;
-    let mut ended = wait(receiver, &mut player, &stop)?;
-    // An old or cut-down player refuses the options that make it report.
+    let mut ended = wait(receiver, &mut player.child, &stop)?;
+    // An old or minimal build of a player rejects the options that make it report, and exits with status 1.
     let has_refused = ended.is_some_and(|status| status.code() == Some(1))
         && !has_reported.load(Ordering::Relaxed);
-    if player.is_asked && has_refused {
+    if player.reports && has_refused {
         log::warn!("the player did not start; trying again without asking it for its position");
-        ended = wait(receiver, &mut player::launch(program, &media, || None)?, &stop)?;
+        ended = wait(receiver, &mut player::launch(program, &media, || None)?.child, &stop)?;
     }
     match ended {
         Some(status) if !status.success() => Err(anyhow!("the player ended with {status}")),
@@ -137,8 +126,8 @@ fn show(
     }
 }
 
-/// The first bytes of the title, or as many as come at once. It fails if the sender is full, which a
-/// player would only call an HTTP error.
+/// The first bytes of the title, or as many as come promptly; none without unicast. It fails with the reason if
+/// the sender is full, which a player would show only as an HTTP error.
 fn read_header(receiver: &Receiver, offer: &Offer, id: PlayerId) -> anyhow::Result<Vec<u8>> {
     /// The header of a fragmented MP4 lists no samples, so its first fragment begins within this.
     const HEADER_BYTES: u64 = 16 << 10;
@@ -147,31 +136,27 @@ fn read_header(receiver: &Receiver, offer: &Offer, id: PlayerId) -> anyhow::Resu
         let bytes = 0..offer.listing.layout.size().min(HEADER_BYTES);
         let player = Player { id: Some(id), ..Player::default() };
         let mut reader = receiver.open_path(offer, None, bytes, Some(player))?;
-        while let Chunk::Bytes(bytes) = reader.read(ADMISSION)? {
+        while let Chunk::Bytes(bytes) = reader.read(ADMISSION_TIMEOUT)? {
             header.extend(bytes);
         }
     }
     Ok(header)
 }
 
-/// Waits for a player to end. `None` if the user stopped the receiver first, which kills it.
-/// So does the end of the socket thread, which is an error.
-fn wait(
-    receiver: &Receiver,
-    player: &mut Running,
-    stop: &Stop,
-) -> anyhow::Result<Option<ExitStatus>> {
-    while !stop.wait(REFRESH) && receiver.engine.check_running().is_ok() {
-        if let Some(status) = player.child.try_wait()? {
+/// Waits for a player to exit. If the user stops the receiver first, it kills the player and returns `None`. If
+/// the socket thread ends, it kills the player and fails.
+fn wait(receiver: &Receiver, child: &mut Child, stop: &Stop) -> anyhow::Result<Option<ExitStatus>> {
+    while !stop.wait(POLL_INTERVAL) && receiver.engine.check_running().is_ok() {
+        if let Some(status) = child.try_wait()? {
             return Ok(Some(status));
         }
     }
-    player.child.kill()?;
-    player.child.wait()?;
+    child.kill()?;
+    child.wait()?;
     receiver.engine.check_running().map(|()| None)
 }
 
-/// Writes on another thread, so that Ctrl-C works even while a paused player blocks the write.
+/// Writes the title to `path`, on another thread, so that Ctrl-C works even while a paused player blocks the write.
 fn write(
     receiver: &Receiver,
     offer: &Offer,
@@ -185,7 +170,7 @@ fn write(
         );
     }
     let (size, _) = offer.extent(story_path);
-    let mut output = Output::open(path, &offer.tag(story_path))?;
+    let mut output = Output::open(path, &offer.entity_tag(story_path))?;
     let start = output.resumes_at();
     ensure!(start < size, "{}.part is longer than the title; delete it", path.display());
     if start > 0 {
@@ -196,7 +181,8 @@ fn write(
     let bar = ProgressBar::new(size)
         .with_position(start)
         .with_style(ProgressStyle::with_template("{wide_bar} {bytes} of {total_bytes}, {msg}")?);
-    let (written, (finished, result)) = (bar.clone(), bounded(1));
+    let written = bar.clone();
+    let (finished, result) = bounded(1);
     let copy = move || loop {
         match reader.read(Duration::from_secs(60))? {
             Chunk::Bytes(bytes) => output.write(bytes).map(|()| written.inc(bytes.len() as u64))?,
@@ -207,22 +193,21 @@ fn write(
     thread::Builder::new().name("output".into()).spawn(move || finished.send(copy()))?;
 
     let result = loop {
-        match result.recv_timeout(REFRESH) {
+        match result.recv_timeout(POLL_INTERVAL) {
             Ok(result) => break result,
             Err(RecvTimeoutError::Timeout) if !stop.requested() => {}
             Err(_) => break Err(anyhow!("stopped before the end of the title")),
         }
-        if let Some(status) = offer
-            .legs(story_path)
-            .iter()
-            .filter(|_| !bar.is_hidden())
-            .filter_map(|leg| receiver.status(leg))
-            .find(|it| !it.readers.is_empty())
-        {
+        if bar.is_hidden() {
+            continue;
+        }
+        let mut statuses =
+            offer.offers_on(story_path).into_iter().filter_map(|it| receiver.status(it));
+        if let Some(status) = statuses.find(|it| !it.readers.is_empty()) {
             let layers = plural(status.layers.iter().filter(|layer| layer.joined).count(), "layer");
-            let (heard, fetched) =
-                (ByteSize(status.multicast_bytes), ByteSize(status.unicast_bytes));
-            bar.set_message(format!("{heard} by multicast, {fetched} by unicast, {layers}"));
+            let multicast = ByteSize(status.multicast_bytes);
+            let unicast = ByteSize(status.unicast_bytes);
+            bar.set_message(format!("{multicast} by multicast, {unicast} by unicast, {layers}"));
         }
     };
     bar.finish_and_clear();

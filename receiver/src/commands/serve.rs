@@ -1,3 +1,5 @@
+//! The `serve` command.
+
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -5,7 +7,7 @@ use fuzzycast_common::net::Interface;
 use fuzzycast_common::program::{Stop, as_service};
 use fuzzycast_common::sys::feed_watchdog;
 
-use super::Viewing;
+use super::ViewingArgs;
 use crate::gateway::Gateway;
 use crate::receiver::Receiver;
 
@@ -14,7 +16,7 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 
 /// Serves every title over HTTP: a web player, a playlist, and files that any player can open
 #[derive(Debug, clap::Args)]
-pub(super) struct Serve {
+pub(super) struct ServeArgs {
     /// Where to listen; give a LAN address to serve other machines
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8710")]
     listen: SocketAddr,
@@ -22,10 +24,10 @@ pub(super) struct Serve {
     #[arg(long, value_name = "NAME")]
     allow_host: Vec<String>,
     #[command(flatten)]
-    viewing: Viewing,
+    viewing: ViewingArgs,
 }
 
-impl Serve {
+impl ServeArgs {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let stop = Stop::on_signal()?;
         self.viewing.run(true, |receiver| {
@@ -38,7 +40,7 @@ impl Serve {
     }
 }
 
-/// The addresses that a browser can open. A wildcard is none, so it stands for each interface's.
+/// The addresses at which a browser can open the gateway: `bound` itself, or for a wildcard, each interface's.
 fn reachable_at(bound: SocketAddr) -> Vec<SocketAddr> {
     if !bound.ip().is_unspecified() {
         return vec![bound];
@@ -53,8 +55,8 @@ fn reachable_at(bound: SocketAddr) -> Vec<SocketAddr> {
     addresses.map(|address| SocketAddr::new(address, bound.port())).collect()
 }
 
-/// Waits for `stop`. It fails if the socket thread ends, and leaves one that hangs to systemd's
-/// watchdog, so that either way the gateway is started again.
+/// Waits for `stop`, and feeds systemd's watchdog while the socket thread answers. It fails if that thread ends.
+/// So systemd restarts the gateway whether the thread hangs or dies.
 fn supervise(receiver: &Receiver, stop: &Stop) -> anyhow::Result<()> {
     while !stop.wait(HEARTBEAT) {
         match receiver.engine.faults(HEARTBEAT) {

@@ -1,4 +1,4 @@
-//! Recognises a fragmented MP4 that has no index of its fragments (`sidx`), as its bytes go by.
+//! Detects a fragmented MP4 that has no index of its fragments (`sidx`), from the bytes sent to a player.
 //!
 //! FFmpeg, and so most players, visits every fragment of such a file before it plays. It gets from
 //! one to the next by reading on, so from outside it looks like a player that is filling its cache.
@@ -11,8 +11,9 @@ const HEADER_BYTES: usize = 8;
 /// Follows the top-level boxes from the start of a file.
 #[derive(Debug, Default)]
 pub(crate) struct FragmentDetector {
-    /// What is left of the body of the current box.
+    /// The bytes left in the body of the current box.
     skip: usize,
+    /// As much of the next box's header as has come.
     header: Vec<u8>,
     is_done: bool,
 }
@@ -56,7 +57,7 @@ impl FragmentDetector {
 mod tests {
     use super::*;
 
-    /// How often it says yes to a file of these boxes, given in pieces of this size.
+    /// How many times the detector returns true for a file of these boxes, given in pieces of `piece` bytes.
     fn findings(kinds: &str, piece: usize) -> usize {
         let boxed = |kind: &str| [&21u32.to_be_bytes(), kind.as_bytes(), b"moofmoofmoof!"].concat();
         let file: Vec<_> = kinds.split(' ').flat_map(boxed).collect();

@@ -9,15 +9,15 @@ use fuzzycast_common::net::Interface;
 use crate::receiver::Receiver;
 
 /// The socket thread answers within milliseconds. This allows for a host that is swapping.
-const PATIENCE: Duration = Duration::from_secs(5);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) fn respond(receiver: &Receiver) -> Response {
     respond_with_health(check(receiver).err().map(|why| format!("{why:#}")).as_deref())
 }
 
-/// Fails with the first thing that keeps the gateway from its job.
+/// Fails with the first problem that keeps the gateway from serving titles.
 fn check(receiver: &Receiver) -> anyhow::Result<()> {
-    let faults = receiver.engine.faults(PATIENCE)?;
+    let faults = receiver.engine.faults(ANSWER_TIMEOUT)?;
     if let Some(failure) = faults.joining {
         bail!(failure);
     }
@@ -33,7 +33,7 @@ fn check(receiver: &Receiver) -> anyhow::Result<()> {
     bail!(causes.join("; "))
 }
 
-/// A sender that is heard is of no use if its titles all need leases and it cannot be asked for one.
+/// Fails if every title needs a lease and no sender answers HTTP to grant one.
 fn check_http(receiver: &Receiver) -> anyhow::Result<()> {
     let unreachable = receiver.engine.directory.lock().probe_http().unwrap_or_default();
     let urls: Vec<_> = unreachable.iter().map(ToString::to_string).collect();

@@ -1,4 +1,4 @@
-//! The names that clients may know the gateway by, which keeps web pages from elsewhere out.
+//! Checks a request's `Host` and origin, to keep other sites' pages out, and works out the gateway's base URL.
 
 use std::net::IpAddr;
 
@@ -9,15 +9,15 @@ use ureq::http::uri::Authority;
 
 /// All but the unreserved characters (RFC 3986, 2.3).
 const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-/// Each line of a playlist repeats the prefix, so a long one would cost megabytes.
+/// The longest base URL. Each line of a playlist repeats it, so a long one would cost megabytes.
 const MAX_URL: usize = 512;
 
-/// Returns the URL by which the client knows the gateway, with no slash at its end, or why it is
-/// refused. A reverse proxy gives its part of that in `X-Forwarded-` headers.
+/// Returns the URL by which the client knows the gateway, with no trailing slash, or why the request is refused.
+/// A reverse proxy gives its scheme, host and path prefix in `X-Forwarded-` headers.
 ///
-/// A page can point a name of its own at 127.0.0.1 and then read what is there (DNS rebinding), so
-/// only names that the user gave are accepted.
-pub(super) fn admit(
+/// A web page can point a name of its own at 127.0.0.1 and then read what is there (DNS rebinding). So the only
+/// hosts accepted are loopback, the address that the request came to, `localhost` and `names`.
+pub(super) fn validate(
     request: &Request,
     peer: Peer,
     names: &[String],
@@ -28,20 +28,17 @@ pub(super) fn admit(
     {
         return Err("other sites may link here, but not embed");
     }
-    let is_ours =
-        |authority: &Authority| match authority.host().trim_matches(['[', ']']).parse::<IpAddr>() {
-            _ if authority.as_str().contains('@') => false,
-            Ok(address) if address.is_loopback() || address == peer.local.ip().to_canonical() => {
-                true
-            }
-            _ => names
-                .iter()
-                .map(String::as_str)
-                .chain(["localhost"])
-                .any(|name| name.eq_ignore_ascii_case(authority.host())),
-        };
-    let ours =
-        |host: &[u8]| Authority::try_from(host).ok().filter(is_ours).map(|it| it.to_string());
+    let ours = |host: &[u8]| {
+        let authority = Authority::try_from(host).ok()?;
+        let host = authority.host();
+        let is_our_address = host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|address| {
+            address.is_loopback() || address == peer.local.ip().to_canonical()
+        });
+        let is_our_name = host.eq_ignore_ascii_case("localhost")
+            || names.iter().any(|name| name.eq_ignore_ascii_case(host));
+        let has_user = authority.as_str().contains('@');
+        (!has_user && (is_our_address || is_our_name)).then(|| authority.to_string())
+    };
     let host = header(HOST.as_str())
         .map_or_else(|| Some(peer.local.to_string()), ours)
         .ok_or("the gateway is not known by that name; start it with --allow-host NAME")?;
@@ -54,21 +51,19 @@ pub(super) fn admit(
     if url.len() > MAX_URL { Err("the host and X-Forwarded-Prefix are too long") } else { Ok(url) }
 }
 
-/// What the proxy nearest to the client has put in a header. Each further one appends its own.
+/// The first value of an `X-Forwarded-` header, from the proxy nearest to the client. Further proxies append theirs.
 pub(super) fn forwarded<'a>(request: &'a Request, header: &str) -> Option<&'a str> {
     let values = std::str::from_utf8(request.headers().get(header)?.as_bytes()).ok()?;
     values.split(',').next().map(str::trim)
 }
 
-/// The path that a proxy has the gateway under, escaped so that it is a path and nothing more.
+/// The path under which a proxy serves the gateway, escaped again so that it cannot add a host, query or fragment.
 fn prefix(request: &Request) -> String {
     let prefix = forwarded(request, "x-forwarded-prefix").unwrap_or_default();
     let segments = prefix.split('/').filter(|segment| !segment.is_empty());
-    segments
-        .map(|it| {
-            format!("/{}", percent_encode(&Vec::from_iter(percent_decode_str(it)), IN_SEGMENT))
-        })
-        .collect()
+    let escape =
+        |it| percent_encode(&Vec::from_iter(percent_decode_str(it)), IN_SEGMENT).to_string();
+    segments.map(|segment| format!("/{}", escape(segment))).collect()
 }
 
 #[cfg(test)]
@@ -85,7 +80,7 @@ mod tests {
             request.headers_mut().insert(*name, value.parse().unwrap());
         }
         let peer = Peer { remote: [10, 0, 0, 2].into(), local: ([10, 0, 0, 1], 8710).into() };
-        admit(&request, peer, &["tv.example".into()]).ok()
+        validate(&request, peer, &["tv.example".into()]).ok()
     }
 
     #[test]

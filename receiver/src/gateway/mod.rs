@@ -1,4 +1,4 @@
-//! The gateway: every title as a file over HTTP, for any player, and a web player of its own.
+//! The gateway: serves every title as a file over HTTP, for any player, and has a web player of its own.
 
 mod fragments;
 mod health;
@@ -8,6 +8,7 @@ mod metrics;
 mod players;
 mod playlist;
 mod stream;
+pub(crate) mod urls;
 mod versions;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -20,13 +21,11 @@ use fuzzycast_common::http::{
     respond_text,
 };
 use lists::Lists;
-pub(crate) use players::player_field;
-pub(crate) use playlist::{query, title_path, track_path};
-pub(crate) use stream::ADMISSION;
+use percent_encoding::percent_decode_str;
+pub(crate) use stream::ADMISSION_TIMEOUT;
 use versions::Versions;
 
-use crate::catalogue::Offer;
-use crate::catalogue::StoryPath;
+use crate::catalogue::{Offer, StoryPath};
 use crate::receiver::Receiver;
 
 const LIMITS: Limits = Limits {
@@ -36,12 +35,12 @@ const LIMITS: Limits = Limits {
     stalled: None,
 };
 
-/// What lies in a socket counts as read. With little there, it shows sooner that a player has stopped
-/// reading, and less is fetched for one that hangs up. Bytes in flight are not limited by this.
+/// `TCP_NOTSENT_LOWAT`. Bytes in a socket's send buffer count as read by the player. With few there, it shows sooner
+/// that a player has stopped reading, and less is fetched for one that hangs up. Bytes in flight are not limited.
 #[cfg(target_os = "linux")]
 const UNSENT_BYTES: u32 = 16 << 10;
 
-/// The web player.
+/// The web player's files, by path.
 const FILES: [(&str, &str); 13] = [
     ("/", include_str!("web/index.html")),
     ("/page.css", include_str!("web/page.css")),
@@ -58,54 +57,61 @@ const FILES: [(&str, &str); 13] = [
     ("/subtitles.js", include_str!("web/subtitles.js")),
 ];
 
-/// A gateway that is serving. It stops when dropped.
+/// An HTTP server that offers each of a [`Receiver`]'s titles as a seekable file at `/titles/NAME`, with a playlist
+/// at `/playlist.m3u` and a web player at `/`. It runs on threads of its own, and stops when dropped.
 #[derive(Debug)]
 pub struct Gateway(Server);
 
 impl Gateway {
-    /// Serves what `receiver` can get. Requests must name this machine by the address that they
-    /// reach it on, as `localhost`, or as one of `hosts`.
+    /// Starts serving on `address`, and returns without waiting for a sender. To prevent DNS rebinding, a request's
+    /// `Host` must be loopback, the address that the request came to, `localhost` or one of `hosts`.
+    ///
+    /// # Errors
+    /// If it cannot listen on `address`.
     pub fn start(
         receiver: Receiver,
         address: SocketAddr,
         hosts: Vec<String>,
     ) -> anyhow::Result<Self> {
-        let site = Site { receiver, hosts, versions: Versions::default(), lists: Lists::default() };
-        Self::serve(site, address)
+        let router =
+            Router { receiver, hosts, versions: Versions::default(), lists: Lists::default() };
+        Self::serve(router, address)
     }
 
     /// Serves one player of `offer`, on a free port of loopback.
     pub(crate) fn for_player(receiver: Receiver, offer: &Offer) -> anyhow::Result<Self> {
         let versions = Versions::pinned_to(offer);
-        let site = Site { receiver, hosts: Vec::new(), versions, lists: Lists::default() };
-        Self::serve(site, (Ipv4Addr::LOCALHOST, 0).into())
+        let router = Router { receiver, hosts: Vec::new(), versions, lists: Lists::default() };
+        Self::serve(router, (Ipv4Addr::LOCALHOST, 0).into())
     }
 
-    fn serve(site: Site, address: SocketAddr) -> anyhow::Result<Self> {
+    fn serve(router: Router, address: SocketAddr) -> anyhow::Result<Self> {
         let listener = TcpListener::bind(address)
             .with_context(|| format!("cannot listen on {address}; give another --listen"))?;
-        // Each connection inherits it.
+        // Each accepted connection inherits the option.
         #[cfg(target_os = "linux")]
         socket2::SockRef::from(&listener).set_tcp_notsent_lowat(UNSENT_BYTES)?;
-        Ok(Self(Server::start(listener, LIMITS, move |request, peer| site.answer(&request, peer))?))
+        let answer = move |request, peer| router.answer(&request, peer);
+        Ok(Self(Server::start(listener, LIMITS, answer)?))
     }
 
-    /// Where it listens.
+    /// The address that it listens on, with the actual port if port 0 was given.
     pub fn address(&self) -> SocketAddr {
         self.0.address()
     }
 }
 
-struct Site {
+/// Maps requests to their handlers, and holds the state that those share.
+struct Router {
     receiver: Receiver,
     hosts: Vec<String>,
     versions: Versions,
     lists: Lists,
 }
 
-impl Site {
+impl Router {
     fn answer(&self, request: &Request, peer: Peer) -> Response {
-        let base = match hosts::admit(request, peer, &self.hosts) {
+        let base = match hosts::validate(request, peer, &self.hosts) {
             Ok(base) => base,
             Err(why) => return respond_text(StatusCode::FORBIDDEN, why),
         };
@@ -117,20 +123,20 @@ impl Site {
         }
     }
 
+    /// Answers a GET or HEAD for anything but the web player's files. `base` is the URL by which the client knows
+    /// the gateway. `None` means 404.
     fn route(&self, request: &Request, peer: Peer, base: &str, path: &str) -> Option<Response> {
-        let one = |name: &str, answer: &dyn Fn(&Offer, Option<&StoryPath>) -> Response| match self
-            .versions
-            .find(
-                &self.receiver,
-                request,
-                peer,
-                &percent_encoding::percent_decode_str(name).decode_utf8_lossy(),
-            ) {
-            Ok(offer) => match playlist::story_path(&offer, request.uri().query().unwrap_or("")) {
+        // Looks up the title in the path and the story path in the query, and passes them to `answer`.
+        let with_title = |name: &str, answer: &dyn Fn(&Offer, Option<&StoryPath>) -> Response| {
+            let name = percent_decode_str(name).decode_utf8_lossy();
+            let offer = match self.versions.find(&self.receiver, request, peer, &name) {
+                Ok(offer) => offer,
+                Err(error) => return error.respond(),
+            };
+            match urls::story_path(&offer, request.uri().query().unwrap_or("")) {
                 Ok(story_path) => answer(&offer, story_path.as_ref()),
                 Err(why) => respond_text(StatusCode::NOT_FOUND, why),
-            },
-            Err(miss) => miss.respond(),
+            }
         };
         let bytes = |offer: &Offer, path: Option<&StoryPath>| {
             stream::respond(request, &self.receiver, offer, path)
@@ -139,20 +145,20 @@ impl Site {
         Some(match path.split_once('/').unwrap_or((path, "")) {
             ("playlist.m3u", "") => self.lists.playlist(request, &self.receiver, base),
             ("titles.json", "") => self.lists.titles(request, &self.receiver),
-            ("titles", name) => one(name, &bytes),
-            ("subtitles", name) => one(name.split_once('/')?.0, &|offer, path| {
+            ("titles", name) => with_title(name, &bytes),
+            ("subtitles", name) => with_title(name.split_once('/')?.0, &|offer, path| {
                 if offer.listing.is_subtitles() {
                     bytes(offer, path)
                 } else {
                     respond_text(StatusCode::NOT_FOUND, "no track has that id; see /titles.json")
                 }
             }),
-            ("playlists", name) => one(name, &|offer, _| {
+            ("playlists", name) => with_title(name, &|offer, _| {
                 playlist::respond(playlist::text(base, std::slice::from_ref(offer)).into())
             }),
-            ("status", name) => {
-                one(name, &|offer, path| respond_json(&self.receiver.status(offer.legs(path)[0])))
-            }
+            ("status", name) => with_title(name, &|offer, path| {
+                respond_json(&self.receiver.status(offer.offers_on(path)[0]))
+            }),
             ("metrics", "") => metrics::respond(&self.receiver),
             ("health", "") => health::respond(&self.receiver),
             _ => return None,

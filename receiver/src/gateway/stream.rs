@@ -1,4 +1,4 @@
-//! A title, or a range of it, as a response.
+//! Streams a title, or a byte range of it, as an HTTP response.
 
 use std::io;
 use std::time::Duration;
@@ -14,18 +14,17 @@ use fuzzycast_common::units::PlayTime;
 
 use super::fragments::FragmentDetector;
 use super::players;
-use crate::catalogue::Offer;
-use crate::catalogue::StoryPath;
+use crate::catalogue::{Offer, StoryPath};
 use crate::reader::{Chunk, Reader};
 use crate::receiver::Receiver;
 use crate::shared_store::Failure;
 
-/// How soon a reader notices that its player has hung up.
-const PATIENCE: Duration = Duration::from_millis(200);
-/// Small frames that are here go out together up to this size, since each chunk changes threads.
+/// The longest that one read blocks, and so how soon a player that has hung up is noticed.
+const READ_TIMEOUT: Duration = Duration::from_millis(200);
+/// Frames that have arrived are sent together up to this size, since each chunk is handed between threads.
 const CHUNK_BYTES: usize = 128 << 10;
-/// A refusal comes within this time.
-pub(crate) const ADMISSION: Duration = Duration::from_secs(1);
+/// How long to wait for a title's first bytes, in case the sender refuses the viewer. A refusal comes within this.
+pub(crate) const ADMISSION_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) fn respond(
     request: &Request,
@@ -33,60 +32,59 @@ pub(super) fn respond(
     offer: &Offer,
     story_path: Option<&StoryPath>,
 ) -> Response {
-    let listing = &offer.legs(story_path)[0].listing;
+    let listing = &offer.offers_on(story_path)[0].listing;
     let player =
         (!listing.is_subtitles()).then(|| players::identify(request, listing, receiver.max_speed));
-    let mut response =
-        respond_with_range(request, offer.extent(story_path).0, &offer.tag(story_path), |range| {
-            let reader = receiver
-                .open_path(offer, story_path, range.clone(), player)
-                .map_err(|error| respond_text(StatusCode::SERVICE_UNAVAILABLE, error))?;
-            let seek = (range.start > 0 && offer.url.is_none() && story_path.is_none())
-                .then_some(range.start);
-            let fragments = FragmentDetector::of(listing).filter(|_| range.start == 0);
-            let (receiver, offer) = (receiver.clone(), offer.clone());
-            let mut feed = Feed { reader, receiver, offer, seek, fragments, failure: None };
-            let mut first = listing.pickup.leased.then(|| feed.first()).transpose()?;
-            Ok(stream_body(blocking_stream(move || {
-                first.take().map_or_else(|| feed.next(), |first| Ok(Some(first)))
-            })))
-        });
-    if let Some(media_type) =
-        playable(&listing.media_type).filter(|_| response.status().is_success())
+    let (size, _) = offer.extent(story_path);
+    let mut response = respond_with_range(request, size, &offer.entity_tag(story_path), |range| {
+        let start = range.start;
+        let reader = receiver
+            .open_path(offer, story_path, range, player)
+            .map_err(|error| respond_text(StatusCode::SERVICE_UNAVAILABLE, error))?;
+        let seek = (start > 0 && offer.url.is_none() && story_path.is_none()).then_some(start);
+        let fragments = if start == 0 { FragmentDetector::of(listing) } else { None };
+        let (receiver, offer) = (receiver.clone(), offer.clone());
+        let mut body = TitleStream { reader, receiver, offer, seek, fragments, failure: None };
+        let mut first = if listing.pickup.leased { Some(body.first()?) } else { None };
+        let next = move || if first.is_some() { Ok(first.take()) } else { body.next() };
+        Ok(stream_body(blocking_stream(next)))
+    });
+    if response.status().is_success()
+        && let Some(media_type) = safe_media_type(&listing.media_type)
     {
         response.headers_mut().insert(CONTENT_TYPE, media_type);
     }
     response
 }
 
-/// The type comes from the network, and must not make a browser run a title as a page.
-fn playable(media_type: &str) -> Option<HeaderValue> {
+/// The `Content-Type` for video, audio or subtitles, else `None`. The type comes from the network, and must not make
+/// a browser run a title as a page.
+fn safe_media_type(media_type: &str) -> Option<HeaderValue> {
     if media_type == subtitles::MEDIA_TYPE {
         return Some(HeaderValue::from_static("text/vtt; charset=utf-8"));
     }
     let subtype = media_type.strip_prefix("video/").or(media_type.strip_prefix("audio/"))?;
-    subtype
-        .chars()
-        .all(|c| c.is_ascii_alphanumeric() || c == '-')
-        .then(|| media_type.parse().ok())?
+    let is_plain = subtype.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
+    if is_plain { media_type.parse().ok() } else { None }
 }
 
-struct Feed {
+/// The source of one response's body.
+struct TitleStream {
     reader: Reader,
     receiver: Receiver,
     offer: Offer,
-    /// Where a viewer without unicast has jumped to, until it has been served or told to wait.
+    /// The byte offset that a viewer without unicast has sought to, until it gets bytes or the wait has been logged.
     seek: Option<u64>,
-    /// If it reads an MP4 from its start.
+    /// `None` unless the response is an MP4 from its first byte.
     fragments: Option<FragmentDetector>,
-    /// What came after the bytes that were last given.
+    /// An error that followed the last chunk's bytes, to be returned by the next call.
     failure: Option<Failure>,
 }
 
-impl Feed {
-    /// Waits a moment for the sender to admit the viewer, so that a refusal can be passed on.
+impl TitleStream {
+    /// Waits for the first bytes before the header is sent, so that a sender's refusal can become a 503.
     fn first(&mut self) -> Result<Bytes, Box<Response>> {
-        match self.reader.read(ADMISSION) {
+        match self.reader.read(ADMISSION_TIMEOUT) {
             Ok(Chunk::Bytes(bytes)) => {
                 let bytes = Bytes::copy_from_slice(bytes);
                 self.note(&bytes);
@@ -102,8 +100,9 @@ impl Feed {
         }
     }
 
+    /// The next chunk of the body: empty if nothing has come yet, and `None` at the end.
     fn next(&mut self) -> io::Result<Option<Bytes>> {
-        match self.failure.take().map_or_else(|| self.reader.read(PATIENCE), Err) {
+        match self.failure.take().map_or_else(|| self.reader.read(READ_TIMEOUT), Err) {
             Ok(Chunk::Bytes(bytes)) => {
                 let mut chunk = bytes.to_vec();
                 while chunk.len() < CHUNK_BYTES && self.failure.is_none() {
@@ -128,7 +127,7 @@ impl Feed {
         }
     }
 
-    /// These bytes are going to the player.
+    /// Takes note of bytes that are about to go to the player.
     fn note(&mut self, bytes: &[u8]) {
         self.seek = None;
         if self.fragments.as_mut().is_some_and(|it| it.finds_unindexed(bytes)) {
@@ -136,24 +135,18 @@ impl Feed {
         }
     }
 
-    /// An index at the end of the file comes within the wait. Only what takes longer is a seek.
+    /// Logs, once, that a seek is waiting for the broadcast. A shorter delay than the title's wait is not logged,
+    /// since that is usual when a player reads an index at the end of the file.
     fn explain_wait(&mut self) {
+        let Some(offset) = self.seek else { return };
+        let Some(status) = self.receiver.status(&self.offer) else { return };
         let listing = &self.offer.listing;
-        let Some((offset, status)) =
-            self.seek.and_then(|offset| Some((offset, self.receiver.status(&self.offer)?)))
-        else {
-            return;
-        };
-        let overdue = status.age_s - listing.wait.as_secs_f64();
-        if overdue >= 0.0 {
-            let place = listing
-                .duration
-                .as_duration()
-                .mul_f64(offset as f64 / listing.layout.size() as f64);
+        if status.age_s >= listing.wait.as_secs_f64() {
+            let share = offset as f64 / listing.layout.size() as f64;
             log::warn!(
                 "{}: without unicast, a seek to about {} waits for the broadcast to bring that part",
                 listing.name,
-                PlayTime::from(place),
+                PlayTime::from(listing.duration.as_duration().mul_f64(share)),
             );
             self.seek = None;
         }

@@ -1,3 +1,5 @@
+//! Reads a byte range of one title from its shared store, and tells the socket thread how far it has got.
+
 use std::ops::Range;
 use std::time::Duration;
 
@@ -9,20 +11,22 @@ use crate::engine::{Command, Handle, NewReader, OpenReader};
 use crate::shared_store::Failure;
 use crate::viewer::{Player, Start};
 
-/// One line of deadlines on one title, and the bytes that come of it.
+/// One reader of one title. The socket thread keeps a playout schedule for it until it is dropped.
 pub(crate) struct TitleReader {
     engine: Handle,
-    seat: OpenReader,
+    open: OpenReader,
     layout: Layout,
+    /// The bytes of the title that are still to be read.
     left: Range<u64>,
+    /// The last frame taken from the store, which [`Chunk::Bytes`] borrows.
     frame: Vec<u8>,
     abandoned: bool,
 }
 
 impl TitleReader {
-    /// Without a `start`, it waits as the user or the sender says.
+    /// With no `start`, play begins after `--wait`, or else after the title's default wait.
     pub(crate) fn open(
-        engine: Handle,
+        engine: &Handle,
         offer: &Offer,
         bytes: Range<u64>,
         start: Option<Start>,
@@ -32,20 +36,22 @@ impl TitleReader {
         let layout = offer.listing.layout;
         assert!(!bytes.is_empty() && bytes.end <= layout.size());
         let frames = layout.frame_at(bytes.start)..layout.frame_at(bytes.end - 1).next();
-        let seat = engine.open(offer, &NewReader { frames, start, player })?;
-        Ok(Self { engine, seat, layout, left: bytes, frame: Vec::new(), abandoned: false })
+        let open = engine.open(offer, &NewReader { frames, start, player })?;
+        let engine = engine.clone();
+        Ok(Self { engine, open, layout, left: bytes, frame: Vec::new(), abandoned: false })
     }
 
-    /// How long it waits before it plays.
+    /// The wait before play begins.
     pub(crate) fn wait(&self) -> Duration {
-        self.seat.wait
+        self.open.wait
     }
 
     /// Tells the receiver that players read all of this title before they play any of it.
     pub(crate) fn note_read_whole_on_opening(&self) {
-        self.engine.send(Command::ReadWholeOnOpening(self.seat.session));
+        self.engine.send(Command::ReadWholeOnOpening(self.open.session));
     }
 
+    /// Makes the reader stop at byte `end`.
     pub(crate) fn until(mut self, end: u64) -> Self {
         self.left.end = end;
         self
@@ -55,49 +61,44 @@ impl TitleReader {
         self.left.is_empty()
     }
 
-    /// Closes it, knowing that nobody will come back for the rest.
+    /// Closes the reader, and tells the socket thread that no other reader will resume from here.
     pub(crate) fn abandon(mut self) {
         self.abandoned = true;
     }
 
-    pub(crate) fn read(&mut self, patience: Duration) -> Result<Chunk<'_>, Failure> {
+    pub(crate) fn read(&mut self, timeout: Duration) -> Result<Chunk<'_>, Failure> {
         if self.is_finished() {
             return Ok(Chunk::End);
         }
-        let early = self.seat.not_before - self.engine.clock.now();
-        if !early.is_zero() {
-            std::thread::sleep(early.min(patience));
+        let OpenReader { session, reader, ref shared_store, not_before, consumes, .. } = self.open;
+        let wait_left = not_before - self.engine.clock.now();
+        if !wait_left.is_zero() {
+            std::thread::sleep(wait_left.min(timeout));
             return Ok(Chunk::Pending);
         }
         let frame = self.layout.frame_at(self.left.start);
-        if !self.seat.shared_store.take(
-            self.seat.reader,
-            frame,
-            self.layout.frame_len(frame),
-            &mut self.frame,
-            patience,
-        )? {
+        let len = self.layout.frame_len(frame);
+        if !shared_store.take(reader, frame, len, &mut self.frame, timeout)? {
             return Ok(Chunk::Pending);
         }
         let span = self.layout.span(frame);
         let taken = self.left.start..self.left.end.min(span.end);
         self.left.start = taken.end;
         if taken.end == span.end {
-            if self.seat.consumes {
-                self.seat.shared_store.discard_before(frame.next());
+            if consumes {
+                shared_store.discard_before(frame.next());
             }
-            self.engine.send(Command::Advance(self.seat.session, self.seat.reader, frame.next()));
+            self.engine.send(Command::Advance(session, reader, frame.next()));
         }
-        Ok(Chunk::Bytes(
-            &self.frame[(taken.start - span.start) as usize..(taken.end - span.start) as usize],
-        ))
+        let in_frame = (taken.start - span.start) as usize..(taken.end - span.start) as usize;
+        Ok(Chunk::Bytes(&self.frame[in_frame]))
     }
 }
 
 impl Drop for TitleReader {
     fn drop(&mut self) {
-        self.seat.shared_store.forget(self.seat.reader);
+        self.open.shared_store.forget(self.open.reader);
         let close = if self.abandoned { Command::Abandon } else { Command::Close };
-        self.engine.send(close(self.seat.session, self.seat.reader));
+        self.engine.send(close(self.open.session, self.open.reader));
     }
 }

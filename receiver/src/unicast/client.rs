@@ -1,3 +1,5 @@
+//! A blocking HTTP client for a sender's routes.
+
 use std::fmt;
 use std::io::Read;
 use std::ops::Range;
@@ -11,17 +13,20 @@ use ureq::http::Response;
 
 use crate::catalogue::SenderUrl;
 
-/// What a request for title bytes says of its place in the sender's queue.
+/// The header with which a request for title bytes asks for its place in the sender's queue.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Priority {
+    /// No header.
     Plain,
+    /// A repair that is due soon.
     Urgent,
-    /// Its bytes play this soon.
+    /// The bytes play after this long.
     Due(Duration),
+    /// The bytes count against this flow's share.
     Flow(LeaseId),
 }
 
-/// The sender has no room now.
+/// An error response with `Retry-After`: the sender cannot serve the request at present.
 #[derive(Debug, thiserror::Error)]
 #[error("{reason}; try again in {retry_after_s} s")]
 pub(crate) struct Refused {
@@ -36,7 +41,7 @@ impl Refused {
     }
 }
 
-/// The server has no such thing.
+/// A 404 response.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub(super) struct NotFound(String);
@@ -45,12 +50,12 @@ pub(super) struct NotFound(String);
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Caching {
     Allowed,
-    /// It is to ask the sender first (RFC 9111, 5.2.1.4).
+    /// The cache must check with the sender first (RFC 9111, 5.2.1.4).
     Revalidate,
 }
 
-/// A document, with the tag that asks whether it has changed.
-pub(super) struct Tagged {
+/// A response's body, with its `ETag` for a later conditional request.
+pub(super) struct TaggedBody {
     pub(super) bytes: Vec<u8>,
     tag: Option<header::HeaderValue>,
 }
@@ -62,13 +67,13 @@ pub(super) struct Client(ureq::Agent);
 impl Client {
     pub(super) fn new() -> Self {
         let config = ureq::Agent::config_builder()
-            // A campus's web proxy is for the Internet. A cache is named with --sender.
+            // A proxy in the environment is meant for the Internet. A cache is given with --sender instead.
             .proxy(None)
             .max_redirects(0)
             .http_status_as_error(false)
             .user_agent("")
             .accept("")
-            // With a limit here, ureq would start a thread for every request. The resolver has its own.
+            // With a timeout here, ureq would start a thread for every request. The system's resolver has its own.
             .timeout_resolve(None)
             .timeout_connect(Some(Duration::from_secs(2)))
             .timeout_recv_response(Some(Duration::from_secs(5)))
@@ -81,7 +86,7 @@ impl Client {
         Self(config.build().into())
     }
 
-    /// Appends exactly that range of a resource to `out`.
+    /// Appends exactly the bytes `range` of a resource to `out`.
     pub(super) fn get_range(
         &self,
         url: &SenderUrl,
@@ -90,10 +95,8 @@ impl Client {
         priority: Priority,
         out: &mut Vec<u8>,
     ) -> anyhow::Result<()> {
-        let request = self
-            .0
-            .get(format!("{url}{route}"))
-            .header(header::RANGE, format!("bytes={}-{}", range.start, range.end - 1));
+        let bytes = format!("bytes={}-{}", range.start, range.end - 1);
+        let request = self.0.get(format!("{url}{route}")).header(header::RANGE, bytes);
         let request = match priority {
             Priority::Plain => request,
             Priority::Urgent => request.header(URGENT.0, URGENT.1),
@@ -103,7 +106,8 @@ impl Client {
         let response = successful(request.call()?)?;
         // A cache may ignore the range while it fills.
         let skip = if response.status() == StatusCode::PARTIAL_CONTENT { 0 } else { range.start };
-        let (mut body, len) = (response.into_body().into_reader(), range.end - range.start);
+        let len = range.end - range.start;
+        let mut body = response.into_body().into_reader();
         std::io::copy(&mut body.by_ref().take(skip), &mut std::io::sink())?;
         out.reserve(len as usize);
         ensure!(body.by_ref().take(len).read_to_end(out)? as u64 == len, "the answer is too short");
@@ -112,7 +116,7 @@ impl Client {
         Ok(())
     }
 
-    /// Sends a short message, and returns the one that comes back.
+    /// Sends `body` by PUT, and returns the response's body, of up to 64 KiB.
     pub(super) fn put(
         &self,
         url: &SenderUrl,
@@ -127,15 +131,15 @@ impl Client {
         successful(self.0.delete(format!("{url}{route}")).call()?).map(drop)
     }
 
-    /// A whole resource, or `None` if it is still as in `known`.
+    /// Gets a whole resource of up to `limit` bytes. `None` means 304: it has not changed since `known`.
     pub(super) fn get(
         &self,
         url: &SenderUrl,
         route: impl fmt::Display,
         limit: usize,
-        known: Option<&Tagged>,
+        known: Option<&TaggedBody>,
         caching: Caching,
-    ) -> anyhow::Result<Option<Tagged>> {
+    ) -> anyhow::Result<Option<TaggedBody>> {
         let mut request = self.0.get(format!("{url}{route}"));
         if let Some(tag) = known.and_then(|known| known.tag.as_ref()) {
             request = request.header(header::IF_NONE_MATCH, tag);
@@ -148,17 +152,13 @@ impl Client {
             return Ok(None);
         }
         let mut response = successful(response)?;
-        let bytes = response
-            .body_mut()
-            .with_config()
-            .limit(limit as u64 + 1)
-            .read_to_vec()
-            .context("cannot read the answer")?;
-        Ok(Some(Tagged { bytes, tag: response.headers().get(header::ETAG).cloned() }))
+        let body = response.body_mut().with_config().limit(limit as u64 + 1);
+        let bytes = body.read_to_vec().context("cannot read the answer")?;
+        Ok(Some(TaggedBody { bytes, tag: response.headers().get(header::ETAG).cloned() }))
     }
 }
 
-/// Turns a refusal into an error with the server's own words, if it gave a line of plain text.
+/// Turns any status but 2xx into an error, which quotes the response's body if that is short plain text.
 fn successful(mut response: Response<ureq::Body>) -> anyhow::Result<Response<ureq::Body>> {
     let status = response.status();
     if status.is_success() {

@@ -10,46 +10,44 @@ use fuzzycast_common::encryption::{Addressed, Encryption};
 use fuzzycast_common::flow::{Allotment, Claim};
 use fuzzycast_common::http::{Block, Route};
 use fuzzycast_common::lease::{LeaseId, Renewal, Reply};
-use fuzzycast_common::net::Interface;
 use fuzzycast_common::title::{FrameIndex, Timeline};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Priority;
 use super::client::Client;
-use crate::catalogue::Offer;
-use crate::catalogue::SenderUrl;
+use crate::catalogue::{Offer, SenderUrl};
 use crate::viewer::Fetch;
 use crate::waker::Waker;
 
-/// Something to ask the sender.
+/// A request to the sender about one title.
 #[derive(Debug)]
 pub(crate) enum Request {
     Timeline(Priority),
     Fetch(Fetch, Priority),
-    /// Without a renewal, it gives the lease up.
+    /// Takes or renews a lease, or with `None`, releases it.
     Lease(LeaseId, Option<Renewal>),
-    /// Without a claim, it gives the flow up.
+    /// Claims a flow, or with `None`, releases it.
     Flow(LeaseId, Option<Claim>),
 }
 
-/// What came of an [`Request`].
+/// The result of a [`Request`]. A lease or a flow that was released gives `Ok(None)`.
 pub(crate) enum Answer {
     Timeline(anyhow::Result<Timeline>),
-    /// The records or packets that were asked for, back to back, under that offer.
+    /// The offer that the fetch was made under, the fetch, and its records or packets back to back.
     Fetch(Arc<Offer>, Fetch, anyhow::Result<Vec<u8>>),
     Lease(LeaseId, anyhow::Result<Option<Reply>>),
     Flow(anyhow::Result<Option<Allotment>>),
 }
 
-/// The socket thread's end of a few threads that end when it is dropped. Nothing here blocks.
+/// The socket thread's handle to one title's `fetch` threads, which end when it is dropped. No method blocks.
 pub(crate) struct Fetcher {
     requests: Sender<(Arc<Offer>, SenderUrl, Request)>,
     answers: Receiver<Answer>,
 }
 
 impl Fetcher {
-    /// The viewer's fetches, a lease, a claim and the timeline, with room to spare.
+    /// The most requests that can be outstanding: the viewer's fetches, a lease, a claim, the timeline and a spare.
     const MAX_OPEN: usize = Fetch::MAX_OPEN + 4;
 
     pub(crate) fn start(waker: &Arc<Waker>) -> io::Result<Self> {
@@ -57,8 +55,10 @@ impl Fetcher {
         let (reply, answers) = bounded(Self::MAX_OPEN);
         let client = Client::new();
         for _ in 0..Fetch::MAX_OPEN + 1 {
-            let (queue, reply, client, waker) =
-                (queue.clone(), reply.clone(), client.clone(), Arc::clone(waker));
+            let queue = queue.clone();
+            let reply = reply.clone();
+            let client = client.clone();
+            let waker = Arc::clone(waker);
             thread::Builder::new().name("fetch".into()).spawn(move || {
                 for (offer, url, request) in queue {
                     let _ = reply.send(run(&client, offer, &url, request));
@@ -71,7 +71,7 @@ impl Fetcher {
 
     pub(crate) fn ask(&self, offer: &Arc<Offer>, url: &SenderUrl, request: Request) {
         let queued = self.requests.try_send((Arc::clone(offer), url.clone(), request));
-        debug_assert!(queued.is_ok(), "more errands are open than there is room for");
+        debug_assert!(queued.is_ok(), "more requests are open than there is room for");
     }
 
     pub(crate) fn poll_answer(&self) -> Option<Answer> {
@@ -93,83 +93,75 @@ fn timeline(
 ) -> anyhow::Result<Timeline> {
     let Offer { station, listing, encryption, .. } = offer;
     let route = Route::Timeline(encryption.key_tag(&station.key), listing.id);
-    let (len, mut bytes) = (Timeline::document_len(listing.layout) as u64, Vec::new());
+    let len = Timeline::document_len(listing.layout) as u64;
+    let mut bytes = Vec::new();
     client.get_range(url, route, 0..len, priority, &mut bytes)?;
     encryption.scramble(route, 0, &mut bytes);
     Ok(Timeline::decode(&bytes, &station.key, listing)?)
 }
 
 fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, request: Request) -> Answer {
-    let Offer { station, listing, encryption, .. } = &*offer;
-    let get = |route, range: Range<u64>, priority, out: &mut Vec<u8>| {
-        let (offset, start) = (range.start, out.len());
-        client
-            .get_range(url, route, range, priority, out)
-            .map(|()| encryption.scramble(route, offset, &mut out[start..]))
-    };
-    let (key, mut bytes) = (encryption.key_tag(&station.key), Vec::new());
+    let title = offer.listing.id;
     match request {
         Request::Timeline(priority) => Answer::Timeline(timeline(client, &offer, url, priority)),
-        Request::Lease(id, Some(renewal)) => Answer::Lease(
-            id,
-            exchange(client, url, encryption, Route::Lease(listing.id, id), &renewal).map(Some),
-        ),
-        Request::Flow(id, Some(claim)) => {
-            let link = offer.interface.as_ref().and_then(Interface::speed);
-            let claim = Claim { link_bps: link.map(|link| link.bps() as u64), ..claim };
-            Answer::Flow(
-                exchange(client, url, encryption, Route::Flow(listing.id, id), &claim).map(Some),
-            )
+        Request::Lease(id, renewal) => {
+            let route = Route::Lease(title, id);
+            Answer::Lease(id, put_or_delete(client, url, &offer.encryption, route, renewal))
         }
-        Request::Flow(id, None) => {
-            Answer::Flow(client.delete(url, Route::Flow(listing.id, id)).map(|()| None))
-        }
-        Request::Lease(id, None) => {
-            Answer::Lease(id, client.delete(url, Route::Lease(listing.id, id)).map(|()| None))
+        Request::Flow(id, claim) => {
+            let link_speed = || offer.interface.as_ref()?.speed().map(|speed| speed.bps() as u64);
+            let claim = claim.map(|claim| Claim { link_bps: link_speed(), ..claim });
+            let route = Route::Flow(title, id);
+            Answer::Flow(put_or_delete(client, url, &offer.encryption, route, claim))
         }
         Request::Fetch(fetch, priority) => {
-            let result = ranges(&offer, &fetch).into_iter().try_for_each(|(frame, range)| {
-                get(Route::Block(key, listing.id, Block::of(frame)), range, priority, &mut bytes)
+            let key = offer.encryption.key_tag(&offer.station.key);
+            let mut bytes = Vec::new();
+            let result = ranges(&offer, &fetch).into_iter().try_for_each(|(block, range)| {
+                let route = Route::Block(key, title, block);
+                let appended_at = bytes.len();
+                client.get_range(url, route, range.clone(), priority, &mut bytes)?;
+                offer.encryption.scramble(route, range.start, &mut bytes[appended_at..]);
+                anyhow::Ok(())
             });
             Answer::Fetch(offer, fetch, result.map(|()| bytes))
         }
     }
 }
 
-fn exchange<A: DeserializeOwned>(
+/// PUTs `message` as JSON and returns the reply or, with no message, DELETEs the resource and returns `None`.
+fn put_or_delete<A: DeserializeOwned>(
     client: &Client,
     url: &SenderUrl,
     encryption: &Encryption,
     route: Route,
-    message: &impl Serialize,
-) -> anyhow::Result<A> {
-    let body = serde_json::to_vec(&Addressed::new(encryption, route, message))?;
+    message: Option<impl Serialize>,
+) -> anyhow::Result<Option<A>> {
+    let Some(message) = message else { return client.delete(url, route).map(|()| None) };
+    let body = serde_json::to_vec(&Addressed::new(encryption, route, &message))?;
     let answer = client.put(url, route, encryption.wrap(body))?;
-    Ok(serde_json::from_slice(&encryption.unwrap(&answer)?)?)
+    Ok(Some(serde_json::from_slice(&encryption.unwrap(&answer)?)?))
 }
 
-/// The requests for a fetch: each a frame that names a block, and a range of that block.
-fn ranges(offer: &Offer, fetch: &Fetch) -> Vec<(FrameIndex, Range<u64>)> {
+/// The HTTP requests that make up a fetch: each a block, and a byte range within that block.
+fn ranges(offer: &Offer, fetch: &Fetch) -> Vec<(Block, Range<u64>)> {
     let layout = offer.listing.layout;
     match fetch {
         Fetch::Frames(frames) => {
             let frames: Vec<_> = (frames.start.0..frames.end.0).map(FrameIndex).collect();
             let range = |run: &[FrameIndex]| {
-                (
-                    run[0],
-                    Block::span(layout, run[0]).start..Block::span(layout, run[run.len() - 1]).end,
-                )
+                let end = Block::span(layout, run[run.len() - 1]).end;
+                (Block::of(run[0]), Block::span(layout, run[0]).start..end)
             };
             frames.chunk_by(|a, b| Block::of(*a) == Block::of(*b)).map(range).collect()
         }
         Fetch::Packets(frame, packets) => {
             let record = Block::span(layout, *frame).start;
-            let spans = packets
-                .runs()
-                .map(|run| offer.station.packet_size.span(layout.record_len(*frame), run));
-            spans
-                .map(|span| (*frame, record + span.start as u64..record + span.end as u64))
-                .collect()
+            let range = |run| {
+                let span = offer.station.packet_size.span(layout.record_len(*frame), run);
+                (Block::of(*frame), record + span.start as u64..record + span.end as u64)
+            };
+            packets.runs().map(range).collect()
         }
     }
 }

@@ -1,7 +1,9 @@
-//! The receiver's HTTP client, on threads that may wait for the network.
+//! The receiver's HTTP requests to senders, on threads that may block on the network.
 
 mod client;
 mod fetcher;
+#[cfg(test)]
+pub(crate) mod mock;
 mod poller;
 mod shards;
 

@@ -1,70 +1,70 @@
-//! Fetches catalogues where announcements do not reach: from the senders that the user named, and
-//! from those that have fallen silent or have many pages to go. A large one is fetched in shards.
+//! Polls catalogues by HTTP: from each `--sender`, or else from the discovered senders whose announcements have
+//! stopped or have not brought the whole catalogue. A large catalogue is fetched in shards.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 use std::{io, thread};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use fuzzycast_common::http::Route;
 use fuzzycast_common::net::Interface;
 use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_common::wire::{Page, decode_catalogue};
 
-use super::client::{Caching, Client, Tagged};
+use super::client::{Caching, Client, TaggedBody};
 use super::shards::ShardFetcher;
-use crate::catalogue::SenderUrl;
-use crate::catalogue::SharedDirectory;
-use crate::catalogue::{FEW_PAGES, PageSource, WantedShards};
+use crate::catalogue::{FEW_PAGES, PageSource, SenderUrl, SharedDirectory, WantedShards};
 
-const EVERY: Duration = Duration::from_secs(1);
-/// How soon it notices a new sender, or that more shards are wanted.
-const STEP: Duration = Duration::from_millis(50);
-const MAX_CATALOGUE: usize = Page::MAX_COUNT as usize * 1500;
-/// Catalogues are kept so that an unchanged one is not sent again, up to this many bytes in all.
-const MAX_KEPT: usize = 2 * MAX_CATALOGUE;
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// How often the thread checks for a new sender to poll, or for more wanted shards.
+const CHECK_INTERVAL: Duration = Duration::from_millis(50);
+/// The most pages, each no longer than an Ethernet payload.
+const MAX_CATALOGUE_BYTES: usize = Page::MAX_COUNT as usize * 1500;
+/// Fetched catalogues are kept for conditional requests, up to this many bytes in all.
+const MAX_KEPT_BYTES: usize = 2 * MAX_CATALOGUE_BYTES;
 
-/// Starts a thread for each named sender, or else one for the silent ones. They end with the board.
+/// Starts a thread for each named sender, or else one for all discovered senders. They end when `directory` is dropped.
 pub(crate) fn start_poller(
     named: &[SenderUrl],
     interface: Option<&str>,
     directory: &Arc<SharedDirectory>,
     clock: Clock,
 ) -> io::Result<()> {
-    let mut duties: Vec<_> = named.iter().cloned().map(Some).collect();
-    duties.extend(named.is_empty().then_some(None));
-    for named in duties {
-        let poller = Poller {
-            client: Client::new(),
-            interface: interface.map(str::to_owned),
-            clock,
-            known: HashMap::new(),
-            shards: ShardFetcher::default(),
-        };
+    let urls = named.iter().cloned().map(Some).collect();
+    for url in if named.is_empty() { vec![None] } else { urls } {
+        let poller = Poller::new(interface.map(str::to_owned), clock);
         let directory = Arc::downgrade(directory);
-        thread::Builder::new()
-            .name("catalogue".into())
-            .spawn(move || poller.run(named.as_ref(), &directory))?;
+        let run = move || poller.run(url.as_ref(), &directory);
+        thread::Builder::new().name("catalogue".into()).spawn(run)?;
     }
     Ok(())
 }
 
 struct Poller {
     client: Client,
-    /// The user's choice of interface.
+    /// The value of `--interface`.
     interface: Option<String>,
     clock: Clock,
-    known: HashMap<SenderUrl, Tagged>,
+    /// The last whole catalogue from each URL.
+    known: HashMap<SenderUrl, TaggedBody>,
     shards: ShardFetcher,
 }
 
 impl Poller {
+    fn new(interface: Option<String>, clock: Clock) -> Self {
+        let shards = ShardFetcher::default();
+        Self { client: Client::new(), interface, clock, known: HashMap::new(), shards }
+    }
+
+    /// Polls the `named` sender or, with `None`, whichever discovered senders need it.
     fn run(mut self, named: Option<&SenderUrl>, shared: &Weak<SharedDirectory>) {
-        let (mut poll_at, mut last_wanted) = (Moment::ZERO, WantedShards::default());
+        let mut poll_at = Moment::ZERO;
+        let mut last_wanted = WantedShards::default();
         while let Some(shared) = shared.upgrade() {
-            let (now, directory) = (self.clock.now(), shared.lock());
-            let urls = named.map_or_else(|| directory.unheard(now), |url| vec![url.clone()]);
+            let now = self.clock.now();
+            let directory = shared.lock();
+            let urls = named.map_or_else(|| directory.urls_to_poll(now), |url| vec![url.clone()]);
             let wanted = directory.wanted();
             self.shards.forget_gone(now, |url| directory.page_count(url).is_some());
             drop(directory);
@@ -77,15 +77,16 @@ impl Poller {
                     }
                     shared.changed.notify_all();
                 }
-                (poll_at, last_wanted) = (self.clock.now() + EVERY, wanted);
+                poll_at = self.clock.now() + POLL_INTERVAL;
+                last_wanted = wanted;
             }
             drop(shared);
-            thread::sleep(STEP);
+            thread::sleep(CHECK_INTERVAL);
         }
     }
 
     fn poll(&mut self, url: &SenderUrl, directory: &SharedDirectory) -> anyhow::Result<()> {
-        // They are listed each time, since DHCP may answer after the receiver has started.
+        // The interfaces are listed each time, since DHCP may answer after the receiver has started.
         let interfaces = Interface::select(self.interface.as_deref()).unwrap_or_default();
         let may_be_large = directory.lock().page_count(url).is_none_or(|it| it > FEW_PAGES);
         if may_be_large
@@ -96,26 +97,19 @@ impl Poller {
             return Ok(());
         }
         let known = self.known.remove(url);
-        let fresh = self.client.get(
-            url,
-            Route::Catalogue,
-            MAX_CATALOGUE,
-            known.as_ref(),
-            Caching::Allowed,
-        )?;
+        let limit = MAX_CATALOGUE_BYTES;
+        let fresh =
+            self.client.get(url, Route::Catalogue, limit, known.as_ref(), Caching::Allowed)?;
         let document = fresh.or(known).context("the answer was empty")?;
-        let pages = decode_catalogue(&document.bytes)
-            .ok()
-            .filter(|pages| !pages.is_empty())
-            .context("that is no Fuzzycast sender")?;
-        let sender = directory.lock().admit_page(pages[0])?.0.station.address;
+        let pages = decode_catalogue(&document.bytes).unwrap_or_default();
+        ensure!(!pages.is_empty(), "that is no Fuzzycast sender");
+        let sender = directory.lock().verify_page(pages[0])?.0.station.address;
         let source = PageSource::Http(url, Interface::towards(sender, &interfaces));
         for page in pages {
             directory.lock().handle_page(self.clock.now(), source, page)?;
         }
-        if self.known.values().chain([&document]).map(|it| it.bytes.len()).sum::<usize>()
-            <= MAX_KEPT
-        {
+        let kept_bytes: usize = self.known.values().map(|it| it.bytes.len()).sum();
+        if kept_bytes + document.bytes.len() <= MAX_KEPT_BYTES {
             self.known.insert(url.clone(), document);
         }
         Ok(())
@@ -124,22 +118,15 @@ impl Poller {
 
 #[cfg(test)]
 mod tests {
-    use std::net::TcpListener;
-
-    use fuzzycast_common::http::{Limits, Server, StatusCode, respond_text};
+    use fuzzycast_common::http::{StatusCode, respond_text};
 
     use super::*;
+    use crate::unicast::mock;
 
     #[test]
     fn an_answer_that_is_no_catalogue_is_not_kept() {
-        let limits =
-            Limits { connections: 1, connections_each: 1, idle: EVERY * 60, stalled: None };
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let server =
-            Server::start(listener, limits, |_, _| respond_text(StatusCode::OK, "hello")).unwrap();
-        let (interface, known, shards) = Default::default();
-        let (client, clock) = (Client::new(), Clock::start());
-        let mut poller = Poller { client, interface, clock, known, shards };
+        let server = mock::serve(|_| respond_text(StatusCode::OK, "hello"));
+        let mut poller = Poller::new(None, Clock::start());
         let error = poller.poll(&server.address().into(), &SharedDirectory::default());
         assert_eq!(error.unwrap_err().to_string(), "that is no Fuzzycast sender");
         assert!(poller.known.is_empty());

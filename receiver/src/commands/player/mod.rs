@@ -1,4 +1,4 @@
-//! Starts whichever media player is installed, and learns from it where it is.
+//! Starts an installed media player and, for mpv and VLC, follows its position, speed and state.
 
 #[cfg(unix)]
 mod mpv;
@@ -16,7 +16,7 @@ use anyhow::{Context, bail};
 use crate::viewer::Playback;
 
 /// In order of preference. The last two are where VLC installs itself on macOS and Windows.
-const KNOWN: [&str; 5] = [
+const KNOWN_PLAYERS: [&str; 5] = [
     "mpv",
     "vlc",
     "ffplay",
@@ -24,19 +24,19 @@ const KNOWN: [&str; 5] = [
     r"C:\Program Files\VideoLAN\VLC\vlc.exe",
 ];
 
-/// With these, mpv goes from one fragment to the next by a new request, instead of reading all that
-/// lies between.
-const MPV_JUMPS: [&str; 2] = ["--stream-buffer-size=4096", "--stream-lavf-o-add=short_seek_size=1"];
+/// These options make mpv skip from one MP4 fragment to the next with a new request, instead of reading all between.
+const MPV_SEEK_OPTIONS: [&str; 2] =
+    ["--stream-buffer-size=4096", "--stream-lavf-o-add=short_seek_size=1"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
+enum PlayerKind {
     Mpv,
     Vlc,
     Ffplay,
     Other,
 }
 
-impl Kind {
+impl PlayerKind {
     fn of(program: &OsStr) -> Self {
         let stem = Path::new(program).file_stem().unwrap_or_default();
         match stem.to_string_lossy().to_lowercase().as_str() {
@@ -49,65 +49,71 @@ impl Kind {
 }
 
 /// What a player is to open.
-pub(super) struct Media {
+pub(super) struct PlayerInput {
     pub(super) url: String,
-    /// The same, with the id under which the player's reports are passed on.
+    /// `url` with a player id in its query, for a player whose reports are passed on under that id.
     pub(super) reporting_url: String,
+    /// The URLs of the subtitle files.
     pub(super) subtitles: Vec<String>,
     pub(super) start: Duration,
-    /// Whether it is an MP4 whose every fragment a player visits on opening.
+    /// Whether it is a fragmented MP4 with no index, of which a player visits every fragment on opening.
     pub(super) is_unindexed: bool,
 }
 
-impl Media {
-    /// What a player needs before the URL, or `None` if it cannot be told where to start.
-    fn arguments(&self, kind: Kind) -> Option<Vec<String>> {
-        let Self { subtitles, start, .. } = self;
-        let seconds = start.as_secs_f64();
-        let seek = |arguments: Vec<String>| arguments.into_iter().filter(|_| !start.is_zero());
-        Some(match kind {
-            Kind::Mpv => seek(vec![format!("--start={seconds}")])
-                .chain(subtitles.iter().map(|url| format!("--sub-file={url}")))
-                .chain(MPV_JUMPS.map(String::from).into_iter().filter(|_| self.is_unindexed))
-                .collect(),
-            Kind::Vlc => seek(vec![format!("--start-time={seconds}")])
-                .chain(
-                    (!subtitles.is_empty())
-                        .then(|| format!("--input-slave={}", subtitles.join("#"))),
-                )
-                .chain(["--play-and-exit".into()])
-                .collect(),
-            Kind::Ffplay => seek(vec!["-ss".into(), seconds.to_string()])
-                .chain(["-autoexit", "-hide_banner"].map(String::from))
-                .collect(),
-            Kind::Other => start.is_zero().then(Vec::new)?,
-        })
+impl PlayerInput {
+    /// The arguments that go before the URL. `None` if `start` is not zero and the player has no known option for it.
+    fn arguments(&self, kind: PlayerKind) -> Option<Vec<String>> {
+        let seconds = self.start.as_secs_f64();
+        let mut arguments = match kind {
+            _ if self.start.is_zero() => Vec::new(),
+            PlayerKind::Mpv => vec![format!("--start={seconds}")],
+            PlayerKind::Vlc => vec![format!("--start-time={seconds}")],
+            PlayerKind::Ffplay => vec!["-ss".into(), seconds.to_string()],
+            PlayerKind::Other => return None,
+        };
+        match kind {
+            PlayerKind::Mpv => {
+                arguments.extend(self.subtitles.iter().map(|url| format!("--sub-file={url}")));
+                if self.is_unindexed {
+                    arguments.extend(MPV_SEEK_OPTIONS.map(String::from));
+                }
+            }
+            PlayerKind::Vlc => {
+                if !self.subtitles.is_empty() {
+                    arguments.push(format!("--input-slave={}", self.subtitles.join("#")));
+                }
+                arguments.push("--play-and-exit".into());
+            }
+            PlayerKind::Ffplay => arguments.extend(["-autoexit", "-hide_banner"].map(String::from)),
+            PlayerKind::Other => {}
+        }
+        Some(arguments)
     }
 }
 
-/// Takes what a player says of itself.
+/// Called with each report of a player's position, speed and state.
 pub(super) type Reporter = Box<dyn FnMut(Playback) + Send>;
 
 /// A player that has been started.
-pub(super) struct Running {
+pub(super) struct RunningPlayer {
     pub(super) child: Child,
     /// Whether it was given options that make it report.
-    pub(super) is_asked: bool,
-    /// The folder of its control socket, which only this user may enter.
+    pub(super) reports: bool,
+    /// The private folder of VLC's control socket, which is deleted on drop.
     _socket_dir: Option<tempfile::TempDir>,
 }
 
-/// Opens the media in the chosen player, or else the first known one that is installed. If it is
-/// a player that can be asked where it is, `reporter` is told on another thread.
+/// Opens `media` in the `chosen` program, or else in the first known player that is installed. If `reporter` gives
+/// a callback and the player is mpv or VLC, the callback gets the player's reports on another thread.
 pub(super) fn launch(
     chosen: Option<&OsStr>,
-    media: &Media,
+    media: &PlayerInput,
     reporter: impl Fn() -> Option<Reporter>,
-) -> anyhow::Result<Running> {
-    let programs =
-        chosen.map_or_else(|| KNOWN.map(OsString::from).to_vec(), |program| vec![program.into()]);
+) -> anyhow::Result<RunningPlayer> {
+    let programs = chosen
+        .map_or_else(|| KNOWN_PLAYERS.map(OsString::from).to_vec(), |program| vec![program.into()]);
     for program in programs {
-        let kind = Kind::of(&program);
+        let kind = PlayerKind::of(&program);
         let mut command = Command::new(&program);
         command.env("no_proxy", "127.0.0.1");
         command.args(media.arguments(kind).context("--start works with mpv, VLC and ffplay")?);
@@ -123,24 +129,24 @@ pub(super) fn launch(
 
 fn spawn(
     mut command: Command,
-    kind: Kind,
-    media: &Media,
+    kind: PlayerKind,
+    media: &PlayerInput,
     reporter: Option<Reporter>,
-) -> io::Result<Running> {
+) -> io::Result<RunningPlayer> {
     match (kind, reporter) {
         #[cfg(unix)]
-        (Kind::Mpv, Some(reporter)) => {
+        (PlayerKind::Mpv, Some(reporter)) => {
             let child = mpv::spawn(command, &media.reporting_url, reporter)?;
-            Ok(Running { child, is_asked: true, _socket_dir: None })
+            Ok(RunningPlayer { child, reports: true, _socket_dir: None })
         }
         #[cfg(unix)]
-        (Kind::Vlc, Some(reporter)) => {
+        (PlayerKind::Vlc, Some(reporter)) => {
             let (child, dir) = vlc::spawn(command, &media.reporting_url, reporter)?;
-            Ok(Running { child, is_asked: true, _socket_dir: Some(dir) })
+            Ok(RunningPlayer { child, reports: true, _socket_dir: Some(dir) })
         }
         _ => {
             let child = command.arg(&media.url).spawn()?;
-            Ok(Running { child, is_asked: false, _socket_dir: None })
+            Ok(RunningPlayer { child, reports: false, _socket_dir: None })
         }
     }
 }

@@ -20,14 +20,14 @@ const INTERVAL: Duration = Duration::from_millis(500);
 /// With this many seconds in its cache, mpv is waiting for its decoder or its window, not for bytes.
 const ENOUGH_CACHE_S: f64 = 1.0;
 
-/// Starts mpv with one end of a socket pair. Unlike a named socket, that needs no file, and leaves
-/// the user's own `input-ipc-server` alone.
+/// Starts mpv with one end of a socket pair. Unlike a named socket, a pair needs no file, and leaves the user's own
+/// `input-ipc-server` alone.
 pub(super) fn spawn(mut command: Command, url: &str, mut reporter: Reporter) -> io::Result<Child> {
     let (ours, theirs) = UnixStream::pair()?;
     socket2::SockRef::from(&theirs).set_cloexec(false)?;
     let child =
         command.arg(format!("--input-ipc-client=fd://{}", theirs.as_raw_fd())).arg(url).spawn()?;
-    // An error means that mpv has ended, which its exit status tells better.
+    // The thread's error is ignored: it means that mpv has ended, and the exit status says why.
     thread::Builder::new().name("player".into()).spawn(move || follow(&ours, &mut reporter))?;
     Ok(child)
 }
@@ -37,8 +37,10 @@ fn follow(mut socket: &UnixStream, reporter: &mut Reporter) -> io::Result<()> {
         writeln!(socket, "{}", json!({ "command": ["observe_property", id, name] }))?;
     }
     socket.set_read_timeout(Some(INTERVAL))?;
-    let (mut lines, mut line) = (BufReader::new(socket), Vec::new());
-    let (clock, mut properties) = (Clock::start(), None::<Properties>);
+    let mut lines = BufReader::new(socket);
+    let mut line = Vec::new();
+    let clock = Clock::start();
+    let mut properties: Option<MpvProperties> = None;
     let mut last: Option<(Moment, Playback)> = None;
     loop {
         match lines.read_until(b'\n', &mut line) {
@@ -47,15 +49,17 @@ fn follow(mut socket: &UnixStream, reporter: &mut Reporter) -> io::Result<()> {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             Err(error) => return Err(error),
         }
-        // One change in mpv is several lines, and the state between them is none that it was in.
-        let settled = properties.as_ref().filter(|_| lines.buffer().is_empty());
-        let Some(playback) = settled.and_then(Properties::playback) else { continue };
-        let is_news = last.is_none_or(|(at, old)| {
+        // mpv sends one change as several lines, so the state is consistent only once all of them have been read.
+        if !lines.buffer().is_empty() {
+            continue;
+        }
+        let Some(playback) = properties.as_ref().and_then(|it| it.playback()) else { continue };
+        let should_report = last.is_none_or(|(at, old)| {
             (old.state, old.speed) != (playback.state, playback.speed)
                 || old.position.abs_diff(playback.position) > Speed::FASTEST.played_in(INTERVAL)
                 || at + INTERVAL <= clock.now()
         });
-        if is_news {
+        if should_report {
             last = Some((clock.now(), playback));
             reporter(playback);
         }
@@ -64,7 +68,7 @@ fn follow(mut socket: &UnixStream, reporter: &mut Reporter) -> io::Result<()> {
 
 /// The last value of each of [`PROPERTIES`].
 #[derive(Debug, Default)]
-struct Properties {
+struct MpvProperties {
     position_s: Option<f64>,
     speed: Speed,
     paused: bool,
@@ -73,8 +77,8 @@ struct Properties {
     cache_s: f64,
 }
 
-impl Properties {
-    /// Takes one line from mpv. A property that has no value just now comes without `data`.
+impl MpvProperties {
+    /// Applies one line of JSON from mpv. A property that has no value at present comes without `data`.
     fn update(&mut self, line: &[u8]) {
         let event: Value = serde_json::from_slice(line).unwrap_or_default();
         let (number, flag) = (event["data"].as_f64(), event["data"] == true);
@@ -108,8 +112,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn its_properties_say_whether_it_waits_for_bytes() {
-        let mut properties = Properties::default();
+    fn the_properties_show_whether_mpv_waits_for_bytes() {
+        let mut properties = MpvProperties::default();
         let mut set = |name: &str, data: Value| {
             let event = json!({ "event": "property-change", "name": name, "data": data });
             properties.update(event.to_string().as_bytes());
@@ -118,10 +122,8 @@ mod tests {
         };
         assert_eq!(set("speed", 1.5.into()).state, PlayerState::Loading);
         assert_eq!(set("demuxer-cache-duration", 3.into()).state, PlayerState::Paused);
-        assert_eq!(
-            set("time-pos", 2.5.into()),
-            Playback::new(Duration::from_millis(2500), 1.5.into(), PlayerState::Playing)
-        );
+        let playing = Playback::new(Duration::from_millis(2500), 1.5.into(), PlayerState::Playing);
+        assert_eq!(set("time-pos", 2.5.into()), playing);
         set("demuxer-cache-duration", Value::Null);
         assert_eq!(set("paused-for-cache", true.into()).state, PlayerState::Stalled);
         assert_eq!(set("seeking", true.into()).state, PlayerState::Loading);

@@ -1,7 +1,7 @@
 //! Follows VLC through its remote control interface.
 //!
-//! That gives the time in whole seconds, and announces pauses and changes of speed. It says nothing
-//! of VLC's buffer, so a stall shows only as a second that takes too long.
+//! The interface gives the position in whole seconds, and announces pauses and changes of speed. It says nothing
+//! of VLC's buffer, so a stall shows only as a second of play that takes too long.
 
 use std::ffi::OsString;
 use std::fs::Permissions;
@@ -19,15 +19,15 @@ use tempfile::TempDir;
 use super::Reporter;
 use crate::viewer::{Playback, PlayerState};
 
-/// How often VLC is asked, and how often while it starts.
+/// How often VLC is polled, normally and while it loads.
 const INTERVAL: Duration = Duration::from_millis(100);
 const STARTING_INTERVAL: Duration = Duration::from_millis(10);
 /// VLC updates its time four times a second, so a second may seem this much too long without a stall.
 const JITTER: Duration = Duration::from_millis(700);
-/// A speed from VLC's settings is never announced, so the speed is also timed, over this long.
-const TIMING: Duration = Duration::from_secs(5);
+/// VLC never announces a speed that comes from its settings, so the speed is also measured, over this long.
+const SPEED_WINDOW: Duration = Duration::from_secs(5);
 
-/// Starts VLC with a control socket in a folder of its own. It is followed until that is dropped.
+/// Starts VLC with a control socket in a private folder. Attempts to connect go on until that folder is dropped.
 pub(super) fn spawn(
     mut command: Command,
     url: &str,
@@ -39,7 +39,7 @@ pub(super) fn spawn(
     option.push(&socket);
     // `--control` adds to the user's `extraintf`, where `--extraintf` would replace it.
     let child = command.args(["--control=oldrc", "--rc-fake-tty"]).arg(option).arg(url).spawn()?;
-    // An error means that VLC has ended, which its exit status tells better.
+    // The thread's error is ignored: it means that VLC has ended, and the exit status says why.
     thread::Builder::new().name("player".into()).spawn(move || follow(&socket, &mut reporter))?;
     Ok((child, dir))
 }
@@ -51,8 +51,9 @@ fn follow(path: &Path, reporter: &mut Reporter) -> io::Result<()> {
             connected => break connected?,
         }
     };
-    let (mut lines, clock) = (BufReader::new(&socket).split(b'\n'), Clock::start());
-    let mut tracker = Tracker::default();
+    let mut lines = BufReader::new(&socket).split(b'\n');
+    let clock = Clock::start();
+    let mut tracker = VlcTracker::default();
     loop {
         (&socket).write_all(tracker.question().as_bytes())?;
         loop {
@@ -63,38 +64,36 @@ fn follow(path: &Path, reporter: &mut Reporter) -> io::Result<()> {
         }
         let playback = tracker.playback(clock.now());
         reporter(playback);
-        thread::sleep(if playback.state == PlayerState::Loading {
-            STARTING_INTERVAL
-        } else {
-            INTERVAL
-        });
+        let is_loading = playback.state == PlayerState::Loading;
+        thread::sleep(if is_loading { STARTING_INTERVAL } else { INTERVAL });
     }
 }
 
-/// Works out what VLC is doing from what it says. It does no I/O.
+/// Derives VLC's state from the lines that it sends. It does no I/O.
 #[derive(Debug, Default)]
-struct Tracker {
-    /// Whether it has announced that it is playing, which it does once it has opened the title.
+struct VlcTracker {
+    /// Whether VLC has announced that it is playing, which it does once it has opened the title.
     has_opened: bool,
-    /// The title's length in seconds. It is zero until then, and for MPEG-TS for good.
+    /// The title's length in seconds. It is zero until VLC has opened the title, and always for MPEG-TS.
     length: u32,
-    /// Whether the next question is for the time; until the length is known, the two take turns.
+    /// Whether the next command is `get_time`. Until the length is known, that alternates with `get_length`.
     asks_time: bool,
     speed: Speed,
     paused: bool,
-    /// The second that is playing, and since when.
-    second: (u32, Moment),
-    /// Where and when it last began to play on steadily. `None` from a seek, a pause or a change of
+    /// The position in whole seconds, and when VLC first gave that value.
+    second: u32,
+    second_began: Moment,
+    /// The position and the time from which the speed is being measured. `None` from a seek, a pause or a change of
     /// speed until the next second begins.
     steady_since: Option<(u32, Moment)>,
 }
 
-impl Tracker {
+impl VlcTracker {
     fn question(&self) -> &'static str {
         if self.asks_time { "get_time\n" } else { "get_length\n" }
     }
 
-    /// Returns whether the line answers the question.
+    /// Returns whether the line is the answer to [`Self::question`], and not an announcement.
     fn handle_line(&mut self, now: Moment, line: &str) -> bool {
         if let Some(change) = line.strip_prefix("status change: ( ") {
             self.handle_change(change);
@@ -130,15 +129,16 @@ impl Tracker {
     }
 
     fn handle_time(&mut self, now: Moment, second: u32) {
-        if second == self.second.0 {
+        if second == self.second {
             return;
         }
-        let is_next = second.checked_sub(self.second.0).is_some_and(|step| step <= 2);
+        let is_next = second.checked_sub(self.second).is_some_and(|step| step <= 2);
         match self.steady_since {
             _ if !is_next => self.steady_since = None,
             Some((from, since)) if !self.is_overdue(now) => {
-                if now - since >= TIMING {
+                if now - since >= SPEED_WINDOW {
                     let timed = f64::from(second - from) / (now - since).as_secs_f64();
+                    // The measurement is coarse, so it counts only if it is 15% faster, and is rounded to 0.25x.
                     if timed > f64::from(self.speed) * 1.15 {
                         self.speed = Speed::from((timed * 4.0).round() / 4.0);
                     }
@@ -147,15 +147,16 @@ impl Tracker {
             }
             _ => self.steady_since = Some((second, now)),
         }
-        self.second = (second, now);
+        self.second = second;
+        self.second_began = now;
     }
 
     fn is_overdue(&self, now: Moment) -> bool {
-        now > self.second.1 + self.speed.time_for(Duration::from_secs(1)) + JITTER
+        now > self.second_began + self.speed.time_for(Duration::from_secs(1)) + JITTER
     }
 
     fn playback(&self, now: Moment) -> Playback {
-        let second = self.second.0;
+        let second = self.second;
         // The last second never ends. VLC may also have the length too short, and play on past it.
         let is_at_end = self.length > 0 && second.saturating_add(1) >= self.length;
         let state = if self.paused {
@@ -173,16 +174,17 @@ impl Tracker {
 
 #[cfg(test)]
 mod tests {
+    use super::PlayerState::{Loading, Paused, Playing, Stalled};
     use super::*;
 
     fn at(millis: u64) -> Moment {
         Moment::ZERO + Duration::from_millis(millis)
     }
 
-    fn opened() -> Tracker {
-        let mut tracker = Tracker::default();
+    fn opened() -> VlcTracker {
+        let mut tracker = VlcTracker::default();
         for answer in ["0", "0", "600"] {
-            assert_eq!(tracker.playback(at(0)).state, PlayerState::Loading);
+            assert_eq!(tracker.playback(at(0)).state, Loading);
             assert!(tracker.handle_line(at(0), answer));
         }
         assert_eq!(tracker.question(), "get_time\n");
@@ -192,41 +194,35 @@ mod tests {
     #[test]
     fn a_second_that_takes_too_long_is_a_stall_unless_it_follows_a_seek_or_a_pause() {
         let mut tracker = opened();
-        let mut hear = |millis, line| {
+        let mut state = |millis, line| {
             tracker.handle_line(at(millis), line);
             tracker.playback(at(millis)).state
         };
-        assert_eq!([hear(1000, "1"), hear(2500, "1")], [PlayerState::Playing; 2]);
-        assert_eq!(
-            [hear(2800, "1"), hear(3000, "2")],
-            [PlayerState::Stalled, PlayerState::Playing]
-        );
-        assert_eq!(
-            [hear(3100, "300"), hear(9000, "300"), hear(9100, "301")],
-            [PlayerState::Playing; 3]
-        );
-        assert_eq!(hear(9200, "status change: ( pause state: 4 )"), PlayerState::Paused);
-        assert_eq!(hear(60_000, "status change: ( play state: 3 )"), PlayerState::Playing);
+        assert_eq!([state(1000, "1"), state(2500, "1")], [Playing; 2]);
+        assert_eq!([state(2800, "1"), state(3000, "2")], [Stalled, Playing]);
+        assert_eq!([state(3100, "300"), state(9000, "300"), state(9100, "301")], [Playing; 3]);
+        assert_eq!(state(9200, "status change: ( pause state: 4 )"), Paused);
+        assert_eq!(state(60_000, "status change: ( play state: 3 )"), Playing);
     }
 
     #[test]
     fn a_title_of_unknown_length_is_open_once_vlc_says_that_it_plays() {
-        let mut tracker = Tracker::default();
+        let mut tracker = VlcTracker::default();
         tracker.handle_line(at(0), "status change: ( play state: 3 )");
-        assert_eq!(tracker.playback(at(0)).state, PlayerState::Playing);
+        assert_eq!(tracker.playback(at(0)).state, Playing);
     }
 
     #[test]
-    fn past_the_length_that_it_gave_it_is_still_playing() {
+    fn vlc_is_still_playing_past_the_length_that_it_gave() {
         let mut tracker = opened();
         for (millis, second) in [(0, "598"), (1000, "599"), (2000, "600"), (9000, "600")] {
             tracker.handle_line(at(millis), second);
-            assert_eq!(tracker.playback(at(millis)).state, PlayerState::Playing);
+            assert_eq!(tracker.playback(at(millis)).state, Playing);
         }
     }
 
     #[test]
-    fn its_speed_is_as_announced_or_else_as_timed() {
+    fn the_speed_is_as_announced_or_else_as_measured() {
         let mut tracker = opened();
         for second in 1..10 {
             tracker.handle_line(at(second * 667), &second.to_string());

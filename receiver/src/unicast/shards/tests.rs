@@ -1,12 +1,8 @@
 //! Fetches from a mock sender on loopback.
 
-use std::net::TcpListener;
-
 use fuzzycast_common::catalogue::{Listing, Station};
 use fuzzycast_common::http::header::CACHE_CONTROL;
-use fuzzycast_common::http::{
-    Limits, Request, Response, Server, StatusCode, respond, respond_text,
-};
+use fuzzycast_common::http::{Request, Response, Server, StatusCode, respond, respond_text};
 use fuzzycast_common::keys::SigningKey;
 use fuzzycast_common::wire::{encode_catalogue, encode_listings};
 use parking_lot::Mutex;
@@ -14,17 +10,19 @@ use parking_lot::Mutex;
 use super::*;
 use crate::catalogue::{Gap, WantedShards};
 use crate::engine::tests::largest_title;
+use crate::unicast::mock::serve;
 
 /// One revision of a catalogue. It has a thousand titles, all in the shard of "film".
 #[derive(Clone)]
-struct Library {
+struct MockCatalogue {
     table: Vec<u8>,
     shard: Vec<u8>,
 }
 
-impl Library {
+impl MockCatalogue {
     fn new(seed: u8, revision: u32) -> Self {
-        let (key, title) = (SigningKey::from_seed(&[seed; 32]), largest_title(seed));
+        let key = SigningKey::from_seed(&[seed; 32]);
+        let title = largest_title(seed);
         let listing = |n| Listing { name: format!("film.{revision}.{n}"), ..title.listing.clone() };
         let shard = encode_listings(&(0..1000).map(listing).collect::<Vec<_>>());
         let station = Station { key: key.public(), ..title.station };
@@ -49,12 +47,6 @@ impl Library {
     }
 }
 
-fn serve(answer: impl Fn(&Request) -> Response + Send + Sync + 'static) -> Server {
-    let limits = Limits { connections: 8, connections_each: 8, idle: KEEP, stalled: None };
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    Server::start(listener, limits, move |request, _| answer(&request)).unwrap()
-}
-
 fn directory() -> Arc<SharedDirectory> {
     let directory = SharedDirectory::default();
     directory.lock().want(WantedShards::ALL);
@@ -76,12 +68,13 @@ fn poll(
 
 #[test]
 fn a_sender_is_known_while_its_shards_are_being_fetched() {
-    let (library, directory, gaps) =
-        (Library::new(1, 1), directory(), Arc::new(Mutex::new(Vec::new())));
+    let catalogue = MockCatalogue::new(1, 1);
+    let directory = directory();
+    let gaps = Arc::new(Mutex::new(Vec::new()));
     let (watched, seen) = (Arc::clone(&directory), Arc::clone(&gaps));
     let server = serve(move |request| {
         seen.lock().push(watched.lock().gaps(WantedShards::ALL).next());
-        library.answer(request)
+        catalogue.answer(request)
     });
     assert_eq!(poll(&mut ShardFetcher::default(), &server, &directory).unwrap(), 1000);
     assert_eq!(*gaps.lock(), [None, Some(Gap::Fetching)]);
@@ -89,7 +82,7 @@ fn a_sender_is_known_while_its_shards_are_being_fetched() {
 
 #[test]
 fn a_cache_that_has_an_old_table_is_asked_to_revalidate_it() {
-    let (old, new) = (Library::new(1, 1), Library::new(1, 2));
+    let (old, new) = (MockCatalogue::new(1, 1), MockCatalogue::new(1, 2));
     let cache = serve(move |request| {
         let may_be_old = request.headers().get(CACHE_CONTROL).is_none_or(|it| it != "no-cache");
         let is_table = ShardRoute::parse(request.uri().path()) == Some(ShardRoute::Table);
@@ -100,22 +93,23 @@ fn a_cache_that_has_an_old_table_is_asked_to_revalidate_it() {
 
 #[test]
 fn shards_count_against_the_limit_for_as_long_as_the_directory_holds_them() {
-    let (directory, mut fetcher) = (directory(), ShardFetcher::default());
-    let library = Arc::new(Mutex::new(Library::new(1, 1)));
-    let [first, second] = [Arc::clone(&library), Arc::clone(&library)]
-        .map(|library| serve(move |request| library.lock().answer(request)));
+    let directory = directory();
+    let mut fetcher = ShardFetcher::default();
+    let catalogue = Arc::new(Mutex::new(MockCatalogue::new(1, 1)));
+    let [first, second] = [Arc::clone(&catalogue), Arc::clone(&catalogue)]
+        .map(|catalogue| serve(move |request| catalogue.lock().answer(request)));
     poll(&mut fetcher, &first, &directory).unwrap();
     fetcher.max_memory = fetcher.memory.bytes() * 3 / 2;
 
     // A new revision, or another key with the same run, takes the place of what was at that URL.
     for (seed, revision) in [(1, 2), (2, 1), (3, 1)] {
-        *library.lock() = Library::new(seed, revision);
+        *catalogue.lock() = MockCatalogue::new(seed, revision);
         assert_eq!(poll(&mut fetcher, &first, &directory).unwrap(), 1000);
     }
     // With no table the fetcher drops its shards, but the directory keeps them.
-    library.lock().table.clear();
+    catalogue.lock().table.clear();
     assert_eq!(poll(&mut fetcher, &first, &directory).unwrap(), 1000);
-    *library.lock() = Library::new(4, 1);
+    *catalogue.lock() = MockCatalogue::new(4, 1);
     let error = poll(&mut fetcher, &second, &directory).unwrap_err();
     assert_eq!(error.to_string(), "the senders' catalogues are too large to hold");
     assert!(fetcher.memory.bytes() <= fetcher.max_memory);

@@ -1,4 +1,4 @@
-//! What one run of one sender has announced, or has served in shards.
+//! The catalogue of one run of one sender, as far as it has been received in pages or fetched in shards.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
@@ -12,22 +12,30 @@ use fuzzycast_common::subtitles;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{Coverage, Page};
 
-use super::SenderUrl;
-use super::directory::UNHEARD;
-use super::shards::Shards;
-use super::{FEW_PAGES, Offer, PageSource, Portions, Scope, ShardUpdate, Track, WantedShards};
+use super::shards::{FEW_PAGES, HeldShards, Scope, ShardUpdate, WantedShards};
+use super::{Offer, OfferedTrack, Portions, SenderUrl};
 
-/// Shards that have been out of date for this long give way to what is announced, since HTTP has failed.
-const STALE: Duration = Duration::from_secs(30);
+/// After this long without an announcement from a sender, its catalogue is fetched by HTTP.
+pub(super) const ANNOUNCEMENT_TIMEOUT: Duration = Duration::from_millis(1500);
+/// Shards that have been out of date for this long are dropped in favour of announced pages, since HTTP has failed.
+const STALE_SHARDS_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// How a page arrived.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum PageSource<'a> {
+    Multicast(&'a Interface),
+    /// With the interface that has the route to the sender, on which multicast may still work.
+    Http(&'a SenderUrl, Option<&'a Interface>),
+}
 
 /// Why some of a sender's titles are not known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Gap {
-    /// They are on their way by HTTP.
+    /// They are being fetched by HTTP.
     Fetching,
-    /// They can only be heard, in announcements that repeat after this long.
-    Unheard { cycle: Duration },
-    /// The same, but all that are missing need leases, which this viewer cannot take.
+    /// They can only come in announcements, which repeat every `cycle`.
+    AwaitingPages { cycle: Duration },
+    /// Announcements are still missing, but only for titles that need leases, and this receiver has no unicast.
     OnlyLeased { cycle: Duration },
     /// The sender does not know them either, since it has not scanned all of its library.
     Provisional,
@@ -37,7 +45,7 @@ impl fmt::Display for Gap {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Fetching => write!(f, "a sender's catalogue is still being fetched"),
-            Self::Unheard { cycle } => write!(
+            Self::AwaitingPages { cycle } => write!(
                 f,
                 "without unicast, a sender's catalogue takes {} s to hear, and not all of it has been",
                 cycle.as_secs().max(1)
@@ -50,18 +58,19 @@ impl fmt::Display for Gap {
     }
 }
 
-/// The listings of one shard, or of all the pages.
-struct Section<'a> {
-    parts: Vec<&'a [Listing]>,
-    overridden_by: Option<&'a Shards>,
+/// The listings of one shard, or of all the pages together.
+struct ListingSection<'a> {
+    slices: Vec<&'a [Listing]>,
+    /// For pages: the shards that are held, which take precedence.
+    overridden_by: Option<&'a HeldShards>,
 }
 
-impl<'a> Section<'a> {
+impl<'a> ListingSection<'a> {
     fn listings(&self) -> impl Iterator<Item = &'a Listing> {
-        self.parts.iter().copied().flatten()
+        self.slices.iter().copied().flatten()
     }
 
-    /// Those that `wanted` accepts, leaving out any that a shard overrides.
+    /// The listings that `wanted` accepts, except those whose name is in a shard that takes precedence.
     fn choose(&self, wanted: impl Fn(&Listing) -> bool) -> impl Iterator<Item = &'a Listing> {
         self.listings().filter(move |it| {
             wanted(it) && !self.overridden_by.is_some_and(|shards| shards.has_shard_of(&it.name))
@@ -70,51 +79,59 @@ impl<'a> Section<'a> {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Catalogue {
+pub(super) struct HeldCatalogue {
     pub(super) station: Station,
     pub(super) interface: Option<Interface>,
-    /// Where it can be fetched. Under `--no-unicast` that is only so for a sender that the user named.
+    /// Where to fetch the catalogue. Under `--no-unicast`, only a sender given with `--sender` has a URL.
     pub(super) url: Option<SenderUrl>,
-    /// Whether its titles may be fetched there too.
+    /// Whether titles may be fetched from `url` too.
     has_unicast: bool,
     encryption: Encryption,
-    /// When a page last came by any way, and by multicast.
-    pub(super) seen: Moment,
-    pub(super) heard: Moment,
-    /// Whether the last try to fetch it failed.
+    /// When the sender last gave a sign of life, by multicast or HTTP.
+    pub(super) last_contact: Moment,
+    /// When a page last came by multicast. `Moment::ZERO` if none has.
+    pub(super) last_announced: Moment,
+    /// Whether the last fetch from `url` failed.
     pub(super) is_unreachable: bool,
-    /// Whether it is to be fetched even if it is up to date, to learn whether its sender's HTTP answers.
+    /// Whether to fetch the catalogue even if it is up to date, to learn whether the sender's HTTP answers.
     pub(super) needs_probe: bool,
-    /// The latest revision. The next three fields come from the head of one of its pages.
+    /// The latest revision seen. The next three fields come from the header of one of its pages.
     revision: u32,
     pub(super) page_count: u16,
     cycle: Duration,
     coverage: Coverage,
-    /// Each with its datagram. Pages of an earlier revision stay until they are replaced, so that titles do
-    /// not flicker.
-    pages: BTreeMap<u16, (Arc<Page>, Arc<[u8]>)>,
-    datagrams: HashSet<Arc<[u8]>>,
+    /// Each page and its datagram, by page number. Pages of an earlier revision stay until they are replaced, so
+    /// that titles do not drop out of the list meanwhile.
+    pub(super) pages: BTreeMap<u16, (Arc<Page>, Arc<[u8]>)>,
+    /// The datagrams in `pages`, to recognise a repeat without verifying it again.
+    pub(super) datagrams: HashSet<Arc<[u8]>>,
     /// A listing in a page is ignored if the shard of its name is held.
-    shards: Option<Shards>,
+    pub(super) shards: Option<HeldShards>,
 }
 
-impl Catalogue {
+impl HeldCatalogue {
     pub(super) fn new(
         now: Moment,
         page: &Page,
-        interface: Option<Interface>,
-        url: Option<SenderUrl>,
+        source: PageSource<'_>,
         has_unicast: bool,
         encryption: Encryption,
     ) -> Self {
+        let (interface, url) = match source {
+            PageSource::Multicast(interface) if has_unicast => {
+                (Some(interface), page.station.http.map(|it| interface.scoped(it).into()))
+            }
+            PageSource::Multicast(interface) => (Some(interface), None),
+            PageSource::Http(url, interface) => (interface, Some(url.clone())),
+        };
         Self {
             station: page.station,
-            interface,
+            interface: interface.cloned(),
             url,
             has_unicast,
             encryption,
-            seen: now,
-            heard: Moment::ZERO,
+            last_contact: now,
+            last_announced: Moment::ZERO,
             is_unreachable: false,
             needs_probe: false,
             revision: page.revision,
@@ -127,21 +144,13 @@ impl Catalogue {
         }
     }
 
-    /// Where its titles can be fetched.
+    /// Where the sender's titles may be fetched, if anywhere.
     pub(super) fn unicast_url(&self) -> Option<SenderUrl> {
-        self.url.clone().filter(|_| self.has_unicast)
+        if self.has_unicast { self.url.clone() } else { None }
     }
 
-    pub(super) fn has_datagram(&self, datagram: &[u8]) -> bool {
-        self.datagrams.contains(datagram)
-    }
-
-    pub(super) fn pages_held(&self) -> usize {
-        self.pages.len()
-    }
-
-    /// Takes in what a page says of the whole catalogue. Returns false if it is of an earlier revision.
-    pub(super) fn handle_head(
+    /// Takes in a page's header. Returns false, and changes nothing, if the page is of an earlier revision.
+    pub(super) fn handle_header(
         &mut self,
         now: Moment,
         source: PageSource<'_>,
@@ -151,7 +160,7 @@ impl Catalogue {
         if page.revision < self.revision {
             return false;
         }
-        self.touch(now, source);
+        self.note_contact(now, source);
         self.revision = page.revision;
         self.page_count = page.count;
         self.cycle = page.cycle;
@@ -163,19 +172,20 @@ impl Catalogue {
         true
     }
 
-    /// Keeps a page of the latest revision, and says whether it has. Without room, it can only replace one.
+    /// Returns whether the page, of the latest revision, was kept. Unless `has_room`, it can only replace another.
     pub(super) fn keep_page(&mut self, page: Page, datagram: &[u8], has_room: bool) -> bool {
-        // While HTTP fails, only pages can tell of the titles in shards that are not held.
+        // A large catalogue's pages are needed only while HTTP fails, for the titles in shards that are not held.
         let shards_suffice =
-            |shards: &Shards| !self.is_unreachable || shards.has(WantedShards::ALL);
+            |shards: &HeldShards| !self.is_unreachable || shards.has(WantedShards::ALL);
         let is_needless =
             page.count > FEW_PAGES && self.shards.as_ref().is_some_and(shards_suffice);
         if is_needless || !(has_room || self.pages.contains_key(&page.number)) {
             return false;
         }
-        let (datagram, beyond) = (Arc::<[u8]>::from(datagram), self.pages.split_off(&page.count));
+        let past_the_end = self.pages.split_off(&page.count);
+        let datagram = Arc::<[u8]>::from(datagram);
         let replaced = self.pages.insert(page.number, (Arc::new(page), Arc::clone(&datagram)));
-        for (_, old) in beyond.into_values().chain(replaced) {
+        for (_, old) in past_the_end.into_values().chain(replaced) {
             self.datagrams.remove(&old);
         }
         self.datagrams.insert(datagram);
@@ -185,9 +195,9 @@ impl Catalogue {
         true
     }
 
-    /// Keeps shards unless it has later ones, and says whether that is a change.
+    /// Replaces the pages and shards with `update`, unless newer shards are held. Returns whether the listings changed.
     pub(super) fn keep_shards(&mut self, now: Moment, update: ShardUpdate) -> bool {
-        let new = Shards::new(now, update);
+        let new = HeldShards::new(now, update);
         if self.shards.as_ref().is_some_and(|old| old.revision > new.revision) {
             return false;
         }
@@ -199,11 +209,7 @@ impl Catalogue {
     }
 
     pub(super) fn has_stale_shards(&self, now: Moment) -> bool {
-        self.shards.as_ref().is_some_and(|shards| shards.confirmed + STALE < now)
-    }
-
-    pub(super) fn forget_shards(&mut self) {
-        self.shards = None;
+        self.shards.as_ref().is_some_and(|shards| shards.confirmed + STALE_SHARDS_TIMEOUT < now)
     }
 
     fn has_every_page(&self) -> bool {
@@ -212,7 +218,7 @@ impl Catalogue {
         !self.coverage.is_cut && self.pages.len() == count && current().count() == count
     }
 
-    /// Whether it has these shards as the latest revision lists them.
+    /// Whether the listings in the `wanted` shards are all here, and of the latest revision.
     pub(super) fn is_current(&self, wanted: WantedShards) -> bool {
         match &self.shards {
             Some(shards) => {
@@ -222,22 +228,24 @@ impl Catalogue {
         }
     }
 
-    /// Whether a title that it lacks has been withdrawn.
+    /// Whether the catalogue is complete and current, so that a title which it lacks has been withdrawn.
     pub(super) fn is_final(&self) -> bool {
         !self.coverage.is_provisional && self.is_current(WantedShards::ALL)
     }
 
-    /// Whether enough of it is here to say if the sender lists a title by this name that this viewer can play.
+    /// Whether enough is here to tell if the sender lists a title of this name that this receiver can play.
     pub(super) fn has_listed(&self, name: &str) -> bool {
-        !matches!(self.gap(WantedShards::name(name)), Some(Gap::Fetching | Gap::Unheard { .. }))
+        let gap = self.gap(WantedShards::name(name));
+        !matches!(gap, Some(Gap::Fetching | Gap::AwaitingPages { .. }))
     }
 
-    /// Why some titles in these shards may not be known. A large library may change faster than it can be
-    /// fetched, so its shards may be of any revision.
+    /// Why some titles in the `wanted` shards may be unknown, or `None` if all are known. Shards of any revision
+    /// count, since a large library may change faster than it can be fetched.
     pub(super) fn gap(&self, wanted: WantedShards) -> Option<Gap> {
         let is_listed =
             self.shards.as_ref().map_or_else(|| self.has_every_page(), |shards| shards.has(wanted));
-        let (cycle, listener_pages) = (self.cycle, self.coverage.listener_pages);
+        let cycle = self.cycle;
+        let listener_pages = self.coverage.listener_pages;
         let is_provisional = self.coverage.is_provisional
             || self.shards.as_ref().is_some_and(|shards| shards.is_provisional);
         if is_listed {
@@ -250,29 +258,29 @@ impl Catalogue {
         {
             Some(if is_provisional { Gap::Provisional } else { Gap::OnlyLeased { cycle } })
         } else {
-            Some(Gap::Unheard { cycle })
+            Some(Gap::AwaitingPages { cycle })
         }
     }
 
-    /// Whether none of its titles can be played unless the HTTP at its URL answers. A sender behind a cache
-    /// can also be asked directly.
+    /// Whether none of the sender's titles can be played unless `url` answers. That is never so if `url` is a
+    /// cache's, since the sender can then be asked directly.
     pub(super) fn depends_on_url(&self) -> bool {
-        let mut heard = self.pages.values().flat_map(|(page, _)| &page.listings);
+        let mut announced = self.pages.values().flat_map(|(page, _)| &page.listings);
         self.unicast_url().is_some()
             && self.station.origin_port.is_none()
             && (self.coverage.listener_pages == 0 || self.has_every_page())
-            && heard.all(|listing| listing.pickup.leased || listing.is_subtitles())
+            && announced.all(|listing| listing.pickup.leased || listing.is_subtitles())
     }
 
-    /// Its listings, in sections such that a film's subtitles and a story's portions are in the same one: each
-    /// shard in scope, and then the pages.
-    fn sections(&self, scope: Scope) -> impl Iterator<Item = Section<'_>> {
+    /// One section for each shard in `scope`, and then one for the pages. A film's subtitles are always in its
+    /// section, and a story's portions are all in one.
+    fn sections(&self, scope: Scope) -> impl Iterator<Item = ListingSection<'_>> {
         let shards = self.shards.iter().flat_map(move |shards| shards.listings(scope));
-        let pages = Section {
-            parts: self.pages.values().map(|(page, _)| &page.listings[..]).collect(),
+        let pages = ListingSection {
+            slices: self.pages.values().map(|(page, _)| &page.listings[..]).collect(),
             overridden_by: self.shards.as_ref(),
         };
-        shards.map(|it| Section { parts: vec![it], overridden_by: None }).chain([pages])
+        shards.map(|it| ListingSection { slices: vec![it], overridden_by: None }).chain([pages])
     }
 
     fn offer(&self, listing: &Listing) -> Offer {
@@ -287,7 +295,7 @@ impl Catalogue {
         }
     }
 
-    /// Its offer of the same title as another: under the same name if it has that, or else under any.
+    /// This sender's offer of the same title as `other`, preferably under the same name.
     pub(super) fn find(&self, other: &Offer) -> Option<Offer> {
         let Listing { id, layout, name, .. } = &other.listing;
         let is_it = |listing: &Listing| (listing.id, listing.layout) == (*id, *layout);
@@ -295,8 +303,8 @@ impl Catalogue {
         found.min_by_key(|listing| listing.name != *name).map(|listing| self.offer(listing))
     }
 
-    /// Those that are `retired`, or those that are not. Each film has its subtitles, and each story
-    /// is its first portion, once all its portions have been heard of.
+    /// The titles that `wanted` accepts: the retired ones if `retired`, else the others. A film comes with its
+    /// subtitles. A story is offered as its first portion, and only once all of its portions are listed.
     pub(super) fn titles(
         &self,
         scope: Scope,
@@ -305,14 +313,14 @@ impl Catalogue {
     ) -> Vec<Offer> {
         let mut titles = Vec::new();
         for section in self.sections(scope) {
-            let listings = || section.listings();
             let chosen: Vec<_> = section.choose(|it| it.retired == retired && wanted(it)).collect();
             if chosen.is_empty() {
                 continue;
             }
-            // These are gathered once, since a stranger may announce 100,000 stories.
-            let (tracks, mut stories) = (Track::gather(listings()), HashMap::<_, Vec<_>>::new());
-            for listing in listings().filter(|listing| listing.retired == retired) {
+            // Gathered once a section, not once a title, since an untrusted host may announce 100,000 stories.
+            let tracks = OfferedTrack::gather(section.listings());
+            let mut stories = HashMap::<_, Vec<_>>::new();
+            for listing in section.listings().filter(|listing| listing.retired == retired) {
                 if let Some(part) = &listing.part {
                     stories.entry(part.first).or_default().push(listing);
                 }
@@ -335,29 +343,29 @@ impl Catalogue {
         titles
     }
 
-    pub(super) fn touch(&mut self, now: Moment, source: PageSource<'_>) {
-        self.seen = now;
-        if let PageSource::Http(..) = source {
-            self.is_unreachable = false;
-            self.needs_probe = false;
-        }
+    /// Records a sign of life from the sender, and which interface leads to it.
+    pub(super) fn note_contact(&mut self, now: Moment, source: PageSource<'_>) {
+        self.last_contact = now;
         match source {
             PageSource::Multicast(interface) => {
                 // The sender may have moved, or the interface may have a new address or be a new device.
                 let is_same_link =
                     self.interface.as_ref().is_some_and(|it| it.name == interface.name);
-                if (is_same_link || self.heard + UNHEARD < now)
+                if (is_same_link || self.last_announced + ANNOUNCEMENT_TIMEOUT < now)
                     && self.interface.as_ref() != Some(interface)
                 {
                     self.interface = Some(interface.clone());
                 }
-                self.heard = now;
+                self.last_announced = now;
             }
-            // Where a sender has never been heard, the route to it is the only guide.
-            PageSource::Http(_, Some(interface)) if self.heard == Moment::ZERO => {
-                self.interface = Some(interface.clone());
+            PageSource::Http(_, interface) => {
+                self.is_unreachable = false;
+                self.needs_probe = false;
+                // If no announcement has ever come, the route to the sender is the only guide.
+                if interface.is_some() && self.last_announced == Moment::ZERO {
+                    self.interface = interface.cloned();
+                }
             }
-            PageSource::Http(..) => {}
         }
     }
 }
