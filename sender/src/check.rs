@@ -19,14 +19,15 @@ use crate::scheme::TitlePlan;
 
 const HEADING: [&str; 9] =
     ["TITLE", "SCHEME", "LENGTH", "RATE", "WAIT", "VIEWER'S DISK", "IDLE", "100 VIEWERS", "BOUND"];
-/// The audience, in each play time, of the last two columns.
+/// The audience that the last two columns assume: the viewers who start a title in each span of its duration.
 const VIEWERS: f64 = 100.0;
-/// How long a path may take to answer. A sleeping disk needs about half of this to spin up.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// How long a library path may take to answer. A disk that has spun down needs about half of this to spin up.
+const PATH_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// Prints a table of the titles' plans. Fails if the library is unusable, or the idle rate exceeds the cap.
 pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
     let network = config.options.network.outside_service().resolve()?;
-    if let Some(path) = probe(&config.options.paths, PATIENCE)? {
+    if let Some(path) = probe(&config.options.paths, PATH_TIMEOUT)? {
         anyhow::bail!("{} is not answering", path.display());
     }
     let exclusions = config.exclusions(config);
@@ -37,7 +38,9 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
              folder, with * and ? as the only wildcards"
         );
     }
-    library.poll().skipped.iter().for_each(|(path, why)| skip(path, why));
+    for (path, why) in &library.poll().skipped {
+        skip(path, why);
+    }
     library.warn_of_empty_paths();
     if let Some(trouble) = library.trouble() {
         anyhow::bail!("{trouble}");
@@ -46,8 +49,9 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
     config.warn_of_unused(&sources.iter().map(|(name, _)| *name).collect::<Vec<_>>());
     let plans: Vec<_> = sources.par_iter().map(|it| plans(config, &network, it.0, it.1)).collect();
 
-    let (mut rows, mut idle, mut titles) =
-        (vec![HEADING.map(String::from).to_vec()], BitRate::ZERO, 0);
+    let mut rows = vec![HEADING.map(String::from).to_vec()];
+    let mut idle = BitRate::ZERO;
+    let mut titles = 0;
     for ((name, source), plans) in sources.into_iter().zip(plans) {
         let plans = match plans {
             Ok(plans) => plans,
@@ -100,12 +104,8 @@ fn plans(
         Some(story) => format!("{name}: {}", story.portions()[place].name),
         None => name.into(),
     };
-    Ok(planned
-        .parts
-        .iter()
-        .enumerate()
-        .map(|(place, ((), plan))| (label(place), plan.clone()))
-        .collect())
+    let plans = planned.parts.iter().enumerate();
+    Ok(plans.map(|(place, ((), plan))| (label(place), plan.clone())).collect())
 }
 
 fn row(name: &str, plan: &TitlePlan) -> Vec<String> {

@@ -21,7 +21,7 @@ pub fn read_subtitles(path: &Path) -> Option<Timeline> {
     Subtitles::read(path, None).ok().map(|subtitles| subtitles.survey().timeline)
 }
 
-/// Puts a title on the air with whatever history a journal gives.
+/// Starts transmitting a title, with whatever history the bytes of `journal` give.
 pub fn resume(scheduler: &mut Scheduler, now: Moment, plan: TitlePlan, journal: &[u8]) {
     let history = journal::parse(journal, plan.timeline().play_order().len());
     scheduler.resume_title(now, plan, history.as_ref().map(|(history, _)| &history[..]));

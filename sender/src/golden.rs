@@ -1,5 +1,5 @@
-//! What operators have stored with the first release. Each file must still read as it did. A later
-//! release adds files, and changes none.
+//! Tests that the files in `golden/`, which the first release stored, still read as they did. A later release adds
+//! files, and changes none.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -27,8 +27,8 @@ fn golden(name: &str) -> PathBuf {
 fn state() -> (TempDir, State) {
     let dir = tempfile::tempdir().unwrap();
     fs::copy(golden("key"), dir.path().join("key")).unwrap();
-    fs::write(dir.path().join("film"), (0..3000).map(|at| (at % 251) as u8).collect::<Vec<_>>())
-        .unwrap();
+    let film: Vec<_> = (0..3000).map(|at| (at % 251) as u8).collect();
+    fs::write(dir.path().join("film"), film).unwrap();
     let state = State::open(Some(dir.path())).unwrap();
     (dir, state)
 }
@@ -40,10 +40,7 @@ fn the_key_and_the_run() {
     assert_eq!(state.key().public().to_string(), key);
     // Every file in the folder is named this way.
     let path = state.path("run", &[b"a", b"b"]);
-    assert_eq!(
-        path.strip_prefix(&dir).unwrap(),
-        Path::new("run").join("9d061f8c82195ae737ba3f4909394818")
-    );
+    assert_eq!(path, dir.path().join("run").join("9d061f8c82195ae737ba3f4909394818"));
     fs::create_dir(dir.path().join("run")).unwrap();
     fs::copy(golden("run"), state.path("run", &[])).unwrap();
     assert_eq!(state.next_run(), (1 << 62) + 1);
@@ -51,18 +48,19 @@ fn the_key_and_the_run() {
 
 #[test]
 fn the_index_and_the_parity() {
-    let ((dir, state), stop) = (state(), Stop::default());
-    let (mounts, read_bytes) = (&Mounts::new(Clock::start()), &AtomicU64::new(0));
+    let (dir, state) = state();
+    let stop = Stop::default();
+    let mounts = &Mounts::new(Clock::start());
+    let read_bytes = &AtomicU64::new(0);
     let indexer = Indexer { state: &state, mounts, effort: Effort::Full, stop: &stop, read_bytes };
     let film = Candidate::at(dir.path().join("film")).unwrap();
     let (fresh, timeline) = indexer.film(&film, Some(BitRate::from_bps(120e3)), "").unwrap();
     let cache = Cache::new(golden("index"), Index::FORMAT);
     let (old, old_timeline) =
         Index::load(&cache, &film, state.key().public(), &fresh.mount).unwrap();
-    assert_eq!(
-        (old.head.id, &old.head.media_type, &old_timeline),
-        (fresh.head.id, &fresh.head.media_type, &timeline)
-    );
+    assert_eq!(old.head.id, fresh.head.id);
+    assert_eq!(old.head.media_type, fresh.head.media_type);
+    assert_eq!(old_timeline, timeline);
     for frame in timeline.layout().frames() {
         let (mut then, mut now) = ([0; SEAL_BYTES], [1; SEAL_BYTES]);
         old.read(frame, 0, &mut then).and(fresh.read(frame, 0, &mut now)).unwrap();
@@ -70,11 +68,9 @@ fn the_index_and_the_parity() {
     }
 
     let options = SchemeOptions::new(Scheme::Fuzzycast, Duration::from_secs(10));
-    let plan = TitlePlan::new(
-        timeline,
-        &SchemeOptions { loss: Some(Share::percent(1)), layers: 1, ..options },
-    );
-    let file = Parity::prepare(&indexer, &fresh, plan.unwrap().fec()).unwrap().unwrap();
+    let options = SchemeOptions { loss: Some(Share::percent(1)), layers: 1, ..options };
+    let plan = TitlePlan::new(timeline, &options).unwrap();
+    let file = Parity::prepare(&indexer, &fresh, plan.fec()).unwrap().unwrap();
     assert!(fs::read(&file.path).unwrap() == fs::read(golden("parity")).unwrap());
 }
 
@@ -82,10 +78,8 @@ fn the_index_and_the_parity() {
 fn the_calendar() {
     let (history, date) = journal::parse(&fs::read(golden("calendar")).unwrap(), 2).unwrap();
     let last = |millis, ever| LastSent { ago: Duration::from_millis(millis), ever };
-    assert_eq!(
-        (history, date.as_secs()),
-        (vec![last(4000, false), last(250, true)], 1_800_000_004)
-    );
+    assert_eq!(history, [last(4000, false), last(250, true)]);
+    assert_eq!(date.as_secs(), 1_800_000_004);
 }
 
 #[test]

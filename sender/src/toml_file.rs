@@ -9,7 +9,7 @@ use fuzzycast_common::text::{line_at, unicode};
 
 const MAX_BYTES: u64 = 1 << 20;
 
-/// A file's text, however it was saved. Lines end in `\n`.
+/// Reads a file of UTF-8 or UTF-16 text, as any editor may have saved it. Lines end in `\n`.
 pub(crate) fn read(path: &Path) -> anyhow::Result<String> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
@@ -17,11 +17,11 @@ pub(crate) fn read(path: &Path) -> anyhow::Result<String> {
     Ok(unicode(&bytes)?)
 }
 
-/// A parser's complaint, with its line and, for the slips that people make, their cure.
+/// Words a TOML syntax error in `text` with its line number and, for common mistakes, how to correct them.
 pub(crate) fn explain(text: &str, error: &toml::de::Error) -> anyhow::Error {
     let number = error.span().map_or(1, |span| line_at(text, span.start));
     let line = text.lines().nth(number - 1).unwrap_or_default();
-    let cure = match line {
+    let advice = match line {
         _ if line.contains(['“', '”', '‘', '’']) => "; use plain quotes",
         _ if line.contains('\u{a0}') => "; it has a no-break space",
         _ if line.contains('\\') => "; put a Windows path in 'single quotes'",
@@ -30,5 +30,5 @@ pub(crate) fn explain(text: &str, error: &toml::de::Error) -> anyhow::Error {
         }
         _ => "",
     };
-    anyhow!("line {number}: {}{cure}", error.message().trim())
+    anyhow!("line {number}: {}{advice}", error.message().trim())
 }

@@ -4,85 +4,97 @@ use std::error::Error;
 use std::ffi::OsString;
 use std::path::Path;
 
-use anyhow::{anyhow, bail, ensure};
-use clap::{Arg, ArgAction, Args, Command, CommandFactory, ValueHint};
+use anyhow::{Context, anyhow, bail, ensure};
+use clap::{Arg, ArgAction, Command, CommandFactory, ValueHint};
 use fuzzycast_common::text::line_at;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 use wildmatch::WildMatch;
 
-use super::settings::{Settings, key};
-use super::{Options, TitleOptions};
+use super::raw_options::{RawOptions, key};
+use super::{SenderOptions, TitleOptions};
 use crate::library::nfc;
 use crate::toml_file;
 
+/// The key of the `[title."PATTERN"]` tables.
 const TITLES: &str = "title";
 /// These say what to do with a config, so they cannot be in one.
 const COMMAND_LINE_ONLY: [&str; 2] = ["config", "check"];
 
+/// A config file whose entries have each been checked.
 #[derive(Clone, Debug, Default)]
-pub(super) struct File {
-    pub(super) settings: Settings,
+pub(super) struct ConfigFile {
+    /// The entries before the first table.
+    pub(super) settings: RawOptions,
     /// In the file's order.
-    pub(super) overrides: Vec<Override>,
+    pub(super) title_tables: Vec<TitleTable>,
 }
 
 /// A `[title."PATTERN"]` table.
 #[derive(Clone, Debug)]
-pub(super) struct Override {
+pub(super) struct TitleTable {
     pub(super) pattern: WildMatch,
     pub(super) line: usize,
-    pub(super) settings: Settings,
+    pub(super) settings: RawOptions,
 }
 
-type Entry<'a, 'i> = (&'a Spanned<DeString<'i>>, &'a Spanned<DeValue<'i>>);
+impl TitleTable {
+    pub(super) fn matches_any(&self, names: &[&str]) -> bool {
+        names.iter().any(|name| self.pattern.matches(name))
+    }
+}
 
-impl File {
-    /// Relative paths start from `folder`. An error begins with its line.
+type TomlEntry<'a, 'i> = (&'a Spanned<DeString<'i>>, &'a Spanned<DeValue<'i>>);
+
+impl ConfigFile {
+    /// Relative paths in `text` start from `folder`. An error's message begins with its line number.
     pub(super) fn parse(text: &str, folder: &Path) -> anyhow::Result<Self> {
         let table = DeTable::parse(text).map_err(|error| toml_file::explain(text, &error))?;
-        let (all, of_titles) = (Options::command(), TitleOptions::augment_args(Command::new("")));
-        let reader = Reader { text, folder, all: &all };
+        let all = SenderOptions::command();
+        let of_titles = TitleOptions::command();
+        let parser = EntryParser { text, folder, all: &all };
         let mut file = Self::default();
         for entry @ (name, value) in in_order(table.get_ref()) {
             if name.get_ref() != TITLES {
-                reader.set(entry, &all, &mut file.settings).map_err(reader.at(name))?;
+                parser.set(entry, &all, &mut file.settings).map_err(parser.at(name))?;
                 continue;
             }
-            for (pattern, table) in in_order(titles_table(value).map_err(reader.at(name))?) {
-                let mut settings = Settings::default();
-                for entry in in_order(titles_table(table).map_err(reader.at(pattern))?) {
-                    reader.set(entry, &of_titles, &mut settings).map_err(reader.at(entry.0))?;
+            for (pattern, table) in in_order(titles_table(value).map_err(parser.at(name))?) {
+                let mut settings = RawOptions::default();
+                for entry in in_order(titles_table(table).map_err(parser.at(pattern))?) {
+                    parser.set(entry, &of_titles, &mut settings).map_err(parser.at(entry.0))?;
                 }
                 let line = line_at(text, pattern.span().start);
                 let pattern = WildMatch::new_case_insensitive(&nfc(&**pattern.get_ref()));
-                file.overrides.push(Override { pattern, line, settings });
+                file.title_tables.push(TitleTable { pattern, line, settings });
             }
         }
         Ok(file)
     }
 }
 
-fn in_order<'a, 'i>(table: &'a DeTable<'i>) -> Vec<Entry<'a, 'i>> {
+/// A table's entries in the order in which they were written.
+fn in_order<'a, 'i>(table: &'a DeTable<'i>) -> Vec<TomlEntry<'a, 'i>> {
     let mut entries: Vec<_> = table.iter().collect();
     entries.sort_by_key(|(name, _)| name.span().start);
     entries
 }
 
 fn titles_table<'a, 'i>(value: &'a Spanned<DeValue<'i>>) -> anyhow::Result<&'a DeTable<'i>> {
-    let table = value.get_ref().as_table();
-    table.ok_or_else(|| {
-        anyhow!("put a title's options under a heading such as [title.\"film.mp4\"]")
-    })
+    let advice = "put a title's options under a heading such as [title.\"film.mp4\"]";
+    value.get_ref().as_table().context(advice)
 }
 
-struct Reader<'a> {
+/// Turns the entries of one config file into command-line arguments.
+struct EntryParser<'a> {
     text: &'a str,
     folder: &'a Path,
+    /// Every option of the sender.
     all: &'a Command,
 }
 
-impl Reader<'_> {
+impl EntryParser<'_> {
+    /// A function that puts the line number of `place` before an error.
     fn at<T>(&self, place: &Spanned<T>) -> impl FnOnce(anyhow::Error) -> anyhow::Error {
         let offset = place.span().start;
         move |error| anyhow!("line {}: {error}", line_at(self.text, offset))
@@ -91,9 +103,9 @@ impl Reader<'_> {
     /// Checks an entry against the options that are `allowed` where it stands, and adds it.
     fn set(
         &self,
-        (name, value): Entry<'_, '_>,
+        (name, value): TomlEntry<'_, '_>,
         allowed: &Command,
-        settings: &mut Settings,
+        settings: &mut RawOptions,
     ) -> anyhow::Result<()> {
         let (name, value) = (name.get_ref(), value.get_ref());
         let Some(option) = find(allowed, name) else { bail!(self.unknown(name, value, allowed)) };
@@ -103,13 +115,14 @@ impl Reader<'_> {
             }
             _ => self.argument(option, value).map(|argument| vec![argument]),
         }?;
-        let mut alone = Settings::default();
+        let mut alone = RawOptions::default();
         alone.set(option, values.clone());
-        alone.parse().map_err(|error| anyhow!("{name}: {}", complaint(option, &error)))?;
+        alone.parse().map_err(|error| anyhow!("{name}: {}", explain_bad_value(option, &error)))?;
         ensure!(settings.set(option, values), "{name} is set twice");
         Ok(())
     }
 
+    /// The message for a key that is not among the `allowed` options.
     fn unknown(&self, name: &str, value: &DeValue<'_>, allowed: &Command) -> String {
         let is_top = std::ptr::eq(allowed, self.all);
         if find(self.all, name).is_some() {
@@ -127,9 +140,10 @@ impl Reader<'_> {
 
     /// A value, as it would be on the command line.
     fn argument(&self, option: &Arg, value: &DeValue<'_>) -> anyhow::Result<OsString> {
-        let (name, is_switch) = (key(option), !option.get_action().takes_values());
+        let name = key(option);
+        let is_switch = !option.get_action().takes_values();
         Ok(match value {
-            DeValue::Boolean(on) if is_switch => on.to_string().into(),
+            DeValue::Boolean(on) => on.to_string().into(),
             _ if is_switch => bail!("{name} is true or false, without quotes"),
             DeValue::String(path) if option.get_value_hint() == ValueHint::AnyPath => {
                 ensure!(!path.is_empty(), "{name} has an empty path");
@@ -141,7 +155,6 @@ impl Reader<'_> {
             DeValue::String(text) => (&**text).into(),
             DeValue::Integer(number) => number.to_string().into(),
             DeValue::Float(number) => number.as_str().into(),
-            DeValue::Boolean(on) => on.to_string().into(),
             _ => bail!("{name} takes one value, and this is of the type {}", value.type_str()),
         })
     }
@@ -151,13 +164,13 @@ fn options(command: &Command) -> impl Iterator<Item = &Arg> {
     command.get_arguments().filter(|option| !COMMAND_LINE_ONLY.contains(&key(option)))
 }
 
-/// `max_rate` is as good as `max-rate`.
+/// The option called `name`, in which `_` may stand for `-`.
 fn find<'a>(command: &'a Command, name: &str) -> Option<&'a Arg> {
     options(command).find(|option| key(option) == name.replace('_', "-"))
 }
 
-/// What is wrong with a value, without the parser's advice on the command line.
-fn complaint(option: &Arg, error: &clap::Error) -> String {
+/// What is wrong with a value, without clap's advice about the command line.
+fn explain_bad_value(option: &Arg, error: &clap::Error) -> String {
     let choices = option.get_possible_values();
     let choices: Vec<_> = choices.iter().map(|choice| choice.get_name()).collect();
     match error.source() {

@@ -1,10 +1,10 @@
-//! What the operator asks for. A title's table in the config file comes first, then the command
-//! line, then the rest of the file.
+//! The sender's configuration. A title's table in the config file overrides the command line, which overrides the rest
+//! of the file.
 
 mod file;
 mod network;
 mod options;
-mod settings;
+mod raw_options;
 #[cfg(test)]
 mod tests;
 
@@ -13,12 +13,13 @@ use std::io;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use clap::{ArgMatches, Args, Command, CommandFactory};
-use file::{File, Override};
+use clap::{ArgMatches, Command, CommandFactory};
+use file::{ConfigFile, TitleTable};
 use fuzzycast_common::program::UsageError;
 pub(crate) use network::Network;
-pub(crate) use options::{Options, TitleOptions};
-use settings::{PATHS, Settings};
+use options::SenderOptions;
+pub(crate) use options::TitleOptions;
+use raw_options::{PATHS, RawOptions, key};
 use wildmatch::WildMatch;
 
 use crate::library::Exclusions;
@@ -29,26 +30,26 @@ use crate::toml_file;
 /// A sender's options, from its command line and its config file.
 #[derive(Clone, Debug)]
 pub struct Config {
-    pub(crate) options: Options,
-    command_line: Settings,
-    file: File,
+    pub(crate) options: SenderOptions,
+    command_line: RawOptions,
+    file: ConfigFile,
 }
 
 impl Config {
     /// The command line of `fuzzycast-sender`.
     pub fn command() -> Command {
-        Options::command()
+        SenderOptions::command()
     }
 
-    /// Reads such a command line, without the program's name, and the config file that it names.
+    /// Parses the arguments of `fuzzycast-sender`, without the program's name, and reads any config file that they name.
     pub fn from_args(args: impl IntoIterator<Item = impl Into<OsString>>) -> anyhow::Result<Self> {
         let args = args.into_iter().map(Into::into);
         Self::load(&Self::command().no_binary_name(true).try_get_matches_from(args)?)
     }
 
-    /// The same, for one that [`Self::command`] has parsed.
+    /// Like [`Self::from_args`], for arguments that [`Self::command`] has already parsed.
     pub fn load(matches: &ArgMatches) -> anyhow::Result<Self> {
-        Self::read(Settings::given(matches))
+        Self::read(RawOptions::from_command_line(matches))
     }
 
     /// Reads the config file again.
@@ -56,17 +57,17 @@ impl Config {
         Self::read(self.command_line.clone())
     }
 
-    fn read(command_line: Settings) -> anyhow::Result<Self> {
+    fn read(command_line: RawOptions) -> anyhow::Result<Self> {
         let path = command_line.parse()?.config;
         let file = path.as_deref().map(read_file).transpose()?.unwrap_or_default();
         Self::new(command_line, file)
     }
 
-    fn new(command_line: Settings, file: File) -> anyhow::Result<Self> {
-        let mut options = file.settings.clone().under(&command_line).parse()?;
-        // The two lists add up, so that one more pattern never puts hidden files on the air.
+    fn new(command_line: RawOptions, file: ConfigFile) -> anyhow::Result<Self> {
+        let mut options = file.settings.clone().overridden_by(&command_line).parse()?;
+        // Both lists of exclusions apply, so that adding a pattern never puts files that were excluded on offer.
         if !command_line.get("exclude").is_empty() {
-            let mut from_file = Settings::default();
+            let mut from_file = RawOptions::default();
             from_file.copy("exclude", &file.settings);
             options.exclude.extend(from_file.parse()?.exclude);
         }
@@ -77,7 +78,7 @@ impl Config {
         );
         let config = Self { options, command_line, file };
         let mut schemes = Vec::new();
-        for table in &config.file.overrides {
+        for table in &config.file.title_tables {
             let options = config
                 .merge([&table.settings])
                 .map_err(|why| UsageError(format!("{}: {why}", config.place(table.line))))?;
@@ -87,10 +88,11 @@ impl Config {
         Ok(config)
     }
 
-    /// Refuses a client rate that no title would keep to. One in the file gets only a warning, since a file
-    /// that an earlier release took must still be taken.
-    fn check_client_rate(&self, tables: &[(&Override, SchemeOptions)]) -> Result<(), UsageError> {
-        let is_set_in = |settings: &Settings| !settings.get("client-rate").is_empty();
+    /// Refuses a `--client-rate` that no title's scheme would use. One in the config file gets only a warning, since a
+    /// file that an earlier release accepted must still be accepted.
+    fn check_client_rate(&self, tables: &[(&TitleTable, SchemeOptions)]) -> Result<(), UsageError> {
+        let is_set_in = |settings: &RawOptions| !settings.get("client-rate").is_empty();
+        // Whether some table inherits the general client rate, and has no conflict with it.
         let mut is_inherited = false;
         for (table, options) in tables {
             match (options.check_client_rate(), is_set_in(&table.settings)) {
@@ -107,54 +109,56 @@ impl Config {
         Ok(())
     }
 
+    /// The config file's path and a line number, for the start of a message.
     fn place(&self, line: usize) -> String {
         format!("{}: line {line}", self.options.config.clone().unwrap_or_default().display())
     }
 
-    fn settings(&self) -> Settings {
-        self.file.settings.clone().under(&self.command_line)
+    /// The options that apply to every title: the file's, overridden by the command line's.
+    fn settings(&self) -> RawOptions {
+        self.file.settings.clone().overridden_by(&self.command_line)
     }
 
+    /// The title options that result from applying `tables`, in order, to the general options.
     fn merge<'a>(
         &self,
-        tables: impl IntoIterator<Item = &'a Settings>,
+        tables: impl IntoIterator<Item = &'a RawOptions>,
     ) -> anyhow::Result<TitleOptions> {
-        let mut options = tables.into_iter().fold(self.settings(), Settings::under).parse()?;
+        let mut options =
+            tables.into_iter().fold(self.settings(), RawOptions::overridden_by).parse()?;
         options.choose_scheme()?;
         Ok(options.title)
     }
 
-    /// The options of a title that goes by these names. Of the tables that match, the last wins.
+    /// The options of a title that has these names. Where several tables match and set an option, the last wins.
     pub(crate) fn for_title(&self, names: &[&str]) -> anyhow::Result<TitleOptions> {
-        let tables = self.file.overrides.iter();
-        let tables = tables.filter(|table| names.iter().any(|name| table.pattern.matches(name)));
-        match &tables.map(|table| &table.settings).collect::<Vec<_>>()[..] {
-            [] => Ok(self.options.title.clone()),
-            tables => self.merge(tables.iter().copied()),
-        }
+        let tables = self.file.title_tables.iter().filter(|table| table.matches_any(names));
+        let tables: Vec<_> = tables.map(|table| &table.settings).collect();
+        if tables.is_empty() { Ok(self.options.title.clone()) } else { self.merge(tables) }
     }
 
     /// What a scan of the library is to leave out, for a sender that started with `running`.
     pub(crate) fn exclusions(&self, running: &Self) -> Exclusions {
-        let Options { state_dir, config, network, .. } = &running.options;
+        let SenderOptions { state_dir, config, network, .. } = &running.options;
         let private = [config, &network.secret, &self.options.network.secret];
         let private = private.into_iter().flatten().cloned();
-        let tables = self.file.overrides.iter().filter(|it| !it.settings.get("bitrate").is_empty());
+        let tables =
+            self.file.title_tables.iter().filter(|it| !it.settings.get("bitrate").is_empty());
         let all = self.options.title.bitrate.map(|_| WildMatch::new("*"));
         Exclusions::new(&self.options.exclude, State::locate(state_dir.as_deref()), private)
             .with_bitrate_for(all.into_iter().chain(tables.map(|it| it.pattern.clone())).collect())
     }
 
-    /// Warns of each table that matches none of these names, since that is usually a slip.
+    /// Warns of each table that matches none of these title names, since that is usually a mistake.
     pub(crate) fn warn_of_unused(&self, names: &[&str]) {
-        for table in &self.file.overrides {
-            if !names.iter().any(|name| table.pattern.matches(name)) {
+        for table in &self.file.title_tables {
+            if !table.matches_any(names) {
                 log::warn!("{}: no title is called {}", self.place(table.line), table.pattern);
             }
         }
     }
 
-    /// The same, for a sender that started with `running`: whether it has HTTP decides the defaults.
+    /// This config with the `http` option of `running`, which a reload cannot change and on which defaults depend.
     pub(crate) fn within(mut self, running: &Self) -> anyhow::Result<Self> {
         self.file.settings.copy("http", &running.file.settings);
         Self::new(self.command_line, self.file)
@@ -163,20 +167,19 @@ impl Config {
     /// The options that differ in `new`, and that a running sender cannot change.
     pub(crate) fn needs_restart_for(&self, new: &Self) -> Vec<String> {
         let (old, new) = (self.settings(), new.settings());
-        let of_titles = TitleOptions::augment_args(Command::new(""));
-        let is_live = |key| {
-            [PATHS, "exclude"].contains(&key)
-                || of_titles.get_arguments().any(|it| settings::key(it) == key)
-        };
+        let of_titles = TitleOptions::command();
+        let reloadable: Vec<_> =
+            of_titles.get_arguments().map(key).chain([PATHS, "exclude"]).collect();
         let all = Self::command();
-        let keys = all.get_arguments().map(settings::key);
-        keys.filter(|key| !is_live(*key) && old.get(key) != new.get(key)).map(Into::into).collect()
+        let keys = all.get_arguments().map(key);
+        let changed = keys.filter(|key| old.get(key) != new.get(key));
+        changed.filter(|key| !reloadable.contains(key)).map(Into::into).collect()
     }
 }
 
-fn read_file(path: &Path) -> anyhow::Result<File> {
+fn read_file(path: &Path) -> anyhow::Result<ConfigFile> {
     let folder = path.parent().unwrap_or(path);
-    match toml_file::read(path).and_then(|text| File::parse(&text, folder)) {
+    match toml_file::read(path).and_then(|text| ConfigFile::parse(&text, folder)) {
         Err(error) if !error.is::<io::Error>() => {
             Err(UsageError(format!("{}: {error}", path.display())).into())
         }

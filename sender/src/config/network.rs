@@ -1,4 +1,4 @@
-//! The network options, and what they come to on this machine.
+//! The network options, and their resolution against this machine's interfaces.
 
 use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
@@ -28,7 +28,7 @@ pub(crate) struct NetworkOptions {
     /// Where to serve repairs, instant starts and seeks; off for a one-way network
     /// [default: port 8700 of the interface]
     #[arg(long, value_name = "ADDRESS|off", value_parser = parse_http)]
-    http: Option<Http>,
+    http: Option<HttpOption>,
     /// Send viewers to this HTTP cache first, such as 10.0.0.9:8701
     #[arg(long, value_name = "ADDRESS", value_parser = parse_cache)]
     cache: Option<SocketAddr>,
@@ -49,19 +49,22 @@ pub(crate) struct NetworkOptions {
     short_bursts: bool,
 }
 
+/// The value of `--http`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Http {
+enum HttpOption {
     Off,
     /// On the interface's address.
     Port(u16),
     At(SocketAddr),
 }
 
-fn parse_http(text: &str) -> Result<Http, &'static str> {
-    let off = text.eq_ignore_ascii_case("off").then_some(Http::Off);
-    off.or_else(|| text.trim_start_matches(':').parse().ok().map(Http::Port))
-        .or_else(|| text.parse().ok().map(Http::At))
-        .or_else(|| text.parse().ok().map(|ip| Http::At(SocketAddr::new(ip, DEFAULT_PORT))))
+fn parse_http(text: &str) -> Result<HttpOption, &'static str> {
+    if text.eq_ignore_ascii_case("off") {
+        return Ok(HttpOption::Off);
+    }
+    let port = text.trim_start_matches(':').parse().ok().map(HttpOption::Port);
+    port.or_else(|| text.parse().ok().map(HttpOption::At))
+        .or_else(|| text.parse().ok().map(|ip| HttpOption::At(SocketAddr::new(ip, DEFAULT_PORT))))
         .ok_or("give off, a port, or an address such as 10.0.0.1:8700")
 }
 
@@ -87,16 +90,16 @@ pub(crate) struct Network {
 
 impl NetworkOptions {
     pub(super) fn is_one_way(&self) -> bool {
-        self.http == Some(Http::Off)
+        self.http == Some(HttpOption::Off)
     }
 
-    /// The same, less a secret that systemd hands to the service, and so only the service can read.
+    /// These options without a secret that is a systemd credential, which only the service itself can read.
     pub(crate) fn outside_service(&self) -> Self {
         let secret = self.secret.clone().filter(|path| !path.starts_with("/run/credentials"));
         Self { secret, ..self.clone() }
     }
 
-    /// Binds the HTTP port, and says at which address viewers reach it.
+    /// Binds the HTTP port, and gives the address at which viewers reach it too. `None` with `--http off`.
     pub(crate) fn bind_http(
         &self,
         interface: &Interface,
@@ -106,20 +109,18 @@ impl NetworkOptions {
                 .with_context(|| format!("cannot serve HTTP on {address}; give another --http"))
         };
         let listener = match self.http {
-            Some(Http::Off) => return Ok(None),
-            Some(Http::Port(port)) => bind(interface.socket_address(port))?,
-            Some(Http::At(address)) => bind(address)?,
+            Some(HttpOption::Off) => return Ok(None),
+            Some(HttpOption::Port(port)) => bind(interface.socket_address(port))?,
+            Some(HttpOption::At(address)) => bind(address)?,
             // The port is announced, so a second sender on this host can take any.
             None => bind(interface.socket_address(DEFAULT_PORT))
                 .or_else(|_| bind(interface.socket_address(0)))?,
         };
-        let local = listener.local_addr()?;
-        let own = if local.ip().is_unspecified() {
-            SocketAddr::new(interface.address, local.port())
-        } else {
-            local
-        };
-        Ok(Some((listener, own)))
+        let mut address = listener.local_addr()?;
+        if address.ip().is_unspecified() {
+            address = SocketAddr::new(interface.address, address.port());
+        }
+        Ok(Some((listener, address)))
     }
 
     /// The interface, with the best address that it has now.
@@ -128,6 +129,7 @@ impl NetworkOptions {
         all.into_iter().find(|it| it.family() == self.groups.family())
     }
 
+    /// Finds the interface, derives the packet size and the default rate cap from it, and loads the secret.
     pub(crate) fn resolve(&self) -> anyhow::Result<Network> {
         let Some(wanted) = &self.interface else {
             let choices = Interface::choices();
@@ -136,9 +138,8 @@ impl NetworkOptions {
             )));
         };
         let family = self.groups.family();
-        let interface =
-            Interface::select(Some(wanted))?.into_iter().find(|it| it.family() == family);
-        let interface = interface.with_context(|| {
+        let all = Interface::select(Some(wanted))?;
+        let interface = all.into_iter().find(|it| it.family() == family).with_context(|| {
             format!("{wanted} has no {family} address, which --groups {} needs", self.groups)
         })?;
         let mtu = interface.mtu().into_iter().chain(self.mtu).min().unwrap_or(1500);
@@ -146,10 +147,9 @@ impl NetworkOptions {
             format!("an MTU of {mtu} is too small; use a path with 1200 or more")
         })?;
         // Virtual links often give no speed.
-        let usual_speed =
-            BitRate::from_bps(if interface.address.is_loopback() { 10e9 } else { 1e9 });
-        let max_rate =
-            self.max_rate.unwrap_or_else(|| interface.speed().unwrap_or(usual_speed) * 0.8);
+        let usual_bps = if interface.address.is_loopback() { 10e9 } else { 1e9 };
+        let link_speed = || interface.speed().unwrap_or(BitRate::from_bps(usual_bps));
+        let max_rate = self.max_rate.unwrap_or_else(|| link_speed() * 0.8);
         Ok(Network {
             interface,
             max_rate,

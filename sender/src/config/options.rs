@@ -14,7 +14,7 @@ use crate::scheme::SchemeOptions;
 /// Broadcasts a library of videos, so that any number of viewers can start any title at any time
 #[derive(Clone, Debug, clap::Parser)]
 #[command(name = "fuzzycast-sender", version)]
-pub(crate) struct Options {
+pub(crate) struct SenderOptions {
     /// Files, or folders of files
     #[arg(value_name = "PATH")]
     pub(crate) paths: Vec<PathBuf>,
@@ -51,15 +51,22 @@ pub(crate) struct TitleOptions {
     pub(crate) scheme: SchemeOptions,
 }
 
+impl TitleOptions {
+    /// A command line with only these options, from which to list them.
+    pub(super) fn command() -> clap::Command {
+        <Self as clap::Args>::augment_args(clap::Command::new(""))
+    }
+}
+
 fn parse_encoding(name: &str) -> Result<&'static Encoding, &'static str> {
     Encoding::for_label_no_replacement(name.as_bytes()).ok_or(
         "give an encoding as browsers name it, such as windows-1251, iso-8859-2 or shift_jis",
     )
 }
 
-impl Options {
-    /// Without HTTP no viewer can take a lease, so the default scheme is one that needs none, and
-    /// nothing can be repaired, so there is parity.
+impl SenderOptions {
+    /// Checks the scheme's options, after setting the defaults for `--http off`: a scheme that needs no leases, since
+    /// viewers cannot take any, and parity, since they cannot ask for repairs.
     pub(super) fn choose_scheme(&mut self) -> Result<(), UsageError> {
         let options = &mut self.title.scheme;
         if self.network.is_one_way() {

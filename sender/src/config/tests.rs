@@ -1,3 +1,5 @@
+//! Tests of how the config file and the command line are read and combined.
+
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::Scheme;
@@ -34,22 +36,21 @@ fn summary(config: &Config, name: &str) -> (Scheme, u64, u8, bool) {
 }
 
 #[test]
-fn tables_come_before_the_command_line_and_that_before_the_file() {
+fn tables_override_the_command_line_which_overrides_the_file() {
     let config = load(CAMPUS, "--wait 30s").unwrap();
     assert_eq!(summary(&config, "a.mp4"), (Scheme::Demand, 30, 4, true));
     assert_eq!(summary(&config, "Lectures/1/a.mp4"), (Scheme::Opb, 60, 4, true));
     assert_eq!(summary(&config, "lectures/a.ts"), (Scheme::Opb, 5, 4, false));
-    let Options { paths, config: path, .. } = &config.options;
+    let SenderOptions { paths, config: path, .. } = &config.options;
     assert_eq!(paths, &[path.as_ref().unwrap().with_file_name("films")]);
     assert_eq!(load(CAMPUS, "other").unwrap().options.paths, [Path::new("other")]);
 }
 
 #[test]
 fn the_patterns_of_the_command_line_add_to_those_of_the_file() {
-    let patterns =
-        |args| load("paths = 'films'\nexclude = ['drafts']", args).unwrap().options.exclude;
-    assert_eq!(patterns("--exclude *.iso"), ["*.iso", "drafts"]);
-    assert_eq!(patterns(""), ["drafts"]);
+    let config = |args| load("paths = 'films'\nexclude = ['drafts']", args).unwrap();
+    assert_eq!(config("--exclude *.iso").options.exclude, ["*.iso", "drafts"]);
+    assert_eq!(config("").options.exclude, ["drafts"]);
 }
 
 #[test]
@@ -64,7 +65,7 @@ fn a_file_saved_by_notepad_reads_as_a_clean_one() {
 }
 
 #[test]
-fn a_mistake_gets_its_line_and_its_cure() {
+fn a_mistake_is_reported_with_its_line_and_advice() {
     let mistakes: [(&[u8], _, _); 17] = [
         (b"wiat = '1s'", 2, r#"nearest is "wait""#),
         (b"MaxRate = '1G'", 2, r#"nearest is "max-rate""#),
@@ -84,11 +85,11 @@ fn a_mistake_gets_its_line_and_its_cure() {
         (b"[title.a]\nshceme = 'opb'", 3, r#"nearest is "scheme""#),
         (b"http = 'off'\n[title.a]\nscheme = 'demand'", 3, "needs HTTP"),
     ];
-    for (text, line, cure) in mistakes {
+    for (text, line, advice) in mistakes {
         let error = load([b"paths = 'a'\n", text].concat(), "").unwrap_err();
         let message = error.downcast::<UsageError>().unwrap().0;
         assert!(message.contains(&format!("c.toml: line {line}: ")), "{message}");
-        assert!(message.contains(cure), "{message}");
+        assert!(message.contains(advice), "{message}");
     }
 }
 

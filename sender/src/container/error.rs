@@ -1,3 +1,5 @@
+//! The reasons for which a file cannot be surveyed.
+
 use std::io;
 use std::time::Duration;
 
@@ -16,10 +18,10 @@ pub enum SurveyError {
     /// A folder, a device or a pipe.
     #[error("not a regular file; copy its content to one")]
     NotAFile,
-    /// It has no bytes.
+    /// The file has no bytes.
     #[error("the file is empty; if it is being copied, wait for that to finish")]
     Empty,
-    /// Its content is no audio or video format that was tried.
+    /// The content is in none of the audio or video formats that were tried.
     #[error("not a known audio or video format; give --bitrate to send it at a constant rate")]
     UnknownFormat,
     /// Not a built-in format, and there is no ffprobe to ask.
@@ -28,7 +30,7 @@ pub enum SurveyError {
     /// ffprobe ran out of time.
     #[error("ffprobe did not finish in {} s; remux it as MP4, or give --bitrate", .0.as_secs())]
     FfprobeTimedOut(Duration),
-    /// A known format that breaks its rules, and how.
+    /// The format is known, but the file breaks its rules. The text says how.
     #[error("{0}, so the file is broken or still being copied; wait for the copy, or replace it")]
     Broken(&'static str),
     /// A known format with nothing in it that takes time to play.

@@ -1,43 +1,55 @@
 //! Reads each frame's play time from a file's container.
 //!
-//! A *sample* is a picture, a stretch of sound or a subtitle. Each format's walker reports where
-//! its samples lie and when they are decoded, and [`Needs`] turns that into a timeline.
+//! A *sample* is one picture, one stretch of audio or one subtitle. A format's parser tells a [`SurveyBuilder`] where
+//! each sample lies and when it is decoded, and the builder turns that into a timeline. A byte is *due* at the play
+//! time by which a player needs it. Whatever a player reads before it starts, such as an index, is due at zero.
+//!
+//! To add a format that ffprobe can read, list it in `FORMATS` in `ffprobe/mod.rs`, and say in
+//! `ffprobe/opening_reads.rs` what players read on opening it. To give a format a parser of its own:
+//!
+//! 1. Write a module, like `matroska`, with a `recognise` that tests a file's first bytes, and a `parse` that calls
+//!    [`SurveyBuilder::add_sample`] for each sample, marks the index with [`SurveyBuilder::read_on_opening`] and sets
+//!    the media type.
+//! 2. Call them from [`parse_built_in`], and call `recognise` from [`may_be_film`] too.
+//! 3. Add tests under `tests/`, and a small file to those that `tests/damage.rs` corrupts.
 
-mod ends;
+mod buffered_file;
+mod builder;
+mod completeness;
 mod error;
 mod ffprobe;
 mod matroska;
 mod mp4;
-mod needs;
-mod opening;
-mod remux;
+mod octets;
+mod opening_reads;
+mod scattered_index;
 mod side_files;
-mod source;
 mod splicer;
-mod strays;
 #[cfg(test)]
 mod tests;
 mod timestamp;
+mod timestamp_outliers;
 mod ts;
 
 use std::fs::{self, File};
-use std::io::{Read, Seek};
+use std::io::{self, Read, Seek};
 use std::path::Path;
 use std::time::Duration;
 
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{BitRate, PlayTime};
 
-use ends::{Ends, UNFINISHED};
+use buffered_file::{BufferedFile, WINDOW_BYTES};
+use builder::{SampleRole, SurveyBuilder};
+use completeness::{UNFINISHED, leading_zeros};
 pub use error::SurveyError;
-use needs::{Needs, Role};
-use opening::{LastTimestamps, Probe};
-use remux::ScatteredIndex;
-pub(crate) use side_files::{is_side_file, may_be_film};
-use source::Source;
-use splicer::Splicer;
-use strays::Strays;
+use octets::Octets;
+use opening_reads::{LastTimestamps, StreamProbe};
+use scattered_index::ScatteredIndex;
+pub(crate) use side_files::is_side_file;
+use splicer::{Splicer, Ticks};
 use timestamp::Timestamp;
+use timestamp_outliers::Outliers;
 
 const UNKNOWN_MEDIA_TYPE: &str = "application/octet-stream";
 
@@ -48,14 +60,14 @@ pub struct Survey {
     pub timeline: Timeline,
     /// For `Content-Type`, such as `video/mp4`.
     pub media_type: &'static str,
-    /// False if sound or pictures lie far behind their place, so a front-to-back reader will pause.
+    /// False if some audio or video is stored far after the rest of its time, so a front-to-back reader will pause.
     pub interleaved: bool,
 }
 
 /// One line of a frame-size trace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sample {
-    /// Its size.
+    /// The sample's size.
     pub bytes: u64,
     /// When a player decodes it.
     pub decode_time: Duration,
@@ -63,10 +75,9 @@ pub struct Sample {
 
 /// Surveys a file by its content, cutting it into frames that play for about `frame_time`.
 ///
-/// Formats that [`survey_reader`] does not know go to ffprobe, where it is installed. A file that
-/// yields no timeline either way plays at `bitrate`, if that is given, unless it is a film that ends
-/// in the zeros of an unfinished copy. It logs a warning for a file that players read from end to
-/// end on opening, and for one that lacks its last bytes or has zeros at either end.
+/// Formats that [`survey_reader`] does not know go to ffprobe, if it is installed. A file that yields no timeline
+/// either way plays at `bitrate`, if that is given, unless it is a film that ends in the zeros of an unfinished copy.
+/// A warning is logged if players read the whole file on opening, or if it is cut short or has zeros at either end.
 ///
 /// With a `bitrate`, a file with the extension of a picture or a document does not go to ffprobe.
 pub fn survey(
@@ -78,40 +89,21 @@ pub fn survey(
     if !fs::metadata(path)?.is_file() {
         return Err(SurveyError::NotAFile);
     }
-    let mut source = Source::new(File::open(path)?)?;
+    let mut file = BufferedFile::new(File::open(path)?)?;
     // A library has a poster or two for each film, and a run of ffprobe takes tens of milliseconds.
     let skips_ffprobe = bitrate.is_some() && is_side_file(path);
-    let walked = if skips_ffprobe { walk(&mut source) } else { walk_file(path, &mut source) };
-    let found = walked.and_then(|(needs, media_type)| {
-        let scattered_index = needs.scattered_index;
-        let flaws = needs.ends.warnings();
-        let survey = needs.into_survey(media_type, frame_time)?;
-        if !flaws.is_empty() {
-            log::warn!(
-                "{} {}; it is sent as it is, but a whole copy may play better",
-                path.display(),
-                flaws.join(", and ")
-            );
+    let parsed = if skips_ffprobe { parse_built_in(&mut file) } else { parse_any(path, &mut file) };
+    let result = parsed.and_then(|builder| build_and_warn(builder, path, frame_time));
+    let Some(bitrate) = bitrate else { return result };
+    match &result {
+        Ok(_) | Err(SurveyError::Io(_) | SurveyError::Empty) => return result,
+        Err(SurveyError::Broken(UNFINISHED)) => return result,
+        Err(error @ SurveyError::Broken(_)) => {
+            log::warn!("{path:?} will play at {bitrate}: {error}");
         }
-        if let Some(index) = scattered_index {
-            log::warn!("{}", index.warning(path));
-        }
-        Ok(survey)
-    });
-    match (found, bitrate) {
-        (Err(error), Some(bitrate))
-            if !matches!(
-                error,
-                SurveyError::Io(_) | SurveyError::Empty | SurveyError::Broken(UNFINISHED)
-            ) =>
-        {
-            if matches!(error, SurveyError::Broken(_)) {
-                log::warn!("{path:?} will play at {bitrate}: {error}");
-            }
-            constant_rate(source.size(), bitrate, frame_time)
-        }
-        (found, _) => found,
+        Err(_) => {}
     }
+    constant_rate(file.size, bitrate, frame_time)
 }
 
 /// Surveys MP4, QuickTime, Matroska, WebM or MPEG-TS, with no outside program.
@@ -119,77 +111,98 @@ pub fn survey_reader(
     reader: impl Read + Seek,
     frame_time: Duration,
 ) -> Result<Survey, SurveyError> {
-    let (needs, media_type) = walk(&mut Source::new(reader)?)?;
-    needs.into_survey(media_type, frame_time)
+    parse_built_in(&mut BufferedFile::new(reader)?)?.build(frame_time)
 }
 
-/// The needs and the media type of the file at `path`, which `source` has open.
-fn walk_file(path: &Path, source: &mut Source<File>) -> Result<(Needs, &'static str), SurveyError> {
-    match walk(source) {
-        Err(SurveyError::UnknownFormat) => {
-            let walked = ffprobe::walk(path, source);
-            check_ends(walked, source)
-        }
-        walked => walked,
-    }
+/// Whether a file begins like a built-in format, or with the zeros that may come before MPEG-TS. It makes no survey.
+pub(crate) fn may_be_film(path: &Path) -> io::Result<bool> {
+    /// This holds 43 packets of MPEG-TS, and is one read over NFS or SMB.
+    const START_BYTES: usize = 8 << 10;
+    let mut start = Vec::with_capacity(START_BYTES);
+    File::open(path)?.take(START_BYTES as u64).read_to_end(&mut start)?;
+    Ok(mp4::recognise(&start)
+        || matroska::recognise(&start)
+        || ts::recognise(&start).is_some()
+        || start == [0; START_BYTES])
 }
 
-/// The same for a file in a format that has a walker here.
-fn walk(source: &mut Source<impl Read + Seek>) -> Result<(Needs, &'static str), SurveyError> {
-    if source.size() == 0 {
+/// Parses a file in a format that has a parser here. Any other gives [`SurveyError::UnknownFormat`].
+fn parse_built_in(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, SurveyError> {
+    if file.size == 0 {
         return Err(SurveyError::Empty);
     }
-    let mut needs = Needs::new(source.size());
-    let start = source.window(0, source::WINDOW_BYTES)?;
-    let media_type = if mp4::recognise(start) {
-        mp4::walk(source, &mut needs)
+    let start = file.window(0, WINDOW_BYTES)?;
+    let parsed = if mp4::recognise(start) {
+        mp4::parse(file)
     } else if matroska::recognise(start) {
-        matroska::walk(source, &mut needs)
+        matroska::parse(file)
     } else {
         // Of the three, only a transport stream can be read without its first bytes.
-        let zeros = ends::leading_zeros(source)?;
-        let start = source.window(zeros, source::WINDOW_BYTES)?;
+        let zeros = leading_zeros(file)?;
+        let start = file.window(zeros, WINDOW_BYTES)?;
         let stride = ts::recognise(start).ok_or(SurveyError::UnknownFormat)?;
-        ts::walk(source, stride, &mut needs)
+        ts::parse(file, stride)
     };
-    check_ends(media_type.map(|media_type| (needs, media_type)), source)
+    check_completeness(parsed, file)
 }
 
-/// Refuses an unfinished copy, whether or not its walker came to the end.
-fn check_ends(
-    walked: Result<(Needs, &'static str), SurveyError>,
-    source: &mut Source<impl Read + Seek>,
-) -> Result<(Needs, &'static str), SurveyError> {
-    match walked {
-        Ok((mut needs, media_type)) => {
-            needs.ends.check_tail(source)?;
-            needs.ends.leading_zeros = ends::leading_zeros(source)?;
-            Ok((needs, media_type))
-        }
-        Err(SurveyError::Broken(_)) if ends::has_zero_tail(source)? => {
-            Err(SurveyError::Broken(UNFINISHED))
-        }
-        Err(error) => Err(error),
+/// Parses `file`, which was opened from `path`, with a built-in parser or else with ffprobe.
+fn parse_any(path: &Path, file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, SurveyError> {
+    match parse_built_in(file) {
+        Err(SurveyError::UnknownFormat) => check_completeness(ffprobe::parse(path, file), file),
+        parsed => parsed,
     }
 }
 
-/// The timeline of samples that lie back to back. The last plays for as long as the mean of the
-/// rest. `None` unless they have a size and a duration, both within limits.
+/// Refuses an unfinished copy as [`UNFINISHED`], whether its parser succeeded or failed on the zeros.
+fn check_completeness(
+    mut parsed: Result<SurveyBuilder, SurveyError>,
+    file: &mut BufferedFile<'_>,
+) -> Result<SurveyBuilder, SurveyError> {
+    match &mut parsed {
+        Ok(builder) => builder.completeness.check(file)?,
+        Err(SurveyError::Broken(why)) if completeness::has_zero_tail(file)? => *why = UNFINISHED,
+        Err(_) => {}
+    }
+    parsed
+}
+
+/// Builds the survey of the file at `path`. If that succeeds, it logs the defects that the parser found.
+fn build_and_warn(
+    builder: SurveyBuilder,
+    path: &Path,
+    frame_time: Duration,
+) -> Result<Survey, SurveyError> {
+    let scattered_index = builder.scattered_index;
+    let defects = builder.completeness.warnings().join(", and ");
+    let survey = builder.build(frame_time)?;
+    if !defects.is_empty() {
+        let path = path.display();
+        log::warn!("{path} {defects}; it is sent as it is, but a whole copy may play better");
+    }
+    if let Some(index) = scattered_index {
+        log::warn!("{}", index.warning(path));
+    }
+    Ok(survey)
+}
+
+/// The timeline of samples that lie back to back. The last sample plays for the mean duration of the others.
+/// `None` if their total size or duration is zero, or is too large for a title.
 pub fn timeline_of_samples(samples: &[Sample], frame_time: Duration) -> Option<Timeline> {
     let size = samples.iter().try_fold(0u64, |size, sample| size.checked_add(sample.bytes))?;
     let times = || samples.iter().map(|sample| sample.decode_time);
     let (first, last) = (times().min()?, times().max()?);
     let step = (last - first).checked_div(u32::try_from(samples.len() - 1).ok()?)?;
 
-    let mut needs = Needs::new(size);
+    let mut builder = SurveyBuilder::new(size);
     let mut offset = 0;
     for sample in samples {
         let time = Timestamp::from(sample.decode_time - first);
-        needs.sample(offset..offset + sample.bytes, time, Role::Main).ok()?;
+        builder.add_sample(offset..offset + sample.bytes, time, SampleRole::Main).ok()?;
         offset += sample.bytes;
     }
-    needs.plays_until(Timestamp::from(last - first) + Timestamp::from(step));
-    Some(needs.into_survey(UNKNOWN_MEDIA_TYPE, frame_time).ok()?.timeline)
+    builder.plays_until(Timestamp::from(last - first) + Timestamp::from(step));
+    Some(builder.build(frame_time).ok()?.timeline)
 }
 
 fn constant_rate(size: u64, bitrate: BitRate, frame_time: Duration) -> Result<Survey, SurveyError> {

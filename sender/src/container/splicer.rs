@@ -1,16 +1,16 @@
 //! Joins the timestamps of MPEG's streams, which wrap and jump, into one timeline.
 
-use super::needs::MAX_LAG;
-use super::{Role, Timestamp};
+use super::builder::MAX_LAG;
+use super::{SampleRole, Timestamp};
 
 const TICKS_PER_SECOND: u32 = 90_000;
 /// Timestamps wrap after this many bits, or 26.5 hours.
 const STAMP_BITS: u32 = 33;
-/// A longer step forwards is a splice, and a shorter one a gap. FFmpeg draws the same line.
+/// A longer step forwards is a splice, and a shorter one a gap that takes play time. FFmpeg has the same threshold.
 pub(super) const MAX_GAP: Timestamp = Timestamp::from_secs(10);
 /// A longer step backwards is a splice, and a shorter one reordering.
 pub(super) const MAX_STEP_BACK: Timestamp = Timestamp::from_secs(1);
-/// Bounds the search for a stream's clock. Further streams count as subtitles do.
+/// Bounds the search for a stream's clock. Further streams are treated like subtitles.
 const MAX_STREAMS: usize = 256;
 
 /// A timestamp on MPEG's clock of 90 kHz.
@@ -32,24 +32,17 @@ impl From<Timestamp> for Ticks {
     }
 }
 
-/// What the start of a PES packet says of it.
-pub(super) struct Unit {
-    /// The DTS, or else the PTS.
-    pub(super) ticks: Ticks,
-    pub(super) role: Role,
-}
-
-/// The latest timestamp of a stream of sound or pictures, and its place on the timeline.
+/// The latest timestamp of an audio or video stream (`ticks`), and its place on the timeline (`time`).
 #[derive(Clone, Copy)]
-struct Stream {
+struct StreamClock {
     id: usize,
     ticks: Ticks,
     time: Timestamp,
-    /// How long its samples last.
+    /// The interval between the stream's last two timestamps, which is taken for a sample's duration.
     step: Timestamp,
 }
 
-impl Stream {
+impl StreamClock {
     /// Where a timestamp falls by this stream's clock.
     fn place(&self, ticks: Ticks) -> Timestamp {
         self.time + ticks.since(self.ticks)
@@ -58,33 +51,37 @@ impl Stream {
 
 /// The clocks of the streams of one file.
 ///
-/// The first stream to jump carries on from where it was. The others take up its clock when they
-/// jump in turn, so they stay in step with it.
+/// At a splice, the first stream to jump carries on from where it was on the timeline. The others adopt its clock when
+/// they jump in turn, so they stay in step with it.
 #[derive(Default)]
 pub(super) struct Splicer {
-    streams: Vec<Stream>,
+    streams: Vec<StreamClock>,
     /// The latest time of any stream.
     now: Timestamp,
 }
 
 impl Splicer {
-    /// The time and role of the next unit. `None` for subtitles or data that fit no clock.
-    pub(super) fn place(&mut self, id: usize, unit: &Unit) -> Option<(Timestamp, Role)> {
-        let index = self.streams.iter().position(|stream| stream.id == id);
-        let (time, step) = match index {
-            Some(index) => self.follow(&self.streams[index], unit.ticks),
-            None if unit.role == Role::Main && self.streams.len() < MAX_STREAMS => {
-                (self.by_any_clock(unit.ticks, Timestamp::MIN).unwrap_or(self.now), Timestamp::ZERO)
-            }
-            None => return Some((self.by_any_clock(unit.ticks, Timestamp::MIN)?, Role::Side)),
+    /// The place on the timeline and the role of stream `id`'s next timestamp. `None` for subtitles or data whose
+    /// timestamp fits no stream's clock.
+    pub(super) fn place(
+        &mut self,
+        id: usize,
+        ticks: Ticks,
+        role: SampleRole,
+    ) -> Option<(Timestamp, SampleRole)> {
+        let time = if let Some(index) = self.streams.iter().position(|stream| stream.id == id) {
+            let (time, step) = self.follow(&self.streams[index], ticks);
+            self.streams[index] = StreamClock { id, ticks, time, step };
+            time
+        } else if role == SampleRole::Main && self.streams.len() < MAX_STREAMS {
+            let time = self.by_any_clock(ticks, Timestamp::MIN).unwrap_or(self.now);
+            self.streams.push(StreamClock { id, ticks, time, step: Timestamp::ZERO });
+            time
+        } else {
+            return Some((self.by_any_clock(ticks, Timestamp::MIN)?, SampleRole::Side));
         };
-        let stream = Stream { id, ticks: unit.ticks, time, step };
-        match index {
-            Some(index) => self.streams[index] = stream,
-            None => self.streams.push(stream),
-        }
         self.now = self.now.max(time);
-        Some((time, Role::Main))
+        Some((time, SampleRole::Main))
     }
 
     /// When the last sample is over.
@@ -92,8 +89,8 @@ impl Splicer {
         self.streams.iter().map(|stream| stream.time + stream.step).fold(self.now, Timestamp::max)
     }
 
-    /// The time and step of a known stream's next unit.
-    fn follow(&self, stream: &Stream, ticks: Ticks) -> (Timestamp, Timestamp) {
+    /// The `time` and `step` that a known stream has after its next timestamp, `ticks`.
+    fn follow(&self, stream: &StreamClock, ticks: Ticks) -> (Timestamp, Timestamp) {
         let earliest = (stream.time - MAX_STEP_BACK).max(self.now - MAX_GAP);
         let time = stream.place(ticks);
         if (earliest..=stream.time + MAX_GAP).contains(&time) {
@@ -104,7 +101,7 @@ impl Splicer {
         (self.by_any_clock(ticks, earliest).unwrap_or(spliced), stream.step)
     }
 
-    /// Where a timestamp falls by the first clock that puts it near the present.
+    /// Where `ticks` falls by the first clock that puts it within [`MAX_LAG`] of `now`, and not before `earliest`.
     fn by_any_clock(&self, ticks: Ticks, earliest: Timestamp) -> Option<Timestamp> {
         let near = earliest.max(self.now - MAX_LAG)..=self.now + MAX_LAG;
         self.streams.iter().map(|stream| stream.place(ticks)).find(|time| near.contains(time))

@@ -1,10 +1,11 @@
+//! Time as containers state it.
+
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
 const NANOS_PER_SECOND: i64 = 1_000_000_000;
 
-/// A time on a file's own clock, or the span between two. It may be negative, and it saturates,
-/// since a file can hold any number.
+/// Nanoseconds on a file's own clock, or between two times. Arithmetic saturates, since a file can hold any number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Timestamp(i64);
 
@@ -25,7 +26,7 @@ impl Timestamp {
         Self(nanos.into().clamp(i64::MIN.into(), i64::MAX.into()) as i64)
     }
 
-    /// That many ticks of a clock. A rate of zero counts as one.
+    /// The time of `ticks` on a clock that ticks `per_second` times a second. A rate of zero counts as one.
     pub(super) fn from_ticks(ticks: impl Into<i128>, per_second: u32) -> Self {
         let scaled = ticks.into().saturating_mul(NANOS_PER_SECOND.into());
         Self::from_nanos(scaled / i128::from(per_second.max(1)))
@@ -38,7 +39,7 @@ impl Timestamp {
             .div_euclid(nanos_per_second)
     }
 
-    /// Zero if it is negative.
+    /// A negative time gives zero.
     pub(super) fn as_duration(self) -> Duration {
         Duration::from_nanos(self.0.max(0) as u64)
     }

@@ -1,3 +1,5 @@
+//! Files in the state folder that carry a checksum, and are rebuilt if they are damaged.
+
 use std::fs::File;
 use std::io::{self, Seek, Write};
 use std::path::{Path, PathBuf};
@@ -6,21 +8,24 @@ use anyhow::Context;
 
 use super::{OpenFile, replace};
 
-/// A kind of cache.
+/// A kind of cache file, such as an index.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Format {
+    /// The subfolder of the state folder that holds files of this kind.
     pub(crate) folder: &'static str,
     /// Starts the file. Its last byte is the format version.
     pub(crate) magic: [u8; 5],
-    /// A longer file is taken to be damaged.
+    /// A file with longer contents is taken to be damaged.
     pub(crate) max_bytes: u64,
 }
 
 impl Format {
-    /// What the header says that the contents hash to, if it is this format's.
+    /// The checksum in the file's header. `None` if the magic number is wrong, or the file is too short or too long.
     fn checksum(self, file: &OpenFile) -> Option<[u8; blake3::OUT_LEN]> {
+        if file.size().checked_sub(Cache::HEADER)? > self.max_bytes {
+            return None;
+        }
         let mut header = [0; Cache::HEADER as usize];
-        file.size().checked_sub(Cache::HEADER).filter(|len| *len <= self.max_bytes)?;
         file.read_at(&mut header, 0).ok()?;
         header.strip_prefix(&self.magic)?.try_into().ok()
     }
@@ -59,13 +64,17 @@ impl Cache {
         self.format.read(&file).map(|contents| (file, contents))
     }
 
-    /// The file, if its contents are whole and begin so. They may be too large for memory.
+    /// The open file, if its contents are undamaged and begin with `expected`. They need not fit in memory.
     pub(crate) fn starting_with(&self, expected: &[u8]) -> Option<OpenFile> {
-        let file = OpenFile::open(&self.path).ok()?;
-        let (checksum, mut hasher) = (self.format.checksum(&file)?, blake3::Hasher::new());
-        let mut part = vec![0; expected.len()];
-        file.read_at(&mut part, Self::HEADER).ok().filter(|()| part == expected)?;
         const STEP: u64 = 1 << 20;
+        let file = OpenFile::open(&self.path).ok()?;
+        let checksum = self.format.checksum(&file)?;
+        let mut part = vec![0; expected.len()];
+        file.read_at(&mut part, Self::HEADER).ok()?;
+        if part != expected {
+            return None;
+        }
+        let mut hasher = blake3::Hasher::new();
         for start in (Self::HEADER..file.size()).step_by(STEP as usize) {
             part.resize((file.size() - start).min(STEP) as usize, 0);
             file.read_at(&mut part, start).ok()?;
@@ -74,7 +83,7 @@ impl Cache {
         (hasher.finalize() == checksum).then_some(file)
     }
 
-    /// Replaces the contents. There is no fsync: the checksum catches a file torn by a crash.
+    /// Replaces the contents with `parts`, joined. There is no fsync: the checksum catches a file torn by a crash.
     pub(crate) fn write(
         &self,
         parts: impl IntoIterator<Item = io::Result<impl AsRef<[u8]>>>,

@@ -1,9 +1,8 @@
-//! The calendar's checkpoint: when each frame of a title was last sent, so that a sender that is
-//! killed can keep its promises when it starts again.
+//! The calendar's checkpoint: when each frame of a title was last sent, so that a sender that is killed can still meet
+//! its viewers' deadlines when it starts again.
 //!
-//! The file is a magic number and then records, each with a checksum. The first names every frame,
-//! and is written by replacing the file atomically. The rest are appended, so that a crash can tear
-//! only the last.
+//! The file is a magic number and then records, each with a checksum. The first is a snapshot of every frame, and is
+//! written by replacing the file atomically. The rest are appended, so that a crash can tear only the last.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -19,8 +18,9 @@ use super::{replace, wall_clock};
 use crate::calendar::LastSent;
 
 const MAGIC: &[u8] = b"FZJL\x01";
+/// The bit of an entry's frame index that is set if the frame has never been sent.
 const NEVER_SENT: u32 = 1 << 31;
-/// Viewers give up on a sender well within this time, so an older journal holds no promises.
+/// An older journal is ignored. Viewers give up on a sender well within this time, so none is still waiting.
 const MAX_DOWNTIME: Duration = Duration::from_secs(120);
 
 /// One title's journal.
@@ -28,7 +28,7 @@ const MAX_DOWNTIME: Duration = Duration::from_secs(120);
 pub(crate) struct Journal {
     path: PathBuf,
     frames: usize,
-    /// Open for appending, with its length, once it has been written whole.
+    /// The file, open for appending, and the bytes of its records. `None` before `begin` and after a failed write.
     file: Option<(File, u64)>,
 }
 
@@ -37,19 +37,20 @@ impl Journal {
         Self { path, frames: frames as usize, file: None }
     }
 
-    /// Past this, the file is folded back into one record.
+    /// The bytes of records past which the file is compacted into one snapshot: three snapshots' worth, plus 1 MiB.
     fn max_len(&self) -> u64 {
         self.frames as u64 * 24 + (1 << 20)
     }
 
-    /// What an earlier run left, as of now. If the date has gone back, the downtime counts as none.
+    /// The history that an earlier run left, aged by the downtime, which counts as zero if the date has gone back.
+    /// `None` if the journal is missing, damaged or older than [`MAX_DOWNTIME`].
     pub(crate) fn recall(&self) -> Option<Vec<LastSent>> {
-        let (history, written) = self.read()?;
-        let downtime = Some(wall_clock().saturating_sub(written))
-            .filter(|downtime| *downtime <= MAX_DOWNTIME)?;
-        Some(
-            history.into_iter().map(|last| LastSent { ago: last.ago + downtime, ..last }).collect(),
-        )
+        let (mut history, written) = self.read()?;
+        let downtime = wall_clock().saturating_sub(written);
+        for last in &mut history {
+            last.ago += downtime;
+        }
+        (downtime <= MAX_DOWNTIME).then_some(history)
     }
 
     fn read(&self) -> Option<(Vec<LastSent>, Duration)> {
@@ -58,26 +59,21 @@ impl Journal {
         parse(&bytes, self.frames)
     }
 
-    /// Starts the file afresh with a history, or else with a title that has just gone on the air.
+    /// Replaces the file with a snapshot of `history`, or without one, of a title that has sent nothing yet.
     pub(crate) fn begin(&mut self, now: Moment, history: Option<&[LastSent]>) -> io::Result<()> {
-        let last = |frame| {
-            history
-                .map_or(LastSent { ago: Duration::ZERO, ever: false }, |history: &[LastSent]| {
-                    history[frame]
-                })
-        };
-        let record =
-            record(now, (0..self.frames).map(|frame| (FrameIndex(frame as u32), last(frame))));
+        let last_sent = |frame| history.map_or(LastSent::default(), |history| history[frame]);
+        let entries = (0..self.frames).map(|frame| (FrameIndex(frame as u32), last_sent(frame)));
+        let record = record(now, entries);
         self.file = None;
         let file = replace(&self.path, |file| {
-            file.write_all(MAGIC).and_then(|()| file.write_all(&record))
+            file.write_all(MAGIC)?;
+            file.write_all(&record)
         })?;
         self.file = Some((file, record.len() as u64));
         Ok(())
     }
 
-    /// Whether the file is still there, with its magic number and `len` bytes of records. Damage
-    /// further in is found when it is folded.
+    /// Whether the file still has its magic number and `len` bytes of records. Other damage is found on compaction.
     fn looks_whole(&self, len: u64) -> bool {
         let check = |mut file: File| -> io::Result<_> {
             let mut magic = [0; MAGIC.len()];
@@ -87,27 +83,26 @@ impl Journal {
         File::open(&self.path).and_then(check).unwrap_or(false)
     }
 
-    /// Notes frames that have been sent whole, each with when it began. After an error the journal
-    /// is gone, since one with gaps would have a restart send too much at once.
+    /// Appends frames that have been sent whole, each with when its sending began. A failed write deletes the journal,
+    /// since one with gaps would make a restart send too much at once.
     pub(crate) fn note(&mut self, now: Moment, sent: &[(FrameIndex, Moment)]) -> io::Result<()> {
         if self.file.as_ref().is_some_and(|(_, len)| !self.looks_whole(*len)) {
             self.begin(now, None)?;
         }
         let Some((mut file, len)) = self.file.take() else { return Ok(()) };
-        let record = record(
-            now,
-            sent.iter().map(|(frame, at)| (*frame, LastSent { ago: now - *at, ever: true })),
-        );
+        let entries =
+            sent.iter().map(|(frame, at)| (*frame, LastSent { ago: now - *at, ever: true }));
+        let record = record(now, entries);
         file.write_all(&record).inspect_err(|_| _ = fs::remove_file(&self.path))?;
         self.file = Some((file, len + record.len() as u64));
         if len > self.max_len() {
-            self.begin(now, self.read().as_ref().map(|(history, _)| &history[..]))
-        } else {
-            Ok(())
+            self.begin(now, self.read().as_ref().map(|(history, _)| &history[..]))?;
         }
+        Ok(())
     }
 }
 
+/// Encodes a record: a count, the date in ms, the monotonic clock in ns, each frame's index and age in ms, a checksum.
 fn record(now: Moment, entries: impl ExactSizeIterator<Item = (FrameIndex, LastSent)>) -> Vec<u8> {
     let mut out = Vec::new();
     out.put_u32(entries.len() as u32);
@@ -122,31 +117,31 @@ fn record(now: Moment, entries: impl ExactSizeIterator<Item = (FrameIndex, LastS
     out
 }
 
-/// The history as of the last whole record, and the date of that record.
+/// The history as of the last whole record, and that record's date. `None` unless the records cover exactly `frames`.
 pub(crate) fn parse(bytes: &[u8], frames: usize) -> Option<(Vec<LastSent>, Duration)> {
     let mut rest = Fields::new(bytes.strip_prefix(MAGIC)?);
     let mut next_record = || {
         let count = rest.clone().u32().ok()? as usize;
         let record = rest.bytes(count.checked_mul(8)?.checked_add(20)?).ok()?;
-        (rest.bytes(8).ok()? == &blake3::hash(record).as_bytes()[..8])
-            .then(|| Fields::new(&record[4..]))
+        let is_whole = rest.bytes(8).ok()? == &blake3::hash(record).as_bytes()[..8];
+        is_whole.then(|| Fields::new(&record[4..]))
     };
-    let (mut entries, mut latest) = (vec![None; frames], None);
+    // For each frame: the clock of the last record that names it, and its entry there.
+    let mut entries = vec![None; frames];
+    let mut latest = None;
     while let Some(mut record) = next_record() {
-        let (date, clock) =
-            (Duration::from_millis(record.u64().ok()?), Moment::from_nanos(record.u64().ok()?));
+        let date = Duration::from_millis(record.u64().ok()?);
+        let clock = Moment::from_nanos(record.u64().ok()?);
         latest = Some((date, clock));
-        while let (Ok(frame), Ok(ago)) = (record.u32(), record.u32()) {
-            *entries.get_mut((frame & !NEVER_SENT) as usize)? =
-                Some((clock, ago, frame & NEVER_SENT == 0));
+        while let (Ok(frame), Ok(millis)) = (record.u32(), record.u32()) {
+            let ago = Duration::from_millis(millis.into());
+            let last = LastSent { ago, ever: frame & NEVER_SENT == 0 };
+            *entries.get_mut((frame & !NEVER_SENT) as usize)? = Some((clock, last));
         }
     }
     let (date, now) = latest?;
-    let last = |(clock, ago, ever): (Moment, u32, bool)| LastSent {
-        ago: (now - clock) + Duration::from_millis(ago.into()),
-        ever,
-    };
-    Some((entries.into_iter().map(|entry| entry.map(last)).collect::<Option<_>>()?, date))
+    let aged = |(clock, last): (Moment, LastSent)| LastSent { ago: now - clock + last.ago, ..last };
+    Some((entries.into_iter().map(|entry| entry.map(aged)).collect::<Option<_>>()?, date))
 }
 
 #[cfg(test)]
@@ -157,15 +152,21 @@ mod tests {
         Moment::ZERO + Duration::from_millis(millis)
     }
 
+    /// A journal of two frames that began at time zero, and its folder.
+    fn begun() -> (tempfile::TempDir, Journal) {
+        let dir = tempfile::tempdir().unwrap();
+        let mut journal = Journal::new(dir.path().join("journal"), 2);
+        journal.begin(at(0), None).unwrap();
+        (dir, journal)
+    }
+
     fn ages(journal: &Journal) -> Option<Vec<(u128, bool)>> {
         Some(journal.read()?.0.iter().map(|last| (last.ago.as_millis(), last.ever)).collect())
     }
 
     #[test]
     fn a_torn_record_loses_only_itself() {
-        let dir = tempfile::tempdir().unwrap();
-        let mut journal = Journal::new(dir.path().join("journal"), 2);
-        journal.begin(at(0), None).unwrap();
+        let (_dir, mut journal) = begun();
         journal.note(at(500), &[(FrameIndex(1), at(400))]).unwrap();
         let before = fs::read(&journal.path).unwrap().len();
         journal.note(at(900), &[(FrameIndex(1), at(850))]).unwrap();
@@ -182,10 +183,10 @@ mod tests {
 
     #[test]
     fn the_file_does_not_grow_for_ever() {
-        let dir = tempfile::tempdir().unwrap();
-        let mut journal = Journal::new(dir.path().join("journal"), 2);
-        journal.begin(at(0), None).unwrap();
-        (1..=500).for_each(|n| journal.note(at(n), &[(FrameIndex(0), at(n)); 1000]).unwrap());
+        let (_dir, mut journal) = begun();
+        for n in 1..=500 {
+            journal.note(at(n), &[(FrameIndex(0), at(n)); 1000]).unwrap();
+        }
         assert!(journal.path.metadata().unwrap().len() < journal.max_len() + 20_000);
         assert_eq!(ages(&journal).unwrap(), [(0, true), (500, false)]);
     }

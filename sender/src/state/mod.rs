@@ -35,7 +35,7 @@ pub(crate) struct State {
 }
 
 impl State {
-    /// All that the sender keeps in the folder.
+    /// The name of every file and subfolder that the sender keeps in the folder.
     pub(crate) const ENTRIES: [&str; 8] =
         ["key", "index", "parity", "calendar", "subtitles", "summaries", "run", "unused"];
 
@@ -61,12 +61,13 @@ impl State {
         &self.key
     }
 
-    /// A number for this run that is higher than any before, even if the date is wrong. If it cannot be
-    /// written down, the next run has only the date to go by.
+    /// A number for this run that is higher than any before, even if the date is wrong. If it cannot be saved, the next
+    /// run's number comes from the date alone.
     pub(crate) fn next_run(&self) -> u64 {
-        let cache = self.cache(Format { folder: "run", magic: *b"FZRN\x01", max_bytes: 8 }, &[]);
-        let last =
-            cache.read().and_then(|(_, bytes)| bytes.try_into().ok()).map_or(0, u64::from_be_bytes);
+        const RUN: Format = Format { folder: "run", magic: *b"FZRN\x01", max_bytes: 8 };
+        let cache = self.cache(RUN, &[]);
+        let saved = cache.read().and_then(|(_, bytes)| bytes.try_into().ok());
+        let last = saved.map_or(0, u64::from_be_bytes);
         let run = (wall_clock().as_micros() as u64).max(last.saturating_add(1));
         if let Err(error) = cache.write([Ok(run.to_be_bytes())]) {
             log::warn!("{error:#}");
@@ -74,12 +75,12 @@ impl State {
         run
     }
 
-    /// The cache of this format that `subject` names.
+    /// The cache file of this format for `subject`; see [`Self::path`].
     pub(crate) fn cache(&self, format: Format, subject: &[&[u8]]) -> Cache {
         Cache::new(self.path(format.folder, subject), format)
     }
 
-    /// The file in that folder that `subject` names.
+    /// The path in the subfolder `folder` whose name is a hash of the sender's public key and the parts of `subject`.
     pub(crate) fn path(&self, folder: &str, subject: &[&[u8]]) -> PathBuf {
         let mut hasher = blake3::Hasher::new_keyed(self.key.public().as_bytes());
         for part in subject {
@@ -88,13 +89,13 @@ impl State {
         self.entry(folder, &hasher.finalize().as_bytes()[..ENTRY_NAME_BYTES])
     }
 
-    /// The file in that folder whose name spells these bytes.
+    /// The path in the subfolder `folder` whose name is `name` in hexadecimal.
     pub(crate) fn entry(&self, folder: &str, name: &[u8]) -> PathBuf {
         debug_assert!(cfg!(test) || Self::ENTRIES.contains(&folder), "a scan would offer {folder}");
         self.dir.join(folder).join(hex::encode(name))
     }
 
-    /// Whether that folder has no files, as before a first start.
+    /// Whether the subfolder `folder` is missing or empty, as before a first start.
     pub(crate) fn is_empty(&self, folder: &str) -> bool {
         match self.dir.join(folder).read_dir() {
             Ok(mut entries) => entries.next().is_none(),
@@ -103,11 +104,10 @@ impl State {
     }
 }
 
-/// Whether a file that begins so is a sender's key or a secret, as in a backup or another sender's state.
+/// Whether a file whose first bytes are `start` is a signing key or a secret, as in a backup or another sender's state.
 pub(crate) fn is_key_or_secret(start: &[u8]) -> bool {
-    [&b"fuzzycast-key "[..], b"fuzzycast-secret "]
-        .iter()
-        .any(|it| start.trim_ascii().starts_with(it))
+    let start = start.trim_ascii();
+    start.starts_with(b"fuzzycast-key ") || start.starts_with(b"fuzzycast-secret ")
 }
 
 /// The date, as the time since 1970.
@@ -128,6 +128,7 @@ pub(crate) fn replace(
     Ok(file.persist(path)?)
 }
 
+/// Reads the key at `path`, which is in `dir`, after generating one if there is none.
 fn load_key(dir: &Path, path: &Path) -> anyhow::Result<SigningKey> {
     if !path.try_exists()? {
         let mut seed = [0; 32];
@@ -136,14 +137,15 @@ fn load_key(dir: &Path, path: &Path) -> anyhow::Result<SigningKey> {
         let mut file = NamedTempFile::new_in(dir)?;
         writeln!(file, "{KEY_PREFIX}{}", hex::encode(seed))?;
         file.as_file().sync_all()?;
-        match file.persist_noclobber(path) {
-            Err(failure) if failure.error.kind() != io::ErrorKind::AlreadyExists => {
-                Err(failure.error)?
-            }
-            _ => {}
+        // If another sender has just made the key, both use that one.
+        if let Err(failure) = file.persist_noclobber(path)
+            && failure.error.kind() != io::ErrorKind::AlreadyExists
+        {
+            return Err(failure.error.into());
         }
     }
-    let (mut text, mut seed) = (Vec::new(), [0; 32]);
+    let mut text = Vec::new();
+    let mut seed = [0; 32];
     File::open(path)?.take(1024).read_to_end(&mut text)?;
     let digits = text.trim_ascii().strip_prefix(KEY_PREFIX.as_bytes());
     digits.and_then(|digits| hex::decode_to_slice(digits, &mut seed).ok()).context(

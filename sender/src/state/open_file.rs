@@ -9,26 +9,25 @@ use std::time::UNIX_EPOCH;
 use fuzzycast_common::sys;
 use fuzzycast_common::wire::Fields;
 
-/// Changes whenever a file's bytes may have.
+/// A fingerprint of a file's metadata, which changes whenever the file's bytes may have changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Stamp {
     pub(crate) size: u64,
+    /// A hash of the modification time and, on Unix, the change time.
     pub(crate) history: [u8; 16],
 }
 
 impl Stamp {
     pub(crate) fn of(metadata: &Metadata) -> Self {
-        let modified =
-            metadata.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        let modified = metadata.modified().unwrap_or(UNIX_EPOCH).duration_since(UNIX_EPOCH);
         let mut hasher = blake3::Hasher::new();
         hasher.update(&modified.unwrap_or_default().as_nanos().to_be_bytes());
         // A copy can put the old size and modification time back, but not the change time.
         #[cfg(unix)]
         {
             use std::os::unix::fs::MetadataExt;
-            hasher
-                .update(&metadata.ctime().to_be_bytes())
-                .update(&metadata.ctime_nsec().to_be_bytes());
+            hasher.update(&metadata.ctime().to_be_bytes());
+            hasher.update(&metadata.ctime_nsec().to_be_bytes());
         }
         let mut history = [0; 16];
         hasher.finalize_xof().fill(&mut history);
@@ -49,14 +48,14 @@ impl Stamp {
 pub(crate) struct Device(pub(crate) u64);
 
 impl Device {
-    /// As makedev(3) packs the two numbers.
+    /// Packs a major and a minor number as Linux's makedev(3) does.
     pub(crate) fn on_linux(major: u32, minor: u32) -> Self {
         let (major, minor) = (u64::from(major), u64::from(minor));
         Self((major >> 12) << 44 | (minor >> 8) << 20 | (major & 0xfff) << 8 | minor & 0xff)
     }
 }
 
-/// The same for every path and link to one file.
+/// A file's identity, which is equal for every path and link to the file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct FileId {
     pub(crate) device: Device,
@@ -80,7 +79,7 @@ impl FileId {
 #[derive(Debug)]
 pub(crate) struct OpenFile {
     pub(crate) path: PathBuf,
-    /// When it was opened.
+    /// The file's stamp when it was opened.
     pub(crate) stamp: Stamp,
     file: File,
 }
@@ -104,12 +103,12 @@ impl OpenFile {
         sys::prefetch(&self.file, span);
     }
 
-    /// Its stamp now, even if it has been deleted.
+    /// The open file's current stamp, even if it has been deleted.
     pub(crate) fn stamp_now(&self) -> io::Result<Stamp> {
         self.file.metadata().map(|metadata| Stamp::of(&metadata))
     }
 
-    /// Whether its path no longer leads to what it was.
+    /// Whether the file at `path` has been changed, replaced or deleted since it was opened, or cannot be reached.
     pub(crate) fn is_lost(&self) -> bool {
         !self.path.metadata().is_ok_and(|metadata| Stamp::of(&metadata) == self.stamp)
     }

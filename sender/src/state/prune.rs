@@ -1,22 +1,23 @@
 //! Deletes what the state folder holds for files that have left the library.
 //!
-//! A mount may be away for days, and senders may share the folder. So an entry goes only after it has been
-//! unused for a long time, and each sender strikes its own entries off the list of unused ones.
+//! A mount may be away for days, and senders may share the folder. So an entry is deleted only after it has been
+//! unused for a long time, and each sender removes the entries that it uses from the list of unused ones.
 
 use std::collections::{BTreeMap, HashSet};
 use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Format, State, wall_clock};
+use super::{ENTRY_NAME_BYTES, Format, State, wall_clock};
 
+/// How long an entry must have been unused before it is deleted.
 const KEEP: Duration = Duration::from_secs(30 * 24 * 3600);
 const FOLDERS: [&str; 5] = ["index", "parity", "calendar", "subtitles", "summaries"];
-/// JSON: for each unused entry, the second since 1970 at which it was first found so.
+/// A JSON map from each unused entry to the Unix time, in seconds, at which it was first found unused.
 const UNUSED: Format = Format { folder: "unused", magic: *b"FZUN\x01", max_bytes: 64 << 20 };
 
 impl State {
-    /// `used` has the path of each entry that a title needs. Returns how many were deleted.
+    /// Deletes the entries that have long been absent from `used`, the paths that titles need. Returns their number.
     pub(crate) fn prune(&self, used: &HashSet<PathBuf>) -> anyhow::Result<usize> {
         self.prune_at(wall_clock(), used)
     }
@@ -25,7 +26,8 @@ impl State {
         let cache = self.cache(UNUSED, &[]);
         let known = cache.read().and_then(|(_, json)| serde_json::from_slice(&json).ok());
         let known: BTreeMap<String, u64> = known.unwrap_or_default();
-        let (mut unused, mut deleted) = (BTreeMap::new(), 0);
+        let mut unused = BTreeMap::new();
+        let mut deleted = 0;
         for folder in FOLDERS {
             for entry in self.dir.join(folder).read_dir().into_iter().flatten().flatten() {
                 let name = entry.file_name().to_string_lossy().into_owned();
@@ -33,10 +35,9 @@ impl State {
                     continue;
                 }
                 let name = format!("{folder}/{name}");
-                let since =
-                    known.get(&name).map_or(now.as_secs(), |since| now.as_secs().min(*since));
-                if Duration::from_secs(since) + KEEP <= now && fs::remove_file(entry.path()).is_ok()
-                {
+                let since = now.as_secs().min(known.get(&name).copied().unwrap_or(u64::MAX));
+                let has_expired = Duration::from_secs(since) + KEEP <= now;
+                if has_expired && fs::remove_file(entry.path()).is_ok() {
                     deleted += 1;
                 } else {
                     unused.insert(name, since);
@@ -50,9 +51,9 @@ impl State {
     }
 }
 
-/// Whether a sender gave a file this name: as an entry, or as one that a crash left half written.
+/// Whether a sender gave a file this name: as an entry, or as a temporary file that a crash left behind.
 fn is_ours(name: &str) -> bool {
-    name.starts_with(".tmp") || (name.len() == 32 && name.bytes().all(|it| it.is_ascii_hexdigit()))
+    name.starts_with(".tmp") || hex::decode_to_slice(name, &mut [0; ENTRY_NAME_BYTES]).is_ok()
 }
 
 #[cfg(test)]
@@ -67,7 +68,9 @@ mod tests {
         let note = dir.path().join("index/note");
         fs::create_dir(dir.path().join("index")).unwrap();
         let all = [&kept, &gone, &back, &note];
-        all.iter().for_each(|path| fs::write(path, b"x").unwrap());
+        for path in all {
+            fs::write(path, b"x").unwrap();
+        }
         let prune = |day: u64, used: &[&PathBuf]| {
             let used = used.iter().copied().cloned().collect();
             state.prune_at(Duration::from_secs(day * 24 * 3600), &used).unwrap()

@@ -9,7 +9,7 @@ use fuzzycast_common::wire::Fields;
 
 use super::{Cache, Format, State};
 
-/// It is only a cache: a name that it lacks has its index read.
+/// The encoded summary of each title, by name. It is only a cache: a title that is not here has its index read.
 pub(crate) struct Summaries {
     cache: Cache,
     by_name: HashMap<String, Bytes>,
@@ -22,7 +22,7 @@ impl Summaries {
     pub(crate) const FORMAT: Format =
         Format { folder: "summaries", magic: *b"FZSM\x01", max_bytes: 1 << 30 };
 
-    /// Those of the last sender on this port. Senders on other ports may share the folder.
+    /// Loads what the last sender on this UDP port saved. Senders on other ports may share the folder.
     pub(crate) fn load(state: &State, port: u16) -> Self {
         let cache = state.cache(Self::FORMAT, &[&port.to_be_bytes()]);
         let by_name = cache.read().map(|(_, contents)| parse(&contents)).unwrap_or_default();
@@ -37,6 +37,7 @@ impl Summaries {
         self.by_name.get(name).cloned()
     }
 
+    /// Sets the summary of the title `name`, or removes it if `summary` is `None`.
     pub(crate) fn set(&mut self, name: &str, summary: Option<Bytes>) {
         self.has_changed |= self.by_name.get(name) != summary.as_ref();
         match summary {
@@ -51,7 +52,7 @@ impl Summaries {
         self.has_changed |= self.by_name.len() < count;
     }
 
-    /// Has another thread write them, if they have changed and the last writing is over.
+    /// Starts a thread that writes the file, unless nothing has changed or the last such thread is still running.
     pub(crate) fn save(&mut self) {
         if !self.has_changed || self.writer.as_ref().is_some_and(|it| !it.is_finished()) {
             return;
@@ -69,7 +70,7 @@ impl Summaries {
     }
 }
 
-/// Each name and then its summary, with their lengths before them.
+/// Parses the file's contents: each name and then its summary, both with a two-byte length before them.
 pub(crate) fn parse(contents: &[u8]) -> HashMap<String, Bytes> {
     let mut fields = Fields::new(contents);
     let next =

@@ -1,25 +1,27 @@
-//! Asks ffprobe about formats that have no walker here.
+//! Runs ffprobe to list the samples of formats that have no parser here.
 
-mod opening;
+mod opening_reads;
 mod restarts;
 
 use std::ffi::OsString;
-use std::io::{BufRead, BufReader, Read, Seek};
+use std::io::{self, BufRead, BufReader, Read};
 use std::ops::Range;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::str::FromStr;
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
 use std::time::Duration;
-use std::{io, thread};
 
-use super::ends::leading_zeros;
-use super::{Needs, Role, Source, SurveyError, Timestamp, UNKNOWN_MEDIA_TYPE};
-use opening::Facts;
-use restarts::Restarts;
+use super::{
+    BufferedFile, SampleRole, SurveyBuilder, SurveyError, Timestamp, UNKNOWN_MEDIA_TYPE,
+    leading_zeros,
+};
+use opening_reads::ProbedFile;
+use restarts::RestartDetector;
 
-/// The only formats that ffprobe may open, and their media types. Left to itself it also takes
-/// notes, subtitles and pictures for films, and follows playlists to other files.
+/// The only formats that ffprobe may open, by its names for them, and their media types. Without this list it also
+/// takes notes, subtitles and pictures for films, and follows playlists to other files.
 const FORMATS: &[(&str, &str)] = &[
     ("aac", "audio/aac"),
     ("ac3", "audio/ac3"),
@@ -51,22 +53,23 @@ const FORMATS: &[(&str, &str)] = &[
 ];
 /// The formats in which silence or black can be a long run of zeros.
 const UNCOMPRESSED: [&str; 6] = ["aiff", "au", "caf", "w64", "wav", "yuv4mpegpipe"];
-/// Out of 100. Below this, ffprobe is going by the extension or by a chance pattern in noise.
+/// The least `probe_score`, out of 100. Below it, ffprobe is going by the extension or by a chance pattern in noise.
 const MIN_SCORE: u32 = 20;
-/// ffprobe gets this long, and as long again as the file takes at [`SLOWEST_BYTES_PER_SECOND`].
+/// A run of ffprobe gets this long, plus the time to read the file at [`SLOWEST_BYTES_PER_SECOND`] if it lists packets.
 const TIME_LIMIT: Duration = Duration::from_secs(30);
 const SLOWEST_BYTES_PER_SECOND: u64 = 5_000_000;
 /// A longer line is read in pieces, which match nothing.
 const MAX_LINE_BYTES: u64 = 4096;
 
-/// The needs and the media type of the file at `path`, which `source` has open.
-pub(super) fn walk(
+/// Has ffprobe identify and parse `file`, which was opened from `path`.
+pub(super) fn parse(
     path: &Path,
-    source: &mut Source<impl Read + Seek>,
-) -> Result<(Needs, &'static str), SurveyError> {
-    // Asked apart from the packets, so that noise is refused without being read through.
-    let (mut known, mut has_cover_art) = (None, false);
-    let is_padded_mp3 = starts_like_mp3_after_zeros(source)?;
+    file: &mut BufferedFile<'_>,
+) -> Result<SurveyBuilder, SurveyError> {
+    // The format is asked for in a run of its own, so that noise is refused without being read to its end.
+    let mut known = None;
+    let mut has_cover_art = false;
+    let is_padded_mp3 = starts_like_mp3_after_zeros(file)?;
     let entries = "stream_disposition=attached_pic:format=format_name,probe_score";
     run(command(path, entries), TIME_LIMIT, |line| {
         has_cover_art |= line.text("disposition:attached_pic") == Some("1");
@@ -78,95 +81,98 @@ pub(super) fn walk(
     })?;
     let &(format, media_type) = known.ok_or(SurveyError::UnknownFormat)?;
 
-    let size = source.size();
-    let mut restarts = Restarts::new(format);
-    let (mut needs, mut facts) = read_packets(path, size, |packet| {
+    let size = file.size;
+    let mut restarts = RestartDetector::new(format);
+    let (mut builder, mut probed) = read_packets(path, size, |packet| {
         restarts.note(&packet);
         Some(packet)
     })?;
-    if let Some(mut joiner) = restarts.into_joiner() {
-        (needs, facts) = read_packets(path, size, |packet| joiner.place(packet))?;
+    if let Some(mut retimer) = restarts.into_retimer() {
+        (builder, probed) = read_packets(path, size, |packet| retimer.place(packet))?;
     }
     if UNCOMPRESSED.contains(&format) {
-        needs.ends.note_uncompressed(facts.samples.clone());
+        builder.completeness.note_uncompressed(probed.samples.clone());
     }
-    opening::mark(&Facts { format, has_cover_art, ..facts }, source, &mut needs)?;
-    Ok((needs, media_type))
+    opening_reads::mark(&ProbedFile { format, has_cover_art, ..probed }, file, &mut builder)?;
+    builder.media_type = media_type;
+    Ok(builder)
 }
 
-/// ffprobe scores an MP3 by the share of the start that its frames fill, so zeros make it unsure.
-fn starts_like_mp3_after_zeros(source: &mut Source<impl Read + Seek>) -> Result<bool, SurveyError> {
-    let zeros = leading_zeros(source)?;
-    Ok(zeros > 0 && matches!(source.bytes(zeros, 3)?, b"ID3" | [0xff, 0xe0..=0xff, _]))
+/// Such a file is exempt from [`MIN_SCORE`]: ffprobe scores an MP3 by the share of the start that its frames fill.
+fn starts_like_mp3_after_zeros(file: &mut BufferedFile<'_>) -> Result<bool, SurveyError> {
+    let zeros = leading_zeros(file)?;
+    Ok(zeros > 0 && matches!(file.bytes(zeros, 3)?, b"ID3" | [0xff, 0xe0..=0xff, _]))
 }
 
 /// What ffprobe says of a sample.
-struct Packet {
-    /// Its place in ffprobe's list.
+struct ProbedPacket {
+    /// The number of its line in ffprobe's output.
     number: u64,
     stream: usize,
-    role: Role,
+    role: SampleRole,
     /// The DTS, or else the PTS.
     time: Timestamp,
     duration: Timestamp,
-    /// `None` if it is not the first sample in one of its container's packets.
+    /// The sample's bytes in the file. `None` if it is not the first sample in one of its container's packets.
     span: Option<Range<u64>>,
 }
 
-impl Packet {
-    /// `None` unless the line is of a packet with a time. Its span is kept within `size`.
-    fn parse(line: &Line<'_>, number: u64, size: u64) -> Option<Self> {
+impl ProbedPacket {
+    /// `None` unless the line describes a packet with a time. The span is clipped to the file's `size`.
+    fn parse(line: &OutputLine<'_>, number: u64, size: u64) -> Option<Self> {
         let is_main = matches!(line.text("codec_type"), Some("audio" | "video"));
         let extent = line.field::<u64>("pos").zip(line.field("size"));
+        let span = |(start, len): (u64, u64)| start.min(size)..start.saturating_add(len).min(size);
         Some(Self {
             number,
             stream: line.field("stream_index")?,
-            role: if is_main { Role::Main } else { Role::Side },
+            role: if is_main { SampleRole::Main } else { SampleRole::Side },
             time: line.time("dts_time").or_else(|| line.time("pts_time"))?,
             duration: line.time("duration_time").unwrap_or_default(),
-            span: extent
-                .map(|(start, bytes)| start.min(size)..start.saturating_add(bytes).min(size)),
+            span: extent.map(span),
         })
     }
 }
 
-/// One pass over the packets of a file of that size. `place` may move each in time, or drop it.
+/// Makes one pass over the packets of a file of `size` bytes. `place` may change a packet's time, or drop the packet.
 fn read_packets(
     path: &Path,
     size: u64,
-    mut place: impl FnMut(Packet) -> Option<Packet>,
-) -> Result<(Needs, Facts), SurveyError> {
+    mut place: impl FnMut(ProbedPacket) -> Option<ProbedPacket>,
+) -> Result<(SurveyBuilder, ProbedFile), SurveyError> {
     let entries = "packet=codec_type,stream_index,pos,size,dts_time,pts_time,duration_time:format=format_name";
     let limit = TIME_LIMIT + Duration::from_secs(size / SLOWEST_BYTES_PER_SECOND);
-    let mut needs = Needs::new(size);
-    let mut facts = Facts::default();
+    let mut builder = SurveyBuilder::new(size);
+    let mut probed = ProbedFile::default();
     let mut finished = false;
     let mut number = 0;
     run(command(path, entries), limit, |line| {
+        // ffprobe prints the format after the last packet.
         finished = line.text("format_name").is_some();
         number += 1;
-        let Some(packet) = Packet::parse(&line, number, size).and_then(&mut place) else {
+        let Some(packet) = ProbedPacket::parse(&line, number, size).and_then(&mut place) else {
             return Ok(());
         };
-        if packet.role == Role::Main {
-            needs.plays_until(packet.time + packet.duration);
+        if packet.role == SampleRole::Main {
+            builder.plays_until(packet.time + packet.duration);
         }
         let Some(span) = packet.span else { return Ok(()) };
-        if facts.samples.end == 0 {
-            facts.samples.start = span.start;
+        if probed.samples.end == 0 {
+            probed.samples.start = span.start;
         }
-        facts.samples.end = facts.samples.end.max(span.end);
-        if packet.role == Role::Main {
-            facts.last_timestamps.note(packet.stream, span.start);
+        probed.samples.end = probed.samples.end.max(span.end);
+        if packet.role == SampleRole::Main {
+            probed.last_timestamps.note(packet.stream, span.start);
         }
-        needs.sample(span, packet.time, packet.role)
+        builder.add_sample(span, packet.time, packet.role)
     })?;
     if !finished {
         return Err(SurveyError::Broken("ffprobe stopped part of the way through"));
     }
-    Ok((needs, facts))
+    Ok((builder, probed))
 }
 
+/// The ffprobe command that prints `entries`, in the syntax of `-show_entries`, for the file at `path`.
 fn command(path: &Path, entries: &str) -> Command {
     // With this prefix, no name can be an option or another protocol.
     let mut url = OsString::from("file:");
@@ -179,11 +185,11 @@ fn command(path: &Path, entries: &str) -> Command {
     command
 }
 
-/// Hands over each line that the command prints, and kills it after `limit`.
+/// Passes each line that `command` prints to `handle`, and kills the process after `limit`.
 fn run(
     mut command: Command,
     limit: Duration,
-    mut handle: impl FnMut(Line<'_>) -> Result<(), SurveyError>,
+    mut handle: impl FnMut(OutputLine<'_>) -> Result<(), SurveyError>,
 ) -> Result<(), SurveyError> {
     let spawned = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
     let mut child = spawned.map_err(|error| match error.kind() {
@@ -194,7 +200,7 @@ fn run(
     let (reading, until_read) = mpsc::channel::<()>();
     let watchdog = thread::spawn(move || {
         let timed_out = until_read.recv_timeout(limit) == Err(RecvTimeoutError::Timeout);
-        // These fail only if it has already gone.
+        // These fail only if the process has already exited.
         let _ = child.kill();
         let _ = child.wait();
         timed_out
@@ -202,23 +208,21 @@ fn run(
     let mut read_lines = || {
         let mut line = Vec::new();
         while output.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? > 0 {
-            handle(Line(String::from_utf8_lossy(&line).trim_end()))?;
+            handle(OutputLine(String::from_utf8_lossy(&line).trim_end()))?;
             line.clear();
         }
         Ok(())
     };
     let result = read_lines();
     drop(reading);
-    match watchdog.join().expect("the watchdog does not panic") {
-        true => Err(SurveyError::FfprobeTimedOut(limit)),
-        false => result,
-    }
+    let timed_out = watchdog.join().expect("the watchdog does not panic");
+    if timed_out { Err(SurveyError::FfprobeTimedOut(limit)) } else { result }
 }
 
-/// Such as `packet|dts_time=0.04|pos=N/A`.
-struct Line<'a>(&'a str);
+/// One line of ffprobe's `compact` output, such as `packet|dts_time=0.04|pos=N/A`.
+struct OutputLine<'a>(&'a str);
 
-impl Line<'_> {
+impl OutputLine<'_> {
     fn text(&self, key: &str) -> Option<&str> {
         self.0.split('|').find_map(|field| field.strip_prefix(key)?.strip_prefix('='))
     }
@@ -252,7 +256,7 @@ mod tests {
     }
 
     #[test]
-    fn a_name_stays_a_name() {
+    fn a_file_name_is_neither_an_option_nor_a_protocol() {
         let command = command(Path::new("-concat:a|b"), "format");
         assert_eq!(command.get_args().last().unwrap(), "file:-concat:a|b");
     }

@@ -2,43 +2,43 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Packet;
-use crate::container::splicer::{MAX_GAP, MAX_STEP_BACK, Ticks, Unit};
-use crate::container::{Role, Splicer, Strays, Timestamp};
+use super::ProbedPacket;
+use crate::container::splicer::{MAX_GAP, MAX_STEP_BACK};
+use crate::container::{Outliers, SampleRole, Splicer, Ticks, Timestamp};
 
 /// The formats that play on when their timestamps start again.
 const JOINABLE: [&str; 3] = ["flv", "mpeg", "ogg"];
 
-/// Watches the first pass over a file for timestamps that cannot be taken as they are.
+/// Watches the first pass over a file for timestamps that jump, and so need a second pass.
 #[derive(Default)]
-pub(super) struct Restarts {
+pub(super) struct RestartDetector {
     format: &'static str,
-    streams: BTreeMap<usize, Latest>,
+    streams: BTreeMap<usize, LatestTimestamp>,
     /// The latest time of any stream.
     now: Option<Timestamp>,
-    strays: Strays,
-    found: bool,
+    outliers: Outliers,
+    has_jump: bool,
 }
 
 /// A stream's latest timestamp.
-struct Latest {
+struct LatestTimestamp {
     time: Timestamp,
-    /// Whether it came soon after the one before, which the pictures of a slide show do not.
+    /// Whether it came within a second of the one before, which the pictures of a slide show do not.
     is_steady: bool,
 }
 
-impl Restarts {
+impl RestartDetector {
     pub(super) fn new(format: &'static str) -> Self {
         Self { format, ..Self::default() }
     }
 
-    pub(super) fn note(&mut self, packet: &Packet) {
-        if packet.role != Role::Main || !JOINABLE.contains(&self.format) {
+    pub(super) fn note(&mut self, packet: &ProbedPacket) {
+        if packet.role != SampleRole::Main || !JOINABLE.contains(&self.format) {
             return;
         }
         let time = packet.time;
         if packet.span.is_some() {
-            self.strays.note(packet.stream, packet.number, Ticks::from(time));
+            self.outliers.note(packet.stream, packet.number, Ticks::from(time));
         }
         let mut is_steady = false;
         if let Some(latest) = self.streams.get(&packet.stream) {
@@ -46,42 +46,41 @@ impl Restarts {
             let leaps = self.format == "mpeg"
                 && latest.is_steady
                 && self.now.is_some_and(|now| time - now > MAX_GAP);
-            self.found |= leaps || latest.time - time > MAX_STEP_BACK;
+            self.has_jump |= leaps || latest.time - time > MAX_STEP_BACK;
             is_steady = time - latest.time < MAX_STEP_BACK;
         }
-        self.streams.insert(packet.stream, Latest { time, is_steady });
+        self.streams.insert(packet.stream, LatestTimestamp { time, is_steady });
         self.now = self.now.max(Some(time));
     }
 
-    /// What gives times in a second pass, if the file needs one.
-    pub(super) fn into_joiner(self) -> Option<Joiner> {
-        self.found.then(|| Joiner { strays: self.strays, ..Joiner::default() })
+    /// `None` if no timestamp jumped, so that the file needs no second pass.
+    pub(super) fn into_retimer(self) -> Option<Retimer> {
+        self.has_jump.then(|| Retimer { outliers: self.outliers, ..Retimer::default() })
     }
 }
 
 /// Puts the packets of a second pass on one timeline.
 #[derive(Default)]
-pub(super) struct Joiner {
+pub(super) struct Retimer {
     splicer: Splicer,
-    strays: Strays,
-    /// The streams whose latest timestamp in the file was a stray. ffprobe counts on from it for the
+    outliers: Outliers,
+    /// The streams whose latest timestamp in the file was an outlier. ffprobe extrapolates from that timestamp for the
     /// packets that have no position, and so no timestamp, of their own.
-    astray: BTreeSet<usize>,
+    after_outlier: BTreeSet<usize>,
 }
 
-impl Joiner {
-    /// `None` for a packet whose timestamp is of no use. Its bytes go with what follows them.
-    pub(super) fn place(&mut self, packet: Packet) -> Option<Packet> {
-        if self.strays.contains(packet.number) {
-            self.astray.insert(packet.stream);
+impl Retimer {
+    /// Gives `packet` its time on the timeline. `None` if its timestamp is unusable: its bytes are then due with the next.
+    pub(super) fn place(&mut self, packet: ProbedPacket) -> Option<ProbedPacket> {
+        if self.outliers.contains(packet.number) {
+            self.after_outlier.insert(packet.stream);
         } else if packet.span.is_some() {
-            self.astray.remove(&packet.stream);
+            self.after_outlier.remove(&packet.stream);
         }
-        if self.astray.contains(&packet.stream) {
+        if self.after_outlier.contains(&packet.stream) {
             return None;
         }
-        let unit = Unit { ticks: Ticks::from(packet.time), role: packet.role };
-        let (time, role) = self.splicer.place(packet.stream, &unit)?;
-        Some(Packet { time, role, ..packet })
+        let (time, role) = self.splicer.place(packet.stream, packet.time.into(), packet.role)?;
+        Some(ProbedPacket { time, role, ..packet })
     }
 }

@@ -1,14 +1,14 @@
-use std::io::{Read, Seek};
+//! Reads EBML (RFC 8794), the tree of elements that Matroska is made of, and skips over damage.
+
 use std::ops::Range;
 
 use super::id;
-use crate::container::ends::missing_bytes;
-use crate::container::source::Fields;
-use crate::container::{Source, SurveyError};
+use crate::container::completeness::missing_bytes;
+use crate::container::{BufferedFile, Octets, SurveyError};
 
 /// An id of four bytes and a size of eight.
 const MAX_HEADER_BYTES: usize = 12;
-/// Covers a number, a block's header, and enough of a name to tell what it is.
+/// The most that is read of an element's body: a number, a block's header, or enough of a name to identify it.
 const MAX_VALUE_BYTES: u64 = 32;
 
 /// Where an element lies.
@@ -21,48 +21,44 @@ pub(super) struct Element {
 
 /// The elements of a file, each parent before its children.
 ///
-/// An id means the same wherever it is, so the walk keeps no stack and never needs to know where a
-/// parent ends. Unknown sizes then take no more code.
-pub(super) struct Elements<'a, R> {
-    source: &'a mut Source<R>,
+/// An id means the same wherever it is, so the walk keeps no stack and never needs to know where a parent ends.
+/// Elements of unknown size then need no special handling.
+pub(super) struct Elements<'a, 'r> {
+    file: &'a mut BufferedFile<'r>,
     offset: u64,
-    /// Where the segment ends, if it says and the file holds all of it.
+    /// Where the segment ends, if it states its size and the file holds all of it.
     segment_end: Option<u64>,
     /// Where the segment says that it ends, even if the file stops short of that.
     pub(super) stated_end: Option<u64>,
 }
 
-impl<'a, R: Read + Seek> Elements<'a, R> {
-    pub(super) fn new(source: &'a mut Source<R>) -> Self {
-        Self { source, offset: 0, segment_end: None, stated_end: None }
+impl<'a, 'r> Elements<'a, 'r> {
+    pub(super) fn new(file: &'a mut BufferedFile<'r>) -> Self {
+        Self { file, offset: 0, segment_end: None, stated_end: None }
     }
 
-    /// The children of an element that this walk steps over.
-    pub(super) fn within(&mut self, parent: &Element) -> Elements<'_, R> {
-        Elements {
-            source: self.source,
-            offset: parent.body.start,
-            segment_end: Some(parent.body.end),
-            stated_end: None,
-        }
+    /// The children of `parent`, an element that this walk does not enter.
+    pub(super) fn within(&mut self, parent: &Element) -> Elements<'_, 'r> {
+        let Range { start, end } = parent.body;
+        Elements { offset: start, segment_end: Some(end), ..Elements::new(self.file) }
     }
 
     /// Where the walk will stop.
     pub(super) fn end(&self) -> u64 {
-        self.segment_end.unwrap_or(self.source.size())
+        self.segment_end.unwrap_or(self.file.size)
     }
 
     pub(super) fn next(&mut self) -> Result<Option<Element>, SurveyError> {
         let end = self.end();
         while self.offset < end {
-            let header = self.source.window(self.offset, MAX_HEADER_BYTES)?;
+            let header = self.file.window(self.offset, MAX_HEADER_BYTES)?;
             match parse_header(header, self.offset) {
                 Some(element) if is_entered(element.id) || element.body.end <= end => {
                     let Element { id, body, .. } = &element;
                     if *id == id::SEGMENT && !body.is_empty() {
                         missing_bytes(end, body.end)?;
                         self.stated_end = Some(body.end);
-                        self.segment_end = Some(body.end).filter(|_| body.end <= end);
+                        self.segment_end = (body.end <= end).then_some(body.end);
                     }
                     self.offset = if is_entered(*id) { body.start } else { body.end };
                     return Ok(Some(element));
@@ -74,9 +70,9 @@ impl<'a, R: Read + Seek> Elements<'a, R> {
     }
 
     /// The start of an element's body.
-    pub(super) fn value(&mut self, element: &Element) -> Result<Fields<'_>, SurveyError> {
+    pub(super) fn value(&mut self, element: &Element) -> Result<Octets<'_>, SurveyError> {
         let len = (element.body.end - element.body.start).min(MAX_VALUE_BYTES);
-        self.source.bytes(element.body.start, len as usize).map(Fields)
+        self.file.bytes(element.body.start, len as usize).map(Octets)
     }
 
     pub(super) fn uint(&mut self, element: &Element) -> Result<u64, SurveyError> {
@@ -84,13 +80,13 @@ impl<'a, R: Read + Seek> Elements<'a, R> {
         Ok(value.uint(value.0.len()).unwrap_or(0))
     }
 
-    /// Moves to the next cluster. A live recording or a file that was cut short may stop anywhere,
-    /// but a whole segment must be sound at its end.
+    /// Moves to the next cluster. If there is none, that is an error only in a segment that the file holds whole: a
+    /// live recording or a file that was cut short may stop anywhere.
     fn skip_damage(&mut self, end: u64) -> Result<(), SurveyError> {
         let mark = id::CLUSTER.to_be_bytes();
         self.offset += 1;
         while self.offset + mark.len() as u64 <= end {
-            let window = self.source.window(self.offset, mark.len())?;
+            let window = self.file.window(self.offset, mark.len())?;
             if let Some(found) = window.windows(mark.len()).position(|bytes| bytes == mark) {
                 self.offset += found as u64;
                 return Ok(());
@@ -115,7 +111,7 @@ pub(super) fn is_entered(id: u32) -> bool {
 }
 
 fn parse_header(bytes: &[u8], start: u64) -> Option<Element> {
-    let mut fields = Fields(bytes);
+    let mut fields = Octets(bytes);
     let id_bytes = varint_bytes(fields).filter(|len| *len <= 4)?;
     let id = fields.uint(id_bytes)? as u32;
     let size_bytes = varint_bytes(fields)?;
@@ -127,11 +123,11 @@ fn parse_header(bytes: &[u8], start: u64) -> Option<Element> {
 }
 
 /// Reads a number whose leading zeros give its length.
-pub(super) fn varint(fields: &mut Fields<'_>) -> Option<u64> {
+pub(super) fn varint(fields: &mut Octets<'_>) -> Option<u64> {
     let len = varint_bytes(*fields)?;
     Some(fields.uint(len)? & ((1 << (7 * len)) - 1))
 }
 
-fn varint_bytes(fields: Fields<'_>) -> Option<usize> {
+fn varint_bytes(fields: Octets<'_>) -> Option<usize> {
     Some(fields.0.first()?.leading_zeros() as usize + 1).filter(|len| *len <= 8)
 }

@@ -1,4 +1,4 @@
-//! The ids of the elements that matter here.
+//! The ids of the Matroska elements that the parser uses (RFC 9559, section 5).
 
 pub(super) const EBML: u32 = 0x1a45_dfa3;
 pub(super) const DOC_TYPE: u32 = 0x4282;

@@ -4,20 +4,16 @@ mod ebml;
 mod id;
 mod track;
 
-use std::io::{Read, Seek};
-use std::mem;
-
-use super::source::Fields;
-use super::{Needs, Probe, Role, Source, SurveyError, Timestamp};
+use super::{BufferedFile, Octets, SampleRole, StreamProbe, SurveyBuilder, SurveyError, Timestamp};
 use ebml::{Element, Elements};
-use track::Track;
+use track::MatroskaTrack;
 
 /// Bounds memory, and the search for a block's track.
 const MAX_TRACKS: usize = 256;
 /// Players read these on opening if a SeekHead leads to them.
 const METADATA: [u32; 3] = [id::ATTACHMENTS, id::CHAPTERS, id::TAGS];
-/// The attachments that FFmpeg has a codec's name for, other than pictures. It takes any other
-/// for a stream that it has yet to understand, even a font of the standard type `font/ttf`.
+/// The media types of the attachments that FFmpeg has a codec's name for, other than pictures. It probes any other
+/// attachment as a stream of unknown codec, even a font of the standard type `font/ttf`.
 const KNOWN_ATTACHMENTS: [&[u8]; 5] = [
     b"application/vnd.ms-opentype",
     b"application/x-font",
@@ -31,20 +27,19 @@ pub(super) fn recognise(start: &[u8]) -> bool {
     start.starts_with(&id::EBML.to_be_bytes())
 }
 
-/// Reports every block, and gives the media type.
-pub(super) fn walk(
-    source: &mut Source<impl Read + Seek>,
-    needs: &mut Needs,
-) -> Result<&'static str, SurveyError> {
-    let mut head = Head::read(Elements::new(source))?;
-    let mut elements = Elements::new(source);
+/// Adds every block as a sample, and marks the elements that players read on opening.
+pub(super) fn parse(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, SurveyError> {
+    let mut head = SegmentHeader::read(Elements::new(file))?;
+    let mut builder = SurveyBuilder::new(file.size);
+    let mut elements = Elements::new(file);
+    // The ids in `METADATA` that a SeekHead has listed.
     let mut sought = Vec::new();
     let mut cluster_ticks = 0;
     let mut group_end = 0;
     let mut past_header = false;
-    // A file that is one long header must not be marked over and over.
+    // The end of what is marked as read on opening. Marking nested elements again could take quadratic time.
     let mut opened_to = 0;
-    // Where the last element ends that the file holds whole.
+    // The end of the last element that the file holds whole.
     let mut whole_end = 0;
     while let Some(element) = elements.next()? {
         if !ebml::is_entered(element.id) {
@@ -57,10 +52,12 @@ pub(super) fn walk(
             id::SIMPLE_BLOCK | id::BLOCK => {
                 let mut end = element.body.end;
                 if element.id == id::BLOCK {
-                    end = end.max(mem::take(&mut group_end)).min(elements.end());
+                    // The sample includes the rest of its BlockGroup.
+                    end = end.max(group_end).min(elements.end());
+                    group_end = 0;
                 }
                 if let Some((time, role)) = head.time(elements.value(&element)?, cluster_ticks) {
-                    needs.sample(element.start..end, time, role)?;
+                    builder.add_sample(element.start..end, time, role)?;
                 }
             }
             id::SEEK_ID => {
@@ -73,46 +70,50 @@ pub(super) fn walk(
                 let is_index = matches!(other, id::SEEK_HEAD | id::INFO | id::TRACKS | id::CUES);
                 let is_read = is_index || sought.contains(&other);
                 if is_read {
-                    needs.read_on_opening(element.start.max(opened_to)..element.body.end);
+                    builder.read_on_opening(element.start.max(opened_to)..element.body.end);
                     opened_to = opened_to.max(element.body.end);
                 }
                 // Browsers leave the Cues until a seek.
                 if is_read && past_header && other != id::CUES {
-                    needs.opening.browsers_jump = true;
+                    builder.opening.browsers_jump = true;
                 }
                 // Damage among the attachments does not stop the film from playing.
                 if other == id::ATTACHMENTS
                     && (is_read || !past_header)
                     && has_unknown_attachment(&mut elements, &element).unwrap_or(false)
                 {
-                    needs.opening.probe = Some(Probe::Exhaustive);
+                    builder.opening.probe = Some(StreamProbe::Exhaustive);
                 }
             }
         }
     }
     match elements.stated_end {
-        Some(end) if end <= needs.size() => needs.ends.account_for(needs.size()),
+        Some(end) if end <= builder.size => builder.completeness.account_for(builder.size),
         Some(end) => {
-            needs.ends.account_for(whole_end);
-            needs.ends.expect(end)?;
+            builder.completeness.account_for(whole_end);
+            builder.completeness.expect(end)?;
             // This may be the start of the Cues or the Tags, to which a SeekHead still leads.
-            needs.read_on_opening(whole_end..needs.size());
+            builder.read_on_opening(whole_end..builder.size);
         }
-        None => needs.ends.account_for(whole_end),
+        None => builder.completeness.account_for(whole_end),
     }
-    let main_tracks = head.tracks.iter().filter(|track| track.role() == Role::Main);
-    main_tracks.filter_map(Track::end).for_each(|end| needs.plays_until(end));
-    Ok(match (head.is_webm, head.tracks.iter().any(Track::is_video)) {
+    for track in head.tracks.iter().filter(|track| track.role() == SampleRole::Main) {
+        if let Some(end) = track.end() {
+            builder.plays_until(end);
+        }
+    }
+    builder.media_type = match (head.is_webm, head.tracks.iter().any(MatroskaTrack::is_video)) {
         (true, true) => "video/webm",
         (true, false) => "audio/webm",
         (false, true) => "video/x-matroska",
         (false, false) => "audio/x-matroska",
-    })
+    };
+    Ok(builder)
 }
 
 /// Whether any attachment's type is not among [`KNOWN_ATTACHMENTS`].
 fn has_unknown_attachment(
-    elements: &mut Elements<'_, impl Read + Seek>,
+    elements: &mut Elements<'_, '_>,
     attachments: &Element,
 ) -> Result<bool, SurveyError> {
     let mut files = elements.within(attachments);
@@ -133,23 +134,23 @@ fn has_unknown_attachment(
     Ok(false)
 }
 
-/// What must be known before blocks make sense.
-struct Head {
+/// The document type, Info and Tracks, which are needed to interpret blocks.
+struct SegmentHeader {
     is_webm: bool,
     nanos_per_tick: u64,
-    tracks: Vec<Track>,
+    tracks: Vec<MatroskaTrack>,
 }
 
-impl Head {
-    /// Usually stops at the first cluster, but an editor may have moved the head to the end.
-    fn read(mut elements: Elements<'_, impl Read + Seek>) -> Result<Self, SurveyError> {
+impl SegmentHeader {
+    /// Usually stops at the first cluster, but reads on if an editor has moved Info or Tracks to the end.
+    fn read(mut elements: Elements<'_, '_>) -> Result<Self, SurveyError> {
         let mut head = Self { is_webm: false, nanos_per_tick: 1_000_000, tracks: Vec::new() };
         let mut has_info = false;
         while let Some(element) = elements.next()? {
             match (element.id, head.tracks.last_mut()) {
                 (id::CLUSTER, Some(_)) if has_info => break,
                 (id::DOC_TYPE, _) => {
-                    head.is_webm = elements.value(&element)?.0.starts_with(b"webm")
+                    head.is_webm = elements.value(&element)?.0.starts_with(b"webm");
                 }
                 (id::INFO, _) => has_info = true,
                 (id::TIMESTAMP_SCALE, _) => head.nanos_per_tick = elements.uint(&element)?,
@@ -157,7 +158,7 @@ impl Head {
                     if head.tracks.len() == MAX_TRACKS {
                         break;
                     }
-                    head.tracks.push(Track::default());
+                    head.tracks.push(MatroskaTrack::default());
                 }
                 (id::TRACK_NUMBER, Some(track)) => track.number = elements.uint(&element)?,
                 (id::TRACK_TYPE, Some(track)) => track.kind = elements.uint(&element)?,
@@ -174,8 +175,12 @@ impl Head {
         Ok(head)
     }
 
-    /// The decode time of the next block, if it belongs to a track.
-    fn time(&mut self, mut block: Fields<'_>, cluster_ticks: u64) -> Option<(Timestamp, Role)> {
+    /// The decode time and role of the next block. `None` if its header is cut short or names no known track.
+    fn time(
+        &mut self,
+        mut block: Octets<'_>,
+        cluster_ticks: u64,
+    ) -> Option<(Timestamp, SampleRole)> {
         let number = ebml::varint(&mut block)?;
         let ticks = i128::from(cluster_ticks) + i128::from(block.uint(2)? as i16);
         let timestamp = Timestamp::from_nanos(ticks.saturating_mul(self.nanos_per_tick.into()));

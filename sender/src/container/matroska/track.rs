@@ -1,14 +1,16 @@
+//! One track of a Matroska file. Blocks state only when they are shown, so decode times are inferred here.
+
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::RangeInclusive;
 
-use crate::container::{Role, Timestamp};
+use crate::container::{SampleRole, Timestamp};
 
-/// How many pictures a decoder holds back. Encoders usually declare the lower number whether they
-/// use it or not, and H.264 allows the higher.
+/// How many pictures a decoder holds back for reordering. Encoders usually declare 2 even if they need fewer, and
+/// H.264 allows 16.
 const REORDER_DEPTH: RangeInclusive<usize> = 2..=16;
-/// A picture is decoded at most this long before it is shown. Without a limit, the pictures of a
-/// slide show would seem to lie far behind its sound.
+/// A picture is decoded at most this long before it is shown. Without a limit, the pictures of a slide show would seem
+/// to be stored far after the audio of their time.
 const MAX_DECODE_LEAD: Timestamp = Timestamp::from_secs(3);
 
 const VIDEO: u64 = 1;
@@ -16,25 +18,27 @@ const AUDIO: u64 = 2;
 
 /// A track, and how far its blocks have been read.
 #[derive(Default)]
-pub(super) struct Track {
+pub(super) struct MatroskaTrack {
     pub(super) number: u64,
+    /// The TrackType, such as [`VIDEO`] or [`AUDIO`].
     pub(super) kind: u64,
     pub(super) codec_delay: Timestamp,
+    /// How many pictures are held back. It grows when a picture comes too late for that many.
     depth: usize,
     /// The times of the pictures that a decoder would be holding back.
     held: BinaryHeap<Reverse<Timestamp>>,
     last_decoded: Option<Timestamp>,
-    /// The latest two times at which blocks are shown.
+    /// The two latest times at which blocks are shown, in rising order.
     latest: [Option<Timestamp>; 2],
 }
 
-impl Track {
+impl MatroskaTrack {
     pub(super) fn is_video(&self) -> bool {
         self.kind == VIDEO
     }
 
-    pub(super) fn role(&self) -> Role {
-        if matches!(self.kind, VIDEO | AUDIO) { Role::Main } else { Role::Side }
+    pub(super) fn role(&self) -> SampleRole {
+        if matches!(self.kind, VIDEO | AUDIO) { SampleRole::Main } else { SampleRole::Side }
     }
 
     pub(super) fn set_codec(&mut self, name: &[u8]) {

@@ -1,25 +1,27 @@
+//! Finds the boxes of an MP4, and reads the fields that many of them share.
+
 use std::iter;
 
-use crate::container::source::Fields;
+use crate::container::Octets;
 
 /// A box's four-letter name.
-pub(super) type Kind = [u8; 4];
+pub(super) type BoxType = [u8; 4];
 
 /// The start of a box.
-pub(super) struct Header {
-    pub(super) kind: Kind,
+pub(super) struct BoxHeader {
+    pub(super) kind: BoxType,
     /// The size of the header alone.
     pub(super) bytes: u64,
     /// The size of the header and the body.
     pub(super) box_bytes: u64,
 }
 
-impl Header {
+impl BoxHeader {
     pub(super) const MAX_BYTES: usize = 16;
 
-    /// A box of size zero fills the `room` that is left.
+    /// `room` is the number of bytes left in the parent, all of which a box with a stated size of zero fills.
     pub(super) fn parse(start: &[u8], room: u64) -> Option<Self> {
-        let mut fields = Fields(start);
+        let mut fields = Octets(start);
         let (size, kind) = (fields.uint(4)?, fields.u32()?.to_be_bytes());
         let (bytes, box_bytes) = match size {
             0 => (8, room),
@@ -32,13 +34,13 @@ impl Header {
 
 /// The bodies of the boxes of one kind in `parent`, up to the first box that does not fit.
 pub(super) fn children<'a>(
-    mut parent: Fields<'a>,
-    kind: &Kind,
-) -> impl Iterator<Item = Fields<'a>> {
+    mut parent: Octets<'a>,
+    kind: &BoxType,
+) -> impl Iterator<Item = Octets<'a>> {
     iter::from_fn(move || {
         loop {
-            let header = Header::parse(parent.0, parent.0.len() as u64)?;
-            let whole = Fields(parent.take(header.box_bytes.try_into().ok()?)?);
+            let header = BoxHeader::parse(parent.0, parent.0.len() as u64)?;
+            let whole = Octets(parent.take(header.box_bytes.try_into().ok()?)?);
             if header.kind == *kind {
                 return whole.skip(header.bytes as usize);
             }
@@ -46,9 +48,9 @@ pub(super) fn children<'a>(
     })
 }
 
-/// What follows the last whole box in `parent`.
-pub(super) fn remnant(mut parent: Fields<'_>) -> Fields<'_> {
-    while let Some(rest) = Header::parse(parent.0, parent.0.len() as u64)
+/// The bytes that follow the last whole box in `parent`.
+pub(super) fn remnant(mut parent: Octets<'_>) -> Octets<'_> {
+    while let Some(rest) = BoxHeader::parse(parent.0, parent.0.len() as u64)
         .and_then(|header| parent.skip(header.box_bytes.try_into().ok()?))
     {
         parent = rest;
@@ -56,19 +58,25 @@ pub(super) fn remnant(mut parent: Fields<'_>) -> Fields<'_> {
     parent
 }
 
-/// The body of the first box on that path.
-pub(super) fn find<'a>(parent: Fields<'a>, path: &[&Kind]) -> Option<Fields<'a>> {
+/// The body of the box that `path` leads to from `parent`, taking the first box of each kind.
+pub(super) fn find<'a>(parent: Octets<'a>, path: &[&BoxType]) -> Option<Octets<'a>> {
     path.iter().try_fold(parent, |parent, kind| children(parent, kind).next())
 }
 
-/// Reads a box's version and flags, and gives the size of its times.
-pub(super) fn time_bytes(body: &mut Fields<'_>) -> Option<usize> {
+/// Reads a box's version and flags, and gives the width of its time fields: 8 bytes in version 1, or else 4.
+pub(super) fn time_bytes(body: &mut Octets<'_>) -> Option<usize> {
     Some(if body.u32()? >> 24 == 1 { 8 } else { 4 })
 }
 
+/// The clock rate in an `mvhd` or `mdhd`, or the track's id in a `tkhd`. Each follows two dates.
+pub(super) fn field_after_dates(mut body: Octets<'_>) -> Option<u32> {
+    let width = time_bytes(&mut body)?;
+    body.skip(2 * width)?.u32()
+}
+
 /// The rows of a box that holds a version, a count and a table.
-pub(super) fn rows(body: Fields<'_>, row_bytes: usize) -> Option<impl Iterator<Item = Fields<'_>>> {
+pub(super) fn rows(body: Octets<'_>, row_bytes: usize) -> Option<impl Iterator<Item = Octets<'_>>> {
     let mut body = body.skip(4)?;
     let len = (body.u32()? as usize).checked_mul(row_bytes)?;
-    Some(body.take(len)?.chunks_exact(row_bytes).map(Fields))
+    Some(body.take(len)?.chunks_exact(row_bytes).map(Octets))
 }

@@ -1,8 +1,9 @@
+//! The `moof` box, which lists the samples of one fragment.
+
 use super::BAD_INDEX;
 use super::boxes::{children, find, time_bytes};
-use super::track::Track;
-use crate::container::source::Fields;
-use crate::container::{Needs, SurveyError};
+use super::track::{Mp4Track, SampleDefaults};
+use crate::container::{Octets, SurveyBuilder, SurveyError};
 
 /// The flags of a `tfhd`.
 mod header {
@@ -23,56 +24,43 @@ mod run {
     pub(super) const COMPOSITION_OFFSET: u32 = 0x800;
 }
 
-/// The duration and size of a sample that states neither.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Defaults {
-    ticks: u64,
-    bytes: u64,
-}
-
-impl Defaults {
-    /// A track's defaults in an `mvex`.
-    pub(super) fn of(mvex: Fields<'_>, track_id: u32) -> Option<Self> {
-        children(mvex, b"trex").find_map(|mut trex| {
-            let [_, id, _, ticks, bytes] = [(); 5].map(|()| trex.uint(4));
-            (id? == u64::from(track_id)).then_some(Self { ticks: ticks?, bytes: bytes? })
-        })
-    }
-}
-
 /// A box whose flags say which of its fields are present.
-struct Flagged<'a> {
+struct FlaggedBox<'a> {
     flags: u32,
-    fields: Fields<'a>,
+    fields: Octets<'a>,
 }
 
-impl<'a> Flagged<'a> {
+impl<'a> FlaggedBox<'a> {
     /// Also gives the one field that is always there: a track's id, or a count of samples.
-    fn parse(mut fields: Fields<'a>) -> Result<(Self, u32), SurveyError> {
+    fn parse(mut fields: Octets<'a>) -> Result<(Self, u32), SurveyError> {
         let (flags, first) = fields.u32().zip(fields.u32()).ok_or(BAD_INDEX)?;
         Ok((Self { flags, fields }, first))
     }
 
+    /// Reads the next field, of `len` bytes, if `flag` says that it is present.
     fn field(&mut self, flag: u32, len: usize) -> Result<Option<u64>, SurveyError> {
-        (self.flags & flag != 0).then(|| self.fields.uint(len).ok_or(BAD_INDEX)).transpose()
+        if self.flags & flag == 0 {
+            return Ok(None);
+        }
+        self.fields.uint(len).ok_or(BAD_INDEX).map(Some)
     }
 }
 
-/// Reports every sample of the `moof` that starts at `moof_offset`.
-pub(super) fn walk(
-    moof: Fields<'_>,
+/// Adds every sample of the `moof` that starts at `moof_offset`.
+pub(super) fn add_samples(
+    moof: Octets<'_>,
     moof_offset: u64,
-    tracks: &mut [Track],
-    needs: &mut Needs,
+    tracks: &mut [Mp4Track],
+    builder: &mut SurveyBuilder,
 ) -> Result<(), SurveyError> {
     let mut offset = moof_offset;
     for traf in children(moof, b"traf") {
-        let (mut tfhd, id) = Flagged::parse(find(traf, &[b"tfhd"]).ok_or(BAD_INDEX)?)?;
+        let (mut tfhd, id) = FlaggedBox::parse(find(traf, &[b"tfhd"]).ok_or(BAD_INDEX)?)?;
         let Some(track) = tracks.iter_mut().find(|track| track.id == id) else { continue };
         let implied = if tfhd.flags & header::BASE_IS_MOOF != 0 { moof_offset } else { offset };
         let base = tfhd.field(header::BASE_OFFSET, 8)?.unwrap_or(implied);
         tfhd.field(header::DESCRIPTION, 4)?;
-        let defaults = Defaults {
+        let defaults = SampleDefaults {
             ticks: tfhd.field(header::DURATION, 4)?.unwrap_or(track.defaults.ticks),
             bytes: tfhd.field(header::SIZE, 4)?.unwrap_or(track.defaults.bytes),
         };
@@ -83,7 +71,7 @@ pub(super) fn walk(
 
         offset = base;
         for trun in children(traf, b"trun") {
-            let (mut trun, count) = Flagged::parse(trun)?;
+            let (mut trun, count) = FlaggedBox::parse(trun)?;
             if let Some(from_base) = trun.field(run::DATA_OFFSET, 4)? {
                 offset = base.checked_add_signed((from_base as i32).into()).ok_or(BAD_INDEX)?;
             }
@@ -95,7 +83,7 @@ pub(super) fn walk(
                 if let Some(shown_after) = trun.field(run::COMPOSITION_OFFSET, 4)? {
                     track.note_composition_offset(shown_after as i32);
                 }
-                offset = track.push(offset, bytes, ticks, needs)?;
+                offset = track.push(offset, bytes, ticks, builder)?;
             }
         }
     }

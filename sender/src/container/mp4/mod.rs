@@ -2,22 +2,23 @@
 
 mod boxes;
 mod fragment;
+mod movie;
+mod sample_table;
 mod segment_index;
-mod table;
 mod track;
 
-use std::io::{Read, Seek};
 use std::ops::Range;
 
-use super::source::Fields;
-use super::{Needs, Probe, ScatteredIndex, Source, SurveyError, Timestamp};
-use boxes::{Header, find};
-use track::{Media, Track};
+use super::{
+    BufferedFile, Octets, ScatteredIndex, StreamProbe, SurveyBuilder, SurveyError, Timestamp,
+};
+use boxes::{BoxHeader, find};
+use track::{Mp4Track, TrackType};
 
 /// The largest `moov` or `moof`, which is read whole. Two hours of film need about 5 MiB.
 const MAX_INDEX_BYTES: u64 = 128 << 20;
-/// A fragment holds one track after another, and often spans a key frame interval of ten seconds.
-/// That is still ordinary interleaving.
+/// The builder's `max_lag` for fragmented files. A fragment holds one track after another, and often spans a key frame
+/// interval of ten seconds, which is still ordinary interleaving.
 const MAX_FRAGMENT_LAG: Timestamp = Timestamp::from_secs(15);
 
 const BAD_INDEX: SurveyError = SurveyError::Broken("its MP4 index is damaged");
@@ -33,24 +34,25 @@ pub(super) fn recognise(start: &[u8]) -> bool {
     }
 }
 
-/// Reports every sample, and gives the media type.
-pub(super) fn walk(
-    source: &mut Source<impl Read + Seek>,
-    needs: &mut Needs,
-) -> Result<&'static str, SurveyError> {
-    let size = source.size();
-    let mut tracks: Option<Vec<Track>> = None;
-    let (mut quicktime, mut still_image) = (true, false);
+/// Goes through the top-level boxes, and adds every sample that a `moov` or `moof` lists.
+pub(super) fn parse(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, SurveyError> {
+    let size = file.size;
+    let mut builder = SurveyBuilder::new(size);
+    let mut tracks: Option<Vec<Mp4Track>> = None;
+    let mut quicktime = true;
+    let mut still_image = false;
     let mut fragments = 0;
-    // Where the last fragment ends, and where those end that a `sidx` before them lists.
-    let (mut fragments_end, mut indexed_end) = (0, 0);
+    let mut last_mdat_end = 0;
+    // The end of the fragments that are listed by a `sidx` before the first fragment.
+    let mut indexed_end = 0;
     let mut offset = 0;
-    while let Some(header) = Header::parse(source.window(offset, Header::MAX_BYTES)?, size - offset)
+    while let Some(header) =
+        BoxHeader::parse(file.window(offset, BoxHeader::MAX_BYTES)?, size - offset)
     {
         let stated_end = offset.saturating_add(header.box_bytes);
         if stated_end > size {
             if matches!(&header.kind, b"moov" | b"moof" | b"mdat") {
-                needs.ends.expect(stated_end)?;
+                builder.completeness.expect(stated_end)?;
             }
             if !matches!(&header.kind, b"moov" | b"mdat") {
                 break;
@@ -59,96 +61,73 @@ pub(super) fn walk(
         let body = offset + header.bytes..stated_end.min(size);
         // Zeros read as one nameless box that fills the file.
         if header.kind != [0; 4] {
-            needs.ends.account_for(body.end);
+            builder.completeness.account_for(body.end);
         }
         match (&header.kind, &mut tracks) {
             (b"ftyp", _) => {
-                let brand = source.bytes(body.start, 4)?;
+                let brand = file.bytes(body.start, 4)?;
                 quicktime = brand == b"qt  ";
                 still_image = matches!(brand, b"heic" | b"heix" | b"mif1" | b"avif");
             }
             (b"moov", None) => {
-                let moov = read_index(source, &body)?;
-                if stated_end > size && !lacks_only_tags(moov, stated_end - size) {
+                let moov = read_index(file, &body)?;
+                if stated_end > size && !movie::lacks_only_tags(moov, stated_end - size) {
                     return Err(SurveyError::Broken("its MP4 index is cut short"));
                 }
                 // With no fragments to come, the index lists all that the file needs to hold.
                 if find(moov, &[b"mvex"]).is_none() {
-                    needs.ends.account_for(size);
+                    builder.completeness.account_for(size);
                 }
-                tracks = Some(track::read_movie(moov, needs)?);
-                if has_cover_art(moov) {
-                    needs.opening.probe = Some(Probe::Exhaustive);
+                tracks = Some(movie::read_tracks(moov, &mut builder)?);
+                if movie::has_cover_art(moov) {
+                    builder.opening.probe = Some(StreamProbe::Exhaustive);
                 }
-                needs.read_on_opening(offset..body.end);
+                builder.read_on_opening(offset..body.end);
             }
             (b"moof", Some(tracks)) => {
-                fragment::walk(read_index(source, &body)?, offset, tracks, needs)?;
-                needs.allow_lag(MAX_FRAGMENT_LAG);
+                fragment::add_samples(read_index(file, &body)?, offset, tracks, &mut builder)?;
+                builder.max_lag = MAX_FRAGMENT_LAG;
                 fragments += 1;
             }
             (b"sidx", _) if fragments == 0 => {
-                needs.read_on_opening(offset..body.start);
+                builder.read_on_opening(offset..body.start);
                 let len = (body.end - body.start).min(segment_index::MAX_BYTES) as usize;
-                let sidx = Fields(source.bytes(body.start, len)?);
-                indexed_end =
-                    indexed_end.max(segment_index::indexed_end(sidx, body.end).unwrap_or(0));
+                let sidx = Octets(file.bytes(body.start, len)?);
+                let end = segment_index::indexed_end(sidx, body.end).unwrap_or(0);
+                indexed_end = indexed_end.max(end);
             }
-            (b"mfra" | b"meta" | b"udta", _) => needs.read_on_opening(offset..body.end),
-            (b"uuid", _) if fragments == 0 => needs.read_on_opening(offset..body.end),
-            (b"mdat", _) => fragments_end = body.end,
+            (b"mfra" | b"meta" | b"udta", _) => builder.read_on_opening(offset..body.end),
+            (b"uuid", _) if fragments == 0 => builder.read_on_opening(offset..body.end),
+            (b"mdat", _) => last_mdat_end = body.end,
             // A player reads the header of a box to step over it.
-            _ if fragments == 0 => needs.read_on_opening(offset..body.start),
+            _ if fragments == 0 => builder.read_on_opening(offset..body.start),
             _ => {}
         }
         offset = body.end;
     }
-    if fragments > 1 && indexed_end < fragments_end {
+    if fragments > 1 && indexed_end < last_mdat_end {
         let index = if quicktime { ScatteredIndex::QuickTime } else { ScatteredIndex::Mp4 };
-        needs.scattered_index = Some(index);
+        builder.scattered_index = Some(index);
     } else {
-        needs.opening.browsers_jump = true;
+        builder.opening.browsers_jump = true;
     }
-    match tracks {
-        None if still_image => Err(SurveyError::NoTimes),
-        None => Err(SurveyError::Broken("its MP4 index (moov) is missing")),
-        Some(_) if quicktime => Ok("video/quicktime"),
-        Some(tracks) if tracks.iter().any(|track| track.media == Media::Video) => Ok("video/mp4"),
-        Some(_) => Ok("audio/mp4"),
-    }
-}
-
-/// Whether a `moov` that lacks its last `missing` bytes still has all of its tracks.
-fn lacks_only_tags(moov: Fields<'_>, missing: u64) -> bool {
-    /// The boxes that every track must have take more than this.
-    const MIN_TRACK_BYTES: u64 = 256;
-    let remnant = boxes::remnant(moov).0;
-    let lost = remnant.len() as u64 + missing;
-    match Header::parse(remnant, lost) {
-        Some(cut) if matches!(&cut.kind, b"trak" | b"mvex") => false,
-        Some(cut) => lost.saturating_sub(cut.box_bytes) < MIN_TRACK_BYTES,
-        None => lost < MIN_TRACK_BYTES,
-    }
-}
-
-/// Whether a `moov` has a picture among its iTunes tags.
-fn has_cover_art(moov: Fields<'_>) -> bool {
-    // MP4's `meta` starts with a version and flags, and QuickTime's does not.
-    let in_meta = |meta: Fields<'_>| {
-        [Some(meta), meta.skip(4)]
-            .into_iter()
-            .flatten()
-            .any(|it| find(it, &[b"ilst", b"covr"]).is_some())
+    builder.media_type = match tracks {
+        None if still_image => return Err(SurveyError::NoTimes),
+        None => return Err(SurveyError::Broken("its MP4 index (moov) is missing")),
+        Some(_) if quicktime => "video/quicktime",
+        Some(tracks) if tracks.iter().any(|track| track.media == TrackType::Video) => "video/mp4",
+        Some(_) => "audio/mp4",
     };
-    [find(moov, &[b"udta", b"meta"]), find(moov, &[b"meta"])].into_iter().flatten().any(in_meta)
+    Ok(builder)
 }
 
+/// Reads the whole body of a `moov` or `moof`.
 fn read_index<'a>(
-    source: &'a mut Source<impl Read + Seek>,
+    file: &'a mut BufferedFile<'_>,
     body: &Range<u64>,
-) -> Result<Fields<'a>, SurveyError> {
+) -> Result<Octets<'a>, SurveyError> {
     match body.end - body.start {
-        len @ ..=MAX_INDEX_BYTES => source.bytes(body.start, len as usize).map(Fields),
+        len @ ..=MAX_INDEX_BYTES => file.bytes(body.start, len as usize).map(Octets),
         _ => Err(SurveyError::Broken("its MP4 index is implausibly large")),
     }
 }

@@ -1,3 +1,5 @@
+//! Corrupted files, which must give a survey or an error and never a panic.
+
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
@@ -22,7 +24,7 @@ proptest! {
     })]
 
     #[test]
-    fn damage_gives_a_timeline_or_one_line(
+    fn damage_gives_a_timeline_or_a_one_line_error(
         changes in prop::collection::vec(
             (any::<Index>(), prop_oneof![any::<u8>(), select(&[0, 1, 0x7f, 0x80, 0xff][..])], 1..9usize),
             0..6,
@@ -45,18 +47,18 @@ proptest! {
 
 #[test]
 fn a_file_that_shrinks_is_an_error() {
-    /// Keeps the size that it had.
+    /// A file that is truncated at its first read, after its size has been taken.
     struct Shrunk(Cursor<Vec<u8>>);
 
     impl Read for Shrunk {
-        fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
             self.0.get_mut().truncate(1000);
             self.0.read(buffer)
         }
     }
 
     impl Seek for Shrunk {
-        fn seek(&mut self, to: std::io::SeekFrom) -> std::io::Result<u64> {
+        fn seek(&mut self, to: io::SeekFrom) -> io::Result<u64> {
             self.0.seek(to)
         }
     }

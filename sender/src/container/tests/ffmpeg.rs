@@ -1,16 +1,13 @@
 //! Play times against those that ffprobe implies, for files that FFmpeg writes.
 
-use std::path::PathBuf;
 use std::process::Command;
-
-use tempfile::TempDir;
 
 use super::*;
 
 pub(super) const PICTURES: &str = "-f lavfi -i testsrc2=size=160x120:rate=25:duration=12";
 pub(super) const SOUND: &str = "-f lavfi -i sine=duration=12";
 const H264: &str = "-c:v libx264 -preset veryfast -g 50";
-/// How much earlier than ffprobe implies a frame may be, in seconds.
+/// How much earlier than ffprobe implies a frame may be due, in seconds.
 const MAX_EARLY: f64 = 0.5;
 /// Play times are whole milliseconds, and so are Matroska's stamps.
 const ROUNDING: f64 = 0.0015;
@@ -21,28 +18,25 @@ fn output(command: &mut Command) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// A file with no extension, in a folder that lasts as long as it.
-pub(super) struct Made {
-    pub(super) path: PathBuf,
-    _folder: TempDir,
+/// Has FFmpeg write a file, whose name has no extension and is awkward for a command line.
+pub(super) fn encode(arguments: &str) -> TempFilm {
+    let film = TempFilm::named("-a film: 100%d");
+    let arguments = arguments.split_whitespace();
+    output(Command::new("ffmpeg").args(["-v", "error"]).args(arguments).arg(&film.path));
+    film
 }
 
-impl Made {
-    pub(super) fn walked(&self) -> (Needs, &'static str) {
-        walk_file(&self.path, &mut Source::new(File::open(&self.path).unwrap()).unwrap()).unwrap()
-    }
+/// Twelve seconds of pictures and sound.
+pub(super) fn film_bytes(options: &str) -> Vec<u8> {
+    fs::read(&encode(&format!("{PICTURES} {SOUND} {options}")).path).unwrap()
 }
 
-pub(super) fn make(arguments: &str) -> Made {
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("-a film: 100%d");
-    output(
-        Command::new("ffmpeg").args(["-v", "error"]).args(arguments.split_whitespace()).arg(&path),
-    );
-    Made { path, _folder: folder }
+/// The survey of a file of these bytes in any format, by its samples and index alone.
+fn survey_of_bytes(bytes: &[u8]) -> Survey {
+    without_opening(TempFilm::holding("film", bytes).parsed())
 }
 
-/// The end and the time of each packet, by ffprobe, in file order.
+/// The end offset and the time in seconds of each packet, by ffprobe, in file order.
 fn packets(path: &Path) -> Vec<(u64, f64)> {
     let entries = "-v error -of csv=p=0 -show_entries packet=pts_time,dts_time,size,pos";
     let text = output(Command::new("ffprobe").args(entries.split(' ')).arg(path));
@@ -59,10 +53,10 @@ fn packets(path: &Path) -> Vec<(u64, f64)> {
 
 /// Checks a file against a front-to-back reader of ffprobe's packets.
 fn check(arguments: &str, media_type: &str) {
-    let made = make(arguments);
-    let survey = without_opening(made.walked());
+    let film = encode(arguments);
+    let survey = without_opening(film.parsed());
     assert_eq!((survey.media_type, survey.interleaved), (media_type, true), "{arguments}");
-    let (timeline, packets) = (survey.timeline, packets(&made.path));
+    let (timeline, packets) = (survey.timeline, packets(&film.path));
     let layout = timeline.layout();
     let implied = |offset| {
         let later = packets.iter().filter(|(end, _)| *end > offset);
@@ -111,8 +105,8 @@ fn fragmented_mp4() {
 #[ignore = "needs ffmpeg"]
 fn mp4_with_its_tracks_one_after_the_other() {
     let sources = format!("{PICTURES} {SOUND}").replace("duration=12", "duration=30");
-    let made = make(&format!("{sources} {H264} -movflags empty_moov -frag_duration 60M -f mp4"));
-    let survey = without_opening(made.walked());
+    let film = encode(&format!("{sources} {H264} -movflags empty_moov -frag_duration 60M -f mp4"));
+    let survey = without_opening(film.parsed());
     assert!(!survey.interleaved);
     let frames_due_at_once = survey.timeline.rank(PlayTime::from_millis(1000));
     assert!(frames_due_at_once < survey.timeline.layout().frames().len() / 10);
@@ -143,27 +137,10 @@ fn transport_streams() {
 #[test]
 #[ignore = "needs ffmpeg"]
 fn transport_streams_joined_end_to_end() {
-    let part = |offset| {
-        let made = make(&format!("{PICTURES} {SOUND} -output_ts_offset {offset} -f mpegts"));
-        fs::read(&made.path).unwrap()
-    };
-    let survey = surveyed(&[part(500), part(0), part(9000)].concat());
+    let part = |offset| film_bytes(&format!("-output_ts_offset {offset} -f mpegts"));
+    let survey = bare_survey(&[part(500), part(0), part(9000)].concat());
     assert!(survey.interleaved);
     assert!((35_700..36_500).contains(&duration(&survey)), "{}", duration(&survey));
-}
-
-/// The survey of a file of these bytes, by its samples alone.
-fn survey_of_bytes(bytes: &[u8]) -> Survey {
-    let folder = tempfile::tempdir().unwrap();
-    let made = Made { path: folder.path().join("film"), _folder: folder };
-    fs::write(&made.path, bytes).unwrap();
-    without_opening(made.walked())
-}
-
-/// Twelve seconds of pictures and sound.
-pub(super) fn film_bytes(options: &str) -> Vec<u8> {
-    let made = make(&format!("{PICTURES} {SOUND} {options}"));
-    fs::read(&made.path).unwrap()
 }
 
 #[test]
@@ -224,10 +201,10 @@ fn other_formats_go_through_ffprobe() {
 #[test]
 #[ignore = "needs ffmpeg"]
 fn notes_pictures_and_playlists_are_not_films() {
-    let sound = make(&format!("{SOUND} -f mp3"));
+    let sound = encode(&format!("{SOUND} -f mp3"));
     let folder = sound.path.parent().unwrap();
     fs::copy(&sound.path, folder.join("a.mp3")).unwrap();
-    let cover = make(&format!("{PICTURES} -frames:v 1 -f mjpeg"));
+    let cover = encode(&format!("{PICTURES} -frames:v 1 -f mjpeg"));
     let notes = "About this film\n".repeat(500).into_bytes();
     let playlist = b"#EXTM3U\n#EXT-X-TARGETDURATION:12\n#EXTINF:12,\na.mp3\n#EXT-X-ENDLIST\n";
     for (name, bytes) in [

@@ -1,3 +1,5 @@
+//! Surveys of Matroska and WebM files that are built here, element by element.
+
 use super::*;
 
 const SEGMENT: u32 = 0x1853_8067;
@@ -22,10 +24,10 @@ fn uint(id: u32, value: u32) -> Vec<u8> {
 
 /// The Info and Tracks of a file with one video track.
 fn head(codec: &str, nanos_per_tick: u32) -> Vec<u8> {
-    let track =
-        element(0xae, &[&uint(0xd7, 1), &uint(0x83, 1), &element(0x86, &[codec.as_bytes()])]);
-    [element(0x1549_a966, &[&uint(0x2a_d7b1, nanos_per_tick)]), element(0x1654_ae6b, &[&track])]
-        .concat()
+    let codec = element(0x86, &[codec.as_bytes()]);
+    let track = element(0xae, &[&uint(0xd7, 1), &uint(0x83, 1), &codec]);
+    let info = element(0x1549_a966, &[&uint(0x2a_d7b1, nanos_per_tick)]);
+    [info, element(0x1654_ae6b, &[&track])].concat()
 }
 
 fn block(id: u32, ticks: i16) -> Vec<u8> {
@@ -45,15 +47,18 @@ fn mkv(parts: &[&[u8]]) -> Vec<u8> {
     file("matroska", &element(SEGMENT, parts))
 }
 
-/// Ends in Cues, Attachments that the SeekHead lists, and Tags that it does not.
-pub(super) fn indexed() -> Vec<u8> {
-    let seek_head = element(0x114d_9b74, &[&element(0x4dbb, &[&uint(0x53ab, ATTACHMENTS)])]);
-    let trailer = [CUES, ATTACHMENTS, TAGS].map(|id| element(id, &[&tagged()])).concat();
-    let clusters = [cluster(0, &[0, 40]), cluster(100, &[-20, 20])].concat();
-    mkv(&[&seek_head, &head("V_VP9", 1_000_000), &clusters, &trailer])
+fn seek_head(target: u32) -> Vec<u8> {
+    element(0x114d_9b74, &[&element(0x4dbb, &[&uint(0x53ab, target)])])
 }
 
-/// As a browser records it, with ticks of 10 ms.
+/// A file that ends in Cues, Attachments that the SeekHead lists, and Tags that it does not.
+pub(super) fn indexed() -> Vec<u8> {
+    let trailer = [CUES, ATTACHMENTS, TAGS].map(|id| element(id, &[&tagged()])).concat();
+    let clusters = [cluster(0, &[0, 40]), cluster(100, &[-20, 20])].concat();
+    mkv(&[&seek_head(ATTACHMENTS), &head("V_VP9", 1_000_000), &clusters, &trailer])
+}
+
+/// A file as a browser records it, with unknown sizes and ticks of 10 ms.
 pub(super) fn live() -> Vec<u8> {
     let group = element(0xa0, &[&block(0xa1, 10), &element(0x75a1, &[&tagged()])]);
     let first = unsized_element(CLUSTER, &[&uint(0xe7, 0), &block(0xa3, 0), &group]);
@@ -64,14 +69,14 @@ pub(super) fn live() -> Vec<u8> {
 #[test]
 fn what_players_seek_at_the_end_is_due_at_zero() {
     assert_eq!(due_by_tag(&indexed()), [0, 40, 80, 120, 0, 0, 120]);
-    let survey = surveyed(&indexed());
+    let survey = bare_survey(&indexed());
     assert_eq!((duration(&survey), survey.media_type), (160, "video/x-matroska"));
 }
 
 #[test]
 fn unknown_sizes_and_block_groups() {
     assert_eq!(due_by_tag(&live()), [0, 100, 100, 200, 300]);
-    assert_eq!(surveyed(&live()).media_type, "video/webm");
+    assert_eq!(bare_survey(&live()).media_type, "video/webm");
 }
 
 #[test]
@@ -85,26 +90,25 @@ fn only_a_live_recording_may_stop_far_short() {
 fn a_film_that_lacks_its_last_bytes_plays_to_its_last_whole_block() {
     let file = long_film(&[], &[]);
     let cut = &file[..file.len() - 20_000];
-    assert_eq!(duration(&surveyed(cut)), 297_000);
-    assert_eq!(walked(cut).0.ends.warnings(), ["lacks its last 20000 bytes"]);
+    assert_eq!(duration(&bare_survey(cut)), 297_000);
+    assert_eq!(warnings(cut), ["lacks its last 20000 bytes"]);
 }
 
 #[test]
 fn what_is_left_of_the_cues_is_due_at_zero() {
     let file = long_film(&[], &element(CUES, &[&tagged().repeat(2)]));
     let cut = &file[..file.len() - 1];
-    assert_eq!(duration(&surveyed(cut)), 300_000);
-    assert!(tail_due_at_zero(&surveyed(cut)) >= 2 * SAMPLE_BYTES);
+    assert_eq!(duration(&bare_survey(cut)), 300_000);
+    assert!(tail_due_at_zero(&bare_survey(cut)) >= 2 * SAMPLE_BYTES);
 }
 
 #[test]
 fn zeros_in_a_void_or_after_the_segment_are_padding() {
     let zeros = vec![0; 500_000];
     let void = element(0xec, &[&zeros]);
-    for file in
-        [long_film(&[], &void), [long_film(&[], &[]), zeros].concat(), [live(), void].concat()]
-    {
-        assert_eq!(walked(&file).0.ends.warnings(), [""; 0]);
+    let trailing_zeros = [long_film(&[], &[]), zeros].concat();
+    for file in [long_film(&[], &void), trailing_zeros, [live(), void].concat()] {
+        assert_eq!(warnings(&file), [""; 0]);
     }
 }
 
@@ -113,18 +117,18 @@ fn reordered_pictures_are_decoded_before_they_are_shown() {
     let pictures = cluster(0, &[0, 400, 200, 100, 300, 800, 600, 500, 700]);
     let file = mkv(&[&head("V_MPEG4/ISO/AVC", 1_000_000), &pictures]);
     assert_eq!(due_by_tag(&file), [0, 0, 0, 100, 200, 300, 400, 500, 600]);
-    assert_eq!(duration(&surveyed(&file)), 900);
+    assert_eq!(duration(&bare_survey(&file)), 900);
 }
 
 #[test]
 fn a_head_that_was_moved_to_the_end_still_counts() {
     let file = mkv(&[&cluster(0, &[0, 1, 2]), &head("V_VP9", 500_000_000)]);
     assert_eq!(due_by_tag(&file), [0, 500, 1000]);
-    assert_eq!(due(&surveyed(&file), file.len() - 1), 0);
+    assert_eq!(due(&bare_survey(&file), file.len() - 1), 0);
 }
 
 #[test]
-fn the_walk_resumes_after_damage() {
+fn parsing_resumes_after_damage() {
     let head = head("V_VP9", 1_000_000);
     let file = mkv(&[&head, &cluster(0, &[0, 40]), &vec![0; 200_000], &cluster(900, &[0, 40])]);
     assert_eq!(due_by_tag(&file), [0, 40, 900, 940]);
@@ -156,15 +160,14 @@ fn cues_known_fonts_and_attachments_that_nothing_leads_to_add_nothing_at_zero() 
         long_film(&attachments(&["application/x-truetype-font"]), &[]),
         long_film(&[], &attachments(&["image/jpeg"])),
     ] {
-        assert_eq!(opened(&file), surveyed(&file));
+        assert_eq!(full_survey(&file), bare_survey(&file));
     }
 }
 
 #[test]
 fn tags_at_the_end_are_due_at_zero_from_the_start_of_a_browsers_block() {
-    let seek_head = element(0x114d_9b74, &[&element(0x4dbb, &[&uint(0x53ab, TAGS)])]);
-    let file = long_film(&seek_head, &element(TAGS, &[b"title"]));
+    let file = long_film(&seek_head(TAGS), &element(TAGS, &[b"title"]));
     let block_start = (file.len() - 13) / 32_768 * 32_768;
-    assert!(due(&surveyed(&file), block_start) > 290_000);
-    assert_eq!(due(&opened(&file), block_start), 0);
+    assert!(due(&bare_survey(&file), block_start) > 290_000);
+    assert_eq!(due(&full_survey(&file), block_start), 0);
 }

@@ -1,3 +1,5 @@
+//! Surveys of MP4 and QuickTime files that are built here, box by box.
+
 use super::*;
 
 const SIZE: u32 = SAMPLE_BYTES as u32;
@@ -26,11 +28,15 @@ fn moov(parts: &[u8]) -> Vec<u8> {
     boxed(b"moov", &[&words(b"mvhd", &[0, 0, 0, 1000]), parts])
 }
 
-/// The tables for one chunk of samples that each last `millis`.
+/// The `stts` and `stsc` for one chunk of `count` samples that each last `millis`.
+fn timing(count: u32, millis: u32) -> Vec<u8> {
+    [words(b"stts", &[0, 1, count, millis]), words(b"stsc", &[0, 1, 1, count, 1])].concat()
+}
+
+/// All the tables for such a chunk at `offset`, with samples of [`SIZE`].
 fn chunk(offset: u32, count: u32, millis: u32) -> Vec<u8> {
-    let [stts, stsc] =
-        [words(b"stts", &[0, 1, count, millis]), words(b"stsc", &[0, 1, 1, count, 1])];
-    [stts, stsc, words(b"stsz", &[0, SIZE, count]), words(b"stco", &[0, 1, offset])].concat()
+    let sizes = words(b"stsz", &[0, SIZE, count]);
+    [timing(count, millis), sizes, words(b"stco", &[0, 1, offset])].concat()
 }
 
 /// A file with its index at the end.
@@ -41,14 +47,14 @@ fn film(samples: usize, traks: &[Vec<u8>]) -> Vec<u8> {
 
 /// Four pictures a second apart.
 pub(super) fn plain() -> Vec<u8> {
-    film(4, &[trak(1, b"vide", &[], &chunk(DATA, 4, 1000))])
+    long_film(4, 1000, &[])
 }
 
 /// Two fragments of two pictures. The second states no start, and its own durations.
 pub(super) fn fragmented() -> Vec<u8> {
     let mvex = boxed(b"mvex", &[&words(b"trex", &[0, 1, 1, 1000, SIZE, 0])]);
-    let mut file =
-        [boxed(b"ftyp", &[b"iso5"]), moov(&[trak(1, b"vide", &[], &[]), mvex].concat())].concat();
+    let index = moov(&[trak(1, b"vide", &[], &[]), mvex].concat());
+    let mut file = [boxed(b"ftyp", &[b"iso5"]), index].concat();
     let tfhd = words(b"tfhd", &[0x2_0000, 1]);
     let first = [words(b"tfdt", &[1 << 24, 0, 90_000]), words(b"trun", &[0x1, 2, 80])].concat();
     let second = words(b"trun", &[0x301, 2, 76, 500, SIZE, 700, SIZE]);
@@ -62,7 +68,7 @@ pub(super) fn fragmented() -> Vec<u8> {
 #[test]
 fn an_index_at_the_end_is_due_at_zero() {
     let file = plain();
-    let survey = surveyed(&file);
+    let survey = bare_survey(&file);
     assert_eq!(due_by_tag(&file), [0, 1000, 2000, 3000]);
     assert_eq!((due(&survey, file.len() - 1), duration(&survey)), (0, 4000));
     assert_eq!((survey.media_type, survey.interleaved), ("video/mp4", true));
@@ -82,7 +88,7 @@ fn wide_offsets_and_sizes_and_a_box_that_fills_the_file() {
     let mdat_bytes = u64::from(16 + 3 * SIZE).to_be_bytes();
     let file = [b"\0\0\0\x01mdat", &mdat_bytes[..], &tagged().repeat(3), &index].concat();
     assert_eq!(due_by_tag(&file), [0, 100, 400]);
-    assert_eq!(surveyed(&file).media_type, "video/quicktime");
+    assert_eq!(bare_survey(&file).media_type, "video/quicktime");
 }
 
 #[test]
@@ -90,24 +96,22 @@ fn sizes_of_four_bits_are_unpacked() {
     let file = |sizes: u8| {
         let stz2 = boxed(b"stz2", &[&[0, 0, 0, 0, 0, 0, 0, 4, 0, 0, 0, 2, sizes]]);
         let with_offset = |offset| {
-            let [stts, stsc] = [words(b"stts", &[0, 1, 2, 50]), words(b"stsc", &[0, 1, 1, 2, 1])];
-            let tables = [stts, stsc, stz2.clone(), words(b"stco", &[0, 1, offset])].concat();
+            let tables = [timing(2, 50), stz2.clone(), words(b"stco", &[0, 1, offset])].concat();
             film(0, &[trak(1, b"soun", &[], &tables)])
         };
         // Leaves room for ten bytes of samples.
         with_offset(with_offset(0).len() as u32 - 10)
     };
-    assert_eq!(surveyed(&file(0x37)).media_type, "audio/mp4");
-    assert_eq!(walked(&file(0x37)).0.ends.warnings(), [""; 0]);
-    assert_eq!(walked(&file(0x47)).0.ends.warnings(), ["lacks its last byte"]);
+    assert_eq!(bare_survey(&file(0x37)).media_type, "audio/mp4");
+    assert_eq!(warnings(&file(0x37)), [""; 0]);
+    assert_eq!(warnings(&file(0x47)), ["lacks its last byte"]);
 }
 
 #[test]
 fn old_quicktime_sound_takes_its_sizes_from_its_description() {
     let tables = [
         words(b"stsd", &[0, 1, 36, 0, 0, 1, 0, 0, 2 << 16 | 16, 0, 0]),
-        words(b"stts", &[0, 1, 4000, 1]),
-        words(b"stsc", &[0, 1, 1, 4000, 1]),
+        timing(4000, 1),
         words(b"stsz", &[0, 1, 4000]),
         words(b"stco", &[0, 1, DATA]),
     ];
@@ -131,25 +135,24 @@ fn what_an_edit_cuts_takes_no_time() {
 
 #[test]
 fn only_sound_or_pictures_at_the_end_make_a_pipe_pause() {
-    for (handler, count, interleaved) in
-        [(b"soun", 3, false), (b"sbtl", 3, true), (b"vide", 1, true)]
-    {
+    let cases = [(b"soun", 3, false), (b"sbtl", 3, true), (b"vide", 1, true)];
+    for (handler, count, interleaved) in cases {
         let first = trak(1, b"vide", &[], &chunk(DATA, 3, 10_000));
         let second = trak(2, handler, &[], &chunk(DATA + 3 * SIZE, count, 10_000));
         let file = film(3 + count as usize, &[first, second]);
         assert_eq!(due_by_tag(&file)[..4], [0, 10_000, 20_000, 0]);
-        assert_eq!(surveyed(&file).interleaved, interleaved);
+        assert_eq!(bare_survey(&file).interleaved, interleaved);
     }
 }
 
 #[test]
 fn fragments_follow_one_another() {
     assert_eq!(due_by_tag(&fragmented()), [0, 1000, 2000, 2500, 0]);
-    assert_eq!(duration(&surveyed(&fragmented())), 3200);
+    assert_eq!(duration(&bare_survey(&fragmented())), 3200);
 }
 
 #[test]
-fn a_copy_in_progress_is_called_one() {
+fn a_copy_in_progress_is_reported_as_such() {
     let file = plain();
     let lacks_index = &file[..(DATA + 4 * SIZE) as usize];
     let lacks_samples = film(2, &[trak(1, b"vide", &[], &chunk(DATA, 4, 1000))]);
@@ -170,8 +173,8 @@ fn a_film_that_lacks_its_last_bytes_plays_to_the_last_sample_that_it_has() {
     let file = index_first(b"avc1");
     for (lacks, millis) in [(2, 100_000), (SAMPLE_BYTES, 99_000), (20_000, 98_000)] {
         let cut = &file[..file.len() - lacks];
-        assert_eq!(duration(&surveyed(cut)), millis);
-        assert_eq!(walked(cut).0.ends.warnings(), [format!("lacks its last {lacks} bytes")]);
+        assert_eq!(duration(&bare_survey(cut)), millis);
+        assert_eq!(warnings(cut), [format!("lacks its last {lacks} bytes")]);
     }
     let error = try_survey(&file[..file.len() * 9 / 10]).unwrap_err();
     assert!(error.to_string().contains("stops well short"), "{error}");
@@ -182,7 +185,7 @@ fn a_last_fragment_may_be_cut_short() {
     let file = fragmented();
     let cut = &file[..file.len() - (8 + SAMPLE_BYTES) - 100];
     assert_eq!(due_by_tag(cut), [0, 1000, 2000, 2500]);
-    assert_eq!(walked(cut).0.ends.warnings(), ["lacks its last 100 bytes"]);
+    assert_eq!(warnings(cut), ["lacks its last 100 bytes"]);
 }
 
 #[test]
@@ -201,14 +204,13 @@ fn zeros_after_the_last_sample_are_padding() {
     let zeros = vec![0; 500_000];
     let free = boxed(b"free", &[&zeros]);
     for file in [[index_first(b"avc1"), zeros].concat(), [fragmented(), free].concat()] {
-        assert_eq!(walked(&file).0.ends.warnings(), [""; 0]);
+        assert_eq!(warnings(&file), [""; 0]);
     }
 }
 
 #[test]
 fn a_film_of_three_days_is_too_long() {
-    let file = film(3, &[trak(1, b"vide", &[], &chunk(DATA, 3, 86_400_000))]);
-    assert!(matches!(try_survey(&file), Err(SurveyError::TooLong)));
+    assert!(matches!(try_survey(&long_film(3, 86_400_000, &[])), Err(SurveyError::TooLong)));
 }
 
 #[test]
@@ -228,7 +230,7 @@ fn long_film(pictures: u32, millis: u32, others: &[u8]) -> Vec<u8> {
 fn an_index_at_the_end_is_due_at_zero_from_the_start_of_a_browsers_block() {
     let file = long_film(300, 1000, &[]);
     let block_start = (DATA + 300 * SIZE) as usize / 32_768 * 32_768;
-    let survey = opened(&file);
+    let survey = full_survey(&file);
     assert_eq!((due(&survey, block_start), head_due_at_zero(&file)), (0, 1000));
     assert!(due(&survey, block_start - SAMPLE_BYTES) > 290_000);
 }
@@ -236,7 +238,7 @@ fn an_index_at_the_end_is_due_at_zero_from_the_start_of_a_browsers_block() {
 #[test]
 fn a_browser_reads_on_to_an_index_that_is_near() {
     let file = long_film(100, 1000, &[]);
-    assert_eq!(tail_due_at_zero(&opened(&file)), file.len());
+    assert_eq!(tail_due_at_zero(&full_survey(&file)), file.len());
 }
 
 #[test]
@@ -250,7 +252,7 @@ fn with_its_index_first_a_film_has_nothing_more_due_at_zero() {
             moov(&[trak(1, b"vide", &[], &chunk(offset, PICTURES, 1000)), free.clone()].concat())
         };
         let file = [&index(index(0).len() as u32 + 8)[..], &mdat].concat();
-        assert!(opened(&file) == surveyed(&file), "{padding}");
+        assert!(full_survey(&file) == bare_survey(&file), "{padding}");
     }
 }
 
@@ -280,16 +282,16 @@ fn the_titles_of_chapters_are_due_at_zero_and_subtitles_are_not() {
 #[test]
 fn fragments_that_no_sidx_lists_are_noted_and_keep_their_times() {
     let file = fragmented();
-    assert_eq!(walked(&file).0.scattered_index, Some(ScatteredIndex::Mp4));
-    assert_eq!(opened(&file), surveyed(&file));
+    assert_eq!(parsed(&file).scattered_index, Some(ScatteredIndex::Mp4));
+    assert_eq!(full_survey(&file), bare_survey(&file));
 
     let start_of = |kind: &[u8]| file.windows(4).position(|bytes| bytes == kind).unwrap() - 4;
     let (head, rest) = file.split_at(start_of(b"moof"));
     let with_sidx = |bytes: usize| {
         let sidx = words(b"sidx", &[0, 1, 1000, 0, 0, 1, bytes as u32, 3200, 0]);
-        walked(&[head, &sidx, rest].concat()).0.scattered_index
+        parsed(&[head, &sidx, rest].concat()).scattered_index
     };
     let all = start_of(b"mfra") - head.len();
     assert_eq!((with_sidx(all), with_sidx(all / 2)), (None, Some(ScatteredIndex::Mp4)));
-    assert_eq!(walked(&plain()).0.scattered_index, None);
+    assert_eq!(parsed(&plain()).scattered_index, None);
 }

@@ -1,5 +1,8 @@
+//! Surveys of MPEG transport streams that are built here, packet by packet.
+
 use super::*;
 
+// Each stream is a PID and a PES stream id.
 const VIDEO: (u16, u8) = (0x100, 0xe0);
 const AUDIO: (u16, u8) = (0x101, 0xc0);
 const SUBTITLES: (u16, u8) = (0x102, 0xbd);
@@ -12,7 +15,7 @@ fn stamp(millis: u64) -> Vec<u8> {
     (bits | 0x1_0001_0001).to_be_bytes()[3..].to_vec()
 }
 
-/// A tagged unit that is decoded at `millis`, and shown later.
+/// The transport packets of one tagged PES packet (a *unit*) that is decoded at `millis`, and shown 80 ms later.
 fn unit((pid, stream): (u16, u8), millis: u64) -> Vec<u8> {
     let header =
         [&[0, 0, 1, stream, 0, 0, 0x80, 0xc0, 10], &stamp(millis + 80)[..], &stamp(millis)];
@@ -50,7 +53,10 @@ fn packets_of_every_size_go_by_decode_time() {
         let padded = |packet| [&vec![0; before][..], packet, &vec![0; after]].concat();
         let file: Vec<_> = plain.chunks(188).flat_map(padded).collect();
         assert_eq!(due_by_tag(&file), [0, 40, 80]);
-        assert_eq!((duration(&surveyed(&file)), surveyed(&file).media_type), (120, "video/mp2t"));
+        assert_eq!(
+            (duration(&bare_survey(&file)), bare_survey(&file).media_type),
+            (120, "video/mp2t")
+        );
     }
 }
 
@@ -68,7 +74,7 @@ fn splices_either_way_leave_one_timeline() {
     }
 }
 
-/// The tags' times for six seconds of pictures and sound, with some pictures' stamps moved.
+/// [`due_by_tag`] for six seconds of pictures and sound. Each `damage` is a picture's number and its stamp's error in ms.
 fn due_with_damage(damage: &[(u64, i64)]) -> Vec<u32> {
     let pair = |picture: u64| {
         let error = damage.iter().find(|(at, _)| *at == picture).map_or(0, |(_, error)| *error);
@@ -76,7 +82,7 @@ fn due_with_damage(damage: &[(u64, i64)]) -> Vec<u32> {
         stream(&[(VIDEO, millis.saturating_add_signed(error)), (AUDIO, millis + 30)])
     };
     let file: Vec<_> = (0..60).flat_map(pair).collect();
-    assert!(surveyed(&file).interleaved, "{damage:?}");
+    assert!(bare_survey(&file).interleaved, "{damage:?}");
     due_by_tag(&file)
 }
 
@@ -143,15 +149,14 @@ fn any_sound_in_the_private_stream_plays_alone() {
     for (stream_type, start) in [(0x88, DTS_EXPRESS), (0x81, ac3_after_id3), (0x06, ac4)] {
         let units = [500, 600, 700].map(|millis| private_unit(0x101, start, millis));
         let file = [pmt(stream_type, 0x101, &[]), units.concat()].concat();
-        assert_eq!((due_by_tag(&file), duration(&surveyed(&file))), (vec![0, 100, 200], 300));
+        assert_eq!((due_by_tag(&file), duration(&bare_survey(&file))), (vec![0, 100, 200], 300));
     }
 }
 
 #[test]
 fn subtitles_or_metadata_alone_do_not_play() {
-    for (stream_type, descriptors) in
-        [(0x06, &b"\x52\x01\x01\x59\0"[..]), (0x06, b"\x05\x04KLVA"), (0x15, b"")]
-    {
+    let cases = [(0x06, &b"\x52\x01\x01\x59\0"[..]), (0x06, b"\x05\x04KLVA"), (0x15, b"")];
+    for (stream_type, descriptors) in cases {
         let units = stream(&[(SUBTITLES, 0), (SUBTITLES, 1000)]);
         let file = [units, pmt(stream_type, SUBTITLES.0, descriptors)].concat();
         assert!(matches!(try_survey(&file), Err(SurveyError::NoTimes)), "{descriptors:?}");
@@ -161,7 +166,7 @@ fn subtitles_or_metadata_alone_do_not_play() {
 #[test]
 fn unknown_sound_does_not_lengthen_a_film() {
     let file = [pictures(&[0, 100]), private_unit(0x101, DTS_EXPRESS, 900)].concat();
-    assert_eq!(duration(&surveyed(&file)), 200);
+    assert_eq!(duration(&bare_survey(&file)), 200);
 }
 
 #[test]
@@ -183,11 +188,11 @@ fn odd_subtitle_stamps_count_for_nothing() {
     let units = [(VIDEO, 50_000), (SUBTITLES, 0), (VIDEO, 51_000), (SUBTITLES, 9_000_000)];
     let file = [stream(&units), unit(VIDEO, 52_000)].concat();
     assert_eq!(due_by_tag(&file), [0, 1000, 1000, 2000, 2000]);
-    assert!(surveyed(&file).interleaved);
+    assert!(bare_survey(&file).interleaved);
 }
 
 #[test]
-fn the_walk_resumes_after_garbage() {
+fn parsing_resumes_after_garbage() {
     let mut garbage = vec![0; 1001];
     fastrand::Rng::with_seed(2).fill(&mut garbage);
     let file = [garbage.clone(), pictures(&[0, 40]), garbage, pictures(&[80, 120])].concat();
@@ -207,12 +212,12 @@ fn stuffing(bytes: usize) -> Vec<u8> {
 fn the_first_seconds_and_the_tail_are_due_at_zero_even_in_a_small_file() {
     let file = steady(200, 100);
     assert_eq!(head_due_at_zero(&file), 8100);
-    assert!((282_768..286_000).contains(&tail_due_at_zero(&opened(&file))));
+    assert!((282_768..286_000).contains(&tail_due_at_zero(&full_survey(&file))));
 }
 
 #[test]
 fn the_frames_after_a_probe_fall_due_by_small_steps() {
-    let timeline = opened(&steady(200, 100)).timeline;
+    let timeline = full_survey(&steady(200, 100)).timeline;
     let times = timeline.layout().frames().map(|frame| timeline.play_time(frame).as_millis());
     let after_probe: Vec<_> = times.skip_while(|millis| *millis == 0).take(17).collect();
     assert_eq!((&after_probe[..3], after_probe[15]), (&[500, 1000, 1500][..], 8000));
@@ -229,7 +234,7 @@ fn a_probe_ends_after_five_megabytes_that_are_not_stuffing() {
 #[test]
 fn the_tail_is_longer_if_it_lacks_a_timestamp_of_some_stream() {
     let sound_ends_early = [unit(AUDIO, 0), steady(300, 100)].concat();
-    assert_eq!(tail_due_at_zero(&opened(&sound_ends_early)) / 100_000, 5);
+    assert_eq!(tail_due_at_zero(&full_survey(&sound_ends_early)) / 100_000, 5);
     let ends_in_stuffing = [steady(300, 100), stuffing(600_000)].concat();
-    assert_eq!(tail_due_at_zero(&opened(&ends_in_stuffing)) / 100_000, 10);
+    assert_eq!(tail_due_at_zero(&full_survey(&ends_in_stuffing)) / 100_000, 10);
 }

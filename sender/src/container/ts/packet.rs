@@ -1,11 +1,11 @@
-use crate::container::Role;
-use crate::container::source::Fields;
-use crate::container::splicer::{Ticks, Unit};
+//! The header of a transport stream packet, and of the PES packet or table that starts in it.
+
+use crate::container::{Octets, SampleRole, Ticks};
 
 pub(super) const PACKET_BYTES: usize = 188;
 pub(super) const SYNC: u8 = 0x47;
 
-/// A stream's number.
+/// A packet identifier: the 13-bit number of a stream.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Pid(u16);
 
@@ -23,20 +23,20 @@ impl Pid {
 }
 
 /// A packet with a payload that can be read.
-pub(super) struct Packet<'a> {
+pub(super) struct TsPacket<'a> {
     pub(super) pid: Pid,
     starts_unit: bool,
-    payload: Fields<'a>,
+    payload: Octets<'a>,
 }
 
-impl<'a> Packet<'a> {
+impl<'a> TsPacket<'a> {
     /// `None` if it is marked as damaged, is scrambled, or has no payload.
     #[inline]
     pub(super) fn parse(packet: &'a [u8]) -> Option<Self> {
         let ([_, high, low, control], rest) = packet.split_first_chunk()?;
         let payload = match (high & 0x80, control >> 4) {
-            (0, 0b0001) => Fields(rest),
-            (0, 0b0011) => Fields(rest).skip(1 + usize::from(*rest.first()?))?,
+            (0, 0b0001) => Octets(rest),
+            (0, 0b0011) => Octets(rest).skip(1 + usize::from(*rest.first()?))?,
             _ => return None,
         };
         let pid = Pid::from_field(u16::from_be_bytes([*high, *low]));
@@ -45,20 +45,21 @@ impl<'a> Packet<'a> {
 
     /// The section of a table that starts here. A PES packet reads as one with a table id of zero.
     #[inline]
-    pub(super) fn section(&self) -> Option<Fields<'a>> {
-        let pointer = self.payload.0.first().filter(|_| self.starts_unit)?;
-        self.payload.skip(1 + usize::from(*pointer))
-    }
-
-    /// The PES packet that starts here, if it has a timestamp.
-    #[inline]
-    pub(super) fn unit(&self) -> Option<Unit> {
+    pub(super) fn section(&self) -> Option<Octets<'a>> {
         if !self.starts_unit {
             return None;
         }
-        let [0, 0, 1, stream, _, _, 0x80..=0xbf, flags, header_len, ref rest @ ..] =
-            *self.payload.0
-        else {
+        self.payload.skip(1 + usize::from(*self.payload.0.first()?))
+    }
+
+    /// The DTS, or else the PTS, of the PES packet that starts here, and its stream's role. `None` if there is neither.
+    #[inline]
+    pub(super) fn pes_timestamp(&self) -> Option<(Ticks, SampleRole)> {
+        if !self.starts_unit {
+            return None;
+        }
+        let pes = self.payload.0;
+        let [0, 0, 1, stream, _, _, 0x80..=0xbf, flags, header_len, ref rest @ ..] = *pes else {
             return None;
         };
         let stamp_offset = match flags >> 6 {
@@ -67,14 +68,15 @@ impl<'a> Packet<'a> {
             _ => return None,
         };
         // Three runs of bits, each followed by a marker.
-        let bits = Fields(rest).skip(stamp_offset)?.uint(5)?;
+        let bits = Octets(rest).skip(stamp_offset)?.uint(5)?;
         let ticks = (bits >> 33 & 0x7) << 30 | (bits >> 17 & 0x7fff) << 15 | bits >> 1 & 0x7fff;
         let role = match (stream, rest.get(header_len.into()..).unwrap_or_default()) {
-            (0xc0..=0xef | 0xfd, _) => Role::Main,
+            // The stream ids of MPEG audio and video, and the extended id, which VC-1 and Blu-ray's audio use.
+            (0xc0..=0xef | 0xfd, _) => SampleRole::Main,
             // Subtitles and data share the private stream with AC-3, DTS and Opus.
-            (0xbd, [0x0b, 0x77, ..] | [0x7f, 0xe0..=0xff, ..]) => Role::Main,
-            _ => Role::Side,
+            (0xbd, [0x0b, 0x77, ..] | [0x7f, 0xe0..=0xff, ..]) => SampleRole::Main,
+            _ => SampleRole::Side,
         };
-        Some(Unit { ticks: Ticks(ticks), role })
+        Some((Ticks(ticks), role))
     }
 }

@@ -3,14 +3,13 @@
 use std::iter;
 
 use super::packet::Pid;
-use crate::container::source::Fields;
+use crate::container::Octets;
 
 const TABLE_ID: u64 = 0x02;
 const CRC_BYTES: usize = 4;
 
-/// The streams that a PMT lists as subtitles or data, as far as `section` holds it. Any other
-/// table lists none.
-pub(super) fn side_streams(section: Fields<'_>) -> impl Iterator<Item = Pid> {
+/// The streams that a PMT lists as subtitles or data, as far as `section` holds the list. Other tables give none.
+pub(super) fn side_streams(section: Octets<'_>) -> impl Iterator<Item = Pid> {
     let mut entries = entries(section).unwrap_or_default();
     let next = move || {
         let stream_type = entries.uint(1)?;
@@ -22,19 +21,19 @@ pub(super) fn side_streams(section: Fields<'_>) -> impl Iterator<Item = Pid> {
 }
 
 /// The list of streams in a PMT.
-fn entries(mut section: Fields<'_>) -> Option<Fields<'_>> {
+fn entries(mut section: Octets<'_>) -> Option<Octets<'_>> {
     section.uint(1).filter(|id| *id == TABLE_ID)?;
     let len = (section.uint(2)? as usize & 0xfff).checked_sub(CRC_BYTES)?;
-    // The programme's number, the version, two section numbers and the PID of the clock.
-    let mut body = Fields(section.0.get(..len).unwrap_or(section.0)).skip(7)?;
+    // Skips the programme's number, the version, two section numbers and the PCR's PID.
+    let mut body = Octets(section.0.get(..len).unwrap_or(section.0)).skip(7)?;
     descriptors(&mut body)?;
     Some(body)
 }
 
 /// Reads a list of descriptors, which follows its length.
-fn descriptors<'a>(fields: &mut Fields<'a>) -> Option<Fields<'a>> {
+fn descriptors<'a>(fields: &mut Octets<'a>) -> Option<Octets<'a>> {
     let len = fields.uint(2)? as usize & 0xfff;
-    fields.take(len).map(Fields)
+    fields.take(len).map(Octets)
 }
 
 /// Metadata in PES packets, and Blu-ray's subtitles and menus.
@@ -42,7 +41,7 @@ fn is_side_type(stream_type: u64) -> bool {
     matches!(stream_type, 0x15 | 0x90..=0x92)
 }
 
-fn has_side_descriptor(mut descriptors: Fields<'_>) -> bool {
+fn has_side_descriptor(mut descriptors: Octets<'_>) -> bool {
     let next = || {
         let (tag, len) = descriptors.uint(1).zip(descriptors.uint(1))?;
         Some((tag, descriptors.take(len as usize)?))

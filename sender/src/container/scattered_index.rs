@@ -11,7 +11,7 @@ use fuzzycast_common::text::Printable;
 pub(super) enum ScatteredIndex {
     /// Fragments that no one `sidx` covers.
     Mp4,
-    /// The same in QuickTime, some of whose codecs MP4 cannot hold.
+    /// Such fragments in QuickTime, which must be remuxed as MOV because MP4 cannot hold some of its codecs.
     QuickTime,
     /// Many OpenDML index chunks.
     Avi,
@@ -20,17 +20,17 @@ pub(super) enum ScatteredIndex {
 }
 
 impl ScatteredIndex {
-    /// Names the file, what it costs, and the command that writes a better one beside it.
+    /// A warning that names the file, its cost, and the command that writes a remuxed copy beside it.
     pub(super) fn warning(self, path: &Path) -> String {
+        const FRAGMENTED_MP4: &str = "a fragmented MP4 with no index (sidx) of all its fragments";
+        const FRAGMENTED_MOV: &str = "a fragmented MOV with no index (sidx) of all its fragments";
         let (kind, extension) = match self {
-            Self::Mp4 => ("a fragmented MP4 with no index (sidx) of all its fragments", "mp4"),
-            Self::QuickTime => {
-                ("a fragmented MOV with no index (sidx) of all its fragments", "mov")
-            }
+            Self::Mp4 => (FRAGMENTED_MP4, "mp4"),
+            Self::QuickTime => (FRAGMENTED_MOV, "mov"),
             Self::Avi => ("an AVI whose index is in many pieces", "avi"),
             Self::Mxf => ("an MXF in several partitions", "mov"),
         };
-        // FFmpeg cannot take an absolute path for an option or a URL.
+        // FFmpeg cannot mistake an absolute path for an option or a URL.
         let input = path::absolute(path).unwrap_or_else(|_| Path::new(".").join(path));
         let output = input.with_extension(format!("remuxed.{extension}"));
         // FFmpeg cannot copy data tracks. It writes chapters and timecodes anew.

@@ -1,10 +1,9 @@
 //! Files whose first or last bytes are missing, or are zeros.
 
 use super::ffmpeg::film_bytes;
-use super::rules::survey_file;
 use super::*;
 
-/// As a copy leaves it that set the size first, and stalled after `written` bytes.
+/// What is left of `file` by a copy that set the size first, and stalled after `written` bytes.
 fn stalled(mut file: Vec<u8>, written: usize) -> Vec<u8> {
     file[written..].fill(0);
     file
@@ -50,8 +49,8 @@ fn one_sample_of_zeros_at_the_end_is_allowed_only_if_it_is_uncompressed() {
 #[test]
 fn a_recording_that_is_padded_to_a_block_plays_with_a_warning() {
     let file = [ts::steady(200, 100), vec![0; 65_000]].concat();
-    assert_eq!(duration(&opened(&file)), 20_000);
-    assert_eq!(walked(&file).0.ends.warnings(), ["ends in 65000 bytes of zeros"]);
+    assert_eq!(duration(&full_survey(&file)), 20_000);
+    assert_eq!(warnings(&file), ["ends in 65000 bytes of zeros"]);
 }
 
 #[test]
@@ -64,10 +63,7 @@ fn a_transport_stream_after_zeros_plays_with_a_warning() {
     for zeros in [100_000, 131_000, 200_000] {
         let file = [vec![0; zeros], ts::steady(3, 100)].concat();
         assert_eq!(due_by_tag(&file), [0, 100, 200]);
-        assert_eq!(
-            walked(&file).0.ends.warnings(),
-            [format!("begins with {zeros} bytes of zeros")]
-        );
+        assert_eq!(warnings(&file), [format!("begins with {zeros} bytes of zeros")]);
     }
 }
 

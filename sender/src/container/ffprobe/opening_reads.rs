@@ -1,26 +1,25 @@
 //! What players read on opening each of the formats that go through ffprobe.
 
-use std::io::{Read, Seek};
 use std::ops::Range;
 
-use crate::container::source::{Fields, WINDOW_BYTES};
-use crate::container::{LastTimestamps, Needs, Probe, ScatteredIndex, Source, SurveyError};
+use crate::container::{BufferedFile, LastTimestamps, Octets, StreamProbe, SurveyBuilder};
+use crate::container::{ScatteredIndex, SurveyError, WINDOW_BYTES};
 
-/// What follows the last sample is taken for an index if the file is over this many times its size.
-const MIN_TRAILERS: u64 = 10;
+/// An index or trailer must be under 1/10 of the file. A larger one is taken for damage, and is not made due at zero.
+const TRAILER_SHARE: u64 = 10;
 /// FFmpeg looks for the last timestamp in the largest page that Ogg allows.
 const OGG_PAGE_BYTES: u64 = 65_307;
 /// An ID3v1 tag, which is also enough to find the footer of an APE tag.
 const ID3V1_BYTES: u64 = 128;
-/// Each index chunk of an AVI puts a frame or two at zero. FFmpeg writes one for each stream in
-/// each gigabyte.
+/// With more index chunks than this, an AVI's index counts as scattered, since each makes a frame or two due at zero.
+/// FFmpeg writes one for each stream in each gigabyte.
 const MAX_AVI_INDEX_CHUNKS: usize = 256;
 /// Bounds the read of an MXF's list of partitions, which has 12 bytes for each.
 const MAX_PARTITION_LIST_BYTES: u64 = 1 << 20;
 
 /// What ffprobe has said of a file.
 #[derive(Debug, Default)]
-pub(super) struct Facts {
+pub(super) struct ProbedFile {
     pub(super) format: &'static str,
     pub(super) has_cover_art: bool,
     /// From the start of the first sample to the end of the last.
@@ -28,50 +27,53 @@ pub(super) struct Facts {
     pub(super) last_timestamps: LastTimestamps,
 }
 
-/// Marks what players read of this file on opening.
+/// Records in `builder` what players read of this file on opening.
 pub(super) fn mark(
-    facts: &Facts,
-    source: &mut Source<impl Read + Seek>,
-    needs: &mut Needs,
+    probed: &ProbedFile,
+    file: &mut BufferedFile<'_>,
+    builder: &mut SurveyBuilder,
 ) -> Result<(), SurveyError> {
-    let size = source.size();
-    if size - facts.samples.end < size / MIN_TRAILERS {
-        needs.read_on_opening(facts.samples.end..size);
+    let size = file.size;
+    // What follows the last sample is taken for an index.
+    if size - probed.samples.end < size / TRAILER_SHARE {
+        builder.read_on_opening(probed.samples.end..size);
     }
-    match facts.format {
-        "aac" | "mp3" if facts.has_cover_art => needs.opening.probe = Some(Probe::Exhaustive),
-        "asf" | "mpeg" | "wtv" => needs.opening.probe = Some(Probe::Long),
+    match probed.format {
+        "aac" | "mp3" if probed.has_cover_art => {
+            builder.opening.probe = Some(StreamProbe::Exhaustive)
+        }
+        "asf" | "mpeg" | "wtv" => builder.opening.probe = Some(StreamProbe::Long),
         "aiff" | "avi" | "flv" | "ivf" | "mpegvideo" | "mxf" | "nut" | "ogg" | "rm" | "w64"
-        | "wav" | "wv" => needs.opening.probe = Some(Probe::Short),
+        | "wav" | "wv" => builder.opening.probe = Some(StreamProbe::Short),
         _ => {}
     }
-    match facts.format {
+    match probed.format {
         "aac" => {
-            needs.opening.tail_bytes = ID3V1_BYTES;
-            needs.opening.browsers_jump = true;
+            builder.opening.tail_bytes = ID3V1_BYTES;
+            builder.opening.browsers_jump = true;
         }
-        "ape" | "wv" => needs.opening.tail_bytes = ID3V1_BYTES,
-        "avi" => mark_avi_index(source, needs)?,
-        "flv" if !states_flv_duration(source.bytes(0, WINDOW_BYTES)?) => {
-            // A tag is followed by its size. The last may only mark the end, with a time of zero,
-            // and FFmpeg then goes on to the one before.
+        "ape" | "wv" => builder.opening.tail_bytes = ID3V1_BYTES,
+        "avi" => mark_avi_index(file, builder)?,
+        "flv" if !states_flv_duration(file.bytes(0, WINDOW_BYTES)?) => {
+            // FFmpeg takes the duration from the last tags. Each tag is followed by its size. The last may only mark
+            // the end, with a time of zero, and FFmpeg then reads the one before.
             let mut start = size;
             for _ in 0..2 {
-                let tag_bytes = Fields(source.bytes(start.saturating_sub(4), 4)?).uint(4);
-                start = start.saturating_sub(4 + tag_bytes.unwrap_or(0).min(size / MIN_TRAILERS));
+                let tag_bytes = Octets(file.bytes(start.saturating_sub(4), 4)?).uint(4);
+                start = start.saturating_sub(4 + tag_bytes.unwrap_or(0).min(size / TRAILER_SHARE));
             }
-            needs.read_on_opening(start..size);
+            builder.read_on_opening(start..size);
         }
-        "mp3" if !has_id3v2_frames(source.bytes(0, 11)?) => needs.opening.tail_bytes = ID3V1_BYTES,
-        "mpeg" => needs.opening.tail_bytes = facts.last_timestamps.tail_bytes(size),
-        "mxf" if has_mxf_partition_within(source, &facts.samples)? => {
-            needs.scattered_index = Some(ScatteredIndex::Mxf);
+        "mp3" if !has_id3v2_frames(file.bytes(0, 11)?) => builder.opening.tail_bytes = ID3V1_BYTES,
+        "mpeg" => builder.opening.tail_bytes = probed.last_timestamps.tail_bytes(size),
+        "mxf" if has_mxf_partition_within(file, &probed.samples)? => {
+            builder.scattered_index = Some(ScatteredIndex::Mxf);
         }
         "ogg" => {
-            needs.opening.tail_bytes = OGG_PAGE_BYTES;
-            needs.opening.browsers_jump = true;
+            builder.opening.tail_bytes = OGG_PAGE_BYTES;
+            builder.opening.browsers_jump = true;
         }
-        "wav" => needs.opening.browsers_jump = true,
+        "wav" => builder.opening.browsers_jump = true,
         _ => {}
     }
     Ok(())
@@ -91,16 +93,16 @@ fn states_flv_duration(start: &[u8]) -> bool {
     value.is_some_and(|value| value != [0; 8])
 }
 
-/// An AVI of over a gigabyte is several RIFF chunks (OpenDML). Each has index chunks of its own,
-/// which an `indx` in each stream's header lists.
+/// Marks the index of an AVI. One of over a gigabyte is several RIFF chunks (OpenDML), each with index chunks of its
+/// own, which an `indx` in each stream's header lists.
 fn mark_avi_index(
-    source: &mut Source<impl Read + Seek>,
-    needs: &mut Needs,
+    file: &mut BufferedFile<'_>,
+    builder: &mut SurveyBuilder,
 ) -> Result<(), SurveyError> {
     /// Four words in each entry, and the type "index of indexes".
     const SUPER_INDEX: &[u8] = &[4, 0, 0, 0];
     const ENTRY_BYTES: usize = 16;
-    let header = source.bytes(0, WINDOW_BYTES)?;
+    let header = file.bytes(0, WINDOW_BYTES)?;
     let mut chunks = Vec::new();
     let super_indexes = (0..header.len())
         .map(|at| &header[at..])
@@ -112,47 +114,47 @@ fn mark_avi_index(
             chunks.push(start..start.saturating_add(little_endian(entry, 8..12)));
         }
         if chunks.len() > MAX_AVI_INDEX_CHUNKS {
-            needs.scattered_index = Some(ScatteredIndex::Avi);
+            builder.scattered_index = Some(ScatteredIndex::Avi);
             return Ok(());
         }
     }
     // VLC also reads the old index, which ends the first RIFF chunk, and the next one's header.
     let first_riff_end = 8 + little_endian(header, 4..8);
-    if first_riff_end < source.size() {
+    if first_riff_end < file.size {
         let old_index = chunks.iter().map(|it| it.end).filter(|end| *end <= first_riff_end).max();
-        let old_index = old_index.filter(|at| first_riff_end - at < first_riff_end / MIN_TRAILERS);
-        needs.read_on_opening(old_index.unwrap_or(first_riff_end)..first_riff_end);
+        let old_index = old_index.filter(|at| first_riff_end - at < first_riff_end / TRAILER_SHARE);
+        builder.read_on_opening(old_index.unwrap_or(first_riff_end)..first_riff_end);
     }
     for chunk in chunks {
         // The headers of a RIFF chunk and of its `movi` list may follow.
         const HEADER_BYTES: u64 = 24;
-        if chunk.end - chunk.start < source.size() / MIN_TRAILERS {
-            needs.read_on_opening(chunk.start..chunk.end.saturating_add(HEADER_BYTES));
+        if chunk.end - chunk.start < file.size / TRAILER_SHARE {
+            builder.read_on_opening(chunk.start..chunk.end.saturating_add(HEADER_BYTES));
         }
     }
     Ok(())
 }
 
-/// Zero if the bytes end first.
+/// The little-endian number at `field` in `bytes`, or zero if the bytes end first.
 fn little_endian(bytes: &[u8], field: Range<usize>) -> u64 {
     let field = bytes.get(field).unwrap_or_default();
     field.iter().rev().fold(0, |value, byte| value << 8 | u64::from(*byte))
 }
 
-/// Whether the Random Index Pack that ends an MXF lists a partition there (SMPTE ST 377-1).
+/// Whether the Random Index Pack that ends an MXF lists a partition that starts within `span` (SMPTE ST 377-1).
 fn has_mxf_partition_within(
-    source: &mut Source<impl Read + Seek>,
+    file: &mut BufferedFile<'_>,
     span: &Range<u64>,
 ) -> Result<bool, SurveyError> {
     const KEY: &[u8] = b"\x06\x0e\x2b\x34\x02\x05\x01\x01\x0d\x01\x02\x01\x01\x11\x01\x00";
-    let size = source.size();
-    let pack_bytes = Fields(source.bytes(size.saturating_sub(4), 4)?).uint(4).unwrap_or(0);
+    let size = file.size;
+    let pack_bytes = Octets(file.bytes(size.saturating_sub(4), 4)?).uint(4).unwrap_or(0);
     if pack_bytes > size.min(MAX_PARTITION_LIST_BYTES) {
         return Ok(false);
     }
-    let pack = source.bytes(size - pack_bytes, pack_bytes.saturating_sub(4) as usize)?;
+    let pack = file.bytes(size - pack_bytes, pack_bytes.saturating_sub(4) as usize)?;
     // After the key and a length of under 12 bytes, each entry is a stream's id and an offset.
     let entries = pack.strip_prefix(KEY).unwrap_or_default().rchunks_exact(12);
-    let mut offsets = entries.filter_map(|entry| Fields(entry).skip(4)?.uint(8));
+    let mut offsets = entries.filter_map(|entry| Octets(entry).skip(4)?.uint(8));
     Ok(offsets.any(|offset| span.contains(&offset)))
 }

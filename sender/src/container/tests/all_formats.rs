@@ -4,32 +4,34 @@ use std::ops::Range;
 
 use super::*;
 
-/// The second in which each block of a file is due, and whether the file is interleaved.
-/// Samples are given as a block, a second and a role.
-fn resolve(blocks: u64, samples: &[(u64, i64, Role)], index: Range<u64>) -> (Vec<u32>, bool) {
+/// The second in which each block of a file is due, and whether the file is interleaved. A block is one frame long.
+/// Each sample is a block's number, a decode time in seconds and a role. The blocks in `index` are read on opening.
+fn resolve(blocks: u64, samples: &[(u64, i64, SampleRole)], index: Range<u64>) -> (Vec<u32>, bool) {
     let block = Layout::new(1, 2).unwrap().frame_bytes() as u64;
-    let mut needs = Needs::new(blocks * block);
+    let mut builder = SurveyBuilder::new(blocks * block);
     for &(at, second, role) in samples {
-        needs.sample(at * block..(at + 1) * block, Timestamp::from_secs(second), role).unwrap();
+        builder
+            .add_sample(at * block..(at + 1) * block, Timestamp::from_secs(second), role)
+            .unwrap();
     }
-    needs.read_on_opening(index.start * block..index.end * block);
-    let survey = needs.into_survey("", Duration::ZERO).unwrap();
+    builder.read_on_opening(index.start * block..index.end * block);
+    let survey = builder.build(Duration::ZERO).unwrap();
     ((0..blocks).map(|at| due(&survey, (at * block) as usize) / 1000).collect(), survey.interleaved)
 }
 
-fn back_to_back(seconds: &[i64]) -> Vec<(u64, i64, Role)> {
-    (0..).zip(seconds).map(|(at, second)| (at, *second, Role::Main)).collect()
+fn back_to_back(seconds: &[i64]) -> Vec<(u64, i64, SampleRole)> {
+    (0..).zip(seconds).map(|(at, second)| (at, *second, SampleRole::Main)).collect()
 }
 
 #[test]
-fn a_sample_drags_the_bytes_before_it() {
+fn the_bytes_before_a_sample_are_due_no_later_than_it() {
     let samples = back_to_back(&[100, 103, 104, 102, 105]);
     assert_eq!(resolve(5, &samples, 0..0), (vec![0, 2, 2, 2, 5], true));
 }
 
 #[test]
-fn padding_goes_with_what_follows_and_an_index_drags_nothing() {
-    let samples = [(1, 0, Role::Main), (3, 2, Role::Main), (4, 3, Role::Main)];
+fn padding_is_due_with_what_follows_and_an_index_brings_nothing_forward() {
+    let samples = [(1, 0, SampleRole::Main), (3, 2, SampleRole::Main), (4, 3, SampleRole::Main)];
     assert_eq!(resolve(7, &samples, 6..7), (vec![0, 0, 2, 2, 3, 3, 0], true));
 }
 
@@ -40,9 +42,13 @@ fn sound_after_all_the_pictures_keeps_its_time() {
 }
 
 #[test]
-fn subtitles_at_the_end_neither_drag_nor_stretch_the_title() {
+fn subtitles_at_the_end_neither_bring_bytes_forward_nor_lengthen_the_title() {
     let mut samples = back_to_back(&[0, 10, 20]);
-    samples.extend([(3, -500, Role::Side), (4, 7, Role::Side), (5, 9000, Role::Side)]);
+    samples.extend([
+        (3, -500, SampleRole::Side),
+        (4, 7, SampleRole::Side),
+        (5, 9000, SampleRole::Side),
+    ]);
     assert_eq!(resolve(6, &samples, 0..0), (vec![0, 10, 20, 0, 7, 20], true));
 }
 
@@ -62,13 +68,6 @@ fn a_trace_becomes_a_timeline() {
     }
 }
 
-pub(super) fn survey_file(bytes: &[u8], bps: Option<f64>) -> Result<Survey, SurveyError> {
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("film.MP3");
-    fs::write(&path, bytes).unwrap();
-    survey(&path, bps.map(BitRate::from_bps), Duration::ZERO)
-}
-
 #[test]
 fn noise_plays_only_at_a_given_rate() {
     let mut noise = vec![0; 100_000];
@@ -83,7 +82,7 @@ fn noise_plays_only_at_a_given_rate() {
 #[test]
 fn a_file_with_a_timeline_keeps_it() {
     let film = mp4::plain();
-    assert_eq!(survey_file(&film, Some(1e3)).unwrap(), opened(&film));
+    assert_eq!(survey_file(&film, Some(1e3)).unwrap(), full_survey(&film));
 }
 
 #[test]

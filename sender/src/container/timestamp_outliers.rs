@@ -7,46 +7,49 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use arrayvec::ArrayVec;
 
+use super::Timestamp;
 use super::splicer::{MAX_GAP, MAX_STEP_BACK, Ticks};
-use super::timestamp::Timestamp;
 
-/// More timestamps than this in a row are a clip that was spliced in.
+/// The most outliers in a row. A longer run is a clip that was spliced in.
 const MAX_RUN: usize = 3;
-/// Bounds memory at about 20 MiB. Further strays count as splices.
-const MAX_STRAYS: usize = 1 << 20;
+/// Bounds memory at about 20 MiB. Further outliers count as splices.
+const MAX_OUTLIERS: usize = 1 << 20;
 
 #[derive(Clone, Copy)]
-struct Stamp {
-    /// Tells it from every other in the file.
+struct SeenTimestamp {
+    /// Identifies the timestamp within its file: a byte offset, or a packet's number.
     position: u64,
     ticks: Ticks,
 }
 
-/// The stray timestamps of a file. One pass calls `note` for each timestamp of sound or pictures,
-/// and the next can ask `contains`.
+/// The damaged timestamps of a file. One pass calls `note` for each audio or video timestamp, and the next pass can
+/// ask `contains`.
 #[derive(Default)]
-pub(super) struct Strays {
-    /// Each stream's latest timestamps, without those that were found to stray.
-    recent: BTreeMap<usize, ArrayVec<Stamp, { MAX_RUN + 1 }>>,
+pub(super) struct Outliers {
+    /// Each stream's latest timestamps, other than outliers.
+    recent: BTreeMap<usize, ArrayVec<SeenTimestamp, { MAX_RUN + 1 }>>,
+    /// The position of each outlier.
     found: BTreeSet<u64>,
 }
 
-impl Strays {
+impl Outliers {
     pub(super) fn note(&mut self, stream: usize, position: u64, ticks: Ticks) {
         let recent = self.recent.entry(stream).or_default();
         let run_start = match &recent[..] {
-            // A stream's first timestamp has nothing to come back to.
+            // A stream's first timestamp has no predecessor, so it is an outlier if the second is seconds before it.
             [first] if (MAX_STEP_BACK..MAX_GAP).contains(&first.ticks.since(ticks)) => Some(0),
             _ => (1..recent.len())
                 .find(|start| is_excursion(recent[start - 1].ticks, &recent[*start..], ticks)),
         };
-        if let Some(start) = run_start.filter(|_| self.found.len() < MAX_STRAYS) {
+        if let Some(start) = run_start
+            && self.found.len() < MAX_OUTLIERS
+        {
             self.found.extend(recent.drain(start..).map(|stamp| stamp.position));
         }
         if recent.is_full() {
             recent.remove(0);
         }
-        recent.push(Stamp { position, ticks });
+        recent.push(SeenTimestamp { position, ticks });
     }
 
     pub(super) fn contains(&self, position: u64) -> bool {
@@ -58,10 +61,10 @@ impl Strays {
     }
 }
 
-/// Whether `after` follows on from `before`, and all of the `run` between them lies well outside.
-fn is_excursion(before: Ticks, run: &[Stamp], after: Ticks) -> bool {
+/// Whether `after` follows on from `before`, and every timestamp of the `run` between them is far from both.
+fn is_excursion(before: Ticks, run: &[SeenTimestamp], after: Ticks) -> bool {
     let step = after.since(before);
-    let distance = |stamp: &Stamp| before.since(stamp.ticks).max(stamp.ticks.since(after));
+    let distance = |stamp: &SeenTimestamp| before.since(stamp.ticks).max(stamp.ticks.since(after));
     // A jump of over `MAX_GAP` is a splice both ways, which adds no time and needs no second pass.
     let nearest = run.iter().map(distance).min();
     step > Timestamp::ZERO

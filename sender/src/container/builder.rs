@@ -1,34 +1,38 @@
+//! Turns the positions and decode times of a file's samples into a play time for each frame.
+
 use std::ops::Range;
 use std::time::Duration;
 
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::PlayTime;
 
-use super::opening::{BROWSER_BLOCK_BYTES, BROWSER_MIN_JUMP_BYTES, Opening, ramp_after_probe};
-use super::{Ends, Probe, ScatteredIndex, Survey, SurveyError, Timestamp};
+use super::completeness::Completeness;
+use super::opening_reads::{
+    BROWSER_BLOCK_BYTES, BROWSER_MIN_JUMP_BYTES, OpeningReads, StreamProbe,
+};
+use super::{ScatteredIndex, Survey, SurveyError, Timestamp, UNKNOWN_MEDIA_TYPE, opening_reads};
 
-/// How far a sample may lie behind those before it and still drag them to its time. Muxers
-/// interleave within a second or so. Dragging much further would make a burst of the title.
+/// A sample makes all bytes before it due by its own time, unless that is over this much earlier than a sample before
+/// it. Muxers interleave within a second or so. With no limit, one misplaced sample would make most of a title due.
 pub(super) const MAX_LAG: Timestamp = Timestamp::from_secs(5);
 /// Bounds memory at 36 MiB. Frames come out early by one cell at most, a millionth of the file.
 const MAX_CELLS: u64 = 1 << 20;
 /// Divides every frame size, so the times of a small file are exact.
 const MIN_CELL_BYTES: u64 = 4;
-/// Bounds the work of tables that list the same bytes again and again: samples may add up to this
-/// many times the file.
+/// Samples may add up to this many times the file's size. It bounds the work on tables that list bytes repeatedly.
 const MAX_OVERLAP: u64 = 4;
 
-/// What a sample's time counts for.
+/// Whether a sample's time counts towards the title's duration.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Role {
-    /// Sound or pictures, which say where the title starts and ends.
+pub(super) enum SampleRole {
+    /// Audio or video, whose times set the title's start and end.
     Main,
     /// Subtitles or data, whose times may be anything.
     #[default]
     Side,
 }
 
-/// The earliest needs of one stretch of the file.
+/// One stretch of the file, with the earliest decode time of its samples of each role, or [`Timestamp::NEVER`].
 #[derive(Clone, Copy)]
 struct Cell {
     main: Timestamp,
@@ -36,27 +40,31 @@ struct Cell {
     read_on_opening: bool,
 }
 
-/// When each part of a file is needed, reported in any order.
+/// Collects what a parser finds in a file, in any order, and then builds its [`Survey`].
 ///
-/// The layout depends on the duration, which is known last, so times are kept in cells of one size
-/// and moved to frames at the end.
-pub(super) struct Needs {
-    size: u64,
+/// The frame size depends on the duration, which is known last. So times are kept for *cells*, stretches of the file
+/// of one size, and moved to frames at the end.
+pub(super) struct SurveyBuilder {
+    /// The file's size in bytes.
+    pub(super) size: u64,
+    /// A cell has `1 << cell_shift` bytes.
     cell_shift: u32,
     cells: Vec<Cell>,
-    /// The bytes of samples that may yet be reported.
-    allowance: u64,
-    max_lag: Timestamp,
+    /// How many more bytes of samples may be added; see [`MAX_OVERLAP`].
+    sample_bytes_left: u64,
+    /// When the audio and video start and end, on the file's own clock.
     start: Timestamp,
     end: Timestamp,
-    /// What this says is due at zero too.
-    pub(super) opening: Opening,
+    /// [`MAX_LAG`], unless the format ordinarily interleaves more coarsely.
+    pub(super) max_lag: Timestamp,
+    pub(super) media_type: &'static str,
+    pub(super) opening: OpeningReads,
     /// Set if players read too much on opening for it to be due at zero.
     pub(super) scattered_index: Option<ScatteredIndex>,
-    pub(super) ends: Ends,
+    pub(super) completeness: Completeness,
 }
 
-impl Needs {
+impl SurveyBuilder {
     pub(super) fn new(size: u64) -> Self {
         let cell_bytes = size.div_ceil(MAX_CELLS).max(MIN_CELL_BYTES).next_power_of_two();
         let unused =
@@ -65,87 +73,68 @@ impl Needs {
             size,
             cell_shift: cell_bytes.ilog2(),
             cells: vec![unused; size.div_ceil(cell_bytes) as usize],
-            allowance: size.saturating_mul(MAX_OVERLAP),
-            max_lag: MAX_LAG,
+            sample_bytes_left: size.saturating_mul(MAX_OVERLAP),
             start: Timestamp::NEVER,
             end: Timestamp::MIN,
-            opening: Opening::default(),
+            max_lag: MAX_LAG,
+            media_type: UNKNOWN_MEDIA_TYPE,
+            opening: OpeningReads::default(),
             scattered_index: None,
-            ends: Ends::new(size),
+            completeness: Completeness::new(size),
         }
     }
 
-    /// Forgets all that was reported, for another pass over the file.
-    pub(super) fn clear(&mut self) {
-        self.cells = Vec::new();
-        *self = Self::new(self.size);
-    }
-
-    pub(super) fn size(&self) -> u64 {
-        self.size
-    }
-
-    /// Whether any sound or pictures take time to play.
-    pub(super) fn has_duration(&self) -> bool {
-        self.duration() > PlayTime::ZERO
-    }
-
-    fn duration(&self) -> PlayTime {
+    /// How long the audio and video that have been added take to play.
+    pub(super) fn duration(&self) -> PlayTime {
         PlayTime::from((self.end - self.start).as_duration())
     }
 
-    /// These bytes are decoded at `time`. Those that a file lacks count for nothing.
+    /// Records that the bytes in `span` are decoded at `time`. Bytes beyond the end of the file only count as missing.
     #[inline]
-    pub(super) fn sample(
+    pub(super) fn add_sample(
         &mut self,
         span: Range<u64>,
         time: Timestamp,
-        role: Role,
+        role: SampleRole,
     ) -> Result<(), SurveyError> {
         if span.end > self.size {
-            self.ends.expect(span.end)?;
+            self.completeness.expect(span.end)?;
         }
         let cost = span.end.saturating_sub(span.start).max(1);
-        let Some(allowance) = self.allowance.checked_sub(cost) else {
+        if cost > self.sample_bytes_left {
             return Err(SurveyError::Broken("it lists more samples than it can hold"));
-        };
-        self.allowance = allowance;
+        }
+        self.sample_bytes_left -= cost;
         if span.start >= self.size && span.end > self.size {
             return Ok(());
         }
-        if role == Role::Main {
+        if role == SampleRole::Main {
             self.start = self.start.min(time);
             self.plays_until(time);
         }
         let cells = self.cells_of(span);
         for cell in &mut self.cells[cells] {
-            let earliest = if role == Role::Main { &mut cell.main } else { &mut cell.side };
+            let earliest = if role == SampleRole::Main { &mut cell.main } else { &mut cell.side };
             *earliest = time.min(*earliest);
         }
         Ok(())
     }
 
-    /// A player jumps to these bytes before it starts, so they are due at zero and drag nothing.
+    /// Records that a player seeks to `span` before it starts. It is due at zero, but the bytes before it are not.
     pub(super) fn read_on_opening(&mut self, span: Range<u64>) {
         let cells = self.cells_of(span);
-        self.cells[cells].iter_mut().for_each(|cell| cell.read_on_opening = true);
+        for cell in &mut self.cells[cells] {
+            cell.read_on_opening = true;
+        }
     }
 
-    /// The title does not end before `time`.
+    /// Records that the title does not end before `time`.
     pub(super) fn plays_until(&mut self, time: Timestamp) {
         self.end = self.end.max(time);
     }
 
-    /// Replaces [`MAX_LAG`], for a format that ordinarily interleaves more coarsely.
-    pub(super) fn allow_lag(&mut self, lag: Timestamp) {
-        self.max_lag = lag;
-    }
-
-    pub(super) fn into_survey(
-        mut self,
-        media_type: &'static str,
-        frame_time: Duration,
-    ) -> Result<Survey, SurveyError> {
+    /// Cuts the file into frames that play for about `frame_time`, each due when its earliest cell is.
+    pub(super) fn build(mut self, frame_time: Duration) -> Result<Survey, SurveyError> {
         let duration = self.duration();
         if duration == PlayTime::ZERO {
             return Err(SurveyError::NoTimes);
@@ -170,33 +159,36 @@ impl Needs {
         };
         let mut play_times: Vec<_> = layout.frames().map(play_time).collect();
         if self.opening.probe.is_some() {
-            ramp_after_probe(&mut play_times);
+            opening_reads::ramp_after_probe(&mut play_times);
         }
         let timeline = Timeline::new(layout, duration, play_times)
             .expect("each frame has a play time within a valid duration");
-        Ok(Survey { timeline, media_type, interleaved })
+        Ok(Survey { timeline, media_type: self.media_type, interleaved })
     }
 
-    /// When each cell is due, and whether all sound and pictures are in their place.
+    /// When each cell is due, and [`Survey::interleaved`].
     fn cell_times(&self) -> (Vec<PlayTime>, bool) {
-        // A sample is in its place unless its time is below its cell's floor.
-        let mut reached = Timestamp::MIN;
-        let floor = |cell: &Cell| {
+        // A cell's floor is `max_lag` before the latest audio or video up to it. A sample below the floor is misplaced.
+        let mut latest = Timestamp::MIN;
+        let mut floors = Vec::with_capacity(self.cells.len());
+        for cell in &self.cells {
             if cell.main != Timestamp::NEVER {
-                reached = reached.max(cell.main);
+                latest = latest.max(cell.main);
             }
-            reached - self.max_lag
-        };
-        let floors: Vec<_> = self.cells.iter().map(floor).collect();
+            floors.push(latest - self.max_lag);
+        }
 
         let mut times = vec![PlayTime::ZERO; self.cells.len()];
         let mut interleaved = true;
-        let (mut dragged, mut following) = (reached, reached);
+        // Going backwards: the earliest time of the samples from this cell on, other than misplaced ones.
+        let mut earliest_ahead = latest;
+        // The time of the next cell with a sample, which padding and tables take as theirs.
+        let mut following = latest;
         for (index, cell) in self.cells.iter().enumerate().skip(self.header_cells()).rev() {
             interleaved &= cell.main >= floors[index];
             for time in [cell.main, cell.side] {
                 if time >= floors[index] {
-                    dragged = dragged.min(time);
+                    earliest_ahead = earliest_ahead.min(time);
                 }
             }
             let own = cell.main.min(cell.side);
@@ -204,18 +196,19 @@ impl Needs {
                 following = own;
             }
             if !cell.read_on_opening {
-                times[index] = (dragged.min(following) - self.start).as_duration().into();
+                times[index] = (earliest_ahead.min(following) - self.start).as_duration().into();
             }
         }
         (times, interleaved)
     }
 
-    /// How many cells at the start a probe reads, given when each plays. Stuffing does not count
-    /// towards its limit in bytes.
-    fn probed_cells(&self, probe: Probe, times: &[PlayTime]) -> usize {
+    /// How many cells at the start `probe` reads. Cells without samples do not count towards its limit in bytes.
+    fn probed_cells(&self, probe: StreamProbe, times: &[PlayTime]) -> usize {
         let mut sample_bytes = 0;
         for (index, cell) in self.cells.iter().enumerate() {
-            if sample_bytes >= Probe::MAX_BYTES || times[index].as_duration() > probe.play_time() {
+            if sample_bytes >= StreamProbe::MAX_BYTES
+                || times[index].as_duration() > probe.play_time()
+            {
                 return index;
             }
             if cell.main.min(cell.side) != Timestamp::NEVER {
@@ -225,7 +218,7 @@ impl Needs {
         self.cells.len()
     }
 
-    /// Makes due at zero all that a browser reads to reach the bytes that are read on opening.
+    /// Makes due at zero the extra bytes that a browser reads when it seeks to those that are read on opening.
     fn widen_jumps(&self, times: &mut [PlayTime]) {
         let cells_in = |bytes: u64| (bytes >> self.cell_shift).max(1) as usize;
         let block_cells = cells_in(BROWSER_BLOCK_BYTES);
@@ -246,7 +239,7 @@ impl Needs {
         }
     }
 
-    /// How many cells come before the first sound or picture.
+    /// How many cells come before the first audio or video sample.
     fn header_cells(&self) -> usize {
         self.cells.iter().take_while(|cell| cell.main == Timestamp::NEVER).count()
     }

@@ -1,28 +1,28 @@
 //! What players read on opening, in files that FFmpeg writes.
 
-use super::ffmpeg::{Made, PICTURES, SOUND, make};
+use super::ffmpeg::{PICTURES, SOUND, encode};
 use super::*;
 
 /// A minute of pictures and sound.
-fn film(options: &str) -> Made {
-    make(&format!("{PICTURES} {SOUND} {options}").replace("duration=12", "duration=60"))
+fn film(options: &str) -> TempFilm {
+    encode(&format!("{PICTURES} {SOUND} {options}").replace("duration=12", "duration=60"))
 }
 
 /// Two minutes of sound.
-fn sound(options: &str) -> Made {
-    make(&format!("{SOUND} {options}").replace("duration=12", "duration=120"))
+fn sound(options: &str) -> TempFilm {
+    encode(&format!("{SOUND} {options}").replace("duration=12", "duration=120"))
 }
 
-fn survey_of(made: &Made) -> Survey {
-    survey(&made.path, None, Duration::ZERO).unwrap()
+fn survey_of(film: &TempFilm) -> Survey {
+    survey(&film.path, None, Duration::ZERO).unwrap()
 }
 
-fn head_of(made: &Made) -> u32 {
-    head_between(&survey_of(made), &without_opening(made.walked()))
+fn head_of(film: &TempFilm) -> u32 {
+    head_between(&survey_of(film), &without_opening(film.parsed()))
 }
 
-fn scattered_index(made: &Made) -> Option<ScatteredIndex> {
-    made.walked().0.scattered_index
+fn scattered_index(film: &TempFilm) -> Option<ScatteredIndex> {
+    film.parsed().scattered_index
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn a_minute_of_an_mp3_with_cover_art_is_due_at_zero() {
 #[test]
 #[ignore = "needs ffmpeg"]
 fn the_end_is_due_at_zero_where_players_look_there_for_a_duration_or_tags() {
-    for (made, bytes) in [
+    for (film, bytes) in [
         (film("-f mpeg"), 250_000),
         (film("-f flv -flvflags no_duration_filesize"), 50),
         (sound("-c:a libopus -compression_level 0 -f ogg"), 65_307),
@@ -61,7 +61,7 @@ fn the_end_is_due_at_zero_where_players_look_there_for_a_duration_or_tags() {
         (sound("-f adts"), 128),
         (sound("-f wv"), 128),
     ] {
-        let survey = survey_of(&made);
+        let survey = survey_of(&film);
         assert!(tail_due_at_zero(&survey) >= bytes, "{}", survey.media_type);
     }
     assert_eq!(tail_due_at_zero(&survey_of(&sound("-f mp3"))), 0);
@@ -77,9 +77,8 @@ fn fragments_are_scattered_unless_one_sidx_lists_them_all() {
         ("+dash+global_sidx -f mp4", None),
         ("+dash+global_sidx+skip_trailer -f mp4", None),
     ] {
-        let made =
-            make(&format!("{PICTURES} {SOUND} -g 25 -c:v mpeg4 -movflags frag_keyframe{flags}"));
-        assert_eq!(scattered_index(&made), expected, "{flags}");
+        let options = format!("{PICTURES} {SOUND} -g 25 -c:v mpeg4 -movflags frag_keyframe{flags}");
+        assert_eq!(scattered_index(&encode(&options)), expected, "{flags}");
     }
 }
 
@@ -87,22 +86,20 @@ fn fragments_are_scattered_unless_one_sidx_lists_them_all() {
 #[ignore = "needs ffmpeg"]
 fn only_an_mxf_with_partitions_among_its_samples_is_scattered() {
     let sources = format!("{PICTURES} {SOUND} -ar 48000 -f mxf");
-    let [short, long] =
-        ["duration=4", "duration=30"].map(|it| make(&sources.replace("duration=12", it)));
-    assert_eq!(scattered_index(&short), None);
-    assert_eq!(scattered_index(&long), Some(ScatteredIndex::Mxf));
+    let lasting = |duration| encode(&sources.replace("duration=12", duration));
+    assert_eq!(scattered_index(&lasting("duration=4")), None);
+    assert_eq!(scattered_index(&lasting("duration=30")), Some(ScatteredIndex::Mxf));
 }
 
-/// FFmpeg writes index chunks only past a gigabyte, so this fills in the `indx` for which it leaves
-/// room in a small file.
+/// FFmpeg writes index chunks only past a gigabyte, so this fills in the `indx` that it leaves room for in a small file.
 #[test]
 #[ignore = "needs ffmpeg"]
 fn the_index_chunks_of_an_avi_are_due_at_zero_unless_they_are_many() {
     const ROOM: &[u8] = b"JUNK\x18\x10\0\0\x04\0\0\0";
-    let made = film("-f avi");
-    let mut file = fs::read(&made.path).unwrap();
+    let film = film("-f avi");
+    let mut file = fs::read(&film.path).unwrap();
     let middle = file.len() / 2;
-    assert!(due(&survey_of(&made), middle) > 20_000);
+    assert!(due(&survey_of(&film), middle) > 20_000);
 
     let entry = [&(middle as u64).to_le_bytes()[..], &1000u32.to_le_bytes(), &[0; 4]].concat();
     let mut list_chunks = |count: usize| {
@@ -110,10 +107,10 @@ fn the_index_chunks_of_an_avi_are_due_at_zero_unless_they_are_many() {
         file[indx..][..4].copy_from_slice(b"indx");
         file[indx + 12..][..4].copy_from_slice(&(count as u32).to_le_bytes());
         file[indx + 32..][..count * 16].copy_from_slice(&entry.repeat(count));
-        fs::write(&made.path, &file).unwrap();
+        fs::write(&film.path, &file).unwrap();
     };
     list_chunks(1);
-    assert_eq!((due(&survey_of(&made), middle), scattered_index(&made)), (0, None));
+    assert_eq!((due(&survey_of(&film), middle), scattered_index(&film)), (0, None));
     list_chunks(256);
-    assert_eq!(scattered_index(&made), Some(ScatteredIndex::Avi));
+    assert_eq!(scattered_index(&film), Some(ScatteredIndex::Avi));
 }

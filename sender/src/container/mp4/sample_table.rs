@@ -1,20 +1,19 @@
-//! The sample tables of a track. They are read in step and never expanded, so a count that lies
-//! costs no memory.
+//! The sample tables (`stbl`) of a track. They are read side by side and never expanded, so a false count in one costs
+//! no memory.
 
 use super::BAD_INDEX;
-use super::boxes::{find, rows};
-use super::track::{Media, Track};
-use crate::container::source::Fields;
-use crate::container::{Needs, SurveyError};
+use super::boxes::{BoxType, find, rows};
+use super::track::{Mp4Track, TrackType};
+use crate::container::{Octets, SurveyBuilder, SurveyError};
 
-/// Raw sound lists tens of thousands of samples a second. Players read this many at once.
-const RAW_SOUND_BATCH: u64 = 1024;
+/// Uncompressed audio lists tens of thousands of samples a second. Players read this many at once.
+const RAW_AUDIO_BATCH: u64 = 1024;
 
-/// Reports every sample in an `stbl`.
-pub(super) fn walk(
-    stbl: Fields<'_>,
-    track: &mut Track,
-    needs: &mut Needs,
+/// Adds every sample in an `stbl`.
+pub(super) fn add_samples(
+    stbl: Octets<'_>,
+    track: &mut Mp4Track,
+    builder: &mut SurveyBuilder,
 ) -> Result<(), SurveyError> {
     let count = sample_count(stbl).unwrap_or(0);
     if count == 0 {
@@ -24,10 +23,12 @@ pub(super) fn walk(
         track.note_composition_offset(offset as i32);
     }
     let mut durations = pairs(stbl, b"stts").ok_or(BAD_INDEX)?.peekable();
-    let is_raw_sound = track.media == Media::Audio && matches!(durations.peek(), Some((_, 1)));
-    let sizes = Sizes::parse(stbl, is_raw_sound).ok_or(BAD_INDEX)?;
+    let is_raw_audio = track.media == TrackType::Audio && matches!(durations.peek(), Some((_, 1)));
+    let sizes = SampleSizes::parse(stbl, is_raw_audio).ok_or(BAD_INDEX)?;
 
-    let (mut sample, mut run_left, mut run_ticks) = (0, 0, 0);
+    let mut sample = 0;
+    // The current row of `stts`: how many of its samples are left, and the duration of each.
+    let (mut run_left, mut run_ticks) = (0, 0);
     for chunk in chunks(stbl).ok_or(BAD_INDEX)? {
         let mut offset = chunk.offset;
         let chunk_end = count.min(sample + chunk.samples);
@@ -38,7 +39,7 @@ pub(super) fn walk(
             }
             let most = run_left.min(chunk_end - sample);
             let (samples, bytes) = sizes.batch(sample, most).ok_or(BAD_INDEX)?;
-            offset = track.push(offset, bytes, samples * run_ticks, needs)?;
+            offset = track.push(offset, bytes, samples * run_ticks, builder)?;
             sample += samples;
             run_left -= samples;
         }
@@ -47,25 +48,26 @@ pub(super) fn walk(
 }
 
 /// How many samples an `stbl` lists.
-pub(super) fn sample_count(stbl: Fields<'_>) -> Option<u64> {
+pub(super) fn sample_count(stbl: Octets<'_>) -> Option<u64> {
     find(stbl, &[b"stsz"]).or_else(|| find(stbl, &[b"stz2"]))?.skip(8)?.uint(4)
 }
 
-/// The rows of a table of counts and values.
+/// The rows of a table of sample counts and values, as `stts` and `ctts` are.
 fn pairs<'a>(
-    stbl: Fields<'a>,
-    kind: &[u8; 4],
+    stbl: Octets<'a>,
+    kind: &BoxType,
 ) -> Option<impl Iterator<Item = (u64, u64)> + use<'a>> {
     Some(rows(find(stbl, &[kind])?, 8)?.map_while(|mut row| row.uint(4).zip(row.uint(4))))
 }
 
 /// Samples that lie back to back.
-struct Chunk {
+struct SampleChunk {
     offset: u64,
     samples: u64,
 }
 
-fn chunks(stbl: Fields<'_>) -> Option<impl Iterator<Item = Chunk>> {
+/// The chunks of a track: their offsets from `stco` or `co64`, and their sample counts from `stsc`.
+fn chunks(stbl: Octets<'_>) -> Option<impl Iterator<Item = SampleChunk>> {
     let (offsets, width) = match find(stbl, &[b"co64"]) {
         Some(co64) => (co64, 8),
         None => (find(stbl, &[b"stco"])?, 4),
@@ -77,25 +79,22 @@ fn chunks(stbl: Fields<'_>) -> Option<impl Iterator<Item = Chunk>> {
         while let Some((_, per_chunk)) = runs.next_if(|(first_chunk, _)| *first_chunk <= number) {
             samples = per_chunk;
         }
-        Some(Chunk { offset: row.uint(width)?, samples })
+        Some(SampleChunk { offset: row.uint(width)?, samples })
     }))
 }
 
-enum Sizes<'a> {
+/// The sizes of a track's samples, from `stsz` or `stz2`.
+enum SampleSizes<'a> {
+    /// Every sample has this many bytes.
     Constant(u64),
-    /// Every so many samples take so many bytes.
-    RawSound {
-        samples: u64,
-        bytes: u64,
-    },
-    Listed {
-        table: Fields<'a>,
-        bits: u64,
-    },
+    /// Uncompressed audio, in which each run of `samples` takes `bytes`.
+    RawAudio { samples: u64, bytes: u64 },
+    /// `table` has an entry of `bits` for each sample.
+    Listed { table: Octets<'a>, bits: u64 },
 }
 
-impl<'a> Sizes<'a> {
-    fn parse(stbl: Fields<'a>, is_raw_sound: bool) -> Option<Self> {
+impl<'a> SampleSizes<'a> {
+    fn parse(stbl: Octets<'a>, is_raw_audio: bool) -> Option<Self> {
         let Some(stsz) = find(stbl, &[b"stsz"]) else {
             let stz2 = find(stbl, &[b"stz2"])?;
             let bits = stz2.skip(7)?.uint(1).filter(|bits| matches!(bits, 4 | 8 | 16))?;
@@ -103,14 +102,14 @@ impl<'a> Sizes<'a> {
         };
         Some(match stsz.skip(4)?.uint(4)? {
             0 => Self::Listed { table: stsz.skip(12)?, bits: 32 },
-            1 if is_raw_sound => Self::described(stbl).unwrap_or(Self::Constant(1)),
-            bytes if is_raw_sound => Self::RawSound { samples: 1, bytes },
+            1 if is_raw_audio => Self::described(stbl).unwrap_or(Self::Constant(1)),
+            bytes if is_raw_audio => Self::RawAudio { samples: 1, bytes },
             bytes => Self::Constant(bytes),
         })
     }
 
-    /// Old QuickTime sound claims samples of one byte, and keeps the truth in its description.
-    fn described(stbl: Fields<'_>) -> Option<Self> {
+    /// Old QuickTime audio states a sample size of 1. The real size is in its sound description, of version 0, 1 or 2.
+    fn described(stbl: Octets<'_>) -> Option<Self> {
         let description = find(stbl, &[b"stsd"])?.skip(24)?;
         let field = |offset, len| description.skip(offset)?.uint(len);
         let (samples, bytes) = match field(0, 2)? {
@@ -118,15 +117,15 @@ impl<'a> Sizes<'a> {
             1 => (field(20, 4)?, field(28, 4)?),
             _ => (field(52, 4)?, field(48, 4)?),
         };
-        (samples > 0 && bytes > 0).then_some(Self::RawSound { samples, bytes })
+        (samples > 0 && bytes > 0).then_some(Self::RawAudio { samples, bytes })
     }
 
-    /// How many samples a player reads at once from `first` on, up to `most`, and their bytes.
+    /// How many samples a player reads at once from sample number `first` on, up to `most`, and their total bytes.
     fn batch(&self, first: u64, most: u64) -> Option<(u64, u64)> {
         match *self {
             Self::Constant(bytes) => Some((1, bytes)),
-            Self::RawSound { samples, bytes } => {
-                let batch = most.min((RAW_SOUND_BATCH / samples).max(1) * samples);
+            Self::RawAudio { samples, bytes } => {
+                let batch = most.min((RAW_AUDIO_BATCH / samples).max(1) * samples);
                 Some((batch, batch * bytes / samples))
             }
             Self::Listed { table, bits } => {
