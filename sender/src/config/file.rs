@@ -26,8 +26,8 @@ const COMMAND_LINE_ONLY: [&str; 2] = ["config", "check"];
 pub(super) struct ConfigFile {
     /// The entries before the first table.
     pub(super) settings: RawOptions,
-    /// In the file's order.
-    pub(super) title_tables: Vec<TitleTable>,
+    /// The title tables, in the file's order.
+    pub(super) tables: Vec<TitleTable>,
 }
 
 /// A `[title."PATTERN"]` table.
@@ -66,7 +66,7 @@ impl ConfigFile {
                 }
                 let line = line_at(text, pattern.span().start);
                 let pattern = WildMatch::new_case_insensitive(&nfc(&**pattern.get_ref()));
-                file.title_tables.push(TitleTable { pattern, line, settings });
+                file.tables.push(TitleTable { pattern, line, settings });
             }
         }
         Ok(file)

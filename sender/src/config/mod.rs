@@ -1,5 +1,4 @@
-//! The sender's configuration. A title's table in the config file overrides the command line, which overrides the rest
-//! of the file.
+//! The sender's options. In order of precedence: a title's table in the config file, the command line, the config file.
 
 mod file;
 mod network;
@@ -17,8 +16,7 @@ use clap::{ArgMatches, Command, CommandFactory};
 use file::{ConfigFile, TitleTable};
 use fuzzycast_common::program::UsageError;
 pub(crate) use network::Network;
-use options::SenderOptions;
-pub(crate) use options::TitleOptions;
+pub(crate) use options::{SenderOptions, TitleOptions};
 use raw_options::{PATHS, RawOptions, key};
 use wildmatch::WildMatch;
 
@@ -41,7 +39,7 @@ impl Config {
         SenderOptions::command()
     }
 
-    /// Parses the arguments of `fuzzycast-sender`, without the program's name, and reads any config file that they name.
+    /// Parses the arguments of `fuzzycast-sender`, without the program's name, and reads the config file, if any.
     pub fn from_args(args: impl IntoIterator<Item = impl Into<OsString>>) -> anyhow::Result<Self> {
         let args = args.into_iter().map(Into::into);
         Self::load(&Self::command().no_binary_name(true).try_get_matches_from(args)?)
@@ -78,11 +76,9 @@ impl Config {
         );
         let config = Self { options, command_line, file };
         let mut schemes = Vec::new();
-        for table in &config.file.title_tables {
-            let options = config
-                .merge([&table.settings])
-                .map_err(|why| UsageError(format!("{}: {why}", config.place(table.line))))?;
-            schemes.push((table, options.scheme));
+        for table in &config.file.tables {
+            let located = |why| UsageError(format!("{}: {why}", config.place(table.line)));
+            schemes.push((table, config.merge(&[table]).map_err(located)?.scheme));
         }
         config.check_client_rate(&schemes)?;
         Ok(config)
@@ -120,21 +116,20 @@ impl Config {
     }
 
     /// The title options that result from applying `tables`, in order, to the general options.
-    fn merge<'a>(
-        &self,
-        tables: impl IntoIterator<Item = &'a RawOptions>,
-    ) -> anyhow::Result<TitleOptions> {
-        let mut options =
-            tables.into_iter().fold(self.settings(), RawOptions::overridden_by).parse()?;
+    fn merge(&self, tables: &[&TitleTable]) -> anyhow::Result<TitleOptions> {
+        let mut settings = self.settings();
+        for table in tables {
+            settings = settings.overridden_by(&table.settings);
+        }
+        let mut options = settings.parse()?;
         options.choose_scheme()?;
         Ok(options.title)
     }
 
     /// The options of a title that has these names. Where several tables match and set an option, the last wins.
     pub(crate) fn for_title(&self, names: &[&str]) -> anyhow::Result<TitleOptions> {
-        let tables = self.file.title_tables.iter().filter(|table| table.matches_any(names));
-        let tables: Vec<_> = tables.map(|table| &table.settings).collect();
-        if tables.is_empty() { Ok(self.options.title.clone()) } else { self.merge(tables) }
+        let tables: Vec<_> = self.file.tables.iter().filter(|it| it.matches_any(names)).collect();
+        if tables.is_empty() { Ok(self.options.title.clone()) } else { self.merge(&tables) }
     }
 
     /// What a scan of the library is to leave out, for a sender that started with `running`.
@@ -142,8 +137,7 @@ impl Config {
         let SenderOptions { state_dir, config, network, .. } = &running.options;
         let private = [config, &network.secret, &self.options.network.secret];
         let private = private.into_iter().flatten().cloned();
-        let tables =
-            self.file.title_tables.iter().filter(|it| !it.settings.get("bitrate").is_empty());
+        let tables = self.file.tables.iter().filter(|it| !it.settings.get("bitrate").is_empty());
         let all = self.options.title.bitrate.map(|_| WildMatch::new("*"));
         Exclusions::new(&self.options.exclude, State::locate(state_dir.as_deref()), private)
             .with_bitrate_for(all.into_iter().chain(tables.map(|it| it.pattern.clone())).collect())
@@ -151,7 +145,7 @@ impl Config {
 
     /// Warns of each table that matches none of these title names, since that is usually a mistake.
     pub(crate) fn warn_of_unused(&self, names: &[&str]) {
-        for table in &self.file.title_tables {
+        for table in &self.file.tables {
             if !table.matches_any(names) {
                 log::warn!("{}: no title is called {}", self.place(table.line), table.pattern);
             }
@@ -168,12 +162,11 @@ impl Config {
     pub(crate) fn needs_restart_for(&self, new: &Self) -> Vec<String> {
         let (old, new) = (self.settings(), new.settings());
         let of_titles = TitleOptions::command();
-        let reloadable: Vec<_> =
-            of_titles.get_arguments().map(key).chain([PATHS, "exclude"]).collect();
+        let is_title_option = |name| of_titles.get_arguments().any(|option| key(option) == name);
+        let can_reload = |name| name == PATHS || name == "exclude" || is_title_option(name);
         let all = Self::command();
-        let keys = all.get_arguments().map(key);
-        let changed = keys.filter(|key| old.get(key) != new.get(key));
-        changed.filter(|key| !reloadable.contains(key)).map(Into::into).collect()
+        let changed = all.get_arguments().map(key).filter(|key| old.get(key) != new.get(key));
+        changed.filter(|key| !can_reload(*key)).map(Into::into).collect()
     }
 }
 

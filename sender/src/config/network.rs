@@ -12,7 +12,7 @@ use fuzzycast_common::units::BitRate;
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Network")]
-pub(crate) struct NetworkOptions {
+pub(crate) struct SenderNetworkOptions {
     /// The network to send on; required, so that nobody floods the wrong one
     #[arg(long, value_name = "NAME|ADDRESS")]
     interface: Option<String>,
@@ -88,7 +88,7 @@ pub(crate) struct Network {
     pub(crate) short_bursts: bool,
 }
 
-impl NetworkOptions {
+impl SenderNetworkOptions {
     pub(super) fn is_one_way(&self) -> bool {
         self.http == Some(HttpOption::Off)
     }
@@ -143,9 +143,8 @@ impl NetworkOptions {
             format!("{wanted} has no {family} address, which --groups {} needs", self.groups)
         })?;
         let mtu = interface.mtu().into_iter().chain(self.mtu).min().unwrap_or(1500);
-        let packet_size = PacketSize::for_mtu(mtu).with_context(|| {
-            format!("an MTU of {mtu} is too small; use a path with 1200 or more")
-        })?;
+        let too_small = || format!("an MTU of {mtu} is too small; use a path with 1200 or more");
+        let packet_size = PacketSize::for_mtu(mtu).with_context(too_small)?;
         // Virtual links often give no speed.
         let usual_bps = if interface.address.is_loopback() { 10e9 } else { 1e9 };
         let link_speed = || interface.speed().unwrap_or(BitRate::from_bps(usual_bps));

@@ -7,7 +7,7 @@ use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::program::UsageError;
 use fuzzycast_common::units::{BitRate, Share};
 
-use super::network::NetworkOptions;
+use super::network::SenderNetworkOptions;
 use crate::flow::FlowOptions;
 use crate::scheme::SchemeOptions;
 
@@ -35,11 +35,11 @@ pub(crate) struct SenderOptions {
     #[command(flatten)]
     pub(crate) flow: FlowOptions,
     #[command(flatten)]
-    pub(crate) network: NetworkOptions,
+    pub(crate) network: SenderNetworkOptions,
 }
 
 /// What may differ from one title to the next.
-#[derive(Clone, Debug, PartialEq, clap::Args)]
+#[derive(Clone, Debug, PartialEq, clap::Parser)]
 pub(crate) struct TitleOptions {
     /// The play rate of files that have no timeline, such as 4M
     #[arg(long, value_name = "RATE")]
@@ -49,13 +49,6 @@ pub(crate) struct TitleOptions {
     pub(crate) subtitle_encoding: Option<&'static Encoding>,
     #[command(flatten)]
     pub(crate) scheme: SchemeOptions,
-}
-
-impl TitleOptions {
-    /// A command line with only these options, from which to list them.
-    pub(super) fn command() -> clap::Command {
-        <Self as clap::Args>::augment_args(clap::Command::new(""))
-    }
 }
 
 fn parse_encoding(name: &str) -> Result<&'static Encoding, &'static str> {

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Seek, SeekFrom};
 
-use super::SurveyError;
+use super::Result;
 
 /// The size of one read. Large enough to hide the system call, and small enough to stay in the CPU's cache.
 pub(super) const WINDOW_BYTES: usize = 128 << 10;
@@ -30,7 +30,7 @@ impl<'r> BufferedFile<'r> {
 
     /// The bytes from `offset` on: at least `len` of them, unless the file ends first.
     #[inline]
-    pub(super) fn window(&mut self, offset: u64, len: usize) -> Result<&[u8], SurveyError> {
+    pub(super) fn window(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
         let offset = offset.min(self.size);
         let left = self.size - offset;
         let buffer_end = self.buffer_offset + self.buffer.len() as u64;
@@ -47,7 +47,7 @@ impl<'r> BufferedFile<'r> {
     }
 
     /// The `len` bytes at `offset`, or fewer if the file ends first.
-    pub(super) fn bytes(&mut self, offset: u64, len: usize) -> Result<&[u8], SurveyError> {
+    pub(super) fn bytes(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
         let window = self.window(offset, len)?;
         Ok(window.get(..len).unwrap_or(window))
     }

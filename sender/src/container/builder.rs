@@ -6,14 +6,12 @@ use std::time::Duration;
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::PlayTime;
 
-use super::completeness::Completeness;
-use super::opening_reads::{
-    BROWSER_BLOCK_BYTES, BROWSER_MIN_JUMP_BYTES, OpeningReads, StreamProbe,
-};
-use super::{ScatteredIndex, Survey, SurveyError, Timestamp, UNKNOWN_MEDIA_TYPE, opening_reads};
+use super::opening_reads::{self, BROWSER_BLOCK_BYTES, BROWSER_MIN_JUMP_BYTES, OpeningReads};
+use super::{Completeness, Result, ScatteredIndex, StreamProbe, Survey, SurveyError};
+use super::{Timestamp, UNKNOWN_MEDIA_TYPE};
 
-/// A sample makes all bytes before it due by its own time, unless that is over this much earlier than a sample before
-/// it. Muxers interleave within a second or so. With no limit, one misplaced sample would make most of a title due.
+/// How much earlier than the samples stored before it a sample may play, and still make them due by its own time.
+/// Muxers interleave within a second or so. With no limit, one misplaced sample could make a whole title due at once.
 pub(super) const MAX_LAG: Timestamp = Timestamp::from_secs(5);
 /// Bounds memory at 36 MiB. Frames come out early by one cell at most, a millionth of the file.
 const MAX_CELLS: u64 = 1 << 20;
@@ -23,12 +21,11 @@ const MIN_CELL_BYTES: u64 = 4;
 const MAX_OVERLAP: u64 = 4;
 
 /// Whether a sample's time counts towards the title's duration.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum SampleRole {
     /// Audio or video, whose times set the title's start and end.
     Main,
     /// Subtitles or data, whose times may be anything.
-    #[default]
     Side,
 }
 
@@ -45,7 +42,6 @@ struct Cell {
 /// The frame size depends on the duration, which is known last. So times are kept for *cells*, stretches of the file
 /// of one size, and moved to frames at the end.
 pub(super) struct SurveyBuilder {
-    /// The file's size in bytes.
     pub(super) size: u64,
     /// A cell has `1 << cell_shift` bytes.
     cell_shift: u32,
@@ -96,7 +92,7 @@ impl SurveyBuilder {
         span: Range<u64>,
         time: Timestamp,
         role: SampleRole,
-    ) -> Result<(), SurveyError> {
+    ) -> Result<()> {
         if span.end > self.size {
             self.completeness.expect(span.end)?;
         }
@@ -134,7 +130,7 @@ impl SurveyBuilder {
     }
 
     /// Cuts the file into frames that play for about `frame_time`, each due when its earliest cell is.
-    pub(super) fn build(mut self, frame_time: Duration) -> Result<Survey, SurveyError> {
+    pub(super) fn build(mut self, frame_time: Duration) -> Result<Survey> {
         let duration = self.duration();
         if duration == PlayTime::ZERO {
             return Err(SurveyError::NoTimes);
@@ -206,9 +202,8 @@ impl SurveyBuilder {
     fn probed_cells(&self, probe: StreamProbe, times: &[PlayTime]) -> usize {
         let mut sample_bytes = 0;
         for (index, cell) in self.cells.iter().enumerate() {
-            if sample_bytes >= StreamProbe::MAX_BYTES
-                || times[index].as_duration() > probe.play_time()
-            {
+            let time = times[index].as_duration();
+            if sample_bytes >= StreamProbe::MAX_BYTES || time > probe.play_time() {
                 return index;
             }
             if cell.main.min(cell.side) != Timestamp::NEVER {

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::{BufferedFile, SurveyError, WINDOW_BYTES};
+use super::{BufferedFile, Result, SurveyError, WINDOW_BYTES};
 
 /// The cause in [`SurveyError::Broken`] for a copy that has not finished.
 pub(super) const UNFINISHED: &str = "it ends in zeros where its content should be";
@@ -42,7 +42,7 @@ impl Completeness {
     }
 
     /// Records that the container says the file runs to `end`. Fails if too much of that is missing.
-    pub(super) fn expect(&mut self, end: u64) -> Result<(), SurveyError> {
+    pub(super) fn expect(&mut self, end: u64) -> Result<()> {
         self.missing = self.missing.max(missing_bytes(self.size, end)?);
         Ok(())
     }
@@ -65,7 +65,7 @@ impl Completeness {
     }
 
     /// Measures the zeros at both ends of the file, and refuses it if the format does not explain those at the end.
-    pub(super) fn check(&mut self, file: &mut BufferedFile<'_>) -> Result<(), SurveyError> {
+    pub(super) fn check(&mut self, file: &mut BufferedFile<'_>) -> Result<()> {
         let zeros_start = start_of_trailing_zeros(file)?;
         self.padding = self.size.saturating_sub(zeros_start.max(self.accounted_end));
         let max_padding = (self.size / MISSING_SHARE).clamp(FEW_ZEROS, MAX_PADDING_BYTES);
@@ -103,7 +103,7 @@ impl Completeness {
 }
 
 /// How many bytes a file of `size` lacks if it should run to `end`, or an error if that is too many.
-pub(super) fn missing_bytes(size: u64, end: u64) -> Result<u64, SurveyError> {
+pub(super) fn missing_bytes(size: u64, end: u64) -> Result<u64> {
     let missing = end.saturating_sub(size);
     if missing > end / MISSING_SHARE {
         return Err(SurveyError::Broken("it stops well short of the end that it states"));
@@ -112,13 +112,13 @@ pub(super) fn missing_bytes(size: u64, end: u64) -> Result<u64, SurveyError> {
 }
 
 /// How many zeros a player must skip at the start, or 0 if their count is outside `FEW_ZEROS..MAX_LEADING_ZEROS`.
-pub(super) fn leading_zeros(file: &mut BufferedFile<'_>) -> Result<u64, SurveyError> {
+pub(super) fn leading_zeros(file: &mut BufferedFile<'_>) -> Result<u64> {
     let zeros = file.leading_zeros.map_or_else(|| count_leading_zeros(file), Ok)?;
     file.leading_zeros = Some(zeros);
     Ok(zeros)
 }
 
-fn count_leading_zeros(file: &mut BufferedFile<'_>) -> Result<u64, SurveyError> {
+fn count_leading_zeros(file: &mut BufferedFile<'_>) -> Result<u64> {
     let mut offset = 0;
     while offset < file.size.min(MAX_LEADING_ZEROS) {
         let window = file.window(offset, 1)?;
@@ -132,12 +132,12 @@ fn count_leading_zeros(file: &mut BufferedFile<'_>) -> Result<u64, SurveyError> 
 }
 
 /// Whether the last [`FEW_ZEROS`] bytes of the file are all zeros.
-pub(super) fn has_zero_tail(file: &mut BufferedFile<'_>) -> Result<bool, SurveyError> {
+pub(super) fn has_zero_tail(file: &mut BufferedFile<'_>) -> Result<bool> {
     let tail = file.bytes(file.size.saturating_sub(FEW_ZEROS), FEW_ZEROS as usize)?;
     Ok(tail.iter().all(|byte| *byte == 0))
 }
 
-fn start_of_trailing_zeros(file: &mut BufferedFile<'_>) -> Result<u64, SurveyError> {
+fn start_of_trailing_zeros(file: &mut BufferedFile<'_>) -> Result<u64> {
     let mut end = file.size;
     while end > 0 {
         let start = end.saturating_sub(WINDOW_BYTES as u64);

@@ -8,6 +8,8 @@ use fuzzycast_common::units::BitRate;
 
 const MAX_HOURS: u64 = Timeline::MAX_DURATION.as_secs() / 3600;
 
+pub(super) type Result<T> = std::result::Result<T, SurveyError>;
+
 /// Why a file cannot be a title. The caller adds the file's name.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]

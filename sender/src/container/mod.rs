@@ -10,7 +10,7 @@
 //! 1. Write a module, like `matroska`, with a `recognise` that tests a file's first bytes, and a `parse` that calls
 //!    [`SurveyBuilder::add_sample`] for each sample, marks the index with [`SurveyBuilder::read_on_opening`] and sets
 //!    the media type.
-//! 2. Call them from [`parse_built_in`], and call `recognise` from [`may_be_film`] too.
+//! 2. Call them from [`parse`], and call `recognise` from [`may_be_film`] too.
 //! 3. Add tests under `tests/`, and a small file to those that `tests/damage.rs` corrupts.
 
 mod buffered_file;
@@ -41,7 +41,8 @@ use fuzzycast_common::units::{BitRate, PlayTime};
 
 use buffered_file::{BufferedFile, WINDOW_BYTES};
 use builder::{SampleRole, SurveyBuilder};
-use completeness::{UNFINISHED, leading_zeros};
+use completeness::{Completeness, UNFINISHED, leading_zeros};
+use error::Result;
 pub use error::SurveyError;
 use octets::Octets;
 use opening_reads::{LastTimestamps, StreamProbe};
@@ -52,6 +53,8 @@ use timestamp::Timestamp;
 use timestamp_outliers::Outliers;
 
 const UNKNOWN_MEDIA_TYPE: &str = "application/octet-stream";
+/// The most tracks or streams of a file that are followed. It bounds memory, and the search for a sample's track.
+const MAX_TRACKS: usize = 256;
 
 /// What a file's container says about it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,7 +63,7 @@ pub struct Survey {
     pub timeline: Timeline,
     /// For `Content-Type`, such as `video/mp4`.
     pub media_type: &'static str,
-    /// False if some audio or video is stored far after the rest of its time, so a front-to-back reader will pause.
+    /// False if some audio or video is stored far later in the file than it plays, so a front-to-back reader pauses.
     pub interleaved: bool,
 }
 
@@ -80,11 +83,7 @@ pub struct Sample {
 /// A warning is logged if players read the whole file on opening, or if it is cut short or has zeros at either end.
 ///
 /// With a `bitrate`, a file with the extension of a picture or a document does not go to ffprobe.
-pub fn survey(
-    path: &Path,
-    bitrate: Option<BitRate>,
-    frame_time: Duration,
-) -> Result<Survey, SurveyError> {
+pub fn survey(path: &Path, bitrate: Option<BitRate>, frame_time: Duration) -> Result<Survey> {
     // Opening a named pipe would wait for a writer.
     if !fs::metadata(path)?.is_file() {
         return Err(SurveyError::NotAFile);
@@ -92,26 +91,21 @@ pub fn survey(
     let mut file = BufferedFile::new(File::open(path)?)?;
     // A library has a poster or two for each film, and a run of ffprobe takes tens of milliseconds.
     let skips_ffprobe = bitrate.is_some() && is_side_file(path);
-    let parsed = if skips_ffprobe { parse_built_in(&mut file) } else { parse_any(path, &mut file) };
+    let parsed = parse(&mut file, if skips_ffprobe { None } else { Some(path) });
     let result = parsed.and_then(|builder| build_and_warn(builder, path, frame_time));
     let Some(bitrate) = bitrate else { return result };
     match &result {
         Ok(_) | Err(SurveyError::Io(_) | SurveyError::Empty) => return result,
         Err(SurveyError::Broken(UNFINISHED)) => return result,
-        Err(error @ SurveyError::Broken(_)) => {
-            log::warn!("{path:?} will play at {bitrate}: {error}");
-        }
+        Err(why @ SurveyError::Broken(_)) => log::warn!("{path:?} will play at {bitrate}: {why}"),
         Err(_) => {}
     }
     constant_rate(file.size, bitrate, frame_time)
 }
 
 /// Surveys MP4, QuickTime, Matroska, WebM or MPEG-TS, with no outside program.
-pub fn survey_reader(
-    reader: impl Read + Seek,
-    frame_time: Duration,
-) -> Result<Survey, SurveyError> {
-    parse_built_in(&mut BufferedFile::new(reader)?)?.build(frame_time)
+pub fn survey_reader(reader: impl Read + Seek, frame_time: Duration) -> Result<Survey> {
+    parse(&mut BufferedFile::new(reader)?, None)?.build(frame_time)
 }
 
 /// Whether a file begins like a built-in format, or with the zeros that may come before MPEG-TS. It makes no survey.
@@ -126,41 +120,27 @@ pub(crate) fn may_be_film(path: &Path) -> io::Result<bool> {
         || start == [0; START_BYTES])
 }
 
-/// Parses a file in a format that has a parser here. Any other gives [`SurveyError::UnknownFormat`].
-fn parse_built_in(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, SurveyError> {
+/// Parses `file`, and checks that it is complete. A format with no parser here goes to ffprobe, if its `path` is given.
+fn parse(file: &mut BufferedFile<'_>, path: Option<&Path>) -> Result<SurveyBuilder> {
     if file.size == 0 {
         return Err(SurveyError::Empty);
     }
     let start = file.window(0, WINDOW_BYTES)?;
-    let parsed = if mp4::recognise(start) {
+    let mut parsed = if mp4::recognise(start) {
         mp4::parse(file)
     } else if matroska::recognise(start) {
         matroska::parse(file)
     } else {
         // Of the three, only a transport stream can be read without its first bytes.
         let zeros = leading_zeros(file)?;
-        let start = file.window(zeros, WINDOW_BYTES)?;
-        let stride = ts::recognise(start).ok_or(SurveyError::UnknownFormat)?;
-        ts::parse(file, stride)
+        match ts::recognise(file.window(zeros, WINDOW_BYTES)?) {
+            Some(stride) => ts::parse(file, stride),
+            None => ffprobe::parse(path.ok_or(SurveyError::UnknownFormat)?, file),
+        }
     };
-    check_completeness(parsed, file)
-}
-
-/// Parses `file`, which was opened from `path`, with a built-in parser or else with ffprobe.
-fn parse_any(path: &Path, file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, SurveyError> {
-    match parse_built_in(file) {
-        Err(SurveyError::UnknownFormat) => check_completeness(ffprobe::parse(path, file), file),
-        parsed => parsed,
-    }
-}
-
-/// Refuses an unfinished copy as [`UNFINISHED`], whether its parser succeeded or failed on the zeros.
-fn check_completeness(
-    mut parsed: Result<SurveyBuilder, SurveyError>,
-    file: &mut BufferedFile<'_>,
-) -> Result<SurveyBuilder, SurveyError> {
     match &mut parsed {
         Ok(builder) => builder.completeness.check(file)?,
+        // A parser may fail on the zeros of an unfinished copy, which are then the real cause.
         Err(SurveyError::Broken(why)) if completeness::has_zero_tail(file)? => *why = UNFINISHED,
         Err(_) => {}
     }
@@ -168,11 +148,7 @@ fn check_completeness(
 }
 
 /// Builds the survey of the file at `path`. If that succeeds, it logs the defects that the parser found.
-fn build_and_warn(
-    builder: SurveyBuilder,
-    path: &Path,
-    frame_time: Duration,
-) -> Result<Survey, SurveyError> {
+fn build_and_warn(builder: SurveyBuilder, path: &Path, frame_time: Duration) -> Result<Survey> {
     let scattered_index = builder.scattered_index;
     let defects = builder.completeness.warnings().join(", and ");
     let survey = builder.build(frame_time)?;
@@ -205,7 +181,7 @@ pub fn timeline_of_samples(samples: &[Sample], frame_time: Duration) -> Option<T
     Some(builder.build(frame_time).ok()?.timeline)
 }
 
-fn constant_rate(size: u64, bitrate: BitRate, frame_time: Duration) -> Result<Survey, SurveyError> {
+fn constant_rate(size: u64, bitrate: BitRate, frame_time: Duration) -> Result<Survey> {
     let duration = bitrate.time_for(size).max(Duration::from_millis(1));
     let layout = Layout::choose(size, duration, frame_time).ok_or(SurveyError::TooLarge)?;
     let timeline = Timeline::constant_rate(layout, PlayTime::from(duration))

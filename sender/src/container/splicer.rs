@@ -1,7 +1,7 @@
 //! Joins the timestamps of MPEG's streams, which wrap and jump, into one timeline.
 
 use super::builder::MAX_LAG;
-use super::{SampleRole, Timestamp};
+use super::{MAX_TRACKS, SampleRole, Timestamp};
 
 const TICKS_PER_SECOND: u32 = 90_000;
 /// Timestamps wrap after this many bits, or 26.5 hours.
@@ -10,8 +10,6 @@ const STAMP_BITS: u32 = 33;
 pub(super) const MAX_GAP: Timestamp = Timestamp::from_secs(10);
 /// A longer step backwards is a splice, and a shorter one reordering.
 pub(super) const MAX_STEP_BACK: Timestamp = Timestamp::from_secs(1);
-/// Bounds the search for a stream's clock. Further streams are treated like subtitles.
-const MAX_STREAMS: usize = 256;
 
 /// A timestamp on MPEG's clock of 90 kHz.
 #[derive(Clone, Copy)]
@@ -49,7 +47,7 @@ impl StreamClock {
     }
 }
 
-/// The clocks of the streams of one file.
+/// The clocks of the streams of one file. Streams beyond [`MAX_TRACKS`] are treated like subtitles.
 ///
 /// At a splice, the first stream to jump carries on from where it was on the timeline. The others adopt its clock when
 /// they jump in turn, so they stay in step with it.
@@ -73,7 +71,7 @@ impl Splicer {
             let (time, step) = self.follow(&self.streams[index], ticks);
             self.streams[index] = StreamClock { id, ticks, time, step };
             time
-        } else if role == SampleRole::Main && self.streams.len() < MAX_STREAMS {
+        } else if role == SampleRole::Main && self.streams.len() < MAX_TRACKS {
             let time = self.by_any_clock(ticks, Timestamp::MIN).unwrap_or(self.now);
             self.streams.push(StreamClock { id, ticks, time, step: Timestamp::ZERO });
             time

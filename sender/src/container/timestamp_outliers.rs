@@ -22,14 +22,13 @@ struct SeenTimestamp {
     ticks: Ticks,
 }
 
-/// The damaged timestamps of a file. One pass calls `note` for each audio or video timestamp, and the next pass can
-/// ask `contains`.
+/// A file's damaged timestamps. One pass calls `note` for each audio or video timestamp, and the next skips `found`.
 #[derive(Default)]
 pub(super) struct Outliers {
     /// Each stream's latest timestamps, other than outliers.
     recent: BTreeMap<usize, ArrayVec<SeenTimestamp, { MAX_RUN + 1 }>>,
     /// The position of each outlier.
-    found: BTreeSet<u64>,
+    pub(super) found: BTreeSet<u64>,
 }
 
 impl Outliers {
@@ -50,14 +49,6 @@ impl Outliers {
             recent.remove(0);
         }
         recent.push(SeenTimestamp { position, ticks });
-    }
-
-    pub(super) fn contains(&self, position: u64) -> bool {
-        self.found.contains(&position)
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.found.is_empty()
     }
 }
 

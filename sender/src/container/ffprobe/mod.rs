@@ -13,10 +13,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use super::{
-    BufferedFile, SampleRole, SurveyBuilder, SurveyError, Timestamp, UNKNOWN_MEDIA_TYPE,
-    leading_zeros,
-};
+use super::{BufferedFile, Result, SampleRole, SurveyBuilder, SurveyError, Timestamp};
+use super::{UNKNOWN_MEDIA_TYPE, leading_zeros};
 use opening_reads::ProbedFile;
 use restarts::RestartDetector;
 
@@ -62,14 +60,14 @@ const SLOWEST_BYTES_PER_SECOND: u64 = 5_000_000;
 const MAX_LINE_BYTES: u64 = 4096;
 
 /// Has ffprobe identify and parse `file`, which was opened from `path`.
-pub(super) fn parse(
-    path: &Path,
-    file: &mut BufferedFile<'_>,
-) -> Result<SurveyBuilder, SurveyError> {
+pub(super) fn parse(path: &Path, file: &mut BufferedFile<'_>) -> Result<SurveyBuilder> {
+    // An MP3 after zeros is exempt from `MIN_SCORE`, since its score is the share of the start that its frames fill.
+    let zeros = leading_zeros(file)?;
+    let is_padded_mp3 =
+        zeros > 0 && matches!(file.bytes(zeros, 3)?, b"ID3" | [0xff, 0xe0..=0xff, _]);
     // The format is asked for in a run of its own, so that noise is refused without being read to its end.
     let mut known = None;
     let mut has_cover_art = false;
-    let is_padded_mp3 = starts_like_mp3_after_zeros(file)?;
     let entries = "stream_disposition=attached_pic:format=format_name,probe_score";
     run(command(path, entries), TIME_LIMIT, |line| {
         has_cover_art |= line.text("disposition:attached_pic") == Some("1");
@@ -96,12 +94,6 @@ pub(super) fn parse(
     opening_reads::mark(&ProbedFile { format, has_cover_art, ..probed }, file, &mut builder)?;
     builder.media_type = media_type;
     Ok(builder)
-}
-
-/// Such a file is exempt from [`MIN_SCORE`]: ffprobe scores an MP3 by the share of the start that its frames fill.
-fn starts_like_mp3_after_zeros(file: &mut BufferedFile<'_>) -> Result<bool, SurveyError> {
-    let zeros = leading_zeros(file)?;
-    Ok(zeros > 0 && matches!(file.bytes(zeros, 3)?, b"ID3" | [0xff, 0xe0..=0xff, _]))
 }
 
 /// What ffprobe says of a sample.
@@ -139,7 +131,7 @@ fn read_packets(
     path: &Path,
     size: u64,
     mut place: impl FnMut(ProbedPacket) -> Option<ProbedPacket>,
-) -> Result<(SurveyBuilder, ProbedFile), SurveyError> {
+) -> Result<(SurveyBuilder, ProbedFile)> {
     let entries = "packet=codec_type,stream_index,pos,size,dts_time,pts_time,duration_time:format=format_name";
     let limit = TIME_LIMIT + Duration::from_secs(size / SLOWEST_BYTES_PER_SECOND);
     let mut builder = SurveyBuilder::new(size);
@@ -189,8 +181,8 @@ fn command(path: &Path, entries: &str) -> Command {
 fn run(
     mut command: Command,
     limit: Duration,
-    mut handle: impl FnMut(OutputLine<'_>) -> Result<(), SurveyError>,
-) -> Result<(), SurveyError> {
+    mut handle: impl FnMut(OutputLine<'_>) -> Result<()>,
+) -> Result<()> {
     let spawned = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
     let mut child = spawned.map_err(|error| match error.kind() {
         io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied => SurveyError::NoFfprobe,

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::container::{BufferedFile, LastTimestamps, Octets, StreamProbe, SurveyBuilder};
-use crate::container::{ScatteredIndex, SurveyError, WINDOW_BYTES};
+use crate::container::{Result, ScatteredIndex, WINDOW_BYTES};
 
 /// An index or trailer must be under 1/10 of the file. A larger one is taken for damage, and is not made due at zero.
 const TRAILER_SHARE: u64 = 10;
@@ -32,27 +32,22 @@ pub(super) fn mark(
     probed: &ProbedFile,
     file: &mut BufferedFile<'_>,
     builder: &mut SurveyBuilder,
-) -> Result<(), SurveyError> {
+) -> Result<()> {
     let size = file.size;
     // What follows the last sample is taken for an index.
     if size - probed.samples.end < size / TRAILER_SHARE {
         builder.read_on_opening(probed.samples.end..size);
     }
-    match probed.format {
-        "aac" | "mp3" if probed.has_cover_art => {
-            builder.opening.probe = Some(StreamProbe::Exhaustive)
-        }
-        "asf" | "mpeg" | "wtv" => builder.opening.probe = Some(StreamProbe::Long),
+    builder.opening.probe = match probed.format {
+        "aac" | "mp3" if probed.has_cover_art => Some(StreamProbe::Exhaustive),
+        "asf" | "mpeg" | "wtv" => Some(StreamProbe::Long),
         "aiff" | "avi" | "flv" | "ivf" | "mpegvideo" | "mxf" | "nut" | "ogg" | "rm" | "w64"
-        | "wav" | "wv" => builder.opening.probe = Some(StreamProbe::Short),
-        _ => {}
-    }
+        | "wav" | "wv" => Some(StreamProbe::Short),
+        _ => None,
+    };
+    builder.opening.browsers_jump = matches!(probed.format, "aac" | "ogg" | "wav");
     match probed.format {
-        "aac" => {
-            builder.opening.tail_bytes = ID3V1_BYTES;
-            builder.opening.browsers_jump = true;
-        }
-        "ape" | "wv" => builder.opening.tail_bytes = ID3V1_BYTES,
+        "aac" | "ape" | "wv" => builder.opening.tail_bytes = ID3V1_BYTES,
         "avi" => mark_avi_index(file, builder)?,
         "flv" if !states_flv_duration(file.bytes(0, WINDOW_BYTES)?) => {
             // FFmpeg takes the duration from the last tags. Each tag is followed by its size. The last may only mark
@@ -69,11 +64,7 @@ pub(super) fn mark(
         "mxf" if has_mxf_partition_within(file, &probed.samples)? => {
             builder.scattered_index = Some(ScatteredIndex::Mxf);
         }
-        "ogg" => {
-            builder.opening.tail_bytes = OGG_PAGE_BYTES;
-            builder.opening.browsers_jump = true;
-        }
-        "wav" => builder.opening.browsers_jump = true,
+        "ogg" => builder.opening.tail_bytes = OGG_PAGE_BYTES,
         _ => {}
     }
     Ok(())
@@ -95,19 +86,14 @@ fn states_flv_duration(start: &[u8]) -> bool {
 
 /// Marks the index of an AVI. One of over a gigabyte is several RIFF chunks (OpenDML), each with index chunks of its
 /// own, which an `indx` in each stream's header lists.
-fn mark_avi_index(
-    file: &mut BufferedFile<'_>,
-    builder: &mut SurveyBuilder,
-) -> Result<(), SurveyError> {
+fn mark_avi_index(file: &mut BufferedFile<'_>, builder: &mut SurveyBuilder) -> Result<()> {
     /// Four words in each entry, and the type "index of indexes".
     const SUPER_INDEX: &[u8] = &[4, 0, 0, 0];
     const ENTRY_BYTES: usize = 16;
     let header = file.bytes(0, WINDOW_BYTES)?;
     let mut chunks = Vec::new();
-    let super_indexes = (0..header.len())
-        .map(|at| &header[at..])
-        .filter(|it| it.starts_with(b"indx") && it.get(8..12) == Some(SUPER_INDEX));
-    for indx in super_indexes {
+    let is_super_index = |it: &&[u8]| it.starts_with(b"indx") && it.get(8..12) == Some(SUPER_INDEX);
+    for indx in (0..header.len()).map(|at| &header[at..]).filter(is_super_index) {
         let count = little_endian(indx, 12..16) as usize;
         for entry in indx.get(32..).unwrap_or_default().chunks_exact(ENTRY_BYTES).take(count) {
             let start = little_endian(entry, 0..8);
@@ -142,10 +128,7 @@ fn little_endian(bytes: &[u8], field: Range<usize>) -> u64 {
 }
 
 /// Whether the Random Index Pack that ends an MXF lists a partition that starts within `span` (SMPTE ST 377-1).
-fn has_mxf_partition_within(
-    file: &mut BufferedFile<'_>,
-    span: &Range<u64>,
-) -> Result<bool, SurveyError> {
+fn has_mxf_partition_within(file: &mut BufferedFile<'_>, span: &Range<u64>) -> Result<bool> {
     const KEY: &[u8] = b"\x06\x0e\x2b\x34\x02\x05\x01\x01\x0d\x01\x02\x01\x01\x11\x01\x00";
     let size = file.size;
     let pack_bytes = Octets(file.bytes(size.saturating_sub(4), 4)?).uint(4).unwrap_or(0);

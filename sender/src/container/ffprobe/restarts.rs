@@ -20,7 +20,6 @@ pub(super) struct RestartDetector {
     has_jump: bool,
 }
 
-/// A stream's latest timestamp.
 struct LatestTimestamp {
     time: Timestamp,
     /// Whether it came within a second of the one before, which the pictures of a slide show do not.
@@ -55,7 +54,7 @@ impl RestartDetector {
 
     /// `None` if no timestamp jumped, so that the file needs no second pass.
     pub(super) fn into_retimer(self) -> Option<Retimer> {
-        self.has_jump.then(|| Retimer { outliers: self.outliers, ..Retimer::default() })
+        self.has_jump.then(|| Retimer { outliers: self.outliers.found, ..Retimer::default() })
     }
 }
 
@@ -63,16 +62,17 @@ impl RestartDetector {
 #[derive(Default)]
 pub(super) struct Retimer {
     splicer: Splicer,
-    outliers: Outliers,
+    /// The numbers of the packets whose timestamps are outliers.
+    outliers: BTreeSet<u64>,
     /// The streams whose latest timestamp in the file was an outlier. ffprobe extrapolates from that timestamp for the
     /// packets that have no position, and so no timestamp, of their own.
     after_outlier: BTreeSet<usize>,
 }
 
 impl Retimer {
-    /// Gives `packet` its time on the timeline. `None` if its timestamp is unusable: its bytes are then due with the next.
+    /// Gives `packet` its time on the timeline. `None` if its timestamp is unusable; it is then due with what follows.
     pub(super) fn place(&mut self, packet: ProbedPacket) -> Option<ProbedPacket> {
-        if self.outliers.contains(packet.number) {
+        if self.outliers.contains(&packet.number) {
             self.after_outlier.insert(packet.stream);
         } else if packet.span.is_some() {
             self.after_outlier.remove(&packet.stream);

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::id;
 use crate::container::completeness::missing_bytes;
-use crate::container::{BufferedFile, Octets, SurveyError};
+use crate::container::{BufferedFile, Octets, Result, SurveyError};
 
 /// An id of four bytes and a size of eight.
 const MAX_HEADER_BYTES: usize = 12;
@@ -48,7 +48,7 @@ impl<'a, 'r> Elements<'a, 'r> {
         self.segment_end.unwrap_or(self.file.size)
     }
 
-    pub(super) fn next(&mut self) -> Result<Option<Element>, SurveyError> {
+    pub(super) fn next(&mut self) -> Result<Option<Element>> {
         let end = self.end();
         while self.offset < end {
             let header = self.file.window(self.offset, MAX_HEADER_BYTES)?;
@@ -70,19 +70,19 @@ impl<'a, 'r> Elements<'a, 'r> {
     }
 
     /// The start of an element's body.
-    pub(super) fn value(&mut self, element: &Element) -> Result<Octets<'_>, SurveyError> {
+    pub(super) fn value(&mut self, element: &Element) -> Result<Octets<'_>> {
         let len = (element.body.end - element.body.start).min(MAX_VALUE_BYTES);
         self.file.bytes(element.body.start, len as usize).map(Octets)
     }
 
-    pub(super) fn uint(&mut self, element: &Element) -> Result<u64, SurveyError> {
+    pub(super) fn uint(&mut self, element: &Element) -> Result<u64> {
         let mut value = self.value(element)?;
         Ok(value.uint(value.0.len()).unwrap_or(0))
     }
 
     /// Moves to the next cluster. If there is none, that is an error only in a segment that the file holds whole: a
     /// live recording or a file that was cut short may stop anywhere.
-    fn skip_damage(&mut self, end: u64) -> Result<(), SurveyError> {
+    fn skip_damage(&mut self, end: u64) -> Result<()> {
         let mark = id::CLUSTER.to_be_bytes();
         self.offset += 1;
         while self.offset + mark.len() as u64 <= end {

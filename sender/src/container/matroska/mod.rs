@@ -4,12 +4,11 @@ mod ebml;
 mod id;
 mod track;
 
-use super::{BufferedFile, Octets, SampleRole, StreamProbe, SurveyBuilder, SurveyError, Timestamp};
-use ebml::{Element, Elements};
+use super::{BufferedFile, MAX_TRACKS, Octets, SampleRole, StreamProbe, SurveyBuilder};
+use super::{Result, SurveyError, Timestamp};
+use ebml::Elements;
 use track::MatroskaTrack;
 
-/// Bounds memory, and the search for a block's track.
-const MAX_TRACKS: usize = 256;
 /// Players read these on opening if a SeekHead leads to them.
 const METADATA: [u32; 3] = [id::ATTACHMENTS, id::CHAPTERS, id::TAGS];
 /// The media types of the attachments that FFmpeg has a codec's name for, other than pictures. It probes any other
@@ -28,7 +27,7 @@ pub(super) fn recognise(start: &[u8]) -> bool {
 }
 
 /// Adds every block as a sample, and marks the elements that players read on opening.
-pub(super) fn parse(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, SurveyError> {
+pub(super) fn parse(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder> {
     let mut head = SegmentHeader::read(Elements::new(file))?;
     let mut builder = SurveyBuilder::new(file.size);
     let mut elements = Elements::new(file);
@@ -80,7 +79,7 @@ pub(super) fn parse(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, Survey
                 // Damage among the attachments does not stop the film from playing.
                 if other == id::ATTACHMENTS
                     && (is_read || !past_header)
-                    && has_unknown_attachment(&mut elements, &element).unwrap_or(false)
+                    && has_unknown_attachment(elements.within(&element)).unwrap_or(false)
                 {
                     builder.opening.probe = Some(StreamProbe::Exhaustive);
                 }
@@ -97,10 +96,9 @@ pub(super) fn parse(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, Survey
         }
         None => builder.completeness.account_for(whole_end),
     }
-    for track in head.tracks.iter().filter(|track| track.role() == SampleRole::Main) {
-        if let Some(end) = track.end() {
-            builder.plays_until(end);
-        }
+    let main_tracks = head.tracks.iter().filter(|track| track.role() == SampleRole::Main);
+    for end in main_tracks.filter_map(MatroskaTrack::end) {
+        builder.plays_until(end);
     }
     builder.media_type = match (head.is_webm, head.tracks.iter().any(MatroskaTrack::is_video)) {
         (true, true) => "video/webm",
@@ -111,12 +109,8 @@ pub(super) fn parse(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, Survey
     Ok(builder)
 }
 
-/// Whether any attachment's type is not among [`KNOWN_ATTACHMENTS`].
-fn has_unknown_attachment(
-    elements: &mut Elements<'_, '_>,
-    attachments: &Element,
-) -> Result<bool, SurveyError> {
-    let mut files = elements.within(attachments);
+/// Whether any child of an Attachments element has a type that is not among [`KNOWN_ATTACHMENTS`].
+fn has_unknown_attachment(mut files: Elements<'_, '_>) -> Result<bool> {
     while let Some(file) = files.next()? {
         if file.id != id::ATTACHED_FILE {
             continue;
@@ -143,10 +137,11 @@ struct SegmentHeader {
 
 impl SegmentHeader {
     /// Usually stops at the first cluster, but reads on if an editor has moved Info or Tracks to the end.
-    fn read(mut elements: Elements<'_, '_>) -> Result<Self, SurveyError> {
+    fn read(mut elements: Elements<'_, '_>) -> Result<Self> {
         let mut head = Self { is_webm: false, nanos_per_tick: 1_000_000, tracks: Vec::new() };
         let mut has_info = false;
         while let Some(element) = elements.next()? {
+            let is_full = head.tracks.len() == MAX_TRACKS;
             match (element.id, head.tracks.last_mut()) {
                 (id::CLUSTER, Some(_)) if has_info => break,
                 (id::DOC_TYPE, _) => {
@@ -154,12 +149,8 @@ impl SegmentHeader {
                 }
                 (id::INFO, _) => has_info = true,
                 (id::TIMESTAMP_SCALE, _) => head.nanos_per_tick = elements.uint(&element)?,
-                (id::TRACK_ENTRY, _) => {
-                    if head.tracks.len() == MAX_TRACKS {
-                        break;
-                    }
-                    head.tracks.push(MatroskaTrack::default());
-                }
+                (id::TRACK_ENTRY, _) if is_full => break,
+                (id::TRACK_ENTRY, _) => head.tracks.push(MatroskaTrack::default()),
                 (id::TRACK_NUMBER, Some(track)) => track.number = elements.uint(&element)?,
                 (id::TRACK_TYPE, Some(track)) => track.kind = elements.uint(&element)?,
                 (id::CODEC_ID, Some(track)) => track.set_codec(elements.value(&element)?.0),
@@ -175,14 +166,10 @@ impl SegmentHeader {
         Ok(head)
     }
 
-    /// The decode time and role of the next block. `None` if its header is cut short or names no known track.
-    fn time(
-        &mut self,
-        mut block: Octets<'_>,
-        cluster_ticks: u64,
-    ) -> Option<(Timestamp, SampleRole)> {
+    /// The decode time and role of a block whose cluster is at `base_ticks`. `None` if it is short or has no track.
+    fn time(&mut self, mut block: Octets<'_>, base_ticks: u64) -> Option<(Timestamp, SampleRole)> {
         let number = ebml::varint(&mut block)?;
-        let ticks = i128::from(cluster_ticks) + i128::from(block.uint(2)? as i16);
+        let ticks = i128::from(base_ticks) + i128::from(block.uint(2)? as i16);
         let timestamp = Timestamp::from_nanos(ticks.saturating_mul(self.nanos_per_tick.into()));
         let track = self.tracks.iter_mut().find(|track| track.number == number)?;
         Some((track.decode_time(timestamp), track.role()))

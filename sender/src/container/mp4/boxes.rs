@@ -7,7 +7,6 @@ use crate::container::Octets;
 /// A box's four-letter name.
 pub(super) type BoxType = [u8; 4];
 
-/// The start of a box.
 pub(super) struct BoxHeader {
     pub(super) kind: BoxType,
     /// The size of the header alone.
@@ -32,30 +31,18 @@ impl BoxHeader {
     }
 }
 
-/// The bodies of the boxes of one kind in `parent`, up to the first box that does not fit.
-pub(super) fn children<'a>(
-    mut parent: Octets<'a>,
-    kind: &BoxType,
-) -> impl Iterator<Item = Octets<'a>> {
-    iter::from_fn(move || {
-        loop {
-            let header = BoxHeader::parse(parent.0, parent.0.len() as u64)?;
-            let whole = Octets(parent.take(header.box_bytes.try_into().ok()?)?);
-            if header.kind == *kind {
-                return whole.skip(header.bytes as usize);
-            }
-        }
-    })
+/// Takes the first box from `parent`, and gives its type and body. `None` if the box does not fit.
+pub(super) fn next_box<'a>(parent: &mut Octets<'a>) -> Option<(BoxType, Octets<'a>)> {
+    let header = BoxHeader::parse(parent.0, parent.0.len() as u64)?;
+    let whole = Octets(parent.take(header.box_bytes.try_into().ok()?)?);
+    Some((header.kind, whole.skip(header.bytes as usize)?))
 }
 
-/// The bytes that follow the last whole box in `parent`.
-pub(super) fn remnant(mut parent: Octets<'_>) -> Octets<'_> {
-    while let Some(rest) = BoxHeader::parse(parent.0, parent.0.len() as u64)
-        .and_then(|header| parent.skip(header.box_bytes.try_into().ok()?))
-    {
-        parent = rest;
-    }
-    parent
+/// The bodies of the boxes of one kind in `parent`, up to the first box that does not fit.
+pub(super) fn children<'a>(parent: Octets<'a>, kind: &BoxType) -> impl Iterator<Item = Octets<'a>> {
+    let mut rest = parent;
+    let boxes = iter::from_fn(move || next_box(&mut rest));
+    boxes.filter(move |(found, _)| found == kind).map(|(_, body)| body)
 }
 
 /// The body of the box that `path` leads to from `parent`, taking the first box of each kind.

@@ -2,8 +2,8 @@
 
 use super::BAD_INDEX;
 use super::boxes::{children, find, time_bytes};
-use super::track::{Mp4Track, SampleDefaults};
-use crate::container::{Octets, SurveyBuilder, SurveyError};
+use super::track::Mp4Track;
+use crate::container::{Octets, Result, SurveyBuilder};
 
 /// The flags of a `tfhd`.
 mod header {
@@ -32,13 +32,13 @@ struct FlaggedBox<'a> {
 
 impl<'a> FlaggedBox<'a> {
     /// Also gives the one field that is always there: a track's id, or a count of samples.
-    fn parse(mut fields: Octets<'a>) -> Result<(Self, u32), SurveyError> {
+    fn parse(mut fields: Octets<'a>) -> Result<(Self, u32)> {
         let (flags, first) = fields.u32().zip(fields.u32()).ok_or(BAD_INDEX)?;
         Ok((Self { flags, fields }, first))
     }
 
     /// Reads the next field, of `len` bytes, if `flag` says that it is present.
-    fn field(&mut self, flag: u32, len: usize) -> Result<Option<u64>, SurveyError> {
+    fn field(&mut self, flag: u32, len: usize) -> Result<Option<u64>> {
         if self.flags & flag == 0 {
             return Ok(None);
         }
@@ -52,7 +52,7 @@ pub(super) fn add_samples(
     moof_offset: u64,
     tracks: &mut [Mp4Track],
     builder: &mut SurveyBuilder,
-) -> Result<(), SurveyError> {
+) -> Result<()> {
     let mut offset = moof_offset;
     for traf in children(moof, b"traf") {
         let (mut tfhd, id) = FlaggedBox::parse(find(traf, &[b"tfhd"]).ok_or(BAD_INDEX)?)?;
@@ -60,10 +60,8 @@ pub(super) fn add_samples(
         let implied = if tfhd.flags & header::BASE_IS_MOOF != 0 { moof_offset } else { offset };
         let base = tfhd.field(header::BASE_OFFSET, 8)?.unwrap_or(implied);
         tfhd.field(header::DESCRIPTION, 4)?;
-        let defaults = SampleDefaults {
-            ticks: tfhd.field(header::DURATION, 4)?.unwrap_or(track.defaults.ticks),
-            bytes: tfhd.field(header::SIZE, 4)?.unwrap_or(track.defaults.bytes),
-        };
+        let default_ticks = tfhd.field(header::DURATION, 4)?.unwrap_or(track.defaults.ticks);
+        let default_bytes = tfhd.field(header::SIZE, 4)?.unwrap_or(track.defaults.bytes);
         if let Some(mut tfdt) = find(traf, &[b"tfdt"]) {
             let width = time_bytes(&mut tfdt);
             track.ticks = width.and_then(|width| tfdt.uint(width)).ok_or(BAD_INDEX)?;
@@ -77,8 +75,8 @@ pub(super) fn add_samples(
             }
             trun.field(run::FIRST_FLAGS, 4)?;
             for _ in 0..count {
-                let ticks = trun.field(run::DURATION, 4)?.unwrap_or(defaults.ticks);
-                let bytes = trun.field(run::SIZE, 4)?.unwrap_or(defaults.bytes);
+                let ticks = trun.field(run::DURATION, 4)?.unwrap_or(default_ticks);
+                let bytes = trun.field(run::SIZE, 4)?.unwrap_or(default_bytes);
                 trun.field(run::FLAGS, 4)?;
                 if let Some(shown_after) = trun.field(run::COMPOSITION_OFFSET, 4)? {
                     track.note_composition_offset(shown_after as i32);

@@ -9,9 +9,8 @@ mod track;
 
 use std::ops::Range;
 
-use super::{
-    BufferedFile, Octets, ScatteredIndex, StreamProbe, SurveyBuilder, SurveyError, Timestamp,
-};
+use super::{BufferedFile, Octets, ScatteredIndex, StreamProbe, SurveyBuilder};
+use super::{Result, SurveyError, Timestamp};
 use boxes::{BoxHeader, find};
 use track::{Mp4Track, TrackType};
 
@@ -35,7 +34,7 @@ pub(super) fn recognise(start: &[u8]) -> bool {
 }
 
 /// Goes through the top-level boxes, and adds every sample that a `moov` or `moof` lists.
-pub(super) fn parse(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, SurveyError> {
+pub(super) fn parse(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder> {
     let size = file.size;
     let mut builder = SurveyBuilder::new(size);
     let mut tracks: Option<Vec<Mp4Track>> = None;
@@ -122,10 +121,7 @@ pub(super) fn parse(file: &mut BufferedFile<'_>) -> Result<SurveyBuilder, Survey
 }
 
 /// Reads the whole body of a `moov` or `moof`.
-fn read_index<'a>(
-    file: &'a mut BufferedFile<'_>,
-    body: &Range<u64>,
-) -> Result<Octets<'a>, SurveyError> {
+fn read_index<'a>(file: &'a mut BufferedFile<'_>, body: &Range<u64>) -> Result<Octets<'a>> {
     match body.end - body.start {
         len @ ..=MAX_INDEX_BYTES => file.bytes(body.start, len as usize).map(Octets),
         _ => Err(SurveyError::Broken("its MP4 index is implausibly large")),

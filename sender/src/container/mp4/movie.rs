@@ -2,13 +2,11 @@
 
 use std::iter;
 
-use super::boxes::{self, BoxHeader, children, field_after_dates, find};
+use super::boxes::{BoxHeader, children, field_after_dates, find, next_box};
 use super::track::{Mp4Track, SampleDefaults, TrackType};
 use super::{BAD_INDEX, sample_table};
-use crate::container::{Octets, SurveyBuilder, SurveyError};
+use crate::container::{MAX_TRACKS, Octets, Result, SurveyBuilder};
 
-/// Bounds memory, and the search for a fragment's track.
-const MAX_TRACKS: usize = 256;
 /// The codecs of which no sample is all zeros, by the start of their names in an `stsd`. In any other, such as PCM or
 /// RGB, zeros may be silence or black.
 const COMPRESSED: [&[u8]; 24] = [
@@ -18,10 +16,7 @@ const COMPRESSED: [&[u8]; 24] = [
 ];
 
 /// Reads the tracks of a `moov`, and adds the samples in their tables to `builder`.
-pub(super) fn read_tracks(
-    moov: Octets<'_>,
-    builder: &mut SurveyBuilder,
-) -> Result<Vec<Mp4Track>, SurveyError> {
+pub(super) fn read_tracks(moov: Octets<'_>, builder: &mut SurveyBuilder) -> Result<Vec<Mp4Track>> {
     let movie_rate = find(moov, &[b"mvhd"]).and_then(field_after_dates).ok_or(BAD_INDEX)?;
     let mvex = find(moov, &[b"mvex"]);
     let traks = || children(moov, b"trak").take(MAX_TRACKS);
@@ -50,12 +45,13 @@ pub(super) fn read_tracks(
 }
 
 /// Whether a `moov` that lacks its last `missing` bytes still has all of its tracks.
-pub(super) fn lacks_only_tags(moov: Octets<'_>, missing: u64) -> bool {
+pub(super) fn lacks_only_tags(mut moov: Octets<'_>, missing: u64) -> bool {
     /// The boxes that every track must have take more than this.
     const MIN_TRACK_BYTES: u64 = 256;
-    let remnant = boxes::remnant(moov).0;
-    let lost = remnant.len() as u64 + missing;
-    match BoxHeader::parse(remnant, lost) {
+    // Skips the whole boxes, which leaves the one that is cut.
+    while next_box(&mut moov).is_some() {}
+    let lost = moov.0.len() as u64 + missing;
+    match BoxHeader::parse(moov.0, lost) {
         Some(cut) if matches!(&cut.kind, b"trak" | b"mvex") => false,
         Some(cut) => lost.saturating_sub(cut.box_bytes) < MIN_TRACK_BYTES,
         None => lost < MIN_TRACK_BYTES,

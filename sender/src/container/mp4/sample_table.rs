@@ -1,10 +1,9 @@
-//! The sample tables (`stbl`) of a track. They are read side by side and never expanded, so a false count in one costs
-//! no memory.
+//! A track's sample tables (`stbl`). They are read side by side and never expanded, so a false count costs no memory.
 
 use super::BAD_INDEX;
-use super::boxes::{BoxType, find, rows};
+use super::boxes::{find, rows};
 use super::track::{Mp4Track, TrackType};
-use crate::container::{Octets, SurveyBuilder, SurveyError};
+use crate::container::{Octets, Result, SurveyBuilder};
 
 /// Uncompressed audio lists tens of thousands of samples a second. Players read this many at once.
 const RAW_AUDIO_BATCH: u64 = 1024;
@@ -14,15 +13,15 @@ pub(super) fn add_samples(
     stbl: Octets<'_>,
     track: &mut Mp4Track,
     builder: &mut SurveyBuilder,
-) -> Result<(), SurveyError> {
+) -> Result<()> {
     let count = sample_count(stbl).unwrap_or(0);
     if count == 0 {
         return Ok(());
     }
-    for (_, offset) in pairs(stbl, b"ctts").into_iter().flatten() {
+    for (_, offset) in pairs(find(stbl, &[b"ctts"]), 8).into_iter().flatten() {
         track.note_composition_offset(offset as i32);
     }
-    let mut durations = pairs(stbl, b"stts").ok_or(BAD_INDEX)?.peekable();
+    let mut durations = pairs(find(stbl, &[b"stts"]), 8).ok_or(BAD_INDEX)?.peekable();
     let is_raw_audio = track.media == TrackType::Audio && matches!(durations.peek(), Some((_, 1)));
     let sizes = SampleSizes::parse(stbl, is_raw_audio).ok_or(BAD_INDEX)?;
 
@@ -52,12 +51,9 @@ pub(super) fn sample_count(stbl: Octets<'_>) -> Option<u64> {
     find(stbl, &[b"stsz"]).or_else(|| find(stbl, &[b"stz2"]))?.skip(8)?.uint(4)
 }
 
-/// The rows of a table of sample counts and values, as `stts` and `ctts` are.
-fn pairs<'a>(
-    stbl: Octets<'a>,
-    kind: &BoxType,
-) -> Option<impl Iterator<Item = (u64, u64)> + use<'a>> {
-    Some(rows(find(stbl, &[kind])?, 8)?.map_while(|mut row| row.uint(4).zip(row.uint(4))))
+/// The first two 32-bit fields of each row of a table, such as a count of samples and their duration in `stts`.
+fn pairs(table: Option<Octets<'_>>, row_bytes: usize) -> Option<impl Iterator<Item = (u64, u64)>> {
+    Some(rows(table?, row_bytes)?.map_while(|mut row| row.uint(4).zip(row.uint(4))))
 }
 
 /// Samples that lie back to back.
@@ -72,8 +68,7 @@ fn chunks(stbl: Octets<'_>) -> Option<impl Iterator<Item = SampleChunk>> {
         Some(co64) => (co64, 8),
         None => (find(stbl, &[b"stco"])?, 4),
     };
-    let runs = rows(find(stbl, &[b"stsc"])?, 12)?;
-    let mut runs = runs.map_while(|mut row| row.uint(4).zip(row.uint(4))).peekable();
+    let mut runs = pairs(find(stbl, &[b"stsc"]), 12)?.peekable();
     let mut samples = 0;
     Some(rows(offsets, width)?.zip(1..).map_while(move |(mut row, number)| {
         while let Some((_, per_chunk)) = runs.next_if(|(first_chunk, _)| *first_chunk <= number) {

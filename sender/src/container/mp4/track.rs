@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::boxes::{children, field_after_dates, find, rows, time_bytes};
-use crate::container::{Octets, SampleRole, SurveyBuilder, SurveyError, Timestamp};
+use crate::container::{Octets, Result, SampleRole, SurveyBuilder, Timestamp};
 
 /// Bounds memory. A track with more edits plays on from the last that was read.
 const MAX_EDITS: usize = 4096;
@@ -11,7 +11,6 @@ const MAX_EDITS: usize = 4096;
 /// the skipped samples in no play time.
 const MAX_ENCODER_DELAY: Timestamp = Timestamp::from_secs(1);
 
-/// What a track holds.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum TrackType {
     Video,
@@ -90,7 +89,7 @@ impl Mp4Track {
         bytes: u64,
         ticks: u64,
         builder: &mut SurveyBuilder,
-    ) -> Result<u64, SurveyError> {
+    ) -> Result<u64> {
         let time = self.movie_time();
         let end = offset.saturating_add(bytes);
         self.ticks = self.ticks.saturating_add(ticks);

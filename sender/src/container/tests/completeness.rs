@@ -9,7 +9,7 @@ fn stalled(mut file: Vec<u8>, written: usize) -> Vec<u8> {
     file
 }
 
-fn is_unfinished(result: &Result<Survey, SurveyError>) -> bool {
+fn is_unfinished(result: &Result<Survey>) -> bool {
     matches!(result, Err(SurveyError::Broken(UNFINISHED)))
 }
 

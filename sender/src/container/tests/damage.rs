@@ -47,22 +47,9 @@ proptest! {
 
 #[test]
 fn a_file_that_shrinks_is_an_error() {
-    /// A file that is truncated at its first read, after its size has been taken.
-    struct Shrunk(Cursor<Vec<u8>>);
-
-    impl Read for Shrunk {
-        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-            self.0.get_mut().truncate(1000);
-            self.0.read(buffer)
-        }
-    }
-
-    impl Seek for Shrunk {
-        fn seek(&mut self, to: io::SeekFrom) -> io::Result<u64> {
-            self.0.seek(to)
-        }
-    }
-
-    let error = survey_reader(Shrunk(Cursor::new(mp4::plain())), Duration::ZERO).unwrap_err();
+    let film = TempFilm::holding("film", &mp4::plain());
+    let mut file = film.open();
+    fs::write(&film.path, &mp4::plain()[..1000]).unwrap();
+    let error = parse(&mut file, None).err().unwrap();
     assert!(error.to_string().contains("shrank"));
 }

@@ -36,19 +36,22 @@ impl TempFilm {
         film
     }
 
+    fn open(&self) -> BufferedFile<'static> {
+        BufferedFile::new(File::open(&self.path).unwrap()).unwrap()
+    }
+
     fn parsed(&self) -> SurveyBuilder {
-        let mut file = BufferedFile::new(File::open(&self.path).unwrap()).unwrap();
-        parse_any(&self.path, &mut file).unwrap()
+        parse(&mut self.open(), Some(&self.path)).unwrap()
     }
 }
 
 /// Surveys these bytes from a file with a misleading extension, with `bps` as the `--bitrate`.
-fn survey_file(bytes: &[u8], bps: Option<f64>) -> Result<Survey, SurveyError> {
+fn survey_file(bytes: &[u8], bps: Option<f64>) -> Result<Survey> {
     survey(&TempFilm::holding("film.MP3", bytes).path, bps.map(BitRate::from_bps), Duration::ZERO)
 }
 
 /// Surveys with the smallest frames.
-fn try_survey(file: &[u8]) -> Result<Survey, SurveyError> {
+fn try_survey(file: &[u8]) -> Result<Survey> {
     survey_reader(Cursor::new(file), Duration::ZERO)
 }
 
@@ -58,7 +61,7 @@ fn bare_survey(file: &[u8]) -> Survey {
 }
 
 fn parsed(file: &[u8]) -> SurveyBuilder {
-    parse_built_in(&mut BufferedFile::new(Cursor::new(file)).unwrap()).unwrap()
+    parse(&mut BufferedFile::new(Cursor::new(file)).unwrap(), None).unwrap()
 }
 
 fn warnings(file: &[u8]) -> Vec<String> {

@@ -21,10 +21,6 @@ fn head_of(film: &TempFilm) -> u32 {
     head_between(&survey_of(film), &without_opening(film.parsed()))
 }
 
-fn scattered_index(film: &TempFilm) -> Option<ScatteredIndex> {
-    film.parsed().scattered_index
-}
-
 #[test]
 #[ignore = "needs ffmpeg"]
 fn the_start_is_due_at_zero_for_as_long_as_it_is_probed() {
@@ -78,7 +74,7 @@ fn fragments_are_scattered_unless_one_sidx_lists_them_all() {
         ("+dash+global_sidx+skip_trailer -f mp4", None),
     ] {
         let options = format!("{PICTURES} {SOUND} -g 25 -c:v mpeg4 -movflags frag_keyframe{flags}");
-        assert_eq!(scattered_index(&encode(&options)), expected, "{flags}");
+        assert_eq!(encode(&options).parsed().scattered_index, expected, "{flags}");
     }
 }
 
@@ -87,11 +83,11 @@ fn fragments_are_scattered_unless_one_sidx_lists_them_all() {
 fn only_an_mxf_with_partitions_among_its_samples_is_scattered() {
     let sources = format!("{PICTURES} {SOUND} -ar 48000 -f mxf");
     let lasting = |duration| encode(&sources.replace("duration=12", duration));
-    assert_eq!(scattered_index(&lasting("duration=4")), None);
-    assert_eq!(scattered_index(&lasting("duration=30")), Some(ScatteredIndex::Mxf));
+    assert_eq!(lasting("duration=4").parsed().scattered_index, None);
+    assert_eq!(lasting("duration=30").parsed().scattered_index, Some(ScatteredIndex::Mxf));
 }
 
-/// FFmpeg writes index chunks only past a gigabyte, so this fills in the `indx` that it leaves room for in a small file.
+/// FFmpeg writes index chunks only past a gigabyte, so this fills in the `indx` that it reserves in a small file.
 #[test]
 #[ignore = "needs ffmpeg"]
 fn the_index_chunks_of_an_avi_are_due_at_zero_unless_they_are_many() {
@@ -110,7 +106,7 @@ fn the_index_chunks_of_an_avi_are_due_at_zero_unless_they_are_many() {
         fs::write(&film.path, &file).unwrap();
     };
     list_chunks(1);
-    assert_eq!((due(&survey_of(&film), middle), scattered_index(&film)), (0, None));
+    assert_eq!((due(&survey_of(&film), middle), film.parsed().scattered_index), (0, None));
     list_chunks(256);
-    assert_eq!(scattered_index(&film), Some(ScatteredIndex::Avi));
+    assert_eq!(film.parsed().scattered_index, Some(ScatteredIndex::Avi));
 }

@@ -74,7 +74,7 @@ fn splices_either_way_leave_one_timeline() {
     }
 }
 
-/// [`due_by_tag`] for six seconds of pictures and sound. Each `damage` is a picture's number and its stamp's error in ms.
+/// [`due_by_tag`] for six seconds of pictures and sound. `damage` has pictures' numbers and their errors in ms.
 fn due_with_damage(damage: &[(u64, i64)]) -> Vec<u32> {
     let pair = |picture: u64| {
         let error = damage.iter().find(|(at, _)| *at == picture).map_or(0, |(_, error)| *error);

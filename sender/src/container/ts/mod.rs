@@ -10,10 +10,8 @@ use std::collections::BTreeSet;
 
 use fuzzycast_common::units::PlayTime;
 
-use super::{
-    BufferedFile, LastTimestamps, Outliers, SampleRole, Splicer, StreamProbe, SurveyBuilder,
-    SurveyError,
-};
+use super::{BufferedFile, LastTimestamps, Outliers, SampleRole, Splicer, StreamProbe};
+use super::{Result, SurveyBuilder};
 use packet::{PACKET_BYTES, Pid, SYNC, TsPacket};
 
 /// The bytes from one packet's start to the next: plain, M2TS with its arrival times, and DVB with its parity.
@@ -31,47 +29,37 @@ pub(super) fn recognise(start: &[u8]) -> Option<usize> {
 }
 
 /// Adds every packet that has a time. Most files are read once, but what one pass finds may call for another.
-pub(super) fn parse(
-    file: &mut BufferedFile<'_>,
-    stride: usize,
-) -> Result<SurveyBuilder, SurveyError> {
-    let mut hints = PassHints::default();
-    let mut found = pass(file, stride, &hints)?;
-    if found.builder.duration() == PlayTime::ZERO {
-        hints.side_streams = Some(found.side_streams);
-        drop(found.builder); // Frees its cells before the next pass allocates more.
-        found = pass(file, stride, &hints)?;
+pub(super) fn parse(file: &mut BufferedFile<'_>, stride: usize) -> Result<SurveyBuilder> {
+    let mut hints = Hints::default();
+    let (mut builder, mut found) = pass(file, stride, &hints)?;
+    if builder.duration() == PlayTime::ZERO {
+        // No stream was known for audio or video by its first bytes, as with DTS Express, AC-4 or audio after ID3.
+        hints.side_streams = found.side_streams;
+        drop(builder); // Frees its cells before the next pass allocates more.
+        (builder, found) = pass(file, stride, &hints)?;
     }
     if !found.outliers.is_empty() {
         hints.outliers = found.outliers;
-        drop(found.builder);
-        found = pass(file, stride, &hints)?;
+        drop(builder);
+        (builder, _) = pass(file, stride, &hints)?;
     }
-    Ok(found.builder)
+    Ok(builder)
 }
 
-/// What an earlier pass has shown.
+/// What one pass over the file finds that a later pass can use.
 #[derive(Default)]
-struct PassHints {
-    /// A PES packet with one of these timestamps takes the time of the one before it.
-    outliers: Outliers,
-    /// Set if no stream could be identified as audio or video by its first bytes, as with DTS Express, AC-4 and audio
-    /// after an ID3 tag. Every stream but these then counts as audio.
+struct Hints {
+    /// The offsets of the packets with damaged timestamps. Each takes the time of the PES packet before it.
+    outliers: BTreeSet<u64>,
+    /// The streams that a PMT lists as subtitles or data. A pass that is given these takes all others for audio.
     side_streams: Option<BTreeSet<Pid>>,
-}
-
-struct PassResult {
-    builder: SurveyBuilder,
-    outliers: Outliers,
-    /// The streams that a PMT lists as subtitles or data.
-    side_streams: BTreeSet<Pid>,
 }
 
 fn pass(
     file: &mut BufferedFile<'_>,
     stride: usize,
-    hints: &PassHints,
-) -> Result<PassResult, SurveyError> {
+    hints: &Hints,
+) -> Result<(SurveyBuilder, Hints)> {
     let size = file.size;
     let mut builder = SurveyBuilder::new(size);
     let mut outliers = Outliers::default();
@@ -91,13 +79,13 @@ fn pass(
             continue;
         }
         if let Some(packet) = TsPacket::parse(&window[..PACKET_BYTES]) {
-            let stream = packet.pid.as_usize();
+            let stream = usize::from(packet.pid.0);
             let current = &mut current_pes[stream];
             if let Some((ticks, mut role)) = packet.pes_timestamp() {
                 if hints.side_streams.as_ref().is_some_and(|side| !side.contains(&packet.pid)) {
                     role = SampleRole::Main;
                 }
-                if !hints.outliers.contains(offset) {
+                if !hints.outliers.contains(&offset) {
                     *current = splicer.place(stream, ticks, role);
                 }
                 if let Some((_, SampleRole::Main)) = current {
@@ -117,7 +105,7 @@ fn pass(
     builder.opening.probe = Some(StreamProbe::Long);
     builder.opening.tail_bytes = last_timestamps.tail_bytes(size);
     builder.media_type = "video/mp2t";
-    Ok(PassResult { builder, outliers, side_streams })
+    Ok((builder, Hints { outliers: outliers.found, side_streams: Some(side_streams) }))
 }
 
 /// Whether `bytes` starts with that many packets. Checking `adaptation_field_control` rules out a run of sync bytes.

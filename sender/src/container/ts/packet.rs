@@ -7,7 +7,7 @@ pub(super) const SYNC: u8 = 0x47;
 
 /// A packet identifier: the 13-bit number of a stream.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Pid(u16);
+pub(super) struct Pid(pub(super) u16);
 
 impl Pid {
     pub(super) const COUNT: usize = 1 << 13;
@@ -16,21 +16,17 @@ impl Pid {
     pub(super) fn from_field(field: u16) -> Self {
         Self(field & 0x1fff)
     }
-
-    pub(super) fn as_usize(self) -> usize {
-        self.0.into()
-    }
 }
 
 /// A packet with a payload that can be read.
 pub(super) struct TsPacket<'a> {
     pub(super) pid: Pid,
-    starts_unit: bool,
-    payload: Octets<'a>,
+    /// The payload, if a PES packet or a table starts in it (`payload_unit_start_indicator`).
+    unit_start: Option<Octets<'a>>,
 }
 
 impl<'a> TsPacket<'a> {
-    /// `None` if it is marked as damaged, is scrambled, or has no payload.
+    /// `None` if the packet is marked as damaged, is scrambled, or has no payload.
     #[inline]
     pub(super) fn parse(packet: &'a [u8]) -> Option<Self> {
         let ([_, high, low, control], rest) = packet.split_first_chunk()?;
@@ -40,25 +36,21 @@ impl<'a> TsPacket<'a> {
             _ => return None,
         };
         let pid = Pid::from_field(u16::from_be_bytes([*high, *low]));
-        Some(Self { pid, starts_unit: high & 0x40 != 0, payload })
+        Some(Self { pid, unit_start: (high & 0x40 != 0).then_some(payload) })
     }
 
     /// The section of a table that starts here. A PES packet reads as one with a table id of zero.
     #[inline]
     pub(super) fn section(&self) -> Option<Octets<'a>> {
-        if !self.starts_unit {
-            return None;
-        }
-        self.payload.skip(1 + usize::from(*self.payload.0.first()?))
+        let mut payload = self.unit_start?;
+        let pointer = payload.uint(1)?;
+        payload.skip(pointer as usize)
     }
 
     /// The DTS, or else the PTS, of the PES packet that starts here, and its stream's role. `None` if there is neither.
     #[inline]
     pub(super) fn pes_timestamp(&self) -> Option<(Ticks, SampleRole)> {
-        if !self.starts_unit {
-            return None;
-        }
-        let pes = self.payload.0;
+        let pes = self.unit_start?.0;
         let [0, 0, 1, stream, _, _, 0x80..=0xbf, flags, header_len, ref rest @ ..] = *pes else {
             return None;
         };

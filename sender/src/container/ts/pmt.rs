@@ -15,7 +15,8 @@ pub(super) fn side_streams(section: Octets<'_>) -> impl Iterator<Item = Pid> {
         let stream_type = entries.uint(1)?;
         let pid = Pid::from_field(entries.uint(2)? as u16);
         let descriptors = descriptors(&mut entries)?;
-        Some((pid, is_side_type(stream_type) || has_side_descriptor(descriptors)))
+        // Metadata in PES packets, and Blu-ray's subtitles and menus.
+        Some((pid, matches!(stream_type, 0x15 | 0x90..=0x92) || has_side_descriptor(descriptors)))
     };
     iter::from_fn(next).filter_map(|(pid, is_side)| is_side.then_some(pid))
 }
@@ -34,11 +35,6 @@ fn entries(mut section: Octets<'_>) -> Option<Octets<'_>> {
 fn descriptors<'a>(fields: &mut Octets<'a>) -> Option<Octets<'a>> {
     let len = fields.uint(2)? as usize & 0xfff;
     fields.take(len).map(Octets)
-}
-
-/// Metadata in PES packets, and Blu-ray's subtitles and menus.
-fn is_side_type(stream_type: u64) -> bool {
-    matches!(stream_type, 0x15 | 0x90..=0x92)
 }
 
 fn has_side_descriptor(mut descriptors: Octets<'_>) -> bool {
