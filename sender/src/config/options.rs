@@ -7,14 +7,14 @@ use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::program::UsageError;
 use fuzzycast_common::units::{BitRate, Share};
 
-use super::network::NetworkOptions;
+use super::network::SenderNetworkOptions;
 use crate::flow::FlowOptions;
 use crate::scheme::SchemeOptions;
 
 /// Broadcasts a library of videos, so that any number of viewers can start any title at any time
 #[derive(Clone, Debug, clap::Parser)]
 #[command(name = "fuzzycast-sender", version)]
-pub(crate) struct Options {
+pub(crate) struct SenderOptions {
     /// Files, or folders of files
     #[arg(value_name = "PATH")]
     pub(crate) paths: Vec<PathBuf>,
@@ -35,11 +35,11 @@ pub(crate) struct Options {
     #[command(flatten)]
     pub(crate) flow: FlowOptions,
     #[command(flatten)]
-    pub(crate) network: NetworkOptions,
+    pub(crate) network: SenderNetworkOptions,
 }
 
 /// What may differ from one title to the next.
-#[derive(Clone, Debug, PartialEq, clap::Args)]
+#[derive(Clone, Debug, PartialEq, clap::Parser)]
 pub(crate) struct TitleOptions {
     /// The play rate of files that have no timeline, such as 4M
     #[arg(long, value_name = "RATE")]
@@ -57,9 +57,9 @@ fn parse_encoding(name: &str) -> Result<&'static Encoding, &'static str> {
     )
 }
 
-impl Options {
-    /// Without HTTP no viewer can take a lease, so the default scheme is one that needs none, and
-    /// nothing can be repaired, so there is parity.
+impl SenderOptions {
+    /// Checks the scheme's options, after setting the defaults for `--http off`: a scheme that needs no leases, since
+    /// viewers cannot take any, and parity, since they cannot ask for repairs.
     pub(super) fn choose_scheme(&mut self) -> Result<(), UsageError> {
         let options = &mut self.title.scheme;
         if self.network.is_one_way() {
