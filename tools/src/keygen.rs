@@ -1,3 +1,5 @@
+//! `fuzzycast keygen`: writes a new shared secret, which on Unix only its owner can read.
+
 use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
@@ -7,13 +9,13 @@ use fuzzycast_common::encryption::Encryption;
 
 /// Makes a secret for a sender and the viewers who may watch it
 #[derive(Debug, clap::Args)]
-pub(crate) struct Keygen {
+pub(crate) struct KeygenArgs {
     /// The file to make; it must not exist
     #[arg(long, value_name = "FILE")]
     secret: PathBuf,
 }
 
-impl Keygen {
+impl KeygenArgs {
     pub(crate) fn run(self) -> anyhow::Result<()> {
         let mut random = [0; 32];
         getrandom::fill(&mut random).map_err(|error| anyhow!("no random numbers: {error}"))?;
@@ -24,12 +26,8 @@ impl Keygen {
             file.write_all(Encryption::file_text(random).as_bytes()).and_then(|()| file.sync_all())
         };
         let path = self.secret.display();
-        options
-            .write(true)
-            .create_new(true)
-            .open(&self.secret)
-            .and_then(write)
-            .with_context(|| format!("cannot make {path}"))?;
+        let file = options.write(true).create_new(true).open(&self.secret);
+        file.and_then(write).with_context(|| format!("cannot make {path}"))?;
         log::info!("give --secret {path} to the sender, and a copy to each viewer");
         Ok(())
     }

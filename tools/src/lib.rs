@@ -1,16 +1,16 @@
 //! Demonstrates, plans and simulates video on demand over IP multicast.
 
-mod branching;
 mod clip;
 mod demo;
 mod doctor;
+mod figures;
+mod input;
 mod keygen;
-mod meter;
 mod plan;
 mod plot;
 mod simulate;
 mod smooth;
-mod source;
+mod story_cost;
 
 pub use clip::clip;
 
@@ -19,29 +19,29 @@ pub use clip::clip;
 #[command(name = "fuzzycast", version)]
 pub struct Cli {
     #[command(subcommand)]
-    command: Command,
+    command: Tool,
 }
 
 #[derive(Debug, clap::Subcommand)]
-enum Command {
-    Demo(demo::Demo),
-    Doctor(doctor::Doctor),
-    Keygen(keygen::Keygen),
-    Plan(plan::Plan),
-    Simulate(simulate::Simulate),
-    Smooth(smooth::Smooth),
+enum Tool {
+    Demo(demo::DemoArgs),
+    Doctor(doctor::DoctorArgs),
+    Keygen(keygen::KeygenArgs),
+    Plan(plan::PlanArgs),
+    Simulate(simulate::SimulateArgs),
+    Smooth(smooth::SmoothArgs),
 }
 
 impl Cli {
-    /// Does what the command line says.
+    /// Runs the subcommand.
     pub fn run(self) -> anyhow::Result<()> {
         match self.command {
-            Command::Demo(demo) => demo.run(),
-            Command::Doctor(doctor) => doctor.run(),
-            Command::Keygen(keygen) => keygen.run(),
-            Command::Plan(plan) => plan.run(),
-            Command::Simulate(simulate) => simulate.run(),
-            Command::Smooth(smooth) => smooth.run(),
+            Tool::Demo(demo) => demo.run(),
+            Tool::Doctor(doctor) => doctor.run(),
+            Tool::Keygen(keygen) => keygen.run(),
+            Tool::Plan(plan) => plan.run(),
+            Tool::Simulate(simulate) => simulate.run(),
+            Tool::Smooth(smooth) => smooth.run(),
         }
     }
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, anyhow};
 use fuzzycast_common::units::BitRate;
 use plotters::prelude::*;
 
-use crate::meter::Meter;
+use crate::figures::TrafficMeter;
 
 /// Okabe and Ito's palette, which colour-blind readers can tell apart.
 const COLOURS: [RGBColor; 8] = [
@@ -20,29 +20,38 @@ const COLOURS: [RGBColor; 8] = [
     RGBColor(150, 150, 150),
 ];
 
-pub(crate) struct Chart {
-    pub(crate) x_label: &'static str,
-    pub(crate) y_label: &'static str,
-    /// Whether x goes by powers of ten.
-    pub(crate) logarithmic: bool,
-    pub(crate) curves: Vec<(String, Vec<(f64, f64)>)>,
+pub(crate) struct LineChart {
+    x_label: &'static str,
+    y_label: &'static str,
+    /// Whether the x axis is logarithmic.
+    logarithmic: bool,
+    /// Each curve's name in the legend, and its (x, y) points.
+    curves: Vec<(String, Vec<(f64, f64)>)>,
 }
 
-impl Chart {
-    /// Senders' rates over time, beside the bound.
+impl LineChart {
+    /// A chart whose points are times in minutes and rates in Mb/s.
+    pub(crate) fn over_time(curves: Vec<(String, Vec<(f64, f64)>)>) -> Self {
+        Self { x_label: "minutes", y_label: "Mb/s", logarithmic: false, curves }
+    }
+
+    /// A chart whose points are arrivals in each play time, and rates as numbers of unicast streams.
+    pub(crate) fn over_demand(curves: Vec<(String, Vec<(f64, f64)>)>) -> Self {
+        Self { x_label: "viewers a play time", y_label: "streams", logarithmic: true, curves }
+    }
+
+    /// Each named meter's rate over time, and a level line for the lower bound.
     pub(crate) fn of_rates<'a>(
-        meters: impl IntoIterator<Item = (String, &'a Meter)>,
+        meters: impl IntoIterator<Item = (String, &'a TrafficMeter)>,
         bound: BitRate,
     ) -> Self {
         let mut curves: Vec<_> =
             meters.into_iter().map(|(name, meter)| (name, meter.curve(1200))).collect();
-        let end = curves
-            .iter()
-            .filter_map(|(_, points)| points.last())
-            .fold(0.0, |end, (x, _)| x.max(end));
-        curves
-            .push(("lower bound".into(), vec![(0.0, bound.bps() / 1e6), (end, bound.bps() / 1e6)]));
-        Self { x_label: "minutes", y_label: "Mb/s", logarithmic: false, curves }
+        let last_points = curves.iter().filter_map(|(_, points)| points.last());
+        let end = last_points.fold(0.0, |end, (x, _)| x.max(end));
+        let mbps = bound.bps() / 1e6;
+        curves.push(("lower bound".into(), vec![(0.0, mbps), (end, mbps)]));
+        Self::over_time(curves)
     }
 
     pub(crate) fn save(&self, path: &Path) -> anyhow::Result<()> {

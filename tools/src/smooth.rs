@@ -4,18 +4,19 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::ensure;
-use fuzzycast_common::program::{UsageError, print};
+use fuzzycast_common::program::UsageError;
 use fuzzycast_common::text::table;
 use fuzzycast_common::units::{ByteSize, parse_duration};
 use fuzzycast_sender::smoothing::{Algorithm, Constraints, Plan};
 use serde_json::json;
 
-use crate::plot::Chart;
-use crate::source::SourceOptions;
+use crate::figures::print_figures;
+use crate::input::InputOptions;
+use crate::plot::LineChart;
 
 /// Plans how to send a variable-rate title to one viewer, as evenly as its buffer allows
 #[derive(Debug, clap::Args)]
-pub(crate) struct Smooth {
+pub(crate) struct SmoothArgs {
     /// A media file, trace:FILE, or a constant-rate title such as 2h@4M
     source: String,
     /// What the plan keeps lowest
@@ -37,32 +38,28 @@ pub(crate) struct Smooth {
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
     #[command(flatten)]
-    cut: SourceOptions,
+    input: InputOptions,
 }
 
-impl Smooth {
+impl SmoothArgs {
     pub(crate) fn run(self) -> anyhow::Result<()> {
         let Self { wait, residency, .. } = self;
         let is_sane = |time: Duration| (1..=172_800_000).contains(&time.as_millis());
-        ensure!(
-            is_sane(wait) && is_sane(residency),
-            UsageError("give a --wait and a --residency from 1ms to 48h".into())
-        );
-        let playout = self.cut.playout(&self.source)?;
+        let out_of_range = "give a --wait and a --residency from 1ms to 48h";
+        ensure!(is_sane(wait) && is_sane(residency), UsageError(out_of_range.into()));
+        let playout = self.input.playout(&self.source)?;
         let constraints = Constraints { buffer: self.buffer.0, wait, residency };
         let plan = Plan::new(&playout, self.algorithm, constraints);
         if let Some(path) = &self.plot {
             // With no buffer, the plan is the title's own rate.
             let own =
                 Plan::new(&playout, Algorithm::Rcbs, Constraints { buffer: 0, ..constraints });
-            let curves = vec![
-                ("the title".into(), means(&own, 300)),
-                ("the plan".into(), means(&plan, 2000)),
-            ];
-            Chart { x_label: "minutes", y_label: "Mb/s", logarithmic: false, curves }.save(path)?;
+            let title = ("the title".into(), rate_curve(&own, 300));
+            LineChart::over_time(vec![title, ("the plan".into(), rate_curve(&plan, 2000))])
+                .save(path)?;
         }
-        let (unsmoothed, residency) =
-            (playout.unsmoothed_peak(), plan.residency(&playout).as_secs_f64());
+        let unsmoothed = playout.unsmoothed_peak();
+        let residency = plan.residency(&playout).as_secs_f64();
         let figures = json!({
             "peak_bps": plan.peak().bps(),
             "unsmoothed_peak_bps": unsmoothed.bps(),
@@ -71,33 +68,30 @@ impl Smooth {
             "rate_stddev_bps": plan.deviation().bps(),
             "max_residency_s": residency,
         });
+        let changes = format!("{}, of which {} are increases", plan.changes(), plan.increases());
         let rows = [
-            ("peak", format!("{} (unsmoothed, {unsmoothed})", plan.peak())),
-            (
-                "changes of rate",
-                format!("{}, of which {} are increases", plan.changes(), plan.increases()),
-            ),
-            ("standard deviation", plan.deviation().to_string()),
-            ("longest in the buffer", format!("{residency:.1} s")),
+            ["peak".into(), format!("{} (unsmoothed, {unsmoothed})", plan.peak())],
+            ["changes of rate".into(), changes],
+            ["standard deviation".into(), plan.deviation().to_string()],
+            ["longest in the buffer".into(), format!("{residency:.1} s")],
         ];
-        Ok(print(&if self.json {
-            format!("{figures:#}\n")
-        } else {
-            table(rows.map(|(name, it)| [name.into(), it]))
-        })?)
+        print_figures(self.json, &figures, table(rows))
     }
 }
 
-/// Minutes and Mb/s, in about this many steps. Runs shorter than a step are averaged.
-fn means(plan: &Plan, steps: u32) -> Vec<(f64, f64)> {
+/// The plan's rate as points of minutes and Mb/s, in at most about `steps` level steps. Shorter runs are averaged.
+fn rate_curve(plan: &Plan, steps: u32) -> Vec<(f64, f64)> {
     let step = plan.runs().map(|(start, end, _)| end - start).sum::<f64>() / f64::from(steps);
-    let (mut points, mut time, mut bits) = (Vec::new(), 0.0, 0.0);
+    let mut points = Vec::new();
+    let (mut time, mut bits) = (0.0, 0.0);
     let mut runs = plan.runs().peekable();
     while let Some((start, end, rate)) = runs.next() {
-        (time, bits) = (time + end - start, bits + (end - start) * rate.bps());
+        time = time + end - start;
+        bits += (end - start) * rate.bps();
         if time >= step || runs.peek().is_none() {
             points.extend([end - time, end].map(|at| (at / 60.0, bits / time / 1e6)));
-            (time, bits) = (0.0, 0.0);
+            time = 0.0;
+            bits = 0.0;
         }
     }
     points

@@ -11,12 +11,12 @@ const ROWS: usize = CODED_HEIGHT / 16;
 /// Constrained Baseline at level 3.1, which allows a first picture as large as ours.
 pub(super) const PROFILE_AND_LEVEL: [u8; 3] = [66, 0xc0, 31];
 const FRAME_NUM_BITS: u32 = 8;
-/// Macroblock types in an I slice. In a P slice they follow five others.
+/// Macroblock types in an I slice. In a P slice, each type's number is 5 higher.
 const I_16X16_HORIZONTAL: u32 = 2;
 const I_PCM: u32 = 25;
 
 pub(super) fn sequence_parameters() -> Vec<u8> {
-    let mut bits = Bits::default();
+    let mut bits = BitWriter::default();
     bits.aligned(&PROFILE_AND_LEVEL);
     bits.golomb(&[0, FRAME_NUM_BITS - 4, 2, 1]); // Id; frame numbers; no reordering; one reference
     bits.put(0, 1); // No gaps in frame numbers
@@ -28,7 +28,7 @@ pub(super) fn sequence_parameters() -> Vec<u8> {
 }
 
 pub(super) fn picture_parameters() -> Vec<u8> {
-    let mut bits = Bits::default();
+    let mut bits = BitWriter::default();
     bits.golomb(&[0, 0]); // Its id, and the sequence's
     bits.put(0, 2); // CAVLC; no field order
     bits.golomb(&[0, 0, 0]); // One slice group; one reference in each list
@@ -41,7 +41,7 @@ pub(super) fn picture_parameters() -> Vec<u8> {
 /// Picture number `index` as one slice: a key picture if it has no `reference`.
 pub(super) fn slice(index: u32, picture: &Picture, reference: Option<&Picture>) -> Vec<u8> {
     let is_key = reference.is_none();
-    let mut bits = Bits::default();
+    let mut bits = BitWriter::default();
     bits.golomb(&[0, if is_key { 7 } else { 5 }, 0]); // First macroblock; I or P; parameters
     bits.put(index % KEY_INTERVAL, FRAME_NUM_BITS);
     if is_key {
@@ -70,7 +70,9 @@ pub(super) fn slice(index: u32, picture: &Picture, reference: Option<&Picture>) 
             if beside_stored { bits.put(0b11, 6) } else { bits.put(1, 1) }
         } else {
             bits.golomb(&[first_type + I_PCM]);
-            lines(picture, block).for_each(|line| bits.aligned(line));
+            for line in lines(picture, block) {
+                bits.aligned(line);
+            }
             stored[block] = true;
         }
     }
@@ -97,15 +99,15 @@ fn continues_left(picture: &Picture, block: usize) -> bool {
         && lines(picture, block - 1).zip(lines(picture, block)).all(repeats)
 }
 
-/// Bits, most significant first.
+/// Packs bits into bytes, most significant first.
 #[derive(Default)]
-struct Bits {
+struct BitWriter {
     bytes: Vec<u8>,
-    /// Unwritten in the last byte.
+    /// How many bits of the last byte are not yet written.
     spare: u32,
 }
 
-impl Bits {
+impl BitWriter {
     fn put(&mut self, value: u32, width: u32) {
         for bit in (0..width).rev() {
             if self.spare == 0 {
@@ -120,7 +122,9 @@ impl Bits {
 
     /// Writes each value in the exponential Golomb code.
     fn golomb(&mut self, values: &[u32]) {
-        values.iter().for_each(|value| self.put(value + 1, 2 * (value + 1).ilog2() + 1));
+        for value in values {
+            self.put(value + 1, 2 * (value + 1).ilog2() + 1);
+        }
     }
 
     /// Writes whole bytes from the next byte boundary.

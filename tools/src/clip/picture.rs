@@ -1,3 +1,5 @@
+//! Draws the clip's pictures, in YCbCr 4:2:0.
+
 use std::f32::consts::PI;
 use std::ops::Range;
 
@@ -5,7 +7,7 @@ use super::PICTURES_PER_SECOND;
 
 pub(super) const WIDTH: usize = 320;
 pub(super) const HEIGHT: usize = 180;
-/// Whole macroblocks. Players crop the rest.
+/// The height, rounded up to whole macroblocks. Players crop the extra rows.
 pub(super) const CODED_HEIGHT: usize = HEIGHT.next_multiple_of(16);
 /// How many pixels each way share one value, for Y, Cb and Cr.
 pub(super) const SUBSAMPLING: [usize; 3] = [1, 2, 2];
@@ -18,20 +20,21 @@ const AMBER: Colour = [185, 55, 165];
 const NIGHT: Colour = [28, 138, 124];
 const BALLS: [Colour; 5] = [AMBER, [140, 110, 195], [170, 150, 60], [180, 90, 90], [140, 180, 150]];
 const BALL_RADIUS: usize = 10;
+/// The row at which the sky ends.
 const GROUND: usize = 160;
 /// Balls come and go over this many seconds, which makes the bit rate vary.
 const CYCLE_SECONDS: f32 = 12.0;
 
 /// What tells one clip from another.
 #[derive(Clone, Copy)]
-pub(crate) struct Scene {
-    /// Up to 13 of the letters that [`glyph`] knows.
+pub(crate) struct ClipStyle {
+    /// The caption: up to 13 of the letters that [`glyph`] knows.
     pub(crate) name: &'static str,
     /// Added to the sky's Cb and Cr.
     pub(crate) tint: [i8; 2],
 }
 
-impl Scene {
+impl ClipStyle {
     pub(super) const PLAIN: Self = Self { name: "FUZZYCAST", tint: [0, 0] };
 }
 
@@ -40,29 +43,26 @@ pub(super) struct Picture(pub(super) [Vec<u8>; 3]);
 
 impl Picture {
     /// Picture number `index` of `count`: a name, a clock, bouncing balls and a progress bar.
-    pub(super) fn draw(scene: Scene, index: u32, count: u32) -> Self {
+    pub(super) fn draw(style: ClipStyle, index: u32, count: u32) -> Self {
         let mut picture = Self(SUBSAMPLING.map(|step| vec![0; WIDTH * CODED_HEIGHT / step / step]));
         for y in 0..GROUND {
             let [luma, blue, red] =
                 [34 + y * 3 / 8, 158 - y / 16, 120 + y / 6].map(|value| value as u8);
-            let dusk = [
-                luma,
-                blue.saturating_add_signed(scene.tint[0]),
-                red.saturating_add_signed(scene.tint[1]),
-            ];
-            picture.fill(0..WIDTH, y..y + 1, dusk);
+            let blue = blue.saturating_add_signed(style.tint[0]);
+            let red = red.saturating_add_signed(style.tint[1]);
+            picture.fill(0..WIDTH, y..y + 1, [luma, blue, red]);
         }
         picture.fill(0..WIDTH, GROUND..CODED_HEIGHT, NIGHT);
         picture.fill(0..WIDTH * (index as usize + 1) / count as usize, 166..174, AMBER);
 
         let tenths = index * 10 / PICTURES_PER_SECOND;
         let clock = format!("{}:{:02}.{}", tenths / 600, tenths / 10 % 60, tenths % 10);
-        picture.write(scene.name, 16, 6, WHITE);
+        picture.write(style.name, 16, 6, WHITE);
         picture.write(&clock, 60, 4, AMBER);
 
         let time = index as f32 / PICTURES_PER_SECOND as f32;
-        let crowd = (time / CYCLE_SECONDS * PI).sin().abs() * BALLS.len() as f32;
-        for (number, colour) in BALLS.into_iter().enumerate().take(1 + crowd as usize) {
+        let extra_balls = (time / CYCLE_SECONDS * PI).sin().abs() * BALLS.len() as f32;
+        for (number, colour) in BALLS.into_iter().enumerate().take(1 + extra_balls as usize) {
             let phase = time * (1.0 + 0.17 * number as f32) + number as f32;
             let x = WIDTH as f32 * (0.5 + 0.45 * (phase * 0.7).sin());
             let height = 52.0 * (phase * 2.5).sin().abs();
@@ -100,7 +100,7 @@ impl Picture {
     }
 }
 
-/// Three dots by five. Each octal digit is a row.
+/// A letter's bitmap, three dots wide and five high, with one octal digit for each row. Unknown letters are blank.
 fn glyph(letter: char) -> u16 {
     const LETTERS: &str = "0123456789:.FUZYCASTDEGHILMORV";
     const GLYPHS: [u16; 30] = [

@@ -1,3 +1,5 @@
+//! Tests that the clip is a valid film.
+
 use std::io::{Cursor, Write};
 use std::process::Command;
 
@@ -31,7 +33,7 @@ fn ffmpeg_decodes_exactly_what_was_drawn_even_after_a_seek() {
     file.write_all(&clip(7)).unwrap();
     let count = 7 * PICTURES_PER_SECOND;
     let cropped = |index| {
-        let planes = Picture::draw(Scene::PLAIN, index, count).0.into_iter().zip(SUBSAMPLING);
+        let planes = Picture::draw(ClipStyle::PLAIN, index, count).0.into_iter().zip(SUBSAMPLING);
         planes.flat_map(|(plane, step)| plane.into_iter().take(WIDTH * HEIGHT / step / step))
     };
     for second in [0, 5] {

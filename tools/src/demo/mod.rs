@@ -15,17 +15,18 @@ use clap::Parser;
 use fuzzycast_common::program::{Stop, print};
 use fuzzycast_common::text::{Printable, table};
 use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment, PlayTime, parse_duration};
-use fuzzycast_receiver::{Chunk, Gateway, Receiver, Report};
+use fuzzycast_receiver::{Chunk, Gateway, Options, Receiver, Report};
 use fuzzycast_sender::{Config, Sender};
 
-use self::story::Route;
+use self::story::ViewerPath;
 use crate::clip::clip;
 
-const PATIENCE: Duration = Duration::from_millis(100);
+/// The longest that a viewer blocks in a read before it checks for a signal to stop.
+const READ_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// Broadcasts a clip on loopback to viewers who join one after another, and checks their bytes
 #[derive(Debug, clap::Args)]
-pub(crate) struct Demo {
+pub(crate) struct DemoArgs {
     /// A film or a story to use instead of the built-in clip
     file: Option<PathBuf>,
     /// Use a built-in story that branches; viewers take its paths in turn
@@ -48,12 +49,13 @@ pub(crate) struct Demo {
 #[derive(Parser)]
 struct ReceiverArgs {
     #[command(flatten)]
-    options: fuzzycast_receiver::Options,
+    options: Options,
 }
 
-impl Demo {
+impl DemoArgs {
     pub(crate) fn run(self) -> anyhow::Result<()> {
-        let (stop, dir) = (Stop::on_signal()?, tempfile::tempdir()?);
+        let stop = Stop::on_signal()?;
+        let dir = tempfile::tempdir()?;
         let film = match &self.file {
             Some(file) => file.clone(),
             None if self.story => story::write(dir.path(), if self.open { 15 } else { 4 })?,
@@ -63,11 +65,9 @@ impl Demo {
                 film
             }
         };
-        ensure!(
-            self.open || !film.is_dir(),
-            "{} is a folder; give one film, or add --open",
-            film.display()
-        );
+        if film.is_dir() && !self.open {
+            bail!("{} is a folder; give one film, or add --open", film.display());
+        }
 
         // A port of its own keeps the demo apart from any real sender on this machine.
         let port = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port().to_string();
@@ -92,70 +92,61 @@ impl Demo {
         self.compare(&sender, &options(&["--no-unicast".into()]), &film, &stop)
     }
 
-    /// Has viewers watch the film, and sets what that cost beside the alternatives.
+    /// Runs the viewers, and prints the sender's rate beside the lower bound and unicast.
     fn compare(
         &self,
         sender: &Sender,
-        options: &fuzzycast_receiver::Options,
+        options: &Options,
         film: &Path,
         stop: &Stop,
     ) -> anyhow::Result<()> {
-        let offer =
-            Receiver::start(options.clone())?.offers()?.pop().context("the title is not on air")?;
-        let (listing, (size, duration), routes) =
-            (&offer.listing, offer.usual_extent(), story::routes(film)?);
+        let offer = Receiver::start(options.clone())?.offers()?.pop();
+        let offer = offer.context("the sender offers no title")?;
+        let name = &offer.listing.name;
+        let (size, duration) = offer.usual_extent();
         let mean_rate = BitRate::of(size, duration);
-        let paths = match routes.len() {
+        let paths = story::paths(film)?;
+        let on_path = match paths.len() {
             1 => String::new(),
             count => format!(" on the likeliest of its {count} paths"),
         };
         print(&format!(
-            "{} lasts {} at {}{paths}. {} viewers join one after another, and never send a word.\n\n",
-            Printable(&listing.name),
+            "{} lasts {} at {mean_rate}{on_path}. {} viewers join one after another, and never send a word.\n\n",
+            Printable(name),
             PlayTime::from(duration),
-            mean_rate,
             self.viewers,
         ))?;
 
-        let (clock, sent_before) = (Clock::start(), sender.wire_bytes());
+        let clock = Clock::start();
+        let sent_before = sender.wire_bytes();
+        let run_viewer = |number: u32| -> anyhow::Result<()> {
+            stop.wait(self.stagger * number);
+            let joined_s = clock.now().as_secs_f64();
+            print(&format!("viewer {:2} joins at {joined_s:4.1} s\n", number + 1))?;
+            let path = &paths[number as usize % paths.len()];
+            let report = watch(options.clone(), name, path, stop)?;
+            Ok(print(&describe(number, path, &report))?)
+        };
         thread::scope(|scope| {
-            let viewer = |number: u32| {
-                let (options, name) = (options.clone(), &listing.name);
-                let route = &routes[number as usize % routes.len()];
-                scope.spawn(move || {
-                    stop.wait(self.stagger * number);
-                    let joined = clock.now();
-                    print(&format!(
-                        "viewer {:2} joins at {:4.1} s\n",
-                        number + 1,
-                        joined.as_secs_f64()
-                    ))?;
-                    let report = watch(options, name, route, stop)?;
-                    Ok(print(&describe(number, route, &report))?)
-                })
-            };
-            let viewers: Vec<_> = (0..self.viewers).map(viewer).collect();
-            viewers
-                .into_iter()
-                .try_for_each(|viewer| viewer.join().unwrap_or_else(|_| bail!("a viewer crashed")))
+            let spawn = |number| scope.spawn(move || run_viewer(number));
+            let threads: Vec<_> = (0..self.viewers).map(spawn).collect();
+            let mut results = threads.into_iter().map(|thread| thread.join());
+            results.try_for_each(|result| result.unwrap_or_else(|_| bail!("a viewer crashed")))
         })?;
 
         let sent = BitRate::of(sender.wire_bytes() - sent_before, clock.now() - Moment::ZERO);
-        let unicast = |viewers: u32| mean_rate * viewers.into();
+        let of_bound = format!("{:.2} of the bound, headers included", sent / sender.bound());
+        let unicast = |viewers: u32| {
+            let rate = mean_rate * viewers.into();
+            [format!("unicast, {viewers} viewers"), rate.to_string(), String::new()]
+        };
         let rows = [
-            ("lower bound for this wait".into(), sender.bound(), String::new()),
-            (
-                "Fuzzycast, any number of viewers".into(),
-                sent,
-                format!("{:.2} of the bound, headers included", sent / sender.bound()),
-            ),
-            (format!("unicast, {} viewers", self.viewers), unicast(self.viewers), String::new()),
-            ("unicast, 1000 viewers".into(), unicast(1000), String::new()),
+            ["lower bound for this wait".into(), sender.bound().to_string(), String::new()],
+            ["Fuzzycast, any number of viewers".into(), sent.to_string(), of_bound],
+            unicast(self.viewers),
+            unicast(1000),
         ];
-        Ok(print(&format!(
-            "\n{}",
-            table(rows.map(|(name, rate, note)| [name, rate.to_string(), note]))
-        ))?)
+        Ok(print(&format!("\n{}", table(rows)))?)
     }
 }
 
@@ -170,23 +161,19 @@ fn open_player(receiver: Receiver) -> anyhow::Result<Gateway> {
     Ok(gateway)
 }
 
-/// Receives the title, and compares every byte with the route's files.
-fn watch(
-    options: fuzzycast_receiver::Options,
-    name: &str,
-    route: &Route,
-    stop: &Stop,
-) -> anyhow::Result<Report> {
+/// Receives the title, and compares every byte with the files on the viewer's path.
+fn watch(options: Options, name: &str, path: &ViewerPath, stop: &Stop) -> anyhow::Result<Report> {
     let receiver = Receiver::start(options)?;
     let offer = receiver.find(name)?;
-    let mut reader = receiver.open_choosing(&offer, &route.choices)?;
+    let mut reader = receiver.open_choosing(&offer, &path.choices)?;
     let mut files: Box<dyn Read> = Box::new(io::empty());
-    for file in &route.files {
+    for file in &path.files {
         files = Box::new(files.chain(File::open(file)?));
     }
-    let (mut original, mut expected) = (BufReader::new(files), Vec::new());
+    let mut original = BufReader::new(files);
+    let mut expected = Vec::new();
     while !stop.requested() {
-        match reader.read(PATIENCE)? {
+        match reader.read(READ_TIMEOUT)? {
             Chunk::Bytes(bytes) => {
                 expected.resize(bytes.len(), 0);
                 original.read_exact(&mut expected)?;
@@ -202,13 +189,13 @@ fn watch(
     bail!("stopped before the end")
 }
 
-fn describe(number: u32, route: &Route, report: &Report) -> String {
-    let path = match &route.choices[..] {
+fn describe(number: u32, path: &ViewerPath, report: &Report) -> String {
+    let along = match &path.choices[..] {
         [] => String::new(),
         choices => format!(" along {}", Printable(&choices.join(","))),
     };
     format!(
-        "viewer {:2} has identical bytes{path}: {} after a wait of {:.1} s, with {} stalls\n",
+        "viewer {:2} has identical bytes{along}: {} after a wait of {:.1} s, with {} stalls\n",
         number + 1,
         ByteSize(report.multicast_bytes),
         report.start_delay_s,

@@ -1,4 +1,4 @@
-//! What this host says of itself. Most of it takes Linux and iproute2, and is unknown elsewhere.
+//! Reads this host's interfaces, routes and kernel settings. Most of that takes Linux and iproute2.
 //!
 //! `ip` is asked because it sees the caller's network namespace, which /sys may not, and follows
 //! the policy routing that VPNs set up.
@@ -11,9 +11,9 @@ use std::process::Command;
 use fuzzycast_common::net::Interface;
 use serde_json::Value;
 
-use super::facts::{Defect, Link, Medium, Route};
+use super::facts::{InterfaceDefect, InterfaceFacts, IpRoute, LinkType};
 
-/// The entries that `ip` prints. Its folder is often not on an ordinary user's path.
+/// Runs `ip`, and returns the JSON entries that it prints. /sbin is often not on an ordinary user's path.
 fn ip(args: &[&str]) -> Option<Vec<Value>> {
     let run = |program| Command::new(program).args(["-json", "-details"]).args(args).output().ok();
     serde_json::from_slice(&["ip", "/sbin/ip"].into_iter().find_map(run)?.stdout).ok()
@@ -24,72 +24,75 @@ fn sysctl(path: &str) -> Option<u64> {
 }
 
 /// The interface with that name or address, or with `None` all of them.
-pub(super) fn links(wanted: Option<&str>) -> Vec<Link> {
+pub(super) fn interfaces(wanted: Option<&str>) -> Vec<InterfaceFacts> {
     let is_wanted = |entry: &&Value| {
         let mut addresses = entry["addr_info"].as_array().into_iter().flatten();
         wanted.is_none_or(|it| entry["ifname"] == it || addresses.any(|own| own["local"] == it))
     };
-    let mut links: Vec<_> = match ip(&["address", "show"]) {
-        Some(entries) => entries.iter().filter(is_wanted).filter_map(parse_link).collect(),
-        None => Interface::select(wanted).iter().flatten().map(plain_link).collect(),
+    let mut interfaces: Vec<_> = match ip(&["address", "show"]) {
+        Some(entries) => entries.iter().filter(is_wanted).filter_map(parse_interface).collect(),
+        None => Interface::select(wanted).iter().flatten().map(basic_facts).collect(),
     };
-    links.dedup_by(|a, b| a.name == b.name);
-    for link in &mut links {
+    interfaces.dedup_by(|a, b| a.name == b.name);
+    for link in &mut interfaces {
         let filter = |scope| sysctl(&format!("net/ipv4/conf/{scope}/rp_filter"));
         link.strict_rp_filter = filter("all").max(filter(&link.name)) == Some(1);
         if Path::new("/sys/class/net").join(&link.name).join("wireless").exists() {
-            link.medium = Medium::WiFi;
+            link.link_type = LinkType::WiFi;
         }
     }
-    links
+    interfaces
 }
 
-pub(super) fn parse_link(entry: &Value) -> Option<Link> {
+/// Reads one entry of `ip address show`.
+pub(super) fn parse_interface(entry: &Value) -> Option<InterfaceFacts> {
     let flags = entry["flags"].as_array()?;
     let has = |flag: &str| flags.iter().any(|it| it == flag);
-    let medium = if has("LOOPBACK") {
-        Medium::Loopback
+    let link_type = if has("LOOPBACK") {
+        LinkType::Loopback
     } else if has("POINTOPOINT") || entry["linkinfo"]["info_kind"] == "tun" {
-        Medium::Tunnel
+        LinkType::Tunnel
     } else {
-        Medium::Wire
+        LinkType::Wired
     };
     let defects = [
-        (!has("UP"), Defect::Down),
-        (has("NO-CARRIER"), Defect::NoCarrier),
-        (entry["addr_info"].as_array().is_none_or(Vec::is_empty), Defect::NoAddress),
-        (!has("MULTICAST") && medium != Medium::Loopback, Defect::NoMulticast),
+        (!has("UP"), InterfaceDefect::Down),
+        (has("NO-CARRIER"), InterfaceDefect::NoCarrier),
+        (entry["addr_info"].as_array().is_none_or(Vec::is_empty), InterfaceDefect::NoAddress),
+        (!has("MULTICAST") && link_type != LinkType::Loopback, InterfaceDefect::NoMulticast),
     ];
-    Some(Link {
+    Some(InterfaceFacts {
         name: entry["ifname"].as_str()?.into(),
-        medium,
+        link_type,
         defect: defects.into_iter().find_map(|(found, defect)| found.then_some(defect)),
         mtu: entry["mtu"].as_u64().and_then(|mtu| mtu.try_into().ok()),
         strict_rp_filter: false,
     })
 }
 
-fn plain_link(interface: &Interface) -> Link {
-    Link {
+/// What can be learned of an interface without `ip`.
+fn basic_facts(interface: &Interface) -> InterfaceFacts {
+    let is_loopback = interface.address.is_loopback();
+    InterfaceFacts {
         name: interface.name.clone(),
-        medium: if interface.address.is_loopback() { Medium::Loopback } else { Medium::Wire },
+        link_type: if is_loopback { LinkType::Loopback } else { LinkType::Wired },
         defect: None,
         mtu: interface.mtu(),
         strict_rp_filter: false,
     }
 }
 
-/// Nothing is sent.
-pub(super) fn route_to(address: IpAddr) -> Option<Route> {
+/// Looks an address up in the routing table. No packet is sent.
+pub(super) fn route_to(address: IpAddr) -> Option<IpRoute> {
     let route = ip(&["route", "get", &address.to_string()])?.pop()?;
     let router = route["gateway"].as_str().or(route["via"]["host"].as_str());
-    Some(Route {
+    Some(IpRoute {
         interface: route["dev"].as_str()?.into(),
         router: router.and_then(|router| router.parse().ok()),
     })
 }
 
-pub(super) fn buffer_limit() -> Option<u64> {
+pub(super) fn rmem_max() -> Option<u64> {
     sysctl("net/core/rmem_max")
 }
 

@@ -1,4 +1,4 @@
-//! Does what a viewer does, step by step, and notes how each step goes.
+//! Gathers the facts by doing what a viewer does: discovers senders, fetches their catalogues, and plays a title.
 
 use std::thread;
 use std::time::Duration;
@@ -9,25 +9,27 @@ use fuzzycast_common::units::{BitRate, Clock, Moment};
 use fuzzycast_common::wire::{DataHeader, WireError};
 use fuzzycast_receiver::{Chunk, Contact, NetworkOptions, Offer, Options, Receiver, SenderUrl};
 
-use super::facts::{Facts, Sender, Trial};
-use super::{host, vigil};
+use super::facts::{NetworkFacts, SenderFacts, TrialPlayback};
+use super::host;
+use super::querier::test_membership;
 
-/// Anyone can announce, and each sender costs a request and a few lines.
+/// Any host can announce itself, and each sender costs an HTTP request and a few lines of output.
 const MAX_SENDERS: usize = 16;
 /// Long enough for some dozens of frames, and short enough to wait for.
-const TRIAL: Duration = Duration::from_secs(6);
+const TRIAL_TIME: Duration = Duration::from_secs(6);
 /// Under a lease, a wait this long leaves every frame to multicast.
 const LEASE_WAIT: Duration = Duration::from_secs(2);
 
-/// What a receiver learns of the senders that it hears, or of the one that it asks.
-struct Survey {
+/// What one receiver learns of senders, either from announcements or from one sender's URL.
+struct SenderSurvey {
     network: NetworkOptions,
     contacts: Vec<Contact>,
     offers: anyhow::Result<Vec<Offer>>,
     refusals: Vec<WireError>,
 }
 
-impl Survey {
+impl SenderSurvey {
+    /// Fetches the catalogue from `ask`, or with `None` listens for announcements.
     fn take(network: &NetworkOptions, ask: Option<&SenderUrl>) -> anyhow::Result<Self> {
         let network =
             NetworkOptions { sender: ask.into_iter().cloned().collect(), ..network.clone() };
@@ -36,7 +38,7 @@ impl Survey {
         Ok(Self { network, offers, contacts: receiver.contacts(), refusals: receiver.refusals() })
     }
 
-    /// Asks them all at once.
+    /// Takes one survey for each URL, in parallel.
     fn ask_each(network: &NetworkOptions, urls: &[SenderUrl]) -> anyhow::Result<Vec<Self>> {
         thread::scope(|scope| {
             let ask = |url| scope.spawn(move || Self::take(network, Some(url)));
@@ -56,109 +58,114 @@ impl Survey {
     }
 }
 
+/// Runs every probe. The membership test runs only if `watch_for` gives it a duration.
 pub(super) fn gather(
     network: &NetworkOptions,
     watch_for: Option<Duration>,
-) -> anyhow::Result<Facts> {
+) -> anyhow::Result<NetworkFacts> {
     let drops_before = host::reverse_path_drops();
-    let mut heard = Survey::take(network, None)?;
+    let mut discovered = SenderSurvey::take(network, None)?;
     let drops = host::reverse_path_drops().zip(drops_before);
-    let named = Survey::ask_each(network, &network.sender)?;
+    let named = SenderSurvey::ask_each(network, &network.sender)?;
     if named.is_empty() {
-        heard.contacts.truncate(MAX_SENDERS);
+        discovered.contacts.truncate(MAX_SENDERS);
     } else {
-        heard.contacts.retain(|it| named.iter().any(|survey| survey.knows(&it.station)));
+        discovered.contacts.retain(|it| named.iter().any(|survey| survey.knows(&it.station)));
         // Others on the LAN are no concern of a user who has named the sender.
-        heard.refusals.clear();
+        discovered.refusals.clear();
     }
-    let surveys = if named.is_empty() { std::slice::from_ref(&heard) } else { &named };
+    let surveys = if named.is_empty() { std::slice::from_ref(&discovered) } else { &named };
     let offers = || {
         surveys.iter().flat_map(|survey| {
             survey.offers.iter().flatten().map(move |offer| (&survey.network, offer))
         })
     };
-    // Under hybrid, a lone viewer is sent no multicast.
+    // The trial takes the longest title, but avoids hybrid, under which a lone viewer is sent no multicast.
     let sample =
         offers().max_by_key(|(_, it)| (it.listing.scheme != Scheme::Hybrid, it.listing.duration));
-    let place =
-        heard.contacts.iter().find_map(|it| Some((it.station.address, it.interface.as_ref()?)));
-    Ok(Facts {
+    let opb_offer = offers().find(|(_, it)| it.listing.scheme == Scheme::Opb);
+    let answers = named.iter().filter(|it| it.refusals.is_empty()).map(SenderSurvey::answer);
+    let announcer = discovered
+        .contacts
+        .iter()
+        .find_map(|it| Some((it.station.address, it.interface.as_ref()?)));
+    Ok(NetworkFacts {
         port: network.port,
-        links: host::links(network.interface.as_deref()),
-        senders: senders(network, &heard, &named)?,
+        interfaces: host::interfaces(network.interface.as_deref()),
+        senders: senders(network, &discovered, &named)?,
         refusals: surveys.iter().flat_map(|it| it.refusals.clone()).collect(),
-        unanswered: named
-            .iter()
-            .filter(|it| it.refusals.is_empty())
-            .filter_map(|it| it.answer().err())
-            .collect(),
+        unanswered: answers.filter_map(Result::err).collect(),
         reverse_path_drops: drops.map(|(after, before)| after.saturating_sub(before)),
-        buffer_limit: host::buffer_limit(),
+        rmem_max: host::rmem_max(),
         fastest_title: offers().map(|(_, it)| it.listing.listening_rate()).reduce(BitRate::max),
-        opb_title: offers()
-            .find(|(_, it)| it.listing.scheme == Scheme::Opb)
-            .map(|(_, it)| it.listing.name.clone()),
+        opb_title: opb_offer.map(|(_, it)| it.listing.name.clone()),
         trial: sample.map(|(network, offer)| try_title(network, offer)).transpose()?,
-        vigil: watch_for
-            .zip(place)
-            .map(|(time, (sender, interface))| vigil::keep(sender, interface, network.port, time))
+        membership: watch_for
+            .zip(announcer)
+            .map(|(time, (sender, interface))| {
+                test_membership(sender, interface, network.port, time)
+            })
             .transpose()?,
     })
 }
 
-/// The senders that the user named, or else those that were heard, whose HTTP it tries.
+/// Describes the senders that the user named. If there are none, tries HTTP on those discovered, and describes them.
 fn senders(
     network: &NetworkOptions,
-    heard: &Survey,
-    named: &[Survey],
-) -> anyhow::Result<Vec<Sender>> {
-    let describe = |station: &Station, http: Option<&Survey>| {
-        let contact = heard.contacts.iter().find(|it| it.station == *station);
+    discovered: &SenderSurvey,
+    named: &[SenderSurvey],
+) -> anyhow::Result<Vec<SenderFacts>> {
+    let describe = |station: &Station, http: Option<&SenderSurvey>| {
+        let contact = discovered.contacts.iter().find(|it| it.station == *station);
+        // The IP and UDP headers.
         let headers = if station.address.is_ipv4() { 20 + 8 } else { 40 + 8 };
         let tag = if network.secret.is_some() { TAG_BYTES } else { 0 };
-        Sender {
+        SenderFacts {
             address: station.address,
             ttl: station.ttl,
             largest_packet: (headers + DataHeader::BYTES + station.packet_size.get() + tag) as u32,
-            heard_on: contact.and_then(|it| Some(it.interface.as_ref()?.name.clone())),
-            http: http.map(Survey::answer),
+            announced_on: contact.and_then(|it| Some(it.interface.as_ref()?.name.clone())),
+            http: http.map(SenderSurvey::answer),
             route: host::route_to(station.address),
         }
     };
     if !named.is_empty() {
-        let answered =
-            |survey: &'_ Survey| Some(describe(&survey.contacts.first()?.station, Some(survey)));
+        let answered = |survey: &'_ SenderSurvey| {
+            Some(describe(&survey.contacts.first()?.station, Some(survey)))
+        };
         return Ok(named.iter().filter_map(answered).collect());
     }
-    let urls: Vec<_> = heard.contacts.iter().filter_map(|it| it.url.clone()).collect();
-    let asked = Survey::ask_each(network, &urls)?;
+    let urls: Vec<_> = discovered.contacts.iter().filter_map(|it| it.url.clone()).collect();
+    let asked = SenderSurvey::ask_each(network, &urls)?;
     let answer =
         |it: &Contact| asked.iter().find(|asked| asked.network.sender.first() == it.url.as_ref());
-    Ok(heard.contacts.iter().map(|it| describe(&it.station, answer(it))).collect())
+    Ok(discovered.contacts.iter().map(|it| describe(&it.station, answer(it))).collect())
 }
 
 /// Plays the start of a title after its wait, so that whatever is fetched is a repair.
-fn try_title(network: &NetworkOptions, offer: &Offer) -> anyhow::Result<Trial> {
+fn try_title(network: &NetworkOptions, offer: &Offer) -> anyhow::Result<TrialPlayback> {
     let listing = &offer.listing;
-    let (wait, promised) = if listing.pickup.leased {
+    let (wait, expects_multicast) = if listing.pickup.leased {
         (LEASE_WAIT, !matches!(listing.scheme, Scheme::Hybrid | Scheme::Unicast))
     } else {
         let frames_a_second: f64 =
             listing.layers.as_slice().iter().map(|it| listing.frame_rate(it)).sum();
-        (listing.wait, frames_a_second * TRIAL.as_secs_f64() >= 3.0)
+        (listing.wait, frames_a_second * TRIAL_TIME.as_secs_f64() >= 3.0)
     };
-    log::info!("trying {} for {} s", listing.name, TRIAL.as_secs());
+    log::info!("trying {} for {} s", listing.name, TRIAL_TIME.as_secs());
     let receiver = Receiver::start(Options::new(network.clone(), Some(wait)))?;
     let play = || -> anyhow::Result<()> {
-        let (mut reader, clock) = (receiver.open(offer, 0..listing.layout.size())?, Clock::start());
-        while clock.now() < Moment::ZERO + TRIAL && reader.read(TRIAL / 60)? != Chunk::End {}
+        let mut reader = receiver.open(offer, 0..listing.layout.size())?;
+        let clock = Clock::start();
+        let end = Moment::ZERO + TRIAL_TIME;
+        while clock.now() < end && reader.read(TRIAL_TIME / 60)? != Chunk::End {}
         Ok(())
     };
-    Ok(Trial {
+    Ok(TrialPlayback {
         title: listing.name.clone(),
         sender: offer.station.address,
         leased: listing.pickup.leased,
-        promised,
+        expects_multicast,
         failure: play().err().map(|error| format!("{error:#}")),
         report: receiver.report()?,
     })

@@ -6,14 +6,12 @@ use fuzzycast_common::units::BitRate;
 use fuzzycast_sender::admission::{self, MAX_LEASES};
 use fuzzycast_sender::scheme::TitlePlan;
 
-/// Viewers at once, who play at 1x.
+/// How many viewers a sender admits at once, if they play at 1x.
 #[derive(Debug, PartialEq, serde::Serialize)]
 pub(super) struct Capacity {
-    /// If they come at random, and evenly to all the titles. `None` if the titles are always on the
-    /// air and fit, so that there is no limit.
+    /// If they arrive at random, spread evenly over the titles. `None` is no limit: the titles are always-on, and fit.
     viewers: Option<usize>,
-    /// If each watches a different title of the same mean rate. `None` under a scheme that sends every
-    /// title always.
+    /// If each watches a different title of the same mean rate. `None` if the titles are always-on.
     unshared_viewers: Option<usize>,
 }
 
@@ -45,13 +43,11 @@ impl Capacity {
             }
             Some(viewers) => viewers.to_string(),
         };
-        let unshared =
-            self.unshared_viewers.map(|it| ["each on a different title".into(), it.to_string()]);
-        table(
-            [["viewers at once, spread over these titles".into(), shared]]
-                .into_iter()
-                .chain(unshared),
-        )
+        let mut rows = vec![["viewers at once, spread over these titles".into(), shared]];
+        if let Some(unshared) = self.unshared_viewers {
+            rows.push(["each on a different title".into(), unshared.to_string()]);
+        }
+        table(rows)
     }
 }
 

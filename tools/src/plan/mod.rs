@@ -2,36 +2,36 @@
 
 mod advice;
 mod capacity;
-mod rehearsal;
+mod dry_run;
 
 use std::fs::File;
 use std::io::BufWriter;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use advice::Advisor;
+use advice::{Advisor, expected_rate};
 use anyhow::{Context, bail, ensure};
 use capacity::Capacity;
 use clap::ValueEnum;
+use dry_run::DryRun;
 use fuzzycast_common::catalogue::Scheme;
-use fuzzycast_common::program::{UsageError, print};
+use fuzzycast_common::program::UsageError;
 use fuzzycast_common::story::Story;
 use fuzzycast_common::text::table;
 use fuzzycast_common::units::{BitRate, ByteSize, parse_duration};
 use fuzzycast_sender::schedule::{Fit, MAX_TITLES, Scan, Search};
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
-use rehearsal::{Run, broadcast};
 use serde_json::{Value, json};
 
-use crate::branching::Branching;
-use crate::meter::in_streams;
-use crate::plot::Chart;
+use crate::figures::{in_streams, print_figures};
+use crate::input::InputOptions;
+use crate::plot::LineChart;
 use crate::simulate::parse_arrivals;
-use crate::source::SourceOptions;
+use crate::story_cost::StoryCost;
 
 /// Says what a library would cost to broadcast, beside the lower bound
 #[derive(Debug, clap::Args)]
-pub(crate) struct Plan {
+pub(crate) struct PlanArgs {
     /// A media file, a story, trace:FILE, a constant-rate title such as 2h@4M, or tree:3:2h@4M
     #[arg(value_name = "SOURCE", required = true, num_args = 1..=MAX_TITLES)]
     sources: Vec<String>,
@@ -57,43 +57,41 @@ pub(crate) struct Plan {
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
     #[command(flatten)]
-    source: SourceOptions,
+    input: InputOptions,
     #[command(flatten)]
     scheme: SchemeOptions,
     #[command(flatten)]
     search: Search,
 }
 
-impl Plan {
+impl PlanArgs {
     pub(crate) fn run(mut self) -> anyhow::Result<()> {
         let follows_demand = self.arrivals.is_some() || self.max_rate.is_some();
         let usual = if follows_demand { Scheme::Demand } else { Scheme::Fuzzycast };
-        match *self.scheme.scheme.get_or_insert(usual) {
-            _ if follows_demand => {}
-            // With no limit to the demand, both are the periodic broadcast.
-            Scheme::Demand | Scheme::Hybrid => self.scheme.scheme = Some(Scheme::Fuzzycast),
-            scheme @ (Scheme::Merge | Scheme::Unicast) => {
-                bail!(UsageError(format!(
-                    "what {scheme} costs depends on the demand; give --arrivals"
-                )))
+        let scheme = *self.scheme.scheme.get_or_insert(usual);
+        if !follows_demand {
+            match scheme {
+                // With no limit to the demand, both are the periodic broadcast.
+                Scheme::Demand | Scheme::Hybrid => self.scheme.scheme = Some(Scheme::Fuzzycast),
+                _ => self.scheme.stop_idle = false,
             }
-            Scheme::Fuzzycast | Scheme::Opb => self.scheme.stop_idle = false,
+            let why = format!("what {scheme} costs depends on the demand; give --arrivals");
+            ensure!(!self.scheme.needs_leases(), UsageError(why));
         }
-        // With arrivals, the client rate decides which scheme is advised.
+        // With arrivals, the client rate decides which scheme is advised, so any scheme may be given with it.
         if self.arrivals.is_none() {
             self.scheme.check_client_rate()?;
         }
         let (mut titles, mut names) = (Vec::new(), Vec::new());
         for source in &self.sources {
-            let (plans, story) = self.source.plan(source, &self.scheme)?;
+            let (plans, story) = self.input.plan(source, &self.scheme)?;
             match story {
                 Some(_) if self.max_rate.is_some() => {
-                    bail!(UsageError(format!(
-                        "{source} is a story, which --max-rate does not take"
-                    )))
+                    let why = format!("{source} is a story, which --max-rate does not take");
+                    bail!(UsageError(why))
                 }
                 Some(story) if self.sources.len() == 1 && self.schedule.is_none() => {
-                    return self.weigh_policies(&story, &plans);
+                    return self.compare_policies(&story, &plans);
                 }
                 Some(story) => names.extend(
                     story.portions().iter().map(|portion| format!("{source}: {}", portion.name)),
@@ -103,81 +101,72 @@ impl Plan {
             titles.extend(plans);
         }
         ensure!(titles.len() <= MAX_TITLES, "a library has {MAX_TITLES} titles at most");
+        // From here on, `sources` has one name for each of `titles`.
         self.sources = names;
         match (self.arrivals, self.max_rate) {
-            (Some(arrivals), _) => self.advise(&titles, arrivals),
+            (Some(arrivals), _) => self.compare_schemes(&titles, arrivals),
             (_, Some(max_rate)) => {
                 let capacity = Capacity::of(&titles, max_rate);
-                Ok(print(&if self.json {
-                    format!("{:#}\n", json!(capacity))
-                } else {
-                    capacity.to_table()
-                })?)
+                print_figures(self.json, &json!(capacity), capacity.to_table())
             }
-            (None, None) => self.rehearse(&titles),
+            (None, None) => self.run_scheduler(&titles),
         }
     }
 
-    fn weigh_policies(&self, story: &Story, plans: &[TitlePlan]) -> anyhow::Result<()> {
-        let branching = Branching {
-            story,
-            timelines: plans.iter().map(|plan| plan.timeline().clone()).collect(),
-        };
-        self.plot.as_ref().map_or(Ok(()), |path| branching.chart(self.scheme.wait).save(path))?;
-        let (bound, policies) = (
-            branching.bound(self.arrivals, self.scheme.wait),
-            branching.policies(self.arrivals, &self.scheme),
-        );
-        let mean =
-            policies.iter().find(|it| it.policy == story.snoop().to_string()).map(|it| it.mean_bps);
-        let figures = json!({ "bound_bps": bound.bps(), "mean_bps": mean, "stream_bps": branching.stream().bps(), "policies": policies });
-        Ok(print(&if self.json {
-            format!("{figures:#}\n")
-        } else {
-            branching.to_table(bound, &policies)
-        })?)
+    /// Prints what one story costs under each `--snoop` policy.
+    fn compare_policies(&self, story: &Story, portions: &[TitlePlan]) -> anyhow::Result<()> {
+        let cost = StoryCost::new(story, portions);
+        if let Some(path) = &self.plot {
+            cost.chart(self.scheme.wait).save(path)?;
+        }
+        let bound = cost.bound(self.arrivals, self.scheme.wait);
+        let policies = cost.policies(self.arrivals, &self.scheme);
+        let chosen = policies.iter().find(|it| it.policy == story.snoop().to_string());
+        let figures = json!({
+            "bound_bps": bound.bps(),
+            "mean_bps": chosen.map(|it| it.mean_bps),
+            "stream_bps": cost.stream().bps(),
+            "policies": policies,
+        });
+        print_figures(self.json, &figures, cost.to_table(bound, &policies))
     }
 
-    fn advise(&self, titles: &[TitlePlan], arrivals: f64) -> anyhow::Result<()> {
+    /// Prints what the library costs under each scheme, by formula.
+    fn compare_schemes(&self, titles: &[TitlePlan], arrivals: f64) -> anyhow::Result<()> {
         let advisor = Advisor::new(titles, &self.scheme);
-        self.plot.as_ref().map_or(Ok(()), |path| advisor.chart().save(path))?;
-        let choices = advisor.choices(arrivals);
-        if !self.json {
-            return Ok(print(&advisor.to_table(arrivals, &choices))?);
+        if let Some(path) = &self.plot {
+            advisor.chart().save(path)?;
         }
+        let costs = advisor.costs(arrivals);
         let figures = json!({
             "bound_bps": advisor.bound(arrivals).bps(),
-            "mean_bps": titles.iter().map(|title| title.expected_rate(arrivals).bps()).sum::<f64>(),
-            "titles": self.describe(titles),
-            "best_scheme": Advisor::best(&choices),
-            "schemes": choices,
+            "mean_bps": expected_rate(titles, arrivals).bps(),
+            "titles": self.titles_json(titles),
+            "best_scheme": costs[0].scheme,
+            "schemes": costs,
         });
-        Ok(print(&format!("{figures:#}\n"))?)
+        print_figures(self.json, &figures, advisor.to_table(arrivals, &costs))
     }
 
-    fn rehearse(&self, titles: &[TitlePlan]) -> anyhow::Result<()> {
-        let longest = titles
-            .iter()
-            .map(|title| title.timeline().duration().as_duration())
-            .max()
-            .unwrap_or_default();
-        let horizon =
-            self.horizon.unwrap_or((self.scheme.wait + longest).max(Duration::from_secs(600)));
+    /// Prints what the library's periodic broadcast costs in a dry run, and with `--compare` in one for each search.
+    fn run_scheduler(&self, titles: &[TitlePlan]) -> anyhow::Result<()> {
+        let durations = titles.iter().map(|title| title.timeline().duration().as_duration());
+        let longest_period = self.scheme.wait + durations.max().unwrap_or_default();
+        let horizon = self.horizon.unwrap_or(longest_period.max(Duration::from_secs(600)));
 
         let main = match &self.schedule {
             Some(path) => File::create(path)
-                .and_then(|file| {
-                    broadcast(titles, self.search, horizon, Some(&mut BufWriter::new(file)))
-                })
+                .map(BufWriter::new)
+                .and_then(|mut csv| dry_run::run(titles, self.search, horizon, Some(&mut csv)))
                 .with_context(|| format!("cannot write {}", path.display()))?,
-            None => broadcast(titles, self.search, horizon, None)?,
+            None => dry_run::run(titles, self.search, horizon, None)?,
         };
         let mut others = Vec::new();
         if self.compare {
             let first_fits =
                 Scan::value_variants().iter().map(|scan| Search { scan: *scan, fit: Fit::First });
             for search in first_fits.chain([Search { scan: Scan::Spiral, fit: Fit::Best }]) {
-                others.push(broadcast(titles, search, horizon, None)?);
+                others.push(dry_run::run(titles, search, horizon, None)?);
             }
         }
 
@@ -185,15 +174,14 @@ impl Plan {
         if let Some(path) = &self.plot {
             let booked =
                 others.iter().map(|run| (format!("{}, as booked", run.search), &run.booked));
-            Chart::of_rates(booked.chain([("as sent".into(), &main.meter)]), bound).save(path)?;
+            LineChart::of_rates(booked.chain([("as sent".into(), &main.sent)]), bound)
+                .save(path)?;
         }
-        Ok(print(&match self.json {
-            true => format!("{:#}\n", self.to_json(titles, bound, &main, &others)),
-            false => self.to_table(titles, bound, &main, &others),
-        })?)
+        let figures = self.to_json(titles, bound, &main, &others);
+        print_figures(self.json, &figures, self.to_table(titles, bound, &main, &others))
     }
 
-    fn describe(&self, titles: &[TitlePlan]) -> Vec<Value> {
+    fn titles_json(&self, titles: &[TitlePlan]) -> Vec<Value> {
         let title = |(name, title): (&String, &TitlePlan)| {
             let (timeline, layers) = (title.timeline(), title.layers().as_slice());
             json!({
@@ -213,20 +201,39 @@ impl Plan {
         self.sources.iter().zip(titles).map(title).collect()
     }
 
-    fn to_json(&self, titles: &[TitlePlan], bound: BitRate, main: &Run, others: &[Run]) -> Value {
-        let other = |run: &Run| json!({ "search": run.search.to_string(), "mean_bps": run.mean.bps(), "peak_bps": run.meter.peak().bps(), "booked_peak_bps": run.booked.peak().bps() });
+    fn to_json(
+        &self,
+        titles: &[TitlePlan],
+        bound: BitRate,
+        main: &DryRun,
+        others: &[DryRun],
+    ) -> Value {
+        let other = |run: &DryRun| {
+            json!({
+                "search": run.search.to_string(),
+                "mean_bps": run.mean.bps(),
+                "peak_bps": run.sent.peak().bps(),
+                "booked_peak_bps": run.booked.peak().bps(),
+            })
+        };
         json!({
             "bound_bps": bound.bps(),
             "mean_bps": main.mean.bps(),
-            "peak_bps": main.meter.peak().bps(),
-            "wire_bps": main.meter.on_wire(main.mean).bps(),
+            "peak_bps": main.sent.peak().bps(),
+            "wire_bps": main.sent.on_wire(main.mean).bps(),
             "late_frames": main.late_frames,
-            "titles": self.describe(titles),
+            "titles": self.titles_json(titles),
             "searches": others.iter().map(other).collect::<Vec<_>>(),
         })
     }
 
-    fn to_table(&self, titles: &[TitlePlan], bound: BitRate, main: &Run, others: &[Run]) -> String {
+    fn to_table(
+        &self,
+        titles: &[TitlePlan],
+        bound: BitRate,
+        main: &DryRun,
+        others: &[DryRun],
+    ) -> String {
         let title = |(name, title): (&String, &TitlePlan)| {
             let timeline = title.timeline();
             let ends: Vec<_> =
@@ -237,8 +244,8 @@ impl Plan {
                 ByteSize(timeline.layout().size()).to_string(),
                 in_streams(title.bound().bps(), timeline.mean_rate()),
                 match title.channel_rate().zip(title.pickup().concurrency) {
-                    Some((rate, ears)) => format!(
-                        "{} channels of {rate}, {ears} at once, after a wait of {:.1} s",
+                    Some((rate, limit)) => format!(
+                        "{} channels of {rate}, {limit} at once, after a wait of {:.1} s",
                         ends.len(),
                         title.wait().as_secs_f64()
                     ),
@@ -253,18 +260,13 @@ impl Plan {
             table([
                 ["lower bound".into(), bound.to_string()],
                 ["mean".into(), beside(main.mean)],
-                ["busiest second".into(), beside(main.meter.peak())],
-                ["mean with headers".into(), beside(main.meter.on_wire(main.mean))],
+                ["busiest second".into(), beside(main.sent.peak())],
+                ["mean with headers".into(), beside(main.sent.on_wire(main.mean))],
             ]),
         ];
         if !others.is_empty() {
-            let row = |run: &Run| {
-                [
-                    run.search.to_string(),
-                    beside(run.mean),
-                    beside(run.booked.peak()),
-                    beside(run.meter.peak()),
-                ]
+            let row = |DryRun { search, mean, booked, sent, .. }: &DryRun| {
+                [search.to_string(), beside(*mean), beside(booked.peak()), beside(sent.peak())]
             };
             let heading =
                 ["SEARCH", "MEAN", "BUSIEST SECOND AS BOOKED", "AS PACED"].map(String::from);

@@ -1,24 +1,24 @@
-//! Latest Patch and Partition (Eager, Vernon and Zahorjan), the baselines for VBR Bandwidth
-//! Skimming. No sender runs them, so they are a fluid model and not cores.
+//! Latest Patch and Partition (Eager, Vernon and Zahorjan), the techniques with which `--scheme merge` is compared.
+//! No sender runs them, so they are modelled as continuous streams, with no frames or packets.
 //!
-//! Both work on the title smoothed to a constant rate. Positions are seconds of that object, and
-//! rates are multiples of its rate.
+//! Both send the title smoothed to a constant rate. Times and positions are in seconds, and rates are multiples of
+//! that constant rate.
 
 use std::time::Duration;
 
 use fuzzycast_common::title::Timeline;
-use fuzzycast_common::units::{BitRate, Moment};
+use fuzzycast_common::units::Moment;
 
-use crate::meter::Meter;
+use super::scenario::Scenario;
+use crate::figures::TrafficMeter;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub(super) enum Technique {
     /// A viewer's stream runs at the client rate until it meets an earlier viewer's play point.
-    #[serde(rename = "latest-patch")]
     LatestPatch,
-    /// Streams are cut into k parts, and a viewer hears k + 1: each period, one more of the earlier
+    /// Streams are cut into k substreams, and a viewer receives k + 1: in each period, one more of the earlier
     /// viewer's and one fewer of its own.
-    #[serde(rename = "partition")]
     Partition,
 }
 
@@ -28,152 +28,154 @@ impl std::fmt::Display for Technique {
     }
 }
 
-/// Viewers who share a stream.
-#[derive(Clone, Copy, Debug)]
-struct Group {
-    /// When its most advanced viewer plays position zero.
-    line: f64,
-    /// How far its stream has got.
+/// A stream, which one or more viewers share.
+#[derive(Clone, Copy)]
+struct SharedStream {
+    /// When its most advanced viewer plays position zero. This also identifies the stream.
+    origin: f64,
+    /// The position up to which it has been sent.
     sent: f64,
-    /// The line of the group that it chases, when the chase began, and when it will end.
-    chase: Option<(f64, f64, f64)>,
+    merge: Option<PendingMerge>,
 }
 
-struct Model {
+/// A stream's attempt to catch up with an earlier one.
+#[derive(Clone, Copy)]
+struct PendingMerge {
+    /// The `origin` of the earlier stream.
+    target: f64,
+    begins: f64,
+    ends: f64,
+}
+
+struct FluidModel {
     technique: Technique,
-    /// The client rate, and the parts that it allows.
-    speed: f64,
-    parts: f64,
+    client_rate: f64,
+    /// Under Partition, k: the fewest substreams for which k + 1 of them fit the client rate.
+    substreams: f64,
+    /// How long the smoothed title takes to send.
     length: f64,
-    groups: Vec<Group>,
+    /// Oldest first.
+    streams: Vec<SharedStream>,
 }
 
-/// The paper's "reduced start-up": the title is smoothed to the rate that needs no more than the
-/// wait, but takes at most half of the client's spare rate. Returns the sender's bytes, and how
-/// long viewers must then wait.
-pub(super) fn run(
-    technique: Technique,
-    timeline: &Timeline,
-    client: BitRate,
-    wait: Duration,
-    arrivals: &[Moment],
-) -> (Meter, Duration) {
-    let layout = timeline.layout();
-    let needs = || {
-        timeline.play_order().iter().scan(0.0, |bits, frame| {
-            *bits += layout.frame_len(*frame) as f64 * 8.0;
-            Some((*bits, timeline.play_time(*frame).as_secs_f64()))
-        })
-    };
-    let for_wait =
-        needs().map(|(bits, time)| bits / (time + wait.as_secs_f64())).fold(0.0, f64::max);
-    let mean = timeline.mean_rate().bps().min(client.bps() / 1.01);
-    let mut rate = for_wait.clamp(mean, mean.midpoint(client.bps()));
-    let parts = (1.0 / (client.bps() / rate - 1.0) - 1e-6).ceil();
+/// Serves the scenario's first title. Returns the sender's traffic, and how long viewers must wait.
+///
+/// As in the paper's "reduced start-up", the title is smoothed to the lowest rate that needs no longer than the
+/// scenario's wait, but that rate takes at most half of what the client can receive beyond the title's mean.
+pub(super) fn run(technique: Technique, scenario: &Scenario) -> (TrafficMeter, Duration) {
+    let timeline = scenario.titles[0].timeline();
+    let client_bps = scenario.titles[0].options().client_rate(timeline).bps();
+    let wait = scenario.wait.as_secs_f64();
+    let for_wait = bits_due(timeline).map(|(bits, time)| bits / (time + wait)).fold(0.0, f64::max);
+    let mean = timeline.mean_rate().bps().min(client_bps / 1.01);
+    let mut bps = for_wait.clamp(mean, mean.midpoint(client_bps));
+    let substreams = (1.0 / (client_bps / bps - 1.0) - 1e-6).ceil();
     if technique == Technique::Partition {
-        rate = client.bps() / (1.0 + 1.0 / parts);
+        bps = client_bps / (1.0 + 1.0 / substreams);
     }
-    let delay = needs().map(|(bits, time)| bits / rate - time).fold(0.0, f64::max);
-    let spare = (wait.as_secs_f64() - delay).max(0.0);
+    let delay = bits_due(timeline).map(|(bits, time)| bits / bps - time).fold(0.0, f64::max);
+    // What smoothing leaves of the wait is spent on batching: viewers who arrive within it share a stream.
+    let batching = (wait - delay).max(0.0);
 
-    let length = layout.size() as f64 * 8.0 / rate;
-    let mut model =
-        Model { technique, speed: client.bps() / rate, parts, length, groups: Vec::new() };
-    let (mut meter, mut now, step) = (Meter::default(), 0.0, length / 20_000.0);
-    for arrival in arrivals.iter().map(|at| at.as_secs_f64()).chain([f64::INFINITY]) {
-        while now < arrival && !model.groups.is_empty() {
-            let bytes = model.step(now, step) * step * rate / 8.0;
+    let length = timeline.layout().size() as f64 * 8.0 / bps;
+    let client_rate = client_bps / bps;
+    let mut model = FluidModel { technique, client_rate, substreams, length, streams: Vec::new() };
+    let mut meter = TrafficMeter::default();
+    let mut now = 0.0;
+    let step = length / 20_000.0;
+    for arrival in scenario.arrivals.iter().map(|at| at.as_secs_f64()).chain([f64::INFINITY]) {
+        while now < arrival && !model.streams.is_empty() {
+            let bytes = model.step(now, step) * step * bps / 8.0;
             meter.add_frame_bytes(Moment::from_nanos((now * 1e9) as u64), bytes as u64);
             now += step;
         }
         now = now.max(arrival);
-        if model.groups.last().is_none_or(|waiting| waiting.line < arrival) {
-            model.groups.push(Group { line: now + spare, sent: 0.0, chase: None });
+        if model.streams.last().is_none_or(|newest| newest.origin < arrival) {
+            model.streams.push(SharedStream { origin: now + batching, sent: 0.0, merge: None });
         }
     }
-    (meter, Duration::from_secs_f64(delay + spare))
+    (meter, Duration::from_secs_f64(delay + batching))
 }
 
-impl Model {
-    /// When a group would catch one with that line, if it began now.
-    fn catch_at(&self, now: f64, group: Group, line: f64) -> f64 {
-        let start = now.max(group.line);
-        match self.technique {
-            Technique::LatestPatch => {
-                start + (start - line - group.sent).max(0.0) / (self.speed - 1.0)
-            }
-            Technique::Partition => start + self.parts * (group.line - line),
-        }
-    }
+/// For each frame in play order: the bits up to its end, and its play time.
+fn bits_due(timeline: &Timeline) -> impl Iterator<Item = (f64, f64)> {
+    timeline.play_order().iter().scan(0.0, |bits, frame| {
+        *bits += timeline.layout().frame_len(*frame) as f64 * 8.0;
+        Some((*bits, timeline.play_time(*frame).as_secs_f64()))
+    })
+}
 
-    /// Earliest Reachable Merge Target: the nearest group that will still be there.
-    fn aim(&mut self, now: f64, place: usize) {
-        let group = self.groups[place];
-        let lasts_until =
-            |target: &Group| target.chase.map_or(target.line + self.length, |(.., until)| until);
-        let earlier = &self.groups[..place];
-        if group.chase.is_some_and(|(line, _, until)| {
-            earlier.iter().any(|it| it.line == line && until <= lasts_until(it))
-        }) {
-            return;
-        }
-        let chase = |target: &Group| {
-            Some((target.line, now.max(group.line), self.catch_at(now, group, target.line)))
-                .filter(|it| it.2 <= lasts_until(target))
+impl SharedStream {
+    /// Under Partition, how many periods of its merge the stream has finished.
+    fn periods_done(&self, now: f64) -> Option<f64> {
+        self.merge.map(|merge| ((now - merge.begins) / (self.origin - merge.target)).floor())
+    }
+}
+
+impl FluidModel {
+    /// The merge of `stream` into the stream whose origin is `target`, if it began as soon as possible.
+    fn plan_merge(&self, now: f64, stream: SharedStream, target: f64) -> PendingMerge {
+        let begins = now.max(stream.origin);
+        let lag = (begins - target - stream.sent).max(0.0);
+        let takes = match self.technique {
+            Technique::LatestPatch => lag / (self.client_rate - 1.0),
+            Technique::Partition => self.substreams * (stream.origin - target),
         };
-        self.groups[place].chase = earlier.iter().rev().find_map(chase);
+        PendingMerge { target, begins, ends: begins + takes }
     }
 
-    /// Under Partition, how many periods of its chase a group has finished.
-    fn periods(now: f64, group: &Group) -> Option<f64> {
-        group.chase.map(|(line, since, _)| ((now - since) / (group.line - line)).floor())
-    }
-
-    /// Moves on by `step`, and returns the sender's rate meanwhile.
-    fn step(&mut self, now: f64, step: f64) -> f64 {
-        while let Some(place) = self
-            .groups
-            .iter()
-            .rposition(|group| group.chase.is_some_and(|(.., until)| until <= now))
+    /// Earliest Reachable Merge Target: a stream keeps its merge while the target lasts long enough. Otherwise it
+    /// picks the nearest earlier stream that it can catch before that one ends.
+    fn choose_merge(&self, now: f64, index: usize) -> Option<PendingMerge> {
+        let (stream, earlier) = (self.streams[index], &self.streams[..index]);
+        let end_of = |it: &SharedStream| it.merge.map_or(it.origin + self.length, |it| it.ends);
+        if let Some(merge) = stream.merge
+            && earlier.iter().any(|it| it.origin == merge.target && merge.ends <= end_of(it))
         {
-            let line = self.groups.remove(place).chase.map_or(0.0, |(line, ..)| line);
-            // What the earlier group had ahead of its play point, the newcomers lack.
-            for caught in self.groups.iter_mut().filter(|group| group.line == line) {
-                *caught = Group { line, sent: now - line, chase: None };
+            return Some(merge);
+        }
+        earlier.iter().rev().find_map(|target| {
+            let merge = self.plan_merge(now, stream, target.origin);
+            (merge.ends <= end_of(target)).then_some(merge)
+        })
+    }
+
+    /// Under Partition, the share of a stream's substreams that its own viewers or those merging into it receive.
+    fn share_in_use(&self, now: f64, stream: SharedStream) -> f64 {
+        let is_merging = |it: &&SharedStream| it.merge.is_some_and(|it| it.target == stream.origin);
+        let periods = self.streams.iter().filter(is_merging).filter_map(|it| it.periods_done(now));
+        let snooped = periods.fold(0.0, |most, done| (done + 1.0).max(most));
+        let own = self.substreams - stream.periods_done(now).unwrap_or(0.0);
+        own.max(snooped).min(self.substreams) / self.substreams
+    }
+
+    /// Advances by `step` seconds, and returns the sender's rate meanwhile.
+    fn step(&mut self, now: f64, step: f64) -> f64 {
+        let has_merged = |it: &SharedStream| it.merge.is_some_and(|merge| merge.ends <= now);
+        while let Some(index) = self.streams.iter().rposition(has_merged) {
+            let origin = self.streams.remove(index).merge.map_or(0.0, |merge| merge.target);
+            // The new viewers lack what the target had sent beyond its play point, so it goes back there.
+            for target in self.streams.iter_mut().filter(|it| it.origin == origin) {
+                *target = SharedStream { origin, sent: now - origin, merge: None };
             }
         }
-        self.groups.retain(|group| group.sent < self.length);
-        let mut total = 0.0;
-        for place in 0..self.groups.len() {
-            self.aim(now, place);
+        self.streams.retain(|stream| stream.sent < self.length);
+        for index in 0..self.streams.len() {
+            self.streams[index].merge = self.choose_merge(now, index);
         }
-        for place in 0..self.groups.len() {
-            let group = self.groups[place];
-            if now < group.line {
+        let mut total = 0.0;
+        for index in 0..self.streams.len() {
+            let stream = self.streams[index];
+            if now < stream.origin {
                 continue;
             }
-            let (progress, cost) = match self.technique {
-                Technique::LatestPatch if group.chase.is_some() => (self.speed, self.speed),
-                Technique::LatestPatch if group.sent > now + step - group.line => (0.0, 0.0),
-                Technique::LatestPatch => (1.0, 1.0),
-                Technique::Partition => {
-                    let chasers = self
-                        .groups
-                        .iter()
-                        .filter(|it| it.chase.is_some_and(|(line, ..)| line == group.line));
-                    let snooped = chasers
-                        .filter_map(|it| Self::periods(now, it))
-                        .fold(0.0, |most, done| (done + 1.0).max(most));
-                    (
-                        1.0,
-                        (self.parts - Self::periods(now, &group).unwrap_or(0.0))
-                            .max(snooped)
-                            .min(self.parts)
-                            / self.parts,
-                    )
-                }
+            let (speed, cost) = match self.technique {
+                Technique::Partition => (1.0, self.share_in_use(now, stream)),
+                _ if stream.merge.is_some() => (self.client_rate, self.client_rate),
+                _ if stream.sent > now + step - stream.origin => (0.0, 0.0),
+                _ => (1.0, 1.0),
             };
-            self.groups[place].sent += progress * step;
+            self.streams[index].sent += speed * step;
             total += cost;
         }
         total

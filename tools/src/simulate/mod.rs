@@ -1,44 +1,50 @@
-//! `fuzzycast simulate`: viewers come and go, and the real cores serve them in virtual time.
+//! `fuzzycast simulate`: a discrete-event simulation around the sender's and the receiver's real cores.
+//!
+//! A [`Scenario`] says when each `client` arrives. A client has a `viewer` for each title or portion that it receives,
+//! and the `event_loop` carries bursts and requests between those and the `sender`.
 
 mod baseline;
-mod crowd;
-mod guest;
-mod least;
-mod link;
-mod party;
+mod behaviour;
+mod client;
+mod event_loop;
+mod fetch_queue;
+mod optimum;
+mod packet_loss;
 mod player;
-mod port;
 mod scenario;
-mod script;
-mod stage;
+mod sender;
 mod summary;
+mod switch_port;
 #[cfg(test)]
 mod tests;
-mod unicast;
-mod world;
+mod unicast_scheme;
+mod viewer;
+mod viewer_table;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::ensure;
-use crowd::Crowd;
+use anyhow::{bail, ensure};
+use behaviour::BehaviourOptions;
 use fuzzycast_common::catalogue::Scheme;
-use fuzzycast_common::program::{UsageError, print};
+use fuzzycast_common::program::UsageError;
 use fuzzycast_common::units::{BitRate, Share, parse_duration};
 use fuzzycast_receiver::StoreOptions;
 use fuzzycast_sender::flow::{FlowOptions, Reserve};
 use fuzzycast_sender::scheme::SchemeOptions;
-use link::Loss;
+use packet_loss::LossModel;
 use scenario::Scenario;
-use script::Habits;
-use summary::Summary;
+use summary::RunSummary;
 
-use crate::plot::Chart;
-use crate::source::SourceOptions;
+use crate::figures::{TrafficMeter, print_figures};
+use crate::input::InputOptions;
+use crate::plot::LineChart;
+
+const SECONDS_A_YEAR: f64 = 31.5e6;
 
 /// Runs the real sender and receivers against many viewers, in virtual time
 #[derive(Debug, clap::Args)]
-pub(crate) struct Simulate {
+pub(crate) struct SimulateArgs {
     /// A media file, a story, trace:FILE, a constant-rate title such as 2h@4M, or tree:3:2h@4M
     source: String,
     /// Poisson arrivals in each play time of the title
@@ -84,9 +90,9 @@ pub(crate) struct Simulate {
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
     #[command(flatten)]
-    habits: Habits,
+    behaviour: BehaviourOptions,
     #[command(flatten)]
-    cut: SourceOptions,
+    input: InputOptions,
     #[command(flatten)]
     scheme: SchemeOptions,
     #[command(flatten)]
@@ -96,46 +102,36 @@ pub(crate) struct Simulate {
 }
 
 pub(crate) fn parse_arrivals(text: &str) -> Result<f64, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|n| (0.01..=100_000.0).contains(n))
-        .ok_or("give a number from 0.01 to 100000")
+    let number = text.parse().ok().filter(|n| (0.01..=100_000.0).contains(n));
+    number.ok_or("give a number from 0.01 to 100000")
 }
 
-impl Simulate {
+impl SimulateArgs {
     fn scenario(&mut self) -> anyhow::Result<Scenario> {
-        let scheme = *self.scheme.scheme.get_or_insert(if self.no_unicast {
-            Scheme::Fuzzycast
-        } else {
-            Scheme::Demand
-        });
+        let default = if self.no_unicast { Scheme::Fuzzycast } else { Scheme::Demand };
+        let scheme = *self.scheme.scheme.get_or_insert(default);
         let one_way =
             format!("viewers need unicast under --scheme {scheme}; use --scheme fuzzycast");
         ensure!(!(self.no_unicast && self.scheme.needs_leases()), UsageError(one_way));
         self.scheme.check_client_rate()?;
-        let (titles, story) = self.cut.plan(&self.source, &self.scheme)?;
-        ensure!(
-            self.habits.is_plain() || (story.is_none() && scheme != Scheme::Unicast),
-            UsageError(
-                "--speed, --seeks and --leave are not simulated for stories, or under --scheme unicast".into()
-            )
-        );
+        let (titles, story) = self.input.plan(&self.source, &self.scheme)?;
+        if !self.behaviour.is_linear() && (story.is_some() || scheme == Scheme::Unicast) {
+            let why = "--speed, --seeks and --leave are not simulated for stories, or under --scheme unicast";
+            bail!(UsageError(why.into()));
+        }
         let viewers = self.viewers.unwrap_or((self.arrivals * 3.0).max(100.0) as u32);
         let mut scenario = Scenario::new(titles, story, self.arrivals, viewers, self.seed);
-        let years = scenario.longest().as_secs_f64() * f64::from(viewers) / self.arrivals / 31.5e6;
-        ensure!(
-            years < 100.0,
-            UsageError("that is over a century of arrivals; give fewer --viewers".into())
-        );
+        let span_s = scenario.longest_viewing().as_secs_f64() * f64::from(viewers) / self.arrivals;
+        let too_long = "that is over a century of arrivals; give fewer --viewers";
+        ensure!(span_s / SECONDS_A_YEAR < 100.0, UsageError(too_long.into()));
         scenario.known_paths = self.known_paths;
         scenario.max_rate = self.max_rate.unwrap_or(BitRate::UNLIMITED);
         scenario.link_rate = self.link_rate;
-        scenario.habits = self.habits.clone();
-        (scenario.unicast, scenario.link_loss, scenario.store) = (
-            !self.no_unicast,
-            Loss { share: self.link_loss.fraction(), burst: self.loss_burst.into() },
-            self.store.clone(),
-        );
+        scenario.behaviour = self.behaviour.clone();
+        scenario.unicast = !self.no_unicast;
+        scenario.link_loss =
+            LossModel { share: self.link_loss.fraction(), mean_run: self.loss_burst.into() };
+        scenario.store = self.store.clone();
         if let Some(factor) = self.surge {
             scenario.surge(factor);
         }
@@ -148,47 +144,30 @@ impl Simulate {
         Ok(scenario)
     }
 
-    fn run_crowd(&self, scenario: &Scenario) -> anyhow::Result<()> {
-        ensure!(
-            scenario.story.is_none(),
-            UsageError("stories are not simulated under --scheme unicast".into())
-        );
-        let title = &scenario.titles[0];
-        let crowd = Crowd {
-            timeline: title.timeline(),
-            arrivals: &scenario.arrivals,
-            options: &self.flow,
-            max_rate: self.max_rate.unwrap_or(BitRate::from_bps(800e6)),
-            link_rate: self.link_rate,
-            buffer: self.scheme.client_buffer.map_or(Reserve::USUAL_ROOM, |size| size.0),
-        };
-        let bound = title.bound_for(scenario.per_play_time, title.wait());
-        let (service, meter) = crowd.run(bound, &least::least(scenario, |_| true));
-        if let Some(path) = &self.plot {
-            Chart::of_rates([("unicast".into(), &meter)], bound).save(path)?;
-        }
-        Ok(print(&if self.json {
-            serde_json::to_string_pretty(&service)? + "\n"
-        } else {
-            service.to_table()
-        })?)
-    }
-
     pub(crate) fn run(mut self) -> anyhow::Result<()> {
         let scenario = self.scenario()?;
         if self.scheme.scheme() == Scheme::Unicast {
-            return self.run_crowd(&scenario);
+            return self.run_unicast(&scenario);
         }
-        let outcome = world::run(&scenario);
-        let summary = Summary::new(&scenario, &outcome);
-        if let Some(path) = &self.plot {
-            let curves = [(self.scheme.scheme().to_string(), &outcome.meter)];
-            Chart::of_rates(curves, BitRate::from_bps(summary.bound_bps)).save(path)?;
-        }
-        Ok(print(&if self.json {
-            serde_json::to_string_pretty(&summary)? + "\n"
-        } else {
-            summary.to_table()
-        })?)
+        let result = event_loop::run(&scenario);
+        let summary = RunSummary::new(&scenario, &result);
+        self.save_plot(&result.meter, summary.bound_bps)?;
+        print_figures(self.json, &summary, summary.to_table())
+    }
+
+    fn run_unicast(&self, scenario: &Scenario) -> anyhow::Result<()> {
+        let no_stories = "stories are not simulated under --scheme unicast";
+        ensure!(scenario.story.is_none(), UsageError(no_stories.into()));
+        let max_rate = self.max_rate.unwrap_or(BitRate::from_bps(800e6));
+        let buffer_bytes = self.scheme.client_buffer.map_or(Reserve::USUAL_ROOM, |size| size.0);
+        let (summary, meter) = unicast_scheme::run(scenario, &self.flow, max_rate, buffer_bytes);
+        self.save_plot(&meter, summary.bound_bps)?;
+        print_figures(self.json, &summary, summary.to_table())
+    }
+
+    fn save_plot(&self, meter: &TrafficMeter, bound_bps: f64) -> anyhow::Result<()> {
+        let Some(path) = &self.plot else { return Ok(()) };
+        let curve = (self.scheme.scheme().to_string(), meter);
+        LineChart::of_rates([curve], BitRate::from_bps(bound_bps)).save(path)
     }
 }

@@ -1,107 +1,115 @@
-//! A media player that follows a [`Script`], and reports to its viewer as the web player does.
+//! A media player that follows a [`ViewingPlan`], and reports its state to its viewer as the web player does.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::title::{FrameIndex, Timeline};
 use fuzzycast_common::units::{Moment, PlayTime};
-use fuzzycast_receiver::viewer::{self, Playback, PlayerId, PlayerState, ReaderId, Start, Viewer};
+use fuzzycast_receiver::viewer::{
+    Playback, Player, PlayerId, PlayerState, ReaderId, Start, Viewer,
+};
 
-use super::script::Script;
+use super::behaviour::ViewingPlan;
 
 const ID: PlayerId = PlayerId(0);
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
-/// It begins, or resumes, once it has enough to play for this long.
+/// Play begins, or resumes after a stall, once there is enough to play for this long.
 const PREROLL: Duration = Duration::from_millis(500);
 
-/// It reads whatever comes, and keeps its own clock, so it is the judge of its own stalls.
-pub(super) struct Player {
-    script: Script,
-    /// The stretch that it is on, which also numbers its reader. Past the last, it has gone.
+/// Reads frames as soon as they arrive, plays them by its own clock, and reports its own stalls.
+pub(super) struct SimPlayer {
+    timeline: Arc<Timeline>,
+    plan: ViewingPlan,
+    /// The index of the range that is playing, which also numbers its reader. Past the last, the player has quit.
     step: usize,
     state: PlayerState,
-    /// Where it was at `dated`. It does not play before that.
+    /// The play position at the moment `position_at`. During the wait, that moment is the wait's end.
     position: Duration,
-    dated: Moment,
-    reported: Moment,
-    /// The first frame that it has not read.
+    position_at: Moment,
+    reported_at: Moment,
+    /// The first frame that has not been read.
     next: FrameIndex,
 }
 
-impl Player {
+impl SimPlayer {
     pub(super) fn start(
         now: Moment,
         wait: Duration,
-        script: Script,
+        plan: ViewingPlan,
         viewer: &mut Viewer,
-        timeline: &Timeline,
+        timeline: &Arc<Timeline>,
     ) -> Self {
         let mut player = Self {
-            script,
+            timeline: Arc::clone(timeline),
+            plan,
             step: 0,
             state: PlayerState::Loading,
             position: Duration::ZERO,
-            dated: now,
-            reported: now,
+            position_at: now,
+            reported_at: now,
             next: FrameIndex(0),
         };
-        player.open(now, wait, viewer, timeline);
+        player.open(now, wait, viewer);
         player
     }
 
-    pub(super) fn has_gone(&self) -> bool {
-        self.stretch().is_none()
+    pub(super) fn has_quit(&self) -> bool {
+        self.range().is_none()
     }
 
-    fn stretch(&self) -> Option<&Range<PlayTime>> {
-        self.script.stretches.get(self.step)
+    fn range(&self) -> Option<&Range<PlayTime>> {
+        self.plan.ranges.get(self.step)
     }
 
     fn reader(&self) -> ReaderId {
         ReaderId(self.step as u64)
     }
 
-    /// Asks for the title from the stretch's beginning on.
-    fn open(&mut self, now: Moment, wait: Duration, viewer: &mut Viewer, timeline: &Timeline) {
-        let Some(from) = self.stretch().map(|stretch| stretch.start) else { return };
-        let order = timeline.play_order();
-        self.next = order[timeline.rank(from).min(order.len() - 1)];
+    /// Opens a reader from the start of the current range to the end of the title.
+    fn open(&mut self, now: Moment, wait: Duration, viewer: &mut Viewer) {
+        let Some(from) = self.range().map(|range| range.start) else { return };
+        let order = self.timeline.play_order();
+        self.next = order[self.timeline.rank(from).min(order.len() - 1)];
         self.position = from.as_duration();
-        self.dated = now + wait;
-        let mut player = viewer::Player::default();
+        self.position_at = now + wait;
+        let mut player = Player::default();
         player.id = Some(ID);
-        let frames = self.next..FrameIndex(timeline.layout().frame_count());
+        let frames = self.next..FrameIndex(self.timeline.layout().frame_count());
         viewer.handle_open_for(now, self.reader(), frames, Start::After(wait), Some(player));
         self.report(now, PlayerState::Loading, viewer);
     }
 
+    /// Enters `state`, and tells the viewer. `Loading` follows a seek, which has already set the position.
     fn report(&mut self, now: Moment, state: PlayerState, viewer: &mut Viewer) {
         if self.state == PlayerState::Playing && state != PlayerState::Loading {
-            self.position += self.script.speed.played_in(now - self.dated);
+            self.position += self.plan.speed.played_in(now - self.position_at);
         }
         self.state = state;
-        self.dated = self.dated.max(now);
-        self.reported = now;
-        viewer.handle_playback(now, ID, Playback::new(self.position, self.script.speed, state));
+        self.position_at = self.position_at.max(now);
+        self.reported_at = now;
+        viewer.handle_playback(now, ID, Playback::new(self.position, self.plan.speed, state));
     }
 
-    /// When it comes to a play time, if it plays on from where it was.
+    /// When play reaches `play_time`, if it does not stall first.
     fn time_of(&self, play_time: PlayTime) -> Moment {
-        self.dated
-            + self.script.speed.time_for(play_time.as_duration().saturating_sub(self.position))
+        let ahead = play_time.as_duration().saturating_sub(self.position);
+        self.position_at + self.plan.speed.time_for(ahead)
     }
 
-    /// When it would need the first frame that it has not read.
-    fn runs_dry(&self, timeline: &Timeline) -> Moment {
-        match self.next.0 < timeline.layout().frame_count() {
-            true => self.time_of(timeline.play_time(self.next)),
-            false => Moment::NEVER,
-        }
+    /// When play reaches the first frame that has not been read.
+    fn underrun_at(&self) -> Moment {
+        let has_read_all = self.next.0 >= self.timeline.layout().frame_count();
+        if has_read_all { Moment::NEVER } else { self.time_of(self.timeline.play_time(self.next)) }
     }
 
-    /// Reads what has come, and plays, stalls, resumes, jumps or leaves.
-    pub(super) fn act(&mut self, now: Moment, viewer: &mut Viewer, timeline: &Timeline) {
-        let Some(end) = self.stretch().map(|stretch| stretch.end) else { return };
+    fn has_preroll(&self) -> bool {
+        self.underrun_at() >= self.position_at + PREROLL
+    }
+
+    /// Reads the frames that have arrived, and then plays on, stalls, resumes, seeks or quits.
+    pub(super) fn advance(&mut self, now: Moment, viewer: &mut Viewer) {
+        let Some(end) = self.range().map(|range| range.end) else { return };
         let before = self.next;
         while viewer.holds(self.next) {
             self.next = self.next.next();
@@ -109,29 +117,29 @@ impl Player {
         if self.next > before {
             viewer.handle_progress(now, self.reader(), self.next);
         }
-        let (is_playing, runs_dry) = (self.state == PlayerState::Playing, self.runs_dry(timeline));
+        let is_playing = self.state == PlayerState::Playing;
         if is_playing && self.time_of(end) <= now {
             viewer.handle_close(now, self.reader());
             self.step += 1;
-            self.open(now, Duration::ZERO, viewer, timeline);
-            self.act(now, viewer, timeline);
-        } else if is_playing && runs_dry <= now {
+            self.open(now, Duration::ZERO, viewer);
+            self.advance(now, viewer);
+        } else if is_playing && self.underrun_at() <= now {
             self.report(now, PlayerState::Stalled, viewer);
-        } else if !is_playing && self.dated <= now && runs_dry >= self.dated + PREROLL {
+        } else if !is_playing && self.position_at <= now && self.has_preroll() {
             self.report(now, PlayerState::Playing, viewer);
-        } else if self.reported + REPORT_INTERVAL <= now {
+        } else if self.reported_at + REPORT_INTERVAL <= now {
             self.report(now, self.state, viewer);
         }
     }
 
-    /// When to act again, if no frame comes before.
-    pub(super) fn next_wake(&self, timeline: &Timeline) -> Moment {
-        let Some(stretch) = self.stretch() else { return Moment::NEVER };
+    /// When to call [`Self::advance`] again, if no frame arrives before.
+    pub(super) fn next_wake(&self) -> Moment {
+        let Some(range) = self.range() else { return Moment::NEVER };
         let change = match self.state {
-            PlayerState::Playing => self.time_of(stretch.end).min(self.runs_dry(timeline)),
-            _ if self.runs_dry(timeline) >= self.dated + PREROLL => self.dated,
+            PlayerState::Playing => self.time_of(range.end).min(self.underrun_at()),
+            _ if self.has_preroll() => self.position_at,
             _ => Moment::NEVER,
         };
-        change.min(self.reported + REPORT_INTERVAL)
+        change.min(self.reported_at + REPORT_INTERVAL)
     }
 }

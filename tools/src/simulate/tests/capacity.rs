@@ -8,11 +8,8 @@ fn a_full_sender_refuses_newcomers_and_nobody_whom_it_admits_stalls() {
     for more in ["", " --instant", " --scheme merge", " --scheme hybrid", real] {
         let args = format!("10m@1M --arrivals 300 --viewers 600 --max-rate 10M{more}");
         let summary = simulate(&args);
-        assert!(
-            summary.refused_viewers > 300 && summary.stalled_viewers == 0,
-            "{args}: {summary:?}"
-        );
-        assert!(summary.refused_viewers < 570 && summary.wire_bps < 10e6, "{args}: {summary:?}");
+        assert!((301..570).contains(&summary.refused_viewers), "{args}: {summary:?}");
+        assert!(summary.stalled_viewers == 0 && summary.wire_bps < 10e6, "{args}: {summary:?}");
     }
 }
 
@@ -65,9 +62,8 @@ fn a_viewer_whose_port_is_slower_than_the_title_is_seen_to_stall() {
 #[test]
 fn random_loss_is_not_taken_for_congestion() {
     for port in ["16M", "1G"] {
-        let summary = simulate(&format!(
-            "5m@4M --arrivals 20 --viewers 20 --link-loss 10% --link-rate {port}"
-        ));
+        let audience = "5m@4M --arrivals 20 --viewers 20";
+        let summary = simulate(&format!("{audience} --link-loss 10% --link-rate {port}"));
         assert_eq!(summary.stalled_viewers, 0);
         assert!(summary.unicast_ratio < 0.15, "{port}: {summary:?}");
     }

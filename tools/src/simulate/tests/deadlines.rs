@@ -31,10 +31,10 @@ proptest! {
         times in prop::option::of(1.2f64..6.0),
         joins in prop::collection::vec(0u64..100_000_000_000, 1..30),
     ) {
-        let (scheme, client_rate) = (if times.is_some() { Scheme::Opb } else { Scheme::Fuzzycast }, times.map(ClientRate::Times));
+        let scheme = if times.is_some() { Scheme::Opb } else { Scheme::Fuzzycast };
+        let client_rate = times.map(ClientRate::Times);
         let options = SchemeOptions { layers, client_rate, ..SchemeOptions::new(scheme, Duration::from_millis(wait_ms)) };
-        let mut scenario = plain(TitlePlan::new(timeline, &options).unwrap(), 1.0, 1, 1);
-        scenario.unicast = false;
+        let mut scenario = without_unicast(scenario(timeline, options, 1.0, 1));
         scenario.arrivals = joins.into_iter().chain([0]).map(Moment::from_nanos).collect();
         scenario.arrivals.sort();
         prop_assert_eq!(summarise(&scenario).stalled_viewers, 0);
@@ -51,9 +51,9 @@ proptest! {
         let scheme = if times.is_some() { Scheme::Merge } else { Scheme::Demand };
         let client_rate = times.map(ClientRate::Times);
         let options = SchemeOptions { client_rate, ..SchemeOptions::new(scheme, Duration::from_millis(wait_ms)) };
-        let outcome = world::run(&plain(TitlePlan::new(timeline, &options).unwrap(), arrivals, 20, seed));
-        for experience in outcome.experiences {
-            prop_assert_eq!((experience.tally.stalls, experience.tally.unicast_bytes), (0, 0));
+        let scenario = Scenario::new(vec![TitlePlan::new(timeline, &options).unwrap()], None, arrivals, 20, seed);
+        for client in event_loop::run(&scenario).clients {
+            prop_assert_eq!((client.counters.stalls, client.counters.unicast_bytes), (0, 0));
         }
     }
 }

@@ -1,8 +1,8 @@
-//! Scenarios in virtual time, and what they share.
+//! Tests that run whole simulations, and their fixtures.
 
+mod behaviour;
 mod capacity;
 mod deadlines;
-mod habits;
 mod schemes;
 
 use std::sync::Arc;
@@ -14,34 +14,31 @@ use fuzzycast_sender::container::{Sample, timeline_of_samples};
 use fuzzycast_sender::scheme::{ClientRate, LayerGoal, TitlePlan};
 
 use super::*;
+use crate::input::constant_rate;
 
-fn film(minutes: u64, frame_time: Duration) -> Arc<Timeline> {
-    let duration = Duration::from_secs(minutes * 60);
-    let layout =
-        Layout::choose(BitRate::from_bps(4e6).bytes_in(duration), duration, frame_time).unwrap();
-    Arc::new(Timeline::constant_rate(layout, duration.into()).unwrap())
+/// A film at a constant 4 Mb/s.
+fn film(minutes: u64) -> Arc<Timeline> {
+    Arc::new(constant_rate(Duration::from_secs(minutes * 60), "4M", Layout::FRAME_TIME).unwrap())
 }
 
-fn plain(title: TitlePlan, arrivals: f64, viewers: u32, seed: u64) -> Scenario {
-    Scenario::new(vec![title], None, arrivals, viewers, seed)
+fn options(scheme: Scheme, wait_s: u64) -> SchemeOptions {
+    SchemeOptions::new(scheme, Duration::from_secs(wait_s))
 }
 
-fn scenario(
-    timeline: Arc<Timeline>,
-    scheme: Scheme,
-    wait_s: u64,
-    arrivals: f64,
-    viewers: u32,
-) -> Scenario {
-    let options = SchemeOptions::new(scheme, Duration::from_secs(wait_s));
-    plain(TitlePlan::new(timeline, &options).unwrap(), arrivals, viewers, 1)
+fn scenario(film: Arc<Timeline>, options: SchemeOptions, arrivals: f64, viewers: u32) -> Scenario {
+    Scenario::new(vec![TitlePlan::new(film, &options).unwrap()], None, arrivals, viewers, 1)
 }
 
-fn summarise(scenario: &Scenario) -> Summary {
-    Summary::new(scenario, &world::run(scenario))
+fn without_unicast(scenario: Scenario) -> Scenario {
+    Scenario { unicast: false, ..scenario }
 }
 
-fn streams(summary: &Summary) -> f64 {
+fn summarise(scenario: &Scenario) -> RunSummary {
+    RunSummary::new(scenario, &event_loop::run(scenario))
+}
+
+/// The sender's mean rate, as a number of unicast streams.
+fn streams(summary: &RunSummary) -> f64 {
     summary.mean_bps / summary.stream_bps
 }
 
@@ -51,23 +48,17 @@ fn swinging_film() -> Arc<Timeline> {
         bytes: (5000.0 * (1.0 - 0.7 * (f64::from(picture) / 400.0).cos()).powf(1.3)) as u64,
         decode_time: Duration::from_millis(40) * picture,
     };
-    Arc::new(
-        timeline_of_samples(&(0..15_000).map(sample).collect::<Vec<_>>(), Layout::FRAME_TIME)
-            .unwrap(),
-    )
+    let samples: Vec<_> = (0..15_000).map(sample).collect();
+    Arc::new(timeline_of_samples(&samples, Layout::FRAME_TIME).unwrap())
 }
 
 /// Runs `simulate` with these arguments.
-fn simulate(args: &str) -> Summary {
+fn simulate(args: &str) -> RunSummary {
     #[derive(clap::Parser)]
-    struct Cli {
+    struct SimulateCli {
         #[command(flatten)]
-        simulate: Simulate,
+        args: SimulateArgs,
     }
-    summarise(
-        &<Cli as clap::Parser>::parse_from(format!("simulate {args}").split(' '))
-            .simulate
-            .scenario()
-            .unwrap(),
-    )
+    let mut cli: SimulateCli = clap::Parser::parse_from(format!("simulate {args}").split(' '));
+    summarise(&cli.args.scenario().unwrap())
 }

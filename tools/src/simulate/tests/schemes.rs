@@ -3,10 +3,9 @@
 use super::*;
 
 #[test]
-fn listeners_to_a_two_hour_film_receive_and_buffer_what_the_paper_says() {
-    let film = film(120, Layout::FRAME_TIME);
-    let summary =
-        summarise(&Scenario { unicast: false, ..scenario(film, Scheme::Fuzzycast, 10, 100.0, 10) });
+fn viewers_of_a_two_hour_film_receive_and_buffer_what_the_paper_says() {
+    let scenario = scenario(film(120), options(Scheme::Fuzzycast, 10), 100.0, 10);
+    let summary = summarise(&without_unicast(scenario));
     assert_eq!(summary.stalled_viewers, 0);
     assert!((1.0..1.02).contains(&(summary.mean_bps / summary.bound_bps)), "{summary:?}");
     assert!((1.25..1.3).contains(&summary.received_ratio), "{summary:?}");
@@ -15,86 +14,62 @@ fn listeners_to_a_two_hour_film_receive_and_buffer_what_the_paper_says() {
 
 #[test]
 fn mcs_with_a_hundredth_of_the_title_in_memory_spares_the_papers_disk() {
-    let film = film(120, Duration::from_millis(34));
-    let mut scenario =
-        Scenario { unicast: false, ..scenario(film, Scheme::Fuzzycast, 30, 100.0, 1) };
+    let film = constant_rate(Duration::from_secs(7200), "4M", Duration::from_millis(34)).unwrap();
+    let mut scenario = scenario(Arc::new(film), options(Scheme::Fuzzycast, 30), 100.0, 1);
+    scenario.unicast = false;
     scenario.store.memory = ByteSize(36_000_000);
     assert!((0.05..0.25).contains(&summarise(&scenario).disk_time_ratio));
 }
 
 #[test]
 fn an_instant_start_costs_about_one_percent_of_a_film_in_unicast() {
-    let film = film(120, Layout::FRAME_TIME);
-    let summary = summarise(&Scenario {
-        wait: Duration::ZERO,
-        ..scenario(film, Scheme::Fuzzycast, 10, 100.0, 5)
-    });
+    let waiting = scenario(film(120), options(Scheme::Fuzzycast, 10), 100.0, 5);
+    let summary = summarise(&Scenario { wait: Duration::ZERO, ..waiting });
     assert_eq!(summary.stalled_viewers, 0);
     assert!((0.009..0.015).contains(&summary.unicast_ratio), "{summary:?}");
 }
 
 #[test]
 fn repair_fetches_little_more_than_was_lost() {
-    let lossy = Scenario {
-        link_loss: Loss { share: 0.1, burst: 1.0 },
-        ..scenario(film(5, Layout::FRAME_TIME), Scheme::Fuzzycast, 3, 10.0, 10)
-    };
+    let mut lossy = scenario(film(5), options(Scheme::Fuzzycast, 3), 10.0, 10);
+    lossy.link_loss = LossModel { share: 0.1, mean_run: 1.0 };
     let summary = summarise(&lossy);
     assert_eq!(summary.stalled_viewers, 0);
     assert!((0.1..0.13).contains(&summary.unicast_ratio), "{summary:?}");
-    assert_eq!(summarise(&Scenario { unicast: false, ..lossy }).stalled_viewers, 10);
+    assert_eq!(summarise(&without_unicast(lossy)).stalled_viewers, 10);
 }
 
-fn protected(scheme: Scheme, minutes: u64, link_loss: f64) -> Scenario {
-    let options = SchemeOptions {
-        loss: Some(Share::percent(2)),
-        ..SchemeOptions::new(scheme, Duration::from_secs(10))
-    };
-    let title = TitlePlan::new(film(minutes, Layout::FRAME_TIME), &options).unwrap();
-    Scenario {
-        unicast: options.needs_leases(),
-        link_loss: Loss { share: link_loss, burst: 1.0 },
-        ..plain(title, 20.0, 20, 1)
-    }
+/// A film with parity for 2% loss, on links that lose this share of packets.
+fn with_parity(scheme: Scheme, minutes: u64, share: f64) -> Scenario {
+    let options = SchemeOptions { loss: Some(Share::percent(2)), ..options(scheme, 10) };
+    let unicast = options.needs_leases();
+    let link_loss = LossModel { share, mean_run: 1.0 };
+    Scenario { unicast, link_loss, ..scenario(film(minutes), options, 20.0, 20) }
 }
 
 #[test]
-fn parity_carries_listeners_through_the_stated_loss_and_past_it_they_stall_but_finish() {
-    let summary = summarise(&protected(Scheme::Fuzzycast, 20, 0.02));
-    assert!(
-        summary.stalled_viewers == 0 && summary.mean_bps < 1.13 * summary.bound_bps,
-        "{summary:?}"
-    );
-    let outcome = world::run(&protected(Scheme::Fuzzycast, 2, 0.2));
-    assert!(
-        outcome
-            .experiences
-            .iter()
-            .all(|it| it.tally.stalls > 0 && it.tally.multicast_bytes == 60_000_000)
-    );
+fn parity_alone_covers_the_stated_loss_and_past_it_viewers_stall_but_finish() {
+    let summary = summarise(&with_parity(Scheme::Fuzzycast, 20, 0.02));
+    assert_eq!(summary.stalled_viewers, 0, "{summary:?}");
+    assert!(summary.mean_bps < 1.13 * summary.bound_bps, "{summary:?}");
+    for client in event_loop::run(&with_parity(Scheme::Fuzzycast, 2, 0.2)).clients {
+        assert!(client.counters.stalls > 0 && client.counters.multicast_bytes == 60_000_000);
+    }
 }
 
 #[test]
 fn parity_spares_the_repairs_under_the_schemes_that_follow_demand() {
     for scheme in [Scheme::Demand, Scheme::Merge] {
-        let summary = summarise(&protected(scheme, 5, 0.02));
-        assert!(
-            summary.stalled_viewers == 0 && summary.unicast_ratio < 0.002,
-            "{scheme}: {summary:?}"
-        );
+        let summary = summarise(&with_parity(scheme, 5, 0.02));
+        assert_eq!(summary.stalled_viewers, 0, "{scheme}: {summary:?}");
+        assert!(summary.unicast_ratio < 0.002, "{scheme}: {summary:?}");
     }
 }
 
 #[test]
-fn demand_stays_near_the_bound_from_a_few_viewers_to_a_crowd() {
+fn demand_stays_near_the_bound_from_a_few_viewers_to_many() {
     for (arrivals, viewers) in [(3.0, 600), (30.0, 900), (600.0, 1800)] {
-        let summary = summarise(&scenario(
-            film(3, Layout::FRAME_TIME),
-            Scheme::Demand,
-            30,
-            arrivals,
-            viewers,
-        ));
+        let summary = summarise(&scenario(film(3), options(Scheme::Demand, 30), arrivals, viewers));
         assert_eq!((summary.stalled_viewers, summary.unicast_ratio), (0, 0.0));
         assert!((0.95..1.05).contains(&(summary.mean_bps / summary.bound_bps)), "{summary:?}");
     }
@@ -102,14 +77,14 @@ fn demand_stays_near_the_bound_from_a_few_viewers_to_a_crowd() {
 
 #[test]
 fn a_lone_viewer_under_demand_costs_one_copy_and_then_nothing() {
-    let outcome = world::run(&scenario(film(3, Layout::FRAME_TIME), Scheme::Demand, 10, 1.0, 1));
-    let whole_run = outcome.meter.mean(Moment::ZERO..Moment::ZERO + Duration::from_secs(1000));
+    let result = event_loop::run(&scenario(film(3), options(Scheme::Demand, 10), 1.0, 1));
+    let whole_run = result.meter.mean(Moment::ZERO..Moment::ZERO + Duration::from_secs(1000));
     assert_eq!((whole_run.bps() * 1000.0 / 8.0).round(), 90e6);
 }
 
 #[test]
 fn the_hybrid_needs_what_equation_8_says_and_rides_out_a_surge() {
-    let mut scenario = scenario(film(10, Layout::FRAME_TIME), Scheme::Hybrid, 5, 20.0, 400);
+    let mut scenario = scenario(film(10), options(Scheme::Hybrid, 5), 20.0, 400);
     let per_second: f64 = 20.0 / 600.0;
     let equation_8 = 1.0 - per_second * 5.0 + (per_second * 605.0).ln();
     let steady = summarise(&scenario);
@@ -123,32 +98,23 @@ fn the_hybrid_needs_what_equation_8_says_and_rides_out_a_surge() {
 #[test]
 fn for_the_network_the_hybrid_unicasts_more_than_for_the_sender() {
     let unicast = |layer_goal| {
-        let options = SchemeOptions {
-            layer_goal,
-            ..SchemeOptions::new(Scheme::Hybrid, Duration::from_secs(5))
-        };
-        let summary = summarise(&plain(
-            TitlePlan::new(film(5, Layout::FRAME_TIME), &options).unwrap(),
-            10.0,
-            100,
-            1,
-        ));
+        let options = SchemeOptions { layer_goal, ..options(Scheme::Hybrid, 5) };
+        let summary = summarise(&scenario(film(5), options, 10.0, 100));
         assert_eq!(summary.stalled_viewers, 0);
         summary.unicast_ratio
     };
     assert!(unicast(LayerGoal::Network) > 1.5 * unicast(LayerGoal::Client));
 }
 
+/// Runs `merge` with a client rate of `times` the film's. Checks that viewers keep to that, and never stall or fetch.
 fn merging(
-    timeline: Arc<Timeline>,
+    film: Arc<Timeline>,
     times: f64,
     viewers: u32,
-    change: impl Fn(&mut SchemeOptions),
-) -> Summary {
-    let mut options = SchemeOptions::new(Scheme::Merge, Duration::from_secs(2));
+    mut options: SchemeOptions,
+) -> RunSummary {
     options.client_rate = Some(ClientRate::Times(times));
-    change(&mut options);
-    let summary = summarise(&plain(TitlePlan::new(timeline, &options).unwrap(), 30.0, viewers, 1));
+    let summary = summarise(&scenario(film, options, 30.0, viewers));
     assert_eq!((summary.stalled_viewers, summary.unicast_ratio), (0, 0.0), "{summary:?}");
     assert!(summary.peak_client_bps < summary.stream_bps * times * 1.04, "{summary:?}");
     summary
@@ -157,25 +123,20 @@ fn merging(
 #[test]
 fn merging_two_streams_needs_what_the_literature_says() {
     // Eager, Vernon and Zahorjan estimate 1.62 ln(1 + N / 1.62).
-    let summary = merging(film(5, Layout::FRAME_TIME), 2.0, 600, |_| {});
-    assert!(
-        (0.9..1.1).contains(&(streams(&summary) / (1.62 * (30.0f64 / 1.62).ln_1p()))),
-        "{summary:?}"
-    );
+    let estimate = 1.62 * (30.0f64 / 1.62).ln_1p();
+    let summary = merging(film(5), 2.0, 600, options(Scheme::Merge, 2));
+    assert!((0.9..1.1).contains(&(streams(&summary) / estimate)), "{summary:?}");
 }
 
 #[test]
 fn skimming_beats_latest_patch_and_keeps_within_a_small_buffer() {
-    let roomy = merging(swinging_film(), 1.2, 100, |_| {});
-    assert!(
-        roomy.mean_bps < roomy.baselines[0].mean_bps && roomy.peak_buffer_ratio > 0.15,
-        "{roomy:?}"
-    );
-    let [greedy, smooth] = [false, true].map(|smooth| {
-        let buffer = ByteSize(swinging_film().layout().size() / 10);
-        let summary = merging(swinging_film(), 1.2, 100, |it| {
-            (it.client_buffer, it.smooth_streams) = (Some(buffer), smooth)
-        });
+    let roomy = merging(swinging_film(), 1.2, 100, options(Scheme::Merge, 2));
+    assert!(roomy.mean_bps < roomy.baselines[0].mean_bps, "{roomy:?}");
+    assert!(roomy.peak_buffer_ratio > 0.15, "{roomy:?}");
+    let client_buffer = Some(ByteSize(swinging_film().layout().size() / 10));
+    let [greedy, smooth] = [false, true].map(|smooth_streams| {
+        let options = SchemeOptions { client_buffer, smooth_streams, ..options(Scheme::Merge, 2) };
+        let summary = merging(swinging_film(), 1.2, 100, options);
         assert!(summary.peak_buffer_ratio <= 0.1, "{summary:?}");
         summary.mean_bps
     });
@@ -183,23 +144,15 @@ fn skimming_beats_latest_patch_and_keeps_within_a_small_buffer() {
 }
 
 #[test]
-fn opb_keeps_listeners_within_their_rate_and_their_buffer() {
+fn opb_keeps_viewers_within_their_rate_and_their_buffer() {
+    let size = swinging_film().layout().size() as f64;
     for (times, buffer) in [(1.25, None), (2.0, None), (3.0, None), (2.0, Some(0.1))] {
-        let client_buffer =
-            buffer.map(|share| ByteSize((swinging_film().layout().size() as f64 * share) as u64));
-        let options = SchemeOptions {
-            client_rate: Some(ClientRate::Times(times)),
-            client_buffer,
-            ..SchemeOptions::new(Scheme::Opb, Duration::from_secs(5))
-        };
-        let summary = summarise(&Scenario {
-            unicast: false,
-            ..plain(TitlePlan::new(swinging_film(), &options).unwrap(), 100.0, 50, 1)
-        });
-        assert!(
-            summary.stalled_viewers == 0 && summary.peak_client_bps <= summary.stream_bps * times,
-            "{summary:?}"
-        );
+        let client_buffer = buffer.map(|share| ByteSize((size * share) as u64));
+        let client_rate = Some(ClientRate::Times(times));
+        let options = SchemeOptions { client_rate, client_buffer, ..options(Scheme::Opb, 5) };
+        let summary = summarise(&without_unicast(scenario(swinging_film(), options, 100.0, 50)));
+        assert_eq!(summary.stalled_viewers, 0, "{summary:?}");
+        assert!(summary.peak_client_bps <= summary.stream_bps * times, "{summary:?}");
         assert!(summary.peak_buffer_ratio <= buffer.unwrap_or(1.0), "{summary:?}");
     }
     let lossy = simulate("5m@2M --scheme opb --no-unicast --loss 2% --link-loss 2% --viewers 20");
@@ -207,15 +160,11 @@ fn opb_keeps_listeners_within_their_rate_and_their_buffer() {
 }
 
 #[test]
-fn opb_channels_that_nobody_hears_stop() {
+fn opb_channels_that_nobody_needs_stop() {
     let [idle, always] = [" --stop-idle", ""]
         .map(|more| simulate(&format!("5m@2M --scheme opb --arrivals 1 --viewers 20{more}")));
-    assert!(
-        idle.stalled_viewers == 0
-            && idle.unicast_ratio < 0.001
-            && idle.mean_bps < always.mean_bps / 3.0,
-        "{idle:?}"
-    );
+    assert!(idle.stalled_viewers == 0 && idle.unicast_ratio < 0.001, "{idle:?}");
+    assert!(idle.mean_bps < always.mean_bps / 3.0, "{idle:?}");
 }
 
 #[test]
@@ -226,12 +175,8 @@ fn a_small_buffer_costs_what_equation_15_says_and_is_never_overrun() {
     assert!(summary.stalled_viewers == 0 && summary.peak_buffer_ratio <= 0.1, "{summary:?}");
     assert!((1.0..1.05).contains(&(streams(&summary) / equation_15)), "{summary:?}");
     let demand = simulate("10m@2M --client-buffer 15MB --arrivals 10 --viewers 40");
-    assert!(
-        demand.stalled_viewers == 0
-            && demand.unicast_ratio == 0.0
-            && demand.peak_buffer_ratio <= 0.1,
-        "{demand:?}"
-    );
+    assert_eq!((demand.stalled_viewers, demand.unicast_ratio), (0, 0.0), "{demand:?}");
+    assert!(demand.peak_buffer_ratio <= 0.1, "{demand:?}");
 }
 
 #[test]
@@ -245,37 +190,24 @@ fn no_viewer_of_a_story_stalls_and_knowing_the_path_saves_bandwidth() {
     let [portion, allnext, unrestricted] =
         ["portion", "allnext", "unrestricted"].map(|policy| run(&format!("--snoop {policy}")));
     assert!(portion.mean_bps > allnext.mean_bps && allnext.mean_bps > unrestricted.mean_bps);
-    assert!(
-        unrestricted.mean_bps < 1.1 * unrestricted.bound_bps
-            && unrestricted.received_ratio > allnext.received_ratio
-    );
+    assert!(unrestricted.mean_bps < 1.1 * unrestricted.bound_bps);
+    assert!(unrestricted.received_ratio > allnext.received_ratio);
     assert!(run("--scheme merge --snoop hsm-kp").mean_bps < run("--scheme merge").mean_bps);
     let [known, late] = ["opb-kp", "opb-up"]
         .map(|policy| run(&format!("--scheme opb --no-unicast --snoop {policy}")));
-    assert!(
-        known.mean_bps < late.mean_bps && known.peak_client_bps.max(late.peak_client_bps) <= 2e6,
-        "{known:?} {late:?}"
-    );
+    assert!(known.mean_bps < late.mean_bps, "{known:?} {late:?}");
+    assert!(known.peak_client_bps.max(late.peak_client_bps) <= 2e6, "{known:?} {late:?}");
     run("--no-unicast --snoop nexttwo");
 }
 
 #[test]
 fn under_a_swinging_load_the_optimiser_serves_more_than_real_time_and_nobody_stalls() {
-    let timeline = film(5, Layout::FRAME_TIME);
-    let mut scenario = scenario(Arc::clone(&timeline), Scheme::Unicast, 2, 20.0, 300);
+    let mut scenario = scenario(film(5), options(Scheme::Unicast, 2), 20.0, 300);
     scenario.swing(Duration::from_secs(900));
-    let (options, max_rate) = (&FlowOptions::default(), BitRate::from_bps(81e6));
-    let link_rate = Some(BitRate::from_bps(7.5e6));
-    let crowd = Crowd {
-        timeline: &timeline,
-        arrivals: &scenario.arrivals,
-        options,
-        max_rate,
-        link_rate,
-        buffer: 60 << 20,
-    };
-    let (service, _) = crowd.run(BitRate::ZERO, &Default::default());
-    assert!(service.served_viewers > service.real_time_served_viewers, "{service:?}");
-    assert!(service.stalled_viewers == 0 && service.mean_buffer_s > 15.0, "{service:?}");
-    assert!(service.peak_bps <= max_rate.bps() + 1.0, "{service:?}");
+    scenario.link_rate = Some(BitRate::from_bps(7.5e6));
+    let max_rate = BitRate::from_bps(81e6);
+    let (summary, _) = unicast_scheme::run(&scenario, &FlowOptions::default(), max_rate, 60 << 20);
+    assert!(summary.served_viewers > summary.real_time_served_viewers, "{summary:?}");
+    assert!(summary.stalled_viewers == 0 && summary.mean_buffer_s > 15.0, "{summary:?}");
+    assert!(summary.peak_bps <= max_rate.bps() + 1.0, "{summary:?}");
 }

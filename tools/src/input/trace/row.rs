@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
-/// What may stand between columns, in the order in which each is tried. A later one may also stand
-/// within a number, as in `33,5` or `1 542`.
+/// Column separators, in the order in which they are tried. The later ones may also occur within a number, as in
+/// `33,5` or `1 542`.
 const SEPARATORS: [fn(char) -> bool; 6] = [
     |c| c == ';',
     |c| c == '|',
@@ -17,7 +17,7 @@ const SEPARATORS: [fn(char) -> bool; 6] = [
 
 /// The order and the units of a trace's columns.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Format {
+pub(super) enum TraceFormat {
     /// Number, type, milliseconds, bytes.
     Berlin,
     /// Number, milliseconds, type, bits.
@@ -25,12 +25,12 @@ pub(super) enum Format {
 }
 
 /// The columns of a line that describes a picture.
-pub(super) struct Row<'a> {
-    pub(super) format: Format,
+pub(super) struct TraceRow<'a> {
+    pub(super) format: TraceFormat,
     pub(super) columns: Vec<&'a str>,
 }
 
-impl<'a> Row<'a> {
+impl<'a> TraceRow<'a> {
     /// `None` unless some separator gives the columns of either format.
     pub(super) fn split(line: &'a str) -> Option<Self> {
         let is_type = |text: &str| text.chars().all(char::is_alphabetic);
@@ -40,8 +40,8 @@ impl<'a> Row<'a> {
             let columns = columns(line, separator);
             let format = match columns[..] {
                 [number, ..] if !is_numeric(number) => return None,
-                [_, kind, time, _, ..] if is_type(kind) && is_numeric(time) => Format::Berlin,
-                [_, time, kind, _, ..] if is_type(kind) && is_numeric(time) => Format::Arizona,
+                [_, kind, time, _, ..] if is_type(kind) && is_numeric(time) => TraceFormat::Berlin,
+                [_, time, kind, _, ..] if is_type(kind) && is_numeric(time) => TraceFormat::Arizona,
                 _ => return None,
             };
             Some(Self { format, columns })
@@ -50,7 +50,7 @@ impl<'a> Row<'a> {
 
     /// When the picture is shown.
     pub(super) fn time(&self) -> anyhow::Result<Duration> {
-        let text = self.columns[if self.format == Format::Berlin { 2 } else { 1 }];
+        let text = self.columns[if self.format == TraceFormat::Berlin { 2 } else { 1 }];
         ensure!(
             !is_one_group(text, ','),
             "the comma in the time {text:?} may mark thousands or decimals; remove it, or use a point"
@@ -60,7 +60,7 @@ impl<'a> Row<'a> {
             .with_context(|| format!("the time {text:?} is not a number of milliseconds from 0 up"))
     }
 
-    /// The picture's size.
+    /// The picture's size in bytes.
     pub(super) fn bytes(&self) -> anyhow::Result<u64> {
         let text = self.columns[3];
         ensure!(
@@ -76,11 +76,11 @@ impl<'a> Row<'a> {
         let size = number(text).filter(|size| *size >= 0.0 && size.fract() == 0.0);
         let size =
             size.with_context(|| format!("the size {text:?} is not a whole number from 0 up"))?;
-        Ok(if self.format == Format::Berlin { size as u64 } else { (size as u64).div_ceil(8) })
+        Ok(if self.format == TraceFormat::Berlin { size as u64 } else { (size as u64).div_ceil(8) })
     }
 }
 
-/// The columns that are not empty. Quotes keep one together.
+/// Splits a line into its non-empty columns. A separator between double quotes does not split.
 fn columns(line: &str, is_separator: fn(char) -> bool) -> Vec<&str> {
     let mut in_quotes = false;
     let columns = line.split(|c| {
@@ -104,7 +104,7 @@ fn number(text: &str) -> Option<f64> {
     format!("{}.{fraction}", groups.concat()).parse().ok()
 }
 
-/// Whether a number reads like `1,542`, with that mark.
+/// Whether `text` reads like `1,542` with `mark` for the comma, so that the mark could be for thousands or decimals.
 fn is_one_group(text: &str, mark: char) -> bool {
     text.split_once(mark).is_some_and(|(thousands, rest)| is_grouped(&[thousands, rest]))
 }

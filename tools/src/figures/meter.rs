@@ -5,21 +5,21 @@ use std::time::Duration;
 
 use fuzzycast_common::units::{BitRate, Moment};
 
-/// Past this many seconds, neighbouring seconds are added together, which keeps memory bounded.
+/// When a run outlasts this many bins, neighbouring bins are merged in pairs, which keeps memory bounded.
 const MAX_BINS: usize = 1 << 20;
 
 #[derive(Debug, Default)]
-pub(crate) struct Meter {
+pub(crate) struct TrafficMeter {
     /// Frame bytes, without seals or headers, in bins of `1 << shift` seconds.
     bins: Vec<u64>,
     shift: u32,
-    /// The most in one second, or later the mean of one bin.
+    /// The most bytes in one second. Once bins are longer than that, each counts with its mean.
     busiest: u64,
     frame_bytes: u64,
     wire_bytes: u64,
 }
 
-impl Meter {
+impl TrafficMeter {
     pub(crate) fn add_frame_bytes(&mut self, now: Moment, bytes: u64) {
         let second = now.as_nanos() / 1_000_000_000;
         while second >> self.shift >= MAX_BINS as u64 {
@@ -46,17 +46,17 @@ impl Meter {
         BitRate::of(bytes, Duration::from_secs(count << self.shift))
     }
 
-    /// The busiest second.
+    /// The rate in the busiest second.
     pub(crate) fn peak(&self) -> BitRate {
         BitRate::of(self.busiest, Duration::from_secs(1))
     }
 
-    /// What a rate of frame bytes comes to on the wire.
+    /// Scales a rate of frame bytes to one on the wire, by the overhead that has been measured.
     pub(crate) fn on_wire(&self, rate: BitRate) -> BitRate {
         rate * (self.wire_bytes as f64 / self.frame_bytes.max(1) as f64)
     }
 
-    /// About `points` pairs of minutes and megabits a second, each the mean of its stretch.
+    /// The rate over time, as at most `points` pairs of a time in minutes and the mean Mb/s until the next.
     pub(crate) fn curve(&self, points: usize) -> Vec<(f64, f64)> {
         let step = self.bins.len().div_ceil(points).max(1);
         let seconds = (step << self.shift) as f64;
@@ -65,9 +65,4 @@ impl Meter {
         };
         self.bins.chunks_exact(step).enumerate().map(point).collect()
     }
-}
-
-/// A rate, and how many of one viewer's `stream` that is.
-pub(crate) fn in_streams(bps: f64, stream: BitRate) -> String {
-    format!("{} ({:.2} streams)", BitRate::from_bps(bps), bps / stream.bps())
 }

@@ -1,4 +1,4 @@
-//! The switch port in front of one viewer: a rate, and a queue that drops what does not fit.
+//! The switch port in front of one client: a rate limit, and a tail-drop queue.
 //!
 //! TCP is modelled by its effects. It takes whatever time multicast leaves, loses nothing, and keeps up
 //! to half of the queue full while it has bytes to send.
@@ -10,25 +10,25 @@ use fuzzycast_common::units::{BitRate, Moment};
 
 const QUEUE_BYTES: u64 = 64 << 10;
 
-/// `T` names an answer that comes by TCP.
+/// `T` identifies a reply that comes by TCP.
 #[derive(Debug)]
 pub(super) struct SwitchPort<T> {
     rate: BitRate,
-    /// When the multicast that is queued has gone. Unicast is accounted for up to then.
+    /// When the last queued multicast packet will have left. TCP's progress is accounted for up to then.
     free_at: Moment,
-    /// Each with the time that the port still needs for it.
-    answers: VecDeque<(Duration, T)>,
+    /// Queued replies, each with the time that the port still needs to send it.
+    replies: VecDeque<(Duration, T)>,
 }
 
 impl<T> SwitchPort<T> {
     pub(super) fn new(rate: BitRate) -> Self {
-        Self { rate, free_at: Moment::ZERO, answers: VecDeque::new() }
+        Self { rate, free_at: Moment::ZERO, replies: VecDeque::new() }
     }
 
-    /// Gives unicast the time for which the port has had no multicast.
+    /// Spends on the queued replies the time since the port last had multicast to send.
     fn advance(&mut self, now: Moment) {
         let mut idle = now - self.free_at;
-        for (left, _) in &mut self.answers {
+        for (left, _) in &mut self.replies {
             let spent = idle.min(*left);
             *left -= spent;
             idle -= spent;
@@ -36,7 +36,7 @@ impl<T> SwitchPort<T> {
         self.free_at = self.free_at.max(now);
     }
 
-    /// Queues a burst of equal packets. Gives the moment at which each that fits has passed.
+    /// Queues a multicast burst of equal packets. Returns when each leaves the port, omitting those it drops.
     pub(super) fn pass(
         &mut self,
         now: Moment,
@@ -44,7 +44,7 @@ impl<T> SwitchPort<T> {
         packet_bytes: u64,
     ) -> impl ExactSizeIterator<Item = Moment> + use<T> {
         self.advance(now);
-        let unicast = self.rate.bytes_in(self.answers.iter().map(|(left, _)| *left).sum());
+        let unicast = self.rate.bytes_in(self.replies.iter().map(|(left, _)| *left).sum());
         let queued = self.rate.bytes_in(self.free_at - now) + unicast.min(QUEUE_BYTES / 2);
         let fitting =
             (QUEUE_BYTES.saturating_sub(queued) / packet_bytes).min(packets.into()) as u32;
@@ -53,21 +53,21 @@ impl<T> SwitchPort<T> {
         (0..fitting).map(move |place| start + spacing * (place + 1))
     }
 
-    pub(super) fn push_answer(&mut self, now: Moment, wire_bytes: u64, answer: T) {
+    pub(super) fn push_reply(&mut self, now: Moment, wire_bytes: u64, reply: T) {
         self.advance(now);
-        self.answers.push_back((self.rate.time_for(wire_bytes), answer));
+        self.replies.push_back((self.rate.time_for(wire_bytes), reply));
     }
 
-    /// The next answer whose last byte has passed.
-    pub(super) fn poll_answer(&mut self, now: Moment) -> Option<T> {
+    /// The next reply whose last byte has passed.
+    pub(super) fn poll_reply(&mut self, now: Moment) -> Option<T> {
         self.advance(now);
-        self.answers.front().filter(|(left, _)| left.is_zero())?;
-        self.answers.pop_front().map(|(_, answer)| answer)
+        self.replies.front().filter(|(left, _)| left.is_zero())?;
+        self.replies.pop_front().map(|(_, reply)| reply)
     }
 
-    /// When that may next be so. Multicast that comes meanwhile puts it off.
+    /// When [`Self::poll_reply`] next has a reply, unless multicast that comes meanwhile delays it.
     pub(super) fn next_wake(&self) -> Moment {
-        self.answers.front().map_or(Moment::NEVER, |(left, _)| self.free_at + *left)
+        self.replies.front().map_or(Moment::NEVER, |(left, _)| self.free_at + *left)
     }
 }
 
@@ -84,8 +84,8 @@ mod tests {
         let mut port = SwitchPort::new(BitRate::from_bps(8e6));
         assert_eq!(port.pass(millis(0), 40, 1000).last(), Some(millis(40)));
         assert_eq!(port.pass(millis(10), 40, 1000).len(), 35);
-        port.push_answer(millis(10), 5000, "frames");
-        assert_eq!((port.poll_answer(millis(79)), port.next_wake()), (None, millis(80)));
-        assert_eq!(port.poll_answer(millis(80)), Some("frames"));
+        port.push_reply(millis(10), 5000, "frames");
+        assert_eq!((port.poll_reply(millis(79)), port.next_wake()), (None, millis(80)));
+        assert_eq!(port.poll_reply(millis(80)), Some("frames"));
     }
 }

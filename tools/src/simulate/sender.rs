@@ -1,61 +1,72 @@
-//! The sender's real core, with what its driver would do for leases.
+//! A driver for the sender's real scheduler and admission control, which meters bursts instead of sending them.
 
 use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::lease::{LeaseId, Renewal};
 use fuzzycast_common::story::PortionIndex;
-use fuzzycast_common::title::PacketSize;
+use fuzzycast_common::title::{PacketSize, Stripe};
 use fuzzycast_common::units::{BitRate, Moment};
 use fuzzycast_receiver::viewer::LeaseAnswer;
 use fuzzycast_sender::admission::{Admission, SAMPLE, TitleCost, renew_in_time, unicast_rate};
-use fuzzycast_sender::schedule::{Scheduler, Search, TitleKey};
+use fuzzycast_sender::schedule::{Burst, Scheduler, Search, TitleKey};
 use fuzzycast_sender::scheme::TitlePlan;
 
-use super::guest::Transmission;
-use crate::meter::Meter;
+use crate::figures::TrafficMeter;
 
-struct Title {
+/// A burst that has just left, and the progress of its frame.
+pub(super) struct SentBurst {
+    pub(super) burst: Burst,
+    pub(super) portion: usize,
+    /// When the frame's first packet left, and the payload bytes since then, this burst included.
+    pub(super) frame_started: Moment,
+    pub(super) frame_bytes: u64,
+    /// How many packets the frame's record has, without parity.
+    pub(super) record_packets: u8,
+    pub(super) stripe: Option<Stripe>,
+}
+
+struct SimTitle<'a> {
+    plan: &'a TitlePlan,
     cost: TitleCost,
-    /// While it is on the air. One that needs leases sleeps without them.
+    /// Its key in the scheduler, or `None` while it is idle: it needs leases, and has none.
     key: Option<TitleKey>,
     leases: usize,
     /// For the frame in progress on each channel: when its first packet left, and its bytes so far.
-    started: [(Moment, u64); Channel::COUNT as usize],
+    in_progress: [(Moment, u64); Channel::COUNT as usize],
 }
 
-pub(super) struct Stage<'a> {
-    plans: &'a [TitlePlan],
+pub(super) struct SimSender<'a> {
     scheduler: Scheduler,
-    titles: Vec<Title>,
+    titles: Vec<SimTitle<'a>>,
     max_rate: BitRate,
     admission: Admission<usize>,
     /// The multicast rate as last measured, when that was, and the bytes on the wire since.
     multicast: BitRate,
     sampled: Moment,
     wire_bytes: u64,
-    pub(super) meter: Meter,
+    pub(super) meter: TrafficMeter,
 }
 
-impl<'a> Stage<'a> {
+impl<'a> SimSender<'a> {
     pub(super) fn new(plans: &'a [TitlePlan], max_rate: BitRate) -> Self {
         let mut scheduler =
             Scheduler::new(Moment::ZERO, PacketSize::FULL, max_rate, Search::default());
-        let title = |plan: &TitlePlan| Title {
+        let title = |plan: &'a TitlePlan| SimTitle {
+            plan,
             key: (!plan.options().needs_leases())
                 .then(|| scheduler.add_title(Moment::ZERO, plan.clone())),
             cost: TitleCost::of(plan),
             leases: 0,
-            started: [(Moment::ZERO, 0); Channel::COUNT as usize],
+            in_progress: [(Moment::ZERO, 0); Channel::COUNT as usize],
         };
         Self {
             titles: plans.iter().map(title).collect(),
-            plans,
             scheduler,
             max_rate,
             admission: Admission::new(max_rate),
             multicast: BitRate::ZERO,
             sampled: Moment::ZERO,
             wire_bytes: 0,
-            meter: Meter::default(),
+            meter: TrafficMeter::default(),
         }
     }
 
@@ -68,7 +79,7 @@ impl<'a> Stage<'a> {
         }
     }
 
-    /// What multicast leaves for unicast.
+    /// The rate that multicast leaves of the cap for unicast.
     pub(super) fn unicast_rate(&mut self, now: Moment) -> BitRate {
         self.sample(now);
         unicast_rate(self.max_rate, self.multicast)
@@ -80,32 +91,32 @@ impl<'a> Stage<'a> {
 
     /// The next burst that leaves now.
     #[inline]
-    pub(super) fn poll_burst(&mut self, now: Moment) -> Option<(PortionIndex, Transmission)> {
+    pub(super) fn poll_burst(&mut self, now: Moment) -> Option<SentBurst> {
         let burst = self.scheduler.poll_burst(now)?;
         self.wire_bytes += burst.wire_bytes;
         self.meter.add_wire_bytes(burst.wire_bytes);
         self.meter.add_frame_bytes(now, burst.payload_bytes);
-        let place = self
-            .titles
-            .iter()
-            .position(|title| title.key == Some(burst.title))
-            .expect("it is on the air");
-        let (started, bytes) = &mut self.titles[place].started[burst.channel.as_usize()];
+        let portion = self.titles.iter().position(|title| title.key == Some(burst.title));
+        let portion = portion.expect("only active titles are scheduled");
+        let SimTitle { plan, in_progress, .. } = &mut self.titles[portion];
+        let (started, bytes) = &mut in_progress[burst.channel.as_usize()];
         if burst.packets.start == 0 {
-            (*started, *bytes) = (now, 0);
+            *started = now;
+            *bytes = 0;
         }
         *bytes += burst.payload_bytes;
-        let (plan, frame) = (&self.plans[place], burst.frame);
-        let sent = Transmission {
-            bytes: *bytes,
-            packets: PacketSize::FULL.count(plan.timeline().layout().record_len(frame)),
-            stripe: plan.stripe(frame),
-            started: *started,
+        Some(SentBurst {
+            portion,
+            frame_started: *started,
+            frame_bytes: *bytes,
+            record_packets: PacketSize::FULL
+                .count(plan.timeline().layout().record_len(burst.frame)),
+            stripe: plan.stripe(burst.frame),
             burst,
-        };
-        Some((PortionIndex(place as u8), sent))
+        })
     }
 
+    /// Grants, renews or refuses a lease. A title's first lease activates it.
     pub(super) fn renew(
         &mut self,
         now: Moment,
@@ -123,14 +134,14 @@ impl<'a> Stage<'a> {
             return LeaseAnswer::Refused;
         };
         title.leases += usize::from(is_new);
-        let key = *title.key.get_or_insert_with(|| {
-            self.scheduler.add_title(now, self.plans[portion.as_usize()].clone())
-        });
+        let key =
+            *title.key.get_or_insert_with(|| self.scheduler.add_title(now, title.plan.clone()));
         let directions = self.scheduler.handle_renewal(now, key, lease, renewal.clone());
         advice.layer_bps = self.scheduler.layer_bps(key);
         LeaseAnswer::Granted(renew_in_time(&renewal, directions), advice)
     }
 
+    /// Ends a lease, and deactivates its title if that was the last.
     pub(super) fn end_lease(&mut self, now: Moment, portion: PortionIndex, lease: LeaseId) {
         let title = &mut self.titles[portion.as_usize()];
         let Some(key) = title.key else { return };

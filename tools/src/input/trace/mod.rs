@@ -1,4 +1,4 @@
-//! Traces of a film's picture sizes.
+//! Reads video traces: text files with a line for each picture, which gives its time and size.
 
 mod row;
 
@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use fuzzycast_sender::container::Sample;
-use row::{Format, Row};
+use row::{TraceFormat, TraceRow};
 
-/// Over 48 hours at 60 pictures a second.
+/// Enough for the longest title, 48 hours, at 60 pictures a second.
 const MAX_TRACE_BYTES: u64 = 1 << 30;
-/// A picture takes under 100 bytes. This leaves room for any heading.
+/// A picture's line takes under 100 bytes. This leaves room for any heading.
 const MAX_LINE_BYTES: usize = 64 << 10;
 
 /// Reads a trace in TU Berlin's columns (number, type, ms, bytes) or Arizona State's (number, ms,
@@ -25,7 +25,7 @@ pub(super) fn read_trace(path: &Path) -> anyhow::Result<Vec<Sample>> {
 }
 
 fn parse_trace(text: impl BufRead) -> anyhow::Result<Vec<Sample>> {
-    let mut pictures = Pictures::default();
+    let mut pictures = TraceParser::default();
     let mut line = Vec::new();
     let mut number = 1u64;
     let mut previous = 0;
@@ -48,31 +48,28 @@ fn parse_trace(text: impl BufRead) -> anyhow::Result<Vec<Sample>> {
         }
         previous = byte;
     }
-    let Pictures { sizes, mut times, .. } = pictures;
+    let TraceParser { sizes, mut times, .. } = pictures;
     ensure!(!sizes.is_empty(), "no line is `number type ms bytes` or `number ms type bits`");
     // Pictures are listed in decoding order with the times at which they are shown.
     times.sort();
-    Ok(sizes
-        .into_iter()
-        .zip(times)
-        .map(|(bytes, decode_time)| Sample { bytes, decode_time })
-        .collect())
+    let sample = |(bytes, decode_time)| Sample { bytes, decode_time };
+    Ok(sizes.into_iter().zip(times).map(sample).collect())
 }
 
-/// The pictures of the lines so far.
+/// Takes a trace line by line, and collects each picture's size in bytes and the time at which it is shown.
 #[derive(Default)]
-struct Pictures {
+struct TraceParser {
     sizes: Vec<u64>,
     times: Vec<Duration>,
     /// The format of the first picture's line, and how many columns it has.
-    first: Option<(Format, usize)>,
+    first: Option<(TraceFormat, usize)>,
 }
 
-impl Pictures {
+impl TraceParser {
     fn read(&mut self, line: &str) -> anyhow::Result<()> {
-        // Files that were joined have a byte-order mark in the middle.
+        // Files that were concatenated have a byte-order mark in the middle.
         let line = line.split('#').next().unwrap_or_default().trim_start_matches('\u{feff}');
-        let Some(row) = Row::split(line) else {
+        let Some(row) = TraceRow::split(line) else {
             let is_filler = |c: char| c.is_whitespace() || c.is_control() || "\",;|".contains(c);
             let words: Vec<_> = line.split(is_filler).filter(|word| !word.is_empty()).collect();
             ensure!(
@@ -107,23 +104,17 @@ mod tests {
     use super::*;
 
     fn parse(text: &str) -> anyhow::Result<Vec<(u64, u128)>> {
-        Ok(parse_trace(text.as_bytes())?
-            .iter()
-            .map(|it| (it.bytes, it.decode_time.as_millis()))
-            .collect())
+        let samples = parse_trace(text.as_bytes())?;
+        Ok(samples.iter().map(|it| (it.bytes, it.decode_time.as_millis())).collect())
     }
 
     #[test]
     fn both_trace_formats_give_bytes_in_decoding_order() {
-        let expected = [(500, 0), (200, 40), (100, 80)];
-        assert_eq!(
-            parse("Frame No.  Type\n\n1 I 0 500\r\n2 P 80 200\n3 B 40 100").unwrap(),
-            expected
-        );
-        assert_eq!(
-            parse("# x\n0 0.0 IDR 4000 50.1\n2 80.0 P 1600 49\n1 40.0 B 800 48\n").unwrap(),
-            expected
-        );
+        let berlin = "Frame No.  Type\n\n1 I 0 500\r\n2 P 80 200\n3 B 40 100";
+        let arizona = "# x\n0 0.0 IDR 4000 50.1\n2 80.0 P 1600 49\n1 40.0 B 800 48\n";
+        for text in [berlin, arizona] {
+            assert_eq!(parse(text).unwrap(), [(500, 0), (200, 40), (100, 80)]);
+        }
     }
 
     #[test]
