@@ -1,4 +1,4 @@
-//! Admits flows by their reserve rates, and sets their targets.
+//! The table of flows: admits them by their reserve rates (section 2.2), and keeps their targets up to date.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -8,55 +8,67 @@ use fuzzycast_common::flow::FLOW_TIME;
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::units::{BitRate, Moment};
 
-use super::optimiser::{self, Limits};
+use super::optimiser::{BundleLimits, FlowLimits, allocate};
 use super::{FlowOptions, Want};
 
-/// No flow is admitted for less, so that a frame takes seconds at most and flows are not endless.
-const LEAST_RESERVE: BitRate = BitRate::from_bps(100e3);
-/// What an address is taken to want of the swing, if it asks without having been admitted.
-const STRAY: BitRate = BitRate::from_bps(50e6);
+/// The least reserve of a flow that wants anything, so that a frame takes seconds at most and every flow ends.
+const MIN_RESERVE: BitRate = BitRate::from_bps(100e3);
+/// The maximum rate that the optimiser assumes for an address's requests outside any admitted flow.
+const UNADMITTED_MAX_RATE: BitRate = BitRate::from_bps(50e6);
 const MAX_FLOWS: usize = 20_000;
-/// One address may be a gateway for a whole building.
-const MAX_FLOWS_EACH: usize = 256;
+/// Generous, since one address may be a gateway for a whole building.
+const MAX_FLOWS_PER_ADDRESS: usize = 256;
 
-/// A receiver's address, and one of its flows. `None` is all that it asks outside any.
+/// A receiver's address, and the id of one of its flows. `None` stands for all its requests outside admitted flows.
 pub type FlowKey = (IpAddr, Option<LeaseId>);
 
-/// Why a claim was refused. A flow that was admitted before keeps what it had.
+/// Why a claim was refused. A flow that was admitted before keeps at least the reserve that it had.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Full {
-    /// The sender's rate is spoken for.
+    /// The sender has too little unreserved capacity. The fields are the rate needed and the rate free.
     #[error("the sender is full: this needs {0}, and {1} is free")]
     Sender(BitRate, BitRate),
-    /// The viewer's own is.
+    /// The viewer's link has too little unreserved capacity. The fields are the rate needed and the rate free.
     #[error("this viewer's link is full: this needs {0}, and {1} is free")]
     Link(BitRate, BitRate),
-    /// A limit far above real use.
+    /// The number of flows, in all or from one address, is at a limit that is far above real use.
     #[error("the sender has too many flows")]
-    Counter,
+    Count,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Flow {
     reserve: BitRate,
-    most: BitRate,
+    /// The highest rate that the viewer can use.
+    max: BitRate,
     target: BitRate,
-    until: Moment,
+    expires: Moment,
 }
 
+/// The flows of one address, which share its link (section 4.3).
 #[derive(Debug, Default)]
 struct Bundle {
     flows: BTreeMap<Option<LeaseId>, Flow>,
-    /// What the viewer says of its link, and what it was seen to take while it could have had more.
-    stated: Option<BitRate>,
-    measured: Option<BitRate>,
-    /// Since the last optimisation.
+    /// The link's speed according to the viewer's last claim.
+    stated_link: Option<BitRate>,
+    /// The link's speed as estimated from what was sent. `None` until the viewer leaves half of its target unused.
+    measured_link: Option<BitRate>,
+    /// Bytes sent since the last optimisation.
     sent_bytes: u64,
 }
 
 impl Bundle {
-    fn sum(&self, part: impl Fn(&Flow) -> BitRate) -> BitRate {
-        self.flows.values().map(part).sum()
+    fn reserved(&self) -> BitRate {
+        self.flows.values().map(|flow| flow.reserve).sum()
+    }
+
+    fn limits(&self, priority: u8) -> BundleLimits {
+        // An estimate of the link never costs a viewer its reserve.
+        let measured = self.measured_link.map(|rate| rate.max(self.reserved()).max(MIN_RESERVE));
+        let estimates = [self.stated_link, measured].into_iter().flatten();
+        let link = estimates.fold(BitRate::UNLIMITED, BitRate::min);
+        let limits = |flow: &Flow| FlowLimits { min: flow.reserve.min(flow.max), max: flow.max };
+        BundleLimits { priority, link, flows: self.flows.values().map(limits).collect() }
     }
 }
 
@@ -65,16 +77,22 @@ impl Bundle {
 pub struct FlowBook {
     options: FlowOptions,
     bundles: BTreeMap<IpAddr, Bundle>,
+    /// Totals over the admitted flows, so that a claim need not visit every bundle. Each optimisation recomputes them.
     reserved: BitRate,
-    count: usize,
-    optimised: Moment,
+    flow_count: usize,
+    pub(crate) optimised_at: Moment,
 }
 
 impl FlowBook {
-    /// One with no flows.
+    /// Starts with no flows.
     pub fn new(options: FlowOptions) -> Self {
-        let (bundles, reserved, count, optimised) = Default::default();
-        Self { options, bundles, reserved, count, optimised }
+        Self {
+            options,
+            bundles: BTreeMap::new(),
+            reserved: BitRate::ZERO,
+            flow_count: 0,
+            optimised_at: Moment::ZERO,
+        }
     }
 
     /// The sum of the reserve rates.
@@ -82,15 +100,11 @@ impl FlowBook {
         self.reserved
     }
 
-    /// When the targets were last set.
-    pub(crate) fn optimised(&self) -> Moment {
-        self.optimised
-    }
-
-    /// Admits or renews a flow, within a `capacity` for all reserves, and gives its reserve rate.
+    /// Admits or renews a flow, and returns its reserve rate. All reserves together must fit `capacity`, and those of
+    /// one address must fit `link`, if the viewer states that.
     ///
-    /// After a seek or a pause a flow may need more. It comes before newcomers, since it may do
-    /// without its beta, and loses nothing by being refused.
+    /// After a seek or a pause a flow may need more. It has priority over new flows (section 2.3): it need not find
+    /// room for its beta, and if it is refused it still gets whatever is free.
     pub fn claim(
         &mut self,
         now: Moment,
@@ -100,122 +114,105 @@ impl FlowBook {
         capacity: BitRate,
     ) -> Result<BitRate, Full> {
         let bundle = self.bundles.get(&address);
-        let held = bundle.and_then(|bundle| bundle.flows.get(&Some(id))).map(|flow| flow.reserve);
-        let (had, beta) = (held.unwrap_or_default(), self.options.service(address).0);
-        let free = (capacity - self.reserved).max(BitRate::ZERO);
-        let on_link = bundle.map_or(BitRate::ZERO, |bundle| bundle.sum(|flow| flow.reserve));
-        let free_on_link =
-            link.map_or(BitRate::UNLIMITED, |link| (link - on_link).max(BitRate::ZERO));
+        let old = bundle.and_then(|bundle| bundle.flows.get(&Some(id)));
+        let is_new = old.is_none();
+        let had = old.map_or(BitRate::ZERO, |flow| flow.reserve);
+        let free = capacity - self.reserved;
+        let reserved_on_link = bundle.map_or(BitRate::ZERO, Bundle::reserved);
+        let free_on_link = link.map_or(BitRate::UNLIMITED, |link| link - reserved_on_link);
 
-        let wanted = want.playing * (1.0 + beta) + want.downloading;
-        let wanted = if held.is_none() || wanted > BitRate::ZERO {
-            wanted.max(LEAST_RESERVE)
-        } else {
-            wanted
-        };
-        let needed = if held.is_some() { want.playing + want.downloading } else { wanted };
+        let (beta, _) = self.options.beta_and_priority(address);
+        let just_in_time = want.playing + want.downloading;
+        let mut wanted = want.playing * (1.0 + beta) + want.downloading;
+        if is_new || wanted > BitRate::ZERO {
+            wanted = wanted.max(MIN_RESERVE);
+        }
+        let needed = if is_new { wanted } else { just_in_time };
         let verdict = if needed > had + free {
             Err(Full::Sender(needed, had + free))
-        } else if want.playing + want.downloading > had + free_on_link {
-            Err(Full::Link(want.playing + want.downloading, had + free_on_link))
+        } else if just_in_time > had + free_on_link {
+            Err(Full::Link(just_in_time, had + free_on_link))
         } else {
             Ok(())
         };
-        if held.is_none() {
+        if is_new {
             verdict?;
-            if self.count >= MAX_FLOWS || bundle.is_some_and(|it| it.flows.len() >= MAX_FLOWS_EACH)
-            {
-                return Err(Full::Counter);
+            let own_flows = bundle.map_or(0, |bundle| bundle.flows.len());
+            if self.flow_count >= MAX_FLOWS || own_flows >= MAX_FLOWS_PER_ADDRESS {
+                return Err(Full::Count);
             }
+            self.flow_count += 1;
         }
         let reserve = wanted.min(had + free.min(free_on_link));
         let bundle = self.bundles.entry(address).or_default();
         let flow = bundle.flows.entry(Some(id)).or_default();
-        *flow = Flow {
-            reserve,
-            most: want.most,
-            target: flow.target.max(reserve),
-            until: now + FLOW_TIME,
-        };
-        (bundle.stated, self.reserved) = (link, self.reserved + reserve - had);
-        self.count += usize::from(held.is_none());
+        let target = flow.target.max(reserve);
+        *flow = Flow { reserve, max: want.most, target, expires: now + FLOW_TIME };
+        bundle.stated_link = link;
+        self.reserved = self.reserved + reserve - had;
         verdict.map(|()| reserve)
     }
 
-    /// Ends a flow.
+    /// Ends a flow, and frees its reserve.
     pub fn end(&mut self, (address, id): (IpAddr, LeaseId)) {
-        if let Some(flow) = self.bundles.get_mut(&address).and_then(|it| it.flows.remove(&Some(id)))
-        {
-            (self.reserved, self.count) = (self.reserved - flow.reserve, self.count - 1);
-        }
+        let Some(bundle) = self.bundles.get_mut(&address) else { return };
+        let Some(flow) = bundle.flows.remove(&Some(id)) else { return };
+        self.reserved = self.reserved - flow.reserve;
+        self.flow_count -= 1;
     }
 
-    /// The flow that a request belongs to: the one that it names, if that was admitted.
-    pub(crate) fn enter(&mut self, now: Moment, (address, id): FlowKey) -> FlowKey {
+    /// The flow to charge a request to: the one that it names, if that was admitted. Otherwise it is the address's
+    /// `None` flow, which has no reserve and lasts for a second after its last use.
+    pub(crate) fn resolve(&mut self, now: Moment, (address, id): FlowKey) -> FlowKey {
         let flows = &mut self.bundles.entry(address).or_default().flows;
         if id.is_some() && flows.contains_key(&id) {
             return (address, id);
         }
-        flows.entry(None).or_insert(Flow { most: STRAY, ..Flow::default() }).until =
-            now + Duration::from_secs(1);
+        let unadmitted = Flow { max: UNADMITTED_MAX_RATE, ..Flow::default() };
+        flows.entry(None).or_insert(unadmitted).expires = now + Duration::from_secs(1);
         (address, None)
     }
 
-    /// Notes what a receiver has taken.
-    pub(crate) fn count(&mut self, address: IpAddr, bytes: u64) {
+    pub(crate) fn count_sent(&mut self, address: IpAddr, bytes: u64) {
         self.bundles.entry(address).and_modify(|bundle| bundle.sent_bytes += bytes);
     }
 
-    /// A flow's reserve rate, and the rate that it is to have until the next optimisation.
+    /// A flow's reserve rate, and its target until the next optimisation. Both are zero for an unknown flow.
     pub fn rates(&self, (address, id): FlowKey) -> (BitRate, BitRate) {
         let flow = self.bundles.get(&address).and_then(|bundle| bundle.flows.get(&id));
         flow.map(|flow| (flow.reserve, flow.target)).unwrap_or_default()
     }
 
-    /// Estimates each channel from what it has taken. Call it just before [`Self::optimise`].
-    pub(crate) fn measure(&mut self, now: Moment) {
+    /// Estimates each address's link speed from what was sent to it. Call it just before [`Self::optimise`].
+    pub(crate) fn measure_links(&mut self, now: Moment) {
         for bundle in self.bundles.values_mut() {
-            let taken = BitRate::of(std::mem::take(&mut bundle.sent_bytes), now - self.optimised);
-            // The estimate doubles until the viewer leaves some of its target unused.
-            let is_limit = taken < bundle.sum(|flow| flow.target) * 0.5;
-            bundle.measured = if is_limit {
-                Some(taken * 2.0)
-            } else {
-                bundle.measured.map(|it| it.max(taken * 2.0))
-            };
+            let sent = BitRate::of(std::mem::take(&mut bundle.sent_bytes), now - self.optimised_at);
+            let target: BitRate = bundle.flows.values().map(|flow| flow.target).sum();
+            // The estimate is twice the rate sent, so it keeps doubling until the viewer takes under half its target.
+            if sent < target * 0.5 {
+                bundle.measured_link = Some(sent * 2.0);
+            } else if let Some(measured) = &mut bundle.measured_link {
+                *measured = measured.max(sent * 2.0);
+            }
         }
     }
 
-    /// Drops the flows that have run out, and sets every target.
+    /// Drops the flows that have expired, and shares `capacity` among the rest by setting their targets.
     pub fn optimise(&mut self, now: Moment, capacity: BitRate) {
         self.bundles.retain(|_, bundle| {
-            bundle.flows.retain(|_, flow| now < flow.until);
+            bundle.flows.retain(|_, flow| now < flow.expires);
             !bundle.flows.is_empty()
         });
-        self.reserved = self.bundles.values().map(|bundle| bundle.sum(|flow| flow.reserve)).sum();
-        self.count = self.bundles.values().flat_map(|bundle| bundle.flows.keys().flatten()).count();
-        self.optimised = now;
+        self.reserved = self.bundles.values().map(Bundle::reserved).sum();
+        self.flow_count = self.bundles.values().flat_map(|it| it.flows.keys().flatten()).count();
+        self.optimised_at = now;
 
-        let problem = |(address, bundle): (&IpAddr, &Bundle)| {
-            // An estimate never costs a viewer its reserve.
-            let measured = bundle
-                .measured
-                .map(|it| it.max(bundle.sum(|flow| flow.reserve)).max(LEAST_RESERVE));
-            let limits =
-                |flow: &Flow| Limits { least: flow.reserve.min(flow.most), most: flow.most };
-            optimiser::Bundle {
-                priority: self.options.service(*address).1,
-                channel: bundle
-                    .stated
-                    .into_iter()
-                    .chain(measured)
-                    .fold(BitRate::UNLIMITED, BitRate::min),
-                flows: bundle.flows.values().map(limits).collect(),
-            }
-        };
-        let targets =
-            optimiser::allocate(capacity, &self.bundles.iter().map(problem).collect::<Vec<_>>());
+        let priority = |address: &IpAddr| self.options.beta_and_priority(*address).1;
+        let limits = self.bundles.iter().map(|(address, bundle)| bundle.limits(priority(address)));
+        let targets = allocate(capacity, &limits.collect::<Vec<_>>());
         let flows = self.bundles.values_mut().flat_map(|bundle| bundle.flows.values_mut());
-        flows.zip(targets.into_iter().flatten()).for_each(|(flow, target)| flow.target = target);
+        for (flow, target) in flows.zip(targets.into_iter().flatten()) {
+            flow.target = target;
+        }
     }
 }

@@ -1,3 +1,5 @@
+//! The command-line options for unicast.
+
 use std::net::IpAddr;
 use std::str::FromStr;
 use std::time::Duration;
@@ -16,7 +18,7 @@ pub struct FlowOptions {
     pub beta: f64,
     /// Another beta for a subnet, or a priority over others for what is spare; repeat it for more
     #[arg(long, value_name = "CIDR,beta=0.2,priority=1")]
-    class: Vec<Class>,
+    class: Vec<ServiceClass>,
     /// The plan from which a viewer's reserve rate comes
     #[arg(long, value_enum, value_name = "ALGORITHM", default_value_t)]
     pub smoothing: Algorithm,
@@ -27,16 +29,15 @@ pub struct FlowOptions {
 
 impl Default for FlowOptions {
     fn default() -> Self {
-        let (class, smoothing) = Default::default();
-        Self { beta: 0.125, class, smoothing, residency: Duration::from_secs(10) }
+        let residency = Duration::from_secs(10);
+        Self { beta: 0.125, class: Vec::new(), smoothing: Algorithm::default(), residency }
     }
 }
 
 impl FlowOptions {
-    /// The beta and priority of the smallest subnet that holds an address.
-    pub(super) fn service(&self, address: IpAddr) -> (f64, u8) {
-        let classes =
-            self.class.iter().filter(|class| class.subnet.contains(&address.to_canonical()));
+    /// The values of the `--class` with the longest prefix that matches `address`. The defaults are `--beta` and 0.
+    pub(super) fn beta_and_priority(&self, address: IpAddr) -> (f64, u8) {
+        let classes = self.class.iter().filter(|it| it.subnet.contains(&address.to_canonical()));
         let class = classes.max_by_key(|class| class.subnet.prefix_len());
         (class.and_then(|it| it.beta).unwrap_or(self.beta), class.map_or(0, |it| it.priority))
     }
@@ -47,14 +48,15 @@ fn parse_beta(text: &str) -> Result<f64, String> {
     beta.ok_or_else(|| "give a beta from 0 to 4, such as 0.125".into())
 }
 
+/// One `--class`: the quality of service for the viewers in a subnet (sections 2.5 and 3.3).
 #[derive(Clone, Copy, Debug)]
-struct Class {
+struct ServiceClass {
     subnet: IpNet,
     beta: Option<f64>,
     priority: u8,
 }
 
-impl FromStr for Class {
+impl FromStr for ServiceClass {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -65,9 +67,8 @@ impl FromStr for Class {
         for part in parts {
             match part.split_once('=').map(|(key, value)| (key.trim(), value.trim())) {
                 Some(("beta", beta)) => class.beta = Some(parse_beta(beta)?),
-                Some(("priority", priority)) => {
-                    class.priority =
-                        priority.parse().map_err(|_| "give a priority from 0 to 255")?
+                Some(("priority", number)) => {
+                    class.priority = number.parse().map_err(|_| "give a priority from 0 to 255")?
                 }
                 _ => return Err(format!("{part:?} is neither beta=FRACTION nor priority=NUMBER")),
             }

@@ -1,8 +1,7 @@
-//! The just-in-time rate of a title whose rate varies.
+//! Computes the just-in-time rate of a variable-bitrate title, which a flow's reserve rate is based on.
 //!
-//! It is the least rate that keeps a viewer on or ahead of a smoothing plan from now to the end,
-//! even if its buffer fills on the way. A viewer who gets that rate never needs more. For a
-//! constant-rate title it is the paper's equation 6.
+//! That is the lowest rate that keeps a viewer on or ahead of a smoothing plan to the end, even if its buffer fills on
+//! the way. A viewer that gets this rate never needs more. For a constant-bitrate title it is equation 6.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,23 +16,23 @@ use crate::smoothing::{
 };
 
 /// The paper's Δt: the time between a viewer's claims, in seconds.
-const STEP: f64 = 1.0;
-/// A deadline nearer than this, or past, is taken to be this far off.
-const SOONEST: f64 = 0.5;
+const STEP_S: f64 = 1.0;
+/// A deadline that is nearer than this many seconds, or has passed, is treated as this far off.
+const MIN_DEADLINE_S: f64 = 0.5;
 
-/// What one reader, or all of a viewer's, can use.
+/// The rates that one reader needs and can use, or their sums over a viewer's readers.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Want {
-    /// The just-in-time rate of readers who play,
+    /// The just-in-time rate of the readers that play.
     pub playing: BitRate,
-    /// and of downloads, which need no beta.
+    /// The just-in-time rate of downloads, which get no beta (section 4.1).
     pub downloading: BitRate,
-    /// The most that its buffer, and what is left of the title, allow (equations 4 and 5).
+    /// The highest rate that the viewer's buffer, and what is left of the title, allow (equations 4 and 5).
     pub most: BitRate,
 }
 
 impl Want {
-    /// Both together.
+    /// The sum of the two, field by field.
     pub fn and(self, other: Self) -> Self {
         Self {
             playing: self.playing + other.playing,
@@ -43,137 +42,135 @@ impl Want {
     }
 }
 
-/// A curve that a viewer must stay on or above.
+/// A curve of bytes against time. The bytes that a viewer has received must stay on or above it.
 #[derive(Debug)]
-struct Target {
+struct LowerBound {
     points: Vec<Point>,
-    /// For each point, the next on the upper hull of it and those after.
+    /// `hull[i]` is the index of the point after `i` on the upper convex hull of `points[i..]`, or `i` for the last.
     hull: Vec<usize>,
 }
 
-impl Target {
+impl LowerBound {
     fn new(points: Vec<Point>) -> Self {
-        let mut target = Self { hull: (0..points.len()).collect(), points };
-        for place in (0..target.points.len() - 1).rev() {
-            target.hull[place] = target.steepest(target.points[place], place + 1);
+        let mut curve = Self { hull: (0..points.len()).collect(), points };
+        for place in (0..curve.points.len() - 1).rev() {
+            curve.hull[place] = curve.steepest(curve.points[place], place + 1);
         }
-        target
+        curve
     }
 
-    /// Of the points from `first` on, the one that needs the highest rate.
+    /// The index of the point in `points[first..]` that takes the highest rate to reach from `from`.
     fn steepest(&self, from: Point, first: usize) -> usize {
-        let (rate, mut place) = (|place: usize| slope(from, self.points[place]), first);
+        let rate = |place: usize| slope(from, self.points[place]);
+        let mut place = first;
         while self.hull[place] > place && rate(self.hull[place]) >= rate(place) {
             place = self.hull[place];
         }
         place
     }
 
-    /// The least constant rate that does so, in bytes a second.
+    /// The lowest constant rate, in bytes a second, that stays on or above the curve when starting at `from`.
     fn rate_from(&self, from: Point) -> f64 {
-        let first = self.points.partition_point(|(time, _)| *time < from.0 + SOONEST);
-        let near = first.checked_sub(1).map(|near| (self.points[near].1 - from.1) / SOONEST);
-        let far = (first < self.points.len())
-            .then(|| slope(from, self.points[self.steepest(from, first)]));
-        near.into_iter().chain(far).fold(0.0, f64::max)
+        let first = self.points.partition_point(|(time, _)| *time < from.0 + MIN_DEADLINE_S);
+        let mut rate: f64 = 0.0;
+        if first > 0 {
+            rate = rate.max((self.points[first - 1].1 - from.1) / MIN_DEADLINE_S);
+        }
+        if first < self.points.len() {
+            rate = rate.max(slope(from, self.points[self.steepest(from, first)]));
+        }
+        rate
     }
 }
 
-/// A title's plan for one size of buffer, ready to give the rate needed from any state.
+/// A title's smoothing plan for one size of buffer, indexed to give the just-in-time rate at any position and level.
 #[derive(Debug)]
 pub struct Reserve {
     timeline: Arc<Timeline>,
     corridor: Corridor,
-    plan: Target,
-    underflow: Target,
-    /// For each run, the plan's peak from there on.
+    plan: LowerBound,
+    underflow: LowerBound,
+    /// For each constant-rate run of the plan, the plan's highest rate from there on, in bytes a second.
     peaks: Vec<f64>,
-    /// For each point of the river, the most needed by a viewer whose buffer is full there or later.
-    forced: Vec<f64>,
+    /// For each time in the corridor, the highest rate needed by a viewer whose buffer is full then or later.
+    full_buffer_rates: Vec<f64>,
     lead: Option<Duration>,
 }
 
-/// Each value replaced by the greatest from there on.
-fn greatest_from(values: impl DoubleEndedIterator<Item = f64>) -> Vec<f64> {
-    let mut most = 0.0;
-    let mut greatest: Vec<_> = values
-        .rev()
-        .map(|value| {
-            most = value.max(most);
-            most
-        })
-        .collect();
-    greatest.reverse();
-    greatest
+/// Replaces each value by the greatest of it, all later values, and zero.
+fn suffix_maxima(values: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut values: Vec<_> = values.collect();
+    let mut max = 0.0;
+    for value in values.iter_mut().rev() {
+        max = value.max(max);
+        *value = max;
+    }
+    values
 }
 
 impl Reserve {
-    /// The time that a plan has before play begins.
+    /// How long before play begins a plan starts to send.
     pub const WAIT: Duration = Duration::from_secs(2);
 
-    /// Without `--client-buffer`, a viewer is sent no more than this ahead of play.
+    /// Without `--client-buffer`, a viewer is sent no more than this many bytes ahead of play.
     pub const USUAL_ROOM: u64 = 256 << 20;
 
-    /// Plans a title for a viewer with this much room.
+    /// Plans a title for a viewer with a buffer of `buffer` bytes.
     pub fn new(timeline: Arc<Timeline>, buffer: u64, options: &FlowOptions) -> Self {
         let constraints = Constraints { buffer, wait: Self::WAIT, residency: options.residency };
         let playout = PlayoutCurve::of(&timeline);
         let plan = Plan::new(&playout, options.smoothing, constraints);
-        let limited = matches!(options.smoothing, Algorithm::Tcba | Algorithm::Rtcba);
-        let lead = limited.then(|| plan.residency(&playout).max(options.residency));
-        let peaks = greatest_from(plan.corners.windows(2).map(|run| slope(run[0], run[1])));
-        let (plan, corridor) = (Target::new(plan.corners), plan.corridor);
-        let underflow = Target::new(
-            corridor.times.iter().copied().zip(corridor.under.iter().copied()).collect(),
-        );
-        let forced = greatest_from(
-            corridor
-                .times
-                .iter()
-                .zip(&corridor.over)
-                .map(|(time, over)| plan.rate_from((*time, *over))),
-        );
-        Self { timeline, corridor, plan, underflow, peaks, forced, lead }
+        let limits_residency = matches!(options.smoothing, Algorithm::Tcba | Algorithm::Rtcba);
+        let lead = limits_residency.then(|| plan.residency(&playout).max(options.residency));
+        let peaks = suffix_maxima(plan.corners.windows(2).map(|run| slope(run[0], run[1])));
+        let corridor = plan.corridor;
+        let plan = LowerBound::new(plan.corners);
+        let times = || corridor.times.iter().copied();
+        let underflow = LowerBound::new(times().zip(corridor.under.iter().copied()).collect());
+        let overflow = times().zip(corridor.over.iter().copied());
+        let full_buffer_rates = suffix_maxima(overflow.map(|point| plan.rate_from(point)));
+        Self { timeline, corridor, plan, underflow, peaks, full_buffer_rates, lead }
     }
 
-    /// How far ahead of play a viewer may fetch, if the operator limits that.
+    /// How far ahead of play a viewer may fetch. `None` unless the smoothing algorithm limits residency.
     pub fn lead(&self) -> Option<Duration> {
         self.lead
     }
 
-    /// For a reader who has this many bytes, at this many seconds of play.
+    /// The rates for a reader that is `time` seconds into play, and has received the first `held` bytes in play order.
     pub fn want_at(&self, time: f64, held: f64, paused: bool) -> Want {
         let Corridor { times, over, .. } = &self.corridor;
-        let forced = self.forced.get(times.partition_point(|at| *at <= time));
-        // One who has jumped ahead of the plan need not catch up faster than the plan goes.
-        let peak = self.peaks.get(self.plan.points[1..].partition_point(|(end, _)| *end <= time));
-        let planned = peak.map(|peak| self.plan.rate_from((time, held)).min(*peak));
-        let rate = planned
-            .iter()
-            .chain(forced)
-            .copied()
-            .fold(self.underflow.rate_from((time, held)), f64::max);
+        let mut rate = self.underflow.rate_from((time, held));
+        // A reader that has jumped ahead of the plan need not catch up faster than the plan's own peak rate.
+        let run = self.plan.points[1..].partition_point(|(end, _)| *end <= time);
+        if let Some(peak) = self.peaks.get(run) {
+            rate = rate.max(self.plan.rate_from((time, held)).min(*peak));
+        }
+        if let Some(later) = self.full_buffer_rates.get(times.partition_point(|at| *at <= time)) {
+            rate = rate.max(*later);
+        }
         // Before the plan begins, the buffer has as much room as just after.
-        let room =
-            height(times, over, (time + if paused { 0.0 } else { STEP }).max(times[1])) - held;
+        let next_claim = (time + if paused { 0.0 } else { STEP_S }).max(times[1]);
+        let room = height(times, over, next_claim) - held;
         Want {
             playing: BitRate::from_bps(rate * 8.0),
             downloading: BitRate::ZERO,
-            most: BitRate::from_bps(room.max(0.0) * 8.0 / STEP),
+            most: BitRate::from_bps(room.max(0.0) * 8.0 / STEP_S),
         }
     }
 
-    /// For a reader as a claim describes it. One who is past the end wants nothing.
+    /// The rates for one reader in a claim. They are zero if the reader is past the end of the title.
     pub fn want(&self, need: Need) -> Want {
-        let (layout, frame) = (self.timeline.layout(), FrameIndex(need.frame));
+        let layout = self.timeline.layout();
+        let frame = FrameIndex(need.frame);
         if frame.0 >= layout.frame_count() {
             return Want::default();
         }
-        let due_in = (need.due_in_ms as f64 / 1e3).max(SOONEST);
+        let due_in = (need.due_in_ms as f64 / 1e3).max(MIN_DEADLINE_S);
         if need.reading == Reading::Downloading {
             let bits = (layout.size() - layout.span(frame).start) as f64 * 8.0;
-            let (downloading, most) =
-                (BitRate::from_bps(bits / due_in), BitRate::from_bps(bits / STEP));
+            let downloading = BitRate::from_bps(bits / due_in);
+            let most = BitRate::from_bps(bits / STEP_S);
             return Want { playing: BitRate::ZERO, downloading, most };
         }
         let play_time = self.timeline.play_time(frame);

@@ -1,5 +1,6 @@
-//! Serves what viewers fetch: the catalogue, timelines and blocks.
+//! Handles GET and HEAD for what viewers fetch: the catalogue, its shards, timelines and blocks.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,23 +9,23 @@ use futures_util::TryStreamExt;
 use fuzzycast_common::flow::{DUE_HEADER, FLOW_HEADER, URGENT};
 use fuzzycast_common::http::header::{CACHE_CONTROL, ETAG, HeaderValue, IF_NONE_MATCH};
 use fuzzycast_common::http::{
-    Block, Body, Peer, Request, Response, Route, ShardRoute, StatusCode, blocking_stream, respond,
+    Block, Peer, Request, Response, Route, ShardRoute, StatusCode, blocking_stream, respond,
     respond_text, respond_with_range,
 };
 use fuzzycast_common::keys::KeyTag;
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::title::{FrameIndex, TitleId};
 
-use super::records::Records;
-use super::{Api, not_on_air, unreadable};
+use super::block_reader::BlockReader;
+use super::{Api, BINARY, CHUNK_BYTES, not_on_offer, unreadable};
 use crate::catalogue::Catalogue;
-use crate::flow::Class;
+use crate::flow::ChunkClass;
 use crate::stats::Counter;
 use crate::title::Title;
 
 impl Api {
-    /// One of the documents that change with the catalogue.
-    pub(super) fn catalogue(
+    /// Serves a document that changes with the catalogue: its pages, or its table of shards.
+    pub(super) fn serve_catalogue(
         &self,
         request: &Request,
         peer: Peer,
@@ -33,47 +34,48 @@ impl Api {
         let Some(catalogue) = self.lineup.lock().catalogue() else {
             return respond_text(StatusCode::SERVICE_UNAVAILABLE, "the sender is still starting");
         };
-        let mut response = self.document(request, peer, &catalogue.tag(), document(&catalogue));
-        if let Some(tag) = response
-            .headers()
-            .get(ETAG)
-            .filter(|tag| request.headers().get(IF_NONE_MATCH) == Some(tag))
-            .cloned()
+        let mut response = self.serve_bytes(request, peer, &catalogue.tag(), document(&catalogue));
+        if let Some(etag) = request.headers().get(IF_NONE_MATCH)
+            && response.headers().get(ETAG) == Some(etag)
         {
-            response = respond(StatusCode::NOT_MODIFIED, "application/octet-stream", "");
-            response.headers_mut().insert(ETAG, tag);
+            response = respond(StatusCode::NOT_MODIFIED, BINARY, "");
+            response.headers_mut().insert(ETAG, etag.clone());
         }
         response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("max-age=1"));
         response
     }
 
-    pub(super) fn shards(&self, request: &Request, peer: Peer, route: ShardRoute) -> Response {
+    pub(super) fn serve_shard(&self, request: &Request, peer: Peer, route: ShardRoute) -> Response {
         let ShardRoute::Shard(key, digest) = route else {
-            return self.catalogue(request, peer, Catalogue::table_document);
+            return self.serve_catalogue(request, peer, Catalogue::table_document);
         };
-        let catalogue = self.lineup.lock().catalogue().filter(|_| self.is_own(key));
-        for_good(match catalogue.and_then(|catalogue| catalogue.shard_document(digest)) {
-            Some(document) => self.document(request, peer, "shard", document),
+        let catalogue = self.lineup.lock().catalogue();
+        let catalogue = if self.is_own_key(key) { catalogue } else { None };
+        cache_forever(match catalogue.and_then(|catalogue| catalogue.shard_document(digest)) {
+            Some(document) => self.serve_bytes(request, peer, "shard", document),
             None => respond_text(StatusCode::NOT_FOUND, "the catalogue has changed"),
         })
     }
 
-    /// Something of a title's that caches may keep for good.
-    pub(super) fn immutable(
+    /// Looks up the title of an immutable URL, and lets caches keep the response that `serve` makes for it.
+    pub(super) fn with_title(
         &self,
         key: KeyTag,
         id: TitleId,
-        find: impl FnOnce(Arc<Title>) -> Option<Response>,
+        serve: impl FnOnce(Arc<Title>) -> Response,
     ) -> Response {
-        let title = self.lineup.lock().title(id).filter(|_| self.is_own(key));
-        for_good(title.and_then(find).unwrap_or_else(not_on_air))
+        let title = self.lineup.lock().title(id);
+        cache_forever(match title {
+            Some(title) if self.is_own_key(key) => serve(title),
+            _ => not_on_offer(),
+        })
     }
 
-    fn is_own(&self, key: KeyTag) -> bool {
+    fn is_own_key(&self, key: KeyTag) -> bool {
         key == self.encryption.key_tag(&self.key.public())
     }
 
-    pub(super) fn timeline(
+    pub(super) fn serve_timeline(
         &self,
         request: &Request,
         peer: Peer,
@@ -81,10 +83,10 @@ impl Api {
         title: &Title,
     ) -> Response {
         let listing = &title.listing;
-        // This is all that a sender ever learns of a viewer who needs no lease.
+        // A viewer of an always-on title takes no lease, so this request counts it, for the length of the title.
         if !listing.pickup.leased {
             let until = self.stats.clock.now() + listing.duration.as_duration();
-            title.viewers.note((peer.remote, LeaseId(0)), until);
+            title.viewers.insert((peer.remote, LeaseId(0)), until);
         }
         let make = || {
             let mut document = title.index.timeline()?.encode(&self.key, listing.id);
@@ -92,75 +94,73 @@ impl Api {
             Ok(document)
         };
         match self.timelines.share(listing.id, make) {
-            Ok(document) => self.document(request, peer, "timeline", document),
+            Ok(document) => self.serve_bytes(request, peer, "timeline", document),
             Err(error) => unreadable(&error),
         }
     }
 
-    fn document(&self, request: &Request, peer: Peer, tag: &str, document: Bytes) -> Response {
-        respond_with_range(request, document.len() as u64, tag, |range| {
-            const CHUNK: usize = 64 << 10;
+    /// Serves a document that is in memory, or the requested range of it, paced by the rate controller.
+    fn serve_bytes(&self, request: &Request, peer: Peer, etag: &str, document: Bytes) -> Response {
+        respond_with_range(request, document.len() as u64, etag, |range| {
             let mut left = document.slice(range.start as usize..range.end as usize);
             let chunks = std::iter::from_fn(move || {
-                (!left.is_empty()).then(|| Ok(left.split_to(left.len().min(CHUNK))))
+                (!left.is_empty()).then(|| Ok(left.split_to(left.len().min(CHUNK_BYTES))))
             });
             let counters = Arc::clone(&self.stats.counters);
-            let count =
-                move |chunk: &Bytes| counters.add(Counter::UnicastBytes, chunk.len() as u64);
-            let chunks = futures_util::stream::iter(chunks).inspect_ok(count);
-            Ok(self.claims.rate_controller.pace(self.class_of(request, peer), chunks))
+            let chunks = futures_util::stream::iter(chunks)
+                .inspect_ok(move |chunk| counters.add(Counter::UnicastBytes, chunk.len() as u64));
+            Ok(self.rate_controller.pace(self.class_of(request, peer), chunks))
         })
     }
 
-    pub(super) fn block(
+    pub(super) fn serve_block(
         &self,
         request: &Request,
         peer: Peer,
         route: Route,
         title: Arc<Title>,
         block: Block,
-    ) -> Option<Response> {
-        let (layout, class) = (title.listing.layout, self.class_of(request, peer));
-        let frames = Some(block.frames(layout)).filter(|frames| !frames.is_empty())?;
-        let size = Block::span(layout, FrameIndex(frames.end.0 - 1)).end;
-        Some(respond_with_range(request, size, "block", |left| -> Result<Body, _> {
-            title.counters.add(Counter::Repairs, (class == Class::Urgent).into());
-            let mut records = Records { title: Arc::clone(&title), first: frames.start, left };
+    ) -> Response {
+        let class = self.class_of(request, peer);
+        let Range { start: first_frame, end } = block.frames(title.listing.layout);
+        if first_frame == end {
+            return not_on_offer();
+        }
+        let size = Block::span(title.listing.layout, FrameIndex(end.0 - 1)).end;
+        respond_with_range(request, size, "block", |unread| {
+            title.counters.add(Counter::Repairs, (class == ChunkClass::Urgent).into());
+            let mut reader = BlockReader { title: Arc::clone(&title), first_frame, unread };
+            // Read the first chunk before the status is sent, so that an unreadable file gets an error response.
+            let mut first = reader.next_chunk().map_err(|error| unreadable(&error))?;
             let encryption = self.encryption.clone();
-            let scrambled = move |(offset, mut bytes): (u64, Vec<u8>)| {
-                encryption.scramble(route, offset, &mut bytes);
-                Bytes::from(bytes)
-            };
-            // The first bytes are read now, so that a file that cannot be read gets an answer that says so.
-            let mut first = records.next().map_err(|error| unreadable(&error))?;
             let chunks = blocking_stream(move || {
-                Ok(first.take().map_or_else(|| records.next(), |it| Ok(Some(it)))?.map(&scrambled))
+                let chunk = if first.is_some() { first.take() } else { reader.next_chunk()? };
+                let Some((offset, mut bytes)) = chunk else { return Ok(None) };
+                encryption.scramble(route, offset, &mut bytes);
+                Ok(Some(Bytes::from(bytes)))
             });
-            let count =
-                move |chunk: &Bytes| title.counters.add(Counter::UnicastBytes, chunk.len() as u64);
-            Ok(self.claims.rate_controller.pace(class, chunks.inspect_ok(count)))
-        }))
+            let count = move |bytes| title.counters.add(Counter::UnicastBytes, bytes as u64);
+            Ok(self.rate_controller.pace(class, chunks.inspect_ok(move |it| count(it.len()))))
+        })
     }
 
-    /// Where a request says that it belongs in the queue.
-    fn class_of(&self, request: &Request, peer: Peer) -> Class {
+    /// The queue that a response's chunks wait in, going by the request's headers.
+    fn class_of(&self, request: &Request, peer: Peer) -> ChunkClass {
         let header = |name: &str| request.headers().get(name).and_then(|value| value.to_str().ok());
-        let id = header(FLOW_HEADER).and_then(|id| u64::from_str_radix(id, 16).ok());
-        let due_in = header(DUE_HEADER).and_then(|it| it.parse().ok()).map(Duration::from_millis);
+        let flow = header(FLOW_HEADER).and_then(|id| u64::from_str_radix(id, 16).ok());
+        let due_in = header(DUE_HEADER).and_then(|ms| ms.parse().ok()).map(Duration::from_millis);
         match due_in {
-            _ if header(URGENT.0) == Some(URGENT.1) => Class::Urgent,
-            Some(due_in) if id.is_none() => Class::Due(self.claims.rate_controller.now() + due_in),
-            _ => Class::Flow((peer.remote, id.map(LeaseId))),
+            _ if header(URGENT.0) == Some(URGENT.1) => ChunkClass::Urgent,
+            Some(due_in) if flow.is_none() => ChunkClass::Due(self.stats.clock.now() + due_in),
+            _ => ChunkClass::Flow((peer.remote, flow.map(LeaseId))),
         }
     }
 }
 
-/// Lets caches keep a response for good, unless it is a refusal.
-fn for_good(mut response: Response) -> Response {
-    let caching = match response.status().is_success() {
-        true => "public, max-age=31536000, immutable",
-        false => "no-store",
-    };
+/// Lets caches keep a successful response for a year, and forbids them to keep any other.
+fn cache_forever(mut response: Response) -> Response {
+    let is_success = response.status().is_success();
+    let caching = if is_success { "public, max-age=31536000, immutable" } else { "no-store" };
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static(caching));
     response
 }

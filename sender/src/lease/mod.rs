@@ -1,19 +1,18 @@
-//! Leases: wakes a title for its first viewer, passes viewers' terms to the scheduler, and puts the
-//! title to sleep after its last.
+//! Grants and ends leases. A request passes the quotas and admission, and then goes to the scheduler. A title is
+//! activated for its first lease, and deactivated after its last.
 
 mod book;
 
 use std::net::IpAddr;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
 use anyhow::Context;
-use book::LeaseBook;
-pub(crate) use book::Refusal;
+pub(crate) use book::OverQuota;
+use book::{LeaseBook, LeaseKey};
 use crossbeam_channel::bounded;
 use fuzzycast_common::lease::{Grant, LeaseId, Renewal, Reply};
-use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::{Clock, Moment};
 use parking_lot::Mutex;
 
@@ -23,9 +22,9 @@ use crate::rate_control::RateController;
 use crate::title::Title;
 use crate::transmit::Command;
 
-const SWEEP_EVERY: Duration = Duration::from_millis(500);
+const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Its lock is taken before the lineup's and the governor's, and none is held while a disk is read.
+/// Lock order: `book` before the lineup and the rate controller. No lock is held while a disk is read.
 pub(crate) struct Leases {
     clock: Clock,
     book: Mutex<LeaseBook>,
@@ -34,22 +33,21 @@ pub(crate) struct Leases {
 }
 
 impl Leases {
-    /// Starts the thread that ends leases as they run out. It stops when the result is dropped.
+    /// Starts the `leases` thread, which ends expired leases until the result is dropped.
     pub(crate) fn start(
+        clock: Clock,
         lineup: Arc<Mutex<Lineup>>,
         rate_controller: Arc<RateController>,
         cache: Option<IpAddr>,
     ) -> io::Result<Arc<Self>> {
-        let leases = Arc::new(Self {
-            clock: Clock::start(),
-            book: Mutex::new(LeaseBook::new(cache)),
-            lineup,
-            rate_controller,
-        });
-        let weak: Weak<Self> = Arc::downgrade(&leases);
+        let book = Mutex::new(LeaseBook::new(cache));
+        let leases = Arc::new(Self { clock, book, lineup, rate_controller });
+        let weak = Arc::downgrade(&leases);
         thread::Builder::new().name("leases".into()).spawn(move || {
-            while weak.upgrade().map(|leases| leases.sweep()).is_some() {
-                thread::sleep(SWEEP_EVERY);
+            while let Some(leases) = weak.upgrade() {
+                sweep(&leases.book, clock.now(), |book, key| leases.end_locked(book, key));
+                drop(leases);
+                thread::sleep(SWEEP_INTERVAL);
             }
         })?;
         Ok(leases)
@@ -66,96 +64,90 @@ impl Leases {
         let id = title.listing.id;
         let mut advice = {
             let mut book = self.book.lock();
-            // A receiver of the first release does not say whether it is watching already.
+            // A receiver of the first release does not send `continues`, so infer it.
             if renewal.continues.is_none()
                 && (title.listing.is_subtitles() || book.is_watching(from, id))
             {
                 renewal.continues = Some(true);
             }
-            book.renew(self.clock.now(), from, id, lease)?;
-            let standing = self.lineup.lock().wire_rate();
-            let verdict =
-                self.rate_controller.admit((id, lease), &mut renewal, title.cost, standing);
-            verdict.inspect_err(|_| _ = book.end(id, lease))?
+            let key = (id, lease);
+            book.renew(self.clock.now(), from, key)?;
+            let always_on = self.lineup.lock().wire_rate();
+            let advice = self.rate_controller.admit_lease(key, &mut renewal, title.cost, always_on);
+            advice.inspect_err(|_| _ = book.end(key))?
         };
-        let awake = self.lineup.lock().is_awake(id);
-        let plan = if awake { None } else { Some(title.plan()?) };
-        let (reply, answer) = bounded(1);
+        // Planning may read the index from disk, so it is done with no lock held.
+        let is_active = self.lineup.lock().is_awake(id);
+        let plan = if is_active { None } else { Some(title.plan()?) };
+        let (reply_to, reply) = bounded(1);
         let groups = {
-            let (book, mut lineup) = (self.book.lock(), self.lineup.lock());
-            // If the lease was given up meanwhile, nothing would put the title to sleep again.
-            let groups = lineup.wake(title, plan.filter(|_| book.viewers(id) > 0))?;
-            lineup.transmit.command(Command::Lease(id, lease, renewal.clone(), reply))?;
+            let book = self.book.lock();
+            let mut lineup = self.lineup.lock();
+            // If the last lease ended meanwhile, do not activate the title: nothing would deactivate it again.
+            let groups = lineup.wake(title, if book.lease_count(id) > 0 { plan } else { None })?;
+            lineup.transmit.command(Command::RenewLease(id, lease, renewal.clone(), reply_to))?;
             groups
         };
-        let (directions, layer_bps) = answer.recv().context("the title has left the air")?;
+        let (directions, layer_bps) = reply.recv().context("the title is no longer transmitted")?;
         let directions = renew_in_time(&renewal, directions);
         let grant = Grant { first_group: groups.first(), group_count: groups.count(), directions };
         advice.layer_bps = layer_bps;
         Ok(Reply::new(grant, advice))
     }
 
-    pub(crate) fn end(&self, title: TitleId, lease: LeaseId) {
-        self.end_in(&mut self.book.lock(), title, lease);
+    pub(crate) fn end(&self, key: LeaseKey) {
+        self.end_locked(&mut self.book.lock(), key);
     }
 
-    fn end_in(&self, book: &mut LeaseBook, title: TitleId, lease: LeaseId) {
-        if book.end(title, lease) {
+    fn end_locked(&self, book: &mut LeaseBook, (title, lease): LeaseKey) {
+        if book.end((title, lease)) {
             self.rate_controller.end_lease((title, lease));
             let mut lineup = self.lineup.lock();
-            // Both fail only if the socket thread has stopped, which ends the sender.
+            // These two calls fail only if the socket thread has stopped, which ends the sender.
             let _ = lineup.transmit.command(Command::EndLease(title, lease));
-            if book.viewers(title) == 0 {
+            if book.lease_count(title) == 0 {
                 let _ = lineup.sleep(title);
             }
         }
     }
-
-    fn sweep(&self) {
-        end_expired(&self.book, self.clock.now(), |book, title, lease| {
-            self.end_in(book, title, lease)
-        });
-    }
 }
 
-/// The book stays locked, so that no lease is renewed between being found and being ended.
-fn end_expired(
-    book: &Mutex<LeaseBook>,
-    now: Moment,
-    mut end: impl FnMut(&mut LeaseBook, TitleId, LeaseId),
-) {
+/// Calls `end` for each expired lease. The book stays locked throughout, so that none is renewed just before it ends.
+fn sweep(book: &Mutex<LeaseBook>, now: Moment, mut end: impl FnMut(&mut LeaseBook, LeaseKey)) {
     let mut book = book.lock();
-    for (title, lease) in book.expired(now) {
-        end(&mut book, title, lease);
+    for key in book.expired(now) {
+        end(&mut book, key);
     }
 }
 
 #[cfg(test)]
 mod tests {
     use fuzzycast_common::lease::LEASE_TIME;
+    use fuzzycast_common::title::TitleId;
 
     use super::*;
 
     #[test]
-    fn a_lease_that_is_renewed_during_the_sweep_stands() {
-        let (book, title) = (Mutex::new(LeaseBook::default()), TitleId([1; 16]));
+    fn a_lease_that_is_renewed_during_the_sweep_survives() {
+        let book = Mutex::new(LeaseBook::default());
+        let title = TitleId([1; 16]);
         let renew_both = |now| {
             let mut book = book.lock();
             for lease in [1, 2] {
-                book.renew(now, [10, 0, 0, 1].into(), title, LeaseId(lease)).unwrap();
+                book.renew(now, [10, 0, 0, 1].into(), (title, LeaseId(lease))).unwrap();
             }
         };
         renew_both(Moment::ZERO);
         let now = Moment::ZERO + LEASE_TIME;
         thread::scope(|scope| {
             let mut renewal = None;
-            end_expired(&book, now, |book, title, lease| {
+            sweep(&book, now, |book, key| {
                 renewal.get_or_insert_with(|| scope.spawn(|| renew_both(now)));
-                // If the sweep let go of the lock after this, the thread that waits for it would get it.
+                // Let the renewal reach the lock. It would get in if the sweep unlocked between the two leases.
                 thread::sleep(Duration::from_millis(20));
-                book.end(title, lease);
+                book.end(key);
             });
         });
-        assert_eq!(book.lock().viewers(title), 2);
+        assert_eq!(book.lock().lease_count(title), 2);
     }
 }

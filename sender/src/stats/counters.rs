@@ -1,21 +1,22 @@
+//! Event and byte counters, for each title and for the whole sender.
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// Something that is counted.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Counter {
-    /// With Ethernet, IPv4 and UDP headers.
+    /// Bytes multicast, with Ethernet, IPv4 and UDP headers.
     MulticastBytes,
-    /// Of HTTP's bodies.
+    /// Bytes of HTTP response bodies.
     UnicastBytes,
-    /// Urgent requests, which mend a broadcast that is being watched.
+    /// Block requests that were marked urgent, which replace lost multicast packets.
     Repairs,
     RefusedLeases,
     RefusedFlows,
-    /// They left after the pacer's share of the guard was spent.
+    /// Frames whose last packet left after its deadline, which includes the pacer's share of the guard.
     LateFrames,
-    /// They were booked on request, and there was no room to send them.
+    /// Frames that were booked for a lease, and dropped because the pacer was too far behind.
     ShedFrames,
     /// Bursts that could not be read or sent.
     SendErrors,
@@ -25,31 +26,33 @@ pub(crate) enum Counter {
 #[derive(Debug, Default)]
 pub(crate) struct Counters {
     counts: [AtomicU64; Counter::SendErrors as usize + 1],
-    /// The bytes multicast and unicast, as [`Self::take_sent`] last found them.
+    /// The multicast and unicast byte counts at the last call of [`Self::take_sent`].
     reported: [AtomicU64; 2],
+    /// For a title's counters, the sender's. Each addition goes to those too.
     total: Option<Arc<Counters>>,
 }
 
 impl Counters {
-    /// One whose counts are added to `total` too.
     pub(crate) fn part_of(total: &Arc<Self>) -> Self {
         Self { total: Some(Arc::clone(total)), ..Self::default() }
     }
 
-    pub(crate) fn add(&self, count: Counter, more: u64) {
-        self.counts[count as usize].fetch_add(more, Relaxed);
-        self.total.iter().for_each(|total| total.add(count, more));
+    pub(crate) fn add(&self, counter: Counter, amount: u64) {
+        self.counts[counter as usize].fetch_add(amount, Relaxed);
+        if let Some(total) = &self.total {
+            total.add(counter, amount);
+        }
     }
 
-    /// The bytes multicast and unicast since the last call.
+    /// The bytes sent since the last call, as `[multicast, unicast]`.
     pub(crate) fn take_sent(&self) -> [u64; 2] {
-        [Counter::MulticastBytes, Counter::UnicastBytes].map(|count| {
-            let now = self.get(count);
-            now.saturating_sub(self.reported[count as usize].swap(now, Relaxed))
+        [Counter::MulticastBytes, Counter::UnicastBytes].map(|counter| {
+            let bytes = self.get(counter);
+            bytes.saturating_sub(self.reported[counter as usize].swap(bytes, Relaxed))
         })
     }
 
-    pub(crate) fn get(&self, count: Counter) -> u64 {
-        self.counts[count as usize].load(Relaxed)
+    pub(crate) fn get(&self, counter: Counter) -> u64 {
+        self.counts[counter as usize].load(Relaxed)
     }
 }

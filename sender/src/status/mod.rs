@@ -2,6 +2,6 @@
 
 mod metrics;
 mod monitor;
-mod report;
+mod snapshot;
 
 pub(crate) use monitor::Monitor;

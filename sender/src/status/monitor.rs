@@ -1,4 +1,4 @@
-//! Looks at the sender once a second, and answers the operator's URLs.
+//! Takes a snapshot of the sender once a second, and serves the status page, `/status.json`, `/metrics` and `/health`.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -6,23 +6,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{io, thread};
 
-use fuzzycast_common::http::{
-    Request, Response, respond_from_site, respond_json, respond_with_health,
-};
+use fuzzycast_common::http::{self, Request, Response};
 use fuzzycast_common::keys::PublicKey;
 use parking_lot::Mutex;
 
 use super::metrics;
-use super::report::{Figures, Point, Report, Row};
+use super::snapshot::{LineupTitle, RateSample, StatusSnapshot, TitleStatus, Traffic};
 use crate::config::Network;
 use crate::lineup::Lineup;
 use crate::stats::{Counter, SenderStats};
-use crate::title::Title;
 
-const EVERY: Duration = Duration::from_secs(1);
-/// The graph shows ten minutes.
-const POINTS: usize = 600;
-/// In a library of more titles than this, only those in use are reported one by one.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
+/// The number of samples in the graph: ten minutes.
+const HISTORY_LEN: usize = 600;
+/// In a library of more titles than this, idle titles get no row in the status or the metrics.
 const MAX_IDLE_ROWS: usize = 8000;
 const FILES: [(&str, &str); 4] = [
     ("/", include_str!("web/index.html")),
@@ -34,33 +31,34 @@ const FILES: [(&str, &str); 4] = [
 pub(crate) struct Monitor {
     lineup: Arc<Mutex<Lineup>>,
     stats: Arc<SenderStats>,
-    /// Anyone can ask for the status, so a secret's names stay out of it.
+    /// False if the sender has a secret, since the status is not encrypted and anyone can fetch it.
     show_names: bool,
-    latest: Mutex<Arc<Report>>,
+    latest: Mutex<Arc<StatusSnapshot>>,
 }
 
 impl Monitor {
-    /// Starts its thread, which stops when the result is dropped.
+    /// Starts the `monitor` thread, which stops when the result is dropped.
     pub(crate) fn start(
         network: &Network,
         key: PublicKey,
         lineup: Arc<Mutex<Lineup>>,
         stats: Arc<SenderStats>,
     ) -> io::Result<Arc<Self>> {
-        let blank = Report {
+        let blank = StatusSnapshot {
             version: env!("CARGO_PKG_VERSION"),
             interface: format!("{} ({})", network.interface.name, network.interface.address),
             key: key.to_string(),
             max_rate_bps: network.max_rate.bps(),
-            ..Report::default()
+            ..StatusSnapshot::default()
         };
-        let (show_names, latest) = (!network.encryption.is_secret(), Mutex::new(Arc::new(blank)));
+        let show_names = !network.encryption.is_secret();
+        let latest = Mutex::new(Arc::new(blank));
         let monitor = Arc::new(Self { lineup, stats, show_names, latest });
         monitor.look();
         let weak = Arc::downgrade(&monitor);
         thread::Builder::new().name("monitor".into()).spawn(move || {
             loop {
-                thread::sleep(EVERY);
+                thread::sleep(REFRESH_INTERVAL);
                 let Some(monitor) = weak.upgrade() else { return };
                 monitor.look();
             }
@@ -68,51 +66,57 @@ impl Monitor {
         Ok(monitor)
     }
 
-    fn latest(&self) -> Arc<Report> {
+    fn latest(&self) -> Arc<StatusSnapshot> {
         Arc::clone(&self.latest.lock())
     }
 
-    /// The latest report with a row for each idle title too, unless there are too many.
-    fn whole_report(&self) -> Report {
-        let mut report = Report::clone(&self.latest());
+    /// The latest snapshot, with a row added for each idle title unless the library is too large.
+    fn full_snapshot(&self) -> StatusSnapshot {
+        let mut snapshot = StatusSnapshot::clone(&self.latest());
         let lineup = self.lineup.lock();
-        let titles =
-            if lineup.title_count() <= MAX_IDLE_ROWS { lineup.titles() } else { Vec::new() };
+        let titles = if lineup.title_count() <= MAX_IDLE_ROWS { lineup.titles() } else { vec![] };
         drop(lineup);
-        let active: HashSet<_> = report.titles.iter().map(|row| row.id.clone()).collect();
+        let active: HashSet<_> = snapshot.titles.iter().map(|row| row.id.clone()).collect();
         let now = self.stats.clock.now();
-        let rows = by_title(titles).into_iter().map(|it| Row::of(now, &it, self.show_names));
-        report.titles.extend(rows.filter(|row| !active.contains(&row.id)));
-        report.titles.sort_by(|a, b| (&a.name, a.retired).cmp(&(&b.name, b.retired)));
-        report
+        let groups = group_portions(titles);
+        let rows = groups.iter().map(|portions| TitleStatus::of(now, portions, self.show_names));
+        snapshot.titles.extend(rows.filter(|row| !active.contains(&row.id)));
+        snapshot.titles.sort_by(|a, b| (&a.name, a.retired).cmp(&(&b.name, b.retired)));
+        snapshot
     }
 
-    /// Makes a new report, with a row for each active title. The thread does so once a second.
+    /// Takes a new snapshot, with a row for each active title.
     pub(crate) fn look(&self) {
-        let (last, now) = (self.latest(), self.stats.clock.now());
+        let last = self.latest();
+        let now = self.stats.clock.now();
         let seconds = (now.as_secs_f64() - last.uptime_s).max(1e-3);
         let lineup = self.lineup.lock();
-        let (titles, title_count) = (lineup.active_titles(), lineup.title_count());
+        let active = lineup.active_titles();
+        let title_count = lineup.title_count();
         drop(lineup);
-        let before: HashMap<_, _> = last.titles.iter().map(|row| (&row.id, row.figures)).collect();
-        let (mut rows, mut total) = (Vec::new(), Figures::default());
-        for portions in by_title(titles) {
-            let mut row = Row::of(now, &portions, self.show_names);
+        let before: HashMap<_, _> = last.titles.iter().map(|row| (&row.id, row.traffic)).collect();
+        let mut titles = Vec::new();
+        let mut total = Traffic::default();
+        for portions in group_portions(active) {
+            let mut row = TitleStatus::of(now, &portions, self.show_names);
             let sent = portions.iter().map(|(title, _)| title.counters.take_sent());
             let sent = sent.fold([0; 2], |sum, sent| [sum[0] + sent[0], sum[1] + sent[1]]);
-            row.figures.follow(&before.get(&row.id).copied().unwrap_or_default(), sent, seconds);
-            total.add_demand(&row.figures);
-            rows.push(row);
+            let previous = before.get(&row.id).copied().unwrap_or_default();
+            row.traffic.update_rates(&previous, sent, seconds);
+            total.add_demand(&row.traffic);
+            titles.push(row);
         }
-        total.add_counts(&self.stats.counters);
-        let rates = total.follow(&last.total, self.stats.counters.take_sent(), seconds);
+        total.add_counters(&self.stats.counters);
+        let rates = total.update_rates(&last.total, self.stats.counters.take_sent(), seconds);
         let [multicast_bps, unicast_bps] = rates.map(|bps| bps as u64);
-        let point = Point { multicast_bps, unicast_bps, bound_bps: total.bound_bps as u64 };
-        // A rate over a moment would be a spike in the graph.
-        let point =
-            (seconds >= EVERY.as_secs_f64() / 2.0 || last.history.is_empty()).then_some(point);
-        let kept = last.history.iter().skip(last.history.len().saturating_sub(POINTS - 1));
-        *self.latest.lock() = Arc::new(Report {
+        let oldest_kept = last.history.len().saturating_sub(HISTORY_LEN - 1);
+        let mut history = last.history[oldest_kept..].to_vec();
+        // A rate that is measured over a very short interval would be a spike in the graph.
+        if seconds >= REFRESH_INTERVAL.as_secs_f64() / 2.0 || history.is_empty() {
+            let bound_bps = total.bound_bps as u64;
+            history.push(RateSample { multicast_bps, unicast_bps, bound_bps });
+        }
+        *self.latest.lock() = Arc::new(StatusSnapshot {
             interface: last.interface.clone(),
             key: last.key.clone(),
             uptime_s: now.as_secs_f64(),
@@ -122,30 +126,29 @@ impl Monitor {
             total,
             shed_frames: self.stats.counters.get(Counter::ShedFrames),
             title_count,
-            titles: rows,
-            history: kept.copied().chain(point).collect(),
+            titles,
+            history,
             ..*last
         });
     }
 
-    pub(crate) fn answer(&self, request: &Request) -> Response {
-        respond_from_site(request, &FILES, |path| match path {
-            "/status.json" => Some(respond_json(&self.whole_report())),
-            "/metrics" => Some(metrics::page(&self.whole_report(), &self.stats).respond()),
-            "/health" => Some(respond_with_health(self.stats.trouble().as_deref())),
+    pub(crate) fn respond(&self, request: &Request) -> Response {
+        http::respond_from_site(request, &FILES, |path| match path {
+            "/status.json" => Some(http::respond_json(&self.full_snapshot())),
+            "/metrics" => Some(metrics::page(&self.full_snapshot(), &self.stats).respond()),
+            "/health" => Some(http::respond_with_health(self.stats.trouble().as_deref())),
             _ => None,
         })
     }
 }
 
-/// Each film by itself, and each story's portions together and in order. Subtitles are left out.
-fn by_title(mut titles: Vec<(Arc<Title>, bool)>) -> Vec<Vec<(Arc<Title>, bool)>> {
+/// One group for each film, and one for each story with its portions in order. Subtitles are left out.
+fn group_portions(mut titles: Vec<LineupTitle>) -> Vec<Vec<LineupTitle>> {
     titles.retain(|(title, _)| !title.listing.is_subtitles());
-    let place = |(title, retired): &(Arc<Title>, bool)| {
-        let part = title.listing.part.as_ref().map(|part| (part.first, part.index));
-        let (first, index) = part.unwrap_or((title.listing.id, Default::default()));
-        ((*retired, first), index)
+    let group_and_index = |(title, retired): &LineupTitle| match &title.listing.part {
+        Some(portion) => ((*retired, portion.first), portion.index),
+        None => ((*retired, title.listing.id), Default::default()),
     };
-    titles.sort_by_key(place);
-    titles.chunk_by(|a, b| place(a).0 == place(b).0).map(<[_]>::to_vec).collect()
+    titles.sort_by_key(group_and_index);
+    titles.chunk_by(|a, b| group_and_index(a).0 == group_and_index(b).0).map(Vec::from).collect()
 }

@@ -1,4 +1,4 @@
-//! Bursts that fell due before their remote mount had given their frames, as the first after a restart do.
+//! Retries bursts that fell due before their frames had been read from a remote mount, as happens after a restart.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -7,59 +7,53 @@ use std::time::Duration;
 
 use fuzzycast_common::units::Moment;
 
+use super::packetizer::Packetizer;
 use super::socket::SendSocket;
-use super::{Packetizer, read_ahead};
 use crate::schedule::Burst;
 use crate::stats::Counter;
 
-/// They are tried this often,
-const EVERY: Duration = Duration::from_millis(2);
-/// for this long,
-const PATIENCE: Duration = Duration::from_secs(1);
-/// and there are this many at most.
+const RETRY_INTERVAL: Duration = Duration::from_millis(2);
+/// A burst whose frame has not been read within this time is dropped, and counted as a send error.
+const TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_BURSTS: usize = 1024;
 
-struct Waiting {
-    until: Moment,
+struct DeferredBurst {
+    expires: Moment,
     burst: Burst,
     packetizer: Arc<Packetizer>,
     group: IpAddr,
 }
 
 #[derive(Default)]
-pub(super) struct Deferred {
-    bursts: VecDeque<Waiting>,
-    next_try: Moment,
+pub(super) struct DeferredBursts {
+    bursts: VecDeque<DeferredBurst>,
+    next_retry: Moment,
 }
 
-impl Deferred {
+impl DeferredBursts {
+    /// Queues a burst and starts reading its frame. If the queue is full or the mount hangs, drops the burst.
     pub(super) fn push(
         &mut self,
         now: Moment,
         burst: Burst,
-        packetizer: &Arc<Packetizer>,
+        packetizer: Arc<Packetizer>,
         group: IpAddr,
     ) {
         if self.bursts.len() >= MAX_BURSTS || packetizer.title.index.mount.is_stuck() {
             return packetizer.title.counters.add(Counter::SendErrors, 1);
         }
-        read_ahead::read_remote(now, packetizer, burst.frame);
-        self.bursts.push_back(Waiting {
-            until: now + PATIENCE,
-            burst,
-            packetizer: Arc::clone(packetizer),
-            group,
-        });
+        packetizer.start_remote_read(now, burst.frame);
+        self.bursts.push_back(DeferredBurst { expires: now + TIMEOUT, burst, packetizer, group });
     }
 
-    /// Loads those that have been read by now, as far as there is room.
+    /// Moves the bursts whose frames have been read into the socket's buffer, while that has room.
     pub(super) fn retry(&mut self, now: Moment, socket: &mut SendSocket) {
         if now < self.next_wake() {
             return;
         }
-        self.next_try = now + EVERY;
-        self.bursts.retain(|Waiting { until, burst, packetizer, group }| {
-            if now >= *until {
+        self.next_retry = now + RETRY_INTERVAL;
+        self.bursts.retain(|DeferredBurst { expires, burst, packetizer, group }| {
+            if now >= *expires {
                 packetizer.title.counters.add(Counter::SendErrors, 1);
                 return false;
             }
@@ -68,6 +62,6 @@ impl Deferred {
     }
 
     pub(super) fn next_wake(&self) -> Moment {
-        if self.bursts.is_empty() { Moment::NEVER } else { self.next_try }
+        if self.bursts.is_empty() { Moment::NEVER } else { self.next_retry }
     }
 }

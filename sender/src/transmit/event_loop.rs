@@ -1,200 +1,192 @@
-//! The socket thread's loop.
+//! The socket thread's loop: sends what the scheduler says is due, and carries out commands in between.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{io, thread};
+use std::{io, mem, thread};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::program::Throttle;
-use fuzzycast_common::title::TitleId;
-use fuzzycast_common::units::{Clock, Moment};
+use fuzzycast_common::title::{FrameIndex, TitleId};
+use fuzzycast_common::units::Moment;
 
 use super::announcer::Announcer;
-use super::deferred::Deferred;
-use super::journal_writer::{self, JournalEvent};
+use super::deferred::DeferredBursts;
+use super::journal_writer::{JournalBatch, JournalEvent};
 use super::socket::SendSocket;
-use super::{Command, Packetizer, TitleToTransmit, read_ahead};
+use super::{Command, Packetizer, TitleToTransmit};
 use crate::catalogue::announcement_budget;
 use crate::config::Network;
 use crate::schedule::{Scheduler, Search, TitleKey};
 use crate::stats::{Counter, SenderStats};
 
-/// The scheduler does not count the tag that encryption adds to each packet.
-const ROOM_FOR_TAGS: f64 = 0.985;
-/// Even with nothing to send, it shows this often that it is alive.
-const LONGEST_SLEEP: Duration = Duration::from_millis(500);
+/// With encryption the scheduler gets this fraction of the rate cap, since it does not count each packet's tag.
+const ENCRYPTED_RATE_FACTOR: f64 = 0.985;
+/// The loop runs at least this often, so that its heartbeat continues when there is nothing to send.
+const MAX_SLEEP: Duration = Duration::from_millis(500);
+/// How long before its slot a frame is requested from the disk, if it is booked by then.
+const READ_AHEAD_TIME: Duration = Duration::from_secs(1);
+/// How often upcoming frames are handed to the `read-ahead` thread.
+const READ_AHEAD_INTERVAL: Duration = Duration::from_millis(50);
+/// How often events are handed to the `journal` thread. After a crash, the last interval's frames are sent again.
+const JOURNAL_INTERVAL: Duration = Duration::from_millis(200);
 
+/// What it takes to turn a title's bursts into datagrams. The scheduler does no I/O, so it holds none of this.
 struct ActiveTitle {
     packetizer: Arc<Packetizer>,
     groups: GroupBlock,
-    journalled: bool,
+    has_journal: bool,
 }
 
 pub(super) struct EventLoop {
-    clock: Clock,
     scheduler: Scheduler,
     announcer: Announcer,
+    /// Commands name a title by its id, and the scheduler names it by a key.
     keys: HashMap<TitleId, TitleKey>,
     titles: HashMap<TitleKey, ActiveTitle>,
     socket: SendSocket,
-    deferred: Deferred,
-    read_ahead: Sender<read_ahead::Batch>,
-    reads_due: Moment,
-    journal_writer: Sender<(Moment, Vec<JournalEvent>)>,
-    /// For the scribe, who gets them at `notes_due`.
-    notes: Vec<JournalEvent>,
-    notes_due: Moment,
+    deferred: DeferredBursts,
+    read_ahead: Sender<Vec<(Arc<Packetizer>, FrameIndex)>>,
+    read_ahead_due: Moment,
+    journal_writer: Sender<JournalBatch>,
+    /// Events that will be handed to the `journal` thread at `journal_due`.
+    journal_events: Vec<JournalEvent>,
+    journal_due: Moment,
     stats: Arc<SenderStats>,
-    complaints: Throttle,
+    late_warnings: Throttle,
 }
 
 impl EventLoop {
     pub(super) fn new(
         network: &Network,
         stats: Arc<SenderStats>,
-        read_ahead: Sender<read_ahead::Batch>,
-        journal_writer: Sender<(Moment, Vec<JournalEvent>)>,
+        read_ahead: Sender<Vec<(Arc<Packetizer>, FrameIndex)>>,
+        journal_writer: Sender<JournalBatch>,
     ) -> io::Result<Self> {
-        let max_rate = (network.max_rate - announcement_budget(network.max_rate))
-            * if network.encryption.is_secret() { ROOM_FOR_TAGS } else { 1.0 };
+        let factor = if network.encryption.is_secret() { ENCRYPTED_RATE_FACTOR } else { 1.0 };
+        let rate = (network.max_rate - announcement_budget(network.max_rate)) * factor;
         let mut scheduler =
-            Scheduler::new(Moment::ZERO, network.packet_size, max_rate, Search::default());
+            Scheduler::new(Moment::ZERO, network.packet_size, rate, Search::default());
         if network.short_bursts {
             scheduler.keep_bursts_short();
         }
         Ok(Self {
-            clock: stats.clock,
             scheduler,
             announcer: Announcer::default(),
             keys: HashMap::new(),
             titles: HashMap::new(),
             socket: SendSocket::open(network, Arc::clone(&stats.counters))?,
-            deferred: Deferred::default(),
+            deferred: DeferredBursts::default(),
             read_ahead,
-            reads_due: Moment::ZERO,
+            read_ahead_due: Moment::ZERO,
             journal_writer,
-            notes: Vec::new(),
-            notes_due: Moment::ZERO,
+            journal_events: Vec::new(),
+            journal_due: Moment::ZERO,
             stats,
-            complaints: Throttle::default(),
+            late_warnings: Throttle::default(),
         })
     }
 
-    /// It parks, since a poller's timeouts are whole milliseconds, which is 125 kB at a gigabit, and
-    /// a channel spins before it sleeps.
+    /// Runs until the sending end of `commands` is dropped.
     pub(super) fn run(mut self, commands: &Receiver<Command>) {
         loop {
-            self.transmit(self.clock.now());
-            let now = self.clock.now();
+            self.transmit(self.stats.clock.now());
+            let now = self.stats.clock.now();
             self.scheduler.handle_departure(now);
             match commands.try_recv() {
-                Ok(command) => self.obey(now, command),
+                Ok(command) => self.handle_command(now, command),
                 Err(TryRecvError::Disconnected) => return,
                 Err(TryRecvError::Empty) => self.sleep(now),
             }
         }
     }
 
+    /// Parks the thread until something is due or a command arrives. A poller would not do, since its timeouts are
+    /// whole milliseconds (125 kB at a gigabit), and a blocking channel spins before it sleeps.
     fn sleep(&self, now: Moment) {
-        let frames = if self.socket.is_down() { Moment::NEVER } else { self.scheduler.next_wake() };
-        if frames > now {
-            let wake = self.announcer.next_wake().min(frames + self.scheduler.patience());
+        let due = if self.socket.is_down { Moment::NEVER } else { self.scheduler.next_wake() };
+        if due > now {
+            let wake = self.announcer.next_wake().min(due + self.scheduler.patience());
             let wake = wake.min(self.deferred.next_wake());
-            thread::park_timeout((wake - now).min(LONGEST_SLEEP));
+            thread::park_timeout((wake - now).min(MAX_SLEEP));
         }
     }
 
-    fn obey(&mut self, now: Moment, command: Command) {
+    fn handle_command(&mut self, now: Moment, command: Command) {
         match command {
-            Command::Add(airing) => {
-                let TitleToTransmit { plan, packetizer, groups, journal } = *airing;
-                let key = self.scheduler.resume_title(
-                    now,
-                    plan,
-                    journal.as_ref().and_then(|(_, history)| history.as_deref()),
-                );
+            Command::Add(title) => {
+                let TitleToTransmit { plan, packetizer, groups, journal } = *title;
+                let history = journal.as_ref().and_then(|(_, history)| history.as_deref());
+                let key = self.scheduler.resume_title(now, plan, history);
+                let has_journal = journal.is_some();
+                let packetizer = Arc::new(packetizer);
                 self.keys.insert(packetizer.title.listing.id, key);
-                self.titles.insert(
-                    key,
-                    ActiveTitle {
-                        packetizer: Arc::new(packetizer),
-                        groups,
-                        journalled: journal.is_some(),
-                    },
-                );
-                self.notes.extend(
-                    journal.map(|(journal, history)| JournalEvent::Begin(key, journal, history)),
-                );
+                self.titles.insert(key, ActiveTitle { packetizer, groups, has_journal });
+                if let Some((journal, history)) = journal {
+                    self.journal_events.push(JournalEvent::Begin(key, journal, history));
+                }
             }
             Command::Move(id, groups) => {
-                self.keys
-                    .get(&id)
-                    .and_then(|key| self.titles.get_mut(key))
-                    .into_iter()
-                    .for_each(|title| title.groups = groups);
+                if let Some(title) = self.keys.get(&id).and_then(|key| self.titles.get_mut(key)) {
+                    title.groups = groups;
+                }
             }
             Command::Remove(id) => {
-                if let Some(key) = self.keys.remove(&id) {
-                    self.notes.extend(
-                        self.titles
-                            .remove(&key)
-                            .filter(|title| title.journalled)
-                            .map(|_| JournalEvent::End(key)),
-                    );
-                    self.scheduler.remove_title(key);
+                let Some(key) = self.keys.remove(&id) else { return };
+                if self.titles.remove(&key).is_some_and(|title| title.has_journal) {
+                    self.journal_events.push(JournalEvent::End(key));
                 }
+                self.scheduler.remove_title(key);
             }
-            Command::Lease(id, lease, renewal, reply) => {
-                if let Some(&key) = self.keys.get(&id) {
-                    let directions = self.scheduler.handle_renewal(now, key, lease, renewal);
-                    let _ = reply.try_send((directions, self.scheduler.layer_bps(key)));
-                }
+            Command::RenewLease(id, lease, renewal, reply) => {
+                let Some(&key) = self.keys.get(&id) else { return };
+                let directions = self.scheduler.handle_renewal(now, key, lease, renewal);
+                let _ = reply.try_send((directions, self.scheduler.layer_bps(key)));
             }
             Command::EndLease(id, lease) => {
-                if let Some(&key) = self.keys.get(&id) {
-                    self.scheduler.handle_lease_end(now, key, lease);
-                }
+                let Some(&key) = self.keys.get(&id) else { return };
+                self.scheduler.handle_lease_end(now, key, lease);
             }
             Command::Announce(catalogue) => self.announcer.replace(catalogue),
             Command::Notify(datagram) => self.socket.announce(&datagram),
-            Command::Mark(mark) => drop(mark),
+            Command::Barrier(channel) => drop(channel),
         }
     }
 
-    /// Sends one batch of what is due.
+    /// Sends the announcement that is due, and as many due bursts as fit in one system call.
     fn transmit(&mut self, now: Moment) {
         if let Some(page) = self.announcer.poll_page(now) {
             self.socket.announce(&page);
         }
-        self.stats.beat(now, self.socket.is_down());
-        self.read_ahead(now);
-        self.checkpoint(now);
+        self.stats.heartbeat(now, self.socket.is_down);
+        self.request_read_ahead(now);
+        self.flush_journal_events(now);
         self.deferred.retry(now, &mut self.socket);
-        let mut trouble = false;
+        let mut any_late = false;
         while self.socket.has_room()
             && let Some(burst) = self.scheduler.poll_burst(now)
         {
-            let ActiveTitle { packetizer, groups, journalled } = &self.titles[&burst.title];
+            let ActiveTitle { packetizer, groups, has_journal } = &self.titles[&burst.title];
             if burst.is_late(now) {
                 packetizer.title.counters.add(Counter::LateFrames, 1);
-                trouble = true;
+                any_late = true;
             }
-            if burst.last && *journalled {
-                match (self.notes.last_mut(), (burst.title, burst.frame, burst.booked)) {
-                    (Some(JournalEvent::Sent(all)), sent) => all.push(sent),
-                    (_, sent) => self.notes.push(JournalEvent::Sent(vec![sent])),
+            if burst.last && *has_journal {
+                let sent = (burst.title, burst.frame, burst.booked);
+                match self.journal_events.last_mut() {
+                    Some(JournalEvent::Sent(frames)) => frames.push(sent),
+                    _ => self.journal_events.push(JournalEvent::Sent(vec![sent])),
                 }
             }
             let group = groups.group(burst.channel);
             if !self.socket.load(now, &burst, packetizer, group) {
-                self.deferred.push(now, burst, packetizer, group);
+                self.deferred.push(now, burst, Arc::clone(packetizer), group);
             }
         }
         self.socket.flush(now);
         self.stats.counters.add(Counter::ShedFrames, self.scheduler.take_shed());
-        if trouble && self.complaints.allows(now) {
+        if any_late && self.late_warnings.allows(now) {
             log::warn!(
                 "frames are leaving late ({} so far); the CPU, the disk or --max-rate is too slow",
                 self.stats.counters.get(Counter::LateFrames)
@@ -202,28 +194,26 @@ impl EventLoop {
         }
     }
 
-    fn checkpoint(&mut self, now: Moment) {
-        if now >= self.notes_due && !self.notes.is_empty() {
-            self.notes_due = now + journal_writer::EVERY;
-            if let Err(refused) =
-                self.journal_writer.try_send((now, std::mem::take(&mut self.notes)))
-            {
-                // The disk is a minute behind. Frames that go unnoted are merely sent again.
-                self.notes = refused.into_inner().1;
-                self.notes.retain(|note| !matches!(note, JournalEvent::Sent(_)));
+    fn flush_journal_events(&mut self, now: Moment) {
+        if now >= self.journal_due && !self.journal_events.is_empty() {
+            self.journal_due = now + JOURNAL_INTERVAL;
+            let events = mem::take(&mut self.journal_events);
+            if let Err(error) = self.journal_writer.try_send((now, events)) {
+                // The disk is about a minute behind. A frame that the journal lacks is only sent again after a restart.
+                self.journal_events = error.into_inner().1;
+                self.journal_events.retain(|event| !matches!(event, JournalEvent::Sent(_)));
             }
         }
     }
 
-    fn read_ahead(&mut self, now: Moment) {
-        if now >= self.reads_due {
-            self.reads_due = now + read_ahead::EVERY;
-            let frames = self.scheduler.poll_upcoming(now + read_ahead::LEAD);
-            let batch: Vec<_> = frames
-                .map(|(key, frame)| (Arc::clone(&self.titles[&key].packetizer), frame))
-                .collect();
+    fn request_read_ahead(&mut self, now: Moment) {
+        if now >= self.read_ahead_due {
+            self.read_ahead_due = now + READ_AHEAD_INTERVAL;
+            let packetizer = |key| Arc::clone(&self.titles[&key].packetizer);
+            let frames = self.scheduler.poll_upcoming(now + READ_AHEAD_TIME);
+            let batch: Vec<_> = frames.map(|(key, frame)| (packetizer(key), frame)).collect();
             if !batch.is_empty() {
-                // If the disk is this far behind, more requests would not help it.
+                // If the channel is full, the disk is so far behind that more requests would not help.
                 let _ = self.read_ahead.try_send(batch);
             }
         }

@@ -1,7 +1,7 @@
-//! The thread that keeps the journals, so that the socket thread never waits for a disk.
+//! The `journal` thread: records on disk which frames were sent, so that the socket thread never waits for a write.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::io;
 
 use crossbeam_channel::Receiver;
 use fuzzycast_common::program::Throttle;
@@ -12,43 +12,45 @@ use crate::calendar::LastSent;
 use crate::schedule::TitleKey;
 use crate::state::Journal;
 
-/// After a crash, what was sent in this last stretch is sent again.
-pub(super) const EVERY: Duration = Duration::from_millis(200);
-
 pub(super) enum JournalEvent {
+    /// A title is being transmitted. Its journal starts from the previous run's history, if there is any.
     Begin(TitleKey, Journal, Option<Vec<LastSent>>),
+    /// Frames that were sent whole, each with the start of the slot that it was booked in.
     Sent(Vec<(TitleKey, FrameIndex, Moment)>),
     End(TitleKey),
 }
 
+/// Events in order, with the time at which the socket thread handed them over.
+pub(super) type JournalBatch = (Moment, Vec<JournalEvent>);
+
 /// Runs until the socket thread ends.
-pub(super) fn run(notes: &Receiver<(Moment, Vec<JournalEvent>)>) {
-    let (mut journals, mut complaints) = (HashMap::new(), Throttle::default());
-    for (now, note) in
-        notes.iter().flat_map(|(now, notes)| notes.into_iter().map(move |note| (now, note)))
-    {
-        let mut check = |result: std::io::Result<()>| match result {
-            Err(error) if complaints.allows(now) => {
+pub(super) fn run(batches: &Receiver<JournalBatch>) {
+    let mut journals = HashMap::new();
+    let mut warnings = Throttle::default();
+    for (now, events) in batches {
+        let mut warn_on_error = |result: io::Result<()>| {
+            if let Err(error) = result
+                && warnings.allows(now)
+            {
                 log::warn!(
                     "cannot checkpoint the calendar in the state folder: {error}; a restart would stall viewers"
                 );
             }
-            _ => {}
         };
-        match note {
-            JournalEvent::Begin(key, journal, history) => check(
-                journals.entry(key).insert_entry(journal).get_mut().begin(now, history.as_deref()),
-            ),
-            JournalEvent::End(key) => _ = journals.remove(&key),
-            JournalEvent::Sent(mut sent) => {
-                sent.sort_by_key(|(key, ..)| *key);
-                for title in sent.chunk_by(|a, b| a.0 == b.0) {
-                    let frames: Vec<_> = title.iter().map(|(_, frame, at)| (*frame, *at)).collect();
-                    check(
-                        journals
-                            .get_mut(&title[0].0)
-                            .map_or(Ok(()), |journal: &mut Journal| journal.note(now, &frames)),
-                    );
+        for event in events {
+            match event {
+                JournalEvent::Begin(key, mut journal, history) => {
+                    warn_on_error(journal.begin(now, history.as_deref()));
+                    journals.insert(key, journal);
+                }
+                JournalEvent::End(key) => _ = journals.remove(&key),
+                JournalEvent::Sent(mut sent) => {
+                    sent.sort_by_key(|(key, ..)| *key);
+                    for title in sent.chunk_by(|a, b| a.0 == b.0) {
+                        let Some(journal) = journals.get_mut(&title[0].0) else { continue };
+                        let frames = title.iter().map(|&(_, frame, booked)| (frame, booked));
+                        warn_on_error(journal.note(now, &frames.collect::<Vec<_>>()));
+                    }
                 }
             }
         }

@@ -1,12 +1,12 @@
-//! The socket thread: runs the [`Scheduler`](crate::schedule::Scheduler) on the real clock and a
-//! real socket. This file is how other threads reach it.
+//! The socket thread, which runs the [`Scheduler`](crate::schedule::Scheduler) on the real clock and a real socket.
+//! This file starts it and its two helper threads, and defines the commands that other threads send it.
 
 mod announcer;
 mod deferred;
 mod event_loop;
 mod journal_writer;
 mod packetizer;
-mod read_ahead;
+mod record_cache;
 mod socket;
 
 use std::io;
@@ -30,31 +30,33 @@ use crate::stats::SenderStats;
 
 const STOPPED: &str = "the socket thread has stopped";
 
-/// All that it takes to put a title on the air.
+/// What the socket thread needs to start transmitting a title.
 pub(crate) struct TitleToTransmit {
     pub(crate) plan: TitlePlan,
     pub(crate) packetizer: Packetizer,
     pub(crate) groups: GroupBlock,
-    /// If it is to be checkpointed, with what an earlier run left.
+    /// For an always-on title: its journal, and when each frame was last sent if a previous run recorded that.
     pub(crate) journal: Option<(Journal, Option<Vec<LastSent>>)>,
 }
 
 /// What other threads ask of the socket thread.
 pub(crate) enum Command {
     Add(Box<TitleToTransmit>),
+    /// Sends a title to other multicast groups from now on.
     Move(TitleId, GroupBlock),
     Remove(TitleId),
-    /// Is answered with the scheme's directions, and what each layer carries.
-    Lease(TitleId, LeaseId, Renewal, Sender<(Directions, Vec<u64>)>),
+    /// The reply is the scheme's directions and each layer's bit rate. A title that is not active gets no reply.
+    RenewLease(TitleId, LeaseId, Renewal, Sender<(Directions, Vec<u64>)>),
     EndLease(TitleId, LeaseId),
+    /// Replaces the catalogue that is being announced.
     Announce(Arc<Catalogue>),
     /// Sends one datagram to the announcement group.
     Notify(Vec<u8>),
-    /// Is dropped once the commands before it have been carried out.
-    Mark(Sender<()>),
+    /// Closes the channel, which tells its receiver that all earlier commands have been carried out.
+    Barrier(Sender<()>),
 }
 
-/// The socket thread and its helpers end soon after this is dropped.
+/// The handle of the socket thread. That thread and its helpers end soon after the handle is dropped.
 pub(crate) struct TransmitThread {
     commands: Sender<Command>,
     thread: JoinHandle<()>,
@@ -62,22 +64,27 @@ pub(crate) struct TransmitThread {
 
 impl TransmitThread {
     pub(crate) fn start(network: &Network, stats: Arc<SenderStats>) -> io::Result<Self> {
-        let ((read_ahead, batches), (journal_writer, notes)) = (bounded(32), bounded(256));
+        let (read_ahead, upcoming_frames) = bounded(32);
+        let (journal_writer, journal_batches) = bounded(256);
+        let (commands, incoming_commands) = bounded(256);
         let clock = stats.clock;
-        let (event_loop, (commands, inbox)) =
-            (EventLoop::new(network, stats, read_ahead, journal_writer)?, bounded(256));
+        let event_loop = EventLoop::new(network, stats, read_ahead, journal_writer)?;
         let named = |name: &str| thread::Builder::new().name(name.into());
-        named("read-ahead").spawn(move || read_ahead::run(clock, &batches))?;
-        named("journal").spawn(move || journal_writer::run(&notes))?;
-        let thread = named("socket").spawn(move || event_loop.run(&inbox))?;
+        named("read-ahead").spawn(move || {
+            for (packetizer, frame) in upcoming_frames.iter().flatten() {
+                packetizer.read_ahead(clock.now(), frame);
+            }
+        })?;
+        named("journal").spawn(move || journal_writer::run(&journal_batches))?;
+        let thread = named("socket").spawn(move || event_loop.run(&incoming_commands))?;
         Ok(Self { commands, thread })
     }
 
-    /// Something to call, with no lock held, to wait until the commands so far have been carried out.
+    /// Returns a function that blocks until all commands so far have been carried out. Call it with no lock held.
     pub(crate) fn mark(&self) -> impl FnOnce() + use<> {
-        let (mark, passed) = bounded(0);
-        let _ = self.command(Command::Mark(mark));
-        move || _ = passed.recv()
+        let (channel, closed) = bounded(0);
+        let _ = self.command(Command::Barrier(channel));
+        move || _ = closed.recv()
     }
 
     /// Fails if the socket thread has panicked.

@@ -1,3 +1,5 @@
+//! Turns a title's bursts into datagrams: reads the payloads, adds the headers, and encrypts.
+
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,52 +9,57 @@ use fuzzycast_common::title::{FrameIndex, Stripe};
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{DataHeader, Piece};
 
-use super::read_ahead::ReadAhead;
+use super::record_cache::RecordCache;
 use crate::fec::FecPlan;
 use crate::library::Parity;
 use crate::schedule::Burst;
 use crate::title::Title;
 
-/// Where a title's packets come from: the frames from its file, the seals from its index, and its
-/// parity.
+/// Makes one title's packets, from the frames in its file and the seals and parity in the state folder.
 pub(crate) struct Packetizer {
     pub(crate) title: Arc<Title>,
     fec: Arc<FecPlan>,
     cipher: Option<PacketCipher>,
-    /// If its file is on a remote mount: the records that have been read ahead.
-    pub(super) records: Option<ReadAhead>,
+    /// Only for a file on a remote mount, which may hang and may have no page cache.
+    cache: Option<RecordCache>,
 }
 
 impl Packetizer {
     pub(crate) fn new(title: Arc<Title>, fec: Arc<FecPlan>, cipher: Option<PacketCipher>) -> Self {
-        let records = title.index.mount.is_remote().then(ReadAhead::default);
-        Self { title, fec, cipher, records }
+        let cache = title.index.mount.is_remote().then(RecordCache::default);
+        Self { title, fec, cipher, cache }
     }
 
-    /// Appends a burst's datagrams, end to end. `record` is room for one, which it reads at one go. It fails
-    /// with `WouldBlock` if the frame is on a remote mount, and has not been read ahead.
+    /// Appends a burst's datagrams to `out`, end to end. `scratch` must be large enough for the burst's payloads.
+    /// Fails with `WouldBlock` if the frame is on a remote mount and has not been read ahead.
     pub(super) fn pack(
         &self,
         now: Moment,
         burst: &Burst,
-        record: &mut [u8],
+        scratch: &mut [u8],
         out: &mut Vec<u8>,
     ) -> io::Result<()> {
-        let (index, size) = (&self.title.index, self.fec.packet_size);
-        let (frame, parity) = (burst.frame, self.fec.parity(burst.frame));
-        let Range { start, end } = burst.packets;
+        let index = &self.title.index;
+        let size = self.fec.packet_size;
+        let Burst { frame, packets: Range { start, end }, .. } = *burst;
+        // A frame's first `parity` packets carry parity shards, and the rest carry its record.
+        let parity = self.fec.parity(frame);
         if let Some((stripe, _)) = self.fec.stripe(frame) {
             for shard in (start..end.min(parity)).map(|place| stripe.shard(frame, place)) {
-                let payload = &mut record[..size.get()];
+                let payload = &mut scratch[..size.get()];
                 index.read_parity(self.parity_span(stripe, shard..shard + 1).start, payload)?;
                 self.append(Piece::Parity(stripe, shard), payload, out);
             }
         }
         let packets = start.saturating_sub(parity)..end.saturating_sub(parity);
         let span = size.span(index.head.layout.record_len(frame), packets.clone());
-        let payloads = &mut record[..span.len()];
-        match (&self.records, &self.cipher) {
-            (Some(records), _) => records.copy(now, burst, span.start, payloads)?,
+        let payloads = &mut scratch[..span.len()];
+        match (&self.cache, &self.cipher) {
+            (Some(cache), _) => {
+                let record = cache.get(now, burst).ok_or(io::ErrorKind::WouldBlock)?;
+                payloads.copy_from_slice(&record[span.start..][..span.len()]);
+            }
+            // The checked read keeps a key stream from being reused for other bytes, if the file has changed.
             (None, Some(_)) => index.read(frame, span.start, payloads)?,
             (None, None) => index.read_unchecked(frame, span.start, payloads)?,
         }
@@ -73,16 +80,45 @@ impl Packetizer {
         }
     }
 
+    /// The byte range of some of a stripe's shards in the title's parity file.
     fn parity_span(&self, stripe: Stripe, shards: Range<u16>) -> Range<u64> {
         let before = self.fec.stripe(stripe.span().start).map_or(0, |(_, before)| before);
-        let offset =
-            |shard| Parity::START + (before + u64::from(shard)) * self.fec.packet_size.get() as u64;
+        let shard_bytes = self.fec.packet_size.get() as u64;
+        let offset = |shard| Parity::START + (before + u64::from(shard)) * shard_bytes;
         offset(shards.start)..offset(shards.end)
     }
 
-    /// Asks a local disk for all that goes out with a frame.
-    pub(super) fn prefetch(&self, frame: FrameIndex) {
+    /// Starts to bring a frame into memory: from a local disk into the page cache, with its stripe's parity, or from
+    /// a remote mount into the record cache. A local disk may block the caller.
+    pub(super) fn read_ahead(self: &Arc<Self>, now: Moment, frame: FrameIndex) {
+        if self.cache.is_some() {
+            return self.start_remote_read(now, frame);
+        }
         let parity = |(stripe, _): (Stripe, _)| self.parity_span(stripe, 0..stripe.parity_shards());
         self.title.index.prefetch(frame, self.fec.stripe(frame).map_or(0..0, parity));
+    }
+
+    /// Has one of the remote mount's threads read a frame into the record cache, unless it is there. Never blocks.
+    pub(super) fn start_remote_read(self: &Arc<Self>, now: Moment, frame: FrameIndex) {
+        let Some(cache) = &self.cache else { return };
+        if !cache.request(now, frame) {
+            return;
+        }
+        let packetizer = Arc::clone(self);
+        let read = move || {
+            let Self { title, cache: Some(cache), .. } = &*packetizer else { return };
+            let mut record = vec![0; title.index.head.layout.record_len(frame)];
+            let result = title.index.read(frame, 0, &mut record);
+            if let Err(error) = &result
+                && cache.read_warnings.lock().allows(now)
+            {
+                log::warn!("cannot read {}: {error}", title.index.path.display());
+            }
+            cache.handle_read(frame, result.ok().map(|()| record.into()));
+        };
+        let mount = &self.title.index.mount;
+        if mount.is_stuck() || !mount.spawn(read) {
+            cache.handle_read(frame, None);
+        }
     }
 }

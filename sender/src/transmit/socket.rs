@@ -1,6 +1,7 @@
-//! Gathers bursts as datagrams, and hands them to the kernel.
+//! The send socket: buffers the datagrams of several bursts, and hands them to the kernel in one system call.
 
 use std::io;
+use std::io::ErrorKind::{NetworkDown, NetworkUnreachable, WouldBlock};
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,25 +18,26 @@ use crate::config::Network;
 use crate::schedule::Burst;
 use crate::stats::{Counter, Counters};
 
-/// The most trains in one system call. Together they stay within a core's own cache.
-const BATCH: usize = 8;
+/// The most [`DatagramBatch`]es in one system call. Together they fit in a CPU core's private cache.
+const MAX_BATCHES: usize = 8;
 
 pub(super) struct SendSocket {
     network: Network,
     transmitter: Transmitter,
     datagram_bytes: usize,
-    /// Whether the last announcement could not be sent.
-    down: bool,
-    /// The datagrams that have been loaded, and the part of them that goes to each group.
-    cargo: Vec<u8>,
-    trains: ArrayVec<(IpAddr, Range<usize>), BATCH>,
+    /// Set when a send shows that the interface is down, and cleared when an announcement gets through.
+    pub(super) is_down: bool,
+    /// The datagrams for the next flush, end to end.
+    datagrams: Vec<u8>,
+    /// Each batch's group, and its byte range in `datagrams`.
+    batches: ArrayVec<(IpAddr, Range<usize>), MAX_BATCHES>,
     /// Room for one burst's payloads.
-    record: Vec<u8>,
+    scratch: Vec<u8>,
     counters: Arc<Counters>,
-    complaints: Throttle,
+    warnings: Throttle,
     /// Whether the interface's queue has dropped anything since the last flush.
     has_dropped: bool,
-    drop_complaints: Throttle,
+    drop_warnings: Throttle,
 }
 
 impl SendSocket {
@@ -47,40 +49,36 @@ impl SendSocket {
             network: network.clone(),
             transmitter: Transmitter::open(interface, *port, *ttl, datagram_bytes)?,
             datagram_bytes,
-            down: false,
-            cargo: Vec::new(),
-            trains: ArrayVec::new(),
-            record: vec![0; packet_size.get() * usize::from(Burst::MAX_PACKETS)],
+            is_down: false,
+            datagrams: Vec::new(),
+            batches: ArrayVec::new(),
+            scratch: vec![0; packet_size.get() * usize::from(Burst::MAX_PACKETS)],
             counters,
-            complaints: Throttle::default(),
+            warnings: Throttle::default(),
             has_dropped: false,
-            drop_complaints: Throttle::default(),
+            drop_warnings: Throttle::default(),
         })
     }
 
-    /// While the interface is down, frames are better kept waiting than sent nowhere.
-    pub(super) fn is_down(&self) -> bool {
-        self.down
-    }
-
-    /// Announcements also find out when an interface is back, perhaps as a new device.
+    /// Sends a datagram to the announcement group at once. While the interface is down this is also the probe for
+    /// its return, and reopens the socket first, since the interface may come back as a new device.
     pub(super) fn announce(&mut self, page: &[u8]) {
         let Network { interface, port, ttl, .. } = &self.network;
-        if self.down
+        if self.is_down
             && let Ok(found) = Interface::select(Some(&interface.address.to_string()))
             && let Ok(reopened) = Transmitter::open(&found[0], *port, *ttl, self.datagram_bytes)
         {
             self.transmitter = reopened;
         }
         let group = interface.family().announcement_group();
+        let wire_bytes = (page.len() + LINK_OVERHEAD) as u64;
         match self.transmitter.send(&[DatagramBatch { group, bytes: page }]) {
-            Ok(()) => {
-                self.counters.add(Counter::MulticastBytes, (page.len() + LINK_OVERHEAD) as u64)
-            }
+            Ok(()) => self.counters.add(Counter::MulticastBytes, wire_bytes),
             Err(error) if error.is_queue_full() => self.count_failure(&error),
             Err(error) => return self.go_down(&error.cause),
         }
-        if std::mem::take(&mut self.down) {
+        if self.is_down {
+            self.is_down = false;
             log::info!("sending on {} again", self.network.interface.name);
         }
     }
@@ -91,17 +89,19 @@ impl SendSocket {
     }
 
     fn go_down(&mut self, cause: &io::Error) {
-        if !std::mem::replace(&mut self.down, true) {
+        if !self.is_down {
+            self.is_down = true;
             log::warn!("cannot send on {}: {cause}; waiting for it", self.network.interface.name);
         }
     }
 
+    /// False while the interface is down too, so that frames wait in the scheduler instead of being lost.
     pub(super) fn has_room(&self) -> bool {
-        !self.trains.is_full() && !self.down
+        !self.batches.is_full() && !self.is_down
     }
 
-    /// Reads a burst from memory or the page cache. There must be room. Returns false if the frame is on a
-    /// remote mount and has not been read yet, so that it is worth trying again.
+    /// Adds a burst's datagrams to the buffer, which must have room. Returns false if the caller should retry, because
+    /// the frame is on a remote mount and has not been read yet. After any other error the burst is dropped.
     pub(super) fn load(
         &mut self,
         now: Moment,
@@ -109,62 +109,62 @@ impl SendSocket {
         packetizer: &Packetizer,
         group: IpAddr,
     ) -> bool {
-        let (start, counters) = (self.cargo.len(), &packetizer.title.counters);
-        if let Err(error) = packetizer.pack(now, burst, &mut self.record, &mut self.cargo) {
-            self.cargo.truncate(start);
-            if error.kind() == io::ErrorKind::WouldBlock {
+        let start = self.datagrams.len();
+        let counters = &packetizer.title.counters;
+        if let Err(error) = packetizer.pack(now, burst, &mut self.scratch, &mut self.datagrams) {
+            self.datagrams.truncate(start);
+            if error.kind() == WouldBlock {
                 return false;
             }
             counters.add(Counter::SendErrors, 1);
-            if self.complaints.allows(now) {
+            if self.warnings.allows(now) {
                 log::warn!("cannot send {}: {error}", packetizer.title.index.path.display());
             }
             return true;
         }
         counters.add(Counter::MulticastBytes, burst.wire_bytes);
-        // The kernel's cost is mostly for each train, so a burst joins the one before if it can.
-        match self.trains.last_mut() {
-            Some((to, span))
-                if *to == group
-                    && span.len().is_multiple_of(self.datagram_bytes)
-                    && self.cargo.len() - span.start <= DatagramBatch::MAX_BYTES =>
-            {
-                span.end = self.cargo.len()
-            }
-            _ => self.trains.push((group, start..self.cargo.len())),
+        // The kernel's cost is mostly per batch, so extend the last batch, unless it ends in a short datagram.
+        let end = self.datagrams.len();
+        if let Some((last_group, span)) = self.batches.last_mut()
+            && *last_group == group
+            && span.len().is_multiple_of(self.datagram_bytes)
+            && end - span.start <= DatagramBatch::MAX_BYTES
+        {
+            span.end = end;
+        } else {
+            self.batches.push((group, start..end));
         }
         true
     }
 
-    /// Sends what has been loaded.
+    /// Sends the buffered datagrams. A batch that fails is counted and skipped.
     pub(super) fn flush(&mut self, now: Moment) {
-        let mut cargo = std::mem::take(&mut self.cargo);
-        let train = |(group, span)| DatagramBatch { group, bytes: &cargo[span] };
-        let trains: ArrayVec<_, BATCH> = self.trains.drain(..).map(train).collect();
-        let mut rest = &trains[..];
+        let mut datagrams = std::mem::take(&mut self.datagrams);
+        let batch = |(group, span)| DatagramBatch { group, bytes: &datagrams[span] };
+        let batches: ArrayVec<_, MAX_BATCHES> = self.batches.drain(..).map(batch).collect();
+        let mut rest = &batches[..];
         while let Err(error) = self.transmitter.send(rest) {
             rest = &rest[error.train + 1..];
             self.count_failure(&error);
-            match error.cause.kind() {
-                _ if error.is_queue_full() => {}
-                io::ErrorKind::NetworkDown | io::ErrorKind::NetworkUnreachable => {
-                    self.go_down(&error.cause)
-                }
-                _ if self.complaints.allows(now) => {
-                    log::warn!("cannot send on {}: {}", self.network.interface.name, error.cause)
-                }
-                _ => {}
+            if error.is_queue_full() {
+                continue;
+            }
+            if matches!(error.cause.kind(), NetworkDown | NetworkUnreachable) {
+                self.go_down(&error.cause);
+            } else if self.warnings.allows(now) {
+                log::warn!("cannot send on {}: {}", self.network.interface.name, error.cause);
             }
         }
-        drop(trains);
-        cargo.clear();
-        self.cargo = cargo;
-        if std::mem::take(&mut self.has_dropped) && self.drop_complaints.allows(now) {
+        drop(batches);
+        datagrams.clear();
+        self.datagrams = datagrams;
+        if self.has_dropped && self.drop_warnings.allows(now) {
             let name = &self.network.interface.name;
             log::warn!(
                 "this host's own queue for {name} is full, and drops packets; lengthen it (the txqueuelen of \
                  {name}, or the limit of its qdisc), or lower --max-rate"
             );
         }
+        self.has_dropped = false;
     }
 }

@@ -1,4 +1,4 @@
-// The sender's status page, which follows /status.json.
+// The sender's status page: polls /status.json, and shows it.
 
 import { element, show, write } from "./dom.js";
 import { draw } from "./graph.js";
@@ -6,9 +6,9 @@ import { clock, rate, sentence } from "./text.js";
 
 /**
  * @typedef {Record<"viewers" | "multicast_bps" | "unicast_bps" | "bound_bps" | "all_unicast_bps"
- *   | "repairs" | "refusals" | "late_frames", number>} Figures
- * @typedef {Figures & {name: string, scheme: string, retired: boolean, open_to_listeners: boolean}} Title
- * @typedef {object} Report
+ *   | "repairs" | "refusals" | "late_frames", number>} Traffic
+ * @typedef {Traffic & {name: string, scheme: string, retired: boolean, open_to_listeners: boolean}} TitleStatus
+ * @typedef {object} StatusSnapshot
  * @property {string} version
  * @property {string} interface
  * @property {string} key
@@ -17,21 +17,21 @@ import { clock, rate, sentence } from "./text.js";
  * @property {{files: number, bytes: number}} indexing
  * @property {number} max_rate_bps
  * @property {number} headroom_bps
- * @property {Figures} total
+ * @property {Traffic} total
  * @property {number} shed_frames
  * @property {number} title_count
- * @property {Title[]} titles In a large library, only those in use.
- * @property {import("./graph.js").Point[]} history
+ * @property {TitleStatus[]} titles In a large library, only those in use.
+ * @property {import("./graph.js").RateSample[]} history
  */
 
-const PAUSE_MS = 1000;
+const POLL_INTERVAL_MS = 1000;
 const TIMEOUT_MS = 5000;
-/** Thousands of idle titles would tell nobody anything. */
+/** The table shows at most this many titles, since a large library has thousands of idle ones. */
 const MAX_ROWS = 500;
 
 const count = (/** @type {number} */ number) => number.toLocaleString();
 
-/** Changes only the cells that differ, so that text stays selected. @param {HTMLTableRowElement} row @param {Title} title */
+/** Changes only the cells that differ, so that text stays selected. @param {HTMLTableRowElement} row @param {TitleStatus} title */
 function fill(row, title) {
   const texts = [
     title.retired ? `${title.name} (withdrawn)` : title.name,
@@ -47,7 +47,7 @@ function fill(row, title) {
   row.classList.toggle("idle", !title.viewers && !title.open_to_listeners);
 }
 
-/** The busiest come first. @param {Title[]} titles @param {number} all */
+/** Fills the table, the most watched first. @param {TitleStatus[]} titles @param {number} all The library's size. */
 function list(titles, all) {
   const shown = [...titles].sort((a, b) => b.viewers - a.viewers).slice(0, MAX_ROWS);
   const body = element("titles", HTMLTableSectionElement);
@@ -55,10 +55,10 @@ function list(titles, all) {
   shown.forEach((title, place) => fill(body.rows[place] ?? body.insertRow(), title));
   const hidden = all - shown.length;
   const rest = hidden > 0 ? `${count(hidden)} more titles are on offer.` : "";
-  write("rest", all || titles.length ? rest : "The library is empty. Titles go on the air as they are copied into it.");
+  write("rest", all || titles.length ? rest : "The library is empty. Titles are offered as they are copied into it.");
 }
 
-/** @param {Report} report */
+/** @param {StatusSnapshot} snapshot */
 function describe({ total, titles, history, ...sender }) {
   write("viewers", count(total.viewers) + (titles.some((title) => title.open_to_listeners) ? "+" : ""));
   write("sending", rate(total.multicast_bps + total.unicast_bps));
@@ -80,15 +80,15 @@ function describe({ total, titles, history, ...sender }) {
 }
 
 async function refresh() {
-  /** @type {Report | null} */
-  const report = await fetch("status.json", { signal: AbortSignal.timeout(TIMEOUT_MS) })
+  /** @type {StatusSnapshot | null} */
+  const snapshot = await fetch("status.json", { signal: AbortSignal.timeout(TIMEOUT_MS) })
     .then((response) => response.json())
     .catch(() => null);
-  const trouble = report ? report.trouble : "the sender does not answer, so these figures are old";
+  const trouble = snapshot ? snapshot.trouble : "the sender does not answer, so these figures are old";
   write("trouble", trouble ? sentence(trouble) : "");
   show("trouble", Boolean(trouble));
-  if (report) describe(report);
-  setTimeout(refresh, PAUSE_MS);
+  if (snapshot) describe(snapshot);
+  setTimeout(refresh, POLL_INTERVAL_MS);
 }
 
 refresh();

@@ -1,4 +1,4 @@
-//! Timeline documents that are being sent. Responses share them, since thousands may be stalled.
+//! Lets concurrent responses share one encoded copy of a title's timeline, since thousands may be stalled at once.
 
 use std::collections::HashMap;
 use std::io;
@@ -9,10 +9,10 @@ use fuzzycast_common::title::TitleId;
 use parking_lot::Mutex;
 
 #[derive(Default)]
-pub(super) struct Timelines(Mutex<HashMap<TitleId, Weak<[u8]>>>);
+pub(super) struct TimelineCache(Mutex<HashMap<TitleId, Weak<[u8]>>>);
 
-impl Timelines {
-    /// A title's document, which is made unless some response holds it. The lock is free meanwhile.
+impl TimelineCache {
+    /// The title's encoded timeline. If no response holds a copy, `make` encodes one, with the lock released.
     pub(super) fn share(
         &self,
         title: TitleId,
@@ -36,7 +36,7 @@ mod tests {
 
     #[test]
     fn a_document_is_shared_while_it_is_held_and_then_forgotten() {
-        let timelines = Timelines::default();
+        let timelines = TimelineCache::default();
         let share = |title, byte| timelines.share(TitleId([title; 16]), || Ok(vec![byte])).unwrap();
         let first = share(1, 10);
         assert_eq!(share(1, 20).as_ptr(), first.as_ptr());
