@@ -11,7 +11,7 @@ use crate::scheme::ClientRate;
 const STREAM: BitRate = BitRate::from_bps(1e6);
 
 /// The speed that a lease was granted and the advice with it, or the refusal.
-type Verdict = Result<(Speed, Advice), NoRoom>;
+type LeaseResult = Result<(Speed, Advice), NoRoom>;
 
 /// An [`Admission`] in virtual time, whose titles all have the rate [`STREAM`].
 struct TestSender {
@@ -25,7 +25,7 @@ impl TestSender {
         Self { admission: Admission::new(STREAM * streams), now: Moment::ZERO, leases: 0 }
     }
 
-    fn renew(&mut self, title: u32, lease: u64, mut renewal: Renewal) -> Verdict {
+    fn renew(&mut self, title: u32, lease: u64, mut renewal: Renewal) -> LeaseResult {
         let key = (title, LeaseId(lease));
         let cost = TitleCost { stream: STREAM, shares_openings: true, allows_spare: true };
         let advice =
@@ -34,7 +34,7 @@ impl TestSender {
     }
 
     /// Takes the next lease, numbered from zero.
-    fn take_lease(&mut self, title: u32, renewal: Renewal) -> Verdict {
+    fn take_lease(&mut self, title: u32, renewal: Renewal) -> LeaseResult {
         self.leases += 1;
         self.renew(title, self.leases - 1, renewal)
     }

@@ -83,7 +83,7 @@ impl Api {
         title: &Title,
     ) -> Response {
         let listing = &title.listing;
-        // A viewer of an always-on title takes no lease, so this request counts it, for the length of the title.
+        // If the title needs no lease, this request may be the only sign of a viewer. Count it for the whole duration.
         if !listing.pickup.leased {
             let until = self.stats.clock.now() + listing.duration.as_duration();
             title.viewers.insert((peer.remote, LeaseId(0)), until);

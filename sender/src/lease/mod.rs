@@ -85,7 +85,7 @@ impl Leases {
             let mut lineup = self.lineup.lock();
             // If the last lease ended meanwhile, do not activate the title: nothing would deactivate it again.
             let groups = lineup.wake(title, if book.lease_count(id) > 0 { plan } else { None })?;
-            lineup.transmit.command(Command::RenewLease(id, lease, renewal.clone(), reply_to))?;
+            lineup.transmit.command(Command::Renew(id, lease, renewal.clone(), reply_to))?;
             groups
         };
         let (directions, layer_bps) = reply.recv().context("the title is no longer transmitted")?;

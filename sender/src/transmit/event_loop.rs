@@ -139,7 +139,7 @@ impl EventLoop {
                 }
                 self.scheduler.remove_title(key);
             }
-            Command::RenewLease(id, lease, renewal, reply) => {
+            Command::Renew(id, lease, renewal, reply) => {
                 let Some(&key) = self.keys.get(&id) else { return };
                 let directions = self.scheduler.handle_renewal(now, key, lease, renewal);
                 let _ = reply.try_send((directions, self.scheduler.layer_bps(key)));

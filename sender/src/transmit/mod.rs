@@ -45,8 +45,8 @@ pub(crate) enum Command {
     /// Sends a title to other multicast groups from now on.
     Move(TitleId, GroupBlock),
     Remove(TitleId),
-    /// The reply is the scheme's directions and each layer's bit rate. A title that is not active gets no reply.
-    RenewLease(TitleId, LeaseId, Renewal, Sender<(Directions, Vec<u64>)>),
+    /// Takes or renews a lease. The reply, if the title is active, is the scheme's directions and each layer's bps.
+    Renew(TitleId, LeaseId, Renewal, Sender<(Directions, Vec<u64>)>),
     EndLease(TitleId, LeaseId),
     /// Replaces the catalogue that is being announced.
     Announce(Arc<Catalogue>),
