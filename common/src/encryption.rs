@@ -1,4 +1,4 @@
-//! Encryption for those who share a secret. `docs/security.md` says what it does and does not do.
+//! Encryption of packets and HTTP bodies under a shared secret. `docs/security.md` says what that protects.
 
 use std::fs::File;
 use std::io::Read;
@@ -8,6 +8,7 @@ use anyhow::Context;
 use chacha20::ChaCha20;
 use chacha20::cipher::{KeyIvInit, StreamCipher, StreamCipherSeek};
 use chacha20poly1305::{AeadInPlace, ChaCha20Poly1305, KeyInit};
+use hex::FromHex;
 
 use crate::catalogue::Station;
 use crate::http::Route;
@@ -15,12 +16,12 @@ use crate::keys::{KeyTag, PublicKey};
 use crate::title::TitleId;
 use crate::wire::{DataHeader, Fields, KIND_ENVELOPE, WireError, preamble};
 
-/// What encryption adds to a packet.
+/// The length of the Poly1305 tag that follows an encrypted payload.
 pub const TAG_BYTES: usize = 16;
 /// The first words of a secret's file; the number is its format version.
 const PREFIX: &str = "fuzzycast-secret 1 ";
 
-/// A shared secret, or by default none, in which case everything here leaves bytes as they are.
+/// The secret that a sender and its receivers share. The default has none, and leaves all bytes as they are.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Encryption(Option<[u8; 32]>);
 
@@ -31,27 +32,24 @@ impl std::fmt::Debug for Encryption {
 }
 
 impl Encryption {
-    /// The text of a file that holds these random bytes as a secret.
+    /// The contents of a secret file that holds these 32 random bytes.
     pub fn file_text(random: [u8; 32]) -> String {
         format!("{PREFIX}{}\n", hex::encode(random))
     }
 
-    /// Reads the secret in a file, if there is one.
+    /// Reads the secret file at `path`. Without a path, nothing is encrypted.
     pub fn load(path: Option<&Path>) -> anyhow::Result<Self> {
         let Some(path) = path else { return Ok(Self::default()) };
-        let (mut text, mut secret) = (Vec::new(), [0; 32]);
+        let mut text = Vec::new();
         File::open(path)
             .and_then(|file| crate::text::decoded(file.take(4096)).read_to_end(&mut text))
             .with_context(|| format!("cannot read the secret {}", path.display()))?;
         let digits = text.trim_ascii().strip_prefix(PREFIX.as_bytes());
-        digits
-            .and_then(|digits| hex::decode_to_slice(digits.trim_ascii(), &mut secret).ok())
-            .with_context(|| {
-                format!(
-                    "{} is not a secret; make one with `fuzzycast keygen --secret FILE`",
-                    path.display()
-                )
-            })?;
+        let secret = digits.and_then(|digits| FromHex::from_hex(digits.trim_ascii()).ok());
+        let secret = secret.with_context(|| {
+            let path = path.display();
+            format!("{path} is not a secret; make one with `fuzzycast keygen --secret FILE`")
+        })?;
         Ok(Self(Some(secret)))
     }
 
@@ -60,39 +58,38 @@ impl Encryption {
         self.0.is_some()
     }
 
-    /// A key for one purpose, and for parts whose lengths that purpose fixes.
+    /// Derives a key; `None` without a secret. `parts` are not delimited, so each purpose must fix their lengths.
     fn derive(&self, purpose: &str, parts: &[&[u8]]) -> Option<[u8; 32]> {
         let mut hasher = blake3::Hasher::new_keyed(self.0.as_ref()?);
         hasher.update(purpose.as_bytes()).update(&[0]);
-        parts.iter().for_each(|part| _ = hasher.update(part));
+        for part in parts {
+            hasher.update(part);
+        }
         Some(hasher.finalize().into())
     }
 
-    /// What stands for a sender in its URLs. It changes with the secret, since their contents do.
+    /// The tag that identifies a sender in its URLs. It depends on the secret, because the bytes at those URLs do.
     pub fn key_tag(&self, key: &PublicKey) -> KeyTag {
         KeyTag(prefix(self.derive("url", &[key.as_bytes()]).unwrap_or(*key.as_bytes())))
     }
 
-    /// The start of an envelope, which tells a wrong secret from a forgery, and its cipher.
+    /// An envelope's header and its cipher. The header ends in 8 bytes that identify the secret, so that a wrong secret
+    /// can be told from a forgery.
     fn envelope(&self) -> Option<(Vec<u8>, ChaCha20Poly1305)> {
         let head = [&preamble(KIND_ENVELOPE)[..], &self.derive("name", &[])?[..8]].concat();
         Some((head, ChaCha20Poly1305::new(&self.derive("envelope", &[])?.into())))
     }
 
-    /// Encrypts a whole message: a page, or a lease. The nonce is a keyed hash of the message, so
-    /// no restart can use one twice.
+    /// Encrypts a whole message, such as a page or a lease, into an *envelope*. The nonce is a keyed hash of the
+    /// message, so two different messages never share one, even across restarts.
     pub fn wrap(&self, mut message: Vec<u8>) -> Vec<u8> {
-        let (Some((head, cipher)), Some(nonce)) =
-            (self.envelope(), self.derive("nonce", &[&message]))
-        else {
-            return message;
-        };
-        let nonce: [u8; 12] = prefix(nonce);
+        let Some((head, cipher)) = self.envelope() else { return message };
+        let nonce: [u8; 12] = prefix(self.derive("nonce", &[&message]).expect("there is a secret"));
         cipher.encrypt_in_place(&nonce.into(), &head, &mut message).expect("a message is small");
         [&head[..], &nonce, &message].concat()
     }
 
-    /// Undoes [`Self::wrap`]. With a secret, nothing in the clear is accepted.
+    /// Authenticates and decrypts what [`Self::wrap`] made. With a secret, an unencrypted message is an error.
     pub fn unwrap(&self, bytes: &[u8]) -> Result<Vec<u8>, WireError> {
         let (head, cipher) = match (self.envelope(), bytes.starts_with(&preamble(KIND_ENVELOPE))) {
             (None, false) => return Ok(bytes.to_vec()),
@@ -104,18 +101,17 @@ impl Encryption {
         if fields.bytes(head.len())? != head {
             return Err(WireError::WrongSecret);
         }
-        let (nonce, mut message) = (fields.array::<12>()?, fields.rest().to_vec());
-        cipher
-            .decrypt_in_place(&nonce.into(), &head, &mut message)
-            .map_err(|_| WireError::Forged)?;
+        let nonce = fields.array::<12>()?.into();
+        let mut message = fields.rest().to_vec();
+        cipher.decrypt_in_place(&nonce, &head, &mut message).map_err(|_| WireError::Forged)?;
         Ok(message)
     }
 
-    /// Encrypts or decrypts the bytes at `offset` of a timeline or a block. Any range can be, so
-    /// caches work as before, and the signatures inside still vouch for the bytes.
+    /// Encrypts or decrypts `bytes`, which lie at `offset` in the timeline or block at `route`. A bare stream cipher
+    /// keeps range requests and caches working. The signatures inside the resource authenticate it.
     pub fn scramble(&self, route: Route, offset: u64, bytes: &mut [u8]) {
-        if let Some(key) =
-            self.0.and_then(|_| self.derive("resource", &[route.to_string().as_bytes()]))
+        if self.is_secret()
+            && let Some(key) = self.derive("resource", &[route.to_string().as_bytes()])
         {
             let mut cipher = ChaCha20::new(&key.into(), &[0; 12].into());
             cipher.seek(offset);
@@ -123,7 +119,7 @@ impl Encryption {
         }
     }
 
-    /// The cipher for one title's packets from one sender, if they are encrypted.
+    /// The cipher for one title's data packets from one sender; `None` without a secret.
     pub fn packets(&self, station: &Station, title: TitleId) -> Option<PacketCipher> {
         let size = (station.packet_size.get() as u16).to_be_bytes();
         let key = self.derive("packets", &[station.key.as_bytes(), &title.0, &size])?;
@@ -135,8 +131,8 @@ fn prefix<const N: usize>(bytes: [u8; 32]) -> [u8; N] {
     std::array::from_fn(|at| bytes[at])
 }
 
-/// Encrypts and authenticates single packets. The nonce is the header's kind and position: under
-/// one key those decide the payload, so a nonce that comes again has the same bytes behind it.
+/// Encrypts and authenticates data packets. The nonce is the header's kind and position. Under one key those determine
+/// the payload, so a nonce is only ever repeated with the same plaintext.
 pub struct PacketCipher(ChaCha20Poly1305);
 
 impl PacketCipher {
@@ -149,28 +145,24 @@ impl PacketCipher {
 
     /// Encrypts a payload in place, and returns the tag that follows it.
     pub fn encrypt(&self, header: &[u8; DataHeader::BYTES], payload: &mut [u8]) -> [u8; TAG_BYTES] {
-        self.0
-            .encrypt_in_place_detached(&Self::nonce(header), header, payload)
-            .expect("a packet is small")
-            .into()
+        let tag = self.0.encrypt_in_place_detached(&Self::nonce(header), header, payload);
+        tag.expect("a packet is small").into()
     }
 
-    /// Puts a datagram's payload in `payload`, unless any bit of the datagram has been changed.
+    /// Decrypts a datagram's payload into `payload`. Fails if any bit of the datagram has been changed.
     pub fn decrypt(&self, datagram: &[u8], payload: &mut Vec<u8>) -> Result<(), WireError> {
         let (header, rest) = datagram.split_first_chunk().ok_or(WireError::Malformed)?;
         rest.clone_into(payload);
-        self.0
-            .decrypt_in_place(&Self::nonce(header), header, payload)
-            .map_err(|_| WireError::Forged)
+        let nonce = Self::nonce(header);
+        self.0.decrypt_in_place(&nonce, header, payload).map_err(|_| WireError::Forged)
     }
 }
 
-/// A lease or a claim, with the route that it is for. Inside an envelope, that keeps a recorded one from being
-/// sent to another.
+/// A lease or a claim, with its URL's path. Inside an envelope, the path stops a replay to another URL.
 #[derive(Debug, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Addressed<M> {
-    /// A receiver of the first release gives none, and nor does one without a secret.
+    /// `None` from a receiver that has no secret, or is of the first release.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub route: Option<String>,
     #[serde(flatten)]
@@ -192,7 +184,8 @@ mod tests {
 
     #[test]
     fn an_envelope_says_why_it_does_not_open() {
-        let (envelope, open) = (OURS.wrap(b"a page".to_vec()), Encryption::default());
+        let envelope = OURS.wrap(b"a page".to_vec());
+        let open = Encryption::default();
         assert_eq!(OURS.unwrap(&envelope).unwrap(), b"a page");
         assert_eq!(Encryption(Some([2; 32])).unwrap(&envelope), Err(WireError::WrongSecret));
         assert_eq!(open.unwrap(&envelope), Err(WireError::Encrypted));
@@ -218,12 +211,11 @@ mod tests {
     }
 
     #[test]
-    fn a_secret_survives_notepad() {
+    fn a_secret_file_may_have_a_byte_order_mark_crlf_and_utf_16() {
         let file = tempfile::NamedTempFile::new().unwrap();
         let text = format!("\u{feff}{}", Encryption::file_text([1; 32]).replace('\n', "\r\n"));
-        for bytes in
-            [text.clone().into_bytes(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()]
-        {
+        let utf_16 = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in [text.into_bytes(), utf_16] {
             std::fs::write(&file, bytes).unwrap();
             assert_eq!(Encryption::load(Some(file.path())).unwrap(), OURS);
         }

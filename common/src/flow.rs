@@ -1,4 +1,4 @@
-//! Flows: how a viewer whom unicast must carry claims a share of the sender's rate.
+//! Flows: the JSON messages with which a viewer that depends on unicast reserves a share of the sender's rate.
 
 use std::time::Duration;
 
@@ -6,45 +6,45 @@ use serde::{Deserialize, Serialize};
 
 /// A request for title bytes names its flow in this header.
 pub const FLOW_HEADER: &str = "fuzzycast-flow";
-/// A repair that is due soon has this header and value (RFC 9218).
+/// The header and value that mark a repair request whose deadline is near (RFC 9218).
 pub const URGENT: (&str, &str) = ("priority", "u=0");
 
-/// Any other request for title bytes may say in this header how many milliseconds off they play.
+/// In a request with neither header above: the milliseconds until the first requested frame plays.
 pub const DUE_HEADER: &str = "fuzzycast-due";
 
-/// A viewer who is refused is told to try again after this many seconds.
+/// The `Retry-After` value, in seconds, with which a full sender refuses a viewer.
 pub const RETRY_AFTER_S: u32 = 30;
 
-/// A flow's promise counts from this long after the viewer chooses a title.
+/// The wait under unicast: a flow's reserve is sized for play to begin this long after the title is opened.
 pub const FLOW_WAIT: Duration = Duration::from_millis(2500);
-/// A flow that is not renewed for this long is over.
+/// A flow expires if it is not renewed for this long.
 pub const FLOW_TIME: Duration = Duration::from_secs(5);
 
-/// What a viewer needs of a title. It is renewed each second.
+/// A viewer's request for a flow of one title. The viewer renews it every second.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Claim {
     /// One for each reader.
     pub needs: Vec<Need>,
-    /// How much it can hold ahead of a reader.
+    /// How many bytes the viewer can buffer ahead of a reader.
     pub room_bytes: u64,
-    /// The speed of its link, which all its flows share, if it knows.
+    /// The speed of the viewer's link, which all its flows share; `None` if unknown.
     #[serde(default)]
     pub link_bps: Option<u64>,
 }
 
 impl Claim {
-    /// The most readers that one claim speaks for.
+    /// The most entries in `needs`.
     pub const MAX_NEEDS: usize = 32;
 }
 
-/// The rest of a title, for one reader.
+/// What one reader still needs of a title, and by when.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Need {
-    /// The first frame that it lacks.
+    /// The first frame that the reader lacks.
     pub frame: u32,
-    /// How soon it needs that, or for a download all the rest.
+    /// Milliseconds until that frame is needed or, for a download, until the whole title is.
     pub due_in_ms: i64,
-    /// How it is being read.
+    /// How the deadlines of the later frames follow from `due_in_ms`.
     pub reading: Reading,
 }
 
@@ -52,9 +52,9 @@ pub struct Need {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Reading {
-    /// Each frame is needed as much later as it plays.
+    /// Each later frame is due later by the difference in play time.
     Playing,
-    /// The same, but for now its buffer does not drain.
+    /// As `Playing`, but the player is paused, so its buffer is not draining.
     Paused,
     /// Only the last byte has a deadline.
     Downloading,
@@ -63,10 +63,10 @@ pub enum Reading {
 /// A sender's answer to a [`Claim`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Allotment {
-    /// What the viewer can count on.
+    /// The rate that is guaranteed to the viewer, in bits a second.
     pub reserve_bps: u64,
-    /// How far ahead of a reader it is to fetch: in bytes,
+    /// How many bytes the viewer may fetch ahead of a reader.
     pub room_bytes: u64,
-    /// and in time, if there is a limit to that.
+    /// How much play time the viewer may fetch ahead of a reader; `None` if only `room_bytes` limits it.
     pub lead_ms: Option<u32>,
 }

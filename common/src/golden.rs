@@ -1,31 +1,30 @@
-//! Every message of wire version 1, as the first release wrote it. Each must still read as it did,
-//! and be written the same. A later release adds files, and changes none.
+//! Tests against `common/golden`, which holds every message of wire version 1 as the first release wrote it. Each must
+//! still decode and encode the same. A later release adds files, and changes none.
 
 use std::fmt::Debug;
-use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::catalogue::{Channel, Layer, Layers, Listing, PortionInfo, Scheme, SchemeInfo, Station};
+use crate::catalogue::{Channel, Listing, PortionInfo, Scheme, SchemeInfo};
 use crate::encryption::Encryption;
 use crate::erasure::{self, Decoder};
 use crate::flow::{Allotment, Claim, Need, Reading};
 use crate::http::{Block, Route, ShardRoute};
-use crate::keys::SigningKey;
 use crate::lease::{Advice, Directions, Grant, LeaseId, PortState, Ramp, Renewal, Reply, Terms};
 use crate::net::GroupBlock;
 use crate::story::{Choice, Portion, PortionIndex, Snoop};
 use crate::title::{FrameIndex, Layout, PacketSize, Stripe, Timeline, TitleId};
 use crate::units::PlayTime;
+use crate::wire::fixtures::{self, key, page, record, station};
 use crate::wire::shards::{ShardDigest, ShardNumber, ShardTable};
 use crate::wire::*;
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/golden");
 
-/// Checks that these are the bytes of a golden file, and returns them for reading back.
+/// Asserts that `written` equals the golden file `name`, and returns the file's bytes.
 #[track_caller]
 fn golden(name: &str, written: &[u8]) -> Vec<u8> {
     let bytes = std::fs::read(Path::new(FOLDER).join(name)).unwrap();
@@ -33,108 +32,64 @@ fn golden(name: &str, written: &[u8]) -> Vec<u8> {
     bytes
 }
 
-fn key() -> SigningKey {
-    SigningKey::from_seed(&[7; 32])
-}
-
 fn encryption() -> Encryption {
     golden("secret", Encryption::file_text([9; 32]).as_bytes());
     Encryption::load(Some(&Path::new(FOLDER).join("secret"))).unwrap()
 }
 
-fn station() -> Station {
-    let address = IpAddr::from([192, 0, 2, 1]);
-    let (http, packet_size) = (Some(([192, 0, 2, 9], 8701).into()), PacketSize::FULL);
-    Station {
-        key: key().public(),
-        run: 1 << 50,
-        address,
-        http,
-        origin_port: Some(8700),
-        ttl: 4,
-        packet_size,
-        load: 30,
-    }
-}
-
 /// A title of two frames, whose byte at each offset is that offset modulo 251.
-struct Film {
+struct GoldenTitle {
     listing: Listing,
     timeline: Timeline,
     records: Vec<Vec<u8>>,
 }
 
-fn film() -> Film {
+fn title() -> GoldenTitle {
     let bytes: Vec<_> = (0..3000).map(|offset| (offset % 251) as u8).collect();
-    let (layout, ms) = (Layout::new(3000, 2).unwrap(), PlayTime::from_millis);
+    let layout = Layout::new(3000, 2).unwrap();
+    let ms = PlayTime::from_millis;
     let timeline = Timeline::new(layout, ms(200), vec![ms(0), ms(100)]).unwrap();
     let frames = || layout.frames().zip(bytes.chunks(layout.frame_bytes()));
     let digests: Vec<_> = frames().map(|(_, bytes)| FrameDigest::of(bytes)).collect();
     let id = TitleId::of(&timeline, &digests, "");
-    let record = |(frame, bytes)| {
-        let seal = Seal::new(&key(), id, frame, timeline.play_time(frame), FrameDigest::of(bytes));
-        [&seal.0[..], bytes].concat()
-    };
-    let layers = [100, 200].map(|end| Layer { end: ms(end), frames: 1 });
+    let records =
+        frames().map(|(frame, bytes)| record(id, frame, timeline.play_time(frame), bytes));
     let listing = Listing {
         id,
-        name: "films/été.mp4".into(),
         media_type: "video/mp4".into(),
         layout,
-        duration: ms(200),
-        interleaved: true,
-        retired: false,
-        scheme: Scheme::Fuzzycast,
-        wait: Duration::from_secs(10),
         pickup: SchemeInfo { parity: 1, ..SchemeInfo::default() },
         buffer_bytes: 3072,
-        layers: Layers::new(layers.into(), layout).unwrap(),
-        groups: GroupBlock::new([239, 193, 4, 0].into(), 2),
-        part: None,
+        ..fixtures::listing("films/été.mp4", 2)
     };
-    Film { listing, records: frames().map(record).collect(), timeline }
+    GoldenTitle { listing, records: records.collect(), timeline }
 }
 
 /// A listing under each scheme, which between them use every field.
 fn listings() -> Vec<Listing> {
-    let plain = film().listing;
+    let plain = title().listing;
     let leased = |scheme| {
-        let pickup = SchemeInfo {
-            leased: true,
-            unicast_only: scheme == Scheme::Unicast,
-            ..SchemeInfo::default()
-        };
+        let unicast_only = scheme == Scheme::Unicast;
+        let pickup = SchemeInfo { leased: true, unicast_only, ..SchemeInfo::default() };
         Listing { scheme, pickup, groups: None, ..plain.clone() }
     };
     let next = vec![Choice { to: PortionIndex(1), label: "Go on".into(), share: 1.0 }];
     let portion = Portion { name: "intro".into(), duration: plain.duration.as_duration(), next };
-    let part = PortionInfo {
-        first: plain.id,
-        index: PortionIndex(0),
-        count: 2,
-        snoop: Snoop::HsmKp,
-        portion,
-    };
+    let index = PortionIndex(0);
+    let info = PortionInfo { first: plain.id, index, count: 2, snoop: Snoop::HsmKp, portion };
+    let lookahead = Some(Duration::from_secs(60));
     let opb = Listing {
         scheme: Scheme::Opb,
-        pickup: SchemeInfo {
-            concurrency: Some(2),
-            lookahead: Some(Duration::from_secs(60)),
-            ..plain.pickup
-        },
+        pickup: SchemeInfo { concurrency: Some(2), lookahead, ..plain.pickup },
         groups: GroupBlock::new("ff18::1:100".parse().unwrap(), 2),
         ..plain.clone()
     };
-    let subtitles = crate::subtitles::MEDIA_TYPE.into();
+    let media_type = crate::subtitles::MEDIA_TYPE.into();
     vec![
         plain.clone(),
-        Listing {
-            name: "films/été.fr.srt".into(),
-            media_type: subtitles,
-            ..leased(Scheme::Demand)
-        },
+        Listing { name: "films/été.fr.srt".into(), media_type, ..leased(Scheme::Demand) },
         Listing { retired: true, interleaved: false, ..leased(Scheme::Hybrid) },
-        Listing { part: Some(Box::new(part)), ..leased(Scheme::Merge) },
+        Listing { part: Some(Box::new(info)), ..leased(Scheme::Merge) },
         opb,
         leased(Scheme::Unicast),
     ]
@@ -142,8 +97,7 @@ fn listings() -> Vec<Listing> {
 
 #[test]
 fn announcements_and_the_catalogue() {
-    let (station, cycle) = (station(), Duration::from_millis(250));
-    let page = Page { station, revision: 3, cycle, number: 0, count: 1, listings: listings() };
+    let page = page(listings());
     let datagram = golden("announcement", &page.encode(&key()));
     assert_eq!(Packet::parse(&datagram), Ok(Packet::Announcement));
     assert_eq!(Page::decode(&datagram), Ok(page));
@@ -155,8 +109,7 @@ fn announcements_and_the_catalogue() {
 
 #[test]
 fn a_page_with_its_coverage_and_the_shards() {
-    let (station, cycle) = (station(), Duration::from_millis(250));
-    let page = Page { station, revision: 3, cycle, number: 0, count: 2, listings: listings() };
+    let page = Page { count: 2, ..page(listings()) };
     let coverage = Coverage { listener_pages: 1, is_cut: true, is_provisional: false };
     let shard = golden("shard", &encode_listings(&page.listings));
     let datagram =
@@ -169,7 +122,7 @@ fn a_page_with_its_coverage_and_the_shards() {
     let table = ShardTable::new(digest);
     let signed = golden("shard-table", &table.encode(&key(), &page));
     assert_eq!(ShardTable::decode(&signed, &page), Ok(table));
-    let route = ShardRoute::Shard(Encryption::default().key_tag(&station.key), digest(number));
+    let route = ShardRoute::Shard(Encryption::default().key_tag(&station().key), digest(number));
     golden("shard-urls", format!("{}\n{route}\n", ShardRoute::Table).as_bytes());
     assert_eq!(ShardRoute::parse(&route.to_string()), Some(route));
 }
@@ -185,8 +138,9 @@ fn groups_in_use() {
 
 #[test]
 fn packets_of_records_and_of_parity() {
-    let Film { listing, records, .. } = film();
-    let (size, stripe) = (PacketSize::FULL, Stripe::new(FrameIndex(0), 2, 2).unwrap());
+    let GoldenTitle { listing, records, .. } = title();
+    let size = PacketSize::FULL;
+    let stripe = Stripe::new(FrameIndex(0), 2, 2).unwrap();
     let parity = erasure::encode(stripe, size, &records).unwrap();
     let shards: Vec<_> = parity.chunks(size.get()).collect();
     let pieces = [
@@ -207,19 +161,22 @@ fn packets_of_records_and_of_parity() {
         assert_eq!(bytes, payload);
     }
     // Those three packets are enough for the whole title.
-    let (mut decoder, mut first) =
-        (Decoder::new(stripe, listing.layout, size).unwrap(), Vec::new());
+    let mut decoder = Decoder::new(stripe, listing.layout, size).unwrap();
     decoder.add_packet(FrameIndex(1), 0, &records[1]).unwrap();
-    (0..).zip(shards).for_each(|(shard, bytes)| decoder.add_parity(shard, bytes).unwrap());
+    decoder.add_parity(0, shards[0]).unwrap();
+    decoder.add_parity(1, shards[1]).unwrap();
+    let mut first = Vec::new();
     decoder.finish(|_, _, bytes| first.extend_from_slice(bytes)).unwrap();
     assert_eq!(first, records[0]);
 }
 
 #[test]
 fn urls_timelines_and_blocks() {
-    let (Film { listing, timeline, records }, public) = (film(), key().public());
-    let (id, mut urls) = (listing.id, vec![Route::Catalogue]);
-    urls.extend([Route::Lease(id, LeaseId(5)), Route::Flow(id, LeaseId(6))]);
+    let GoldenTitle { listing, timeline, records } = title();
+    let Listing { id, layout, .. } = listing;
+    let public = key().public();
+    let mut urls =
+        vec![Route::Catalogue, Route::Lease(id, LeaseId(5)), Route::Flow(id, LeaseId(6))];
     for (encryption, suffix) in [(Encryption::default(), ""), (encryption(), ".encrypted")] {
         let mut fetch = |name: &str, route, mut bytes: Vec<u8>| {
             urls.push(route);
@@ -232,17 +189,13 @@ fn urls_timelines_and_blocks() {
         let document = fetch("timeline", Route::Timeline(tag, id), timeline.encode(&key(), id));
         assert_eq!(Timeline::decode(&document, &public, &listing).as_ref(), Ok(&timeline));
         let block = fetch("block", Route::Block(tag, id, Block(0)), records.concat());
-        for (frame, record) in
-            listing.layout.frames().zip(block.chunks(listing.layout.record_bytes()))
-        {
+        for (frame, record) in layout.frames().zip(block.chunks(layout.record_bytes())) {
             assert_eq!(Seal::verify(&public, id, frame, record), Ok(timeline.play_time(frame)));
         }
     }
-    let text =
-        golden("urls", urls.iter().map(|url| format!("{url}\n")).collect::<String>().as_bytes());
-    assert!(
-        str::from_utf8(&text).unwrap().lines().map(Route::parse).eq(urls.into_iter().map(Some))
-    );
+    let text: String = urls.iter().map(|url| format!("{url}\n")).collect();
+    golden("urls", text.as_bytes());
+    assert!(text.lines().map(Route::parse).eq(urls.into_iter().map(Some)));
 }
 
 #[test]
@@ -256,7 +209,8 @@ fn leases_and_flows() {
     json("terms.json", terms.clone());
     json("terms.json", Renewal::new(terms.clone(), 1.0.into()));
     json("terms.fast.json", Renewal::new(terms.clone(), 1.5.into()));
-    let (ramp, fast) = (Some(Ramp::new(650, 4.0.into())), Renewal::new(terms, 2.0.into()));
+    let fast = Renewal::new(terms, 2.0.into());
+    let ramp = Some(Ramp::new(650, 4.0.into()));
     let port = Some(PortState { bps: Some(12_000_000), unheard: channels, by_unicast: true });
     json("terms.slow-port.json", Renewal { port, ..fast.clone() });
     json("terms.newcomer.json", Renewal { assumed: true, continues: Some(false), ramp, ..fast });
@@ -272,8 +226,7 @@ fn leases_and_flows() {
     let readings = [Reading::Playing, Reading::Paused, Reading::Downloading];
     let needs = readings.map(|reading| Need { frame: 40, due_in_ms: 2100, reading }).into();
     json("claim.json", Claim { needs, room_bytes: 9_000_000, link_bps: Some(100_000_000) });
-    json(
-        "allotment.json",
-        Allotment { reserve_bps: 4_500_000, room_bytes: 1 << 23, lead_ms: Some(10_000) },
-    );
+    let allotment =
+        Allotment { reserve_bps: 4_500_000, room_bytes: 1 << 23, lead_ms: Some(10_000) };
+    json("allotment.json", allotment);
 }

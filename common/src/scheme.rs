@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// How a sender decides what to send when.
+/// How a sender decides which frames to transmit, and when. It is displayed as its name in `--scheme`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Scheme {
     /// Repeat every frame for ever, just often enough for a viewer who joins at any moment

@@ -1,16 +1,16 @@
-//! Subtitles travel as small titles of their own, in WebVTT. Their names say whose they are:
+//! The naming of subtitles, which are sent as small WebVTT titles of their own. The name links them to a film:
 //! `film.srt` and `film.pt-BR.vtt` belong to `film.mp4`.
 
 /// The media type of a listing that holds subtitles.
 pub const MEDIA_TYPE: &str = "text/vtt";
 
-/// A title's name without its extension. A story has no subtitles, but keeps its `.story`.
+/// A name without its last extension. So `a.story.toml` gives `a.story`, and does not take the subtitles of `a.mp4`.
 pub fn stem(name: &str) -> &str {
     name.rsplit_once('.').filter(|(_, end)| !end.contains('/')).map_or(name, |(stem, _)| stem)
 }
 
-/// The stem of the titles that a subtitle file belongs to, and the label between that and its own
-/// extension. The longest stem that `is_title` knows wins.
+/// Splits a subtitle file's name into its film's stem and a label: `film.en.srt` gives `film` and `en`. The longest
+/// stem that `is_title` accepts is taken; `None` if it accepts none.
 pub fn owner(name: &str, is_title: impl Fn(&str) -> bool) -> Option<(&str, &str)> {
     let whole = stem(name);
     let mut stems =

@@ -2,8 +2,7 @@
 
 use std::fmt::{self, Write};
 
-/// Shows text with control characters escaped, so that it cannot drive a terminal or forge a
-/// line of a log.
+/// Displays text with control characters escaped, so that it cannot control a terminal or forge a log line.
 #[derive(Clone, Copy, Debug)]
 pub struct Printable<'a>(pub &'a str);
 
@@ -27,11 +26,8 @@ pub fn table<Row: AsRef<[String]>>(rows: impl IntoIterator<Item = Row>) -> Strin
     let printable =
         |row: Row| row.as_ref().iter().map(|cell| Printable(cell).to_string()).collect();
     let rows: Vec<Vec<String>> = rows.into_iter().map(printable).collect();
-    let width = |column| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell: &String| cell.chars().count())
-            .max()
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max()
     };
     let widths: Vec<usize> = (0..).map_while(width).collect();
     let mut out = String::new();
@@ -44,7 +40,7 @@ pub fn table<Row: AsRef<[String]>>(rows: impl IntoIterator<Item = Row>) -> Strin
     out
 }
 
-/// Reads a text file as UTF-8, whether it is that or was saved with a byte-order mark or as UTF-16.
+/// Wraps a reader so that it yields UTF-8: a byte-order mark is removed, and UTF-16 that has one is converted.
 pub fn decoded(file: impl std::io::Read) -> impl std::io::Read {
     encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file)
 }
@@ -56,10 +52,10 @@ pub struct NotUnicode {
     line: usize,
 }
 
-/// The text of a whole file in UTF-8 or UTF-16, with or without a byte-order mark. Lines end in `\n`.
+/// Decodes a whole file from UTF-8 or UTF-16, with or without a byte-order mark. Lines then end in `\n`.
 pub fn unicode(bytes: &[u8]) -> Result<String, NotUnicode> {
     use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
-    // The formats that we read begin in ASCII, so without a mark a zero byte gives UTF-16 away.
+    // Every format that is read here begins in ASCII, so without a byte-order mark a zero byte indicates UTF-16.
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, 1..=255, ..] => (UTF_16BE, 0),
         [1..=255, 0, ..] => (UTF_16LE, 0),
@@ -67,25 +63,25 @@ pub fn unicode(bytes: &[u8]) -> Result<String, NotUnicode> {
     });
     let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
     let text = with_plain_line_ends(&text);
-    let damage = text.find(char::REPLACEMENT_CHARACTER).filter(|_| damaged);
+    let damage = if damaged { text.find(char::REPLACEMENT_CHARACTER) } else { None };
     match damage.or(text.find('\0')) {
         Some(offset) => Err(NotUnicode { line: line_at(&text, offset) }),
         None => Ok(text),
     }
 }
 
-/// The same text with `\n` for the line ends of Windows and of old Macs.
+/// Replaces CRLF (Windows) and CR (classic Mac OS) line ends with `\n`.
 pub fn with_plain_line_ends(text: &str) -> String {
     // A file that went through two conversions has two returns before each line feed.
     text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
 }
 
-/// The number of the line that holds a byte, from 1.
+/// The number, from 1, of the line that holds the byte at `offset`.
 pub fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
 }
 
-/// `1 title`, `2 titles`.
+/// A count and its noun: `1 title`, `2 titles`.
 pub fn plural(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -1,5 +1,5 @@
-//! Prometheus's text format. `prometheus-client` writes OpenMetrics instead, and leaves labels
-//! unescaped.
+//! Writes metrics in Prometheus's text format. The `prometheus-client` crate is not used, because it writes OpenMetrics
+//! and leaves labels unescaped.
 
 use std::fmt::Write;
 
@@ -14,11 +14,11 @@ pub struct Metrics {
     text: String,
 }
 
-/// A sample's labels, each a name and any text.
+/// A sample's labels, as pairs of name and value. Values are escaped on output.
 pub type Labels<'a> = &'a [(&'static str, &'a str)];
 
 impl Metrics {
-    /// A page whose names all begin with `prefix`. It says which release this is.
+    /// Starts a page whose metric names all begin with `prefix`. Its first metric, `build_info`, gives the version.
     pub fn new(prefix: &'static str) -> Self {
         let mut page = Self { prefix, text: String::new() };
         let version: Labels<'_> = &[("version", env!("CARGO_PKG_VERSION"))];
@@ -26,12 +26,12 @@ impl Metrics {
         page
     }
 
-    /// A metric with one value. It is a counter if its name ends in `_total`, and else a gauge.
+    /// Adds a metric with one value. It is a counter if its name ends in `_total`, and otherwise a gauge.
     pub fn single(&mut self, name: &str, help: &str, value: f64) {
         self.family(name, help, [(&[][..], value)]);
     }
 
-    /// The same, with a value for each set of labels.
+    /// As [`Self::single`], with one value for each set of labels.
     pub fn family<'a>(
         &mut self,
         name: &str,
@@ -46,16 +46,15 @@ impl Metrics {
                 let text = text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
                 format!("{name}=\"{text}\"")
             };
-            // A sum of nothing is minus zero.
-            let (labels, value) = (labels.iter().map(label).collect::<Vec<_>>(), value + 0.0);
-            let _ = match labels.is_empty() {
-                true => writeln!(self.text, "{name} {value}"),
-                false => writeln!(self.text, "{name}{{{}}} {value}", labels.join(",")),
-            };
+            let labels: Vec<_> = labels.iter().map(label).collect();
+            let labels =
+                if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
+            // An empty `f64` sum is -0.0, which would print as `-0`. Adding 0.0 removes the sign.
+            let _ = writeln!(self.text, "{name}{labels} {}", value + 0.0);
         }
     }
 
-    /// The page.
+    /// The finished page, as an HTTP response.
     pub fn respond(self) -> Response {
         respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", self.text)
     }
@@ -66,7 +65,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn labels_stay_text() {
+    fn label_values_are_escaped() {
         let mut page = Metrics::new("x");
         page.family("seen_total", "Help.", [(&[("title", "a\"} 1\n\\")][..], 2.0)]);
         assert!(page.text.ends_with("counter\nx_seen_total{title=\"a\\\"} 1\\n\\\\\"} 2\n"));

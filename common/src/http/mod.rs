@@ -1,4 +1,4 @@
-//! HTTP plumbing: a small server for both ends, byte ranges, pages, and the sender's URLs.
+//! The HTTP server that the sender and the gateway both use, helpers for responses, and the sender's URLs.
 
 mod metrics;
 mod range;

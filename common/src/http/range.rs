@@ -1,24 +1,24 @@
-//! Byte ranges, as in RFC 9110, section 14.
+//! HTTP range requests (RFC 9110, section 14).
 
 use std::ops::Range;
 
 use hyper::header::{
     ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, ETAG, HeaderValue, IF_RANGE, RANGE,
 };
-use hyper::{Method, StatusCode};
 
-use super::{Body, Request, Response, respond, respond_text};
+use super::{Body, Method, Request, Response, StatusCode, respond, respond_text};
 
 #[derive(Debug, PartialEq, Eq)]
-enum Wanted {
-    /// There is no range, or one that a server may ignore: malformed, or several.
+enum RangeRequest {
+    /// There is no `Range` header, or one that a server may ignore: malformed, or with several ranges.
     Whole,
-    PortionInfo(Range<u64>),
+    Partial(Range<u64>),
     PastTheEnd,
 }
 
-fn parse(header: &str, size: u64) -> Wanted {
-    // A number too large for 64 bits is still a number, and past the end of anything.
+/// Interprets a `Range` header for a resource of `size` bytes.
+fn parse(header: &str, size: u64) -> RangeRequest {
+    // A number that overflows 64 bits is valid syntax, and lies past the end of any resource.
     let number = |text: &str| {
         (!text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()))
             .then(|| text.parse().unwrap_or(u64::MAX))
@@ -36,14 +36,14 @@ fn parse(header: &str, size: u64) -> Wanted {
         })
     };
     match range() {
-        None => Wanted::Whole,
-        Some(range) if range.is_empty() => Wanted::PastTheEnd,
-        Some(range) => Wanted::PortionInfo(range),
+        None => RangeRequest::Whole,
+        Some(range) if range.is_empty() => RangeRequest::PastTheEnd,
+        Some(range) => RangeRequest::Partial(range),
     }
 }
 
-/// Answers a GET or a HEAD for something of `size` bytes, which `tag` names for good. `body` is
-/// called only if bytes are to be sent, with a range that is not empty.
+/// Answers a GET or HEAD for an immutable resource of `size` bytes, whose ETag is `tag`. `body` is called only if bytes
+/// are to be sent, with a range that is not empty. An `Err` from it is sent instead of the response.
 pub fn respond_with_range(
     request: &Request,
     size: u64,
@@ -52,22 +52,22 @@ pub fn respond_with_range(
 ) -> Response {
     let text = |text: String| HeaderValue::try_from(text).expect("tags and numbers are ASCII");
     let tag = text(format!("\"{tag}\""));
-    let unchanged = request.headers().get(IF_RANGE).is_none_or(|known| *known == tag);
-    let header =
-        request.headers().get(RANGE).filter(|_| unchanged).and_then(|header| header.to_str().ok());
+    let is_unchanged = request.headers().get(IF_RANGE).is_none_or(|known| *known == tag);
+    let wanted = match request.headers().get(RANGE).map(HeaderValue::to_str) {
+        Some(Ok(header)) if is_unchanged => parse(header, size),
+        _ => RangeRequest::Whole,
+    };
 
     let mut response = respond(StatusCode::OK, "application/octet-stream", "");
-    let range = match header.map_or(Wanted::Whole, |header| parse(header, size)) {
-        Wanted::Whole => 0..size,
-        Wanted::PortionInfo(range) => {
+    let range = match wanted {
+        RangeRequest::Whole => 0..size,
+        RangeRequest::Partial(range) => {
             *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-            response.headers_mut().insert(
-                CONTENT_RANGE,
-                text(format!("bytes {}-{}/{size}", range.start, range.end - 1)),
-            );
+            let content_range = format!("bytes {}-{}/{size}", range.start, range.end - 1);
+            response.headers_mut().insert(CONTENT_RANGE, text(content_range));
             range
         }
-        Wanted::PastTheEnd => {
+        RangeRequest::PastTheEnd => {
             let mut refusal =
                 respond_text(StatusCode::RANGE_NOT_SATISFIABLE, "that range is past the end");
             refusal.headers_mut().insert(CONTENT_RANGE, text(format!("bytes */{size}")));
@@ -94,16 +94,15 @@ mod tests {
 
     #[test]
     fn closed_open_and_suffix_ranges_are_exact() {
-        let huge = "bytes=10-99999999999999999999999";
         for (header, range) in [
             ("bytes=0-1", 0..2),
             ("bytes=0-", 0..100),
             ("Bytes=-30", 70..100),
             ("bytes=-500", 0..100),
             ("bytes=99-99", 99..100),
-            (huge, 10..100),
+            ("bytes=10-99999999999999999999999", 10..100),
         ] {
-            assert_eq!(parse(header, 100), Wanted::PortionInfo(range), "{header}");
+            assert_eq!(parse(header, 100), RangeRequest::Partial(range), "{header}");
         }
     }
 
@@ -111,10 +110,10 @@ mod tests {
     fn a_range_past_the_end_is_refused_and_a_malformed_one_ignored() {
         for header in ["bytes=100-", "bytes=100-200", "bytes=-0", "bytes=99999999999999999999999-"]
         {
-            assert_eq!(parse(header, 100), Wanted::PastTheEnd, "{header}");
+            assert_eq!(parse(header, 100), RangeRequest::PastTheEnd, "{header}");
         }
         for header in ["bytes=5-2", "bytes=-", "bytes=+1-2", "bytes=0-1,5-6", "lines=1-2", ""] {
-            assert_eq!(parse(header, 100), Wanted::Whole, "{header}");
+            assert_eq!(parse(header, 100), RangeRequest::Whole, "{header}");
         }
     }
 }

@@ -1,3 +1,5 @@
+//! Builds HTTP responses, with bodies that are in memory or streamed.
+
 use std::io;
 
 use bytes::Bytes;
@@ -9,10 +11,10 @@ use hyper::header::{CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 
 /// A response's body. An error in the middle closes the connection.
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
-/// A response.
+/// An HTTP response.
 pub type Response = hyper::Response<Body>;
 
-/// A response that is all in memory.
+/// A response whose whole body is in memory.
 pub fn respond(status: StatusCode, media_type: &'static str, body: impl Into<Bytes>) -> Response {
     let mut response =
         Response::new(Full::new(body.into()).map_err(|never| match never {}).boxed_unsync());
@@ -29,21 +31,17 @@ pub fn respond_text(status: StatusCode, text: impl std::fmt::Display) -> Respons
 
 /// A JSON document.
 pub fn respond_json(value: &impl serde::Serialize) -> Response {
-    respond(
-        StatusCode::OK,
-        "application/json",
-        serde_json::to_vec(value).expect("our types have only text keys"),
-    )
+    let json = serde_json::to_vec(value).expect("our types have only text keys");
+    respond(StatusCode::OK, "application/json", json)
 }
 
-/// A body that is made as the client takes it.
+/// A streamed body. Chunks are produced only as fast as the client reads them.
 pub fn stream_body(chunks: impl Stream<Item = io::Result<Bytes>> + Send + 'static) -> Body {
     StreamBody::new(chunks.map_ok(hyper::body::Frame::data)).boxed_unsync()
 }
 
-/// The chunks that `next` gives, until it gives `None`. It runs on a thread where it may block.
-/// While it waits for something it should give an empty chunk now and then, so that it is dropped
-/// soon after the client goes.
+/// A stream of the chunks that `next` returns, until it returns `None`. `next` runs on a thread where it may block.
+/// While it waits, it should return an empty chunk now and then, so that it is dropped soon after the client leaves.
 pub fn blocking_stream<F>(next: F) -> impl Stream<Item = io::Result<Bytes>> + Send + 'static
 where
     F: FnMut() -> io::Result<Option<Bytes>> + Send + 'static,

@@ -8,13 +8,12 @@ use crate::lease::LeaseId;
 use crate::title::{FrameIndex, Layout, TitleId};
 use crate::wire::shards::ShardDigest;
 
-/// A run of records that has a URL of its own, so that no cache needs to hold a whole film as one
-/// object, or to know how to cut one up.
+/// Sixteen consecutive records with a URL of their own, so that a cache need not store or split a whole film.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Block(pub u32);
 
 impl Block {
-    /// A block is at most a megabyte.
+    /// Records are under 62 kB, so a block is under a megabyte.
     const FRAMES: u32 = 16;
 
     /// The block that holds a frame.
@@ -22,31 +21,30 @@ impl Block {
         Self(frame.0 / Self::FRAMES)
     }
 
-    /// Its frames; none if it is past the end.
+    /// The block's frames; empty if the block is past the end of the title.
     pub fn frames(self, layout: Layout) -> Range<FrameIndex> {
         let first =
             |block: u32| FrameIndex(block.saturating_mul(Self::FRAMES).min(layout.frame_count()));
         first(self.0)..first(self.0.saturating_add(1))
     }
 
-    /// Where a frame's record lies in its block.
+    /// The byte range of a frame's record within its block.
     pub fn span(layout: Layout, frame: FrameIndex) -> Range<u64> {
         let start = u64::from(frame.0 % Self::FRAMES) * layout.record_bytes() as u64;
         start..start + layout.record_len(frame) as u64
     }
 }
 
-/// Something that a sender serves.
+/// A resource that a sender serves.
 ///
-/// A title's URLs hold its id and the tag of the key that sealed it, so what they return never
-/// changes.
+/// A title's URLs contain its id and the tag of the key that sealed it, so their contents never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
-    /// The pages that it announces.
+    /// All the pages that the sender announces.
     Catalogue,
     /// A title's play times.
     Timeline(KeyTag, TitleId),
-    /// Some of a title's records.
+    /// One block of a title's records.
     Block(KeyTag, TitleId, Block),
     /// A viewer's lease on a title, to PUT or DELETE.
     Lease(TitleId, LeaseId),
@@ -55,28 +53,23 @@ pub enum Route {
 }
 
 impl Route {
-    /// Reads a URL's path.
+    /// Parses a URL's path; `None` unless it is exactly what `Display` writes.
     pub fn parse(path: &str) -> Option<Self> {
         let parts: Vec<_> = path.strip_prefix("/v1/")?.splitn(5, '/').collect();
+        let key_tag = |text| from_hex(text).map(KeyTag);
+        let title = |text| from_hex(text).map(TitleId);
+        let lease = |text| from_hex(text).map(u64::from_be_bytes).map(LeaseId);
         let route = match parts[..] {
             ["catalogue"] => Self::Catalogue,
-            ["titles", key, id, "timeline"] => {
-                Self::Timeline(KeyTag(from_hex(key)?), TitleId(from_hex(id)?))
+            ["titles", key, id, "timeline"] => Self::Timeline(key_tag(key)?, title(id)?),
+            ["titles", key, id, n] => {
+                Self::Block(key_tag(key)?, title(id)?, Block(n.parse().ok()?))
             }
-            ["titles", key, id, block] => Self::Block(
-                KeyTag(from_hex(key)?),
-                TitleId(from_hex(id)?),
-                Block(block.parse().ok()?),
-            ),
-            ["leases", id, lease] => {
-                Self::Lease(TitleId(from_hex(id)?), LeaseId(u64::from_be_bytes(from_hex(lease)?)))
-            }
-            ["flows", id, flow] => {
-                Self::Flow(TitleId(from_hex(id)?), LeaseId(u64::from_be_bytes(from_hex(flow)?)))
-            }
+            ["leases", id, number] => Self::Lease(title(id)?, lease(number)?),
+            ["flows", id, number] => Self::Flow(title(id)?, lease(number)?),
             _ => return None,
         };
-        // One spelling for each, so that nobody can fill a cache with copies.
+        // Only the canonical spelling is accepted, so that nobody can fill a cache with copies of one resource.
         (route.to_string() == path).then_some(route)
     }
 }
@@ -86,12 +79,12 @@ impl Route {
 pub enum ShardRoute {
     /// The first page, and the table of the shards' digests.
     Table,
-    /// The shard that has this digest. What it returns never changes.
+    /// The shard that has this digest. Its contents never change.
     Shard(KeyTag, ShardDigest),
 }
 
 impl ShardRoute {
-    /// Reads a URL's path.
+    /// Parses a URL's path; `None` unless it is exactly what `Display` writes.
     pub fn parse(path: &str) -> Option<Self> {
         let route = match path.strip_prefix("/v1/shards")? {
             "" => Self::Table,
@@ -114,9 +107,8 @@ impl fmt::Display for ShardRoute {
     }
 }
 
-fn from_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
-    let mut bytes = [0; N];
-    hex::decode_to_slice(text, &mut bytes).ok().map(|()| bytes)
+fn from_hex<T: hex::FromHex>(text: &str) -> Option<T> {
+    T::from_hex(text).ok()
 }
 
 /// The URL's path.
@@ -141,12 +133,8 @@ mod tests {
         let route = Route::Block(KeyTag([0xab; 8]), TitleId([1; 16]), Block(7));
         let path = route.to_string();
         assert_eq!(Route::parse(&path), Some(route));
-        for other in [
-            path.replace("/7", "/07"),
-            path.replace("ab", "AB"),
-            path.clone() + "/",
-            path.replace("/7", "/../7"),
-        ] {
+        for (from, to) in [("/7", "/07"), ("ab", "AB"), ("/7", "/7/"), ("/7", "/../7")] {
+            let other = path.replace(from, to);
             assert_eq!(Route::parse(&other), None, "{other}");
         }
     }

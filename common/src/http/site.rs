@@ -1,4 +1,4 @@
-//! What the sender's status page and the gateway's player have in common.
+//! Serves a read-only web site, with its security headers: the sender's status page, or the gateway's player.
 
 use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderName, HeaderValue};
 use hyper::{StatusCode, Uri};
@@ -13,16 +13,15 @@ const SHARED: [(&str, &str); 4] = [
     ("/text.js", include_str!("web/text.js")),
 ];
 
-/// Nothing is loaded from anywhere else.
+/// The Content-Security-Policy: pages load nothing from other origins, and cannot be framed.
 const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'";
 
-/// Has browsers keep a response from other sites' `<video>`, `<img>` and `<script>`. The server
-/// cannot tell those requests apart: `Sec-Fetch-Site` goes only to https and loopback, and a page can
-/// withhold `Referer`.
+/// This header makes browsers withhold a response from other sites' `<video>`, `<img>` and `<script>`. The server
+/// cannot recognise those requests: `Sec-Fetch-Site` goes only to https and loopback, and a page can omit `Referer`.
 const RESOURCE_POLICY: HeaderName = HeaderName::from_static("cross-origin-resource-policy");
 
-/// Answers a request to a site that can only be read, and that nobody is to cache. It has these
-/// `files`, by path, and whatever `route` finds for other paths.
+/// Answers a GET or HEAD from `files` (pairs of path and contents), or else from `route`, whose `None` gives a 404. No
+/// response may be cached.
 pub fn respond_from_site(
     request: &Request,
     files: &[(&str, &'static str)],
@@ -49,14 +48,15 @@ pub fn respond_from_site(
         (CACHE_CONTROL, "no-store"),
         (ALLOW, "GET, HEAD"),
     ];
-    response
-        .headers_mut()
-        .extend(fixed.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    for (name, value) in fixed {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
     response
 }
 
-/// Whether the browser says that the page is of this site. Chromium's check of [`RESOURCE_POLICY`] takes
-/// another port of the same IP address for another site. A page can withhold these headers, but not forge them.
+/// Whether the browser says that the requesting page is on this site. A page can omit these headers, but not forge
+/// them. This is needed because Chromium's [`RESOURCE_POLICY`] check treats another port of an IP address as another
+/// site.
 fn is_from_same_site(request: &Request) -> bool {
     let header = |name| request.headers().get(name).map(HeaderValue::as_bytes);
     let host = |name| Some(Uri::try_from(header(name)?).ok()?.host()?.to_ascii_lowercase());

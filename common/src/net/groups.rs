@@ -1,3 +1,5 @@
+//! Multicast group addresses: the range that a sender may use, and the block that each title takes from it.
+
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
@@ -19,7 +21,7 @@ impl Family {
         if address.is_ipv4() { Self::V4 } else { Self::V6 }
     }
 
-    /// Where all senders announce. Both groups have organisation-local scope.
+    /// The group on which all senders announce. Both addresses have organisation-local scope.
     pub const fn announcement_group(self) -> IpAddr {
         match self {
             Self::V4 => IpAddr::V4(Ipv4Addr::new(239, 192, 70, 67)),
@@ -57,21 +59,20 @@ fn number(address: IpAddr) -> u128 {
 
 fn offset(address: IpAddr, by: u32) -> IpAddr {
     match address {
-        IpAddr::V4(address) => Ipv4Addr::from_bits(address.to_bits().wrapping_add(by)).into(),
-        IpAddr::V6(address) => {
-            Ipv6Addr::from_bits(address.to_bits().wrapping_add(by.into())).into()
-        }
+        IpAddr::V4(v4) => Ipv4Addr::from_bits(v4.to_bits().wrapping_add(by)).into(),
+        IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits().wrapping_add(by.into())).into(),
     }
 }
 
-/// The bits of an IPv4 group that reach its Ethernet address. IPv6 has more, so these serve too.
+/// How many low bits of an IPv4 group go into its MAC address (RFC 1112, 6.4). IPv6 maps 32, so groups that differ in
+/// these 23 have different MAC addresses in either family.
 const MAC_BITS: u32 = 23;
 
 fn mac_bits(address: IpAddr) -> u32 {
     number(address) as u32 & ((1 << MAC_BITS) - 1)
 }
 
-/// A run of consecutive groups.
+/// A title's groups: consecutive addresses, one for each channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GroupBlock {
     first: IpAddr,
@@ -79,7 +80,7 @@ pub struct GroupBlock {
 }
 
 impl GroupBlock {
-    /// `None` unless there is at least one, and all are multicast addresses.
+    /// `None` unless `count` is from 1 to [`Channel::COUNT`], and all the addresses are multicast.
     pub fn new(first: IpAddr, count: u8) -> Option<Self> {
         let last = offset(first, u32::from(count.checked_sub(1)?));
         (count <= Channel::COUNT && first.is_multicast() && last.is_multicast())
@@ -91,7 +92,7 @@ impl GroupBlock {
         self.first
     }
 
-    /// How many there are.
+    /// The number of groups.
     pub fn count(self) -> u8 {
         self.count
     }
@@ -101,13 +102,13 @@ impl GroupBlock {
         offset(self.first, channel.0.into())
     }
 
-    /// The bits of each group that a snooping switch tells apart.
+    /// The low bits of each group's MAC address, by which a snooping switch tells groups apart.
     pub fn mac_bits(self) -> impl Iterator<Item = u32> {
         (0..self.count).map(move |channel| mac_bits(self.group(Channel(channel))))
     }
 
-    /// Whether switches would flood one of the groups, as they do x.0.0.y and x.128.0.y, or take
-    /// it for the announcements.
+    /// Whether a group shares its MAC address with the announcements, or with 224.0.0.0/24, which switches flood (RFC
+    /// 4541, 2.1.2). The latter applies to x.0.0.y and x.128.0.y.
     fn is_reserved(self) -> bool {
         let announcements = mac_bits(Family::of(self.first).announcement_group());
         self.mac_bits().any(|bits| bits < 256 || bits == announcements)
@@ -120,7 +121,7 @@ impl fmt::Display for GroupBlock {
     }
 }
 
-/// The groups that a sender may use.
+/// The multicast prefix from which a sender takes its groups, such as `239.193.0.0/16`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GroupRange {
     base: IpAddr,
@@ -136,8 +137,7 @@ impl GroupRange {
         Family::of(self.base)
     }
 
-    /// Every usable block of `count` groups, starting at one that `seed` picks. No two share an
-    /// Ethernet address.
+    /// Every usable block of `count` groups, starting at one that `seed` picks. No two share a MAC address.
     pub fn blocks(self, count: u8, seed: u32) -> impl Iterator<Item = GroupBlock> {
         let size = 1u32 << (self.family().bits() - self.prefix).min(MAC_BITS);
         let stride = u32::from(count).next_power_of_two();
@@ -157,13 +157,12 @@ impl FromStr for GroupRange {
             let (base, prefix) = text.trim().split_once('/')?;
             let (base, prefix): (IpAddr, u32) = (base.parse().ok()?, prefix.parse().ok()?);
             let host_bits = Family::of(base).bits().checked_sub(prefix)?;
-            (base.is_multicast() && prefix >= 8).then_some((Self { base, prefix }, host_bits))
+            let is_aligned = number(base).trailing_zeros() >= host_bits;
+            (base.is_multicast() && prefix >= 8).then_some((Self { base, prefix }, is_aligned))
         };
         match parse() {
-            Some((range, host_bits)) if number(range.base).trailing_zeros() >= host_bits => {
-                Ok(range)
-            }
-            Some(_) => Err(format!("{text:?} has bits set after its prefix")),
+            Some((range, true)) => Ok(range),
+            Some((_, false)) => Err(format!("{text:?} has bits set after its prefix")),
             None => Err(format!("{text:?} is not a multicast range such as {}", Self::DEFAULT)),
         }
     }

@@ -1,3 +1,5 @@
+//! Lists the host's network interfaces, and chooses an address on each.
+
 use std::collections::HashSet;
 use std::io;
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
@@ -11,7 +13,7 @@ use crate::units::BitRate;
 pub struct Interface {
     /// Such as `eth0`.
     pub name: String,
-    /// The address that packets come from.
+    /// The source address of packets that are sent through the interface.
     pub address: IpAddr,
     pub(super) index: u32,
 }
@@ -19,15 +21,15 @@ pub struct Interface {
 /// Why no interface was chosen.
 #[derive(Debug, thiserror::Error)]
 pub enum InterfaceError {
-    /// The system would not say.
+    /// The operating system could not list the interfaces.
     #[error("cannot list the network interfaces")]
     List(#[from] io::Error),
-    /// There is no such name or address.
+    /// No interface has the given name or address.
     #[error("no interface {wanted:?} with an address here; give --interface one of: {choices}")]
     Unknown {
         /// What the user wrote.
         wanted: String,
-        /// What there is.
+        /// The interfaces that exist, from [`Interface::choices`].
         choices: String,
     },
 }
@@ -43,26 +45,23 @@ impl Interface {
         Ok(if_addrs::get_if_addrs()?.into_iter().map(convert).collect())
     }
 
-    /// The interface with that name or address, or with `None` all of them. Each appears once for
-    /// each family that it has an address in, with a routable and lasting address if it has one.
+    /// The interface whose name or address is `wanted`, or with `None` all of them. Each appears once for each family
+    /// in which it has an address. Routable, long-lived addresses are preferred.
     pub fn select(wanted: Option<&str>) -> Result<Vec<Self>, InterfaceError> {
         let mut found = Self::addresses()?;
         if let Some(wanted) = wanted {
             found.retain(|it| it.name == wanted || wanted.parse() == Ok(it.address));
             if found.is_empty() {
-                return Err(InterfaceError::Unknown {
-                    wanted: wanted.into(),
-                    choices: Self::choices(),
-                });
+                let choices = Self::choices();
+                return Err(InterfaceError::Unknown { wanted: wanted.into(), choices });
             }
         }
         let states = sys::address_states();
-        Ok(Self::best_addresses(found, |it| {
-            states.get(&(it.index, it.address)).copied().unwrap_or_default()
-        }))
+        let state = |it: &Self| states.get(&(it.index, it.address)).copied().unwrap_or_default();
+        Ok(Self::best_addresses(found, state))
     }
 
-    /// Keeps one address for each interface and family. Between equals, the system's order decides.
+    /// Keeps the best address for each interface and family. Between equals, the first that the system lists wins.
     fn best_addresses(mut all: Vec<Self>, state: impl Fn(&Self) -> AddressState) -> Vec<Self> {
         all.sort_by_key(|it| {
             let AddressState { duplicate, deprecated, temporary, tentative } = state(it);
@@ -74,7 +73,7 @@ impl Interface {
         all
     }
 
-    /// Whether its address is one that no router forwards (RFC 3927; RFC 4291, 2.5.6).
+    /// Whether the address is link-local, so that no router forwards it (RFC 3927; RFC 4291, 2.5.6).
     fn is_link_local(&self) -> bool {
         match self.address {
             IpAddr::V4(address) => address.is_link_local(),
@@ -82,24 +81,23 @@ impl Interface {
         }
     }
 
-    /// Of these interfaces, the one that the route to `address` leaves by, or else the only one of
-    /// its family. Nothing is sent.
+    /// The one of `interfaces` through which to reach `address`: the only one of its family, or else the one that the
+    /// routing table picks.
     pub fn towards(address: IpAddr, interfaces: &[Self]) -> Option<&Self> {
-        let route = || {
-            let socket =
-                socket2::Socket::new(Family::of(address).domain(), socket2::Type::DGRAM, None)
-                    .ok()?;
-            socket.connect(&SocketAddr::new(address, 9).into()).ok()?;
-            let local = socket.local_addr().ok()?.as_socket()?.ip();
-            Self::addresses().ok()?.into_iter().find(|it| it.address == local)
-        };
-        let (route, family) =
-            (route(), interfaces.iter().filter(|it| it.family() == Family::of(address)));
-        let only = family.clone().next().filter(|_| family.clone().count() == 1);
-        family.clone().find(|it| route.as_ref().is_some_and(|route| route.name == it.name)).or(only)
+        let family = Family::of(address);
+        let candidates: Vec<_> = interfaces.iter().filter(|it| it.family() == family).collect();
+        if let [only] = candidates[..] {
+            return Some(only);
+        }
+        // Connecting a UDP socket looks up the route, and sends nothing.
+        let socket = socket2::Socket::new(family.domain(), socket2::Type::DGRAM, None).ok()?;
+        socket.connect(&SocketAddr::new(address, 9).into()).ok()?;
+        let local = socket.local_addr().ok()?.as_socket()?.ip();
+        let routed = Self::addresses().ok()?.into_iter().find(|it| it.address == local)?;
+        candidates.into_iter().find(|it| it.name == routed.name)
     }
 
-    /// The interfaces, for a message.
+    /// The names and addresses of all interfaces, as a list for an error message.
     pub fn choices() -> String {
         let mut all = Self::select(None).unwrap_or_default();
         all.dedup_by_key(|it| it.name.clone());
@@ -113,12 +111,12 @@ impl Interface {
         Family::of(self.address)
     }
 
-    /// A port of its address, to bind.
+    /// The socket address at which to bind `port` on this interface.
     pub fn socket_address(&self, port: u16) -> SocketAddr {
         self.scoped(SocketAddr::new(self.address, port))
     }
 
-    /// An address on this interface's link, with the zone that a link-local IPv6 one needs (RFC 4007).
+    /// Adds this interface's zone to `address` if it is link-local IPv6, which needs one (RFC 4007).
     pub fn scoped(&self, address: SocketAddr) -> SocketAddr {
         match address.ip() {
             IpAddr::V6(ip) if ip.is_unicast_link_local() => {
@@ -128,21 +126,21 @@ impl Interface {
         }
     }
 
-    /// Whether it is up, and has a carrier.
+    /// Whether the interface is up, and has a carrier.
     pub fn is_running(&self) -> bool {
         let all = if_addrs::get_if_addrs().unwrap_or_default();
         all.iter().any(|it| it.name == self.name && it.is_oper_up())
     }
 
-    /// The largest IP packet that it sends whole, where the system says.
+    /// The interface's MTU in bytes; `None` if the system does not report it.
     pub fn mtu(&self) -> Option<u32> {
         sys::interface_mtu(&self.name)
     }
 
-    /// The link's speed, where the system says.
+    /// The link's speed; `None` if the system does not report it.
     pub fn speed(&self) -> Option<BitRate> {
-        sys::interface_speed(&self.name)
-            .map(|megabits| BitRate::from_bps(f64::from(megabits) * 1e6))
+        let megabits = sys::interface_speed(&self.name)?;
+        Some(BitRate::from_bps(f64::from(megabits) * 1e6))
     }
 }
 

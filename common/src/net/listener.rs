@@ -1,3 +1,5 @@
+//! The socket that joins multicast groups and receives their datagrams in batches.
+
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
@@ -7,7 +9,7 @@ use socket2::InterfaceIndexOrAddress::Index;
 use socket2::{SockRef, Socket, Type};
 
 use super::{Family, Interface};
-use crate::sys::{self, Arrival};
+use crate::sys::{self, SlotInfo};
 
 fn is_source_specific(group: IpAddr) -> bool {
     match group {
@@ -21,11 +23,10 @@ fn is_source_specific(group: IpAddr) -> bool {
 pub struct Listener(UdpSocket);
 
 impl Listener {
-    /// Linux refuses more joins on one socket, unless `net.ipv4.igmp_max_memberships` is raised.
+    /// The most groups that Linux lets one socket join, unless `net.ipv4.igmp_max_memberships` is raised.
     pub const MAX_GROUPS: usize = 20;
 
-    /// Binds `port`, which other programs may share, for groups on one interface, and has `poll`
-    /// report arrivals as `token`.
+    /// Binds `port`, which other programs may share, for groups on one interface. Registers with `poll` as `token`.
     pub fn open(
         interface: &Interface,
         port: u16,
@@ -38,7 +39,7 @@ impl Listener {
         #[cfg(all(unix, not(target_os = "linux")))]
         socket.set_reuse_port(true)?;
         socket.set_nonblocking(true)?;
-        sys::tune_listener(&socket, interface.index)?;
+        sys::configure_listener(&socket, interface.index)?;
         let any = match family {
             Family::V4 => IpAddr::from(Ipv4Addr::UNSPECIFIED),
             Family::V6 => {
@@ -52,22 +53,21 @@ impl Listener {
         Ok(Self(socket))
     }
 
-    /// Asks for a buffer of at least `bytes`, and returns what the system gave.
+    /// Tries to enlarge the kernel's receive buffer to `bytes`, and returns its resulting size.
     pub fn grow_buffer(&self, bytes: usize) -> io::Result<usize> {
         let socket = SockRef::from(&self.0);
         let mut asking = bytes;
-        // Linux grants what it can. Other systems refuse a size over their limit.
+        // Linux caps the size silently. Other systems refuse a size over their limit, so try smaller ones.
         while asking > socket.recv_buffer_size()? && socket.set_recv_buffer_size(asking).is_err() {
             asking /= 2;
         }
         socket.recv_buffer_size()
     }
 
-    /// Joins a group on an interface of the same family. A group in a source-specific range
-    /// (RFC 4607) is joined for `source` alone. The interface is named by its index, which
-    /// outlasts a change of address.
+    /// Joins a group on an interface of the same family. A group in a source-specific range (RFC 4607) is joined for
+    /// `source` alone. The interface is given to the kernel by index, which stays valid if its address changes.
     ///
-    /// A socket that may join no more gives [`io::ErrorKind::QuotaExceeded`].
+    /// Fails with [`io::ErrorKind::QuotaExceeded`] if this socket may join no more groups.
     pub fn join(
         &self,
         group: IpAddr,
@@ -75,8 +75,9 @@ impl Listener {
         source: Option<IpAddr>,
     ) -> io::Result<()> {
         let socket = SockRef::from(&self.0);
-        let joined = match (group, interface.address, source.filter(|_| is_source_specific(group)))
-        {
+        let family = Family::of(group);
+        let source = if is_source_specific(group) { source } else { None };
+        let joined = match (group, interface.address, source) {
             (IpAddr::V4(group), IpAddr::V4(_), None) => {
                 socket.join_multicast_v4_n(&group, &Index(interface.index))
             }
@@ -84,18 +85,16 @@ impl Listener {
                 socket.join_multicast_v6(&group, interface.index)
             }
             (_, local, Some(source))
-                if [local, source].map(Family::of) == [Family::of(group); 2] =>
+                if Family::of(local) == family && Family::of(source) == family =>
             {
                 sys::join_source(&socket, group, source, interface.index, local)
             }
             _ => Err(io::ErrorKind::AddrNotAvailable.into()),
         };
-        joined.map_err(|error| match sys::membership_limit(&error) {
-            Some(sysctl) => io::Error::new(
-                io::ErrorKind::QuotaExceeded,
-                format!("{error}; as root, raise the sysctl {sysctl}"),
-            ),
-            None => error,
+        joined.map_err(|error| {
+            let Some(sysctl) = sys::membership_limit(&error) else { return error };
+            let message = format!("{error}; as root, raise the sysctl {sysctl}");
+            io::Error::new(io::ErrorKind::QuotaExceeded, message)
         })
     }
 
@@ -112,12 +111,11 @@ impl Listener {
         }
     }
 
-    /// Fills `inbox` with what is waiting. `false` means that nothing was.
-    pub fn receive(&self, inbox: &mut ReceiveBuffer) -> io::Result<bool> {
-        inbox.filled = 0;
-        match self.0.try_io(|| sys::receive_batch(&self.0, &mut inbox.buffer, &mut inbox.arrivals))
-        {
-            Ok(filled) => inbox.filled = filled,
+    /// Replaces the contents of `batch` with waiting datagrams. Returns `false` if the socket was empty.
+    pub fn receive(&self, batch: &mut ReceiveBuffer) -> io::Result<bool> {
+        batch.filled = 0;
+        match self.0.try_io(|| sys::receive_batch(&self.0, &mut batch.buffer, &mut batch.infos)) {
+            Ok(filled) => batch.filled = filled,
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
@@ -125,38 +123,37 @@ impl Listener {
         Ok(true)
     }
 
-    /// Datagrams that this host dropped because the socket's buffer was full, where it says.
+    /// How many datagrams the kernel has dropped because the socket's buffer was full; `None` if it does not say.
     pub fn overflow_count(&self) -> Option<u32> {
         sys::overflow_count(&SockRef::from(&self.0))
     }
 }
 
-/// Room for one batch of datagrams, used again for each batch.
+/// A reusable buffer for one batch of received datagrams.
 pub struct ReceiveBuffer {
     buffer: Box<[u8]>,
-    arrivals: [Arrival; Self::SLOTS],
+    infos: [SlotInfo; Self::SLOTS],
     filled: usize,
 }
 
 impl ReceiveBuffer {
     const SLOTS: usize = 32;
-    /// The kernel may join datagrams up to 64 KiB. Pages that it never writes cost nothing. With a
-    /// packet's length more, the slots do not all start in one set of the CPU's cache.
+    /// GRO may coalesce up to 64 KiB into a slot; pages that are never written cost no memory. The extra 1536 bytes
+    /// keep the slots from all starting in the same set of the CPU's cache.
     const SLOT_BYTES: usize = (1 << 16) + 1536;
 
-    /// The datagrams of the last batch, each with where it came from.
+    /// The datagrams of the last batch, each with its source address.
     pub fn datagrams(&self) -> impl Iterator<Item = (IpAddr, &[u8])> {
         self.stamped_datagrams().map(|(from, _, datagram)| (from, datagram))
     }
 
-    /// The same, with when each arrived. Those times are by a clock of the system's, and are all zero on
-    /// systems other than Linux.
+    /// As [`Self::datagrams`], with the kernel's wall-clock receive timestamps. Those are zero except on Linux.
     pub fn stamped_datagrams(&self) -> impl Iterator<Item = (IpAddr, Duration, &[u8])> {
-        let slots = self.buffer.chunks_exact(Self::SLOT_BYTES).zip(&self.arrivals[..self.filled]);
-        slots.flat_map(|(slot, arrival)| {
-            slot[..arrival.len]
-                .chunks(arrival.segment.max(1))
-                .filter_map(|datagram| Some((arrival.from?, arrival.stamp, datagram)))
+        let slots = self.buffer.chunks_exact(Self::SLOT_BYTES).zip(&self.infos[..self.filled]);
+        slots.flat_map(|(slot, info)| {
+            slot[..info.len]
+                .chunks(info.segment.max(1))
+                .filter_map(|datagram| Some((info.from?, info.stamp, datagram)))
         })
     }
 }
@@ -164,6 +161,6 @@ impl ReceiveBuffer {
 impl Default for ReceiveBuffer {
     fn default() -> Self {
         let buffer = vec![0; Self::SLOTS * Self::SLOT_BYTES].into();
-        Self { buffer, arrivals: [Arrival::default(); Self::SLOTS], filled: 0 }
+        Self { buffer, infos: [SlotInfo::default(); Self::SLOTS], filled: 0 }
     }
 }

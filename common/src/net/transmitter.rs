@@ -1,3 +1,5 @@
+//! The socket that sends to multicast groups, with UDP segmentation offload (GSO) where that works.
+
 use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr};
 
@@ -5,33 +7,33 @@ use arrayvec::ArrayVec;
 use socket2::{SockAddr, Socket, Type};
 
 use super::Interface;
-use crate::sys::{self, Message};
+use crate::sys::{self, SendMessage};
 
 /// Datagrams for one group that leave back to back.
 #[derive(Clone, Copy, Debug)]
 pub struct DatagramBatch<'a> {
-    /// Where they go.
+    /// The destination group.
     pub group: IpAddr,
-    /// The datagrams, end to end. All but the last have the full size.
+    /// The datagrams, concatenated. All but the last have the socket's full datagram size.
     pub bytes: &'a [u8],
 }
 
 impl DatagramBatch<'_> {
-    /// The most that the kernel cuts up in one go.
+    /// The most bytes in a batch: GSO takes it as one UDP datagram, which must be under 64 KiB.
     pub const MAX_BYTES: usize = 65_000;
 }
 
-/// A train that could not be sent. Those before it were.
+/// A batch that could not be sent. The batches before it were.
 #[derive(Debug)]
 pub struct SendError {
-    /// Its place among the trains.
+    /// The index of the failed batch.
     pub train: usize,
-    /// What the system said.
+    /// The error from the system call.
     pub cause: io::Error,
 }
 
 impl SendError {
-    /// Whether this host's own queue for the interface dropped some or all of the train.
+    /// Whether this host's transmit queue for the interface dropped some or all of the batch.
     pub fn is_queue_full(&self) -> bool {
         sys::is_queue_full(&self.cause)
     }
@@ -43,7 +45,7 @@ pub struct Transmitter {
     socket: Socket,
     port: u16,
     datagram_bytes: usize,
-    /// Whether the kernel cuts a train into packets (GSO).
+    /// Whether the kernel splits each batch into datagrams (GSO).
     segmenting: bool,
 }
 
@@ -73,14 +75,14 @@ impl Transmitter {
         Ok(Self { socket, port, datagram_bytes, segmenting })
     }
 
-    /// Sends the trains in order, with as few system calls as the platform allows.
-    pub fn send(&mut self, trains: &[DatagramBatch<'_>]) -> Result<(), SendError> {
+    /// Sends the batches in order, with as few system calls as the platform allows.
+    pub fn send(&mut self, batches: &[DatagramBatch<'_>]) -> Result<(), SendError> {
         let mut sent = 0;
-        while self.segmenting && sent < trains.len() {
-            match self.send_some(trains[sent..].iter().copied()) {
+        while self.segmenting && sent < batches.len() {
+            match self.send_some(batches[sent..].iter().copied()) {
                 Ok(count) => sent += count,
                 // Some drivers and tunnels accept the option and then fail every send.
-                Err(cause) if sys::blames_segmentation(&cause) => {
+                Err(cause) if sys::is_gso_error(&cause) => {
                     log::info!("sending without GSO, which failed: {cause}");
                     self.segmenting = false;
                     sys::set_segmentation(&self.socket, 0)
@@ -89,17 +91,19 @@ impl Transmitter {
                 Err(cause) => return Err(SendError { train: sent, cause }),
             }
         }
-        for (place, train) in trains.iter().enumerate().skip(sent) {
-            self.send_singly(train).map_err(|cause| SendError { train: place, cause })?;
+        for (index, batch) in batches.iter().enumerate().skip(sent) {
+            self.send_singly(batch).map_err(|cause| SendError { train: index, cause })?;
         }
         Ok(())
     }
 
-    /// A datagram that the queue drops fails the train, but the rest are still sent.
-    fn send_singly(&self, train: &DatagramBatch<'_>) -> io::Result<()> {
-        let (mut datagrams, mut outcome) = (train.bytes.chunks(self.datagram_bytes), Ok(()));
+    /// Sends a batch without GSO. If the transmit queue drops a datagram, the rest are sent before the error is
+    /// returned.
+    fn send_singly(&self, batch: &DatagramBatch<'_>) -> io::Result<()> {
+        let mut datagrams = batch.bytes.chunks(self.datagram_bytes);
+        let mut outcome = Ok(());
         while datagrams.len() > 0 {
-            match self.send_some(datagrams.clone().map(|bytes| DatagramBatch { bytes, ..*train })) {
+            match self.send_some(datagrams.clone().map(|bytes| DatagramBatch { bytes, ..*batch })) {
                 Ok(sent) => datagrams.by_ref().take(sent).for_each(drop),
                 Err(error) if sys::is_queue_full(&error) => {
                     datagrams.next();
@@ -111,31 +115,30 @@ impl Transmitter {
         outcome
     }
 
-    /// Says how many were sent. If one fails after others, the system gives only their count, so the
-    /// caller's next call tries that one again.
-    fn send_some<'a>(&self, trains: impl Iterator<Item = DatagramBatch<'a>>) -> io::Result<usize> {
-        /// More would save nothing: the call itself is a small part of the cost.
+    /// Makes one attempt, and returns how many batches it sent. If a batch fails after others have gone, the kernel
+    /// reports only their count, so the caller's next call tries the failed one again.
+    fn send_some<'a>(&self, batches: impl Iterator<Item = DatagramBatch<'a>>) -> io::Result<usize> {
+        /// The most batches in one system call. More would save nothing, since the call itself is a small part of the
+        /// cost.
         const AT_ONCE: usize = 16;
-        let (mut addressed, mut batch) =
-            (ArrayVec::<_, AT_ONCE>::new(), ArrayVec::<_, AT_ONCE>::new());
-        for DatagramBatch { group, bytes } in trains.take(AT_ONCE) {
-            addressed.push((SockAddr::from(SocketAddr::new(group, self.port)), bytes));
-        }
-        batch
-            .extend(addressed.iter().map(|(to, bytes)| Message { to, bytes: IoSlice::new(bytes) }));
-        match sys::send_batch(&self.socket, &batch) {
+        let to = |group| SockAddr::from(SocketAddr::new(group, self.port));
+        let addressed: ArrayVec<_, AT_ONCE> =
+            batches.take(AT_ONCE).map(|batch| (to(batch.group), batch.bytes)).collect();
+        let messages: ArrayVec<_, AT_ONCE> =
+            addressed.iter().map(|(to, it)| SendMessage { to, bytes: IoSlice::new(it) }).collect();
+        match sys::send_batch(&self.socket, &messages) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(0),
-            Err(error) if !sys::is_queue_full(&error) => self.send_without_reports(&batch),
+            Err(error) if !sys::is_queue_full(&error) => self.send_without_reports(&messages),
             result => result,
         }
     }
 
-    /// The failure of a send may be an ICMP error about an earlier one, which any host can cause. With
-    /// reports off the kernel ignores those, so a second failure is this send's own.
-    fn send_without_reports(&self, batch: &[Message<'_>]) -> io::Result<usize> {
+    /// Retries a failed send with error reporting off. The failure may have been an ICMP error for an earlier packet,
+    /// which any host can cause. With reporting off the kernel ignores those, so a second failure belongs to this send.
+    fn send_without_reports(&self, messages: &[SendMessage<'_>]) -> io::Result<usize> {
         sys::report_errors(&self.socket, false)?;
         self.socket.take_error()?;
-        let result = sys::send_batch(&self.socket, batch);
+        let result = sys::send_batch(&self.socket, messages);
         sys::report_errors(&self.socket, true)?;
         result
     }
@@ -148,19 +151,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_train_that_gso_fails_is_sent_again_without_it() {
+    fn a_batch_that_gso_fails_is_sent_again_without_it() {
         let receiver = UdpSocket::bind("127.0.0.1:0").unwrap();
         let interface = Interface::select(Some("127.0.0.1")).unwrap().remove(0);
-        let mut transmitter =
-            Transmitter::open(&interface, receiver.local_addr().unwrap().port(), 1, 4).unwrap();
+        let port = receiver.local_addr().unwrap().port();
+        let mut transmitter = Transmitter::open(&interface, port, 1, 4).unwrap();
         assert!(transmitter.segmenting);
         // GSO needs checksums, so without them every segmented send fails with EINVAL.
         const SO_NO_CHECK: libc::c_int = 11;
         sys::set_option(&transmitter.socket, libc::SOL_SOCKET, SO_NO_CHECK, 1).unwrap();
 
-        transmitter
-            .send(&[DatagramBatch { group: interface.address, bytes: b"01234567" }])
-            .unwrap();
+        let batch = DatagramBatch { group: interface.address, bytes: b"01234567" };
+        transmitter.send(&[batch]).unwrap();
         assert!(!transmitter.segmenting);
         for expected in [b"0123", b"4567"] {
             let mut buffer = [0; 16];
@@ -177,12 +179,12 @@ mod tests {
             let interface = Interface::select(Some(address)).unwrap().remove(0);
             let port = receiver.local_addr().unwrap().port();
             let mut transmitter = Transmitter::open(&interface, port, 1, 4).unwrap();
-            // A connected socket takes nothing from others, who are told that the port is unreachable.
+            // A connected socket refuses datagrams from other peers, which get an ICMP port unreachable.
             receiver.connect(receiver.local_addr().unwrap()).unwrap();
-            let train = DatagramBatch { group: interface.address, bytes: b"0123" };
+            let batch = DatagramBatch { group: interface.address, bytes: b"0123" };
             for _ in 0..1000 {
-                transmitter.send(&[train]).unwrap();
-                transmitter.send(&[train; 3]).unwrap();
+                transmitter.send(&[batch]).unwrap();
+                transmitter.send(&[batch; 3]).unwrap();
             }
         }
     }

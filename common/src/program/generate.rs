@@ -19,11 +19,10 @@ pub(super) fn with_flag(command: Command) -> Command {
     command.arg(flag).subcommand_required(false)
 }
 
-/// What the flag asks for, if it was given.
+/// The man page or completion script that `--generate` asks for; `None` without the flag.
 pub(super) fn requested(mut command: Command, matches: &ArgMatches) -> io::Result<Option<String>> {
-    let (Some(what), mut out) = (matches.get_one::<String>(FLAG), Vec::new()) else {
-        return Ok(None);
-    };
+    let Some(what) = matches.get_one::<String>(FLAG) else { return Ok(None) };
+    let mut out = Vec::new();
     let name = command.get_name().to_owned();
     match what.parse::<Shell>() {
         Ok(shell) => clap_complete::generate(shell, &mut command, name, &mut out),
@@ -32,7 +31,7 @@ pub(super) fn requested(mut command: Command, matches: &ArgMatches) -> io::Resul
     Ok(Some(String::from_utf8_lossy(&out).into_owned()))
 }
 
-/// One page, with a section for each subcommand.
+/// Writes one man page, with a section for each subcommand.
 fn man_page(command: Command, out: &mut Vec<u8>) -> io::Result<()> {
     let mut command = command.disable_help_subcommand(true);
     command.build();
@@ -43,7 +42,8 @@ fn man_page(command: Command, out: &mut Vec<u8>) -> io::Result<()> {
     page.render_description_section(out)?;
     page.render_options_section(out)?;
     for subcommand in command.get_subcommands() {
-        let (page, mut part) = (Man::new(subcommand.clone()), Vec::new());
+        let page = Man::new(subcommand.clone());
+        let mut part = Vec::new();
         page.render_description_section(&mut part)?;
         page.render_synopsis_section(&mut part)?;
         page.render_options_section(&mut part)?;

@@ -1,4 +1,4 @@
-//! The log: plain lines on standard error, and never a flood.
+//! The log: plain lines on standard error, with repeated warnings rate-limited.
 
 use std::collections::VecDeque;
 use std::io::{self, IsTerminal, Write};
@@ -15,13 +15,14 @@ pub(super) fn start() {
     let journal = std::env::var_os("JOURNAL_STREAM").is_some()
         && std::env::var_os("NOTIFY_SOCKET").is_some()
         && !io::stderr().is_terminal();
-    let (clock, repeats) = (Clock::start(), Mutex::new(Repeats::default()));
+    let clock = Clock::start();
+    let throttles = Mutex::new(WarningThrottles::default());
     env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("info"))
         .format(move |out, record| {
             let line = record.args().to_string();
             let (priority, prefix) = match record.level() {
                 Level::Error => ("<3>", "error: "),
-                Level::Warn if !repeats.lock().allows(clock.now(), &line) => return Ok(()),
+                Level::Warn if !throttles.lock().allows(clock.now(), &line) => return Ok(()),
                 Level::Warn => ("<4>", "warning: "),
                 _ => ("<6>", ""),
             };
@@ -30,7 +31,7 @@ pub(super) fn start() {
         .init();
 }
 
-/// Keeps a recurring complaint from flooding the log.
+/// Rate-limits a recurring warning, so that it does not flood the log.
 #[derive(Debug, Default)]
 pub struct Throttle {
     quiet_until: Moment,
@@ -47,11 +48,11 @@ impl Throttle {
     }
 }
 
-/// The same for every warning that comes again word for word.
+/// A [`Throttle`] for each recent warning, by its exact text, the most recent first.
 #[derive(Debug, Default)]
-struct Repeats(VecDeque<(String, Throttle)>);
+struct WarningThrottles(VecDeque<(String, Throttle)>);
 
-impl Repeats {
+impl WarningThrottles {
     const REMEMBERED: usize = 64;
 
     fn allows(&mut self, now: Moment, line: &str) -> bool {
@@ -70,13 +71,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_warning_is_said_once_a_minute_and_hides_no_other() {
-        let mut repeats = Repeats::default();
-        let mut said =
-            |seconds, line| repeats.allows(Moment::ZERO + Duration::from_secs(seconds), line);
-        assert_eq!(
-            [said(0, "a"), said(1, "b"), said(59, "a"), said(60, "a")],
-            [true, true, false, true]
-        );
+    fn a_warning_is_logged_once_a_minute_and_hides_no_other() {
+        let mut throttles = WarningThrottles::default();
+        let allowed = [(0, "a"), (1, "b"), (59, "a"), (60, "a")].map(|(second, line)| {
+            throttles.allows(Moment::ZERO + Duration::from_secs(second), line)
+        });
+        assert_eq!(allowed, [true, true, false, true]);
     }
 }

@@ -1,4 +1,4 @@
-//! What the three programs do alike: logging, signals, exit status and default folders.
+//! What the three programs have in common: logging, signals, exit status and default folders.
 
 mod generate;
 mod logging;
@@ -12,13 +12,12 @@ use clap::{ArgMatches, Command};
 pub use logging::Throttle;
 pub use signals::{Hangup, Stop, as_service};
 
-/// A mistake in the options that the parser cannot see. The exit status is 2.
+/// A mistake in the options that the command-line parser cannot detect. It gives exit status 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct UsageError(pub String);
 
-/// Reads the command line, runs a program's work with logging to standard error, and turns its
-/// result into an exit status. `RUST_LOG` sets the level.
+/// Parses the command line, starts the log, runs `work` and returns the exit status. `RUST_LOG` sets the log level.
 pub fn run(command: Command, work: impl FnOnce(&ArgMatches) -> anyhow::Result<()>) -> ExitCode {
     logging::start();
     let command = generate::with_flag(command);
@@ -37,26 +36,26 @@ pub fn run(command: Command, work: impl FnOnce(&ArgMatches) -> anyhow::Result<()
     }
 }
 
-/// A reader that has seen enough is no failure.
+/// A closed pipe, as with `| head`, is not a failure of this program.
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
-/// Writes to standard output. Unlike `print!`, it does not panic when the reader has gone.
+/// Writes to standard output. Unlike `print!`, it does not panic when the pipe has been closed.
 pub fn print(text: &str) -> io::Result<()> {
     let mut out = io::stdout().lock();
     out.write_all(text.as_bytes())?;
     out.flush()
 }
 
-/// Raises the limit on open files, which is often 1024, to what a full library and a full server
-/// need, or as far towards that as the system allows.
+/// Raises the limit on open files, often 1024, as far towards 65,536 as is allowed: enough for a full library and
+/// server.
 pub fn allow_many_files() {
     let _ = rlimit::increase_nofile_limit(1 << 16);
 }
 
-/// This project's folder under an XDG base folder, such as `XDG_STATE_HOME` or else
-/// `~/.local/state`.
+/// The `fuzzycast` folder under the XDG base folder in `variable` (such as `XDG_STATE_HOME`), or else under
+/// `below_home` (such as `.local/state`) in the home folder. `None` if neither is known.
 pub fn xdg_dir(variable: &str, below_home: &str) -> Option<PathBuf> {
     let set = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
     Some(set.or_else(|| Some(std::env::home_dir()?.join(below_home)))?.join("fuzzycast"))

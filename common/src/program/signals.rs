@@ -1,4 +1,4 @@
-//! What a program hears from, and tells, whoever started it.
+//! Signals that stop or reload a program, and its notifications to systemd.
 
 use std::io;
 use std::sync::Arc;
@@ -9,12 +9,13 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::sys;
 
-/// A request to finish, shared between threads.
+/// A flag that asks a running sender or receiver to stop. Clones share it. The default is set only by
+/// [`Self::request`].
 #[derive(Clone, Debug, Default)]
 pub struct Stop(Arc<AtomicBool>);
 
 impl Stop {
-    /// A request that Ctrl-C or SIGTERM makes. A second signal ends the process at once.
+    /// A flag that Ctrl-C or SIGTERM also sets. A signal that comes once it is set ends the process at once.
     pub fn on_signal() -> io::Result<Self> {
         let stop = Self::default();
         for signal in [SIGINT, SIGTERM] {
@@ -24,41 +25,41 @@ impl Stop {
         Ok(stop)
     }
 
-    /// Makes the request.
+    /// Sets the flag. It cannot be cleared.
     pub fn request(&self) {
         self.0.store(true, Ordering::Relaxed);
     }
 
-    /// Sleeps for `time`, or less if the request is made meanwhile, and says whether it was.
+    /// Sleeps for `time`, or until at most 0.1 s after the flag is set. Returns whether the flag is set.
     pub fn wait(&self, time: Duration) -> bool {
         self.wait_unless(time, || false)
     }
 
-    /// The same, or less once there is `news`.
+    /// As [`Self::wait`], but also returns early once `should_wake` is true.
     #[doc(hidden)]
-    pub fn wait_unless(&self, time: Duration, news: impl Fn() -> bool) -> bool {
-        // A signal handler can set a flag, but cannot wake a thread on every platform.
+    pub fn wait_unless(&self, time: Duration, should_wake: impl Fn() -> bool) -> bool {
+        // The flag is polled, since a signal handler cannot wake a thread on every platform.
         const STEP: Duration = Duration::from_millis(100);
         let mut left = time;
-        while !self.requested() && !news() && !left.is_zero() {
+        while !self.requested() && !should_wake() && !left.is_zero() {
             std::thread::sleep(left.min(STEP));
             left = left.saturating_sub(STEP);
         }
         self.requested()
     }
 
-    /// Whether it has been made.
+    /// Whether the flag is set.
     pub fn requested(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
 }
 
-/// SIGHUP, which asks a service to read its files again. Windows has none.
+/// A flag for SIGHUP, which asks a service to read its files again. The default is never set.
 #[derive(Debug, Default)]
 pub struct Hangup(Arc<AtomicBool>);
 
 impl Hangup {
-    /// From now on the signal no longer ends the process.
+    /// A flag that SIGHUP sets, instead of ending the process. On Windows, which has no SIGHUP, it is never set.
     pub fn on_signal() -> io::Result<Self> {
         let hangup = Self::default();
         #[cfg(unix)]
@@ -66,23 +67,23 @@ impl Hangup {
         Ok(hangup)
     }
 
-    /// Whether one has come since the last [`Self::take`].
+    /// Whether a SIGHUP has arrived since the last [`Self::take`].
     #[doc(hidden)]
     pub fn is_pending(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
 
-    /// The same, and forgets it.
+    /// As [`Self::is_pending`], and clears the flag.
     #[doc(hidden)]
     pub fn take(&self) -> bool {
         self.0.swap(false, Ordering::Relaxed)
     }
 }
 
-/// Tells systemd, if it started the program, that it is ready, and after `work` that it is stopping.
+/// Runs `work`. If systemd started the program, notifies it of `READY` before, and of `STOPPING` after.
 pub fn as_service<T>(work: impl FnOnce() -> T) -> T {
-    sys::tell_service_manager(true);
+    sys::notify_service_manager(true);
     let result = work();
-    sys::tell_service_manager(false);
+    sys::notify_service_manager(false);
     result
 }

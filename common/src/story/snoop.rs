@@ -1,12 +1,12 @@
-//! Which portions a viewer listens to before it comes to them. Each policy is a row of data.
+//! Snooping policies: which portions of a story a viewer receives before play reaches them.
 
 use std::fmt;
 use std::time::Duration;
 
-use super::{PortionIndex, Story};
+use super::{Portion, PortionIndex, Story};
 use crate::scheme::Scheme;
 
-/// Which portions of a story viewers listen to ahead (the paper's sections IV and V).
+/// Which portions of a story viewers receive ahead of play (Zhao, Eager and Vernon, sections IV and V).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Snoop {
     /// None
@@ -42,50 +42,68 @@ pub enum Snoop {
 /// What a viewer knows of the portions that it will play next.
 #[derive(Clone, Copy, Debug)]
 pub enum Foresight<'a> {
-    /// It has chosen them.
+    /// The viewer has already chosen these portions.
     Certain(&'a [PortionIndex]),
-    /// A predictor would say these, if their shares are large enough. There may be none.
+    /// A predictor's guesses, possibly none. Only `pred` and `hybrid` use them, and only where their shares are large
+    /// enough.
     Likely(&'a [PortionIndex]),
 }
 
-/// The paper's f: only a choice with a larger share can be predicted.
+/// The paper's threshold f: only a choice with a larger share can be predicted.
 const PREDICTABLE: f64 = 0.35;
+/// A depth that reaches the end of any story.
 const END: usize = usize::MAX;
 
+/// How a policy picks the one path that it follows ahead.
 #[derive(Clone, Copy, PartialEq)]
-enum Guide {
+enum PathGuide {
     Popular,
     Predicted,
     Known,
 }
 
-/// Every portion within `all` choices; one path for `along` choices, picked by `guide`; and with
-/// `rest`, the next portions that cannot be predicted.
-struct Rule {
-    all: usize,
-    along: usize,
-    guide: Guide,
-    rest: bool,
+impl PathGuide {
+    /// The portion to expect after `here`, given a predictor's `hint`. `None` at an ending, or if none is predictable.
+    fn pick(self, here: &Portion, hint: Option<PortionIndex>) -> Option<PortionIndex> {
+        let likeliest = here.likeliest()?;
+        if self != Self::Predicted {
+            return Some(likeliest.to);
+        }
+        let hinted = here.next.iter().find(|it| Some(it.to) == hint && it.share > PREDICTABLE);
+        (likeliest.share > PREDICTABLE).then_some(hinted.unwrap_or(likeliest).to)
+    }
+}
+
+/// The portions that a policy receives ahead. Depths count choices.
+struct SnoopRule {
+    /// Every portion within this depth.
+    all_depth: usize,
+    /// The portions within this depth on the path that `guide` picks.
+    path_depth: usize,
+    guide: PathGuide,
+    /// Whether to add each next portion whose share is too small to predict.
+    hedge: bool,
 }
 
 impl Snoop {
-    fn rule(self) -> Rule {
-        let (all, along, guide, rest) = match self {
-            Self::Portion => (0, 0, Guide::Popular, false),
-            Self::Allnext | Self::OpbUp | Self::HsmUp => (1, 0, Guide::Popular, false),
-            Self::Nexttwo => (2, 0, Guide::Popular, false),
-            Self::Unrestricted => (END, 0, Guide::Popular, false),
-            Self::Popnext | Self::HsmPop => (0, 1, Guide::Popular, false),
-            Self::Poppath => (0, END, Guide::Popular, false),
-            Self::Pred => (0, END, Guide::Predicted, false),
-            Self::Hybrid => (0, END, Guide::Predicted, true),
-            Self::HsmKn => (0, 1, Guide::Known, false),
-            Self::OpbKp | Self::HsmKp => (0, END, Guide::Known, false),
-        };
-        Rule { all, along, guide, rest }
+    fn rule(self) -> SnoopRule {
+        let path = |path_depth, guide| SnoopRule { all_depth: 0, path_depth, guide, hedge: false };
+        let all = |all_depth| SnoopRule { all_depth, ..path(0, PathGuide::Popular) };
+        match self {
+            Self::Portion => all(0),
+            Self::Allnext | Self::OpbUp | Self::HsmUp => all(1),
+            Self::Nexttwo => all(2),
+            Self::Unrestricted => all(END),
+            Self::Popnext | Self::HsmPop => path(1, PathGuide::Popular),
+            Self::Poppath => path(END, PathGuide::Popular),
+            Self::Pred => path(END, PathGuide::Predicted),
+            Self::Hybrid => SnoopRule { hedge: true, ..path(END, PathGuide::Predicted) },
+            Self::HsmKn => path(1, PathGuide::Known),
+            Self::OpbKp | Self::HsmKp => path(END, PathGuide::Known),
+        }
     }
 
-    /// The policies that a scheme takes, its default first.
+    /// The policies that a scheme supports, its default first.
     pub fn of(scheme: Scheme) -> &'static [Self] {
         use Snoop::*;
         match scheme {
@@ -96,12 +114,11 @@ impl Snoop {
         }
     }
 
-    /// What the paper grants a viewer under this policy, whose path goes on like this.
+    /// What the paper assumes that a viewer knows under this policy, when `rest` is the rest of its path.
     pub fn foresight(self, rest: &[PortionIndex]) -> Foresight<'_> {
-        if self.rule().guide == Guide::Known {
-            Foresight::Certain(rest)
-        } else {
-            Foresight::Likely(rest)
+        match self.rule().guide {
+            PathGuide::Known => Foresight::Certain(rest),
+            PathGuide::Popular | PathGuide::Predicted => Foresight::Likely(rest),
         }
     }
 }
@@ -113,56 +130,49 @@ impl fmt::Display for Snoop {
 }
 
 impl Story {
-    /// The portions to listen to while at one, in order, each with how soon after this one's start
-    /// it may begin.
+    /// The portions to receive while `at` plays, in index order, each with the shortest time from `at`'s start to its
+    /// own.
     pub fn ahead(
         &self,
         at: PortionIndex,
         foresight: Foresight<'_>,
     ) -> Vec<(PortionIndex, Duration)> {
-        let Rule { all, along, guide, rest } = self.snoop.rule();
+        let SnoopRule { all_depth, path_depth, guide, hedge } = self.snoop.rule();
+        // For each portion that has been reached: its least depth from `at`, and its earliest start.
         let mut found: Vec<Option<(usize, Duration)>> = vec![None; self.portions.len()];
         found[at.as_usize()] = Some((0, Duration::ZERO));
-        let mut follow = |from: PortionIndex, to: PortionIndex, within: usize| {
-            if let Some((steps, start)) =
-                found[from.as_usize()].filter(|(steps, _)| *steps < within)
+        let mut follow = |from: PortionIndex, to: PortionIndex, max_depth: usize| {
+            if let Some((depth, start)) = found[from.as_usize()]
+                && depth < max_depth
             {
-                let (steps, start) = (steps + 1, start + self.portion(from).duration);
-                let known = found[to.as_usize()].unwrap_or((steps, start));
-                found[to.as_usize()] = Some((known.0.min(steps), known.1.min(start)));
+                let new = (depth + 1, start + self.portion(from).duration);
+                let old = found[to.as_usize()].unwrap_or(new);
+                found[to.as_usize()] = Some((old.0.min(new.0), old.1.min(new.1)));
             }
         };
         match foresight {
             Foresight::Certain(path) => {
-                [at].iter()
-                    .chain(path)
-                    .zip(path)
-                    .for_each(|(from, to)| follow(*from, *to, all.max(along).max(1)));
+                for (from, to) in [at].iter().chain(path).zip(path) {
+                    follow(*from, *to, all_depth.max(path_depth).max(1));
+                }
             }
             Foresight::Likely(hints) => {
                 for from in (at.0..self.portions.len() as u8).map(PortionIndex) {
-                    self.portion(from).next.iter().for_each(|choice| follow(from, choice.to, all));
+                    for choice in &self.portion(from).next {
+                        follow(from, choice.to, all_depth);
+                    }
                 }
-                let (mut here, mut hints) = (at, hints.iter());
-                while let Some(likeliest) = self
-                    .portion(here)
-                    .likeliest()
-                    .filter(|it| guide != Guide::Predicted || it.share > PREDICTABLE)
-                {
-                    let hint = hints.next().filter(|_| guide == Guide::Predicted);
-                    let hinted = self
-                        .portion(here)
-                        .next
-                        .iter()
-                        .find(|it| Some(&it.to) == hint && it.share > PREDICTABLE);
-                    let next = hinted.unwrap_or(likeliest).to;
-                    follow(std::mem::replace(&mut here, next), next, along);
+                let mut here = at;
+                let mut hints = hints.iter().copied();
+                while let Some(next) = guide.pick(self.portion(here), hints.next()) {
+                    follow(here, next, path_depth);
+                    here = next;
                 }
-                self.portion(at)
-                    .next
-                    .iter()
-                    .filter(|it| rest && it.share <= PREDICTABLE)
-                    .for_each(|it| follow(at, it.to, 1));
+                for choice in &self.portion(at).next {
+                    if hedge && choice.share <= PREDICTABLE {
+                        follow(at, choice.to, 1);
+                    }
+                }
             }
         }
         let later = (0..).map(PortionIndex).zip(found).filter(|(portion, _)| *portion != at);
@@ -172,30 +182,24 @@ impl Story {
 
 #[cfg(test)]
 mod tests {
-    use super::super::{Choice, Portion};
     use super::*;
+    use crate::story::Choice;
 
     /// A binary tree of height 2, in portions of 10 s: 0 leads to 1 and 2, 1 to 3 and 4, 2 to 5 and 6.
     fn tree(snoop: Snoop) -> Story {
         let portion = |place: u8| {
             let share = [0.7, 0.4, 0.5].get(usize::from(place));
             let choices = share.into_iter().flat_map(|share| [(1, *share), (2, 1.0 - share)]);
-            let next = choices.map(|(side, share)| Choice {
-                to: PortionIndex(2 * place + side),
-                label: String::new(),
-                share,
-            });
-            Portion {
-                name: format!("p{place}"),
-                duration: Duration::from_secs(10),
-                next: next.collect(),
-            }
+            let to = |side| PortionIndex(2 * place + side);
+            let choice = |(side, share)| Choice { to: to(side), label: String::new(), share };
+            let next = choices.map(choice).collect();
+            Portion { name: format!("p{place}"), duration: Duration::from_secs(10), next }
         };
         Story::new((0..7).map(portion).collect(), snoop).unwrap()
     }
 
     #[test]
-    fn each_policy_listens_to_what_the_paper_says() {
+    fn each_policy_receives_what_the_paper_says() {
         let rest = [1, 3].map(PortionIndex);
         let expected: [(Snoop, &[u8]); 9] = [
             (Snoop::Portion, &[]),
@@ -210,11 +214,8 @@ mod tests {
         ];
         for (snoop, portions) in expected {
             let ahead = tree(snoop).ahead(PortionIndex(0), snoop.foresight(&rest));
-            assert_eq!(
-                ahead.iter().map(|(portion, _)| portion.0).collect::<Vec<_>>(),
-                portions,
-                "{snoop}"
-            );
+            let ahead: Vec<_> = ahead.iter().map(|(portion, _)| portion.0).collect();
+            assert_eq!(ahead, portions, "{snoop}");
         }
     }
 
@@ -222,22 +223,10 @@ mod tests {
     fn leads_and_waste_add_up_along_a_path() {
         let story = tree(Snoop::Unrestricted);
         let listening = story.listening(&story.path(&["P2"]).unwrap(), Duration::from_secs(1));
-        let seconds: Vec<_> = listening
-            .iter()
-            .map(|it| (it.lead.map(|lead| lead.as_secs()), it.wasted.as_secs()))
-            .collect();
-        assert_eq!(
-            seconds,
-            [
-                (Some(1), 0),
-                (None, 11),
-                (Some(11), 0),
-                (None, 11),
-                (None, 11),
-                (Some(21), 0),
-                (None, 21)
-            ]
-        );
+        let leads: Vec<_> = listening.iter().map(|it| it.lead.map(|lead| lead.as_secs())).collect();
+        assert_eq!(leads, [Some(1), None, Some(11), None, None, Some(21), None]);
+        let wasted: Vec<_> = listening.iter().map(|it| it.wasted.as_secs()).collect();
+        assert_eq!(wasted, [0, 11, 0, 11, 11, 0, 21]);
         assert_eq!(story.path(&["p3"]).unwrap_err(), r#"after "p0" comes "p1" or "p2", not "p3""#);
         assert!((story.paths().iter().map(|(share, _)| share).sum::<f64>() - 1.0).abs() < 1e-12);
     }

@@ -1,4 +1,4 @@
-//! Many datagrams a call: sendmmsg, recvmmsg, GSO and GRO. `portable` documents each function.
+//! The Linux system calls, including batched I/O: sendmmsg, recvmmsg, GSO and GRO. `portable` documents each function.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -13,11 +13,12 @@ use libc::c_int;
 use mio::net::UdpSocket;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::{AddressState, Arrival, Message};
+use super::{AddressState, SendMessage, SlotInfo};
 
 /// The most messages in one call of `send_batch` or `receive_batch`.
 const BATCH: usize = 32;
 
+/// Turns a system call's negative result into the error in `errno`.
 fn checked(result: c_int) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::last_os_error())
 }
@@ -27,8 +28,8 @@ fn empty_header() -> libc::mmsghdr {
     unsafe { mem::zeroed() }
 }
 
-pub(crate) fn send_batch(socket: &Socket, messages: &[Message<'_>]) -> io::Result<usize> {
-    let header = |message: &Message<'_>| {
+pub(crate) fn send_batch(socket: &Socket, messages: &[SendMessage<'_>]) -> io::Result<usize> {
+    let header = |message: &SendMessage<'_>| {
         let mut header = empty_header();
         header.msg_hdr.msg_name = message.to.as_ptr().cast_mut().cast();
         header.msg_hdr.msg_namelen = message.to.len();
@@ -43,15 +44,16 @@ pub(crate) fn send_batch(socket: &Socket, messages: &[Message<'_>]) -> io::Resul
     checked(unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), count, 0) })
 }
 
-/// Room for the two control messages that listeners ask for, aligned as their headers must be.
-type Control = [usize; 16];
+/// Room for a receive timestamp and a GRO segment size as control messages. `usize` aligns it for `cmsghdr`.
+type ControlBuffer = [usize; 16];
 
-/// The time of arrival of a message that has been received, and the size of its segments if it has several.
+/// A received message's kernel timestamp, and its segment size if GRO coalesced several datagrams into it.
 ///
 /// # Safety
 /// The kernel must have filled `header`, and its control buffer must still be there.
 unsafe fn read_control(header: &libc::msghdr) -> (Duration, Option<usize>) {
-    let (mut stamp, mut segment) = (Duration::ZERO, None);
+    let mut stamp = Duration::ZERO;
+    let mut segment = None;
     // SAFETY: these macros stay within the control buffer, and each type of message has the data that
     // is read for it.
     unsafe {
@@ -77,12 +79,12 @@ unsafe fn read_control(header: &libc::msghdr) -> (Duration, Option<usize>) {
 pub(crate) fn receive_batch(
     socket: &UdpSocket,
     buffer: &mut [u8],
-    arrivals: &mut [Arrival],
+    infos: &mut [SlotInfo],
 ) -> io::Result<usize> {
-    let slots = buffer.chunks_exact_mut(buffer.len() / arrivals.len());
+    let slots = buffer.chunks_exact_mut(buffer.len() / infos.len());
     let mut slots: ArrayVec<_, BATCH> = slots.take(BATCH).map(io::IoSliceMut::new).collect();
     // SAFETY: C structs of integers.
-    let mut extras: [(Control, libc::sockaddr_in6); BATCH] = unsafe { mem::zeroed() };
+    let mut extras: [(ControlBuffer, libc::sockaddr_in6); BATCH] = unsafe { mem::zeroed() };
     let mut headers = ArrayVec::<_, BATCH>::new();
     for (slot, (control, name)) in slots.iter_mut().zip(&mut extras) {
         let mut header = empty_header();
@@ -91,7 +93,7 @@ pub(crate) fn receive_batch(
         header.msg_hdr.msg_iov = ptr::from_mut(slot).cast();
         header.msg_hdr.msg_iovlen = 1;
         header.msg_hdr.msg_control = ptr::from_mut(control).cast();
-        header.msg_hdr.msg_controllen = size_of::<Control>() as _;
+        header.msg_hdr.msg_controllen = size_of::<ControlBuffer>() as _;
         headers.push(header);
     }
     let (fd, count) = (socket.as_raw_fd(), headers.len() as _);
@@ -100,17 +102,17 @@ pub(crate) fn receive_batch(
     let filled = checked(unsafe {
         libc::recvmmsg(fd, headers.as_mut_ptr(), count, libc::MSG_WAITFORONE as _, ptr::null_mut())
     })?;
-    for (place, (arrival, header)) in arrivals.iter_mut().zip(&headers[..filled]).enumerate() {
+    for (place, (info, header)) in infos.iter_mut().zip(&headers[..filled]).enumerate() {
         let len = header.msg_len as usize;
         // SAFETY: the call has filled this header, whose control buffer is in `extras`.
         let (stamp, segment) = unsafe { read_control(&header.msg_hdr) };
         let name = &extras[place].1;
-        // An IPv4 address lies where an IPv6 address has its flow label.
+        // `name` really holds a `sockaddr_in` for IPv4, whose address has the offset of `sin6_flowinfo`.
         let from = match c_int::from(name.sin6_family) {
             libc::AF_INET => IpAddr::from(name.sin6_flowinfo.to_ne_bytes()),
             _ => name.sin6_addr.s6_addr.into(),
         };
-        *arrival = Arrival { from: Some(from), len, segment: segment.unwrap_or(len), stamp };
+        *info = SlotInfo { from: Some(from), len, segment: segment.unwrap_or(len), stamp };
     }
     Ok(filled)
 }
@@ -130,18 +132,18 @@ pub(crate) fn set_segmentation(socket: &Socket, size: usize) -> io::Result<()> {
     set_option(socket, libc::SOL_UDP, libc::UDP_SEGMENT, size as c_int)
 }
 
-pub(crate) fn blames_segmentation(error: &io::Error) -> bool {
+pub(crate) fn is_gso_error(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EIO | libc::EINVAL))
 }
 
-pub(crate) fn tune_listener(socket: &Socket, index: u32) -> io::Result<()> {
-    // Kernels before 5.0 lack GRO, which only saves time.
+pub(crate) fn configure_listener(socket: &Socket, index: u32) -> io::Result<()> {
+    // Kernels before 5.0 lack GRO. It only saves CPU time, so a failure is ignored.
     let _ = set_option(socket, libc::SOL_UDP, libc::UDP_GRO, 1);
     set_option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
     match socket.domain()? {
         Domain::IPV6 => {
-            // A member of an IPv6 group gets it from every interface, wherever it joined. Kernels
-            // before 5.7 keep this cure for root, and there the user must name the interface.
+            // A socket that joins an IPv6 group receives it from every interface, unless it is bound to one. Kernels
+            // before 5.7 let only root do that, so on those the user must name the interface.
             let _ = socket.bind_device_by_index_v6(std::num::NonZeroU32::new(index));
             socket.set_multicast_all_v6(false)
         }
@@ -188,11 +190,10 @@ pub(crate) fn forbid_fragments(socket: &Socket) -> io::Result<()> {
 }
 
 pub(crate) fn report_errors(socket: &Socket, is_on: bool) -> io::Result<()> {
+    let value = c_int::from(is_on);
     match socket.domain()? {
-        Domain::IPV6 => {
-            set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, c_int::from(is_on))
-        }
-        _ => set_option(socket, libc::IPPROTO_IP, libc::IP_RECVERR, c_int::from(is_on)),
+        Domain::IPV6 => set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, value),
+        _ => set_option(socket, libc::IPPROTO_IP, libc::IP_RECVERR, value),
     }
 }
 
@@ -200,33 +201,38 @@ pub(crate) fn is_queue_full(error: &io::Error) -> bool {
     error.raw_os_error() == Some(libc::ENOBUFS)
 }
 
+/// Reads a socket option into `value`, as far as the kernel fills it.
+///
+/// # Safety
+/// Any bytes must be a valid `T`.
+unsafe fn get_option<T>(socket: &Socket, level: c_int, name: c_int, value: &mut T) -> Option<()> {
+    let (pointer, mut len) = (ptr::from_mut(value).cast(), size_of::<T>() as _);
+    // SAFETY: the pointer and length describe `value`.
+    let result = unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, pointer, &mut len) };
+    checked(result).ok().map(drop)
+}
+
 pub(crate) fn overflow_count(socket: &Socket) -> Option<u32> {
     let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
-    let (fd, pointer, mut len) =
-        (socket.as_raw_fd(), info.as_mut_ptr().cast(), size_of_val(&info) as _);
-    // SAFETY: the pointer and length describe `info`.
-    checked(unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, pointer, &mut len) })
-        .ok()?;
+    // SAFETY: an array of integers.
+    unsafe { get_option(socket, libc::SOL_SOCKET, libc::SO_MEMINFO, &mut info) }?;
     info.last().copied()
 }
 
 pub(crate) fn limit_backoff(socket: &Socket, longest: Duration) {
-    /// Linux has it from 6.15. Earlier ones back off to two minutes.
+    /// Linux has this option from 6.15. Earlier kernels back off to two minutes.
     const TCP_RTO_MAX_MS: c_int = 44;
     let millis = longest.as_millis().clamp(1000, 120_000) as c_int;
     let _ = set_option(socket, libc::IPPROTO_TCP, TCP_RTO_MAX_MS, millis);
 }
 
 pub(crate) fn unanswered_for(socket: &Socket) -> Option<Duration> {
-    // SAFETY: a C struct of integers, which the pointer and length describe.
-    let info = unsafe {
-        let mut info: libc::tcp_info = mem::zeroed();
-        let (pointer, mut len) = (ptr::from_mut(&mut info).cast(), size_of_val(&info) as _);
-        let fd = socket.as_raw_fd();
-        checked(libc::getsockopt(fd, libc::IPPROTO_TCP, libc::TCP_INFO, pointer, &mut len)).ok()?;
-        info
-    };
-    // Any acknowledgement resets the count of probes, but only one of new data that of retransmits.
+    // SAFETY: a C struct of integers.
+    let mut info: libc::tcp_info = unsafe { mem::zeroed() };
+    // SAFETY: as above.
+    unsafe { get_option(socket, libc::IPPROTO_TCP, libc::TCP_INFO, &mut info) }?;
+    // Any ACK resets `tcpi_probes`, but only an ACK of new data resets `tcpi_retransmits`. So retransmits count only if
+    // data has been sent since the last ACK. Both `last` fields are ages in milliseconds.
     let has_sent_since = info.tcpi_last_data_sent < info.tcpi_last_ack_recv;
     let tries = info.tcpi_probes.max(if has_sent_since { info.tcpi_retransmits } else { 0 });
     (tries >= 2).then(|| Duration::from_millis(info.tcpi_last_ack_recv.into()))
@@ -260,7 +266,7 @@ pub(crate) fn address_states() -> HashMap<(u32, IpAddr), AddressState> {
         };
         Some(((index.try_into().ok()?, Ipv6Addr::from(address).into()), state))
     };
-    // systemd's `ProcSubset=pid` hides `/proc/net`, but not this.
+    // systemd's `ProcSubset=pid` hides `/proc/net`, but not `/proc/self/net`.
     let table = fs::read_to_string("/proc/self/net/if_inet6").unwrap_or_default();
     table.lines().filter_map(parse).collect()
 }
@@ -273,11 +279,11 @@ pub(crate) fn interface_speed(name: &str) -> Option<u32> {
 /// The bytes that an ordinary user can still write on a file's disk.
 pub fn disk_room(file: &File) -> Option<u64> {
     // SAFETY: a C struct of integers, which the call fills.
-    let stats = unsafe {
+    unsafe {
         let mut stats: libc::statvfs64 = mem::zeroed();
-        checked(libc::fstatvfs64(file.as_raw_fd(), &mut stats)).ok().map(|_| stats)
-    };
-    stats.map(|stats| stats.f_bavail.saturating_mul(stats.f_frsize as _))
+        checked(libc::fstatvfs64(file.as_raw_fd(), &mut stats)).ok()?;
+        Some(stats.f_bavail.saturating_mul(stats.f_frsize as _))
+    }
 }
 
 pub(crate) fn reserve(file: &File, offset: u64, len: u64) -> io::Result<()> {
@@ -290,20 +296,20 @@ pub(crate) fn reserve(file: &File, offset: u64, len: u64) -> io::Result<()> {
     }
 }
 
-/// Asks the disk for a span of a file, which will soon be read.
+/// Starts reading a span of a file into the page cache, without waiting for it.
 pub fn prefetch(file: &File, span: Range<u64>) {
     let (start, len) = (span.start as _, (span.end - span.start) as _);
     // SAFETY: the call takes no pointers.
     unsafe { libc::posix_fadvise64(file.as_raw_fd(), start, len, libc::POSIX_FADV_WILLNEED) };
 }
 
-/// Lowers the priority of the calling thread, for good.
+/// Lowers the CPU priority of the calling thread, permanently.
 pub fn give_way() {
     // SAFETY: the call takes no pointers. On Linux it affects only this thread.
     unsafe { libc::nice(10) };
 }
 
-pub(crate) fn tell_service_manager(ready: bool) {
+pub(crate) fn notify_service_manager(ready: bool) {
     use sd_notify::NotifyState::{Ready, Stopping};
     if let Err(error) = sd_notify::notify(&[if ready { Ready } else { Stopping }]) {
         log::warn!("cannot reach the service manager at NOTIFY_SOCKET: {error}");

@@ -1,5 +1,4 @@
-//! A memory-mapped file that cannot raise SIGBUS, as touching a page with no disk block behind it
-//! would.
+//! A memory-mapped scratch file. Its disk blocks are allocated first, since a page without one could raise SIGBUS.
 
 use std::fs::File;
 use std::io::{self, Seek, Write};
@@ -27,10 +26,10 @@ impl ScratchMap {
         self.size
     }
 
-    /// Grows the file by `len` bytes. A full disk is an error here, not a signal later.
+    /// Grows the file by `len` bytes. A full disk gives an error here, instead of SIGBUS later.
     pub fn append(&mut self, len: u64) -> io::Result<()> {
         if let Err(error) = super::reserve(&self.file, self.size, len) {
-            // The attempt may have taken the disk's last blocks.
+            // Give back whatever the failed attempt allocated, which may be the disk's last blocks.
             let _ = self.file.set_len(self.size);
             return Err(error);
         }
@@ -38,12 +37,10 @@ impl ScratchMap {
         Ok(())
     }
 
-    /// Overwrites reserved bytes. Through a mapping, each page would cost a fault and a clearing.
+    /// Overwrites reserved bytes, with `write`: through a mapping, each page would first be faulted in and zeroed.
     pub fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        assert!(
-            offset.saturating_add(bytes.len() as u64) <= self.size,
-            "the bytes are not reserved"
-        );
+        let end = offset.saturating_add(bytes.len() as u64);
+        assert!(end <= self.size, "the bytes are not reserved");
         self.file.seek(io::SeekFrom::Start(offset))?;
         self.file.write_all(bytes)
     }

@@ -10,6 +10,11 @@ mod linux;
 mod mapping;
 #[cfg_attr(target_os = "linux", allow(dead_code, unreachable_pub))]
 mod portable;
+#[cfg(test)]
+mod tests;
+
+use std::fs::File;
+use std::io;
 
 #[cfg(target_os = "linux")]
 use linux as native;
@@ -19,56 +24,52 @@ pub use native::{disk_room, feed_watchdog, give_way, prefetch};
 #[cfg(not(target_os = "linux"))]
 use portable as native;
 
-/// One datagram to send, or with segmentation a run of them.
-pub(crate) struct Message<'a> {
+/// One datagram to send or, with GSO, several that are concatenated.
+pub(crate) struct SendMessage<'a> {
     pub(crate) to: &'a socket2::SockAddr,
-    pub(crate) bytes: std::io::IoSlice<'a>,
+    pub(crate) bytes: io::IoSlice<'a>,
 }
 
 /// What `receive_batch` put in one slot of its buffer.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Arrival {
+pub(crate) struct SlotInfo {
     pub(crate) from: Option<std::net::IpAddr>,
     pub(crate) len: usize,
-    /// The size of the datagrams that the kernel joined in the slot; the last may be shorter.
+    /// The size of each datagram that GRO coalesced into the slot; the last may be shorter.
     pub(crate) segment: usize,
-    /// When the kernel received it, by the wall clock; zero on a system that does not say.
+    /// The kernel's receive timestamp, by the wall clock; zero on a system that gives none.
     pub(crate) stamp: std::time::Duration,
 }
 
-/// What speaks against giving an IPv6 address out (RFC 4862, section 2).
+/// The flags that make an IPv6 address a poor one to advertise (RFC 4862, section 2).
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct AddressState {
-    /// Another host on the link has it.
+    /// Another host on the link has the same address.
     pub(crate) duplicate: bool,
-    /// Its preferred lifetime is over.
+    /// The address's preferred lifetime is over.
     pub(crate) deprecated: bool,
     /// A privacy address, which is replaced about once a day (RFC 8981).
     pub(crate) temporary: bool,
-    /// It cannot be bound until duplicate address detection ends.
+    /// The address cannot be bound until duplicate address detection ends.
     pub(crate) tentative: bool,
 }
 
-/// Fills `buffer` from a place in a file, which other threads may be reading too.
-pub fn read_exact_at(
-    file: &std::fs::File,
-    mut buffer: &mut [u8],
-    mut offset: u64,
-) -> std::io::Result<()> {
+/// Fills `buffer` from `offset` in a file, which other threads may be reading at the same time.
+pub fn read_exact_at(file: &File, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
     while !buffer.is_empty() {
         #[cfg(unix)]
         let read = std::os::unix::fs::FileExt::read_at(file, buffer, offset);
         #[cfg(windows)]
         let read = std::os::windows::fs::FileExt::seek_read(file, buffer, offset);
         match read {
-            Ok(0) => return Err(std::io::ErrorKind::UnexpectedEof.into()),
-            Ok(len) => (buffer, offset) = (&mut buffer[len..], offset + len as u64),
-            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            Ok(len) => {
+                buffer = &mut buffer[len..];
+                offset += len as u64;
+            }
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
         }
     }
     Ok(())
 }
-
-#[cfg(test)]
-mod tests;

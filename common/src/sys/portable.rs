@@ -1,4 +1,4 @@
-//! One datagram a call, with nothing but the standard library and socket2.
+//! Fallbacks for systems other than Linux, using only the standard library and socket2: one datagram a system call.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -10,44 +10,44 @@ use std::time::Duration;
 use mio::net::UdpSocket;
 use socket2::Socket;
 
-use super::{AddressState, Arrival, Message};
+use super::{AddressState, SendMessage, SlotInfo};
 
-/// Sends some of the messages, from the first, and says how many.
-pub(crate) fn send_batch(socket: &Socket, messages: &[Message<'_>]) -> io::Result<usize> {
+/// Sends some of the messages, starting with the first, and returns how many it sent.
+pub(crate) fn send_batch(socket: &Socket, messages: &[SendMessage<'_>]) -> io::Result<usize> {
     let Some(message) = messages.first() else { return Ok(0) };
     socket.send_to(&message.bytes, message.to).map(|_| 1)
 }
 
-/// Fills equal slots of `buffer`, one for each of `arrivals`, and says how many.
+/// Receives into equal slots of `buffer`, one for each element of `infos`, and returns how many it filled.
 pub(crate) fn receive_batch(
     socket: &UdpSocket,
     buffer: &mut [u8],
-    arrivals: &mut [Arrival],
+    infos: &mut [SlotInfo],
 ) -> io::Result<usize> {
-    let slot = buffer.len() / arrivals.len();
+    let slot = buffer.len() / infos.len();
     let (len, from) = socket.recv_from(&mut buffer[..slot])?;
-    arrivals[0] = Arrival { from: Some(from.ip()), len, segment: len, ..Arrival::default() };
+    infos[0] = SlotInfo { from: Some(from.ip()), len, segment: len, ..SlotInfo::default() };
     Ok(1)
 }
 
-/// Has the kernel cut each message into datagrams of `size` bytes; zero turns that off.
+/// Makes the kernel split each message into datagrams of `size` bytes (GSO). Zero turns that off.
 pub(crate) fn set_segmentation(_socket: &Socket, _size: usize) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
-/// Whether a send failed because the path cannot do segmentation.
-pub(crate) fn blames_segmentation(_error: &io::Error) -> bool {
+/// Whether a send may have failed because the driver or tunnel cannot do GSO.
+pub(crate) fn is_gso_error(_error: &io::Error) -> bool {
     false
 }
 
-/// Limits a socket to the groups that it joined itself on the interface with that index, and has the
-/// kernel join datagrams and stamp their arrival. Other systems do the first by default, and not the rest.
-pub(crate) fn tune_listener(_socket: &Socket, _index: u32) -> io::Result<()> {
+/// Limits a socket to the groups that it joined itself, on the interface with this index, and turns on GRO and receive
+/// timestamps. Systems other than Linux apply that limit by default, and get neither feature.
+pub(crate) fn configure_listener(_socket: &Socket, _index: u32) -> io::Result<()> {
     Ok(())
 }
 
-/// Joins a group for one source, on the interface with that index and that `local` address. Where
-/// that is not possible, it joins for all.
+/// Joins a group for one source, on the interface with this `index` and `local` address. For IPv6 this fallback joins
+/// for all sources.
 pub(crate) fn join_source(
     socket: &Socket,
     group: IpAddr,
@@ -69,13 +69,13 @@ pub(crate) fn membership_limit(_error: &io::Error) -> Option<&'static str> {
     None
 }
 
-/// Has a datagram that is too large for the path fail, instead of being cut up.
+/// Makes a datagram that exceeds the path's MTU fail, instead of being fragmented.
 pub(crate) fn forbid_fragments(_socket: &Socket) -> io::Result<()> {
     Ok(())
 }
 
-/// While it is on, a send fails if the interface's queue drops it. An ICMP error then also fails the
-/// next send, and is kept in the socket's error queue, which turning it off empties.
+/// Sets `IP_RECVERR`. While it is on, a send fails if the interface's queue drops the datagram. An ICMP error then also
+/// fails the next send, and stays in the socket's error queue until the option is turned off.
 pub(crate) fn report_errors(_socket: &Socket, _is_on: bool) -> io::Result<()> {
     Ok(())
 }
@@ -85,12 +85,12 @@ pub(crate) fn is_queue_full(_error: &io::Error) -> bool {
     false
 }
 
-/// Datagrams that the kernel dropped because the socket's buffer was full.
+/// How many datagrams the kernel has dropped because the socket's buffer was full.
 pub(crate) fn overflow_count(_socket: &Socket) -> Option<u32> {
     None
 }
 
-/// Has a TCP socket leave no more than this between retransmits, or probes of a shut window.
+/// Caps a TCP socket's interval between retransmits, and between zero-window probes, at `longest`.
 pub(crate) fn limit_backoff(_socket: &Socket, _longest: Duration) {}
 
 /// The time since a TCP socket's peer last acknowledged anything, if two or more retransmits or
@@ -104,7 +104,7 @@ pub(crate) fn interface_mtu(_name: &str) -> Option<u32> {
     None
 }
 
-/// The state of each IPv6 address, by its interface's index and itself.
+/// The state of each IPv6 address, keyed by interface index and address.
 pub(crate) fn address_states() -> HashMap<(u32, IpAddr), AddressState> {
     HashMap::new()
 }
@@ -133,8 +133,8 @@ pub fn prefetch(file: &File, span: Range<u64>) {
 /// Lowers the priority of the calling thread, where that is possible.
 pub fn give_way() {}
 
-/// Says that the program is ready, or else that it is stopping, if a service manager started it.
-pub(crate) fn tell_service_manager(_ready: bool) {}
+/// Tells the service manager, if there is one, that the program is ready (`true`) or stopping (`false`).
+pub(crate) fn notify_service_manager(_ready: bool) {}
 
 /// Tells a service manager that the program is not hung.
 pub fn feed_watchdog() {}

@@ -1,3 +1,5 @@
+//! Tests of the native system calls, and of their portable fallbacks.
+
 use std::io::IoSlice;
 use std::net::UdpSocket;
 
@@ -14,23 +16,18 @@ fn the_portable_and_the_native_calls_understand_each_other() {
     let (sender, receiver) = (loopback(), loopback());
     let to = receiver.local_addr().unwrap();
     let receiver = mio::net::UdpSocket::from_std(receiver.into());
-    let messages = [Message { to: &to, bytes: IoSlice::new(b"headbody") }];
-    let (mut buffer, mut arrivals) = ([0; 64], [Arrival::default(); 2]);
-
+    let messages = [SendMessage { to: &to, bytes: IoSlice::new(b"headbody") }];
+    let check = |receive: fn(&_, &mut [u8], &mut [SlotInfo]) -> io::Result<usize>| {
+        let mut buffer = [0; 64];
+        let mut infos = [SlotInfo::default(); 2];
+        assert_eq!(receive(&receiver, &mut buffer, &mut infos).unwrap(), 1);
+        assert_eq!(&buffer[..infos[0].len], b"headbody");
+        assert_eq!(infos[0].from, Some([127, 0, 0, 1].into()));
+    };
     assert_eq!(portable::send_batch(&sender, &messages).unwrap(), 1);
-    assert_eq!(receive_batch(&receiver, &mut buffer, &mut arrivals).unwrap(), 1);
-    assert_eq!(
-        (&buffer[..arrivals[0].len], arrivals[0].from),
-        (&b"headbody"[..], Some([127, 0, 0, 1].into()))
-    );
-
-    buffer.fill(0);
+    check(receive_batch);
     assert_eq!(send_batch(&sender, &messages).unwrap(), 1);
-    assert_eq!(portable::receive_batch(&receiver, &mut buffer, &mut arrivals).unwrap(), 1);
-    assert_eq!(
-        (&buffer[..arrivals[0].len], arrivals[0].from),
-        (&b"headbody"[..], Some([127, 0, 0, 1].into()))
-    );
+    check(portable::receive_batch);
 }
 
 #[test]

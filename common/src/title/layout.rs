@@ -1,3 +1,5 @@
+//! How a title is cut into frames, and each frame's record into packets.
+
 use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
@@ -29,10 +31,10 @@ impl fmt::Display for FrameIndex {
     }
 }
 
-/// How a title is cut into frames (Fuzzycast 2.5.1). All are the same size but the last.
+/// How a title is cut into frames (the Fuzzycast paper, section 2.5.1). All but the last are the same size.
 ///
-/// A frame travels as a *record*: its seal, then its bytes. The layout does not depend on the
-/// network, so a title keeps its id and its index when the MTU changes.
+/// A frame travels as a *record*: its seal, then its bytes. The layout does not depend on the network, so a title keeps
+/// its id and its index when the MTU changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
     size: u64,
@@ -42,13 +44,13 @@ pub struct Layout {
 impl Layout {
     /// The most frames in a title: about a terabyte at the largest frame size.
     pub const MAX_FRAMES: u32 = 1 << 24;
-    /// Frames last this long at most, so that one frame's deadline suits all its bytes.
+    /// The play time that a frame should not exceed, so that one deadline suits all its bytes.
     pub const FRAME_TIME: Duration = Duration::from_millis(100);
-    /// In full-size packets. Below two, seals cost over 2.5%. Above 44, a record would not fit
-    /// 64 packets of the smallest size.
+    /// The allowed record sizes, in full-size packets. Below 2, seals would cost over 2.5%. Above 44, a record would
+    /// not fit 64 packets of the smallest size.
     const PACKETS: Range<u32> = 2..45;
 
-    /// A layout with records of that many full-size packets, if both numbers are within limits.
+    /// A layout for `size` bytes in records of `packets` full-size packets; `None` if either is out of range.
     pub fn new(size: u64, packets: u8) -> Option<Self> {
         let layout =
             Self { size, record_bytes: u32::from(packets) * u32::from(PacketSize::FULL.0) };
@@ -99,7 +101,7 @@ impl Layout {
         FrameIndex((offset / self.frame_bytes() as u64) as u32)
     }
 
-    /// Where a frame lies in the title; empty past the end.
+    /// A frame's byte range in the title; empty past the end.
     #[inline]
     pub fn span(self, frame: FrameIndex) -> Range<u64> {
         let start = u64::from(frame.0) * self.frame_bytes() as u64;
@@ -120,7 +122,7 @@ impl Layout {
     }
 }
 
-/// The bytes of a record that one packet carries. A record's last packet may be shorter.
+/// How many bytes of a record one packet carries. A record's last packet may be shorter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PacketSize(u16);
 
@@ -131,19 +133,19 @@ impl Default for PacketSize {
 }
 
 impl PacketSize {
-    /// Fits a 1500-byte MTU with room for IPv6 and an authentication tag, and is a multiple of
-    /// 64, as erasure codes like. Jumbo frames are not used: some viewer's port will lack them.
+    /// The largest size. It fits a 1500-byte MTU with IPv6 and an authentication tag, and is a multiple of 64, the
+    /// erasure code's block size. Jumbo frames are not used, since some viewer's port will lack them.
     pub const FULL: Self = Self(1408);
-    /// The smallest, which keeps every record within 64 packets.
+    /// The smallest size, which keeps every record within 64 packets.
     pub const MIN: Self = Self(1024);
 
-    /// That many bytes, if it is within limits and a multiple of 64.
+    /// `None` unless `bytes` is a multiple of 64 from [`Self::MIN`] to [`Self::FULL`].
     pub fn new(bytes: u16) -> Option<Self> {
         ((Self::MIN.0..=Self::FULL.0).contains(&bytes) && bytes.is_multiple_of(64))
             .then_some(Self(bytes))
     }
 
-    /// The largest size that a path with this MTU carries whole.
+    /// The largest size that a path with this MTU carries unfragmented; `None` if even [`Self::MIN`] is too large.
     pub fn for_mtu(mtu: u32) -> Option<Self> {
         let full = u32::from(Self::FULL.0);
         let room = mtu.checked_sub(1500 - full)?.min(full);
@@ -161,7 +163,7 @@ impl PacketSize {
         (record_len as u32).div_ceil(self.0 as u32) as u8
     }
 
-    /// Where a run of packets lies in a record of `record_len` bytes; empty past the end.
+    /// The byte range of some consecutive packets in a record of `record_len` bytes; empty past the end.
     #[inline]
     pub fn span(self, record_len: usize, packets: Range<u8>) -> Range<usize> {
         let offset = |packet: u8| (usize::from(packet) * self.get()).min(record_len);

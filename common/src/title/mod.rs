@@ -10,7 +10,8 @@ pub use layout::{FrameIndex, Layout, PacketSize, SEAL_BYTES};
 pub use stripe::Stripe;
 pub use timeline::Timeline;
 
-/// Names a title by a hash of its bytes, layout and play times, so it is the same on every sender.
+/// Identifies a title by a hash of its bytes, layout and play times, so the id is the same on every sender. It is
+/// displayed as 32 hexadecimal digits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TitleId(pub [u8; 16]);
 

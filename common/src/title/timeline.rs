@@ -1,3 +1,5 @@
+//! A title's timeline: the play time of each frame.
+
 use std::time::Duration;
 
 use super::{FrameIndex, Layout};
@@ -5,8 +7,7 @@ use crate::units::{BitRate, PlayTime};
 
 /// When each frame of a title plays. This is all that a scheme knows of a title.
 ///
-/// Play times mostly rise with the frame index, but need not: an index at the end of the file is
-/// due at zero.
+/// Play times mostly rise with the frame index, but need not: a container's index at the file's end is due at zero.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Timeline {
     layout: Layout,
@@ -16,11 +17,10 @@ pub struct Timeline {
 }
 
 impl Timeline {
-    /// The longest title. The calendar looks this far ahead.
+    /// The longest title. The sender's calendar extends this far ahead.
     pub const MAX_DURATION: Duration = Duration::from_secs(48 * 3600);
 
-    /// `None` unless there is one play time for each frame, and all lie within a duration that is
-    /// above zero and within the limit.
+    /// `None` unless `duration` is above zero and within the limit, and each frame has one play time within it.
     pub fn new(layout: Layout, duration: PlayTime, play_times: Vec<PlayTime>) -> Option<Self> {
         let valid = play_times.len() == layout.frames().len()
             && duration > PlayTime::ZERO
@@ -42,7 +42,7 @@ impl Timeline {
         Self::new(layout, duration, layout.frames().map(play_time).collect())
     }
 
-    /// How the title is cut.
+    /// How the title is cut into frames.
     pub fn layout(&self) -> Layout {
         self.layout
     }
@@ -52,7 +52,7 @@ impl Timeline {
         self.duration
     }
 
-    /// The rate of one unicast stream.
+    /// The title's size divided by its duration: the rate of one unicast stream.
     pub fn mean_rate(&self) -> BitRate {
         BitRate::of(self.layout.size(), self.duration.as_duration())
     }
@@ -69,13 +69,13 @@ impl Timeline {
         &self.play_order
     }
 
-    /// How many frames play before `time`: its place in [`Self::play_order`].
+    /// How many frames play before `time`, which is also the index in [`Self::play_order`] of the next frame.
     pub fn rank(&self, time: PlayTime) -> usize {
         self.play_order.partition_point(|frame| self.play_time(*frame) < time)
     }
 
-    /// The least mean rate at which any broadcast serves every joining time with this wait: each
-    /// frame once in every `wait + play time` (Fuzzycast, equation 10).
+    /// The lower bound on the mean rate of any broadcast that viewers can join at any time with this wait: each frame
+    /// is sent once in every `wait + play time` (the Fuzzycast paper, equation 10).
     pub fn bound(&self, wait: Duration) -> BitRate {
         let rate = |frame| {
             let period = wait + self.play_time(frame).as_duration();

@@ -1,10 +1,12 @@
+//! Bit rates, byte sizes and percentages, and how they are parsed and displayed.
+
 use std::fmt;
 use std::iter::Sum;
 use std::ops::{Add, Div, Mul, Sub};
 use std::str::FromStr;
 use std::time::Duration;
 
-/// Text that is not the quantity it should be.
+/// The error from parsing a rate, size, share, speed or duration. Its message shows the expected form.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not {expected}")]
 pub struct UnitError {
@@ -32,44 +34,47 @@ fn scaled(f: &mut fmt::Formatter<'_>, mut value: f64, step: f64, units: &[&str])
         value /= step;
         unit += 1;
     }
-    let decimals =
-        if unit == 0 { 0 } else { usize::from(value < 99.95) + usize::from(value < 9.995) };
+    let decimals = match value {
+        ..9.995 if unit > 0 => 2,
+        ..99.95 if unit > 0 => 1,
+        _ => 0,
+    };
     f.pad(&format!("{value:.decimals$} {}", units[unit]))
 }
 
-/// Bits a second.
+/// A rate in bits a second. It is parsed from text such as `800k` or `4Mb/s`, and displayed as `4.00 Mb/s`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct BitRate(f64);
 
 impl BitRate {
-    /// Silence.
+    /// A rate of zero.
     pub const ZERO: Self = Self(0.0);
-    /// No limit.
+    /// An infinite rate, for a cap that is not set.
     pub const UNLIMITED: Self = Self(f64::INFINITY);
 
-    /// That many bits a second.
+    /// A rate of `bps` bits a second.
     pub const fn from_bps(bps: f64) -> Self {
         Self(bps)
     }
 
-    /// The rate that moves `bytes` in `time`, which counts as at least a nanosecond.
+    /// The rate that transfers `bytes` in `time`. A `time` of zero counts as one nanosecond.
     #[inline]
     pub fn of(bytes: u64, time: Duration) -> Self {
         Self(bytes as f64 * 8.0 / time.as_secs_f64().max(1e-9))
     }
 
-    /// Bits a second.
+    /// The rate in bits a second.
     pub const fn bps(self) -> f64 {
         self.0
     }
 
-    /// How long `bytes` take at this rate.
+    /// How long `bytes` take to transfer at this rate.
     #[inline]
     pub fn time_for(self, bytes: u64) -> Duration {
         Duration::from_nanos((bytes as f64 * 8e9 / self.0) as u64)
     }
 
-    /// The bytes that this rate moves in `time`.
+    /// How many whole bytes this rate transfers in `time`.
     #[inline]
     pub fn bytes_in(self, time: Duration) -> u64 {
         (self.0 * time.as_secs_f64() / 8.0) as u64
@@ -149,7 +154,7 @@ impl fmt::Display for BitRate {
     }
 }
 
-/// A size that users write or read.
+/// A size in bytes. It is parsed from text such as `32MiB` or `1.5GB`, and displayed in binary units: `32.0 MiB`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ByteSize(pub u64);
 
@@ -188,7 +193,7 @@ impl fmt::Display for ByteSize {
 pub struct Share(f64);
 
 impl Share {
-    /// That many hundredths, up to 100.
+    /// A share of `percent`%, capped at 100%.
     pub const fn percent(percent: u8) -> Self {
         Self((percent as f64 / 100.0).min(1.0))
     }
@@ -199,7 +204,7 @@ impl Share {
     }
 }
 
-/// Reads `2%`. A bare `2` or `0.02` could mean either, so only `0` may go without the sign.
+/// Reads `2%`. A bare `2` or `0.02` would be ambiguous, so only `0` may omit the percent sign.
 impl FromStr for Share {
     type Err = UnitError;
 

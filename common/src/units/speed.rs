@@ -1,3 +1,5 @@
+//! Playback speed.
+
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
@@ -6,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::UnitError;
 
-/// How fast a title is played, in hundredths, from 0.25x to 4x. In JSON it is a number such as
-/// `1.5`, and one beyond those limits reads as the limit.
+/// How fast a title is played, from 0.25x to 4x, held in hundredths. In JSON it is a number such as `1.5`, which is
+/// clamped to that range when read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "f64", into = "f64")]
 pub struct Speed(u16);
@@ -16,10 +18,10 @@ impl Speed {
     /// The speed at which a title was recorded.
     pub const NORMAL: Self = Self(100);
     const SLOWEST: Self = Self(25);
-    /// One lease can cost a sender this many streams.
+    /// The highest speed. It bounds what one lease can cost a sender: four streams.
     pub const FASTEST: Self = Self(400);
 
-    /// Whether it is [`Self::NORMAL`].
+    /// Whether the speed is [`Self::NORMAL`].
     pub fn is_normal(&self) -> bool {
         *self == Self::NORMAL
     }
@@ -80,7 +82,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn users_are_refused_a_speed_beyond_the_limits_and_the_network_is_held_to_them() {
+    fn a_speed_out_of_range_is_refused_as_text_and_clamped_as_json() {
         for text in ["1.5", "1.5x", " 1.50 X", "1.5×"] {
             assert_eq!(text.parse::<Speed>().unwrap().to_string(), "1.5x");
         }

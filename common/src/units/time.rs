@@ -1,3 +1,5 @@
+//! Time: the monotonic clock and its moments, play times within a title, and the parsing of durations.
+
 use std::fmt;
 use std::ops::{Add, AddAssign, Sub};
 use std::time::{Duration, Instant};
@@ -66,7 +68,7 @@ impl Sub for Moment {
     }
 }
 
-/// The real monotonic clock. Drivers hold one; cores never do.
+/// The real monotonic clock. Only code that does I/O holds one: the I/O-free cores are passed the time.
 #[derive(Clone, Copy, Debug)]
 pub struct Clock(Instant);
 
@@ -77,13 +79,13 @@ impl Clock {
         Self(Instant::now())
     }
 
-    /// The present.
+    /// The current time.
     pub fn now(&self) -> Moment {
         Moment::ZERO + self.0.elapsed()
     }
 }
 
-/// How far into a title a player needs something, in whole milliseconds.
+/// A position in a title at normal speed, or a title's length, in whole milliseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PlayTime(u32);
 
@@ -91,7 +93,7 @@ impl PlayTime {
     /// The start of the title.
     pub const ZERO: Self = Self(0);
 
-    /// That many milliseconds into the title.
+    /// The position `millis` milliseconds from the start of the title.
     pub const fn from_millis(millis: u32) -> Self {
         Self(millis)
     }
@@ -112,13 +114,14 @@ impl PlayTime {
     }
 }
 
-/// Rounds down, since early is safe and late is not.
+/// Rounds down, since a deadline that is slightly early is safe. Saturates at `u32::MAX` milliseconds.
 impl From<Duration> for PlayTime {
     fn from(duration: Duration) -> Self {
         Self(duration.as_millis().try_into().unwrap_or(u32::MAX))
     }
 }
 
+/// Saturates at zero.
 impl Sub for PlayTime {
     type Output = Duration;
     #[inline]
@@ -127,7 +130,7 @@ impl Sub for PlayTime {
     }
 }
 
-/// As a player shows it: `4:05` or `1:04:05`.
+/// Rounds to seconds, and writes them as a player would: `4:05` or `1:04:05`.
 impl fmt::Display for PlayTime {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let seconds = self.0.saturating_add(500) / 1000;

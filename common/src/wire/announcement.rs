@@ -1,13 +1,15 @@
+//! Encodes and decodes announcements: the signed pages of a catalogue, and the listings on them.
+
 use std::net::{Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use bytes::BufMut;
 use clap::ValueEnum;
 
-use super::fields::{put_address, put_counted};
+use super::fields::{put_address, put_counted, require, valid};
 use super::{Fields, KIND_ANNOUNCEMENT, WireError, preamble, read_preamble};
 use crate::catalogue::{Layer, Layers, Listing, PortionInfo, Scheme, SchemeInfo, Station};
-use crate::keys::{PublicKey, Purpose, SIGNATURE_BYTES, SigningKey};
+use crate::keys::{PublicKey, Purpose, SigningKey, statement};
 use crate::net::GroupBlock;
 use crate::story::{Choice, Portion, PortionIndex, Snoop};
 use crate::title::{Layout, PacketSize, Stripe, Timeline, TitleId};
@@ -15,16 +17,17 @@ use crate::units::PlayTime;
 
 const FLAG_INTERLEAVED: u8 = 1;
 const FLAG_LEASED: u8 = 2;
-const FLAG_PART: u8 = 4;
+const FLAG_PORTION: u8 = 4;
 const FLAG_RETIRED: u8 = 8;
+/// A choice's share is sent in ten-thousandths.
 const SHARE_UNITS: f64 = 10_000.0;
 const COVERAGE_CUT: u8 = 1;
 const COVERAGE_PROVISIONAL: u8 = 2;
 
-/// How a catalogue's pages relate to the library.
+/// How completely a catalogue's pages cover the sender's library.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Coverage {
-    /// Every title that needs no lease is on the first this many pages.
+    /// How many pages, from the first, hold all the titles that need no lease.
     pub listener_pages: u16,
     /// Whether some titles did not fit [`Page::MAX_COUNT`] pages, and are only in the shards.
     pub is_cut: bool,
@@ -36,15 +39,15 @@ pub struct Coverage {
 /// that names its title.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Page {
-    /// Who announces.
+    /// The sender.
     pub station: Station,
     /// Rises with each change to the catalogue during a run.
     pub revision: u32,
     /// How often the whole catalogue repeats.
     pub cycle: Duration,
-    /// This page's place, from zero.
+    /// This page's index, from zero.
     pub number: u16,
-    /// Pages in the catalogue.
+    /// How many pages the catalogue has.
     pub count: u16,
     /// The titles on this page.
     pub listings: Vec<Listing>,
@@ -53,23 +56,25 @@ pub struct Page {
 impl Page {
     /// The most pages in a catalogue: about 50,000 titles.
     pub const MAX_COUNT: u16 = 8192;
-    /// The longest page. With the count, it bounds what a receiver remembers of a stranger.
+    /// The longest page. With `MAX_COUNT`, it bounds the memory that an untrusted sender can make a receiver use.
     const MAX_BYTES: usize = PacketSize::FULL.get();
-    /// All of a page but its listings.
+    /// The bytes of a page apart from its listings: preamble 6, head 2 + 95, signature 64.
     const OVERHEAD: usize = 167;
 
-    /// The room for encoded listings on a page.
+    /// How many bytes of encoded listings fit on a page.
     pub fn capacity(size: PacketSize) -> usize {
         size.get() - Self::OVERHEAD
     }
 
-    /// Shares listings among as few pages as fit packets of this size. There is always one page.
+    /// Packs listings, in order, into pages that fit packets of this size. There is always at least one page.
     pub fn split(
         listings: impl IntoIterator<Item = Listing>,
         size: PacketSize,
     ) -> Vec<Vec<Listing>> {
         let capacity = Self::capacity(size);
-        let (mut pages, mut page, mut used) = (Vec::new(), Vec::new(), 0);
+        let mut pages = Vec::new();
+        let mut page = Vec::new();
+        let mut used = 0;
         for listing in listings {
             let len = 2 + encode_listing(&listing).len();
             if used + len > capacity {
@@ -83,17 +88,17 @@ impl Page {
         pages
     }
 
-    /// Whether a listing fits a page by itself, once it has groups.
+    /// Whether a listing fits a page by itself, allowing for its 2-byte length and a 16-byte group address.
     pub fn has_room_for(listing: &Listing, size: PacketSize) -> bool {
         2 + encode_listing(listing).len() + 16 <= Self::capacity(size)
     }
 
-    /// The signed datagram.
+    /// The signed datagram, with no [`Coverage`].
     pub fn encode(&self, key: &SigningKey) -> Vec<u8> {
         self.encode_with(key, None, &encode_listings(&self.listings))
     }
 
-    /// The same with a coverage, and with listings from [`encode_listings`] in the place of its own.
+    /// As [`Self::encode`], with a coverage, and with `listings` from [`encode_listings`] instead of `self.listings`.
     pub fn encode_with(
         &self,
         key: &SigningKey,
@@ -116,16 +121,13 @@ impl Page {
         head.put_u16(self.count);
         if let Some(Coverage { listener_pages, is_cut, is_provisional }) = coverage {
             head.put_u16(listener_pages);
-            head.put_u8(pack_flags(&[
-                (is_cut, COVERAGE_CUT),
-                (is_provisional, COVERAGE_PROVISIONAL),
-            ]));
+            head.put_u8(flag(is_cut, COVERAGE_CUT) | flag(is_provisional, COVERAGE_PROVISIONAL));
         }
 
         let mut out = preamble(KIND_ANNOUNCEMENT).to_vec();
         put_counted(&mut out, &head);
         out.extend(listings);
-        out.extend(key.sign(Purpose::Announcement, &[&out]));
+        out.extend(key.sign(statement(Purpose::Announcement, &[&out])));
         out
     }
 
@@ -135,17 +137,16 @@ impl Page {
         Self::decode_with_coverage(datagram).map(|(page, _)| page)
     }
 
-    /// The same. A sender of the first release gives no coverage, so any of its pages may have titles for
-    /// listeners.
+    /// As [`Self::decode`], with the coverage. A sender of the first release sends none, so all its pages are counted
+    /// in `listener_pages`.
     pub fn decode_with_coverage(datagram: &[u8]) -> Result<(Self, Coverage), WireError> {
-        valid((datagram.len() <= Self::MAX_BYTES).then_some(()))?;
-        let (signed, signature) =
-            datagram.split_last_chunk::<SIGNATURE_BYTES>().ok_or(WireError::Malformed)?;
+        require(datagram.len() <= Self::MAX_BYTES)?;
+        let (signed, signature) = valid(datagram.split_last_chunk())?;
         let mut fields = Fields::new(signed);
-        valid((read_preamble(&mut fields)? == KIND_ANNOUNCEMENT).then_some(()))?;
+        require(read_preamble(&mut fields)? == KIND_ANNOUNCEMENT)?;
         let mut head = Fields::new(fields.counted()?);
         let key = valid(PublicKey::from_bytes(&head.array()?))?;
-        if !key.verifies(Purpose::Announcement, &[signed], signature) {
+        if !key.verifies(statement(Purpose::Announcement, &[signed]), signature) {
             return Err(WireError::Forged);
         }
         let page = Self {
@@ -166,15 +167,12 @@ impl Page {
             count: head.u16()?,
             listings: decode_listings(fields.rest())?,
         };
-        let (listener_pages, flags) = (head.u16().unwrap_or(page.count), head.u8().unwrap_or(0));
-        let coverage = Coverage {
-            listener_pages: listener_pages.min(page.count),
-            is_cut: flags & COVERAGE_CUT != 0,
-            is_provisional: flags & COVERAGE_PROVISIONAL != 0,
-        };
-        valid(
-            (page.number < page.count && page.count <= Self::MAX_COUNT).then_some((page, coverage)),
-        )
+        require(page.number < page.count && page.count <= Self::MAX_COUNT)?;
+        let listener_pages = head.u16().unwrap_or(page.count).min(page.count);
+        let flags = head.u8().unwrap_or(0);
+        let is_cut = flags & COVERAGE_CUT != 0;
+        let is_provisional = flags & COVERAGE_PROVISIONAL != 0;
+        Ok((page, Coverage { listener_pages, is_cut, is_provisional }))
     }
 }
 
@@ -189,7 +187,8 @@ pub fn encode_listings<'a>(listings: impl IntoIterator<Item = &'a Listing>) -> V
 
 /// Reads what [`encode_listings`] writes.
 pub fn decode_listings(bytes: &[u8]) -> Result<Vec<Listing>, WireError> {
-    let (mut fields, mut listings) = (Fields::new(bytes), Vec::new());
+    let mut fields = Fields::new(bytes);
+    let mut listings = Vec::new();
     while !fields.rest().is_empty() {
         listings.extend(decode_listing(Fields::new(fields.counted()?))?);
     }
@@ -197,12 +196,8 @@ pub fn decode_listings(bytes: &[u8]) -> Result<Vec<Listing>, WireError> {
     Ok(listings)
 }
 
-fn pack_flags(flags: &[(bool, u8)]) -> u8 {
-    flags.iter().filter(|(set, _)| *set).map(|(_, flag)| flag).sum()
-}
-
-fn valid<T>(value: Option<T>) -> Result<T, WireError> {
-    value.ok_or(WireError::Malformed)
+fn flag(is_set: bool, bit: u8) -> u8 {
+    if is_set { bit } else { 0 }
 }
 
 fn millis(duration: Duration) -> u32 {
@@ -217,13 +212,11 @@ fn encode_listing(listing: &Listing) -> Vec<u8> {
     out.put_u64(listing.layout.size());
     out.put_u8(listing.layout.full_packets());
     out.put_u32(listing.duration.as_millis());
-    let flags = [
-        (listing.interleaved, FLAG_INTERLEAVED),
-        (listing.pickup.leased, FLAG_LEASED),
-        (listing.part.is_some(), FLAG_PART),
-        (listing.retired, FLAG_RETIRED),
-    ];
-    out.put_u8(pack_flags(&flags));
+    let flags = flag(listing.interleaved, FLAG_INTERLEAVED)
+        | flag(listing.pickup.leased, FLAG_LEASED)
+        | flag(listing.part.is_some(), FLAG_PORTION)
+        | flag(listing.retired, FLAG_RETIRED);
+    out.put_u8(flags);
     out.put_u32(millis(listing.wait));
     out.put_u8(listing.pickup.parity);
     out.put_u8(listing.pickup.concurrency.unwrap_or(0));
@@ -235,28 +228,30 @@ fn encode_listing(listing: &Listing) -> Vec<u8> {
         out.put_u32(layer.frames);
     }
     out.put_u8(listing.groups.map_or(0, GroupBlock::count));
-    listing.groups.into_iter().for_each(|groups| put_address(&mut out, groups.first()));
-    listing.part.iter().for_each(|part| encode_part(part, &mut out));
+    if let Some(groups) = listing.groups {
+        put_address(&mut out, groups.first());
+    }
+    if let Some(info) = &listing.part {
+        encode_portion(info, &mut out);
+    }
     out
 }
 
+/// `Ok(None)` if the listing's scheme is unknown to this release.
 fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> {
     let code = fields.u8()?;
     let Some(&scheme) = Scheme::value_variants().iter().find(|known| **known as u8 == code) else {
         return Ok(None);
     };
     let id = TitleId(fields.array()?);
-    let (name, media_type) = (fields.text()?.to_owned(), fields.text()?.to_owned());
+    let name = fields.text()?.to_owned();
+    let media_type = fields.text()?.to_owned();
     let layout = valid(Layout::new(fields.u64()?, fields.u8()?))?;
     let duration = PlayTime::from_millis(fields.u32()?);
-    valid(
-        (duration > PlayTime::ZERO && duration.as_duration() <= Timeline::MAX_DURATION)
-            .then_some(()),
-    )?;
+    require(duration > PlayTime::ZERO && duration.as_duration() <= Timeline::MAX_DURATION)?;
     let flags = fields.u8()?;
-    let interleaved = flags & FLAG_INTERLEAVED != 0;
     let wait = Duration::from_millis(fields.u32()?.into());
-    valid((name.len() <= Listing::MAX_NAME && wait <= Timeline::MAX_DURATION).then_some(()))?;
+    require(name.len() <= Listing::MAX_NAME && wait <= Timeline::MAX_DURATION)?;
     let pickup = SchemeInfo {
         leased: flags & FLAG_LEASED != 0,
         unicast_only: scheme == Scheme::Unicast,
@@ -273,14 +268,15 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
         0 => None,
         count => Some(valid(GroupBlock::new(fields.address()?, count))?),
     };
-    let part = (flags & FLAG_PART != 0).then(|| decode_part(&mut fields, duration)).transpose()?;
+    let part =
+        if flags & FLAG_PORTION != 0 { Some(decode_portion(fields, duration)?) } else { None };
     Ok(Some(Listing {
         id,
         name,
         media_type,
         layout,
         duration,
-        interleaved,
+        interleaved: flags & FLAG_INTERLEAVED != 0,
         retired: flags & FLAG_RETIRED != 0,
         scheme,
         wait,
@@ -292,38 +288,31 @@ fn decode_listing(mut fields: Fields<'_>) -> Result<Option<Listing>, WireError> 
     }))
 }
 
-fn encode_part(part: &PortionInfo, out: &mut Vec<u8>) {
-    out.extend(part.first.0);
-    out.extend([part.index.0, part.count, part.snoop as u8]);
-    put_counted(out, part.portion.name.as_bytes());
-    out.put_u8(part.portion.next.len() as u8);
-    for choice in &part.portion.next {
+fn encode_portion(info: &PortionInfo, out: &mut Vec<u8>) {
+    out.extend(info.first.0);
+    out.extend([info.index.0, info.count, info.snoop as u8]);
+    put_counted(out, info.portion.name.as_bytes());
+    out.put_u8(info.portion.next.len() as u8);
+    for choice in &info.portion.next {
         out.put_u8(choice.to.0);
         out.put_u16((choice.share * SHARE_UNITS).round() as u16);
         put_counted(out, choice.label.as_bytes());
     }
 }
 
-/// A policy that this release does not know is taken for the default.
-fn decode_part(fields: &mut Fields<'_>, duration: PlayTime) -> Result<Box<PortionInfo>, WireError> {
-    let (first, [index, count, snoop]) = (TitleId(fields.array()?), fields.array()?);
-    let snoop = Snoop::value_variants()
-        .iter()
-        .copied()
-        .find(|known| *known as u8 == snoop)
-        .unwrap_or(Snoop::Allnext);
-    let (name, choices) = (fields.text()?.to_owned(), fields.u8()?);
-    let choice = |_| {
-        Ok(Choice {
-            to: PortionIndex(fields.u8()?),
-            share: f64::from(fields.u16()?) / SHARE_UNITS,
-            label: fields.text()?.to_owned(),
-        })
-    };
-    let portion = Portion {
-        name,
-        duration: duration.as_duration(),
-        next: (0..choices).map(choice).collect::<Result<_, _>>()?,
-    };
+/// A snooping policy that this release does not know is read as `allnext`.
+fn decode_portion(mut fields: Fields, duration: PlayTime) -> Result<Box<PortionInfo>, WireError> {
+    let first = TitleId(fields.array()?);
+    let [index, count, policy] = fields.array()?;
+    let snoop = Snoop::value_variants().iter().find(|known| **known as u8 == policy);
+    let snoop = snoop.copied().unwrap_or(Snoop::Allnext);
+    let name = fields.text()?.to_owned();
+    let mut next = Vec::new();
+    for _ in 0..fields.u8()? {
+        let to = PortionIndex(fields.u8()?);
+        let share = f64::from(fields.u16()?) / SHARE_UNITS;
+        next.push(Choice { to, share, label: fields.text()?.to_owned() });
+    }
+    let portion = Portion { name, duration: duration.as_duration(), next };
     Ok(Box::new(PortionInfo { first, index: PortionIndex(index), count, snoop, portion }))
 }

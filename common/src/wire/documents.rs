@@ -1,25 +1,30 @@
-//! What the sender serves over HTTP besides records. A cache may be in between, so it is signed.
+//! The catalogue and timeline documents that a sender serves over HTTP. They are signed, since a cache may relay them.
 
-use super::fields::put_counted;
+use super::fields::{put_counted, require, valid};
 use super::{Fields, Page, WireError};
 use crate::catalogue::Listing;
-use crate::keys::{PublicKey, Purpose, SIGNATURE_BYTES, SigningKey};
+use crate::keys::{PublicKey, Purpose, SIGNATURE_BYTES, SigningKey, statement};
 use crate::title::{Layout, Timeline, TitleId};
 use crate::units::PlayTime;
 
 /// Joins announcement pages into the catalogue document.
 pub fn encode_catalogue(pages: &[Vec<u8>]) -> Vec<u8> {
     let mut out = Vec::new();
-    pages.iter().for_each(|page| put_counted(&mut out, page));
+    for page in pages {
+        put_counted(&mut out, page);
+    }
     out
 }
 
 /// The pages of a catalogue document, each still to be verified.
 pub fn decode_catalogue(document: &[u8]) -> Result<Vec<&[u8]>, WireError> {
     let mut fields = Fields::new(document);
-    let pages = std::iter::from_fn(|| (!fields.rest().is_empty()).then(|| fields.counted()));
-    let pages = pages.take(Page::MAX_COUNT.into()).collect::<Result<_, _>>()?;
-    fields.rest().is_empty().then_some(pages).ok_or(WireError::Malformed)
+    let mut pages = Vec::new();
+    while !fields.rest().is_empty() {
+        require(pages.len() < Page::MAX_COUNT.into())?;
+        pages.push(fields.counted()?);
+    }
+    Ok(pages)
 }
 
 impl Timeline {
@@ -28,25 +33,22 @@ impl Timeline {
         4 * layout.frames().len() + SIGNATURE_BYTES
     }
 
-    /// Each frame's play time, and a signature.
+    /// The timeline document: each frame's play time, then a signature over the title's id and those times.
     pub fn encode(&self, key: &SigningKey, title: TitleId) -> Vec<u8> {
-        let mut out: Vec<_> = self
-            .layout()
-            .frames()
-            .flat_map(|frame| self.play_time(frame).as_millis().to_be_bytes())
-            .collect();
-        out.extend(key.sign(Purpose::Timeline, &[&title.0, &out]));
+        let time = |frame| self.play_time(frame).as_millis().to_be_bytes();
+        let mut out: Vec<_> = self.layout().frames().flat_map(time).collect();
+        out.extend(key.sign(statement(Purpose::Timeline, &[&title.0, &out])));
         out
     }
 
     /// Verifies and reads the timeline of a listed title.
     pub fn decode(document: &[u8], key: &PublicKey, listing: &Listing) -> Result<Self, WireError> {
-        let (times, signature) = document.split_last_chunk().ok_or(WireError::Malformed)?;
-        if !key.verifies(Purpose::Timeline, &[&listing.id.0, times], signature) {
+        let (times, signature) = valid(document.split_last_chunk())?;
+        if !key.verifies(statement(Purpose::Timeline, &[&listing.id.0, times]), signature) {
             return Err(WireError::Forged);
         }
         let mut fields = Fields::new(times);
         let times = std::iter::from_fn(|| fields.u32().ok()).map(PlayTime::from_millis).collect();
-        Self::new(listing.layout, listing.duration, times).ok_or(WireError::Malformed)
+        valid(Self::new(listing.layout, listing.duration, times))
     }
 }

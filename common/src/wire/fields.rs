@@ -1,8 +1,10 @@
+//! Reads and writes the primitive fields of the wire format.
+
 use std::net::{IpAddr, Ipv6Addr};
 
 use super::WireError;
 
-/// Reads big-endian fields from bytes that may be cut short anywhere.
+/// A cursor that reads big-endian fields. Reading past the end gives [`WireError::Malformed`].
 #[derive(Clone, Debug)]
 pub struct Fields<'a>(&'a [u8]);
 
@@ -49,13 +51,13 @@ impl<'a> Fields<'a> {
         self.array().map(u64::from_be_bytes)
     }
 
-    /// A run of bytes after its two-byte length.
+    /// A two-byte length, and then that many bytes, which are returned.
     pub fn counted(&mut self) -> Result<&'a [u8], WireError> {
         let len = self.u16()?;
         self.bytes(len.into())
     }
 
-    /// UTF-8 after its two-byte length.
+    /// As [`Self::counted`], for UTF-8 text.
     pub fn text(&mut self) -> Result<&'a str, WireError> {
         str::from_utf8(self.counted()?).map_err(|_| WireError::Malformed)
     }
@@ -69,6 +71,16 @@ impl<'a> Fields<'a> {
     pub fn rest(&self) -> &'a [u8] {
         self.0
     }
+}
+
+/// Turns `None` into [`WireError::Malformed`].
+pub(super) fn valid<T>(value: Option<T>) -> Result<T, WireError> {
+    value.ok_or(WireError::Malformed)
+}
+
+/// Fails with [`WireError::Malformed`] unless `condition` holds.
+pub(super) fn require(condition: bool) -> Result<(), WireError> {
+    valid(condition.then_some(()))
 }
 
 /// Writes what [`Fields::counted`] reads.

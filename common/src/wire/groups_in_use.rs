@@ -1,26 +1,26 @@
+//! The datagram with which senders avoid choosing each other's multicast groups.
+
 use bytes::BufMut;
 
-use super::fields::put_address;
+use super::fields::{put_address, valid};
 use super::{Fields, KIND_GROUPS_IN_USE, WireError, preamble, read_preamble};
 use crate::net::GroupBlock;
 
-/// Tells other senders of groups that they cannot read in a catalogue: those of leased titles, and all those
-/// of a sender with a secret.
-///
-/// It is not signed, since senders take any key's word for its groups.
+/// Lists the groups that other senders cannot learn from a catalogue: those of leased titles, and all those of a sender
+/// with a secret. It is not signed, since senders avoid the groups that any key claims.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct GroupsInUse {
-    /// The sender's run.
+    /// The sender's [run](crate::catalogue::Station::run).
     pub run: u64,
-    /// Up to [`Self::MAX_BLOCKS`] of them.
+    /// The groups, in at most [`Self::MAX_BLOCKS`] blocks.
     pub blocks: Vec<GroupBlock>,
 }
 
 impl GroupsInUse {
-    /// As many as fit the smallest packet.
+    /// The most blocks in one datagram, so that it fits the smallest packet.
     pub const MAX_BLOCKS: usize = 56;
 
-    /// The datagram.
+    /// Writes the datagram.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = preamble(KIND_GROUPS_IN_USE).to_vec();
         out.put_u64(self.run);
@@ -38,11 +38,11 @@ impl GroupsInUse {
         if read_preamble(&mut fields)? != KIND_GROUPS_IN_USE {
             return Err(WireError::Foreign);
         }
-        let (run, count) = (fields.u64()?, fields.u8()?);
-        let block = |_| {
+        let mut notice = Self { run: fields.u64()?, blocks: Vec::new() };
+        for _ in 0..fields.u8()? {
             let count = fields.u8()?;
-            GroupBlock::new(fields.address()?, count).ok_or(WireError::Malformed)
-        };
-        Ok(Self { run, blocks: (0..count).map(block).collect::<Result<_, _>>()? })
+            notice.blocks.push(valid(GroupBlock::new(fields.address()?, count))?);
+        }
+        Ok(notice)
     }
 }

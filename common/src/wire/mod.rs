@@ -1,8 +1,10 @@
-//! The packets on the wire. Numbers are big-endian; `docs/protocol.md` has the byte layout.
+//! The wire format: datagram kinds and data headers. Numbers are big-endian; `docs/protocol.md` has the byte layout.
 
 mod announcement;
 mod documents;
 mod fields;
+#[cfg(any(test, fuzzing))]
+pub mod fixtures;
 mod groups_in_use;
 mod seal;
 pub mod shards;
@@ -12,6 +14,7 @@ mod tests;
 pub use announcement::{Coverage, Page, decode_listings, encode_listings};
 pub use documents::{decode_catalogue, encode_catalogue};
 pub use fields::Fields;
+use fields::{require, valid};
 pub use groups_in_use::GroupsInUse;
 pub use seal::{FrameDigest, Seal};
 
@@ -30,28 +33,28 @@ const KIND_GROUPS_IN_USE: u8 = 5;
 /// Why a datagram was dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum WireError {
-    /// Some other program's.
+    /// The datagram is not Fuzzycast's, or not of the kind expected.
     #[error("not a Fuzzycast packet")]
     Foreign,
-    /// From a release that speaks another version.
+    /// The sender uses this other version of the wire format.
     #[error("it speaks wire version {0} and this program version {VERSION}; upgrade the older one")]
     Version(u8),
-    /// Cut short, or a field is out of range.
+    /// The message is truncated, or a field is out of range.
     #[error("malformed")]
     Malformed,
-    /// Altered, or not from the key's owner.
+    /// The message was altered, or is not from the key's owner.
     #[error("the signature does not match")]
     Forged,
-    /// It needs a secret.
+    /// The message is encrypted, and this program has no secret.
     #[error("it is encrypted; give its --secret")]
     Encrypted,
-    /// It needs another secret.
+    /// The message is encrypted under a different secret.
     #[error("the --secret is wrong: it is encrypted with another")]
     WrongSecret,
-    /// A viewer with a secret takes nothing else.
+    /// The message is not encrypted, and this program has a secret.
     #[error("it is not encrypted; leave out --secret")]
     InTheClear,
-    /// From a key that the viewer has not named.
+    /// The sender's key is not among those that the viewer trusts.
     #[error("its key is not one that --trust names")]
     Untrusted,
 }
@@ -59,11 +62,11 @@ pub enum WireError {
 /// A datagram, sorted by kind.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Packet<'a> {
-    /// Part of a frame's record, or parity.
+    /// The header and payload of a packet of a frame's record, or of a parity shard.
     Data(DataHeader, &'a [u8]),
     /// A page of a catalogue, perhaps encrypted.
     Announcement,
-    /// A kind that a later release added, which is safe to ignore.
+    /// Any other kind, such as [`GroupsInUse`] or one that a later release adds. A receiver can ignore it.
     Unknown,
 }
 
@@ -74,28 +77,21 @@ impl<'a> Packet<'a> {
         let mut fields = Fields::new(datagram);
         Ok(match read_preamble(&mut fields)? {
             KIND_RECORD => {
-                let (title, frame) = (TitleId(fields.array()?), FrameIndex(fields.u32()?));
+                let title = TitleId(fields.array()?);
+                let frame = FrameIndex(fields.u32()?);
                 let packet = fields.u16()?.try_into().map_err(|_| WireError::Malformed)?;
                 Self::Data(DataHeader { title, piece: Piece::Record(frame, packet) }, fields.rest())
             }
             KIND_PARITY => {
-                let (title, bits) = (
-                    TitleId(fields.array()?),
-                    u64::from(fields.u32()?) << 16 | u64::from(fields.u16()?),
-                );
+                let title = TitleId(fields.array()?);
+                // 48 bits: first frame (24), frames - 1 (6), parity shards - 1 (9), shard (9).
+                let bits = u64::from(fields.u32()?) << 16 | u64::from(fields.u16()?);
                 let field = |shift: u32, width: u32| (bits >> shift & ((1 << width) - 1)) as u16;
-                let stripe = Stripe::new(
-                    FrameIndex((bits >> 24) as u32),
-                    field(18, 6) as u8 + 1,
-                    field(9, 9) + 1,
-                );
-                let stripe = stripe
-                    .filter(|stripe| field(0, 9) < stripe.parity_shards())
-                    .ok_or(WireError::Malformed)?;
-                Self::Data(
-                    DataHeader { title, piece: Piece::Parity(stripe, field(0, 9)) },
-                    fields.rest(),
-                )
+                let first = FrameIndex((bits >> 24) as u32);
+                let stripe = valid(Stripe::new(first, field(18, 6) as u8 + 1, field(9, 9) + 1))?;
+                let shard = field(0, 9);
+                require(shard < stripe.parity_shards())?;
+                Self::Data(DataHeader { title, piece: Piece::Parity(stripe, shard) }, fields.rest())
             }
             KIND_ANNOUNCEMENT | KIND_ENVELOPE => Self::Announcement,
             _ => Self::Unknown,
@@ -103,6 +99,7 @@ impl<'a> Packet<'a> {
     }
 }
 
+/// The six bytes that begin every datagram.
 pub(crate) fn preamble(kind: u8) -> [u8; 6] {
     let [a, b, c, d] = MAGIC;
     [a, b, c, d, VERSION, kind]
@@ -123,9 +120,9 @@ fn read_preamble(fields: &mut Fields<'_>) -> Result<u8, WireError> {
 /// What a data packet carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Piece {
-    /// That packet of that frame's record.
+    /// A frame, and the packet's index within that frame's record.
     Record(FrameIndex, u8),
-    /// That parity shard of that stripe.
+    /// A stripe, and the index of one of its parity shards.
     Parity(Stripe, u16),
 }
 
@@ -139,10 +136,10 @@ pub struct DataHeader {
 }
 
 impl DataHeader {
-    /// Its length on the wire.
+    /// The header's length on the wire: preamble 6, title id 16, position 6.
     pub const BYTES: usize = 28;
 
-    /// As it is on the wire.
+    /// The header's bytes on the wire.
     #[inline]
     pub fn encode(&self) -> [u8; Self::BYTES] {
         let (kind, position) = match self.piece {
@@ -150,15 +147,10 @@ impl DataHeader {
                 (KIND_RECORD, u64::from(frame.0) << 16 | u64::from(packet))
             }
             Piece::Parity(stripe, shard) => {
-                let (first, frames) =
-                    (u64::from(stripe.span().start.0), stripe.frames().len() as u64);
-                (
-                    KIND_PARITY,
-                    first << 24
-                        | (frames - 1) << 18
-                        | u64::from(stripe.parity_shards() - 1) << 9
-                        | u64::from(shard),
-                )
+                let first = u64::from(stripe.span().start.0);
+                let frames = stripe.frames().len() as u64 - 1;
+                let parity = u64::from(stripe.parity_shards() - 1);
+                (KIND_PARITY, first << 24 | frames << 18 | parity << 9 | u64::from(shard))
             }
         };
         let mut bytes = [0; Self::BYTES];
@@ -169,9 +161,9 @@ impl DataHeader {
     }
 }
 
-/// What Ethernet, IPv4 and UDP add to a datagram.
+/// The bytes that Ethernet, IPv4 and UDP headers add to a datagram.
 pub const LINK_OVERHEAD: usize = 14 + 20 + 8;
-/// How much larger bytes are on the wire by TCP, whose segments carry 1448 bytes in 1514.
+/// The ratio of wire bytes to payload under TCP, whose 1514-byte Ethernet frames carry 1448 bytes.
 pub const TCP_OVERHEAD: f64 = 1514.0 / 1448.0;
-/// A receiver times this many packets at the start of a frame to learn its port's speed.
+/// A receiver estimates its port's speed from the arrival times of this many packets at the start of a frame.
 pub const TIMED_PACKETS: u8 = 10;

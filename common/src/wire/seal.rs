@@ -1,5 +1,7 @@
+//! Seals, which authenticate each frame by itself, and the hash that gives a title its id.
+
 use super::{Fields, WireError};
-use crate::keys::{PublicKey, Purpose, SIGNATURE_BYTES, SigningKey, statement};
+use crate::keys::{PublicKey, Purpose, SIGNATURE_BYTES, SigningKey, Statement, statement};
 use crate::title::{FrameIndex, SEAL_BYTES, Timeline, TitleId};
 use crate::units::PlayTime;
 
@@ -15,8 +17,8 @@ impl FrameDigest {
 }
 
 impl TitleId {
-    /// The id of the title with this timeline and these frames. `salt` is empty, except for a
-    /// portion of a story.
+    /// The id of the title with this timeline and these frames. `salt` is empty for a film, and is made from the name
+    /// for subtitles or a portion of a story.
     pub fn of(timeline: &Timeline, digests: &[FrameDigest], salt: &str) -> Self {
         let layout = timeline.layout();
         let mut hasher = blake3::Hasher::new();
@@ -46,21 +48,19 @@ impl Seal {
         play_time: PlayTime,
         digest: FrameDigest,
     ) -> Self {
-        let play_time = play_time.as_millis().to_be_bytes();
-        let parts: [&[u8]; 4] = [&title.0, &frame.0.to_be_bytes(), &play_time, &digest.0];
         let mut seal = [0; SEAL_BYTES];
-        seal[..4].copy_from_slice(&play_time);
-        seal[4..].copy_from_slice(&key.sign(Purpose::Frame, &parts));
+        seal[..4].copy_from_slice(&play_time.as_millis().to_be_bytes());
+        seal[4..].copy_from_slice(&key.sign(seal_statement(title, frame, play_time, digest)));
         Self(seal)
     }
 
-    /// The play time that the seal claims.
+    /// The play time in the seal, without verifying it.
     pub fn play_time(&self) -> PlayTime {
         let [a, b, c, d, ..] = self.0;
         PlayTime::from_millis(u32::from_be_bytes([a, b, c, d]))
     }
 
-    /// Checks that a whole record is that frame of that title, and returns its play time.
+    /// Checks that a whole record is this frame of this title, signed by `key`, and returns its play time.
     pub fn verify(
         key: &PublicKey,
         title: TitleId,
@@ -68,35 +68,36 @@ impl Seal {
         record: &[u8],
     ) -> Result<PlayTime, WireError> {
         let (play_time, signature, digest) = split(record)?;
-        let parts: [&[u8]; 4] =
-            [&title.0, &frame.0.to_be_bytes(), &play_time.to_be_bytes(), &digest.0];
-        key.verifies(Purpose::Frame, &parts, &signature)
-            .then_some(PlayTime::from_millis(play_time))
-            .ok_or(WireError::Forged)
+        let is_genuine = key.verifies(seal_statement(title, frame, play_time, digest), &signature);
+        if is_genuine { Ok(play_time) } else { Err(WireError::Forged) }
     }
 
-    /// As [`Self::verify`], for the records of consecutive frames together, which is cheaper. It does not
-    /// say which is at fault.
+    /// As [`Self::verify`], for consecutive frames' records at once. That is cheaper, but does not say which failed.
     pub fn verify_run<'a>(
         key: &PublicKey,
         title: TitleId,
         first: FrameIndex,
         records: impl Iterator<Item = &'a [u8]>,
     ) -> Result<Vec<PlayTime>, WireError> {
-        let (mut play_times, mut signed) = (Vec::new(), Vec::new());
+        let mut play_times = Vec::new();
+        let mut signed = Vec::new();
         for (record, frame) in records.zip(first.0..) {
             let (play_time, signature, digest) = split(record)?;
-            let parts: [&[u8]; 4] =
-                [&title.0, &frame.to_be_bytes(), &play_time.to_be_bytes(), &digest.0];
-            play_times.push(PlayTime::from_millis(play_time));
-            signed.push((statement(Purpose::Frame, &parts), signature));
+            play_times.push(play_time);
+            signed.push((seal_statement(title, FrameIndex(frame), play_time, digest), signature));
         }
-        key.verifies_all(&signed).then_some(play_times).ok_or(WireError::Forged)
+        if key.verifies_all(&signed) { Ok(play_times) } else { Err(WireError::Forged) }
     }
 }
 
-/// A record's play time in milliseconds, its signature, and the digest of its frame.
-fn split(record: &[u8]) -> Result<(u32, [u8; SIGNATURE_BYTES], FrameDigest), WireError> {
+/// What a seal's signature covers.
+fn seal_statement(id: TitleId, frame: FrameIndex, time: PlayTime, hash: FrameDigest) -> Statement {
+    let time = time.as_millis().to_be_bytes();
+    statement(Purpose::Frame, &[&id.0, &frame.0.to_be_bytes(), &time, &hash.0])
+}
+
+/// A record's play time, its signature, and the digest of its frame.
+fn split(record: &[u8]) -> Result<(PlayTime, [u8; SIGNATURE_BYTES], FrameDigest), WireError> {
     let mut fields = Fields::new(record);
-    Ok((fields.u32()?, fields.array()?, FrameDigest::of(fields.rest())))
+    Ok((PlayTime::from_millis(fields.u32()?), fields.array()?, FrameDigest::of(fields.rest())))
 }

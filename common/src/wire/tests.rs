@@ -1,60 +1,22 @@
+//! Tests of the wire format: round trips, limits and forgeries.
+
 use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::fixtures::{key, listing, page, record};
+use super::shards::{ShardDigest, ShardNumber, ShardTable};
 use super::*;
-use crate::catalogue::{Layer, Layers, Listing, PortionInfo, Scheme, SchemeInfo, Station};
-use crate::keys::{Purpose, SIGNATURE_BYTES, SigningKey};
-use crate::net::GroupBlock;
+use crate::catalogue::{Layers, Listing, PortionInfo, Station};
+use crate::keys::{Purpose, SIGNATURE_BYTES, statement};
 use crate::story::{Choice, Portion, PortionIndex, Snoop};
 use crate::title::{Layout, PacketSize, Timeline};
 use crate::units::PlayTime;
 
-fn key() -> SigningKey {
-    SigningKey::from_seed(&[7; 32])
-}
-
-fn listing(name: &str, layers: u8) -> Listing {
-    let layout = Layout::new(2748 * u64::from(layers), 2).unwrap();
-    let layer = |n| Layer { end: PlayTime::from_millis(100 * u32::from(n)), frames: 1 };
-    Listing {
-        id: TitleId([3; 16]),
-        name: name.into(),
-        media_type: "application/octet-stream".into(),
-        layout,
-        duration: PlayTime::from_millis(100 * u32::from(layers)),
-        interleaved: true,
-        retired: false,
-        pickup: SchemeInfo {
-            unicast_only: false,
-            leased: false,
-            concurrency: Some(3),
-            lookahead: Some(Duration::from_secs(9)),
-            parity: 2,
-        },
-        buffer_bytes: 2048,
-        part: None,
-        scheme: Scheme::Fuzzycast,
-        wait: Duration::from_secs(10),
-        layers: Layers::new((1..=layers).map(layer).collect(), layout).unwrap(),
-        groups: GroupBlock::new([239, 193, 4, 0].into(), layers),
-    }
-}
-
-fn page(listings: Vec<Listing>) -> Page {
-    let (key, address) = (key().public(), std::net::IpAddr::from([10, 0, 0, 1]));
-    let station = Station {
-        load: 40,
-        key,
-        run: 9,
-        address,
-        http: Some((address, 8700).into()),
-        origin_port: None,
-        ttl: 1,
-        packet_size: PacketSize::MIN,
-    };
-    Page { station, revision: 2, cycle: Duration::from_millis(250), number: 0, count: 1, listings }
+/// Each copy of `bytes` in which one byte has a bit flipped.
+fn corruptions(bytes: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    (0..bytes.len()).map(|at| [&bytes[..at], &[bytes[at] ^ 1], &bytes[at + 1..]].concat())
 }
 
 #[test]
@@ -73,7 +35,7 @@ fn a_data_packet_reads_back() {
 }
 
 #[test]
-fn strays_are_told_apart() {
+fn foreign_malformed_and_unknown_datagrams_are_told_apart() {
     assert_eq!(Packet::parse(b""), Err(WireError::Foreign));
     assert_eq!(Packet::parse(b"M-SEARCH * HTTP/1.1"), Err(WireError::Foreign));
     assert_eq!(Packet::parse(b"FZCT\x02\x01"), Err(WireError::Version(2)));
@@ -84,16 +46,13 @@ fn strays_are_told_apart() {
 #[test]
 fn a_seal_binds_title_index_play_time_and_bytes() {
     let (title, frame, time) = (TitleId([1; 16]), FrameIndex(5), PlayTime::from_millis(500));
-    let seal = Seal::new(&key(), title, frame, time, FrameDigest::of(b"picture"));
-    let record = [&seal.0[..], b"picture"].concat();
+    let record = record(title, frame, time, b"picture");
     let verify = |title, frame, record: &[u8]| Seal::verify(&key().public(), title, frame, record);
 
     assert_eq!(verify(title, frame, &record), Ok(time));
     assert_eq!(verify(TitleId([2; 16]), frame, &record), Err(WireError::Forged));
     assert_eq!(verify(title, FrameIndex(6), &record), Err(WireError::Forged));
-    for at in 0..record.len() {
-        let mut altered = record.clone();
-        altered[at] ^= 1;
+    for altered in corruptions(&record) {
         assert_eq!(verify(title, frame, &altered), Err(WireError::Forged));
     }
 }
@@ -102,11 +61,7 @@ fn a_seal_binds_title_index_play_time_and_bytes() {
 fn a_run_of_records_passes_together_only_if_each_would_alone() {
     let title = TitleId([1; 16]);
     let times = [0, 1, 2].map(PlayTime::from_millis);
-    let records = times.map(|time| {
-        let frame = FrameIndex(5 + time.as_millis());
-        let seal = Seal::new(&key(), title, frame, time, FrameDigest::of(b"picture"));
-        [&seal.0[..], b"picture"].concat()
-    });
+    let records = times.map(|at| record(title, FrameIndex(5 + at.as_millis()), at, b"picture"));
     let verify = |first, bytes: &[u8]| {
         Seal::verify_run(&key().public(), title, FrameIndex(first), bytes.chunks(records[0].len()))
     };
@@ -114,9 +69,7 @@ fn a_run_of_records_passes_together_only_if_each_would_alone() {
     assert_eq!(verify(5, &run), Ok(times.to_vec()));
     assert_eq!(verify(6, &run), Err(WireError::Forged));
     assert_eq!(verify(5, &run[..run.len() - 1]), Err(WireError::Forged));
-    for at in 0..run.len() {
-        let mut altered = run.clone();
-        altered[at] ^= 1;
+    for altered in corruptions(&run) {
         assert_eq!(verify(5, &altered), Err(WireError::Forged));
     }
 }
@@ -125,19 +78,14 @@ fn a_run_of_records_passes_together_only_if_each_would_alone() {
 fn a_page_reads_back_and_no_byte_of_it_can_change() {
     let next = vec![Choice { to: PortionIndex(2), label: "Left".into(), share: 0.25 }];
     let portion = Portion { name: "cave".into(), duration: Duration::from_millis(300), next };
-    let part = Some(Box::new(PortionInfo {
-        first: TitleId([8; 16]),
-        index: PortionIndex(1),
-        count: 3,
-        snoop: Snoop::Pred,
-        portion,
-    }));
-    let page = page(vec![Listing { part, ..listing("a.story.toml", 3) }, listing("é\n<b>.ts", 1)]);
+    let first = TitleId([8; 16]);
+    let info = PortionInfo { first, index: PortionIndex(1), count: 3, snoop: Snoop::Pred, portion };
+    let story = Listing { part: Some(Box::new(info)), ..listing("a.story.toml", 3) };
+    let mut page = page(vec![story, listing("é\n<b>.ts", 1)]);
+    page.station = Station { origin_port: None, packet_size: PacketSize::MIN, ..page.station };
     let datagram = page.encode(&key());
     assert_eq!(Page::decode(&datagram), Ok(page));
-    for at in 0..datagram.len() {
-        let mut altered = datagram.clone();
-        altered[at] ^= 1;
+    for (at, altered) in corruptions(&datagram).enumerate() {
         assert!(Page::decode(&altered).is_err() && Page::decode(&datagram[..at]).is_err());
     }
 }
@@ -185,23 +133,23 @@ fn a_full_page_with_its_coverage_is_no_longer_than_the_first_release_accepts() {
 
 #[test]
 fn a_films_subtitles_are_in_its_shard() {
-    let of = shards::ShardNumber::of;
+    let of = ShardNumber::of;
     assert_eq!(of("year.1/film.2.mp4"), of("year.1/film.2.pt-BR.srt"));
     assert_eq!(of("year.1/film"), of("year.1/film.srt"));
     let used: std::collections::BTreeSet<_> =
         (0..5000).map(|n| of(&format!("a.b/{n}.ts"))).collect();
-    assert_eq!(used.len(), shards::ShardNumber::COUNT);
+    assert_eq!(used.len(), ShardNumber::COUNT);
 }
 
 #[test]
 fn a_shard_table_is_good_for_its_own_run_and_revision_only() {
-    let (page, table) =
-        (page(Vec::new()), shards::ShardTable::new(|_| shards::ShardDigest::of(b"")));
+    let page = page(Vec::new());
+    let table = ShardTable::new(|_| ShardDigest::of(b""));
     let signed = table.encode(&key(), &page);
-    assert_eq!(shards::ShardTable::decode(&signed, &page), Ok(table));
-    let later_run = Page { station: Station { run: 10, ..page.station }, ..page.clone() };
-    for other in [later_run, Page { revision: 3, ..page }] {
-        assert_eq!(shards::ShardTable::decode(&signed, &other), Err(WireError::Forged));
+    assert_eq!(ShardTable::decode(&signed, &page), Ok(table));
+    let other_run = Page { station: Station { run: 10, ..page.station }, ..page.clone() };
+    for other in [other_run, Page { revision: page.revision + 1, ..page }] {
+        assert_eq!(ShardTable::decode(&signed, &other), Err(WireError::Forged));
     }
 }
 
@@ -219,9 +167,9 @@ fn a_timeline_reads_back_for_its_own_title_only() {
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
 
-    /// Anyone can make a key, so a valid signature says nothing of the fields.
+    /// Anyone can make a key, so a valid signature does not imply valid fields.
     #[test]
-    fn a_signed_page_with_wild_fields_is_refused_or_usable(
+    fn a_signed_page_with_arbitrary_fields_is_refused_or_usable(
         edits in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..4),
     ) {
         let mut datagram = page(vec![listing("a.mp4", 3)]).encode(&key());
@@ -229,7 +177,7 @@ proptest! {
         for (at, byte) in edits {
             *at.get_mut(&mut datagram) = byte;
         }
-        datagram.extend(key().sign(Purpose::Announcement, &[&datagram]));
+        datagram.extend(key().sign(statement(Purpose::Announcement, &[&datagram])));
         for listing in Page::decode(&datagram).iter().flat_map(|page| &page.listings) {
             let last = listing.layers.of(PlayTime::from_millis(u32::MAX));
             prop_assert!(listing.groups.is_none_or(|it| it.first().is_multicast()) && last.0 < Layers::MAX);

@@ -1,7 +1,7 @@
-//! A client's TCP connection, which fails once the client has gone.
+//! A client's TCP connection, whose reads and writes fail once the client has gone.
 //!
-//! A client that pauses, one that has lost power, one that has only closed its sending side and one
-//! that has hung up all look alike to a server that is waiting to write. This tells them apart.
+//! To a server that is waiting to write, four clients look alike: one that has paused, one that has lost power, one
+//! that has only closed its sending side, and one that has hung up. Periodic checks tell them apart.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -18,39 +18,38 @@ use tokio::time::{Sleep, sleep};
 use crate::sys;
 use crate::units::{Clock, Moment};
 
-/// A FIN this soon after a request is a half-close, as from `nc -N`. A later one is taken for a
-/// hang-up once there has been nothing to write for as long.
+/// A FIN within this time of a request is a half-close, as from `nc -N`. A later FIN is treated as a hang-up, once the
+/// server has also had nothing to write for this long.
 const HALF_CLOSE: Duration = Duration::from_secs(2);
-/// After a FIN, the socket is checked this often for the reset with which a client that has hung up
-/// answers the next write.
+/// How often, after a FIN, the socket is checked for the RST with which a closed peer answers the next write.
 const RESET_CHECK: Duration = Duration::from_millis(100);
 
-pub(super) struct Connection {
+pub(super) struct ClientStream {
     stream: TcpStream,
-    /// How long the client's host may leave everything unacknowledged.
-    patience: Duration,
+    /// The connection fails once the client's host has acknowledged nothing for this long.
+    timeout: Duration,
     clock: Clock,
     next_check: Pin<Box<Sleep>>,
-    /// Whether the kernel has been told to send probes. Short connections are spared the calls.
-    is_probing: bool,
+    /// Whether TCP keepalive is on. The first check turns it on, so short connections avoid the system calls.
+    has_keepalive: bool,
     last_read: Moment,
-    /// [`Moment::NEVER`] while a write is blocked.
+    /// When a write last completed; [`Moment::NEVER`] while one is blocked.
     last_write: Moment,
     /// When the client closed its sending side.
     fin: Option<Moment>,
-    /// The same, for the server. Reads do not show it, since hyper would drop the response.
+    /// Signals the FIN to the server's task. Reads hide it, because hyper drops its response at end of file.
     has_fin: Arc<AtomicBool>,
 }
 
-impl Connection {
-    /// It sets `has_fin` when no more requests can come.
-    pub(super) fn new(stream: TcpStream, patience: Duration, has_fin: Arc<AtomicBool>) -> Self {
+impl ClientStream {
+    /// The connection sets `has_fin` when the client can send no more requests.
+    pub(super) fn new(stream: TcpStream, timeout: Duration, has_fin: Arc<AtomicBool>) -> Self {
         Self {
             stream,
-            patience,
+            timeout,
             clock: Clock::start(),
-            next_check: Box::pin(sleep(patience / 6)),
-            is_probing: false,
+            next_check: Box::pin(sleep(timeout / 6)),
+            has_keepalive: false,
             last_read: Moment::ZERO,
             last_write: Moment::ZERO,
             fin: None,
@@ -58,28 +57,30 @@ impl Connection {
         }
     }
 
-    /// Makes the check if it is due, and has the task woken for the next.
+    /// Runs [`Self::check`] if it is due, and arranges for the task to be woken for the next one.
     fn poll_check(&mut self, context: &mut Context<'_>) -> io::Result<()> {
         while self.next_check.as_mut().poll(context).is_ready() {
             self.check()?;
-            let pause = if self.fin.is_some() { RESET_CHECK } else { self.patience / 6 };
+            let pause = if self.fin.is_some() { RESET_CHECK } else { self.timeout / 6 };
             self.next_check.set(sleep(pause.max(RESET_CHECK)));
         }
         Ok(())
     }
 
+    /// Fails if the client's host has stopped answering, or the client has hung up.
     fn check(&mut self) -> io::Result<()> {
         let socket = SockRef::from(&self.stream);
-        if !std::mem::replace(&mut self.is_probing, true) {
-            // The kernel counts these in whole seconds.
-            let every = (self.patience / 4).max(Duration::from_secs(1));
-            let _ = socket
-                .set_tcp_keepalive(&TcpKeepalive::new().with_time(every).with_interval(every));
+        if !self.has_keepalive {
+            self.has_keepalive = true;
+            // Keepalive times are in whole seconds.
+            let every = (self.timeout / 4).max(Duration::from_secs(1));
+            let keepalive = TcpKeepalive::new().with_time(every).with_interval(every);
+            let _ = socket.set_tcp_keepalive(&keepalive);
             sys::limit_backoff(&socket, every);
         }
-        // `TCP_USER_TIMEOUT` would also end a paused client, whose window is shut but who answers.
-        if sys::unanswered_for(&socket).is_some_and(|silence| silence >= self.patience) {
-            // Otherwise the kernel goes on retransmitting after the close.
+        // `TCP_USER_TIMEOUT` would also drop a paused client, whose window is zero but which still answers probes.
+        if sys::unanswered_for(&socket).is_some_and(|silence| silence >= self.timeout) {
+            // Close with an RST, or the kernel would go on retransmitting after the close.
             let _ = socket.set_linger(Some(Duration::ZERO));
             return Err(io::Error::new(io::ErrorKind::TimedOut, "its host no longer answers"));
         }
@@ -91,7 +92,7 @@ impl Connection {
     }
 }
 
-impl AsyncRead for Connection {
+impl AsyncRead for ClientStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -107,6 +108,7 @@ impl AsyncRead for Connection {
             self.last_read = self.clock.now();
             return Poll::Ready(Ok(()));
         }
+        // A read of zero bytes is the client's FIN.
         self.fin = Some(self.clock.now());
         self.has_fin.store(true, Ordering::Relaxed);
         self.next_check.set(sleep(Duration::ZERO));
@@ -115,7 +117,7 @@ impl AsyncRead for Connection {
     }
 }
 
-impl AsyncWrite for Connection {
+impl AsyncWrite for ClientStream {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -1,3 +1,5 @@
+//! An HTTP/1.1 server with blocking handlers, and limits on what each client can use.
+
 mod connection;
 
 use std::collections::HashMap;
@@ -11,7 +13,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use bytes::Bytes;
-use connection::Connection;
+use connection::ClientStream;
 use http_body_util::{BodyExt, Limited};
 use hyper::StatusCode;
 use hyper::body::Incoming;
@@ -31,25 +33,25 @@ pub type Request = hyper::Request<Bytes>;
 pub struct Peer {
     /// The client.
     pub remote: IpAddr,
-    /// The address that it connected to.
+    /// The server's address that the client connected to.
     pub local: SocketAddr,
 }
 
-/// What keeps clients from using a server up.
+/// Limits that keep clients from exhausting a server.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// Connections in all. One more is closed at once.
+    /// The most connections in all. Any further one is closed at once.
     pub connections: usize,
-    /// Connections from one address.
+    /// The most connections from one address.
     pub connections_each: usize,
-    /// How long a client may take to send a request, idle time before it included. It is also
-    /// how long its host may acknowledge nothing.
+    /// How long a client may take to send a request, including idle time before it. A connection is also dropped when
+    /// the client's host has acknowledged nothing for this long.
     pub idle: Duration,
     /// How long a client may leave a response unread; `None` lets a player pause.
     pub stalled: Option<Duration>,
 }
 
-/// The most in a request's line and headers.
+/// The most bytes in a request's line and headers.
 const MAX_HEAD: usize = 16 << 10;
 const MAX_BODY: usize = 4 << 10;
 
@@ -76,13 +78,14 @@ impl Server {
             .max_blocking_threads(limits.connections.min(1024))
             .build()?;
         let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-        runtime.spawn(accept(listener, limits, Arc::new(handler)));
+        let shared = ServerContext { limits, handler: Box::new(handler), counts: Mutex::default() };
+        runtime.spawn(accept(listener, Arc::new(shared)));
         let (stop, stopped) = oneshot::channel();
         thread::Builder::new().name("http".into()).spawn(move || runtime.block_on(stopped))?;
         Ok(Self { address, _stop: stop })
     }
 
-    /// Where it listens.
+    /// The address on which the server listens.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
@@ -90,73 +93,73 @@ impl Server {
 
 type Handler = dyn Fn(Request, Peer) -> Response + Send + Sync;
 
+/// What all of a server's connections share.
+struct ServerContext {
+    limits: Limits,
+    handler: Box<Handler>,
+    counts: Mutex<ConnectionCounts>,
+}
+
 #[derive(Default)]
-struct Occupancy {
+struct ConnectionCounts {
     total: usize,
     by_address: HashMap<IpAddr, usize>,
 }
 
-/// One connection's place in the [`Occupancy`].
-struct Ticket(Arc<Mutex<Occupancy>>, IpAddr);
+/// Counts one connection towards the [`Limits`], until it is dropped.
+struct ConnectionPermit {
+    server: Arc<ServerContext>,
+    peer: Peer,
+}
 
-impl Ticket {
-    fn take(occupancy: &Arc<Mutex<Occupancy>>, address: IpAddr, limits: Limits) -> Option<Self> {
-        let mut counts = occupancy.lock();
-        let mine = counts.by_address.get(&address).copied().unwrap_or(0);
-        (counts.total < limits.connections && mine < limits.connections_each).then(|| {
-            counts.total += 1;
-            counts.by_address.insert(address, mine + 1);
-            Self(Arc::clone(occupancy), address)
-        })
+impl ConnectionPermit {
+    /// `None` if the server, or the client's address, has reached its limit.
+    fn take(server: &Arc<ServerContext>, peer: Peer) -> Option<Self> {
+        let mut counts = server.counts.lock();
+        let count = counts.by_address.get(&peer.remote).copied().unwrap_or(0);
+        if counts.total >= server.limits.connections || count >= server.limits.connections_each {
+            return None;
+        }
+        counts.total += 1;
+        counts.by_address.insert(peer.remote, count + 1);
+        Some(Self { server: Arc::clone(server), peer })
     }
 }
 
-impl Drop for Ticket {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        let mut counts = self.0.lock();
+        let mut counts = self.server.counts.lock();
         counts.total -= 1;
-        if let Some(mine @ 2..) = counts.by_address.remove(&self.1) {
-            counts.by_address.insert(self.1, mine - 1);
+        if let Some(count @ 2..) = counts.by_address.remove(&self.peer.remote) {
+            counts.by_address.insert(self.peer.remote, count - 1);
         }
     }
 }
 
-async fn accept(listener: tokio::net::TcpListener, limits: Limits, handler: Arc<Handler>) {
-    let occupancy = Arc::default();
+async fn accept(listener: tokio::net::TcpListener, server: Arc<ServerContext>) {
     loop {
         let Ok((stream, remote)) = listener.accept().await else {
-            // Out of descriptors, most likely; some will close.
+            // Most likely the process is out of file descriptors. Wait for some to close.
             tokio::time::sleep(Duration::from_millis(50)).await;
             continue;
         };
-        let remote = remote.ip().to_canonical();
-        if let (Some(ticket), Ok(local)) =
-            (Ticket::take(&occupancy, remote, limits), stream.local_addr())
-        {
-            tokio::spawn(serve(
-                stream,
-                Peer { remote, local },
-                limits,
-                Arc::clone(&handler),
-                ticket,
-            ));
+        let Ok(local) = stream.local_addr() else { continue };
+        let peer = Peer { remote: remote.ip().to_canonical(), local };
+        if let Some(permit) = ConnectionPermit::take(&server, peer) {
+            tokio::spawn(serve(stream, permit));
         }
     }
 }
 
-async fn serve(
-    stream: TcpStream,
-    peer: Peer,
-    limits: Limits,
-    handler: Arc<Handler>,
-    _ticket: Ticket,
-) {
+async fn serve(stream: TcpStream, permit: ConnectionPermit) {
+    let limits = permit.server.limits;
     let _ = stream.set_nodelay(true);
     let has_fin = Arc::new(AtomicBool::new(false));
-    let mut stream = TimeoutStream::new(Connection::new(stream, limits.idle, Arc::clone(&has_fin)));
+    let mut stream =
+        TimeoutStream::new(ClientStream::new(stream, limits.idle, Arc::clone(&has_fin)));
     stream.set_write_timeout(limits.stalled);
     let service = hyper::service::service_fn(|request| {
-        let answer = answer(request, peer, limits, Arc::clone(&handler));
+        let answer = answer(request, permit.peer, Arc::clone(&permit.server));
         async { Ok::<_, Infallible>(answer.await) }
     });
     let mut http = hyper::server::conn::http1::Builder::new();
@@ -170,27 +173,24 @@ async fn serve(
         serving.as_mut().poll(context)
     });
     if let Err(error) = served.await {
-        log::debug!("connection from {}: {error}", peer.remote);
+        log::debug!("connection from {}: {error}", permit.peer.remote);
     }
 }
 
+/// Reads a request's body, and runs the handler on a worker thread.
 async fn answer(
     request: hyper::Request<Incoming>,
     peer: Peer,
-    limits: Limits,
-    handler: Arc<Handler>,
+    server: Arc<ServerContext>,
 ) -> Response {
     let (head, body) = request.into_parts();
-    let Ok(Ok(body)) =
-        tokio::time::timeout(limits.idle, Limited::new(body, MAX_BODY).collect()).await
-    else {
-        return respond_text(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "the request's body is too large or too slow",
-        );
+    let body = Limited::new(body, MAX_BODY).collect();
+    let Ok(Ok(body)) = tokio::time::timeout(server.limits.idle, body).await else {
+        let reason = "the request's body is too large or too slow";
+        return respond_text(StatusCode::PAYLOAD_TOO_LARGE, reason);
     };
     let request = Request::from_parts(head, body.to_bytes());
-    let answer = tokio::task::spawn_blocking(move || handler(request, peer)).await;
+    let answer = tokio::task::spawn_blocking(move || (server.handler)(request, peer)).await;
     answer.unwrap_or_else(|error| respond_text(StatusCode::INTERNAL_SERVER_ERROR, error))
 }
 
@@ -198,71 +198,74 @@ async fn answer(
 mod tests {
     use std::io::{Read, Write};
     use std::net::{Shutdown, TcpStream};
-    use std::sync::mpsc;
+    use std::sync::mpsc::{self, RecvTimeoutError};
 
     use super::*;
     use crate::http::{blocking_stream, stream_body};
 
-    const PATIENCE: Duration = Duration::from_secs(60);
+    /// How long a test waits for something that must happen.
+    const TIMEOUT: Duration = Duration::from_secs(60);
+    /// Longer than any test runs.
+    const LONG: Duration = Duration::from_secs(600);
+    const LIMITS: Limits =
+        Limits { connections: 8, connections_each: 2, idle: LONG, stalled: None };
 
-    fn server(idle: Duration) -> Server {
-        let limits = Limits { connections: 8, connections_each: 2, idle, stalled: None };
-        Server::start(TcpListener::bind("127.0.0.1:0").unwrap(), limits, |_, _| {
-            respond_text(StatusCode::OK, "hello")
-        })
-        .unwrap()
+    fn start(limits: Limits, respond: impl Fn() -> Response + Send + Sync + 'static) -> Server {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Server::start(listener, limits, move |_, _| respond()).unwrap()
     }
 
-    /// All that the server says before it closes the connection.
+    fn hello() -> Response {
+        respond_text(StatusCode::OK, "hello")
+    }
+
+    fn connect(server: &Server) -> TcpStream {
+        TcpStream::connect(server.address()).unwrap()
+    }
+
+    /// Sends `request`, and returns all that the server writes before it closes the connection.
     fn exchange(mut stream: TcpStream, request: &str) -> String {
-        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         let mut answer = Vec::new();
         let _ = stream.write_all(request.as_bytes());
         let ended = stream.read_to_end(&mut answer);
-        assert!(
-            !ended.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock),
-            "it stayed open"
-        );
+        let timed_out = ended.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
+        assert!(!timed_out, "it stayed open");
         String::from_utf8(answer).unwrap()
     }
 
     #[test]
     fn one_address_cannot_take_every_connection() {
-        let server = server(Duration::from_secs(600));
-        let [first, _second, third] =
-            [(); 3].map(|()| TcpStream::connect(server.address()).unwrap());
+        let server = start(LIMITS, hello);
+        let [first, _second, third] = [(); 3].map(|()| connect(&server));
         assert_eq!(exchange(third, "GET / HTTP/1.0\r\n\r\n"), "");
         assert!(exchange(first, "GET / HTTP/1.0\r\n\r\n").ends_with("hello\n"));
     }
 
     #[test]
     fn a_client_that_closes_its_sending_side_gets_every_answer_and_then_the_end() {
-        let slow = |_, _| {
+        let server = start(Limits { connections_each: 8, ..LIMITS }, || {
             thread::sleep(Duration::from_millis(150));
-            respond_text(StatusCode::OK, "hello")
-        };
-        let limits =
-            Limits { connections: 8, connections_each: 8, idle: PATIENCE * 10, stalled: None };
-        let server =
-            Server::start(TcpListener::bind("127.0.0.1:0").unwrap(), limits, slow).unwrap();
+            hello()
+        });
         let (get, put) = ("GET / HTTP/1.1\r\n\r\n", "PUT / HTTP/1.1\r\ncontent-length: 1\r\n\r\nx");
         for (requests, answers) in [("", 0), (get, 1), (put, 1), (&get.repeat(2), 2)] {
-            let mut stream = TcpStream::connect(server.address()).unwrap();
+            let mut stream = connect(&server);
             stream.write_all(requests.as_bytes()).unwrap();
             stream.shutdown(Shutdown::Write).unwrap();
             assert_eq!(exchange(stream, "").matches("hello").count(), answers, "{requests}");
         }
     }
 
-    /// A client that has the head of an endless response, and a channel that closes when the server
-    /// drops that. With `bytes` empty, the response waits for ever.
+    /// Returns a server, a client that has read the headers of an endless response, and a channel that closes when the
+    /// server drops that response. The body repeats `bytes`; if that is empty, nothing is ever written.
     fn stream_to_client(
         bytes: &'static [u8],
         idle: Duration,
     ) -> (Server, TcpStream, mpsc::Receiver<()>) {
         let (held, dropped) = mpsc::channel();
         let held = Mutex::new(Some(held));
-        let endless = move |_, _| {
+        let endless = move || {
             let held = held.lock().take();
             Response::new(stream_body(blocking_stream(move || {
                 let _held = &held;
@@ -270,10 +273,8 @@ mod tests {
                 Ok(Some(bytes.into()))
             })))
         };
-        let limits = Limits { connections: 1, connections_each: 1, idle, stalled: None };
-        let server =
-            Server::start(TcpListener::bind("127.0.0.1:0").unwrap(), limits, endless).unwrap();
-        let mut client = TcpStream::connect(server.address()).unwrap();
+        let server = start(Limits { connections: 1, connections_each: 1, idle, ..LIMITS }, endless);
+        let mut client = connect(&server);
         client.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
         let mut head = Vec::new();
         while !head.ends_with(b"\r\n\r\n") {
@@ -286,20 +287,17 @@ mod tests {
 
     #[test]
     fn a_client_that_hangs_up_is_dropped_though_there_is_nothing_to_write() {
-        let (_server, client, dropped) = stream_to_client(b"", PATIENCE * 10);
-        assert_eq!(
-            dropped.recv_timeout(Duration::from_secs(3)),
-            Err(mpsc::RecvTimeoutError::Timeout)
-        );
+        let (_server, client, dropped) = stream_to_client(b"", LONG);
+        assert_eq!(dropped.recv_timeout(Duration::from_secs(3)), Err(RecvTimeoutError::Timeout));
         drop(client);
-        assert_eq!(dropped.recv_timeout(PATIENCE), Err(mpsc::RecvTimeoutError::Disconnected));
+        assert_eq!(dropped.recv_timeout(TIMEOUT), Err(RecvTimeoutError::Disconnected));
     }
 
     #[cfg(target_os = "linux")]
     #[test]
     fn a_paused_client_stays_until_its_host_stops_answering() {
         let idle = Duration::from_secs(3);
-        // The server has nothing to send, sends a little at a time, or has filled the window.
+        // Three cases: the server has nothing to send, sends a little at a time, or has filled the TCP window.
         let clients = [&[][..], &[0], &[0; 1 << 16]].map(|bytes| stream_to_client(bytes, idle));
         thread::sleep(idle + Duration::from_secs(1));
         for (_, client, dropped) in &clients {
@@ -308,27 +306,21 @@ mod tests {
             socket2::SockRef::from(client).attach_filter(&[drop_all]).unwrap();
         }
         for (_, _, dropped) in &clients {
-            assert_eq!(dropped.recv_timeout(PATIENCE), Err(mpsc::RecvTimeoutError::Disconnected));
+            assert_eq!(dropped.recv_timeout(TIMEOUT), Err(RecvTimeoutError::Disconnected));
         }
     }
 
     #[test]
     fn large_and_slow_requests_are_cut_off() {
-        let (patient, strict) =
-            (server(Duration::from_secs(600)), server(Duration::from_millis(200)));
-        let ask = |server: &Server, request: &str| {
-            exchange(TcpStream::connect(server.address()).unwrap(), request)
-        };
-        assert!(
-            !ask(&patient, &format!("GET / HTTP/1.0\r\nx: {}\r\n\r\n", "x".repeat(4 * MAX_HEAD)))
-                .contains("hello")
-        );
-        assert!(
-            !ask(&patient, &format!("PUT / HTTP/1.0\r\ncontent-length: 9000\r\n\r\n{:9000}", ""))
-                .contains("hello")
-        );
+        let lenient = start(LIMITS, hello);
+        let strict = start(Limits { idle: Duration::from_millis(200), ..LIMITS }, hello);
+        let ask = |server: &Server, request: &str| exchange(connect(server), request);
+        let large_head = format!("GET / HTTP/1.0\r\nx: {}\r\n\r\n", "x".repeat(4 * MAX_HEAD));
+        assert!(!ask(&lenient, &large_head).contains("hello"));
+        let large_body = format!("PUT / HTTP/1.0\r\ncontent-length: 9000\r\n\r\n{:9000}", "");
+        assert!(!ask(&lenient, &large_body).contains("hello"));
         assert_eq!(ask(&strict, "GET / HTTP/1.1\r\n"), "");
-        let mut cut_short = TcpStream::connect(strict.address()).unwrap();
+        let mut cut_short = connect(&strict);
         let _ = cut_short.write_all(b"GET / HT").and_then(|()| cut_short.shutdown(Shutdown::Write));
         assert_eq!(exchange(cut_short, ""), "");
         ask(&strict, "GET / HTTP/1.1\r\nhost: kept-alive\r\n\r\n");

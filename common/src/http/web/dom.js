@@ -1,4 +1,4 @@
-// Finding and changing elements.
+// Helpers that find and update DOM elements by id.
 
 /**
  * @template {Element} T
