@@ -1,5 +1,5 @@
-//! A catalogue document whose pages a stranger has signed, through the directory and into a session. The same
-//! bytes are read as a shard, and as a notice of groups in use.
+//! Fuzzes a catalogue document whose pages an untrusted host has signed, through the receiver's directory and into a
+//! session. The same bytes are also decoded as a shard, and as a notice of groups in use.
 
 #![no_main]
 
@@ -14,13 +14,13 @@ use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{
     GroupsInUse, Page, decode_catalogue, decode_listings, encode_catalogue, encode_listings,
 };
-use fuzzycast_fuzz::{Film, KEY, receive, sow};
+use fuzzycast_fuzz::{KEY, SampleTitle, receive, write_seeds};
 use fuzzycast_receiver::Offer;
 use fuzzycast_receiver::fuzzing::offers;
 use fuzzycast_receiver::viewer::{ReaderId, Start, Via};
 
 fn page(scheme: Scheme, number: u16) -> Page {
-    Page { number, count: 2, ..Film::new(scheme, PacketSize::FULL, 1).page }
+    Page { number, count: 2, ..SampleTitle::new(scheme, PacketSize::FULL, 1).page }
 }
 
 /// Three portions, each of which leads to all that follow it.
@@ -30,7 +30,8 @@ fn story() -> Page {
         let choice = |to| Choice { to: PortionIndex(to), label: "On".into(), share: 0.5 };
         let next = (index + 1..3).map(choice).collect();
         let portion = Portion { name: index.to_string(), duration: Duration::ZERO, next };
-        let (id, index) = (TitleId([index; 16]), PortionIndex(index));
+        let id = TitleId([index; 16]);
+        let index = PortionIndex(index);
         let part =
             PortionInfo { first: TitleId([0; 16]), index, count: 3, snoop: Snoop::OpbUp, portion };
         Listing { id, part: Some(part.into()), ..page.listings[0].clone() }
@@ -50,13 +51,15 @@ fn seeds() -> [Vec<u8>; 5] {
 
 fn watch(offer: &Offer, pages: &[Vec<u8>]) {
     let Listing { layout, duration, wait, groups, .. } = offer.listing;
-    let (mut reception, now) = (receive(offer.clone()), Moment::ZERO + Duration::from_secs(1));
-    let (viewer, last) = (reception.viewer(), FrameIndex(layout.frame_count() - 1));
+    let now = Moment::ZERO + Duration::from_secs(1);
+    let last = FrameIndex(layout.frame_count() - 1);
+    let mut reception = receive(offer.clone());
+    let viewer = reception.viewer();
     viewer.handle_open(now, ReaderId(0), FrameIndex(0)..last.next(), Start::After(wait));
     assert!(!viewer.channels(now).is_empty() || offer.listing.pickup.leased);
     assert!(groups.is_none_or(|groups| groups.first().is_multicast()));
     viewer.handle_frame(now + wait * 2, last, duration, Via::Multicast);
-    // These take time for each frame.
+    // These calls take time in proportion to the number of frames.
     if layout.frame_count() < 1 << 12 {
         viewer.handle_timeline(Timeline::constant_rate(layout, duration).unwrap().into());
         viewer.poll_lease(now);
@@ -65,7 +68,7 @@ fn watch(offer: &Offer, pages: &[Vec<u8>]) {
     }
 }
 
-libfuzzer_sys::fuzz_target!(init: sow("announcements", seeds()), |document: &[u8]| {
+libfuzzer_sys::fuzz_target!(init: write_seeds("announcements", seeds()), |document: &[u8]| {
     if let Ok(notice) = GroupsInUse::decode(document) {
         assert!(notice.blocks.iter().all(|it| it.mac_bits().count() == usize::from(it.count())));
     }
@@ -79,5 +82,7 @@ libfuzzer_sys::fuzz_target!(init: sow("announcements", seeds()), |document: &[u8
         assert!(listing.name.len() <= Listing::MAX_NAME);
         assert!(listing.wait <= Timeline::MAX_DURATION);
     }
-    offers.first().into_iter().for_each(|offer| watch(offer, &pages));
+    if let Some(offer) = offers.first() {
+        watch(offer, &pages);
+    }
 });

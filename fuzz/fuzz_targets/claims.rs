@@ -1,5 +1,5 @@
-//! Strangers' claims on a title with any play times, through a smoothing plan and the flow book.
-//! Every rate stays a number, and together they stay within the capacity.
+//! Fuzzes untrusted viewers' claims on a title with arbitrary play times, through a smoothing plan and the flow book.
+//! No rate may become negative or NaN, and their sum must stay within the capacity.
 
 #![no_main]
 
@@ -21,28 +21,29 @@ const CAPACITY: BitRate = BitRate::from_bps(10e6);
 const FLOWS: u8 = 8;
 
 #[derive(Arbitrary, Debug)]
-struct Input {
+struct ClaimsInput {
     /// In hundredths of a second.
     play_times: Vec<u16>,
     algorithm: u8,
     room_doublings: u8,
-    events: Vec<Event>,
+    events: Vec<FlowEvent>,
 }
 
 #[derive(Arbitrary, Debug)]
-enum Event {
-    Claim { flow: u8, needs: Vec<(Wild, Wild, u8)>, link_bps: Option<u64> },
+enum FlowEvent {
+    Claim { flow: u8, needs: Vec<(Number, Number, u8)>, link_bps: Option<u64> },
     End { flow: u8 },
     Optimise { after_ms: u16 },
 }
 
+/// Any number, but often a small one, which is more likely to be in range.
 #[derive(Arbitrary, Clone, Copy, Debug)]
-enum Wild {
+enum Number {
     Small(i16),
     Large(i64),
 }
 
-impl Wild {
+impl Number {
     fn get(self) -> i64 {
         match self {
             Self::Small(number) => number.into(),
@@ -55,14 +56,14 @@ fn key(flow: u8) -> (IpAddr, LeaseId) {
     ([192, 0, 2, flow % FLOWS / 2].into(), LeaseId((flow % FLOWS).into()))
 }
 
-fn claim(needs: &[(Wild, Wild, u8)], link_bps: Option<u64>) -> Claim {
-    let need = |&(frame, due_in_ms, reading): &(Wild, Wild, u8)| {
+fn claim(needs: &[(Number, Number, u8)], link_bps: Option<u64>) -> Claim {
+    let need = |&(frame, due_in_ms, reading): &(Number, Number, u8)| {
         let reading = ["playing", "paused", "downloading"][usize::from(reading % 3)];
         json!({ "frame": frame.get() as u32, "due_in_ms": due_in_ms.get(), "reading": reading })
     };
     let needs: Vec<_> = needs.iter().take(Claim::MAX_NEEDS).map(need).collect();
-    serde_json::from_value(json!({ "needs": needs, "room_bytes": 0, "link_bps": link_bps }))
-        .unwrap()
+    let claim = json!({ "needs": needs, "room_bytes": 0, "link_bps": link_bps });
+    serde_json::from_value(claim).unwrap()
 }
 
 fn timeline(hundredths: &[u16]) -> Option<Timeline> {
@@ -78,26 +79,28 @@ fn check(rates: impl Iterator<Item = BitRate>) {
     assert!(sum < CAPACITY.bps() + 1.0, "{sum}");
 }
 
-libfuzzer_sys::fuzz_target!(|input: Input| run(input));
+libfuzzer_sys::fuzz_target!(|input: ClaimsInput| run(input));
 
-fn run(input: Input) {
+fn run(input: ClaimsInput) {
     let Some(timeline) = timeline(&input.play_times) else { return };
-    let (mut options, algorithms) = (FlowOptions::default(), Algorithm::value_variants());
+    let algorithms = Algorithm::value_variants();
+    let mut options = FlowOptions::default();
     options.smoothing = algorithms[usize::from(input.algorithm) % algorithms.len()];
     let room = timeline.layout().size().min(1 << (16 + input.room_doublings % 8));
     let reserve = Reserve::new(Arc::new(timeline), room, &options);
-    let (mut book, mut now) = (FlowBook::new(options), Moment::ZERO);
+    let mut book = FlowBook::new(options);
+    let mut now = Moment::ZERO;
     for event in input.events {
         match event {
-            Event::Claim { flow, needs, link_bps } => {
+            FlowEvent::Claim { flow, needs, link_bps } => {
                 let claim = claim(&needs, link_bps);
                 let wants = claim.needs.iter().map(|need| reserve.want(*need));
                 let link = claim.link_bps.map(|bps| BitRate::from_bps(bps as f64));
                 let want = wants.fold(Want::default(), Want::and);
                 check(book.claim(now, key(flow), want, link, CAPACITY).into_iter());
             }
-            Event::End { flow } => book.end(key(flow)),
-            Event::Optimise { after_ms } => {
+            FlowEvent::End { flow } => book.end(key(flow)),
+            FlowEvent::Optimise { after_ms } => {
                 now += Duration::from_millis(after_ms.into());
                 book.optimise(now, CAPACITY);
                 check((0..FLOWS).map(key).map(|(address, id)| book.rates((address, Some(id))).1));

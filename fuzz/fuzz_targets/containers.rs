@@ -1,4 +1,4 @@
-//! MP4, Matroska and MPEG-TS, and the broadcast of whatever timeline comes of them.
+//! Fuzzes the MP4, Matroska and MPEG-TS parsers, and transmits any timeline that they produce.
 
 #![no_main]
 
@@ -7,7 +7,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use fuzzycast_common::title::Layout;
-use fuzzycast_fuzz::{broadcast, sow};
+use fuzzycast_fuzz::{transmit, write_seeds};
 use fuzzycast_sender::container::survey_reader;
 
 const FORMATS: [&str; 8] = [
@@ -21,7 +21,7 @@ const FORMATS: [&str; 8] = [
     "-f mpegts -vn -c:a s302m -ac 2 -ar 48000 -t 0.2 -strict -2",
 ];
 
-/// A second of tiny pictures, some of them reordered, with sound.
+/// One second of 16x16 video, with B-frames and sound, in the container that `format` asks ffmpeg for.
 fn film(format: &str) -> Vec<u8> {
     const SOURCE: &str =
         "-v error -y -f lavfi -i testsrc=s=16x16:r=6:d=1 -f lavfi -i sine=r=8000:d=1";
@@ -33,11 +33,11 @@ fn film(format: &str) -> Vec<u8> {
     std::fs::read(file).unwrap()
 }
 
-libfuzzer_sys::fuzz_target!(init: sow("containers", FORMATS.map(film)), |file: &[u8]| {
+libfuzzer_sys::fuzz_target!(init: write_seeds("containers", FORMATS.map(film)), |file: &[u8]| {
     match survey_reader(Cursor::new(file), Layout::FRAME_TIME) {
         Ok(survey) => {
             assert_eq!(survey.timeline.layout().size(), file.len() as u64);
-            broadcast(&Arc::new(survey.timeline), file.len());
+            transmit(&Arc::new(survey.timeline), file.len());
         }
         Err(error) => assert_eq!(error.to_string().lines().count(), 1),
     }

@@ -1,5 +1,4 @@
-//! Envelopes, encrypted packets, and the JSON of leases that envelopes hold. Only what was made
-//! with the secret opens.
+//! Fuzzes envelopes, encrypted packets and the JSON of leases. Only what was encrypted with the secret may decrypt.
 
 #![no_main]
 
@@ -10,33 +9,33 @@ use fuzzycast_common::encryption::{Encryption, PacketCipher};
 use fuzzycast_common::lease::{Grant, Terms};
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::title::PacketSize;
-use fuzzycast_fuzz::{Film, sow};
+use fuzzycast_fuzz::{SampleTitle, with_file, write_seeds};
 
 const MESSAGES: [&str; 2] = [
     r#"{"position_ms":1000,"due_in_ms":-20,"held":"0f80"}"#,
     r#"{"first_group":"239.193.4.0","group_count":8,"channels":[0,63],"renew_in_ms":1000}"#,
 ];
 
-static SECRECY: LazyLock<Encryption> = LazyLock::new(|| {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, Encryption::file_text([1; 32])).unwrap();
-    Encryption::load(Some(file.path())).unwrap()
+static ENCRYPTION: LazyLock<Encryption> = LazyLock::new(|| {
+    with_file(Encryption::file_text([1; 32]).as_bytes(), |path| {
+        Encryption::load(Some(path)).unwrap()
+    })
 });
 static CIPHER: LazyLock<PacketCipher> = LazyLock::new(|| {
-    let film = Film::new(Scheme::Demand, PacketSize::FULL, 0);
-    SECRECY.packets(&film.offer.station, Film::ID).unwrap()
+    let title = SampleTitle::new(Scheme::Demand, PacketSize::FULL, 0);
+    ENCRYPTION.packets(&title.offer.station, SampleTitle::ID).unwrap()
 });
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
-    MESSAGES.into_iter().flat_map(|message| [message.into(), SECRECY.wrap(message.into())])
+    MESSAGES.into_iter().flat_map(|message| [message.into(), ENCRYPTION.wrap(message.into())])
 }
 
-libfuzzer_sys::fuzz_target!(init: sow("envelopes", seeds()), |bytes: &[u8]| {
-    if let Ok(message) = SECRECY.unwrap(bytes) {
-        assert_eq!(SECRECY.wrap(message), bytes);
+libfuzzer_sys::fuzz_target!(init: write_seeds("envelopes", seeds()), |bytes: &[u8]| {
+    if let Ok(message) = ENCRYPTION.unwrap(bytes) {
+        assert_eq!(ENCRYPTION.wrap(message), bytes);
     }
     assert!(Encryption::default().unwrap(bytes).ok().is_none_or(|message| message == bytes));
-    assert_eq!(SECRECY.unwrap(&SECRECY.wrap(bytes.to_vec())).as_deref(), Ok(bytes));
+    assert_eq!(ENCRYPTION.unwrap(&ENCRYPTION.wrap(bytes.to_vec())).as_deref(), Ok(bytes));
     assert!(CIPHER.decrypt(bytes, &mut Vec::new()).is_err());
 
     if let Ok(terms) = serde_json::from_slice::<Terms>(bytes) {

@@ -1,11 +1,11 @@
-//! A request's path and its `Range` header, as two lines.
+//! Fuzzes a request's path and its `Range` header, which are the input's two lines.
 
 #![no_main]
 
 use fuzzycast_common::http::header::{CONTENT_LENGTH, HeaderValue, RANGE};
 use fuzzycast_common::http::{Request, Route, ShardRoute, StatusCode, respond, respond_with_range};
 use fuzzycast_common::title::Layout;
-use fuzzycast_fuzz::sow;
+use fuzzycast_fuzz::write_seeds;
 
 fn seeds() -> [String; 5] {
     let (key, id) = ("ab".repeat(8), "01".repeat(16));
@@ -30,17 +30,15 @@ fn check_range(header: HeaderValue) {
         match sent {
             Some(range) => {
                 assert!(range.start < range.end && range.end <= size);
-                assert_eq!(
-                    response.headers()[CONTENT_LENGTH],
-                    (range.end - range.start).to_string()
-                );
+                let len = range.end - range.start;
+                assert_eq!(response.headers()[CONTENT_LENGTH], len.to_string());
             }
             None => assert_eq!(response.status(), StatusCode::RANGE_NOT_SATISFIABLE),
         }
     }
 }
 
-libfuzzer_sys::fuzz_target!(init: sow("http", seeds()), |text: &str| {
+libfuzzer_sys::fuzz_target!(init: write_seeds("http", seeds()), |text: &str| {
     let (path, range) = text.split_once('\n').unwrap_or((text, text));
     assert!(ShardRoute::parse(path).is_none_or(|route| route.to_string() == path));
     if let Some(route) = Route::parse(path) {
@@ -51,5 +49,7 @@ libfuzzer_sys::fuzz_target!(init: sow("http", seeds()), |text: &str| {
             assert!(frames.start <= frames.end && frames.end.0 <= layout.frame_count());
         }
     }
-    HeaderValue::try_from(range).into_iter().for_each(check_range);
+    if let Ok(header) = HeaderValue::try_from(range) {
+        check_range(header);
+    }
 });

@@ -1,31 +1,31 @@
-//! The contents of an index whose checksum is right, and the broadcast of its timeline.
+//! Fuzzes the contents of an index file, past its checksum, and transmits its timeline.
 
 #![no_main]
 
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::title::{PacketSize, SEAL_BYTES};
-use fuzzycast_fuzz::{Film, broadcast, sow};
+use fuzzycast_fuzz::{SampleTitle, transmit, write_seeds};
 use fuzzycast_sender::fuzzing::read_index;
 
 fn seed() -> Vec<u8> {
-    let film = Film::new(Scheme::Fuzzycast, PacketSize::FULL, 0);
-    let layout = film.timeline.layout();
+    let title = SampleTitle::new(Scheme::Fuzzycast, PacketSize::FULL, 0);
+    let layout = title.timeline.layout();
     let mut contents = layout.size().to_be_bytes().to_vec();
     contents.extend([0; 16]);
-    contents.extend(Film::ID.0);
+    contents.extend(SampleTitle::ID.0);
     contents.push(layout.full_packets());
-    contents.extend(film.timeline.duration().as_millis().to_be_bytes());
+    contents.extend(title.timeline.duration().as_millis().to_be_bytes());
     contents.extend(b"\x01\x00\x09video/mp4");
-    contents.extend(film.records.iter().flat_map(|record| &record[..SEAL_BYTES]));
+    contents.extend(title.records.iter().flat_map(|record| &record[..SEAL_BYTES]));
     let timeline = read_index(&contents);
-    assert_eq!(timeline, Some(film.timeline), "the seed is in the present format");
+    assert_eq!(timeline, Some(title.timeline), "the seed is in the present format");
     contents
 }
 
-libfuzzer_sys::fuzz_target!(init: sow("index", [seed()]), |contents: &[u8]| {
+libfuzzer_sys::fuzz_target!(init: write_seeds("index", [seed()]), |contents: &[u8]| {
     let size = contents.first_chunk().map_or(0, |size| u64::from_be_bytes(*size));
     if let Some(timeline) = read_index(contents) {
         assert_eq!(timeline.layout().size(), size);
-        broadcast(&timeline, contents.len());
+        transmit(&timeline, contents.len());
     }
 });

@@ -1,4 +1,4 @@
-//! A journal whose checksums are right. Whatever it says, the title resumes and every frame is sent.
+//! Fuzzes the calendar's journal, with valid checksums. The title must always resume, and send every frame.
 
 #![no_main]
 
@@ -9,7 +9,7 @@ use std::time::Duration;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{BitRate, Moment, PlayTime};
-use fuzzycast_fuzz::{Air, plan, sow};
+use fuzzycast_fuzz::{VirtualSender, plan, write_seeds};
 use fuzzycast_sender::fuzzing::resume;
 use fuzzycast_sender::scheme::TitlePlan;
 
@@ -33,8 +33,8 @@ fn seed() -> Vec<u8> {
     journal
 }
 
-/// Corrects the checksum of each whole record.
-fn correct(journal: &mut [u8]) -> Option<()> {
+/// Corrects the checksum of each whole record. The `Option` only lets `?` stop at the end of the input.
+fn fix_checksums(journal: &mut [u8]) -> Option<()> {
     let mut rest = journal.get_mut(MAGIC.len()..)?;
     loop {
         let entries = u32::from_be_bytes(*rest.first_chunk()?) as usize;
@@ -44,10 +44,11 @@ fn correct(journal: &mut [u8]) -> Option<()> {
     }
 }
 
-libfuzzer_sys::fuzz_target!(init: sow("journal", [seed()]), |journal: &[u8]| {
-    let (mut journal, mut air) = (journal.to_vec(), Air::new(Moment::ZERO, BitRate::UNLIMITED));
-    correct(&mut journal);
-    resume(&mut air.scheduler, air.now, PLAN.clone(), &journal);
-    let sent: BTreeSet<_> = air.run(Duration::from_secs(5)).iter().map(|burst| burst.frame).collect();
+libfuzzer_sys::fuzz_target!(init: write_seeds("journal", [seed()]), |journal: &[u8]| {
+    let mut journal = journal.to_vec();
+    fix_checksums(&mut journal);
+    let mut sender = VirtualSender::new(Moment::ZERO, BitRate::UNLIMITED);
+    resume(&mut sender.scheduler, sender.now, PLAN.clone(), &journal);
+    let sent: BTreeSet<_> = sender.run(Duration::from_secs(5)).iter().map(|burst| burst.frame).collect();
     assert!(sent.into_iter().eq(PLAN.timeline().layout().frames()));
 });

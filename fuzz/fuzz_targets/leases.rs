@@ -1,5 +1,5 @@
-//! Strangers' terms, at any times, through a real scheduler under each scheme that takes leases.
-//! Once the strangers have gone, nothing of theirs lasts.
+//! Fuzzes untrusted viewers' leases, at arbitrary times, through a real scheduler under each scheme that takes leases.
+//! Once those leases have ended, a new viewer must be able to get a channel.
 
 #![no_main]
 
@@ -12,13 +12,13 @@ use fuzzycast_common::catalogue::{Channel, Scheme};
 use fuzzycast_common::lease::{LeaseId, Renewal, Terms};
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{BitRate, Moment, PlayTime, Share};
-use fuzzycast_fuzz::Air;
+use fuzzycast_fuzz::VirtualSender;
 use fuzzycast_sender::schedule::TitleKey;
 use fuzzycast_sender::scheme::{ClientRate, SchemeOptions, TitlePlan};
 
 const DURATION: PlayTime = PlayTime::from_millis(20_000);
 
-/// Merge snoops at three times the title's rate, and skims at the lower one.
+/// The client rates cover both modes of `merge`: it snoops at 3 times the title's rate, and skims below 2.
 static PLANS: LazyLock<Vec<TitlePlan>> = LazyLock::new(|| {
     let layout = Layout::new(2748 * 60, 2).unwrap();
     // A dense opening, a gap, and an index at the end of the file.
@@ -42,12 +42,11 @@ static PLANS: LazyLock<Vec<TitlePlan>> = LazyLock::new(|| {
 });
 
 #[derive(Arbitrary, Debug)]
-enum Event<'a> {
-    Json {
-        lease: u8,
-        json: &'a [u8],
-    },
-    Wild {
+enum LeaseEvent<'a> {
+    /// A renewal from arbitrary bytes, if they parse.
+    Json { lease: u8, json: &'a [u8] },
+    /// A renewal with any values at all.
+    AnyTerms {
         lease: u8,
         position_ms: u32,
         due_in_ms: i32,
@@ -55,75 +54,68 @@ enum Event<'a> {
         layers: Vec<u8>,
         speed: f64,
     },
-    Likely {
-        lease: u8,
-        position_ms: u16,
-        due_in_ms: i16,
-        half_speeds: u8,
-    },
-    /// As many leases as there are channels, each due that much later than the one before.
-    Crowd {
-        due_in_ms: i32,
-        step_ms: i16,
-    },
-    End {
-        lease: u8,
-    },
-    Pass {
-        millis: u8,
-    },
-    Wait {
-        seconds: u8,
-    },
-    /// The socket thread is not run for a while.
-    Suspend {
-        millis: u16,
-    },
+    /// A renewal with a position within the title, and a speed in steps of 0.5x.
+    PlausibleTerms { lease: u8, position_ms: u16, due_in_ms: i16, half_speeds: u8 },
+    /// As many leases as there are channels, each due `step_ms` later than the one before.
+    Crowd { due_in_ms: i32, step_ms: i16 },
+    /// A lease is given up.
+    End { lease: u8 },
+    /// The scheduler runs for four times `millis`: up to about a second.
+    Pass { millis: u8 },
+    /// The scheduler runs for up to 15 seconds.
+    Wait { seconds: u8 },
+    /// Time passes while the socket thread is not run.
+    Suspend { millis: u16 },
 }
 
-fn handle(air: &mut Air, key: TitleKey, event: Event<'_>) {
+fn handle(sender: &mut VirtualSender, key: TitleKey, event: LeaseEvent<'_>) {
     let mut renew = |lease: u8, renewal| {
-        air.scheduler.handle_renewal(air.now, key, LeaseId(lease.into()), renewal);
+        sender.scheduler.handle_renewal(sender.now, key, LeaseId(lease.into()), renewal);
     };
     match event {
-        Event::Json { lease, json } => {
-            serde_json::from_slice(json).into_iter().for_each(|renewal| renew(lease, renewal));
+        LeaseEvent::Json { lease, json } => {
+            if let Ok(renewal) = serde_json::from_slice(json) {
+                renew(lease, renewal);
+            }
         }
-        Event::Wild { lease, position_ms, due_in_ms, held, layers, speed } => {
+        LeaseEvent::AnyTerms { lease, position_ms, due_in_ms, held, layers, speed } => {
             let terms = Terms { position_ms, due_in_ms, held, layers: layers.into() };
             renew(lease, Renewal::new(terms, speed.into()));
         }
-        Event::Likely { lease, position_ms, due_in_ms, half_speeds } => {
+        LeaseEvent::PlausibleTerms { lease, position_ms, due_in_ms, half_speeds } => {
             let position_ms = u32::from(position_ms) % DURATION.as_millis();
             let terms = Terms { position_ms, due_in_ms: due_in_ms.into(), ..Terms::default() };
             renew(lease, Renewal::new(terms, (f64::from(half_speeds % 8) / 2.0).into()));
         }
-        Event::Crowd { due_in_ms, step_ms } => {
+        LeaseEvent::Crowd { due_in_ms, step_ms } => {
             for lease in 0..Channel::COUNT {
                 let due_in_ms = due_in_ms.saturating_add(i32::from(lease) * i32::from(step_ms));
                 renew(lease, Renewal::new(Terms { due_in_ms, ..Terms::default() }, 1.0.into()));
             }
         }
-        Event::End { lease } => air.scheduler.handle_lease_end(air.now, key, LeaseId(lease.into())),
-        Event::Pass { millis } => _ = air.run(Duration::from_millis(millis.into()) * 4),
-        Event::Wait { seconds } => _ = air.run(Duration::from_secs((seconds % 16).into())),
-        Event::Suspend { millis } => air.now += Duration::from_millis(millis.into()),
+        LeaseEvent::End { lease } => {
+            sender.scheduler.handle_lease_end(sender.now, key, LeaseId(lease.into()))
+        }
+        LeaseEvent::Pass { millis } => _ = sender.run(Duration::from_millis(millis.into()) * 4),
+        LeaseEvent::Wait { seconds } => _ = sender.run(Duration::from_secs((seconds % 16).into())),
+        LeaseEvent::Suspend { millis } => sender.now += Duration::from_millis(millis.into()),
     }
 }
 
-libfuzzer_sys::fuzz_target!(|input: (u8, u32, Vec<Event<'_>>)| {
+libfuzzer_sys::fuzz_target!(|input: (u8, u32, Vec<LeaseEvent<'_>>)| {
     let (plan, uptime_s, events) = input;
     let plan = &PLANS[usize::from(plan) % PLANS.len()];
     // Up to 34 years.
     let now = Moment::ZERO + Duration::from_secs((uptime_s / 4).into());
-    let mut air = Air::new(now, BitRate::UNLIMITED);
-    let key = air.scheduler.add_title(now, plan.clone());
-    events.into_iter().take(64).for_each(|event| handle(&mut air, key, event));
-
-    (0..=u8::MAX).for_each(|lease| handle(&mut air, key, Event::End { lease }));
-    air.run(DURATION.as_duration() + plan.wait() * 2);
+    let mut sender = VirtualSender::new(now, BitRate::UNLIMITED);
+    let key = sender.scheduler.add_title(now, plan.clone());
+    let end_all = (0..=u8::MAX).map(|lease| LeaseEvent::End { lease });
+    for event in events.into_iter().take(64).chain(end_all) {
+        handle(&mut sender, key, event);
+    }
+    sender.run(DURATION.as_duration() + plan.wait() * 2);
     let terms = Terms { due_in_ms: plan.wait().as_millis() as i32, ..Terms::default() };
-    let directions = air.scheduler.handle_lease(air.now, key, LeaseId(256), terms);
+    let directions = sender.scheduler.handle_lease(sender.now, key, LeaseId(256), terms);
     assert!(directions.channels.is_none_or(|channels| !channels.is_empty()), "no channel is free");
-    air.scheduler.remove_title(key);
+    sender.scheduler.remove_title(key);
 });

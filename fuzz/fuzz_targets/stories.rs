@@ -1,4 +1,4 @@
-//! A story's file, and the plans for whatever story comes of it.
+//! Fuzzes the story file's parser, and plans any story that it accepts.
 
 #![no_main]
 
@@ -9,7 +9,7 @@ use clap::ValueEnum;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::story::Snoop;
 use fuzzycast_common::title::PacketSize;
-use fuzzycast_fuzz::{Film, in_file, sow};
+use fuzzycast_fuzz::{SampleTitle, with_file, write_seeds};
 use fuzzycast_sender::StoryFile;
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
 
@@ -21,19 +21,21 @@ c = { file = "c", next = [{ to = "d" }] }
 d = { file = "d" }
 "#;
 
-static FILM: LazyLock<Film> = LazyLock::new(|| Film::new(Scheme::Fuzzycast, PacketSize::FULL, 0));
+static TITLE: LazyLock<SampleTitle> =
+    LazyLock::new(|| SampleTitle::new(Scheme::Fuzzycast, PacketSize::FULL, 0));
 
-libfuzzer_sys::fuzz_target!(init: sow("stories", [SEED]), |text: &[u8]| {
-    let story_file = in_file(text, StoryFile::read);
-    story_file.into_iter().for_each(|story_file| plan(&story_file, text.len()));
+libfuzzer_sys::fuzz_target!(init: write_seeds("stories", [SEED]), |text: &[u8]| {
+    if let Ok(story_file) = with_file(text, StoryFile::read) {
+        plan(&story_file, text.len());
+    }
 });
 
-/// Plans it under the scheme and the policy that `choice` picks.
+/// Plans the story. `choice` is any number, and picks the scheme and the snooping policy.
 fn plan(story_file: &StoryFile, choice: usize) {
     let schemes = Scheme::value_variants();
     let scheme = schemes[choice % schemes.len()];
     let snoop = Snoop::of(scheme)[choice / schemes.len() % Snoop::of(scheme).len()];
-    let timelines = vec![Arc::clone(&FILM.timeline); story_file.files().count()];
+    let timelines = vec![Arc::clone(&TITLE.timeline); story_file.files().count()];
     let durations = timelines.iter().map(|timeline| timeline.duration().as_duration());
     let Ok(story) = story_file.story(durations, snoop) else { return };
     let likeliest = story.path(&[""; 0]).unwrap();

@@ -1,10 +1,10 @@
-//! A subtitle file in any encoding, and the broadcast of its title.
+//! Fuzzes subtitle files in any encoding, and transmits the resulting title.
 
 #![no_main]
 
 use std::sync::Arc;
 
-use fuzzycast_fuzz::{broadcast, in_file, sow};
+use fuzzycast_fuzz::{transmit, with_file, write_seeds};
 use fuzzycast_sender::fuzzing::read_subtitles;
 
 const SEEDS: [&[u8]; 4] = [
@@ -15,8 +15,8 @@ const SEEDS: [&[u8]; 4] = [
       Dialogue: 0:00:01.00,0:00:02.50,A,{\\b1}a,\\N{\\r\\p1}m 0 0{\\p0}b\n",
 ];
 
-libfuzzer_sys::fuzz_target!(init: sow("subtitles", SEEDS), |text: &[u8]| {
-    if let Some(timeline) = in_file(text, read_subtitles) {
-        broadcast(&Arc::new(timeline), text.len());
+libfuzzer_sys::fuzz_target!(init: write_seeds("subtitles", SEEDS), |text: &[u8]| {
+    if let Some(timeline) = with_file(text, read_subtitles) {
+        transmit(&Arc::new(timeline), text.len());
     }
 });

@@ -1,5 +1,5 @@
-//! A timeline document that a stranger has signed. Whatever its order and however ill it fits the
-//! listing's layers, a viewer who fetches what it asks for gets the whole title.
+//! Fuzzes a timeline document that an untrusted host has signed. Whatever the order of its play times, and however
+//! badly they fit the listing's layers, a viewer whose fetches are all answered must get the whole title.
 
 #![no_main]
 
@@ -11,29 +11,31 @@ use fuzzycast_common::fuzzing::sign_timeline;
 use fuzzycast_common::keys::SIGNATURE_BYTES;
 use fuzzycast_common::title::{FrameIndex, PacketSize, Timeline};
 use fuzzycast_common::units::Moment;
-use fuzzycast_fuzz::{Film, KEY, sow};
+use fuzzycast_fuzz::{KEY, SampleTitle, write_seeds};
 use fuzzycast_receiver::viewer::{LeaseRequest, ReaderId, Start, Via, Viewer};
 
 const READER: ReaderId = ReaderId(0);
-static FILM: LazyLock<Film> = LazyLock::new(|| Film::new(Scheme::Demand, PacketSize::FULL, 0));
+static TITLE: LazyLock<SampleTitle> =
+    LazyLock::new(|| SampleTitle::new(Scheme::Demand, PacketSize::FULL, 0));
 
 fn seed() -> Vec<u8> {
-    let document = FILM.timeline.encode(&KEY, Film::ID);
+    let document = TITLE.timeline.encode(&KEY, SampleTitle::ID);
     document[..document.len() - SIGNATURE_BYTES].to_vec()
 }
 
-libfuzzer_sys::fuzz_target!(init: sow("timelines", [seed()]), |times: &[u8]| {
-    let (listing, document) = (&FILM.offer.listing, sign_timeline(&KEY, Film::ID, times));
-    if let Ok(timeline) = Timeline::decode(&document, &KEY.public(), listing) {
+libfuzzer_sys::fuzz_target!(init: write_seeds("timelines", [seed()]), |times: &[u8]| {
+    let document = sign_timeline(&KEY, SampleTitle::ID, times);
+    if let Ok(timeline) = Timeline::decode(&document, &KEY.public(), &TITLE.offer.listing) {
         watch(&Arc::new(timeline));
     }
 });
 
 fn watch(timeline: &Arc<Timeline>) {
-    let listing = &FILM.offer.listing;
+    let listing = &TITLE.offer.listing;
     let mut viewer =
         Viewer::new(listing.layout, listing.pickup, listing.layers.clone(), PacketSize::FULL, 0);
-    let (mut next, end) = (FrameIndex(0), FrameIndex(Film::FRAMES));
+    let mut next = FrameIndex(0);
+    let end = FrameIndex(SampleTitle::FRAMES);
     viewer.handle_open(Moment::ZERO, READER, next..end, Start::After(listing.wait));
     viewer.handle_timeline(Arc::clone(timeline));
     // Each frame that is out of order may stall play for as long as the title.

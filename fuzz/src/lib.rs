@@ -1,24 +1,24 @@
-//! What the fuzz targets share.
+//! Helpers that the fuzz targets share: seeding a corpus, a sample title, and a sender and a receiver without sockets.
 
-mod air;
-mod film;
+mod sample_title;
+mod virtual_sender;
 
 use std::fs;
 use std::path::Path;
 use std::sync::LazyLock;
 
-pub use air::{Air, broadcast, plan};
 use clap::Parser;
-pub use film::Film;
 use fuzzycast_common::keys::SigningKey;
 use fuzzycast_receiver::fuzzing::Reception;
 use fuzzycast_receiver::{Offer, Options};
+pub use sample_title::SampleTitle;
+pub use virtual_sender::{VirtualSender, plan, transmit};
 
-/// Signs everything. Anyone can make a key, so a signature says nothing of what it is on.
-pub static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::from_seed(&[7; 32]));
+/// The key that signs all input. Anyone can make a key, so a valid signature does not imply valid contents.
+pub static KEY: LazyLock<SigningKey> = LazyLock::new(fuzzycast_common::wire::fixtures::key);
 
 /// Puts well-formed inputs in a target's corpus, for the fuzzer to start from.
-pub fn sow(target: &str, seeds: impl IntoIterator<Item = impl AsRef<[u8]>>) {
+pub fn write_seeds(target: &str, seeds: impl IntoIterator<Item = impl AsRef<[u8]>>) {
     let corpus = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(target);
     fs::create_dir_all(&corpus).unwrap();
     for (number, seed) in seeds.into_iter().enumerate() {
@@ -41,9 +41,9 @@ pub fn receive(offer: Offer) -> Reception {
     Reception::open(offer, &CLI.options).unwrap()
 }
 
-/// Has `read` find these bytes in a file.
-pub fn in_file<T>(bytes: &[u8], read: impl FnOnce(&std::path::Path) -> T) -> T {
+/// Writes `bytes` to a temporary file, and calls `read` with its path.
+pub fn with_file<T>(bytes: &[u8], read: impl FnOnce(&Path) -> T) -> T {
     let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, bytes).unwrap();
+    fs::write(&file, bytes).unwrap();
     read(file.path())
 }

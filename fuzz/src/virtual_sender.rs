@@ -1,4 +1,4 @@
-//! The sender's core on a virtual clock.
+//! The sender's scheduler on a virtual clock, with no sockets.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,19 +11,20 @@ use fuzzycast_common::units::{BitRate, Moment, Share};
 use fuzzycast_sender::schedule::{Burst, Scheduler, Search};
 use fuzzycast_sender::scheme::{PlanError, SchemeOptions, TitlePlan};
 
-pub struct Air {
+pub struct VirtualSender {
     pub scheduler: Scheduler,
     pub now: Moment,
 }
 
-impl Air {
+impl VirtualSender {
     pub fn new(now: Moment, max_rate: BitRate) -> Self {
         Self { scheduler: Scheduler::new(now, PacketSize::FULL, max_rate, Search::default()), now }
     }
 
-    /// Lets time pass, and returns what is sent meanwhile.
+    /// Advances the clock by `time`, and returns the bursts that are sent meanwhile.
     pub fn run(&mut self, time: Duration) -> Vec<Burst> {
-        let (end, mut bursts) = (self.now + time, Vec::new());
+        let end = self.now + time;
+        let mut bursts = Vec::new();
         while self.now < end {
             match self.scheduler.poll_burst(self.now) {
                 Some(burst) => bursts.push(burst),
@@ -34,7 +35,7 @@ impl Air {
     }
 }
 
-/// Plans a title with a wait of three seconds.
+/// Plans a title with a wait of three seconds and, if `parity` is true, FEC for 2% loss.
 pub fn plan(
     timeline: &Arc<Timeline>,
     scheme: Scheme,
@@ -45,20 +46,20 @@ pub fn plan(
     TitlePlan::new(Arc::clone(timeline), &options)
 }
 
-/// Does with a timeline from a file what the sender would, under the scheme that `choice` picks.
-pub fn broadcast(timeline: &Arc<Timeline>, choice: usize) {
+/// Plans a timeline and transmits it for four seconds. `choice` is any number, and picks the scheme and the FEC.
+pub fn transmit(timeline: &Arc<Timeline>, choice: usize) {
     let schemes = Scheme::value_variants();
     let parity = (choice / schemes.len()).is_multiple_of(4);
     let Ok(plan) = plan(timeline, schemes[choice % schemes.len()], parity) else { return };
-    // The calendar of a long title takes long to make, and is no different.
+    // A long title's calendar is slow to build, and exercises no other code.
     if timeline.duration().as_secs_f64() < 600.0 {
-        let mut air = Air::new(Moment::ZERO, BitRate::from_bps(1e7));
-        let key = air.scheduler.add_title(air.now, plan);
+        let mut sender = VirtualSender::new(Moment::ZERO, BitRate::from_bps(1e7));
+        let key = sender.scheduler.add_title(sender.now, plan);
         let terms = Terms { due_in_ms: 2500, ..Terms::default() };
-        air.scheduler.handle_lease(air.now, key, LeaseId(0), terms);
-        for burst in air.run(Duration::from_secs(4)) {
+        sender.scheduler.handle_lease(sender.now, key, LeaseId(0), terms);
+        for burst in sender.run(Duration::from_secs(4)) {
             assert!(burst.frame.0 < timeline.layout().frame_count());
         }
-        air.scheduler.remove_title(key);
+        sender.scheduler.remove_title(key);
     }
 }
