@@ -8,9 +8,9 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use ureq::Agent;
 
-use crate::{PATIENCE, Process, eventually, installed};
+use crate::{HANG_TIMEOUT, Process, installed, wait_until};
 
-/// WebDriver's characters for keys that have none.
+/// The code points by which WebDriver names keys that type no character.
 pub mod key {
     /// Enter.
     pub const ENTER: &str = "\u{e007}";
@@ -39,13 +39,13 @@ const FLAGS: [&str; 9] = [
     "--remote-debugging-pipe",
 ];
 
-/// One window, closed when dropped. While a page shows an alert, any method panics.
+/// One Chromium window, closed when dropped. While a page shows an alert, every method panics.
 pub struct Browser {
     agent: Agent,
-    /// The URL that commands go under.
+    /// The URL of the WebDriver session. A command's path is appended to it.
     session: String,
     _driver: Process,
-    /// Held open, so that the driver may go on writing.
+    /// chromedriver's standard output, held open so that its writes do not fail.
     _output: BufReader<ChildStdout>,
     _profile: TempDir,
 }
@@ -56,13 +56,13 @@ impl Browser {
         Self::with_flags(url, &[])
     }
 
-    /// The same, with more flags for Chromium.
-    pub fn with_flags(url: &str, more: &[&str]) -> Self {
-        let (chromium, profile) = (installed("chromium", "chromium"), tempfile::tempdir().unwrap());
+    /// Like [`Self::open`], with `extra_flags` on Chromium's command line.
+    pub fn with_flags(url: &str, extra_flags: &[&str]) -> Self {
+        let chromium = installed("chromium", "chromium");
+        let profile = tempfile::tempdir().unwrap();
+        let folders = ["TMPDIR", "XDG_CONFIG_HOME", "XDG_CACHE_HOME"];
         let mut command = Command::new(installed("chromedriver", "chromium-driver"));
-        command.arg("--port=0");
-        command
-            .envs(["TMPDIR", "XDG_CONFIG_HOME", "XDG_CACHE_HOME"].map(|it| (it, profile.path())));
+        command.arg("--port=0").envs(folders.map(|it| (it, profile.path())));
         let (driver, output) = Process::piped(command);
         let mut output = BufReader::new(output);
         let port = (&mut output).lines().map(Result::unwrap).find_map(|line| {
@@ -70,29 +70,31 @@ impl Browser {
         });
         let port = port.expect("chromedriver says where it listens");
 
+        let mut flags = [&FLAGS, extra_flags].concat();
         // Chromium's sandbox refuses to run as root.
-        let is_root = profile.path().metadata().unwrap().uid() == 0;
-        let mut flags = [&FLAGS, more].concat();
-        flags.extend(is_root.then_some("--no-sandbox"));
+        if profile.path().metadata().unwrap().uid() == 0 {
+            flags.push("--no-sandbox");
+        }
         let config = Agent::config_builder().proxy(None).http_status_as_error(false);
         let mut browser = Self {
-            agent: config.timeout_global(Some(PATIENCE)).build().into(),
+            agent: config.timeout_global(Some(HANG_TIMEOUT)).build().into(),
             session: format!("http://127.0.0.1:{port}/session"),
             _driver: driver,
             _output: output,
             _profile: profile,
         };
-        let wishes = json!({
+        let required = json!({
             "unhandledPromptBehavior": "dismiss and notify",
             "goog:chromeOptions": { "binary": chromium, "args": flags },
             "goog:loggingPrefs": { "browser": "WARNING", "performance": "ALL" },
         });
-        let session = browser.post("", json!({ "capabilities": { "alwaysMatch": wishes } }));
+        let session = browser.post("", json!({ "capabilities": { "alwaysMatch": required } }));
         browser.session += &format!("/{}", session["sessionId"].as_str().unwrap());
         browser.post("/url", json!({ "url": url }));
         browser
     }
 
+    /// Sends a WebDriver command, checks that it succeeded, and returns its result.
     #[track_caller]
     fn post(&self, path: &str, body: Value) -> Value {
         let request = self.agent.post(format!("{}{path}", self.session));
@@ -112,10 +114,10 @@ impl Browser {
         self.post("/execute/sync", json!({ "script": script, "args": [] }))
     }
 
-    /// Waits until an expression is true.
+    /// Waits until a JavaScript expression is true.
     #[track_caller]
     pub fn until(&self, expression: &str) {
-        eventually(expression, || (self.eval(expression) == true).then_some(()));
+        wait_until(expression, || self.eval(expression) == true);
     }
 
     /// Presses a key for each character, wherever the focus is.
@@ -137,20 +139,23 @@ impl Browser {
         self.post("/refresh", json!({}));
     }
 
-    /// Makes the page this many pixels wide, which may be narrower than any window.
-    pub fn set_width(&self, width: u32) {
-        let size =
-            json!({ "width": width, "height": 720, "deviceScaleFactor": 1, "mobile": false });
+    /// Narrows the page to a phone's 360 pixels, and checks that it does not scroll sideways.
+    #[track_caller]
+    pub fn assert_fits_a_phone(&self) {
+        // Chromium has a minimum width for windows, so the device is emulated.
+        let size = json!({ "width": 360, "height": 720, "deviceScaleFactor": 1, "mobile": false });
         let command = json!({ "cmd": "Emulation.setDeviceMetricsOverride", "params": size });
         self.post("/goog/cdp/execute", command);
+        self.until("innerWidth == 360");
+        assert_eq!(self.eval("$('html').scrollWidth - $('html').clientWidth"), 0);
     }
 
     /// The console's warnings and errors since the last call.
-    pub fn complaints(&self) -> Vec<String> {
+    pub fn console_warnings(&self) -> Vec<String> {
         self.log("browser")
     }
 
-    /// The URLs that pages have asked for since the last call.
+    /// The URLs that pages have requested since the last call.
     pub fn requests(&self) -> Vec<String> {
         let url = |entry: &String| {
             let event = &serde_json::from_str::<Value>(entry).unwrap()["message"];

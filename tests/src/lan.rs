@@ -5,24 +5,18 @@ use std::ffi::OsStr;
 use std::io::Read;
 use std::process::{Child, Command, Stdio};
 
-/// A namespace, held open by a process that ends when this one does.
-struct Namespace(Child);
+/// A network namespace. A helper process holds it open, and exits when its standard input closes.
+struct NetNamespace(Child);
 
-impl Namespace {
+impl NetNamespace {
     fn new() -> Self {
         let mut holder = Command::new("unshare");
         holder.args(["--net", "sh", "-c", "ip link set lo up && echo && exec cat"]);
-        let mut holder = holder
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .spawn()
-            .expect("unshare is installed");
-        holder
-            .stdout
-            .take()
-            .unwrap()
-            .read_exact(&mut [0])
-            .expect("this test runs as root, with iproute2");
+        holder.stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut holder = holder.spawn().expect("unshare is installed");
+        // The helper prints a newline once the namespace is ready.
+        let mut stdout = holder.stdout.take().unwrap();
+        stdout.read_exact(&mut [0]).expect("this test runs as root, with iproute2");
         Self(holder)
     }
 
@@ -40,25 +34,25 @@ impl Namespace {
     }
 }
 
-impl Drop for Namespace {
+impl Drop for NetNamespace {
     fn drop(&mut self) {
         drop(self.0.stdin.take());
         let _ = self.0.wait();
     }
 }
 
-/// Host `n` has `eth0`, with the addresses 10.88.0.(n + 1) and fd88::(n + 1).
+/// The switch and its hosts. Host `n` has `eth0`, with the addresses 10.88.0.(n + 1) and fd88::(n + 1).
 pub struct Lan {
-    switch: Namespace,
-    hosts: Vec<Namespace>,
+    switch: NetNamespace,
+    hosts: Vec<NetNamespace>,
 }
 
 impl Lan {
-    /// Builds it, and waits until the switch forwards groups only to their members.
+    /// Builds the LAN, and waits until the switch forwards groups only to their members.
     pub fn new(hosts: usize) -> Self {
         let lan = Self {
-            switch: Namespace::new(),
-            hosts: (0..hosts).map(|_| Namespace::new()).collect(),
+            switch: NetNamespace::new(),
+            hosts: (0..hosts).map(|_| NetNamespace::new()).collect(),
         };
         lan.switch.shell(
             "ip link add name bridge type bridge mcast_igmp_version 3 mcast_mld_version 2 mcast_query_response_interval 100
@@ -66,14 +60,17 @@ impl Lan {
              ip link set bridge up
              ip link set bridge type bridge mcast_querier 1",
         );
-        (0..hosts).for_each(|host| lan.plug(host));
+        for host in 0..hosts {
+            lan.plug(host);
+        }
+        // The bridge floods until its querier has been up for the query response interval, which is 1 s here.
         std::thread::sleep(std::time::Duration::from_millis(1500));
         lan
     }
 
-    /// Gives a host that has no `eth0` a new one.
+    /// Creates a host's `eth0`, and connects it to the switch. The host must have no `eth0`.
     pub fn plug(&self, host: usize) {
-        // A port that takes no segmentation offload delivers, and loses, single packets.
+        // `gso_max_segs 1` splits offloaded batches, so the port delivers and loses single packets, as a wire does.
         self.switch(&format!(
             "ip link add port{host} gso_max_segs 1 master bridge up type veth peer name eth0 netns {}
              bridge link set dev port{host} fastleave on",
@@ -112,41 +109,39 @@ impl Lan {
         self.switch.shell(script)
     }
 
-    /// Has a host drop this share of the UDP packets that reach it.
+    /// Makes a host drop this percentage of incoming UDP packets, at random. It replaces any earlier loss rule.
     pub fn lose(&self, host: usize, percent: u32) {
         self.lose_if(host, &format!("numgen random mod 100 offset 1 <= {percent}"));
     }
 
-    /// Has a host drop just the UDP packets that meet an nftables condition.
+    /// Makes a host drop the incoming UDP packets that match an nftables condition. It replaces any earlier loss rule.
     pub fn lose_if(&self, host: usize, condition: &str) {
         self.rule(host, "loss", &format!("meta l4proto udp {condition} counter drop"));
     }
 
-    /// Has a host count the packets that reach it and meet an nftables condition.
+    /// Makes a host count, under `name`, the incoming packets that match an nftables condition.
     pub fn count(&self, host: usize, name: &str, condition: &str) {
         self.rule(host, name, &format!("{condition} counter"));
     }
 
-    /// What [`Self::count`] has counted under that name, or under `loss` the packets dropped.
+    /// The packets that [`Self::count`] has counted under `name`. The name `loss` gives those that a loss rule dropped.
     pub fn counted(&self, host: usize, name: &str) -> u64 {
         number_after("packets", &self.shell(host, &format!("nft list table inet {name}")))
     }
 
+    /// Makes `rule` the only rule of an nftables table that sees the packets arriving on a host's `eth0`.
     fn rule(&self, host: usize, table: &str, rule: &str) {
-        self.shell(
-            host,
-            &format!(
-                "nft 'add table inet {table}; flush table inet {table}
-                 add chain inet {table} in {{ type filter hook prerouting priority 0; }}
-                 add rule inet {table} in iifname eth0 {rule}'"
-            ),
+        let script = format!(
+            "nft 'add table inet {table}; flush table inet {table}
+             add chain inet {table} in {{ type filter hook prerouting priority 0; }}
+             add rule inet {table} in iifname eth0 {rule}'"
         );
+        self.shell(host, &script);
     }
 
-    /// Has the switch stop asking who is in which group, and forget each member after a while.
+    /// Imitates a LAN with no querier: the switch's queries stop, and each membership expires after `seconds`.
     pub fn forget_members_after(&self, seconds: u32) {
-        // A bridge that knows of no querier floods. This one still counts itself as one, but its
-        // queries never leave.
+        // A bridge that knows of no querier floods every group. So the querier stays on, and its queries are dropped.
         self.switch(&format!(
             "nft 'add table bridge mute
              add chain bridge mute out {{ type filter hook output priority 0; policy drop; }}'
@@ -162,7 +157,7 @@ impl Lan {
         ));
     }
 
-    /// Packets that the queue of [`Self::limit`] had no room for.
+    /// Packets that the queue of [`Self::limit`] has dropped.
     pub fn queue_drops(&self, host: usize) -> u64 {
         number_after("(dropped", &self.switch(&format!("tc -stats qdisc show dev port{host}")))
     }
@@ -178,9 +173,8 @@ impl Lan {
     }
 
     fn port_counter(&self, host: usize, direction: &str) -> u64 {
-        let links: serde_json::Value =
-            serde_json::from_str(&self.switch(&format!("ip -json -stats link show port{host}")))
-                .unwrap();
+        let json = self.switch(&format!("ip -json -stats link show port{host}"));
+        let links: serde_json::Value = serde_json::from_str(&json).unwrap();
         links[0]["stats64"][direction]["bytes"].as_u64().unwrap()
     }
 }

@@ -1,9 +1,9 @@
-//! The plain web server that the benchmarks compare us with.
+//! nginx, the plain web server that the benchmarks compare Fuzzycast with.
 
-use crate::{Process, Stage};
+use crate::{Process, TestBed};
 
 /// Serves the library from a host of the LAN, on port 80.
-pub fn nginx(stage: &Stage, host: usize) -> Process {
+pub fn nginx(bed: &TestBed, host: usize) -> Process {
     let config =
         "daemon off; master_process off; user root; pid nginx.pid; error_log stderr notice;
         events {}
@@ -12,8 +12,9 @@ pub fn nginx(stage: &Stage, host: usize) -> Process {
             types { video/mp4 mp4; video/x-matroska mkv; }
             server { listen 80; root library; }
         }";
-    std::fs::write(stage.path("nginx.conf"), config).unwrap();
-    let mut nginx = Process::spawn(stage.command(host, "nginx", "-p . -e stderr -c nginx.conf"));
+    bed.write("nginx.conf", config);
+    let mut nginx = bed.spawn(host, "nginx", "-p . -e stderr -c nginx.conf");
+    // nginx logs its file limit after it has opened its listening socket.
     nginx.wait_for("getrlimit");
     nginx
 }

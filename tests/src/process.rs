@@ -1,31 +1,39 @@
+//! Finding the workspace's programs, and running any program as a child process.
+
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::io::{Read, Seek};
 use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::LazyLock;
 
+use serde_json::Value;
 use tempfile::NamedTempFile;
 
 use crate::eventually;
 
+/// Words that a sender logs once it has indexed the files that it found at start-up, and is transmitting.
+const SENDER_READY: &str = " on air on ";
+
 /// The path of one of the workspace's programs. Cargo builds a package's programs only for that
-/// package's own tests, so this has them built, once, in the profile of the caller.
+/// package's own tests, so the first call builds them all, in the caller's profile.
 pub fn binary(name: &str) -> PathBuf {
     static BUILT: LazyLock<HashMap<String, PathBuf>> = LazyLock::new(|| {
         let mut cargo = Command::new(env!("CARGO"));
         cargo.args(["build", "--workspace", "--bins", "--offline", "--message-format=json"]);
-        cargo.args((!cfg!(debug_assertions)).then_some("--release"));
-        // Cargo sets these for a test, and build scripts that see them change would run again.
-        for (name, _) in std::env::vars().filter(|(name, _)| {
-            name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
-        }) {
-            cargo.env_remove(name);
+        if !cfg!(debug_assertions) {
+            cargo.arg("--release");
+        }
+        // Cargo sets these variables for a test. Build scripts that saw them change would run again.
+        for (name, _) in std::env::vars() {
+            if name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_") {
+                cargo.env_remove(name);
+            }
         }
         let output = cargo.current_dir(env!("CARGO_MANIFEST_DIR")).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        let messages =
-            serde_json::Deserializer::from_slice(&output.stdout).into_iter::<serde_json::Value>();
-        let program = |it: serde_json::Value| {
+        let messages = serde_json::Deserializer::from_slice(&output.stdout).into_iter::<Value>();
+        let program = |it: Value| {
             Some((it["target"]["name"].as_str()?.into(), it["executable"].as_str()?.into()))
         };
         messages.filter_map(|message| program(message.unwrap())).collect()
@@ -33,18 +41,31 @@ pub fn binary(name: &str) -> PathBuf {
     BUILT[name].clone()
 }
 
-/// The same command, run by a program such as `prlimit`. The words of `wrapper` are split at spaces.
+/// `inner`, run through a program such as `prlimit`. `wrapper` is that program and its arguments, split at spaces.
 pub fn wrapped(wrapper: &str, inner: &Command) -> Command {
     let mut words = wrapper.split_whitespace();
-    let mut command = Command::new(words.next().expect("the wrapper names a program"));
+    let mut command = in_context_of(inner, words.next().expect("the wrapper names a program"));
     command.args(words).arg(inner.get_program()).args(inner.get_args());
-    for (name, value) in inner.get_envs() {
+    command
+}
+
+/// A copy of `model` that runs another program.
+pub fn with_program(program: PathBuf, model: &Command) -> Command {
+    let mut command = in_context_of(model, program);
+    command.args(model.get_args());
+    command
+}
+
+/// A command for `program`, with the environment and working directory of `model`.
+fn in_context_of(model: &Command, program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
+    for (name, value) in model.get_envs() {
         match value {
             Some(value) => command.env(name, value),
             None => command.env_remove(name),
         };
     }
-    if let Some(folder) = inner.get_current_dir() {
+    if let Some(folder) = model.get_current_dir() {
         command.current_dir(folder);
     }
     command
@@ -53,7 +74,7 @@ pub fn wrapped(wrapper: &str, inner: &Command) -> Command {
 /// A running program, killed when dropped.
 pub struct Process {
     child: Child,
-    /// Unless standard output is a pipe.
+    /// The file that collects standard output. `None` if the caller reads it from a pipe.
     stdout: Option<std::fs::File>,
     stderr: NamedTempFile,
 }
@@ -61,7 +82,7 @@ pub struct Process {
 /// A program that has ended.
 #[derive(Debug)]
 pub struct Finished {
-    /// `None` if a signal killed it.
+    /// The exit status, or `None` if a signal killed the program.
     pub code: Option<i32>,
     /// Standard output.
     pub stdout: Vec<u8>,
@@ -70,38 +91,42 @@ pub struct Finished {
 }
 
 impl Finished {
-    /// Standard output, after checking that it succeeded.
+    /// Checks that the program succeeded, and returns its standard output.
     #[track_caller]
     pub fn output(self) -> Vec<u8> {
         assert_eq!(self.code, Some(0), "{}", self.log);
         self.stdout
     }
 
-    /// Standard output as JSON, after checking that it succeeded.
+    /// Checks that the program exited with status `code`, and that its log contains each of `words`.
     #[track_caller]
-    pub fn json(self) -> serde_json::Value {
-        serde_json::from_slice(&self.output()).unwrap()
-    }
-
-    /// Checks that it ended with this status, and said all these things.
-    #[track_caller]
-    pub fn failed(&self, code: i32, words: &[&str]) {
-        assert_eq!(self.code, Some(code), "{}", self.log);
-        assert!(
-            words.iter().all(|word| self.log.contains(word)),
-            "{words:?} are not all in: {}",
-            self.log
-        );
+    pub fn assert_exit(&self, code: i32, words: &[&str]) {
+        let log = &self.log;
+        assert_eq!(self.code, Some(code), "{log}");
+        assert!(words.iter().all(|word| log.contains(word)), "{words:?} are not all in: {log}");
     }
 }
 
 impl Process {
-    /// Starts a program, keeping all that it writes.
+    /// Starts a program, and collects its standard output and standard error.
     pub fn spawn(command: Command) -> Self {
         let stdout = tempfile::tempfile().unwrap();
         let mut process = Self::with_stdout(command, stdout.try_clone().unwrap().into());
         process.stdout = Some(stdout);
         process
+    }
+
+    /// Starts a sender, and waits until it is transmitting.
+    #[track_caller]
+    pub fn start_sender(command: Command) -> Self {
+        let mut sender = Self::spawn(command);
+        sender.wait_for(SENDER_READY);
+        sender
+    }
+
+    /// Whether this process, a sender, has indexed the files that it found at start-up and is transmitting.
+    pub fn is_ready(&self) -> bool {
+        self.log().contains(SENDER_READY)
     }
 
     /// Starts a program whose standard output the caller reads.
@@ -124,64 +149,67 @@ impl Process {
         self.child.id()
     }
 
-    /// What it has written to standard error so far.
+    /// What the process has written to standard error so far.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&std::fs::read(self.stderr.path()).unwrap()).into_owned()
     }
 
-    /// Waits for a line of the log that has these words, and returns what follows them.
+    /// Waits for the first line of the log that contains `words`, and returns the rest of that line.
     #[track_caller]
     pub fn wait_for(&mut self, words: &str) -> String {
         eventually(words, || {
-            let (ended, log) = (self.child.try_wait().unwrap(), self.log());
+            // The status is read first, so that the log of a process that has ended is complete.
+            let ended = self.child.try_wait().unwrap();
+            let log = self.log();
             let found = log.split_once(words).and_then(|(_, rest)| rest.split_once('\n'));
             assert!(found.is_some() || ended.is_none(), "it ended without saying {words:?}: {log}");
             found.map(|(rest, _)| rest.to_owned())
         })
     }
 
-    /// The most memory that it has had resident so far, in bytes. `None` once it has ended.
+    /// Peak resident memory so far, in bytes. `None` once the process has exited.
     pub fn peak_memory(&self) -> Option<u64> {
-        self.figure("status", "VmHWM:").map(|kibibytes| kibibytes << 10)
+        self.proc_number("status", "VmHWM:").map(|kibibytes| kibibytes << 10)
     }
 
-    /// The memory that it has resident now and that no file backs, in bytes.
+    /// Resident memory that no file backs, in bytes.
     pub fn anonymous_memory(&self) -> u64 {
-        self.figure("status", "RssAnon:").expect("it is still running") << 10
+        self.proc_number("status", "RssAnon:").expect("it is still running") << 10
     }
 
-    /// How many threads it has.
+    /// The number of threads.
     pub fn threads(&self) -> u64 {
-        self.figure("status", "Threads:").unwrap()
+        self.proc_number("status", "Threads:").unwrap()
     }
 
-    /// How many files and sockets it has open.
+    /// The number of open files and sockets.
     pub fn open_files(&self) -> u64 {
         std::fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count() as u64
     }
 
-    /// The bytes that it has had to read from a disk, and not from the page cache.
+    /// Bytes read from a disk, as opposed to the page cache.
     pub fn disk_reads(&self) -> u64 {
-        self.figure("io", "read_bytes:").unwrap()
+        self.proc_number("io", "read_bytes:").unwrap()
     }
 
-    fn figure(&self, file: &str, name: &str) -> Option<u64> {
+    /// The number that follows the word `name` in `/proc/PID/file`.
+    fn proc_number(&self, file: &str, name: &str) -> Option<u64> {
         let text = std::fs::read_to_string(format!("/proc/{}/{file}", self.id())).unwrap();
         Some(text.split_whitespace().skip_while(|word| *word != name).nth(1)?.parse().unwrap())
     }
 
-    /// The fields of its `stat` after its name. They stay there until [`Self::finish`].
+    /// The fields of `/proc/PID/stat` after the name. They can be read until [`Self::finish`] reaps the process.
     fn stat(&self) -> Vec<String> {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.id())).unwrap();
         stat.rsplit_once(") ").unwrap().1.split(' ').map(String::from).collect()
     }
 
-    /// The CPU time of all its threads, in user space and in the kernel, to a hundredth of a second.
+    /// The CPU time of all threads, in user space and in the kernel, to a hundredth of a second.
     pub fn cpu_seconds(&self) -> f64 {
         self.stat()[11..13].iter().map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
     }
 
-    /// Whether it has yet to end.
+    /// Whether the process has not exited yet.
     pub fn is_running(&self) -> bool {
         self.stat()[0] != "Z"
     }
@@ -192,7 +220,7 @@ impl Process {
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
-    /// Waits for the end.
+    /// Waits for the process to exit.
     pub fn finish(mut self) -> Finished {
         let status = eventually("a program to end", || self.child.try_wait().unwrap());
         let mut stdout = Vec::new();
@@ -200,6 +228,24 @@ impl Process {
             file.rewind().and_then(|()| file.read_to_end(&mut stdout)).unwrap();
         }
         Finished { code: status.code(), stdout, log: self.log() }
+    }
+
+    /// Waits for the process to exit, checks that it succeeded, and returns its standard output.
+    #[track_caller]
+    pub fn output(self) -> Vec<u8> {
+        self.finish().output()
+    }
+
+    /// Like [`Self::output`], as text.
+    #[track_caller]
+    pub fn text(self) -> String {
+        String::from_utf8(self.output()).unwrap()
+    }
+
+    /// Like [`Self::output`], as JSON.
+    #[track_caller]
+    pub fn json(self) -> Value {
+        serde_json::from_slice(&self.output()).unwrap()
     }
 }
 

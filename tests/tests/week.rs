@@ -1,5 +1,5 @@
-//! The sender's core and its viewers' cores, for a week of virtual time. It has a binary to itself,
-//! since it counts every allocation in the process.
+//! Runs the sender's scheduler and many viewers for a week of virtual time, to find leaks and missed deadlines.
+//! This test has a binary to itself, since it counts every allocation in the process.
 
 use std::alloc::System;
 use std::sync::Arc;
@@ -19,8 +19,9 @@ static HEAP: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 const HOUR: Duration = Duration::from_secs(3600);
 const READER: ReaderId = ReaderId(0);
-/// Each scheme, with a client rate. Merge snoops at 3 and skims at 1.5; OPB stops idle channels at 10.
-const KINDS: [(Scheme, f64); 7] = [
+/// Each scheme, with a client rate as a multiple of the title's. `merge` snoops at 3 and skims at 1.5.
+/// The `opb` title with a rate of 10 also gets `stop_idle`.
+const SCHEMES: [(Scheme, f64); 7] = [
     (Scheme::Fuzzycast, 3.0),
     (Scheme::Demand, 3.0),
     (Scheme::Hybrid, 3.0),
@@ -35,7 +36,7 @@ fn live_bytes() -> usize {
     stats.bytes_allocated - stats.bytes_deallocated
 }
 
-/// A few minutes in the smallest frames, at a rate that varies about one frame in three seconds.
+/// Plans a title of a few minutes in the smallest frames, each of which plays for 2 to 4 s.
 fn plan(seed: u64) -> TitlePlan {
     let mut rng = fastrand::Rng::with_seed(seed);
     let frame_bytes = Layout::new(1, 2).unwrap().frame_bytes() as u64;
@@ -49,7 +50,7 @@ fn plan(seed: u64) -> TitlePlan {
     let times = layout.frames().map(play_time).collect();
     let timeline = Timeline::new(layout, PlayTime::from_millis(end), times).unwrap();
 
-    let (scheme, factor) = KINDS[seed as usize % KINDS.len()];
+    let (scheme, factor) = SCHEMES[seed as usize % SCHEMES.len()];
     let mut options = SchemeOptions::new(scheme, Duration::from_secs(rng.u64(10..30)));
     options.client_rate = Some(ClientRate::Times(factor));
     options.stop_idle = factor == 10.0;
@@ -57,62 +58,60 @@ fn plan(seed: u64) -> TitlePlan {
     TitlePlan::new(Arc::new(timeline), &options).unwrap()
 }
 
-struct Title {
+struct WeekTitle {
     key: TitleKey,
     plan: TitlePlan,
 }
 
-/// A viewer who waits, on a link that loses a packet only where parity can make up for it.
-struct Guest {
+/// A receiver of one title, which starts after the wait. It loses a packet only where parity can recover it.
+struct VirtualReceiver {
     title: TitleKey,
     plan: TitlePlan,
     viewer: Viewer,
-    /// The channels on which it heard the first packet of the frame in progress.
-    hearing: ChannelSet,
+    /// The channels on which it has been joined since the first packet of the frame that is being sent.
+    receiving: ChannelSet,
     /// The frame that its player takes next.
     next: FrameIndex,
     lease: Option<LeaseId>,
-    /// When it is switched off without a word.
+    /// When it is switched off without ending its lease.
     vanishes: Moment,
 }
 
-impl Guest {
-    fn arrive(now: Moment, title: &Title, rng: &mut fastrand::Rng) -> Self {
+impl VirtualReceiver {
+    fn arrive(now: Moment, title: &WeekTitle, rng: &mut fastrand::Rng) -> Self {
         let (plan, layout) = (title.plan.clone(), title.plan.timeline().layout());
-        let (pickup, layers) = (plan.pickup(), plan.layers().clone());
-        let mut viewer = Viewer::new(layout, pickup, layers, PacketSize::FULL, rng.u64(..));
-        // Without a timeline it fetches nothing, so the broadcast alone must be on time.
-        if pickup.leased {
+        let scheme = plan.pickup();
+        let layers = plan.layers().clone();
+        let mut viewer = Viewer::new(layout, scheme, layers, PacketSize::FULL, rng.u64(..));
+        // A viewer without a timeline fetches nothing, so an always-on broadcast must be on time by itself.
+        if scheme.leased {
             viewer.handle_timeline(Arc::clone(plan.timeline()));
         }
         let next = FrameIndex(0);
-        viewer.handle_open(
-            now,
-            READER,
-            next..FrameIndex(layout.frame_count()),
-            Start::After(plan.wait()),
-        );
+        let frames = next..FrameIndex(layout.frame_count());
+        viewer.handle_open(now, READER, frames, Start::After(plan.wait()));
         let vanishes = if rng.u8(..4) == 0 {
             now + Duration::from_secs(rng.u64(..120))
         } else {
             Moment::NEVER
         };
-        let hearing = ChannelSet::default();
-        Self { title: title.key, plan, viewer, hearing, next, lease: None, vanishes }
+        let receiving = ChannelSet::default();
+        Self { title: title.key, plan, viewer, receiving, next, lease: None, vanishes }
     }
 
-    /// Says whether a frame has come.
-    fn hear(&mut self, now: Moment, burst: &Burst) -> bool {
+    /// Receives a burst, if joined to its channel. Returns whether it ended a frame that the viewer wanted.
+    fn receive(&mut self, now: Moment, burst: &Burst) -> bool {
         let Burst { frame, channel, .. } = *burst;
         let joined = self.viewer.channels(now).contains(channel);
-        let whole = joined && (burst.packets.start == 0 || self.hearing.contains(channel));
-        self.hearing.set(channel, whole);
+        let whole = joined && (burst.packets.start == 0 || self.receiving.contains(channel));
+        self.receiving.set(channel, whole);
         if !(whole && burst.last && self.viewer.wants(frame)) {
             return false;
         }
         if let Some(stripe) = self.plan.stripe(frame) {
             let places = PacketSet::run(0..stripe.carried_by(frame));
             self.viewer.handle_parity(now, stripe, frame, places);
+            // Lose the first packet of each stripe, if its frame carries parity.
             if frame == stripe.span().start && !places.is_empty() {
                 let len = self.plan.timeline().layout().record_len(frame);
                 let all_but_the_first = PacketSet::run(1..PacketSize::FULL.count(len));
@@ -129,7 +128,7 @@ impl Guest {
         self.viewer.handle_frame(now, frame, self.plan.timeline().play_time(frame), via);
     }
 
-    /// The player takes every frame that is here and due.
+    /// Plays every frame that has arrived and is due.
     fn play(&mut self, now: Moment) {
         while self.viewer.holds(self.next)
             && self.viewer.deadline(READER, self.plan.timeline().play_time(self.next)) <= Some(now)
@@ -139,21 +138,24 @@ impl Guest {
         }
     }
 
-    /// Does what a receiver would. The store and the sender answer at once.
-    fn attend(&mut self, now: Moment, scheduler: &mut Scheduler, figures: &mut Figures) {
+    /// Does the work of a receiver's threads for the viewer. The store and the sender answer at once.
+    fn poll(&mut self, now: Moment, scheduler: &mut Scheduler, counts: &mut EventCounts) {
         self.play(now);
         while self.viewer.poll_partial_frame(now).is_some() {}
-        while let Some(mend) = self.viewer.poll_recovery() {
-            mend.wanted.iter().for_each(|frame| self.accept(now, *frame, Via::Multicast));
-            self.viewer.handle_recovery_end(&mend);
-            figures.mends += 1;
+        while let Some(recovery) = self.viewer.poll_recovery() {
+            for frame in &recovery.wanted {
+                self.accept(now, *frame, Via::Multicast);
+            }
+            self.viewer.handle_recovery_end(&recovery);
+            counts.recoveries += 1;
         }
         while let Some(fetch) = self.viewer.poll_fetch(now) {
-            let frames = fetch.frames().start.0..fetch.frames().end.0;
-            frames.for_each(|frame| self.accept(now, FrameIndex(frame), Via::Unicast));
+            for frame in fetch.frames().start.0..fetch.frames().end.0 {
+                self.accept(now, FrameIndex(frame), Via::Unicast);
+            }
             self.viewer.handle_fetch_end(now, &fetch);
         }
-        // This is how it learns which layers to ask for.
+        // This call also updates which layers the viewer asks for in its lease.
         self.viewer.channels(now);
         while let Some(request) = self.viewer.poll_lease(now) {
             let (id, directions) = match request {
@@ -175,54 +177,55 @@ impl Guest {
     }
 }
 
-/// What has happened, to show that all of it did.
+/// How often each kind of event has happened, to show that the week exercised all of them.
 #[derive(Debug, Default)]
-struct Figures {
+struct EventCounts {
     finished: u32,
     vanished: u32,
-    /// Viewers whose titles were taken off the air.
+    /// Viewers whose titles were removed while they watched.
     cut_off: u32,
-    mends: u32,
-    /// Apart from hybrid's prefixes, which are meant to be fetched.
+    /// Stripes that were recovered from parity.
+    recoveries: u32,
+    /// Bytes fetched under all schemes but `hybrid`, whose prefixes are meant to be fetched.
     unicast_bytes: u64,
 }
 
-struct World {
+struct WeekSimulation {
     now: Moment,
     scheduler: Scheduler,
-    titles: Vec<Title>,
-    guests: Vec<Guest>,
-    /// The leases of viewers who have vanished, with when each runs out.
-    orphans: Vec<(Moment, TitleKey, LeaseId)>,
+    titles: Vec<WeekTitle>,
+    receivers: Vec<VirtualReceiver>,
+    /// Leases to be ended, each with its time: at once if its viewer finished, or when it runs out if it vanished.
+    ending_leases: Vec<(Moment, TitleKey, LeaseId)>,
     rng: fastrand::Rng,
-    figures: Figures,
+    counts: EventCounts,
 }
 
-impl World {
+impl WeekSimulation {
     fn add_title(&mut self, seed: u64) {
         let plan = plan(seed);
-        self.titles.push(Title { key: self.scheduler.add_title(self.now, plan.clone()), plan });
+        self.titles.push(WeekTitle { key: self.scheduler.add_title(self.now, plan.clone()), plan });
     }
 
     fn remove_title(&mut self, place: usize) {
         let key = self.titles.remove(place).key;
         self.scheduler.remove_title(key);
-        self.orphans.retain(|(_, title, _)| *title != key);
-        for guest in self.guests.extract_if(.., |guest| guest.title == key) {
-            assert_eq!(guest.viewer.tally().stalls, 0, "{:?}", guest.plan.options());
-            self.figures.cut_off += 1;
+        self.ending_leases.retain(|(_, title, _)| *title != key);
+        for receiver in self.receivers.extract_if(.., |receiver| receiver.title == key) {
+            assert_eq!(receiver.viewer.tally().stalls, 0, "{:?}", receiver.plan.options());
+            self.counts.cut_off += 1;
         }
     }
 
     /// Sends until `until`, or until a frame reaches some viewer.
     fn broadcast(&mut self, until: Moment) {
-        let mut heard = false;
-        while !heard && self.now < until {
+        let mut has_delivered = false;
+        while !has_delivered && self.now < until {
             self.now = self.scheduler.next_wake().clamp(self.now, until);
             while let Some(burst) = self.scheduler.poll_burst(self.now) {
                 assert!(!burst.is_late(self.now), "{burst:?} at {:?}", self.now);
-                for guest in self.guests.iter_mut().filter(|guest| guest.title == burst.title) {
-                    heard |= guest.hear(self.now, &burst);
+                for receiver in self.receivers.iter_mut().filter(|it| it.title == burst.title) {
+                    has_delivered |= receiver.receive(self.now, &burst);
                 }
             }
         }
@@ -230,34 +233,38 @@ impl World {
 
     fn run_until(&mut self, end: Moment) {
         while self.now < end {
-            self.attend();
-            let expiries = self.orphans.iter().map(|(at, ..)| *at);
-            let wakes = self.guests.iter().map(Guest::next_wake).chain(expiries);
+            self.poll_receivers();
+            let expiries = self.ending_leases.iter().map(|(at, ..)| *at);
+            let wakes = self.receivers.iter().map(VirtualReceiver::next_wake).chain(expiries);
             self.broadcast(wakes.fold(end, Moment::min));
         }
     }
 
-    fn attend(&mut self) {
-        let Self { now, scheduler, guests, orphans, figures, .. } = self;
-        guests.iter_mut().for_each(|guest| guest.attend(*now, scheduler, figures));
-        let is_gone = |guest: &mut Guest| guest.viewer.has_everything() || guest.vanishes <= *now;
-        for guest in guests.extract_if(.., is_gone) {
-            let (tally, options) = (guest.viewer.tally(), guest.plan.options());
-            assert_eq!(tally.stalls, 0, "at {now:?} under {options:?}");
-            let finished = guest.viewer.has_everything();
-            *(if finished { &mut figures.finished } else { &mut figures.vanished }) += 1;
+    /// Polls every receiver, removes those that have finished or vanished, and ends the leases that are due.
+    fn poll_receivers(&mut self) {
+        let Self { now, scheduler, receivers, ending_leases, counts, .. } = self;
+        for receiver in receivers.iter_mut() {
+            receiver.poll(*now, scheduler, counts);
+        }
+        let is_gone = |it: &mut VirtualReceiver| it.viewer.has_everything() || it.vanishes <= *now;
+        for receiver in receivers.extract_if(.., is_gone) {
+            let (stats, options) = (receiver.viewer.tally(), receiver.plan.options());
+            assert_eq!(stats.stalls, 0, "at {now:?} under {options:?}");
+            let finished = receiver.viewer.has_everything();
+            counts.finished += u32::from(finished);
+            counts.vanished += u32::from(!finished);
             if options.scheme() != Scheme::Hybrid {
-                figures.unicast_bytes += tally.unicast_bytes;
+                counts.unicast_bytes += stats.unicast_bytes;
             }
             let expiry = if finished { *now } else { *now + LEASE_TIME };
-            orphans.extend(guest.lease.map(|lease| (expiry, guest.title, lease)));
+            ending_leases.extend(receiver.lease.map(|lease| (expiry, receiver.title, lease)));
         }
-        for (_, title, lease) in orphans.extract_if(.., |(at, ..)| *at <= *now) {
+        for (_, title, lease) in ending_leases.extract_if(.., |(at, ..)| *at <= *now) {
             scheduler.handle_lease_end(*now, title, lease);
         }
     }
 
-    /// Viewers come for an hour, this far apart on average.
+    /// Runs an hour in which viewers arrive as a Poisson process, `gap` apart on average.
     fn run_hour(&mut self, gap: Duration) {
         let end = self.now + HOUR;
         loop {
@@ -267,49 +274,59 @@ impl World {
                 return;
             }
             let title = &self.titles[self.rng.usize(..self.titles.len())];
-            self.guests.push(Guest::arrive(self.now, title, &mut self.rng));
+            self.receivers.push(VirtualReceiver::arrive(self.now, title, &mut self.rng));
         }
     }
 
-    /// Each hour a new title comes, and one of the last two goes. The day ends with an empty house
-    /// and just the titles that it began with, so that one midnight's heap compares with another's.
+    /// Each hour a title is added, and one of the two added before it is removed. The day ends with no viewers
+    /// and only the titles that it began with, so that the heap can be compared from one midnight to the next.
     fn run_day(&mut self, day: u64) {
-        let standing = self.titles.len();
+        let permanent = self.titles.len();
         for hour in 0..23 {
-            if self.titles.len() == standing + 2 {
-                let place = standing + self.rng.usize(..2);
+            if self.titles.len() == permanent + 2 {
+                let place = permanent + self.rng.usize(..2);
                 self.remove_title(place);
             }
             self.add_title(day * 24 + hour);
             self.run_hour(Duration::from_secs(if hour == 20 { 10 } else { 150 }));
         }
         self.run_until(self.now + HOUR);
-        assert!(self.guests.is_empty(), "a viewer has been left waiting");
-        (0..2).for_each(|_| self.remove_title(standing));
+        assert!(self.receivers.is_empty(), "a viewer has been left waiting");
+        self.remove_title(permanent);
+        self.remove_title(permanent);
     }
 }
 
 #[test]
 fn a_week_of_changing_titles_and_viewers_grows_no_heap_and_misses_no_deadline() {
-    /// Tables keep the size of their busiest moment. Four bytes for each viewer would be more.
+    /// Bytes by which the heap may grow from the second midnight to the last, since tables keep their peak capacity.
+    /// A leak of four bytes for each viewer would exceed this.
     const MARGIN: usize = 8 << 10;
 
-    let (now, rng) = (Moment::ZERO, fastrand::Rng::with_seed(1));
-    let scheduler = Scheduler::new(now, PacketSize::FULL, BitRate::UNLIMITED, Search::default());
-    let (titles, guests, orphans, figures) = Default::default();
-    let mut world = World { now, scheduler, titles, guests, orphans, rng, figures };
-    // One of each kind stays all week, so that whatever a title gathers is not dropped with it.
-    (0..KINDS.len() as u64).for_each(|seed| world.add_title(seed));
+    let now = Moment::ZERO;
+    let mut simulation = WeekSimulation {
+        now,
+        scheduler: Scheduler::new(now, PacketSize::FULL, BitRate::UNLIMITED, Search::default()),
+        titles: Vec::new(),
+        receivers: Vec::new(),
+        ending_leases: Vec::new(),
+        rng: fastrand::Rng::with_seed(1),
+        counts: EventCounts::default(),
+    };
+    // A title under each scheme stays all week, so that a leak inside a title is not freed by its removal.
+    for seed in 0..SCHEMES.len() as u64 {
+        simulation.add_title(seed);
+    }
 
     let midnights = [1, 2, 3, 4, 5, 6, 7].map(|day| {
-        world.run_day(day);
+        simulation.run_day(day);
         live_bytes()
     });
 
-    let figures = world.figures;
-    println!("{figures:?}, and at each midnight {midnights:?} bytes");
+    let counts = simulation.counts;
+    println!("{counts:?}, and at each midnight {midnights:?} bytes");
     assert!(midnights[6] <= midnights[1] + MARGIN);
-    assert!(figures.finished > 3000 && figures.vanished > 1000);
-    assert!(figures.cut_off > 10 && figures.mends > 1000);
-    assert_eq!(figures.unicast_bytes, 0, "a frame that was promised had to be fetched");
+    assert!(counts.finished > 3000 && counts.vanished > 1000);
+    assert!(counts.cut_off > 10 && counts.recoveries > 1000);
+    assert_eq!(counts.unicast_bytes, 0, "a frame that was promised had to be fetched");
 }

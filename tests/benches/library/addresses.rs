@@ -1,4 +1,4 @@
-//! Every host gets a new address in mid-film, and one viewer also sleeps for two minutes.
+//! Every host gets a new address in mid-film, and one viewer is also suspended for two minutes.
 
 use std::fs;
 use std::thread::{self, sleep};
@@ -6,71 +6,71 @@ use std::time::Duration;
 
 use fuzzycast::clip;
 use fuzzycast_common::units::Clock;
-use fuzzycast_tests::{Process, Sheet, Stage};
+use fuzzycast_tests::{BenchResults, Process, TestBed};
 
 use crate::timing::{check_time, seconds_until};
 
+// The hosts of the LAN. The sender is on host 0.
 const GATEWAY: usize = 1;
 const SLEEPER: usize = 2;
 const VIEWER: usize = 3;
 const NEWCOMER: usize = 4;
+/// How long the viewer on [`SLEEPER`] is suspended.
 const SLEEP: Duration = Duration::from_secs(120);
 const MULTICAST_WITHIN_S: f64 = 15.0;
 
-pub(crate) fn run(sheet: &mut Sheet) {
-    let stage = Stage::on_lan(NEWCOMER + 1);
-    let (film, other) = (stage.add("film.mp4", clip(60)), stage.add("other.mp4", clip(40)));
-    let _sender = stage.broadcast("");
-    let (_gateway, address) = stage.gateway(GATEWAY, "");
+pub(crate) fn run(results: &mut BenchResults) {
+    let bed = TestBed::on_lan(NEWCOMER + 1);
+    let film = bed.add("film.mp4", clip(60));
+    let other = bed.add("other.mp4", clip(40));
+    let _sender = bed.broadcast("");
+    let (_gateway, address) = bed.gateway(GATEWAY, "");
     let through_gateway =
-        |name, output| stage.curl(GATEWAY, &format!("-o {output} http://{address}/titles/{name}"));
-    let play = |host, name, output| stage.receive(host, &format!("play {name} -o {output}"));
+        |name, output| bed.curl(GATEWAY, &format!("-o {output} http://{address}/titles/{name}"));
+    let play = |host, name, output| bed.receive(host, &format!("play {name} -o {output}"));
     let player = through_gateway("film.mp4", "player");
     let sleeper = play(SLEEPER, "film.mp4", "sleeper");
     let viewer = play(VIEWER, "film.mp4", "viewer");
-    stage.wait_for_part("sleeper", film.len() as u64 / 4);
-    stage.lan().count(NEWCOMER, "titles", "ip daddr 239.193.0.0/16 meta l4proto udp");
+    bed.wait_for_part("sleeper", film.len() as u64 / 4);
+    bed.lan().count(NEWCOMER, "titles", "ip daddr 239.193.0.0/16 meta l4proto udp");
 
     sleeper.signal("STOP");
     assert!([&player, &sleeper, &viewer].iter().all(|it| it.is_running()), "all are in mid-film");
     for host in 0..=NEWCOMER {
-        let new = format!("10.88.0.{}/24", host + 101);
-        stage
-            .lan()
-            .shell(host, &format!("ip -4 address flush dev eth0; ip address add {new} dev eth0"));
+        let add = format!("ip address add 10.88.0.{}/24 dev eth0", host + 101);
+        bed.lan().shell(host, &format!("ip -4 address flush dev eth0; {add}"));
     }
     let clock = Clock::start();
     let newcomer = play(NEWCOMER, "other.mp4", "newcomer");
     let new_player = through_gateway("other.mp4", "new-player");
     let gateway_has_multicast = || {
-        let status = stage.curl(GATEWAY, &format!("http://{address}/status/other.mp4")).finish();
+        let status = bed.curl(GATEWAY, &format!("http://{address}/status/other.mp4")).finish();
         serde_json::from_slice::<serde_json::Value>(&status.stdout)
             .is_ok_and(|it| it["multicast_bytes"].as_u64() > Some(0))
     };
     let (direct_s, gateway_s) = thread::scope(|scope| {
         let gateway = scope.spawn(|| seconds_until(clock, 60.0, gateway_has_multicast));
-        let direct_s = seconds_until(clock, 60.0, || stage.lan().counted(NEWCOMER, "titles") > 0);
+        let direct_s = seconds_until(clock, 60.0, || bed.lan().counted(NEWCOMER, "titles") > 0);
         (direct_s, gateway.join().unwrap())
     });
-    check_time(sheet, "a new viewer gets multicast", direct_s, MULTICAST_WITHIN_S);
-    check_time(sheet, "a new player on the gateway gets multicast", gateway_s, MULTICAST_WITHIN_S);
+    check_time(results, "a new viewer gets multicast", direct_s, MULTICAST_WITHIN_S);
+    let what = "a new player on the gateway gets multicast";
+    check_time(results, what, gateway_s, MULTICAST_WITHIN_S);
 
     sleep(SLEEP.saturating_sub(Duration::from_nanos(clock.now().as_nanos())));
-    let size = || stage.path("sleeper.part").metadata().map_or(u64::MAX, |it| it.len());
-    // What was in its socket when it stopped is less than this.
+    let size = || bed.path("sleeper.part").metadata().map_or(u64::MAX, |it| it.len());
+    // A tenth of the film is more than its socket can have held, so this size shows that it is receiving again.
     let resumed = size() + film.len() as u64 / 10;
     sleeper.signal("CONT");
     let seconds = seconds_until(Clock::start(), 60.0, || size() > resumed);
-    sheet.note(
-        "the viewer who slept has another tenth of the film",
-        format_args!("after {seconds:.2} s"),
-    );
+    let what = "the viewer who slept has another tenth of the film";
+    results.note(what, format_args!("after {seconds:.2} s"));
 
     let mut check_copy = |what, process: Process, output, original: &[u8]| {
         seconds_until(Clock::start(), 90.0, || !process.is_running());
-        let is_identical = fs::read(stage.path(output)).is_ok_and(|copy| copy == original);
+        let is_identical = fs::read(bed.path(output)).is_ok_and(|copy| copy == original);
         let figure = if is_identical { "identical" } else { "not" };
-        sheet.check(what, figure, "identical", is_identical);
+        results.check(what, figure, "identical", is_identical);
         if !is_identical {
             process.signal("INT");
             println!("{:?}", process.finish());

@@ -1,8 +1,6 @@
-//! A library of many small MP4 files, no two the same, and a sender of it.
+//! A library of many small MP4 files, no two the same, and a sender for it.
 
-use std::fs;
-
-use fuzzycast_tests::{Process, Stage, wrapped};
+use fuzzycast_tests::{Process, TestBed, wrapped};
 
 use crate::setting;
 
@@ -28,19 +26,20 @@ pub(crate) struct Lectures {
 }
 
 impl Lectures {
-    /// Fills the stage's library, and waits until it is on the disk.
-    pub(crate) fn write(stage: &Stage, count: usize) -> Self {
-        let args = "-v error -f lavfi -i testsrc2=s=64x36:r=5:d=10 -c:v libx264 -b:v 5k \
-                    -movflags faststart lecture.mp4";
-        Process::spawn(stage.command(0, "ffmpeg", args)).finish().output();
-        let lectures = Self { film: fs::read(stage.path("lecture.mp4")).unwrap(), count };
-        (0..count).for_each(|number| lectures.add(stage, number));
-        shell(stage, "sync --file-system library");
+    /// Writes `count` lectures to the library, and waits until they are on the disk.
+    pub(crate) fn write(bed: &TestBed, count: usize) -> Self {
+        let source = "-f lavfi -i testsrc2=s=64x36:r=5:d=10";
+        bed.ffmpeg(&format!("{source} -c:v libx264 -b:v 5k -movflags faststart lecture.mp4"));
+        let lectures = Self { film: bed.read("lecture.mp4"), count };
+        for number in 0..count {
+            lectures.add(bed, number);
+        }
+        bed.shell("sync --file-system library");
         lectures
     }
 
-    pub(crate) fn add(&self, stage: &Stage, number: usize) {
-        stage.add(&Self::name(number), self.bytes(number));
+    pub(crate) fn add(&self, bed: &TestBed, number: usize) {
+        bed.add(&Self::name(number), self.bytes(number));
     }
 
     pub(crate) fn name(number: usize) -> String {
@@ -49,25 +48,20 @@ impl Lectures {
         format!("{subject}/Course {}/Lecture {lecture} - {topic}.mp4", course + 100)
     }
 
-    /// The film, and then a `free` box that holds the number.
+    /// A lecture's file: the film, and then an MP4 `free` box with the number, which makes the file unique.
     pub(crate) fn bytes(&self, number: usize) -> Vec<u8> {
         [&self.film, &20u32.to_be_bytes()[..], format!("free{number:12}").as_bytes()].concat()
     }
 }
 
 /// Starts a sender of the library on host 0, with a hard limit of 1,024 open files.
-pub(crate) fn start_sender(stage: &Stage, args: &str) -> Process {
-    let sender = stage.sender_command(0, &format!("library {args}"));
+pub(crate) fn start_sender(bed: &TestBed, args: &str) -> Process {
+    let sender = bed.sender_command(0, &format!("library {args}"));
     Process::spawn(wrapped("prlimit --nofile=1024:1024", &sender))
 }
 
-/// Whether a sender has been through all the files that were there when it started.
+/// Whether a sender has indexed all the files that were there when it started. Panics if it has exited.
 pub(crate) fn has_indexed_all(sender: &Process) -> bool {
     assert!(sender.is_running(), "the sender has ended");
-    sender.log().contains(" on air on ")
-}
-
-/// Runs a script in the stage's folder.
-pub(crate) fn shell(stage: &Stage, script: &str) {
-    assert!(stage.command(0, "sh", "-ec").arg(script).status().unwrap().success(), "{script}");
+    sender.is_ready()
 }

@@ -1,9 +1,9 @@
 //! The real binaries with a campus's library: 50,000 titles, files that change, and hosts that move.
 //!
 //! `cargo bench --bench library [-- PART...]`, as root. It makes networks of its own, and reaches no
-//! other. `soak` runs only when it is named. These variables make a shorter or another trial:
+//! other. `soak` runs only when it is named. These environment variables change the trial:
 //!
-//! | Variable | Default | Is |
+//! | Variable | Default | Meaning |
 //! |---|---|---|
 //! | `TITLES` | 50000 | The size of the library in `scale` and `churn` |
 //! | `LARGE_GB` | 40 | The size of the file that is indexed in `churn` |
@@ -19,9 +19,9 @@ mod timing;
 
 use std::process::ExitCode;
 
-use fuzzycast_tests::{Part, run_parts};
+use fuzzycast_tests::{BenchPart, bench_args, run_parts};
 
-const PARTS: [Part; 4] = [
+const PARTS: [BenchPart; 4] = [
     ("scale", scale::run),
     ("churn", churn::run),
     ("addresses", addresses::run),
@@ -30,14 +30,14 @@ const PARTS: [Part; 4] = [
 const TOOLS: [&str; 7] = ["bindfs", "curl", "ffmpeg", "ip", "nft", "prlimit", "unshare"];
 
 fn main() -> ExitCode {
-    let mut chosen: Vec<_> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
+    let mut chosen = bench_args();
     if chosen.is_empty() {
         chosen.extend(PARTS.iter().map(|(name, _)| name.to_string()).filter(|it| it != "soak"));
     }
     run_parts(&PARTS, &chosen, &TOOLS, "bindfs curl ffmpeg iproute2 nftables util-linux")
 }
 
-/// The number in an environment variable, if it is set.
+/// The number in the environment variable `name`, or `default` if it is not set.
 fn setting(name: &str, default: u64) -> u64 {
     let parse = |it: String| it.parse().unwrap_or_else(|_| panic!("{name} must be a whole number"));
     std::env::var(name).map_or(default, parse)

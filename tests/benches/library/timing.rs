@@ -1,12 +1,12 @@
-//! Timing what may never happen.
+//! Measuring the time until an event that may never happen.
 
 use std::thread::sleep;
 use std::time::Duration;
 
 use fuzzycast_common::units::Clock;
-use fuzzycast_tests::Sheet;
+use fuzzycast_tests::BenchResults;
 
-/// The seconds on `clock` when `has_happened` first says so, or infinity once they pass `limit_s`.
+/// Polls `has_happened`, and returns the seconds on `clock` when it is first true. Infinity if not by `limit_s`.
 pub(crate) fn seconds_until(
     clock: Clock,
     limit_s: f64,
@@ -21,8 +21,8 @@ pub(crate) fn seconds_until(
     f64::INFINITY
 }
 
-/// A time whose target is `most_s` or less.
-pub(crate) fn check_time(sheet: &mut Sheet, what: &str, seconds: f64, most_s: f64) {
+/// Prints and checks a time from [`seconds_until`], whose target is `most_s` or less.
+pub(crate) fn check_time(results: &mut BenchResults, what: &str, seconds: f64, most_s: f64) {
     let figure = if seconds.is_finite() { format!("{seconds:.2} s") } else { "never".into() };
-    sheet.check(what, figure, &format!("within {most_s} s"), seconds <= most_s);
+    results.check(what, figure, &format!("within {most_s} s"), seconds <= most_s);
 }

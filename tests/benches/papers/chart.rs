@@ -1,4 +1,4 @@
-//! Small line charts as SVG, two to a row of the page.
+//! Small line charts as SVG, sized so that two fit side by side in docs/papers.md.
 
 use std::ops::Range;
 
@@ -6,9 +6,9 @@ use plotters::coord::ranged1d::{DefaultFormatting, KeyPointHint};
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
-use crate::lab::{plot_path, report};
+use crate::runner::{plot_path, report};
 
-/// Okabe and Ito's palette, as in the program's own plots.
+/// Okabe and Ito's colour-blind-safe palette, as in the plots of `fuzzycast` itself.
 const COLOURS: [RGBColor; 8] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
@@ -20,7 +20,7 @@ const COLOURS: [RGBColor; 8] = [
     RGBColor(150, 150, 150),
 ];
 const SIZE: (u32, u32) = (410, 340);
-/// The legend is under the curves, where it hides none, in three rows of three.
+/// Pixels for the legend, which has three rows of three. It is below the plot so that it hides no curve.
 const LEGEND_HEIGHT: u32 = 56;
 const FONT: (&str, u32) = ("sans-serif", 15);
 
@@ -32,7 +32,7 @@ pub(crate) struct Axis {
 }
 
 impl Axis {
-    /// From zero.
+    /// A linear axis that starts at zero.
     pub(crate) fn linear(label: &'static str) -> Self {
         Self { label, logarithmic: false, range: 0.0..0.0 }
     }
@@ -80,19 +80,19 @@ impl Ranged for Axis {
     }
 }
 
-pub(crate) struct Chart {
+pub(crate) struct LineChart {
     title: &'static str,
     x: Axis,
     y: Axis,
     curves: Vec<(String, Vec<(f64, f64)>)>,
 }
 
-impl Chart {
+impl LineChart {
     pub(crate) fn new(title: &'static str, x: Axis, y: Axis) -> Self {
         Self { title, x, y, curves: Vec::new() }
     }
 
-    /// Adds a point to a curve, and prints it.
+    /// Adds a point to the curve of this name, and prints its value.
     pub(crate) fn record(&mut self, curve: &str, x: f64, y: f64) {
         report(&format!("{curve}, {}", self.y.label), y);
         self.x.include(x);

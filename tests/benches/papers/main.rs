@@ -5,16 +5,18 @@
 mod chart;
 mod flow;
 mod fuzzycast;
-mod lab;
+mod runner;
 mod skimming;
 mod smoothing;
 mod stories;
 
 use std::process::ExitCode;
 
-use lab::Lab;
+use fuzzycast_tests::bench_args;
+use runner::Runner;
 
-type Paper = (&'static str, fn(&mut Lab));
+/// A paper's name on the command line, and the function that measures its results.
+type Paper = (&'static str, fn(&mut Runner));
 
 const PAPERS: [Paper; 5] = [
     ("fuzzycast", fuzzycast::measure),
@@ -32,9 +34,9 @@ fn main() -> ExitCode {
 }
 
 fn run() -> Result<(), String> {
-    let (mut traces, mut papers) = (None, Vec::new());
-    // Cargo adds `--bench`.
-    let mut arguments = std::env::args().skip(1).filter(|it| it != "--bench");
+    let mut traces = None;
+    let mut papers = Vec::new();
+    let mut arguments = bench_args().into_iter();
     while let Some(argument) = arguments.next() {
         match PAPERS.iter().find(|(name, _)| *name == argument) {
             Some(paper) => papers.push(*paper),
@@ -44,12 +46,12 @@ fn run() -> Result<(), String> {
             None => return Err(format!("no paper is called {argument}")),
         }
     }
-    let mut lab = Lab::new(traces.as_deref())?;
+    let mut runner = Runner::new(traces.as_deref())?;
     for (name, measure) in if papers.is_empty() { &PAPERS[..] } else { &papers } {
         println!("\n# {name}");
-        measure(&mut lab);
+        measure(&mut runner);
     }
-    for result in lab.left_out() {
+    for result in runner.left_out {
         println!("LEFT OUT, for want of --traces: {result}");
     }
     Ok(())

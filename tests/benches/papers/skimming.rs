@@ -1,42 +1,42 @@
-//! Zhao, Eager and Vernon, "Efficient Delivery Techniques for Variable Bit Rate Multimedia".
+//! Results for Zhao, Eager and Vernon, "Efficient Delivery Techniques for Variable Bit Rate Multimedia".
 
-use crate::chart::{Axis, Chart};
-use crate::lab::{Figures, Lab, TRACES, report};
+use crate::chart::{Axis, LineChart};
+use crate::runner::{JsonOutput, Runner, TRACES, report};
 
 const BASELINES: [&str; 2] = ["latest-patch", "partition"];
-/// For sweeps. Longer frames halve the time that they take.
+/// The film for sweeps over a parameter. Frames of 400 ms halve the time that the simulations take.
 const FILM: &str = "trace:jurassic-park.dat --scheme merge --frame-time 400ms";
 
-pub(crate) fn measure(lab: &mut Lab) {
-    if lab.has_traces_for("all of skimming") {
-        bounds(lab);
-        films(lab);
-        demands(lab);
-        client_rates(lab);
-        buffers(lab);
+pub(crate) fn measure(runner: &mut Runner) {
+    if runner.has_traces_for("all of skimming") {
+        bounds(runner);
+        films(runner);
+        demands(runner);
+        client_rates(runner);
+        buffers(runner);
     }
 }
 
-fn bounds(lab: &Lab) {
+fn bounds(runner: &Runner) {
     let (x, y) = (Axis::logarithmic("viewers a play time"), Axis::linear("streams"));
-    let mut chart = Chart::new("Lower bounds (figure 4a)", x, y);
+    let mut chart = LineChart::new("Lower bounds (figure 4a)", x, y);
     let names = ["Jurassic Park", "Star Wars IV", "Mars to China"];
     for (name, source) in names.into_iter().zip(TRACES).chain([("constant rate", "1h@1M")]) {
         for arrivals in [1.0, 10.0, 100.0, 1000.0] {
-            let plan = lab.run(&format!("plan {source} --wait 500ms --arrivals {arrivals}"));
+            let plan = runner.run(&format!("plan {source} --wait 500ms --arrivals {arrivals}"));
             chart.record(name, arrivals, plan.streams("bound_bps"));
         }
     }
     chart.save("skimming-bounds");
 }
 
-fn films(lab: &Lab) {
+fn films(runner: &Runner) {
     for trace in TRACES {
         let film = format!("{trace} --scheme merge --client-rate 1.2x --arrivals 200");
-        let plan = lab.run(&format!("plan {film} --wait 500ms"));
+        let plan = runner.run(&format!("plan {film} --wait 500ms"));
         let wait = plan.get("titles/0/wait_s") / plan.get("titles/0/duration_s");
         report("least wait, % of the play time", wait * 100.0);
-        let run = lab.run(&format!("simulate {film}"));
+        let run = runner.run(&format!("simulate {film}"));
         report("merge, streams", run.streams("mean_bps"));
         report("its wait, s", run.get("start_delay_s"));
         for name in BASELINES {
@@ -47,41 +47,41 @@ fn films(lab: &Lab) {
         let excess = run.streams("peak_client_bps") / 1.2 - 1.0;
         report("a viewer's busiest second, % over the client rate", excess * 100.0);
     }
-    // The baselines make this film's viewers wait longer than `merge` does.
-    let run = lab.run(&format!(
-        "simulate {} --scheme merge --client-rate 1.2x --arrivals 200 --wait 43s",
-        TRACES[1]
-    ));
+    // The baselines make this film's viewers wait longer than `merge` does, so compare again at a longer wait.
+    let options = "--scheme merge --client-rate 1.2x --arrivals 200 --wait 43s";
+    let run = runner.run(&format!("simulate {} {options}", TRACES[1]));
     report("merge, streams", run.streams("mean_bps"));
-    BASELINES.into_iter().for_each(|name| report(name, baseline(&run, name)));
+    for name in BASELINES {
+        report(name, baseline(&run, name));
+    }
 }
 
-fn demands(lab: &Lab) {
+fn demands(runner: &Runner) {
     let (x, y) = (Axis::logarithmic("viewers a play time"), Axis::linear("streams"));
-    let mut chart = Chart::new("Jurassic Park at 1.2x (figure 8)", x, y);
+    let mut chart = LineChart::new("Jurassic Park at 1.2x (figure 8)", x, y);
     for arrivals in [10.0, 30.0, 100.0, 500.0] {
-        let run = lab.run(&format!("simulate {FILM} --client-rate 1.2x --arrivals {arrivals}"));
+        let run = runner.run(&format!("simulate {FILM} --client-rate 1.2x --arrivals {arrivals}"));
         compare(&mut chart, arrivals, &run);
     }
     chart.save("skimming-demand");
 }
 
-fn client_rates(lab: &Lab) {
+fn client_rates(runner: &Runner) {
     let (x, y) = (Axis::linear("client rate, % over the mean"), Axis::linear("streams"));
-    let mut chart = Chart::new("Jurassic Park, 200 viewers (figure 9)", x, y);
+    let mut chart = LineChart::new("Jurassic Park, 200 viewers (figure 9)", x, y);
     for rate in [1.2, 1.35, 1.5, 2.0] {
-        let run = lab.run(&format!("simulate {FILM} --client-rate {rate}x --arrivals 200"));
+        let run = runner.run(&format!("simulate {FILM} --client-rate {rate}x --arrivals 200"));
         compare(&mut chart, (rate - 1.0) * 100.0, &run);
     }
     chart.save("skimming-rate");
 }
 
-fn buffers(lab: &Lab) {
+fn buffers(runner: &Runner) {
     let (x, y) = (Axis::linear("client buffer, % of the title"), Axis::linear("streams"));
-    let mut chart = Chart::new("Jurassic Park, small buffers (figure 10)", x, y);
+    let mut chart = LineChart::new("Jurassic Park, small buffers (figure 10)", x, y);
     for (curve, option) in [("merge", ""), ("smooth streams", " --smooth-streams")] {
         for megabytes in [17, 26, 34, 52, 69] {
-            let plan = lab.run(&format!(
+            let plan = runner.run(&format!(
                 "plan {} --scheme merge --client-rate 1.2x --arrivals 200 \
                  --client-buffer {megabytes}MB{option}",
                 TRACES[0]
@@ -93,11 +93,14 @@ fn buffers(lab: &Lab) {
     chart.save("skimming-buffer");
 }
 
-fn compare(chart: &mut Chart, x: f64, run: &Figures) {
+fn compare(chart: &mut LineChart, x: f64, run: &JsonOutput) {
     chart.record("merge", x, run.streams("mean_bps"));
-    BASELINES.into_iter().for_each(|name| chart.record(name, x, baseline(run, name)));
+    for name in BASELINES {
+        chart.record(name, x, baseline(run, name));
+    }
 }
 
-fn baseline(run: &Figures, name: &str) -> f64 {
+/// The mean rate of one of [`BASELINES`], in streams.
+fn baseline(run: &JsonOutput, name: &str) -> f64 {
     run.item("baselines", "name", name).get("mean_bps") / run.stream()
 }

@@ -9,35 +9,33 @@ use fuzzycast_common::title::{Layout, PacketSize, Timeline};
 use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment};
 use fuzzycast_sender::schedule::{Scheduler, Search};
 use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
-use fuzzycast_tests::{Cost, Sheet, check_growth};
+use fuzzycast_tests::{BenchResults, RunCost, check_growth};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 
 #[global_allocator]
 static HEAP: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 const TWO_HOURS: Duration = Duration::from_secs(7200);
-/// Long enough for the busiest frames to have gone round many times.
+/// The virtual time to run for: long enough for the most frequent frames to have repeated many times.
 const RUN: Duration = Duration::from_secs(600);
 
-pub(crate) fn run(sheet: &mut Sheet) {
+pub(crate) fn run(results: &mut BenchResults) {
     let (ready_s, cost) = measure(100, TWO_HOURS);
-    sheet.check(
-        "100 two-hour titles at 4 Mb/s, ready in",
-        format_args!("{ready_s:.2} s"),
-        "under 5 s",
-        ready_s < 5.0,
-    );
-    sheet.check("  memory", ByteSize(cost.memory), "under 500 MiB", cost.memory < 500 << 20);
+    let what = "100 two-hour titles at 4 Mb/s, ready in";
+    results.check(what, format_args!("{ready_s:.2} s"), "under 5 s", ready_s < 5.0);
+    results.check("  memory", ByteSize(cost.memory), "under 500 MiB", cost.memory < 500 << 20);
     let percent = (cost.cpu_s - ready_s) / cost.wall_s * 100.0;
     let figure = format_args!("{percent:.2}% of a core, for {}", cost.rate());
-    sheet.check("  and then", figure, "under 5%", percent < 5.0);
-    check_growth(sheet, "ten times the titles", measure(10, TWO_HOURS).1, cost);
-    check_growth(sheet, "ten times their length", measure(100, TWO_HOURS / 10).1, cost);
+    results.check("  and then", figure, "under 5%", percent < 5.0);
+    check_growth(results, "ten times the titles", measure(10, TWO_HOURS).1, cost);
+    check_growth(results, "ten times their length", measure(100, TWO_HOURS / 10).1, cost);
 }
 
-/// How long it takes to get ready, and the cost of that and of a run. One thread does it all.
-fn measure(titles: u32, length: Duration) -> (f64, Cost) {
-    let (heap, clock) = (Region::new(HEAP), Clock::start());
+/// Returns the seconds that it takes to add the titles, and the cost of that and of [`RUN`] together.
+/// One thread does it all without sleeping, so elapsed time stands for CPU time.
+fn measure(titles: u32, length: Duration) -> (f64, RunCost) {
+    let heap = Region::new(HEAP);
+    let clock = Clock::start();
     let options = SchemeOptions::new(Scheme::Fuzzycast, Duration::from_secs(10));
     let mut scheduler =
         Scheduler::new(Moment::ZERO, PacketSize::FULL, BitRate::UNLIMITED, Search::default());
@@ -48,7 +46,9 @@ fn measure(titles: u32, length: Duration) -> (f64, Cost) {
         let timeline = Timeline::constant_rate(layout.unwrap(), length.into()).unwrap();
         scheduler.add_title(Moment::ZERO, TitlePlan::new(Arc::new(timeline), &options).unwrap());
     }
-    let (ready_s, mut now, mut bytes) = (clock.now().as_secs_f64(), Moment::ZERO, 0);
+    let ready_s = clock.now().as_secs_f64();
+    let mut now = Moment::ZERO;
+    let mut bytes = 0;
     while now < Moment::ZERO + RUN {
         while let Some(burst) = scheduler.poll_burst(now) {
             assert!(!burst.is_late(now));
@@ -57,5 +57,6 @@ fn measure(titles: u32, length: Duration) -> (f64, Cost) {
         now = scheduler.next_wake();
     }
     let memory = (heap.change().bytes_allocated - heap.change().bytes_deallocated) as u64;
-    (ready_s, Cost { cpu_s: clock.now().as_secs_f64(), wall_s: RUN.as_secs_f64(), bytes, memory })
+    let cpu_s = clock.now().as_secs_f64();
+    (ready_s, RunCost { cpu_s, wall_s: RUN.as_secs_f64(), bytes, memory })
 }

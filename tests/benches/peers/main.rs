@@ -6,17 +6,17 @@
 mod calendar;
 mod crowd;
 mod fixtures;
+mod generators;
 mod leases;
 mod library;
 mod receiving;
-mod roles;
 mod sending;
 
 use std::process::ExitCode;
 
-use fuzzycast_tests::{Part, run_parts};
+use fuzzycast_tests::{BenchPart, bench_args, run_parts};
 
-const PARTS: [Part; 6] = [
+const PARTS: [BenchPart; 6] = [
     ("sending", sending::run),
     ("receiving", receiving::run),
     ("calendar", calendar::run),
@@ -28,9 +28,9 @@ const TOOLS: [&str; 8] =
     ["curl", "ip", "nginx", "taskset", "tcpdump", "udp-sender", "uftp", "unshare"];
 
 fn main() -> ExitCode {
-    let args: Vec<_> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
-    if args.first().is_some_and(|arg| arg == roles::FLAG) {
-        roles::play(&args[1..]);
+    let args = bench_args();
+    if args.first().is_some_and(|arg| arg == generators::CHILD_FLAG) {
+        generators::run_child(&args[1..]);
         return ExitCode::SUCCESS;
     }
     run_parts(&PARTS, &args, &TOOLS, "curl iproute2 nginx-light tcpdump udpcast uftp")

@@ -1,58 +1,56 @@
-//! Real players through our gateway, beside the same players on nginx, in one run.
+//! Measures real players through Fuzzycast, and the same players on nginx, in one run.
 //!
 //! `cargo bench --bench players [-- WORD...]`, as root. It makes a network of its own, and reaches
 //! no other.
 
-mod choice;
+mod args;
+mod delivery;
 mod session;
 mod table;
-mod ways;
 
 use std::process::ExitCode;
 
-use fuzzycast_tests::{Sheet, on_path};
+use fuzzycast_tests::{BenchResults, bench_args, has_tools};
 
-use choice::{Choice, USAGE};
-use ways::{Campus, Way};
+use args::{Selection, USAGE};
+use delivery::{DeliveryPath, PlayerLan};
+
+const PACKAGES: &str = "chromium chromium-driver curl ffmpeg firefox-esr iproute2 mpv nginx-light \
+                        vlc-bin vlc-plugin-base";
 
 fn main() -> ExitCode {
-    // Cargo adds `--bench`.
-    let args: Vec<_> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
-    if args.first().is_some_and(|arg| arg == ways::ROLE_FLAG) {
-        ways::play_role(&args[1..]);
+    let args = bench_args();
+    if args.first().is_some_and(|arg| arg == delivery::CHILD_FLAG) {
+        delivery::run_child(&args[1..]);
         return ExitCode::SUCCESS;
     }
-    let choice = match Choice::parse(&args) {
-        Ok(choice) => choice,
+    let selection = match Selection::parse(&args) {
+        Ok(selection) => selection,
         Err(why) => {
             eprintln!("error: {why}\n{USAGE}");
             return ExitCode::from(2);
         }
     };
-    if let Some(tool) = choice.tools().find(|tool| on_path(tool).is_none()) {
-        eprintln!(
-            "{tool} is missing; as root: apt-get install chromium chromium-driver curl ffmpeg \
-             firefox-esr iproute2 mpv nginx-light vlc-bin vlc-plugin-base"
-        );
+    if !has_tools(&selection.tools(), PACKAGES) {
         return ExitCode::FAILURE;
     }
 
-    let campus = Campus::new(&choice.films);
-    let mut sheet = Sheet::default();
-    table::print_head(choice.timing);
-    for &kind in &choice.players {
-        for &film in &choice.films {
-            let measure = |way| campus.measure(kind, film, way, choice.timing);
-            let nginx = measure(Way::Nginx);
-            table::print_yardstick(&nginx);
-            if !nginx.outcome.has_started() {
-                println!("  {} does not open {} from nginx: no targets", kind.name(), film.name());
+    let lan = PlayerLan::new(&selection.films);
+    let mut results = BenchResults::default();
+    table::print_head(selection.timing);
+    for &app in &selection.players {
+        for &film in &selection.films {
+            let measure = |delivery| lan.measure(app, film, delivery, selection.timing);
+            let nginx = measure(DeliveryPath::Nginx);
+            table::print_baseline(&nginx);
+            if !nginx.result.has_started() {
+                println!("  {} does not open {} from nginx: no targets", app.name(), film.name());
                 continue;
             }
-            for &way in choice.ways.iter().filter(|way| **way != Way::Nginx) {
-                table::print_judged(&mut sheet, &measure(way), &nginx);
+            for &delivery in selection.deliveries.iter().filter(|it| **it != DeliveryPath::Nginx) {
+                table::print_judged(&mut results, &measure(delivery), &nginx);
             }
         }
     }
-    sheet.finish()
+    results.finish()
 }

@@ -9,7 +9,7 @@ use std::thread;
 const RESPONSE: &str = "HTTP/1.1 200 OK\r\nContent-Type: text/html\r\nConnection: close\r\n\r\n\
     <!doctype html><video id=video controls></video>";
 
-/// Its URL. The first call starts a server, which lasts as long as this process.
+/// The page's URL. The first call starts a server, which lasts as long as this process.
 pub(super) fn url() -> &'static str {
     static URL: LazyLock<String> = LazyLock::new(|| {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();

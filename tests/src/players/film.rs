@@ -6,31 +6,31 @@ use std::process::Command;
 use crate::{Process, installed, noise};
 
 const FRAMES_A_SECOND: u32 = 25;
-/// A picture is this many upright bars, one for each bit of its number, with the lowest on the left.
+/// A picture is this many vertical bars, one for each bit of its number, with the lowest bit on the left.
 const BARS: usize = 16;
 const WIDTH: usize = 64;
 const HEIGHT: usize = 32;
-/// Of one decoded picture, in planar YUV 4:2:0.
+/// The size of one decoded picture, in planar YUV 4:2:0.
 pub(super) const PICTURE_BYTES: usize = WIDTH * HEIGHT * 3 / 2;
 const AUDIO_KBPS: u32 = 32;
-/// About the size of DejaVu Sans.
+/// The size of the attached font: about that of DejaVu Sans.
 const FONT_BYTES: usize = 750_000;
 
-/// H.264 and AAC at a constant rate, with a key frame every 2 s. The pictures are tiny and padded
-/// to that rate, so that decoding is cheap. An MP4 has its index at the front.
+/// A film in H.264 and AAC at a constant rate, with a key frame every 2 s. The pictures are tiny, so that decoding
+/// is cheap, and the stream is padded to the rate. The MP4s have their index at the front.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Film {
+pub enum NumberedFilm {
     /// An MP4 at 2 Mb/s.
     Plain,
     /// An MP4 at 1 Mb/s, with cover art.
     Cover,
-    /// An MKV at 1 Mb/s, with an attached font. The font is noise, which players read as they do a
-    /// real one. Its type is `font/ttf`, for which Chromium probes 5 MB further than for older types.
+    /// An MKV at 1 Mb/s, with an attached font. The font is random bytes, which players read as they would a real
+    /// one. Its media type is `font/ttf`, for which Chromium probes 5 MB further than for the older font types.
     Font,
 }
 
-impl Film {
-    /// Every one.
+impl NumberedFilm {
+    /// All the films.
     pub const ALL: [Self; 3] = [Self::Plain, Self::Cover, Self::Font];
 
     /// The name of its file, and so of its title.
@@ -42,7 +42,7 @@ impl Film {
         }
     }
 
-    /// Writes it into a folder. Ten minutes take several seconds.
+    /// Encodes the film into `folder`, with a length of `seconds`. A ten-minute film takes several seconds.
     pub fn make(self, folder: &Path, seconds: u32) {
         assert!(seconds * FRAMES_A_SECOND <= 1 << BARS, "too many pictures to number");
         let scratch = tempfile::tempdir().unwrap();
@@ -74,12 +74,12 @@ impl Film {
         let mut ffmpeg = Command::new(installed("ffmpeg", "ffmpeg"));
         ffmpeg.args(args.split_whitespace()).current_dir(scratch.path());
         ffmpeg.arg(std::path::absolute(folder.join(self.name())).unwrap());
-        Process::spawn(ffmpeg).finish().output();
+        Process::spawn(ffmpeg).output();
     }
 }
 
-/// The play time of a decoded picture, in seconds. A picture that is not black and white has none:
-/// a decoder that has dropped a key frame shows grey.
+/// The play time of a decoded picture in seconds, read from its bars. `None` if a bar is neither black nor white,
+/// as when a decoder has dropped a key frame and shows grey.
 pub(super) fn time_of(picture: &[u8; PICTURE_BYTES]) -> Option<f64> {
     let bar_width = WIDTH / BARS;
     let value = |bar: usize| match picture[bar * bar_width + bar_width / 2] {

@@ -8,7 +8,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{PATIENCE, Process, eventually, installed};
+use crate::{HANG_TIMEOUT, Process, eventually, installed};
 
 /// Marionette itself turns off updates, telemetry and most other background networking.
 const PREFERENCES: &str = r#"
@@ -21,10 +21,10 @@ const PREFERENCES: &str = r#"
     user_pref("network.proxy.type", 0);
 "#;
 
-/// One window, closed when dropped.
+/// One Firefox window, closed when dropped.
 pub(super) struct Firefox {
     connection: BufReader<TcpStream>,
-    /// Its other processes end when this one does.
+    /// Firefox's main process. Its child processes end when it does.
     _process: Process,
     _profile: TempDir,
 }
@@ -35,9 +35,8 @@ impl Firefox {
         let profile = tempfile::tempdir().unwrap();
         fs::write(profile.path().join("user.js"), PREFERENCES).unwrap();
         let mut command = Command::new(installed("firefox", "firefox-esr"));
-        command
-            .args(["--headless", "--marionette", "--no-remote", "--profile"])
-            .arg(profile.path());
+        command.args(["--headless", "--marionette", "--no-remote"]);
+        command.arg("--profile").arg(profile.path());
         let folders = ["HOME", "TMPDIR", "XDG_CONFIG_HOME", "XDG_CACHE_HOME"];
         command.envs(folders.map(|it| (it, profile.path())));
         let process = Process::spawn(command);
@@ -47,7 +46,7 @@ impl Firefox {
             text.trim().parse().ok()
         });
         let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(HANG_TIMEOUT)).unwrap();
         let mut firefox =
             Self { connection: BufReader::new(stream), _process: process, _profile: profile };
         let _greeting = firefox.receive();
@@ -62,8 +61,8 @@ impl Firefox {
         self.call("WebDriver:ExecuteScript", script)["value"].take()
     }
 
-    /// A command is `[0, ID, NAME, PARAMETERS]`, and its reply `[1, ID, ERROR, RESULT]`. One is
-    /// sent at a time, so all can have the same id.
+    /// Sends the command `[0, ID, NAME, PARAMETERS]`, and returns the result from the reply `[1, ID, ERROR, RESULT]`.
+    /// Only one command is outstanding at a time, so all have the same id.
     fn call(&mut self, name: &str, parameters: Value) -> Value {
         let command = json!([0, 1, name, parameters]).to_string();
         let message = format!("{}:{command}", command.len());

@@ -1,4 +1,4 @@
-//! Runs mpv or VLC through a script that adds our options, so that `play` can run it too.
+//! Starts mpv or VLC through a wrapper script that adds the test's options, so that they apply under `play` too.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
@@ -9,28 +9,29 @@ use std::time::Duration;
 use fuzzycast_common::units::Clock;
 use tempfile::TempDir;
 
-use super::Source;
+use super::MediaInput;
 use crate::{Process, installed};
 
-/// The user and the group `nobody`.
+/// The id of the user `nobody`, and of its group.
 const NOBODY: u32 = 65534;
 
 pub(super) struct Launcher {
-    /// Until it is started.
+    /// The command to run. `None` once it has been started.
     command: Option<Command>,
-    /// The player, or the receiver that runs it, and a clock that began with that.
+    /// The player, or the receiver that runs it, and a clock that was started with it.
     running: Option<(Process, Clock)>,
+    /// Whether `fuzzycast-receiver play` starts the player.
     is_play: bool,
-    /// When the script was first seen to have run.
+    /// The time on that clock at which the wrapper script was first seen to have run.
     launched: Option<Duration>,
     home: TempDir,
 }
 
 impl Launcher {
     /// `options` is shell text. It may name files in the player's home folder by relative paths.
-    pub(super) fn new(program: PathBuf, options: &str, source: Source) -> Self {
+    pub(super) fn new(program: PathBuf, options: &str, input: MediaInput) -> Self {
         let home = tempfile::tempdir().unwrap();
-        // `play` knows a player by the name of its file.
+        // `play` recognises a player by its file name, so the script has the same name.
         let script = home.path().join(program.file_name().unwrap());
         let text =
             format!("#!/bin/sh\necho $$ > pid\nexec '{}' {options} \"$@\"\n", program.display());
@@ -38,24 +39,24 @@ impl Launcher {
         fs::set_permissions(&script, Permissions::from_mode(0o755)).unwrap();
 
         let mut command = Command::new(installed("setpriv", "util-linux"));
-        // VLC refuses to run as root. `play` shares a socket with it, so must be the same user.
-        // setpriv keeps root's rights until it runs the program, so that may be in a private folder.
+        // VLC refuses to run as root. `play` shares a socket with VLC, so it must run as the same user.
+        // setpriv keeps root's rights until it executes the program, which may therefore be in a private folder.
         if program.ends_with("vlc") && home.path().metadata().unwrap().uid() == 0 {
             chown(&home, Some(NOBODY), Some(NOBODY)).unwrap();
             command.args([format!("--reuid={NOBODY}"), format!("--regid={NOBODY}")]);
             command.arg("--clear-groups");
         }
-        match &source {
-            Source::Url(url) => command.arg("sh").arg(script).arg(url),
-            Source::Play(play) => {
+        match &input {
+            MediaInput::Url(url) => command.arg("sh").arg(script).arg(url),
+            MediaInput::Play(play) => {
                 command.arg(play.get_program()).args(play.get_args()).arg("--player").arg(script)
             }
-            Source::WebPlayer { .. } => panic!("the web player is for browsers"),
+            MediaInput::WebPlayer { .. } => panic!("the web player is for browsers"),
         };
         let folders = ["HOME", "TMPDIR", "XDG_RUNTIME_DIR"];
         command.env_clear().envs(folders.map(|it| (it, home.path()))).current_dir(&home);
         command.envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
-        let is_play = matches!(source, Source::Play(_));
+        let is_play = matches!(input, MediaInput::Play(_));
         Self { command: Some(command), running: None, is_play, launched: None, home }
     }
 
@@ -69,7 +70,7 @@ impl Launcher {
         self.running = Some((Process::spawn(command), Clock::start()));
     }
 
-    /// Fails if the player has ended. It is to be called often, as it also times the launch.
+    /// Fails if the player has exited. Call this often, since it also notes when the player was launched.
     pub(super) fn poll(&mut self) -> Result<(), String> {
         let (process, clock) = self.running.as_ref().expect("the player has been started");
         if self.launched.is_none() && self.path("pid").exists() {
@@ -82,12 +83,12 @@ impl Launcher {
     }
 
     pub(super) fn discovery(&self) -> Option<Duration> {
-        self.launched.filter(|_| self.is_play)
+        if self.is_play { self.launched } else { None }
     }
 }
 
 impl Drop for Launcher {
-    /// Killing `play` would leave its player running.
+    /// Kills the player by its own process id, since killing `play` would leave the player running.
     fn drop(&mut self) {
         if let Some((process, _)) = &self.running
             && process.is_running()

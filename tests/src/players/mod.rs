@@ -1,40 +1,41 @@
-//! Real media players, with no screen and no sound, driven and timed in one way.
+//! Real media players, with no screen and no sound, behind one set of controls.
 //!
-//! A [`Viewer`] opens a [`Film`] in a [`Kind`] of player. The player runs in the caller's network
-//! namespace, with an empty cache and its default buffering, and ends when the viewer is dropped.
+//! A [`TimedPlayer`] opens a [`NumberedFilm`] in a [`PlayerApp`], and times it. The player runs in the caller's network
+//! namespace, with an empty cache and its default buffering, and is killed when it is dropped.
 
 mod bare_page;
+mod browser_video;
 mod film;
 mod firefox;
 mod launcher;
 mod mpv;
-mod video;
-mod viewer;
+mod timed_player;
 mod vlc;
 
 use std::process::Command;
 use std::time::Duration;
 
-pub use film::Film;
-pub use viewer::{Miss, Played, Viewer};
+use browser_video::BrowserVideo;
+pub use film::NumberedFilm;
+pub use timed_player::{PlayFailure, PlayStats, TimedPlayer};
 
-/// Which player.
+/// A media player that can be driven.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    /// It needs chromedriver too.
+pub enum PlayerApp {
+    /// Driven through chromedriver, which must be installed too.
     Chromium,
     /// Driven through Marionette, which is built in.
     Firefox,
     /// Driven through its JSON socket.
     Mpv,
-    /// It can only be timed on a [`Film`]. Under root, it runs as the user `nobody`.
+    /// Its position can be read only from a [`NumberedFilm`]. Under root, it runs as the user `nobody`.
     Vlc,
 }
 
 /// What a player opens.
 #[derive(Debug)]
-pub enum Source {
-    /// A file. A browser has it in a page with nothing but a `<video>`.
+pub enum MediaInput {
+    /// The URL of a media file. A browser opens it in a page with nothing but a `<video>`.
     Url(String),
     /// For a browser: a title in the web player.
     WebPlayer {
@@ -48,28 +49,28 @@ pub enum Source {
     Play(Command),
 }
 
-/// The controls that all players have. None of them waits for the film.
-pub trait Player {
-    /// Begins to load and play the source. All that comes before is not part of the start.
+/// The controls that all players have. Each returns at once, without waiting for the film to load.
+pub trait PlayerControls {
+    /// Begins to load and play the input. The start-up time is measured from this call.
     fn start(&mut self);
 
-    /// The play time that is showing, in seconds, if any is. An error means that it has given up.
+    /// The play time on screen in seconds, or `None` if there is no picture. An error means that the player gave up.
     fn position(&mut self) -> Result<Option<f64>, String>;
 
-    /// Goes to a play time. VLC takes only whole seconds.
+    /// Seeks to a play time. It is in whole seconds because VLC accepts nothing finer.
     fn seek(&mut self, seconds: u32);
 
     /// Sets the speed, where 1 is normal.
     fn set_speed(&mut self, speed: f64);
 
-    /// Under [`Source::Play`], how long the receiver took to find the title and run the player.
+    /// Under [`MediaInput::Play`], how long the receiver took to find the title and run the player.
     fn discovery(&self) -> Option<Duration> {
         None
     }
 }
 
-impl Kind {
-    /// Every one.
+impl PlayerApp {
+    /// All the players.
     pub const ALL: [Self; 4] = [Self::Chromium, Self::Firefox, Self::Mpv, Self::Vlc];
 
     /// The name of its program.
@@ -82,18 +83,18 @@ impl Kind {
         }
     }
 
-    /// Whether it takes [`Source::WebPlayer`], as opposed to [`Source::Play`].
+    /// Whether this is a browser. Browsers take [`MediaInput::WebPlayer`], and the others take [`MediaInput::Play`].
     pub fn is_browser(self) -> bool {
         matches!(self, Self::Chromium | Self::Firefox)
     }
 
-    /// A player that is ready to start. A browser has loaded its page, and any list of titles.
-    pub fn prepare(self, source: Source) -> Box<dyn Player> {
+    /// Prepares the player without starting the film. A browser has then loaded its page, and any list of titles.
+    pub fn prepare(self, input: MediaInput) -> Box<dyn PlayerControls> {
         match self {
-            Self::Chromium => Box::new(video::Video::in_chromium(source)),
-            Self::Firefox => Box::new(video::Video::in_firefox(source)),
-            Self::Mpv => Box::new(mpv::Mpv::new(source)),
-            Self::Vlc => Box::new(vlc::Vlc::new(source)),
+            Self::Chromium => Box::new(BrowserVideo::in_chromium(input)),
+            Self::Firefox => Box::new(BrowserVideo::in_firefox(input)),
+            Self::Mpv => Box::new(mpv::Mpv::new(input)),
+            Self::Vlc => Box::new(vlc::Vlc::new(input)),
         }
     }
 }

@@ -7,28 +7,28 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::launcher::Launcher;
-use super::{Player, Source};
-use crate::{PATIENCE, installed};
+use super::{MediaInput, PlayerControls};
+use crate::{HANG_TIMEOUT, installed};
 
-/// Its messages go to standard error, where the launcher looks for them.
+/// `>&2` sends mpv's messages to standard error, where the launcher looks for them.
 const OPTIONS: &str = "--no-config --quiet --vo=null --ao=null --input-ipc-server=control >&2";
 
 pub(super) struct Mpv {
     launcher: Launcher,
-    /// Once mpv has made its socket.
+    /// The connection to mpv's socket. `None` until mpv has created the socket.
     control: Option<BufReader<UnixStream>>,
 }
 
 impl Mpv {
-    pub(super) fn new(source: Source) -> Self {
-        Self { launcher: Launcher::new(installed("mpv", "mpv"), OPTIONS, source), control: None }
+    pub(super) fn new(input: MediaInput) -> Self {
+        Self { launcher: Launcher::new(installed("mpv", "mpv"), OPTIONS, input), control: None }
     }
 
     /// The result of a command, or `None` if mpv is not listening.
     fn call(&mut self, command: Value) -> Option<Value> {
         if self.control.is_none() {
             let stream = UnixStream::connect(self.launcher.path("control")).ok()?;
-            stream.set_read_timeout(Some(PATIENCE)).unwrap();
+            stream.set_read_timeout(Some(HANG_TIMEOUT)).unwrap();
             self.control = Some(BufReader::new(stream));
         }
         let control = self.control.as_mut()?;
@@ -40,7 +40,7 @@ impl Mpv {
     }
 }
 
-impl Player for Mpv {
+impl PlayerControls for Mpv {
     fn start(&mut self) {
         self.launcher.start();
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::film::{PICTURE_BYTES, time_of};
 use super::launcher::Launcher;
-use super::{Player, Source};
+use super::{MediaInput, PlayerControls};
 use crate::installed;
 
 const OPTIONS: &str = "--ignore-config --no-metadata-network-access --play-and-exit --aout=adummy \
@@ -23,13 +23,13 @@ pub(super) struct Vlc {
     /// The play time of each picture, as it is shown.
     shown: Receiver<f64>,
     position: Option<f64>,
-    /// While this is open, the thread that reads pictures waits for more.
+    /// A write end of the picture pipe. While it is open, the reading thread never sees the end of the file.
     _pictures: File,
 }
 
 impl Vlc {
-    pub(super) fn new(source: Source) -> Self {
-        let launcher = Launcher::new(installed("vlc", "vlc-bin vlc-plugin-base"), OPTIONS, source);
+    pub(super) fn new(input: MediaInput) -> Self {
+        let launcher = Launcher::new(installed("vlc", "vlc-bin vlc-plugin-base"), OPTIONS, input);
         let commands = make_pipe(&launcher.path("commands"));
         let pictures = make_pipe(&launcher.path("pictures"));
         let reader = File::open(launcher.path("pictures")).unwrap();
@@ -43,13 +43,13 @@ impl Vlc {
     }
 }
 
-/// Makes a named pipe. It is opened both ways, so that no open of it waits for the other end.
+/// Creates a named pipe, and opens it for both reading and writing, so that no later `open` blocks.
 fn make_pipe(path: &Path) -> File {
     assert!(Command::new("mkfifo").arg("--mode=666").arg(path).status().unwrap().success());
     File::options().read(true).write(true).open(path).unwrap()
 }
 
-/// The stream is a line that describes it, and then for each picture the line `FRAME` and its bytes.
+/// Reads a YUV4MPEG2 stream, in which each picture follows a line `FRAME`, and sends on each picture's play time.
 fn read_pictures(pipe: File, shown: &Sender<f64>) {
     let mut pipe = BufReader::new(pipe);
     let mut picture = [0; PICTURE_BYTES];
@@ -62,7 +62,7 @@ fn read_pictures(pipe: File, shown: &Sender<f64>) {
     }
 }
 
-impl Player for Vlc {
+impl PlayerControls for Vlc {
     fn start(&mut self) {
         self.launcher.start();
     }

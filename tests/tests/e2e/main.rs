@@ -1,44 +1,36 @@
-//! The real binaries, as an operator and viewers use them.
+//! End-to-end tests of the real binaries, run as an operator and viewers run them.
+//!
+//! A test that needs root or an installed program is ignored by default, and says what it needs.
 
 mod broadcast;
 mod capacity;
 mod catalogue;
-mod changes;
 mod demand;
 mod doctor;
+mod error_messages;
+mod file_changes;
+mod fixtures;
 mod flows;
 mod gateway;
-mod hosts;
-mod interface;
+mod host_settings;
 mod library;
-mod links;
+mod link_faults;
 mod loss;
-mod mistakes;
 mod mounts;
 mod networks;
-mod opening;
 mod packages;
+mod player_startup;
 mod players;
 mod released;
 mod repair;
 mod restarts;
+mod security;
 mod service;
+mod stable_names;
 mod status;
 mod storage;
 mod stories;
-mod strangers;
 mod subtitles;
-mod supervision;
+mod thread_faults;
 mod tools;
-mod web;
-
-/// Like `assert_eq!`, without printing megabytes.
-#[track_caller]
-fn assert_same(received: &[u8], original: &[u8]) {
-    assert!(
-        received == original,
-        "{} bytes differ from the original {}",
-        received.len(),
-        original.len()
-    );
-}
+mod web_player;

@@ -4,21 +4,19 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 
 use fuzzycast::clip;
-use fuzzycast_tests::{Process, Stage, binary};
-
-use crate::assert_same;
+use fuzzycast_tests::{Process, TestBed, assert_same, binary};
 
 #[test]
 #[ignore = "needs root, dpkg-dev, man-db and systemd"]
 fn the_packages_broadcast_and_play_as_a_user_who_is_not_root() {
-    let stage = Stage::loopback();
-    let film = stage.add("film.mp4", clip(2));
-    fs::set_permissions(stage.path(""), Permissions::from_mode(0o777)).unwrap();
+    let bed = TestBed::loopback();
+    let film = bed.add("film.mp4", clip(2));
+    fs::set_permissions(bed.path(""), Permissions::from_mode(0o777)).unwrap();
     let shell = |script: &str| {
-        let mut command = stage.command(0, "sh", "-ec");
+        let mut command = bed.command(0, "sh", "-ec");
         command.arg(script).env("PROGRAMS", binary("fuzzycast").parent().unwrap());
         command.env("DEPLOY", concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy"));
-        String::from_utf8(Process::spawn(command).finish().output()).unwrap()
+        Process::spawn(command).text()
     };
     shell(
         r#""$DEPLOY/build-debs" "$PROGRAMS" debs; for deb in debs/*; do dpkg-deb -x "$deb" root; done"#,
@@ -36,11 +34,11 @@ fn the_packages_broadcast_and_play_as_a_user_who_is_not_root() {
 
     let as_nobody = |args: &str| {
         let args = format!("--reuid=65534 --regid=65534 --clear-groups root/usr/bin/{args}");
-        let network = format!("--interface 127.0.0.1 --port {}", stage.port);
-        Process::spawn(stage.command(0, "setpriv", &format!("{args} {network}")))
+        let network = format!("--interface 127.0.0.1 --port {}", bed.port);
+        bed.spawn(0, "setpriv", &format!("{args} {network}"))
     };
     let config = "--config root/etc/fuzzycast/sender.toml";
-    let mut sender = as_nobody(&format!("fuzzycast-sender {config} --http {} library", stage.port));
+    let mut sender = as_nobody(&format!("fuzzycast-sender {config} --http {} library", bed.port));
     sender.wait_for("1 title on air");
-    assert_same(&as_nobody("fuzzycast-receiver play film -o -").finish().output(), &film);
+    assert_same(&as_nobody("fuzzycast-receiver play film -o -").output(), &film);
 }

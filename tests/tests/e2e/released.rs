@@ -1,4 +1,4 @@
-//! Today's programs with those of each release in `.ci/releases`, which `.ci/released` builds.
+//! Compatibility of today's programs with those of each release in `.ci/releases`, which `.ci/released` builds.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -9,13 +9,12 @@ use std::time::{Duration, SystemTime};
 
 use fuzzycast::clip;
 use fuzzycast_common::units::{Clock, Moment};
-use fuzzycast_tests::{Process, Reply, Stage, binary, noise};
+use fuzzycast_tests::{Process, TestBed, assert_same, binary, http, noise, with_program};
 
-use crate::assert_same;
-use crate::catalogue::{add_lectures, broadcast_lectures};
+use crate::fixtures::{add_lectures, broadcast_lectures};
 
-/// Each scheme, and its viewer's options. A viewer only listens where it can, so that unicast
-/// cannot make up for packets that it does not understand.
+/// Each scheme, and its viewer's options. Where the scheme allows it the viewer has no unicast, so that
+/// fetches cannot hide a failure to understand the multicast packets.
 const SCHEMES: [(&str, &str); 6] = [
     ("demand", ""),
     ("fuzzycast", "--no-unicast"),
@@ -24,7 +23,7 @@ const SCHEMES: [(&str, &str); 6] = [
     ("opb", "--no-unicast"),
     ("unicast", ""),
 ];
-/// One for each viewer. `hybrid` broadcasts nothing until three have come.
+/// A report file for each viewer. There are four because `hybrid` multicasts nothing until it has three viewers.
 const REPORTS: [&str; 4] = ["1.json", "2.json", "3.json", "4.json"];
 
 /// A sender and a receiver that were built together.
@@ -55,59 +54,42 @@ impl Build {
         releases
     }
 
-    /// The same command, for this build's program of that name.
+    /// A copy of `model` that runs this build's program of the same name.
     fn command(&self, model: &Command) -> Command {
-        let program = Path::new(model.get_program()).file_name().unwrap();
-        let mut command = Command::new(self.folder.join(program));
-        command.args(model.get_args()).current_dir(model.get_current_dir().unwrap());
-        for (name, value) in model.get_envs() {
-            match value {
-                Some(value) => command.env(name, value),
-                None => command.env_remove(name),
-            };
-        }
-        command
+        with_program(self.folder.join(Path::new(model.get_program()).file_name().unwrap()), model)
     }
 
-    fn spawn(&self, model: &Command) -> Process {
-        Process::spawn(self.command(model))
+    fn broadcast(&self, bed: &TestBed, args: &str) -> Process {
+        Process::start_sender(self.command(&bed.sender_command(0, &format!("library {args}"))))
     }
 
-    fn broadcast(&self, stage: &Stage, args: &str) -> Process {
-        let mut sender = self.spawn(&stage.sender_command(0, &format!("library {args}")));
-        sender.wait_for(" on air on ");
-        sender
-    }
-
-    fn receive(&self, stage: &Stage, args: &str) -> Process {
-        self.spawn(&stage.receiver_command(0, args))
+    fn receive(&self, bed: &TestBed, args: &str) -> Process {
+        Process::spawn(self.command(&bed.receiver_command(0, args)))
     }
 }
 
 /// Plays a title under every scheme, without a secret and with one.
 fn play_under_every_scheme(sender: &Build, receiver: &Build) {
     let play = |scheme: &str, viewing: &str| {
-        let stage = Stage::loopback();
-        let film = stage.add("film.mp4", clip(6));
-        stage.tool(0, "keygen --secret s").finish().output();
+        let (bed, film) = TestBed::loopback().with_title("film.mp4", clip(6));
+        bed.make_secret("s");
         for secret in ["", "--secret s"] {
-            let _sender =
-                sender.broadcast(&stage, &format!("--scheme {scheme} --wait 2s {secret}"));
+            let _sender = sender.broadcast(&bed, &format!("--scheme {scheme} --wait 2s {secret}"));
             let viewers = REPORTS.map(|report| {
                 let args = format!("play film -o - --wait 2s --report {report} {viewing} {secret}");
-                receiver.receive(&stage, &args)
+                receiver.receive(&bed, &args)
             });
             for viewer in viewers {
-                assert_same(&viewer.finish().output(), &film);
+                assert_same(&viewer.output(), &film);
             }
-            let total = |name| REPORTS.iter().map(|it| stage.figure(it, name)).sum::<u64>();
+            let total = |name| REPORTS.iter().map(|it| bed.counter(it, name)).sum::<u64>();
             assert_eq!(total("multicast_bytes") > 0, scheme != "unicast", "{secret}");
             assert_eq!((total("malformed_packets"), total("bad_signatures")), (0, 0), "{secret}");
         }
     };
     thread::scope(|scope| {
         for (scheme, viewing) in SCHEMES {
-            // A failure's message starts with its thread's name.
+            // Name the thread after the scheme, so that a panic's message says which one failed.
             let thread = thread::Builder::new().name(scheme.into());
             thread.spawn_scoped(scope, move || play(scheme, viewing)).unwrap();
         }
@@ -131,8 +113,8 @@ fn a_released_receiver_plays_from_todays_sender() {
 }
 
 /// When each of the sender's indexes was written.
-fn index_dates(stage: &Stage) -> BTreeMap<PathBuf, SystemTime> {
-    let entries = stage.path("state0/fuzzycast/index").read_dir().unwrap().map(Result::unwrap);
+fn index_dates(bed: &TestBed) -> BTreeMap<PathBuf, SystemTime> {
+    let entries = bed.path("state0/fuzzycast/index").read_dir().unwrap().map(Result::unwrap);
     entries.map(|entry| (entry.path(), entry.metadata().unwrap().modified().unwrap())).collect()
 }
 
@@ -142,12 +124,12 @@ fn todays_sender_keeps_the_key_ids_and_indexes_of_a_released_one() {
     const ARGS: &str = "--scheme fuzzycast --wait 1s --bitrate 1M";
     let today = Build::today();
     for release in Build::releases() {
-        let stage = Stage::loopback();
-        let film = stage.add("film.mp4", clip(2));
-        stage.add("film.en.srt", b"1\n00:00:00,000 --> 00:00:01,000\nHello\n".to_vec());
-        stage.add("noise", noise(200_000, 1));
+        let bed = TestBed::loopback();
+        let film = bed.add("film.mp4", clip(2));
+        bed.add("film.en.srt", b"1\n00:00:00,000 --> 00:00:01,000\nHello\n".to_vec());
+        bed.add("noise", noise(200_000, 1));
         let titles = || {
-            let list = today.receive(&stage, "list --json").finish().json();
+            let list = today.receive(&bed, "list --json").json();
             let identity = |title: &serde_json::Value| {
                 [&title["name"], &title["key"], &title["id"], &title["subtitles"][0]["id"]]
                     .map(|field| field.as_str().map(String::from))
@@ -155,21 +137,21 @@ fn todays_sender_keeps_the_key_ids_and_indexes_of_a_released_one() {
             list.as_array().unwrap().iter().map(identity).collect::<Vec<_>>()
         };
 
-        let sender = release.broadcast(&stage, ARGS);
-        let (released_titles, released_indexes) = (titles(), index_dates(&stage));
+        let sender = release.broadcast(&bed, ARGS);
+        let (released_titles, released_indexes) = (titles(), index_dates(&bed));
         assert_eq!((released_titles.len(), released_indexes.len()), (2, 3));
         sender.signal("TERM");
-        sender.finish().output();
+        sender.output();
 
-        let sender = today.broadcast(&stage, ARGS);
+        let sender = today.broadcast(&bed, ARGS);
         assert_eq!(titles(), released_titles);
-        assert_same(&today.receive(&stage, "play film -o - --no-unicast").finish().output(), &film);
-        assert_eq!(index_dates(&stage), released_indexes);
+        assert_same(&today.receive(&bed, "play film -o - --no-unicast").output(), &film);
+        assert_eq!(index_dates(&bed), released_indexes);
         drop(sender);
 
-        // Nothing in these files calls for other play times than the release gave them.
-        fs::remove_dir_all(stage.path("state0/fuzzycast/index")).unwrap();
-        let _sender = today.broadcast(&stage, ARGS);
+        // Indexed afresh, the files must get the same play times, and so the same ids, as the release gave them.
+        fs::remove_dir_all(bed.path("state0/fuzzycast/index")).unwrap();
+        let _sender = today.broadcast(&bed, ARGS);
         assert_eq!(titles(), released_titles);
     }
 }
@@ -180,18 +162,17 @@ fn todays_programs_resume_a_download_that_released_ones_began() {
     const ARGS: &str = "--scheme fuzzycast --wait 1s --bitrate 4M";
     let today = Build::today();
     for release in Build::releases() {
-        let stage = Stage::loopback();
-        let film = stage.add("film", noise(5_000_000, 1));
-        let sender = release.broadcast(&stage, ARGS);
-        let viewer = release.receive(&stage, "play film -o copy --no-unicast");
-        stage.wait_for_part("copy", 600_000);
+        let (bed, film) = TestBed::loopback().with_film(5_000_000);
+        let sender = release.broadcast(&bed, ARGS);
+        let viewer = release.receive(&bed, "play film -o copy --no-unicast");
+        bed.wait_for_part("copy", 600_000);
         drop((sender, viewer));
-        assert!(fs::exists(stage.path("copy.part.json")).unwrap());
+        assert!(fs::exists(bed.path("copy.part.json")).unwrap());
 
-        let _sender = today.broadcast(&stage, ARGS);
-        let mut viewer = today.receive(&stage, "play film -o copy");
+        let _sender = today.broadcast(&bed, ARGS);
+        let mut viewer = today.receive(&bed, "play film -o copy");
         viewer.wait_for("resuming after");
-        assert_same(&stage.written(viewer, "copy"), &film);
+        assert_same(&bed.written(viewer, "copy"), &film);
     }
 }
 
@@ -203,12 +184,11 @@ fn todays_gateway_outruns_play_from_a_released_sender() {
     // over 70 s, so the limit tells them apart with room for a busy machine.
     const LIMIT: Duration = Duration::from_secs(65);
     for release in Build::releases() {
-        let stage = Stage::loopback();
-        let film = stage.add("film", noise(10_000_000, 1));
-        let _sender = release.broadcast(&stage, "--scheme demand --bitrate 1M");
-        let (_gateway, address) = stage.gateway(0, "");
+        let (bed, film) = TestBed::loopback().with_film(10_000_000);
+        let _sender = release.broadcast(&bed, "--scheme demand --bitrate 1M");
+        let (_gateway, address) = bed.gateway(0, "");
         let clock = Clock::start();
-        assert_same(&Reply::to(&address, "GET /titles/film", &[]).bytes(), &film);
+        assert_same(&http::get(&address, "/titles/film").bytes(), &film);
         let taken = clock.now() - Moment::ZERO;
         assert!(taken < LIMIT, "the title came at about the speed of play, in {taken:?}");
     }
@@ -218,17 +198,16 @@ fn todays_gateway_outruns_play_from_a_released_sender() {
 #[ignore = "needs the programs that .ci/released builds"]
 fn a_thousand_titles_are_listed_and_played_between_releases() {
     for release in Build::releases() {
-        let (stage, today) = (Stage::loopback(), Build::today());
-        let films = add_lectures(&stage, 1000);
+        let bed = TestBed::loopback();
+        let today = Build::today();
+        let films = add_lectures(&bed, 1000);
         for (sender, receiver) in [(&release, &today), (&today, &release)] {
-            let command = sender.command(&stage.sender_command(0, "library --bitrate 1M"));
+            let command = sender.command(&bed.sender_command(0, "library --bitrate 1M"));
             let _sender = broadcast_lectures(command);
-            let list = receiver.receive(&stage, "list --json").finish().json();
+            let list = receiver.receive(&bed, "list --json").json();
             assert_eq!(list.as_array().unwrap().len(), films.len());
-            assert_same(
-                &receiver.receive(&stage, "play course9/999.bin -o -").finish().output(),
-                &films[999],
-            );
+            let viewer = receiver.receive(&bed, "play course9/999.bin -o -");
+            assert_same(&viewer.output(), &films[999]);
         }
     }
 }

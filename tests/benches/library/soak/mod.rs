@@ -1,43 +1,46 @@
 //! Half an hour in which viewers come, seek and go, files change, a mount hangs and the sender is killed.
 //!
-//! It has two busy periods, each followed by the same quiet one, after which the programs are measured.
-//! The first takes a sixth of the time. The sender is killed only in that, so that both measurements
-//! are of one process.
+//! There are two busy periods, each followed by an equal quiet period, after which the programs are measured.
+//! The first busy period takes a sixth of the time. The sender is killed only during that one, so that both
+//! measurements are of the same process.
 
 mod files;
-mod server;
+mod sender;
 mod viewers;
 
 use std::thread::{self, sleep};
 use std::time::Duration;
 
 use fastrand::Rng;
-use files::Files;
+use files::SoakFiles;
 use fuzzycast_common::units::{ByteSize, Clock, Moment};
-use fuzzycast_tests::{Process, Sheet, Stage};
-use server::Server;
-use viewers::Viewers;
+use fuzzycast_tests::{BenchResults, Process, TestBed};
+use sender::SoakSender;
+use viewers::SoakViewers;
 
 use crate::setting;
 
-/// A withdrawn title is kept for 30 s after its last viewer, and an idle HTTP connection for 60 s.
+/// The quiet period. It outlasts a withdrawn title (30 s after its last viewer) and an idle HTTP connection (60 s).
 const QUIET: Duration = Duration::from_secs(75);
 /// The mean time from one change of a file to the next.
 const CHANGE_EVERY: Duration = Duration::from_secs(8);
 /// The allocator keeps some of what is freed, so memory may end higher by a tenth, or by this if it is more.
 const MEMORY_TOLERANCE: u64 = 4 << 20;
-/// A scan or a request for the catalogue may be under way at either measurement.
+/// How many more threads or open files are allowed, since a scan or a request may be under way at a measurement.
 const COUNT_TOLERANCE: u64 = 2;
 
-pub(crate) fn run(sheet: &mut Sheet) {
-    let (minutes, seed) = (setting("SOAK_MINUTES", 30).max(5), setting("SOAK_SEED", 1));
-    sheet.note("length and seed", format_args!("{minutes} minutes, {seed}"));
-    let (total, mut rng) = (Duration::from_secs(60 * minutes), Rng::with_seed(seed));
-    let (first, stage) = (total / 6, Stage::on_lan(3));
-    let files = Files::new(&stage);
-    let mut server = Server::start(&stage);
-    let (gateway, address) = stage.gateway(viewers::GATEWAY, "");
-    let viewers = Viewers::new(&stage, &files, address);
+pub(crate) fn run(results: &mut BenchResults) {
+    let minutes = setting("SOAK_MINUTES", 30).max(5);
+    let seed = setting("SOAK_SEED", 1);
+    results.note("length and seed", format_args!("{minutes} minutes, {seed}"));
+    let total = Duration::from_secs(60 * minutes);
+    let first = total / 6;
+    let mut rng = Rng::with_seed(seed);
+    let bed = TestBed::on_lan(3);
+    let files = SoakFiles::new(&bed);
+    let mut server = SoakSender::start(&bed);
+    let (gateway, address) = bed.gateway(viewers::GATEWAY, "");
+    let viewers = SoakViewers::new(&bed, &files, address);
 
     keep_busy(&viewers, &files, &mut rng, first, |_| {
         for _ in 0..2 {
@@ -47,30 +50,30 @@ pub(crate) fn run(sheet: &mut Sheet) {
         sleep(first / 6);
         server.hang_mount(first / 6);
     });
-    let before = measure(sheet, &viewers, [&server.sender, &gateway]);
+    let before = measure(results, &viewers, [&server.sender, &gateway]);
     keep_busy(&viewers, &files, &mut rng, total - first - 2 * QUIET, |time| {
         for _ in 0..4 {
             sleep(time / 6);
             server.hang_mount((time / 15).min(Duration::from_secs(45)));
         }
     });
-    let after = measure(sheet, &viewers, [&server.sender, &gateway]);
+    let after = measure(results, &viewers, [&server.sender, &gateway]);
 
-    viewers.report(sheet);
+    viewers.report(results);
     for (name, (before, after)) in ["sender", "gateway"].iter().zip(before.iter().zip(after)) {
-        before.compare(sheet, name, &after);
+        before.compare(results, name, &after);
     }
 }
 
-/// Has viewers watch and files change for some time, beside `faults`, which is given that time.
+/// For `time`, runs viewers and changes files in other threads, while `faults(time)` runs in this one.
 fn keep_busy(
-    viewers: &Viewers<'_>,
-    files: &Files<'_>,
+    viewers: &SoakViewers<'_>,
+    files: &SoakFiles<'_>,
     rng: &mut Rng,
     time: Duration,
     faults: impl FnOnce(Duration),
 ) {
-    let (clock, end) = (Clock::start(), Moment::ZERO + time);
+    let clock = Clock::start();
     let change = |rng: &mut Rng| {
         sleep(CHANGE_EVERY.mul_f64(2.0 * rng.f64()));
         files.change(rng);
@@ -81,7 +84,7 @@ fn keep_busy(
         for act in actors {
             let mut rng = rng.fork();
             scope.spawn(move || {
-                while clock.now() < end {
+                while clock.now() < Moment::ZERO + time {
                     act(&mut rng);
                 }
             });
@@ -90,11 +93,16 @@ fn keep_busy(
     });
 }
 
-/// Reads from every title, so that the gateway keeps as many each time, and then lets all fall idle.
-fn measure(sheet: &mut Sheet, viewers: &Viewers<'_>, programs: [&Process; 2]) -> [Usage; 2] {
-    sheet.expect_none("titles that are missing, out of date or left over", viewers.survey() as f64);
+/// Reads from every title, so that the gateway caches as many each time. Then measures `programs` after [`QUIET`].
+fn measure(
+    results: &mut BenchResults,
+    viewers: &SoakViewers<'_>,
+    programs: [&Process; 2],
+) -> [IdleUsage; 2] {
+    let what = "titles that are missing, out of date or left over";
+    results.expect_none(what, viewers.count_wrong_titles() as f64);
     sleep(QUIET);
-    programs.map(|it| Usage {
+    programs.map(|it| IdleUsage {
         memory: it.anonymous_memory(),
         threads: it.threads(),
         open_files: it.open_files(),
@@ -102,18 +110,18 @@ fn measure(sheet: &mut Sheet, viewers: &Viewers<'_>, programs: [&Process; 2]) ->
     })
 }
 
-/// What a program holds at a quiet moment.
-struct Usage {
+/// The resources that a program holds after a quiet period, and its CPU time so far.
+struct IdleUsage {
     memory: u64,
     threads: u64,
     open_files: u64,
     cpu_s: f64,
 }
 
-impl Usage {
-    fn compare(&self, sheet: &mut Sheet, name: &str, after: &Self) {
+impl IdleUsage {
+    fn compare(&self, results: &mut BenchResults, name: &str, after: &Self) {
         let most = self.memory + (self.memory / 10).max(MEMORY_TOLERANCE);
-        sheet.check(
+        results.check(
             &format!("the {name}'s anonymous memory"),
             format_args!("{}, then {}", ByteSize(self.memory), ByteSize(after.memory)),
             &format!("{} at most", ByteSize(most)),
@@ -124,8 +132,9 @@ impl Usage {
             ("  open files", self.open_files, after.open_files),
         ] {
             let (figure, most) = (format!("{before}, then {after}"), before + COUNT_TOLERANCE);
-            sheet.check(what, figure, &format!("{most} at most"), after <= most);
+            results.check(what, figure, &format!("{most} at most"), after <= most);
         }
-        sheet.note("  CPU time between the two", format_args!("{:.1} s", after.cpu_s - self.cpu_s));
+        let cpu_s = after.cpu_s - self.cpu_s;
+        results.note("  CPU time between the two", format_args!("{cpu_s:.1} s"));
     }
 }

@@ -1,5 +1,5 @@
-//! What the benchmark runs of itself on a host of its LAN: `peers --role NAME ARGUMENT...`. They use
-//! that LAN's addresses, and fail anywhere else.
+//! Load generators. The benchmark runs one by starting a copy of itself on a host of its LAN, as
+//! `peers --role NAME ARGUMENT...`. They use that LAN's addresses, and fail on any other network.
 
 use std::collections::VecDeque;
 use std::thread::sleep;
@@ -10,59 +10,64 @@ use fuzzycast_common::net::{DatagramBatch, Interface, Transmitter};
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_common::wire::DataHeader;
-use fuzzycast_tests::{Process, Stage};
+use fuzzycast_tests::{Process, TestBed, in_parallel};
 
-pub(crate) const FLAG: &str = "--role";
-/// How many viewers come each second, and how long each stays.
+/// The first argument of a copy of this benchmark that runs a generator.
+pub(crate) const CHILD_FLAG: &str = "--role";
+/// How many viewers the `leases` generator starts each second, and how long each stays.
 pub(crate) const ARRIVALS: u32 = 50;
 pub(crate) const STAY: Duration = Duration::from_secs(100);
 
-pub(crate) fn start(stage: &Stage, host: usize, args: &str) -> Process {
-    Process::spawn(stage.command(host, std::env::current_exe().unwrap(), &format!("{FLAG} {args}")))
+/// Starts a generator on a host. `args` is `loop PACKETS` or `leases PORT TITLE_ID...`.
+pub(crate) fn start(bed: &TestBed, host: usize, args: &str) -> Process {
+    bed.spawn(host, std::env::current_exe().unwrap(), &format!("{CHILD_FLAG} {args}"))
 }
 
-pub(crate) fn play(args: &[String]) {
+/// Runs a generator in this process, given the arguments after [`CHILD_FLAG`].
+pub(crate) fn run_child(args: &[String]) {
     match args {
-        [role, packets] if role == "loop" => send_for_ever(packets.parse().unwrap()),
-        [role, port, titles @ ..] if role == "leases" => hold_leases(port, titles),
+        [name, packets] if name == "loop" => send_for_ever(packets.parse().unwrap()),
+        [name, port, titles @ ..] if name == "leases" => hold_leases(port, titles),
         _ => panic!("there is no role {args:?}"),
     }
 }
 
-/// The kernel's limit: the same bytes again and again, so many packets a call, with no pacing.
+/// Sends the same bytes again and again with no pacing, `packets` to a system call, to show the kernel's own cost.
 fn send_for_ever(packets: usize) {
     let interface = Interface::select(Some("10.88.0.1")).unwrap().remove(0);
     let size = DataHeader::BYTES + PacketSize::FULL.get();
     let mut transmitter = Transmitter::open(&interface, 9000, 1, size).unwrap();
-    let train = DatagramBatch { group: [239, 193, 1, 1].into(), bytes: &vec![1; size * packets] };
+    let batch = DatagramBatch { group: [239, 193, 1, 1].into(), bytes: &vec![1; size * packets] };
     loop {
-        if let Err(error) = transmitter.send(&[train]) {
+        if let Err(error) = transmitter.send(&[batch]) {
             assert!(error.is_queue_full(), "{error:?}");
         }
     }
 }
 
-/// Viewers who take leases and renew them as real ones do, and receive nothing.
+/// Imitates viewers who take, renew and end leases as real ones do, but join no group.
 fn hold_leases(port: &str, titles: &[String]) {
     const RENEW: Duration = Duration::from_millis(4500);
     const LEAD: Duration = Duration::from_secs(2);
     const THREADS: u32 = 4;
+    // Fail unless this is host 1 of the benchmark's LAN.
     Interface::select(Some("10.88.0.2")).unwrap();
     let clock = Clock::start();
-    let viewers = |first: u32| {
+    // Each thread handles every `THREADS`th viewer, from the number `first` on.
+    in_parallel(0..THREADS, |first: u32| {
         let agent: ureq::Agent = ureq::Agent::config_builder().proxy(None).build().into();
         let comes = |viewer: u32| Moment::ZERO + Duration::from_secs(1) * viewer / ARRIVALS;
-        let (mut newcomer, mut renewals) = (first, VecDeque::new());
+        let mut newcomer = first;
+        let mut renewals = VecDeque::new();
         loop {
-            let (due, viewer) = renewals
-                .front()
-                .is_some_and(|(due, _)| *due < comes(newcomer))
-                .then(|| renewals.pop_front())
-                .flatten()
-                .unwrap_or_else(|| {
+            let (due, viewer) = match renewals.front() {
+                Some(&(due, _)) if due < comes(newcomer) => renewals.pop_front().unwrap(),
+                _ => {
+                    let viewer = newcomer;
                     newcomer += THREADS;
-                    (comes(newcomer - THREADS), newcomer - THREADS)
-                });
+                    (comes(viewer), viewer)
+                }
+            };
             sleep(due - clock.now());
             let title = &titles[fastrand::Rng::with_seed(viewer.into()).usize(..titles.len())];
             let url = format!("http://10.88.0.1:{port}/v1/leases/{title}/{viewer:016x}");
@@ -76,8 +81,5 @@ fn hold_leases(port: &str, titles: &[String]) {
             agent.put(url).send(terms.unwrap()).unwrap().body_mut().read_to_vec().unwrap();
             renewals.push_back((due + RENEW, viewer));
         }
-    };
-    std::thread::scope(|scope| {
-        (0..THREADS).for_each(|first| _ = scope.spawn(move || viewers(first)))
     });
 }

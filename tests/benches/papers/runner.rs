@@ -5,17 +5,19 @@ use std::process::Command;
 
 use serde_json::Value;
 
-/// The sources that `--traces` must hold.
+/// The film traces that the `--traces` folder must hold, as arguments for `fuzzycast`.
 pub(crate) const TRACES: [&str; 3] =
     ["trace:jurassic-park.dat", "trace:star-wars-iv.dat", "trace:from-mars-to-china.dat"];
 
-pub(crate) struct Lab {
+pub(crate) struct Runner {
+    /// The `--traces` folder, if one was given.
     traces: Option<PathBuf>,
-    left_out: Vec<&'static str>,
+    /// The results that were skipped because there are no traces.
+    pub(crate) left_out: Vec<&'static str>,
 }
 
-impl Lab {
-    /// A relative folder counts from the workspace's root, since Cargo runs a benchmark elsewhere.
+impl Runner {
+    /// A relative `traces` folder is taken from the workspace's root, since Cargo runs a benchmark in its package.
     pub(crate) fn new(traces: Option<&str>) -> Result<Self, String> {
         let traces = traces.map(|folder| root().join(folder));
         let mut files =
@@ -26,23 +28,22 @@ impl Lab {
         Ok(Self { traces, left_out: Vec::new() })
     }
 
-    /// Whether there are traces for these results. If not, they are noted as left out.
+    /// Whether there are traces. If not, `results` is noted as left out.
     pub(crate) fn has_traces_for(&mut self, results: &'static str) -> bool {
-        self.left_out.extend(self.traces.is_none().then_some(results));
+        if self.traces.is_none() {
+            self.left_out.push(results);
+        }
         self.traces.is_some()
     }
 
-    pub(crate) fn left_out(&self) -> &[&'static str] {
-        &self.left_out
+    /// Runs `fuzzycast LINE --json`.
+    pub(crate) fn run(&self, line: &str) -> JsonOutput {
+        JsonOutput::of(&mut self.command(line))
     }
 
-    pub(crate) fn run(&self, line: &str) -> Figures {
-        Figures::of(&mut self.command(line))
-    }
-
-    /// Has the program draw its own plot.
+    /// Runs `fuzzycast LINE`, and has it draw its own plot as `docs/plots/PLOT.svg`.
     pub(crate) fn draw(&self, line: &str, plot: &str) {
-        Figures::of(self.command(line).arg("--plot").arg(plot_path(plot)));
+        JsonOutput::of(self.command(line).arg("--plot").arg(plot_path(plot)));
     }
 
     fn command(&self, line: &str) -> Command {
@@ -54,15 +55,15 @@ impl Lab {
     }
 }
 
-/// What a command printed, or a part of that.
-pub(crate) struct Figures(Value);
+/// The JSON that a command printed, or one item of it.
+pub(crate) struct JsonOutput(Value);
 
-impl Figures {
+impl JsonOutput {
     fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         let figures = Self(serde_json::from_slice(&output.stdout).unwrap());
-        // Bandwidth that is saved by being late is no result.
+        // Flag a run with stalls or late frames, since being late saves bandwidth and would flatter the result.
         for key in ["stalled_viewers", "late_frames"] {
             if figures.0[key].as_u64().is_some_and(|count| count > 0) {
                 report(&format!("FAULT, {key}"), figures.get(key));
@@ -80,24 +81,25 @@ impl Figures {
         serde_json::from_value(self.at(path).clone()).unwrap()
     }
 
-    /// The item of a list that has this name under `key`.
+    /// The item of the array at `list` whose field `key` equals `name`.
     pub(crate) fn item(&self, list: &str, key: &str, name: &str) -> Self {
         let item = self.at(list).as_array().into_iter().flatten().find(|it| it[key] == name);
         Self(item.unwrap_or_else(|| panic!("{list} has no {name}")).clone())
     }
 
-    /// The title's mean rate.
+    /// The title's mean rate in bits a second, which the papers call one stream.
     pub(crate) fn stream(&self) -> f64 {
         self.0["stream_bps"].as_f64().unwrap_or_else(|| {
             self.get("titles/0/size_bytes") * 8.0 / self.get("titles/0/duration_s")
         })
     }
 
-    /// A rate, as a multiple of the title's.
+    /// The rate at `path`, as a multiple of the title's mean rate.
     pub(crate) fn streams(&self, path: &str) -> f64 {
         self.get(path) / self.stream()
     }
 
+    /// The rate at `path`, as a multiple of the lower bound.
     pub(crate) fn over_bound(&self, path: &str) -> f64 {
         self.get(path) / self.get("bound_bps")
     }

@@ -1,58 +1,56 @@
-//! A page's `<video id="video">`, in either browser.
+//! Controls a page's `<video id="video">`, in Chromium or Firefox.
 
 use serde_json::{Value, json};
 
 use super::firefox::Firefox;
-use super::{Player, Source, bare_page};
-use crate::{Browser, eventually};
+use super::{MediaInput, PlayerControls, bare_page};
+use crate::{Browser, wait_until};
 
 const VIDEO: &str = "document.getElementById('video')";
 
-/// Gives the value of a JavaScript expression in the page. It owns the browser.
-type Eval = Box<dyn FnMut(&str) -> Value>;
+/// Evaluates a JavaScript expression in the page. The closure owns the browser.
+type EvalInPage = Box<dyn FnMut(&str) -> Value>;
 
-pub(super) struct Video {
-    eval: Eval,
+pub(super) struct BrowserVideo {
+    eval: EvalInPage,
     /// The expression that starts the film.
     start: String,
 }
 
-impl Video {
-    pub(super) fn in_chromium(source: Source) -> Self {
-        Self::new(source, |url| {
+impl BrowserVideo {
+    pub(super) fn in_chromium(input: MediaInput) -> Self {
+        Self::new(input, |url| {
             let browser = Browser::with_flags(url, &["--autoplay-policy=no-user-gesture-required"]);
             Box::new(move |expression| browser.eval(expression))
         })
     }
 
-    pub(super) fn in_firefox(source: Source) -> Self {
-        Self::new(source, |url| {
+    pub(super) fn in_firefox(input: MediaInput) -> Self {
+        Self::new(input, |url| {
             let mut firefox = Firefox::open(url);
             Box::new(move |expression| firefox.eval(expression))
         })
     }
 
-    fn new(source: Source, open: impl FnOnce(&str) -> Eval) -> Self {
-        match source {
-            Source::Url(url) => {
+    fn new(input: MediaInput, open: impl FnOnce(&str) -> EvalInPage) -> Self {
+        match input {
+            MediaInput::Url(url) => {
                 let eval = open(bare_page::url());
                 Self { eval, start: format!("({VIDEO}.src = {}, void {VIDEO}.play())", json!(url)) }
             }
-            Source::WebPlayer { gateway, title } => {
+            MediaInput::WebPlayer { gateway, title } => {
                 let mut eval = open(&format!("http://{gateway}/"));
                 let fragment = format!("'#' + encodeURIComponent({})", json!(title));
                 let is_listed = format!("[...document.links].some((it) => it.hash == {fragment})");
-                eventually("the page to list the title", || {
-                    (eval(&is_listed) == true).then_some(())
-                });
+                wait_until("the page to list the title", || eval(&is_listed) == true);
                 Self { eval, start: format!("location.hash = {fragment}") }
             }
-            Source::Play(_) => panic!("`play` does not start browsers"),
+            MediaInput::Play(_) => panic!("`play` does not start browsers"),
         }
     }
 }
 
-impl Player for Video {
+impl PlayerControls for BrowserVideo {
     fn start(&mut self) {
         (self.eval)(&self.start);
     }

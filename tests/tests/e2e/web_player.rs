@@ -6,26 +6,26 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fuzzycast::clip;
 use fuzzycast_common::http::{Limits, Request, Response, Server, StatusCode, respond};
-use fuzzycast_tests::{Browser, PATIENCE, Process, Reply, Stage, eventually, key, noise};
+use fuzzycast_tests::{Browser, HANG_TIMEOUT, TestBed, http, key, noise, wait_until};
 use serde_json::{Value, json};
 
-use crate::players::status;
+use crate::fixtures::{MARKUP, title_status};
 
 const FUZZYCAST: &str = "--scheme fuzzycast --wait 1s --bitrate 1M";
-pub(crate) const MARKUP: &str = "<img src=x onerror=alert(1)>";
 
+/// Opens the web player, and waits until it lists this many titles.
 fn open(address: &str, titles: usize) -> Browser {
     let browser = Browser::open(&format!("http://{address}/"));
     browser.until(&format!("$$('#titles a').length == {titles}"));
     browser
 }
 
-/// The names in the list, as far as the search lets them show.
+/// The names that the page lists, after any search has filtered them.
 fn names(browser: &Browser) -> Value {
     browser.eval("$$('#titles bdi').map((name) => name.textContent)")
 }
 
-/// Waits until the video has played from this time on, as opposed to having jumped there.
+/// Waits until the video has played for a second from this time on, as opposed to having only seeked there.
 fn plays_from(browser: &Browser, seconds: u32) {
     browser.until(&format!(
         "Array.from({{ length: video.played.length }}).some((_, n) =>
@@ -33,19 +33,14 @@ fn plays_from(browser: &Browser, seconds: u32) {
     ));
 }
 
-#[track_caller]
-pub(crate) fn assert_fits_a_phone(browser: &Browser) {
-    browser.set_width(360);
-    browser.until("innerWidth == 360");
-    assert_eq!(browser.eval("$('html').scrollWidth - $('html').clientWidth"), 0);
-}
-
+/// Checks that the page has logged no warning, and has requested nothing from anywhere but the gateway at `address`.
 #[track_caller]
 fn assert_well_behaved(browser: &Browser, address: &str) {
-    assert_eq!(browser.complaints(), [""; 0]);
-    let (home, mut requests) = (format!("http://{address}/"), browser.requests());
+    assert_eq!(browser.console_warnings(), [""; 0]);
+    let home = format!("http://{address}/");
+    let mut requests = browser.requests();
     assert!(requests.contains(&format!("{home}titles.json")), "{requests:?}");
-    // The browser's own start page and video controls use the other two.
+    // The browser's own start page and video controls use `data:` and `chrome:` URLs.
     requests.retain(|url| ![&home, "data:", "chrome:"].iter().any(|it| url.starts_with(it)));
     assert_eq!(requests, [""; 0]);
 }
@@ -53,11 +48,11 @@ fn assert_well_behaved(browser: &Browser, address: &str) {
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn a_viewer_skips_and_changes_speed_by_button_and_by_key() {
-    let stage = Stage::loopback();
-    stage.add("a.mp4", clip(60));
-    stage.add("b.mp4", clip(59));
-    let _sender = stage.broadcast("");
-    let (_gateway, address) = stage.gateway(0, "");
+    let bed = TestBed::loopback();
+    bed.add("a.mp4", clip(60));
+    bed.add("b.mp4", clip(59));
+    let _sender = bed.broadcast("");
+    let (_gateway, address) = bed.gateway(0, "");
     let browser = open(&address, 2);
     browser.eval("location.hash = 'a.mp4'");
     browser.until("video.readyState >= 2");
@@ -65,7 +60,7 @@ fn a_viewer_skips_and_changes_speed_by_button_and_by_key() {
     browser.until("video.currentTime < 0.2 && !video.seeking");
     browser.eval("(['#forward', '#forward', '#back'].forEach((it) => $(it).click()))");
     browser.until("Math.round(video.currentTime) == 10 && !video.seeking");
-    // The video's own controls must not add a skip of theirs.
+    // With the focus on the video, its built-in controls must not add a skip of their own.
     browser.eval("video.focus()");
     browser.press(&[key::RIGHT, "l", "l", "j"].concat());
     browser.until("Math.round(video.currentTime) == 30 && !video.seeking");
@@ -74,25 +69,25 @@ fn a_viewer_skips_and_changes_speed_by_button_and_by_key() {
     browser.until("video.playbackRate == 1.5 && speed.value == 1.5");
     browser.eval("(speed.value = '2', speed.dispatchEvent(new Event('change')))");
     browser.eval("location.hash = 'b.mp4'");
-    eventually("the next title to keep the speed", || {
-        (status(&address, "b.mp4")["speed"] == 2.0).then_some(())
+    wait_until("the next title to keep the speed", || {
+        title_status(&address, "b.mp4")["speed"] == 2.0
     });
     browser.until("video.playbackRate == 2 && video.readyState >= 2");
     browser.eval("video.playbackRate = 1.1");
     browser.until("speed.selectedOptions[0].text == '1.1×'");
-    assert_fits_a_phone(&browser);
+    browser.assert_fits_a_phone();
     assert_well_behaved(&browser, &address);
 }
 
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn a_viewer_finds_plays_and_seeks_a_title_by_keyboard() {
-    let stage = Stage::loopback();
-    stage.add("Zebras.mp4", clip(2));
-    stage.add("Été 10.mp4", clip(40));
-    stage.add("Été 9.mp4", clip(3));
-    let _sender = stage.broadcast(FUZZYCAST);
-    let (_gateway, address) = stage.gateway(0, "");
+    let bed = TestBed::loopback();
+    bed.add("Zebras.mp4", clip(2));
+    bed.add("Été 10.mp4", clip(40));
+    bed.add("Été 9.mp4", clip(3));
+    let _sender = bed.broadcast(FUZZYCAST);
+    let (_gateway, address) = bed.gateway(0, "");
     let browser = open(&address, 3);
     assert_eq!(names(&browser), json!(["Été 9.mp4", "Été 10.mp4", "Zebras.mp4"]));
 
@@ -113,7 +108,7 @@ fn a_viewer_finds_plays_and_seeks_a_title_by_keyboard() {
     assert_eq!(browser.eval("Math.round(video.currentTime)"), 30);
     browser.press(" ");
     plays_from(&browser, 30);
-    assert_fits_a_phone(&browser);
+    browser.assert_fits_a_phone();
 
     browser.press(&["/", key::ESCAPE, "zeb", key::ENTER].concat());
     browser.until("video.duration == 2");
@@ -128,12 +123,12 @@ fn a_viewer_finds_plays_and_seeks_a_title_by_keyboard() {
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn markup_in_a_name_is_text_and_a_strange_format_gets_a_link() {
-    let stage = Stage::loopback();
+    let bed = TestBed::loopback();
     let long = format!("{}.bin", "w".repeat(150));
-    stage.add(MARKUP, clip(2));
-    stage.add(&long, noise(100_000, 1));
-    let _sender = stage.broadcast(FUZZYCAST);
-    let (_gateway, address) = stage.gateway(0, "");
+    bed.add(MARKUP, clip(2));
+    bed.add(&long, noise(100_000, 1));
+    let _sender = bed.broadcast(FUZZYCAST);
+    let (_gateway, address) = bed.gateway(0, "");
     let browser = open(&address, 2);
     assert_eq!(names(&browser), json!([MARKUP, long]));
 
@@ -147,23 +142,20 @@ fn markup_in_a_name_is_text_and_a_strange_format_gets_a_link() {
     assert_eq!(browser.eval("failure.innerText.includes('cannot play this format')"), true);
     let playlist = browser.eval("fetch($('#failure-link').href).then((it) => it.text())");
     assert!(playlist.as_str().unwrap().ends_with(&format!("http://{address}/titles/{long}\n")));
-    assert_eq!(
-        browser.eval("fetch(address.value).then((it) => it.blob()).then((it) => it.size)"),
-        100_000
-    );
-    assert_fits_a_phone(&browser);
+    let size = browser.eval("fetch(address.value).then((it) => it.blob()).then((it) => it.size)");
+    assert_eq!(size, 100_000);
+    browser.assert_fits_a_phone();
     assert_well_behaved(&browser, &address);
 }
 
 #[test]
 #[ignore = "needs chromium, chromedriver and ffmpeg"]
 fn a_transport_stream_gets_its_link_without_being_fetched() {
-    let stage = Stage::loopback();
-    std::fs::write(stage.path("clip.mp4"), clip(2)).unwrap();
-    let remux = stage.command(0, "ffmpeg", "-i clip.mp4 -c copy library/News.ts");
-    Process::spawn(remux).finish().output();
-    let _sender = stage.broadcast(FUZZYCAST);
-    let (_gateway, address) = stage.gateway(0, "");
+    let bed = TestBed::loopback();
+    bed.write("clip.mp4", clip(2));
+    bed.ffmpeg("-i clip.mp4 -c copy library/News.ts");
+    let _sender = bed.broadcast(FUZZYCAST);
+    let (_gateway, address) = bed.gateway(0, "");
     let browser = open(&address, 1);
     browser.press(&["/", key::ENTER].concat());
     browser.until("$('#failure-link').checkVisibility()");
@@ -173,10 +165,9 @@ fn a_transport_stream_gets_its_link_without_being_fetched() {
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn without_unicast_a_forward_seek_says_that_it_waits_and_can_be_taken_back() {
-    let stage = Stage::loopback();
-    stage.add("Film.mp4", clip(180));
-    let _sender = stage.broadcast(FUZZYCAST);
-    let (_gateway, address) = stage.gateway(0, "--no-unicast");
+    let (bed, _) = TestBed::loopback().with_title("Film.mp4", clip(180));
+    let _sender = bed.broadcast(FUZZYCAST);
+    let (_gateway, address) = bed.gateway(0, "--no-unicast");
     let browser = open(&address, 1);
     browser.press(&["/", key::ENTER].concat());
     plays_from(&browser, 0);
@@ -195,18 +186,17 @@ fn without_unicast_a_forward_seek_says_that_it_waits_and_can_be_taken_back() {
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn a_page_opened_too_early_says_why_and_starts_when_the_sender_does() {
-    let stage = Stage::loopback();
-    stage.add("Film.mp4", clip(2));
-    let (_gateway, address) = stage.gateway(0, "");
+    let (bed, _) = TestBed::loopback().with_title("Film.mp4", clip(2));
+    let (_gateway, address) = bed.gateway(0, "");
     let browser = Browser::open(&format!("http://{address}/#Film.mp4"));
     browser.until("welcome.innerText.includes('No sender was heard')");
-    let _sender = stage.broadcast(FUZZYCAST);
+    let _sender = bed.broadcast(FUZZYCAST);
     browser.until("video.duration == 2 && video.checkVisibility()");
 }
 
-/// Its portions differ in length, by which the test knows them. The likeliest is never the first.
-fn add_story(stage: &Stage) {
-    let script = format!(
+/// Adds a story whose portions the tests tell apart by their lengths. The likeliest choice is never listed first.
+fn add_story(bed: &TestBed) {
+    let story = format!(
         r#"start = "intro"
         portion.intro = {{ file = "11.mp4", next = [
           {{ to = "Ann's cave & co", label = "{MARKUP}", share = 0.3 }},
@@ -221,13 +211,13 @@ fn add_story(stage: &Stage) {
         portion.home.file = "2.mp4"
         "#
     );
-    stage.add("Tale.story.toml", script.into());
+    bed.add("Tale.story.toml", story.into());
     for seconds in [11, 5, 4, 3, 2] {
-        stage.add(&format!("{seconds}.mp4"), clip(seconds));
+        bed.add(&format!("{seconds}.mp4"), clip(seconds));
     }
 }
 
-/// Notes the portions that are shown, and how much later each runs than it would in one film.
+/// Records in `shown` each portion's length, and the gap in milliseconds between it and the previous portion.
 const WATCH_PICTURES: &str = "(window.shown = [], $$('video').forEach((video) => {
     const note = (_, { expectedDisplayTime, mediaTime }) => {
         video.requestVideoFrameCallback(note);
@@ -243,22 +233,22 @@ const WATCH_PICTURES: &str = "(window.shown = [], $$('video').forEach((video) =>
 #[ignore = "needs chromium and chromedriver"]
 fn a_story_follows_a_choice_or_else_the_likeliest_with_hardly_a_gap() {
     for viewer in ["", "--no-unicast"] {
-        let stage = Stage::loopback();
-        add_story(&stage);
-        let _sender = stage.broadcast(FUZZYCAST);
-        let (_gateway, address) = stage.gateway(0, viewer);
+        let bed = TestBed::loopback();
+        add_story(&bed);
+        let _sender = bed.broadcast(FUZZYCAST);
+        let (_gateway, address) = bed.gateway(0, viewer);
         let browser = open(&address, 1);
-        let ways = "$$('#ways button').map((it) => [it.textContent, it.ariaPressed])";
+        let buttons = "$$('#ways button').map((it) => [it.textContent, it.ariaPressed])";
         browser.eval(WATCH_PICTURES);
         browser.press(&["/", key::ENTER].concat());
 
         browser.until("choices.checkVisibility()");
         assert_eq!(browser.eval("video.duration == 11 && video.currentTime >= 3"), true);
-        assert_eq!(browser.eval(ways), json!([[MARKUP, "false"], ["Follow the river", "true"]]));
+        assert_eq!(browser.eval(buttons), json!([[MARKUP, "false"], ["Follow the river", "true"]]));
         assert_eq!(browser.eval("$$('main img').length"), 0);
         browser.eval("video.volume = 0.5");
         browser.press("1");
-        assert_eq!(browser.eval(ways), json!([[MARKUP, "true"], ["Follow the river", "false"]]));
+        assert_eq!(browser.eval(buttons), json!([[MARKUP, "true"], ["Follow the river", "false"]]));
 
         browser.until("question.innerText == 'The end'");
         assert_eq!(browser.eval("shown.map((it) => it.length)"), json!([11, 5, 2]));
@@ -267,7 +257,7 @@ fn a_story_follows_a_choice_or_else_the_likeliest_with_hardly_a_gap() {
         println!("gaps in ms, with {viewer:?}: {gaps}");
         assert!(gaps.as_array().unwrap().iter().all(|gap| gap.as_i64().unwrap() < 300), "{gaps}");
 
-        assert_fits_a_phone(&browser);
+        browser.assert_fits_a_phone();
         browser.eval("$('#ways button').focus()");
         browser.press(key::ENTER);
         browser.until("video.duration == 11 && !choices.checkVisibility()");
@@ -278,10 +268,10 @@ fn a_story_follows_a_choice_or_else_the_likeliest_with_hardly_a_gap() {
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn a_story_follows_a_choice_whose_portion_has_had_no_time_to_load() {
-    let stage = Stage::loopback();
-    add_story(&stage);
-    let _sender = stage.broadcast(FUZZYCAST);
-    let (_gateway, address) = stage.gateway(0, "");
+    let bed = TestBed::loopback();
+    add_story(&bed);
+    let _sender = bed.broadcast(FUZZYCAST);
+    let (_gateway, address) = bed.gateway(0, "");
     let browser = open(&address, 1);
     browser.press(&["/", key::ENTER].concat());
     plays_from(&browser, 0);
@@ -300,7 +290,8 @@ fn a_story_follows_a_choice_whose_portion_has_had_no_time_to_load() {
 
 /// A web server of the test's own, on a free port.
 fn web_server(answer: impl Fn(Request) -> Response + Send + Sync + 'static) -> Server {
-    let limits = Limits { connections: 64, connections_each: 64, idle: PATIENCE, stalled: None };
+    let limits =
+        Limits { connections: 64, connections_each: 64, idle: HANG_TIMEOUT, stalled: None };
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     Server::start(listener, limits, move |request, _| answer(request)).unwrap()
 }
@@ -308,7 +299,7 @@ fn web_server(answer: impl Fn(Request) -> Response + Send + Sync + 'static) -> S
 /// Passes a request on to a gateway, with this path and none of its headers.
 fn forward(address: &str, request: &Request, path: &str) -> Response {
     let body = std::str::from_utf8(request.body()).unwrap();
-    let reply = Reply::with_body(address, &format!("{} {path}", request.method()), &[], body);
+    let reply = http::send(address, &format!("{} {path}", request.method()), body);
     let (status, media_type) = (reply.status, reply.header("content-type").parse().unwrap());
     let mut response = respond(status.try_into().unwrap(), "text/plain", reply.bytes());
     response.headers_mut().insert("content-type", media_type);
@@ -318,13 +309,14 @@ fn forward(address: &str, request: &Request, path: &str) -> Response {
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn of_fifty_thousand_titles_few_are_in_the_page_and_all_can_be_reached() {
-    let stage = Stage::loopback();
-    let (_gateway, address) = stage.gateway(0, "");
+    let bed = TestBed::loopback();
+    let (_gateway, address) = bed.gateway(0, "");
     let title = |number| {
         let (name, id) = (format!("Lecture {number}"), format!("{number:032}"));
         json!({ "name": name, "id": id, "size_bytes": 1, "duration_s": 60, "media_type": "", "subtitles": [] })
     };
     let titles = (1..=50_000).map(title).collect::<Value>().to_string();
+    // A proxy replaces the gateway's list with those titles, and counts the requests that it answers with 304.
     let unchanged = Arc::new(AtomicUsize::new(0));
     let count = Arc::clone(&unchanged);
     let site = web_server(move |request| match request.uri().path() {
@@ -358,18 +350,18 @@ fn of_fifty_thousand_titles_few_are_in_the_page_and_all_can_be_reached() {
     browser.until("$('#titles [aria-current] bdi')?.textContent == 'Lecture 30000'");
     assert_eq!(browser.eval("$$('#titles a').length <= 600"), true);
     browser.press("/43210");
-    eventually("the page to ask again", || (unchanged.load(Ordering::Relaxed) > 0).then_some(()));
+    wait_until("the page to ask again", || unchanged.load(Ordering::Relaxed) > 0);
     assert_eq!(names(&browser), json!(["Lecture 43210"]));
 }
 
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn the_player_works_under_a_reverse_proxys_prefix() {
-    let stage = Stage::loopback();
-    stage.add("a.mp4", clip(3));
-    stage.add("a.srt", b"1\n00:00:00,500 --> 00:00:01,000\nHello\n".into());
-    let _sender = stage.broadcast("");
-    let (_gateway, address) = stage.gateway(0, "");
+    let bed = TestBed::loopback();
+    bed.add("a.mp4", clip(3));
+    bed.add("a.srt", b"1\n00:00:00,500 --> 00:00:01,000\nHello\n".into());
+    let _sender = bed.broadcast("");
+    let (_gateway, address) = bed.gateway(0, "");
     let proxy = web_server(move |request| match request.uri().to_string().strip_prefix("/tv") {
         Some(path) => forward(&address, &request, path),
         None => respond(StatusCode::NOT_FOUND, "text/plain", ""),
@@ -387,11 +379,10 @@ fn the_player_works_under_a_reverse_proxys_prefix() {
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn only_its_own_site_may_embed_a_film_from_a_gateway_on_plain_http() {
-    let stage = Stage::loopback();
-    stage.add("a.mp4", clip(2));
-    let _sender = stage.broadcast("");
-    let (_gateway, address) = stage.gateway(0, "--allow-host tv.test");
-    // By a name, loopback is to the browser like any host on a LAN: it is sent no `Sec-Fetch-Site`.
+    let (bed, _) = TestBed::loopback().with_title("a.mp4", clip(2));
+    let _sender = bed.broadcast("");
+    let (_gateway, address) = bed.gateway(0, "--allow-host tv.test");
+    // Under a host name, the browser treats loopback like any host on a LAN, and sends it no `Sec-Fetch-Site`.
     let film = format!("http://{}/titles/a.mp4", address.replace("127.0.0.1", "tv.test"));
     let page =
         format!("<meta name=referrer content=no-referrer><video id=video src={film}></video>");

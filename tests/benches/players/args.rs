@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use fuzzycast_tests::players::{Film, Kind};
+use fuzzycast_tests::players::{NumberedFilm, PlayerApp};
 
-use crate::session::Timing;
-use crate::ways::Way;
+use crate::delivery::DeliveryPath;
+use crate::session::SessionTiming;
 
 pub(crate) const USAGE: &str = "\
 usage: cargo bench --bench players -- [WORD...] [--seconds N] [--limit N]
@@ -15,22 +15,22 @@ usage: cargo bench --bench players -- [WORD...] [--seconds N] [--limit N]
   --seconds N                 how long each speed is measured (10)
   --limit N                   the seconds that a start or a seek may take (10)";
 
-pub(crate) struct Choice {
-    pub(crate) players: Vec<Kind>,
-    pub(crate) films: Vec<Film>,
-    pub(crate) ways: Vec<Way>,
-    pub(crate) timing: Timing,
+pub(crate) struct Selection {
+    pub(crate) players: Vec<PlayerApp>,
+    pub(crate) films: Vec<NumberedFilm>,
+    pub(crate) deliveries: Vec<DeliveryPath>,
+    pub(crate) timing: SessionTiming,
 }
 
-impl Choice {
+impl Selection {
     pub(crate) fn parse(args: &[String]) -> Result<Self, String> {
         let ten = Duration::from_secs(10);
-        let mut timing = Timing { each_speed: ten, limit: ten };
+        let mut timing = SessionTiming { each_speed: ten, limit: ten };
         let mut words = Vec::new();
         let mut args = args.iter();
         while let Some(arg) = args.next() {
             let mut seconds = || match args.next().and_then(|it| it.parse().ok()) {
-                // The film must outlast the two speeds.
+                // At most 60, so that the film does not end while the two speeds are measured.
                 Some(seconds @ 1..=60) => Ok(Duration::from_secs(seconds)),
                 _ => Err(format!("{arg} needs a number from 1 to 60")),
             };
@@ -40,25 +40,25 @@ impl Choice {
                 word => words.push(word),
             }
         }
-        let players = take_named(&mut words, &Kind::ALL, Kind::name);
-        let films = take_named(&mut words, &Film::ALL, Film::name);
-        let ways = take_named(&mut words, &Way::ALL, Way::name);
+        let players = take_named(&mut words, &PlayerApp::ALL, PlayerApp::name);
+        let films = take_named(&mut words, &NumberedFilm::ALL, NumberedFilm::name);
+        let deliveries = take_named(&mut words, &DeliveryPath::ALL, DeliveryPath::name);
         match words.first() {
             Some(word) => Err(format!("no player, film or way is called {word}")),
-            None => Ok(Self { players, films, ways, timing }),
+            None => Ok(Self { players, films, deliveries, timing }),
         }
     }
 
     /// The programs that these sessions need.
-    pub(crate) fn tools(&self) -> impl Iterator<Item = &str> {
-        let driver = self.players.contains(&Kind::Chromium).then_some("chromedriver");
-        let players = self.players.iter().map(|kind| kind.name()).chain(driver);
-        ["curl", "ffmpeg", "ip", "nginx", "setpriv", "unshare"].into_iter().chain(players)
+    pub(crate) fn tools(&self) -> Vec<&str> {
+        let driver = self.players.contains(&PlayerApp::Chromium).then_some("chromedriver");
+        let players = self.players.iter().map(|app| app.name()).chain(driver);
+        ["curl", "ffmpeg", "ip", "nginx", "setpriv", "unshare"].into_iter().chain(players).collect()
     }
 }
 
-/// Those that `words` name, or all if they name none. The words that were used are removed.
-/// A file is also named by its stem or its extension.
+/// The items of `all` that `words` name, or every item if they name none. The words that matched are removed.
+/// A file name is also matched by its stem or its extension.
 fn take_named<T: Copy>(words: &mut Vec<&str>, all: &[T], name: fn(T) -> &'static str) -> Vec<T> {
     let names =
         |word: &str, it: T| name(it) == word || name(it).split('.').any(|part| part == word);
