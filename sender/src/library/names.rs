@@ -1,4 +1,4 @@
-//! Titles' names: from paths, and for subtitles from their films.
+//! Makes titles' names from paths, and pairs subtitle files with their films by name.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -10,10 +10,10 @@ use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::subtitles::{language, owner, stem};
 use unicode_normalization::UnicodeNormalization;
 
-/// Folders that hold the subtitles of the films beside them.
+/// The names of folders that hold subtitles for the films in their parent folder.
 const SUBTITLE_FOLDERS: [&str; 3] = ["subs", "sub", "subtitles"];
-/// What a subtitle file's name may begin its label with, apart from a language tag. Any other word is taken
-/// for the rest of another film's name.
+/// The words, apart from language tags, that may begin a subtitle file's *label*: the `en.forced` of
+/// `film.en.forced.srt`. Any other word there is taken to be part of another film's name.
 const LABELS: &str = "forced foreign default full signs sdh commentary captions subtitles transcript \
     arabic bulgarian catalan chinese croatian czech danish dutch english estonian finnish french \
     german greek hebrew hindi hungarian indonesian italian japanese korean latvian lithuanian \
@@ -21,13 +21,13 @@ const LABELS: &str = "forced foreign default full signs sdh commentary captions 
     thai turkish ukrainian vietnamese welsh \
     dansk deutsch español français italiano nederlands norsk polski português suomi svenska русский";
 
-/// The form in which names and patterns are compared. A Mac writes accents as separate characters.
+/// Normalises to Unicode NFC, in which names and patterns are compared. macOS writes accents as separate characters.
 pub(crate) fn nfc<'a>(text: impl Into<Cow<'a, str>>) -> Cow<'a, str> {
     let text = text.into();
     if text.is_ascii() { text } else { text.nfc().collect() }
 }
 
-/// One part of a path. Bytes that are not UTF-8 are written as `%E4`, so that such names stay distinct.
+/// A path component as text. Bytes that are not UTF-8 are written like `%E4`, so that such names stay distinct.
 pub(super) fn text_of(part: &OsStr) -> Cow<'_, str> {
     if let Some(text) = part.to_str() {
         return text.into();
@@ -42,33 +42,32 @@ pub(super) fn text_of(part: &OsStr) -> Cow<'_, str> {
     text.into()
 }
 
-/// A name that fits a listing. If it does not, its middle gives way to a hash of the whole, which leaves
-/// room for a subtitle file's label.
+/// Makes a name fit a listing. If it is too long, its middle is replaced by a hash of the whole name. The result is
+/// short enough for a subtitle label to be added.
 pub(super) fn shorten(name: &Arc<str>) -> Arc<str> {
-    const HEAD: usize = 80;
-    const TAIL: usize = 120;
+    const HEAD_BYTES: usize = 80;
+    const TAIL_BYTES: usize = 120;
     if name.len() <= Listing::MAX_NAME {
         return Arc::clone(name);
     }
-    let is_boundary = |place: &usize| name.is_char_boundary(*place);
-    let head = (0..=HEAD).rev().find(is_boundary).unwrap_or(0);
-    let tail = (name.len() - TAIL..name.len()).find(is_boundary).unwrap_or(name.len());
+    let head = name.floor_char_boundary(HEAD_BYTES);
+    let tail = name.ceil_char_boundary(name.len() - TAIL_BYTES);
     let hash = blake3::hash(name.as_bytes()).to_hex();
     format!("{}…{}…{}", &name[..head], &hash[..8], &name[tail..]).into()
 }
 
-/// The films of a library, to which subtitles are paired. Names are as in the paths, and not shortened.
+/// A library's films, for finding the one that a subtitle file belongs to. The names here are not shortened.
 #[derive(Default)]
-pub(super) struct Films<'a> {
+pub(super) struct FilmLookup<'a> {
     by_stem: HashMap<&'a str, &'a str>,
-    /// For each folder, its film if it has only one.
-    alone: HashMap<&'a str, Option<&'a str>>,
+    /// For each folder with films: its only film, or `None` if it has several.
+    only_film: HashMap<&'a str, Option<&'a str>>,
 }
 
-impl<'a> Films<'a> {
+impl<'a> FilmLookup<'a> {
     pub(super) fn add(&mut self, name: &'a str) {
         self.by_stem.insert(stem(name), name);
-        self.alone.entry(split(name).0).and_modify(|film| *film = None).or_insert(Some(name));
+        self.only_film.entry(split(name).0).and_modify(|film| *film = None).or_insert(Some(name));
     }
 
     /// The film that a subtitle file belongs to, and its label, such as `en.forced`.
@@ -76,7 +75,7 @@ impl<'a> Films<'a> {
         self.beside(name).or_else(|| self.above(name))
     }
 
-    /// For `film.en.srt` and `film.mp4.en.srt`.
+    /// Finds the film in the subtitle file's own folder, for `film.en.srt` and `film.mp4.en.srt`.
     fn beside(&self, name: &str) -> Option<(&'a str, String)> {
         let (film_stem, label) = owner(name, |stem| self.by_stem.contains_key(stem))?;
         let film = self.by_stem[film_stem];
@@ -86,18 +85,18 @@ impl<'a> Films<'a> {
         is_label(label).then(|| (film, label.to_owned()))
     }
 
-    /// For `Subs/film.en.srt`, `Subs/film/English.srt`, and `Subs/English.srt` beside a lone film.
+    /// Finds the film in a folder above, for `Subs/film.en.srt`, `Subs/film/English.srt` and `Subs/English.srt`.
     fn above(&self, name: &str) -> Option<(&'a str, String)> {
         let (folder, file) = split(name);
         // Rips number their tracks, as in `2_English.srt`.
         let label = stem(file);
         let unnumbered = label.trim_start_matches(|c: char| c.is_ascii_digit() || c == '_');
         if let Some(parent) = above_subtitles(folder) {
-            let lone = self.alone.get(parent).copied().flatten();
-            let lone = lone.filter(|_| !unnumbered.is_empty() && is_label(unnumbered));
-            return self
-                .beside(&format!("{parent}{file}"))
-                .or(lone.map(|it| (it, label.to_owned())));
+            let found = self.beside(&format!("{parent}{file}"));
+            if found.is_some() || unnumbered.is_empty() || !is_label(unnumbered) {
+                return found;
+            }
+            return Some((self.only_film.get(parent).copied().flatten()?, label.to_owned()));
         }
         let (subtitles, film_stem) = split(folder.strip_suffix('/')?);
         let film = self.by_stem.get(&*format!("{}{film_stem}", above_subtitles(subtitles)?))?;
@@ -105,18 +104,18 @@ impl<'a> Films<'a> {
     }
 }
 
-/// The name under which viewers pair subtitles with a film: its stem, their label and their extension.
+/// A subtitle track's name, by which viewers pair it with its film: the film's stem, the label and `file`'s extension.
 pub(super) fn subtitle_name(film: &str, label: &str, file: &str) -> String {
     let dot = if label.is_empty() { "" } else { "." };
     format!("{}{dot}{label}{}", stem(film), &file[stem(file).len()..])
 }
 
-/// A name's folder, which is empty or ends with `/`, and the rest.
+/// Splits a name into its folder, which is empty or ends with `/`, and its last component.
 fn split(name: &str) -> (&str, &str) {
     name.split_at(name.rfind('/').map_or(0, |slash| slash + 1))
 }
 
-/// The folder above this one, if this one is for subtitles.
+/// The parent of `folder`, if `folder` is one of the [`SUBTITLE_FOLDERS`].
 fn above_subtitles(folder: &str) -> Option<&str> {
     let (parent, own) = split(folder.strip_suffix('/')?);
     SUBTITLE_FOLDERS.iter().any(|known| own.eq_ignore_ascii_case(known)).then_some(parent)
@@ -134,8 +133,10 @@ mod tests {
 
     #[test]
     fn subtitles_are_found_where_people_keep_them_and_go_to_no_other_film() {
-        let mut films = Films::default();
-        ["Alien.mp4", "lecture.mp4", "rip/film.mkv"].into_iter().for_each(|name| films.add(name));
+        let mut films = FilmLookup::default();
+        for name in ["Alien.mp4", "lecture.mp4", "rip/film.mkv"] {
+            films.add(name);
+        }
         let paired =
             |file| films.owner_of(file).map(|(film, label)| subtitle_name(film, &label, file));
         for (file, name) in [
@@ -150,8 +151,8 @@ mod tests {
         ] {
             assert_eq!(paired(file).as_deref(), Some(name));
         }
-        let strays = ["Alien.Resurrection.srt", "lecture.2.en.srt", "lecture.pt2.srt"];
-        for file in strays.into_iter().chain(["Subs/English.srt", "rip/Subs/other.en.srt"]) {
+        let unrelated = ["Alien.Resurrection.srt", "lecture.2.en.srt", "lecture.pt2.srt"];
+        for file in unrelated.into_iter().chain(["Subs/English.srt", "rip/Subs/other.en.srt"]) {
             assert_eq!(paired(file), None, "{file}");
         }
     }

@@ -1,17 +1,17 @@
-//! Cues, as they are read from any format and written as WebVTT's.
+//! Cues (timed pieces of subtitle text), as every format's parser produces them, and their output as WebVTT.
 
 use std::fmt::Write;
 
-/// What was read of a file.
+/// The result of parsing a subtitle file.
 #[derive(Default)]
-pub(super) struct Track {
+pub(super) struct CueList {
     pub(super) cues: Vec<Cue>,
     /// The numbers of the lines at which a cue could not be read.
     pub(super) bad_lines: Vec<usize>,
 }
 
-impl Track {
-    /// Each cue after an empty line, in the order of their starts.
+impl CueList {
+    /// The body of a WebVTT file: the cues sorted by start time, each after an empty line.
     pub(super) fn to_webvtt(&self) -> String {
         // WebVTT has no negative times, which subtitles get from being moved earlier.
         let is_shown = |cue: &&Cue| cue.start >= 0 || cue.end > 0;
@@ -20,29 +20,29 @@ impl Track {
         let mut out = String::new();
         for (place, cue) in cues.iter().enumerate() {
             // FFmpeg shows a cue that ends before it starts until the next one.
-            let next = cues.get(place + 1).filter(|_| cue.end < cue.start);
-            let end = next.map_or(cue.end, |next| next.start);
-            write!(out, "\n{} --> {}\n{}", clock(cue.start), clock(end), cue.text.0)
+            let next_start = cues.get(place + 1).map_or(cue.end, |next| next.start);
+            let end = if cue.end < cue.start { next_start } else { cue.end };
+            write!(out, "\n{} --> {}\n{}", timestamp(cue.start), timestamp(end), cue.text.0)
                 .expect("a string can be written to");
         }
         out
     }
 }
 
-/// Text, and the milliseconds between which it is shown.
+/// Text, and the times in milliseconds between which it is shown.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Cue {
     pub(super) start: i64,
     pub(super) end: i64,
-    pub(super) text: Text,
+    pub(super) text: CueText,
 }
 
-/// A cue's lines, in WebVTT's markup. The last must be ended too.
+/// A cue's lines, in WebVTT's markup. Call [`Self::end_line`] after every line, including the last.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub(super) struct Text(String);
+pub(super) struct CueText(String);
 
-impl Text {
-    /// Appends a character that is to be shown.
+impl CueText {
+    /// Appends a character to be shown, escaping it if it is special in WebVTT.
     pub(super) fn push(&mut self, character: char) {
         match character {
             '<' => self.0 += "&lt;",
@@ -60,7 +60,7 @@ impl Text {
         self.0.extend(['<', '/', emphasis.letter(), '>']);
     }
 
-    /// Does nothing to an empty line, which would end the cue.
+    /// Ends the current line, unless it is empty: in WebVTT an empty line would end the cue.
     pub(super) fn end_line(&mut self) {
         if !self.is_empty() && !self.0.ends_with('\n') {
             self.0.push('\n');
@@ -83,7 +83,7 @@ pub(super) enum Emphasis {
 impl Emphasis {
     pub(super) const ALL: [Self; 3] = [Self::Bold, Self::Italic, Self::Underline];
 
-    /// Its tag, which is the same in WebVTT, SubRip and SubStation Alpha.
+    /// The letter of the tag, which is the same in WebVTT, SubRip and SubStation Alpha.
     pub(super) fn letter(self) -> char {
         match self {
             Self::Bold => 'b',
@@ -93,10 +93,9 @@ impl Emphasis {
     }
 }
 
-/// Reads a time such as `01:02:03,500`, `1:02:03.5` or `02:03`.
+/// Parses a time such as `01:02:03,500`, `1:02:03.5` or `02:03` into milliseconds.
 ///
-/// Tools that move subtitles to before zero put a minus sign before the whole time, or before each
-/// of its fields.
+/// Tools that move subtitles to before zero put a minus sign before the whole time, or before each of its fields.
 pub(super) fn millis(time: &str) -> Option<i64> {
     let (whole, fraction) = time.split_once([',', '.']).unwrap_or((time, "0"));
     let number =
@@ -107,23 +106,14 @@ pub(super) fn millis(time: &str) -> Option<i64> {
         [minutes, seconds] => minutes * 60 + seconds,
         _ => return None,
     };
-    let millis = seconds * 1000
-        + if fraction.starts_with('-') {
-            number(fraction)?
-        } else {
-            number(&format!("{fraction:0<3.3}"))?
-        };
+    let fraction = if fraction.starts_with('-') { fraction } else { &format!("{fraction:0<3.3}") };
+    let millis = seconds * 1000 + number(fraction)?;
     Some(if time.starts_with('-') { -millis.abs() } else { millis })
 }
 
-fn clock(millis: i64) -> String {
+fn timestamp(millis: i64) -> String {
     let millis = millis.max(0);
     let seconds = millis / 1000;
-    format!(
-        "{:02}:{:02}:{:02}.{:03}",
-        seconds / 3600,
-        seconds / 60 % 60,
-        seconds % 60,
-        millis % 1000
-    )
+    let (hours, minutes) = (seconds / 3600, seconds / 60 % 60);
+    format!("{hours:02}:{minutes:02}:{:02}.{:03}", seconds % 60, millis % 1000)
 }

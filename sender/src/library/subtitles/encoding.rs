@@ -7,7 +7,7 @@ use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::Encoding;
 use fuzzycast_common::text::{line_at, unicode, with_plain_line_ends};
 
-/// The detector takes a country's domain as a hint. These are for languages in a file's name.
+/// The detector takes a country's top-level domain as a hint. This gives one for each language tag in a file's name.
 const COUNTRIES: [(&str, &[&str]); 16] = [
     ("fr", &["en", "eng", "fr", "fre", "fra", "de", "ger", "deu", "es", "spa", "it", "ita"]),
     ("pt", &["pt", "por", "pt-br", "nl", "dut", "nld", "sv", "swe", "da", "dan", "no", "fi"]),
@@ -27,7 +27,7 @@ const COUNTRIES: [(&str, &[&str]); 16] = [
     ("tw", &["cht", "zh-tw", "zh-hant"]),
 ];
 
-/// The text, and its encoding if that had to be guessed. `legacy` applies only to what is not Unicode.
+/// Returns the text, and its encoding if that had to be guessed. `legacy` is used only if the bytes are not Unicode.
 pub(super) fn decode(
     bytes: &[u8],
     file_name: &str,
@@ -51,7 +51,7 @@ pub(super) fn decode(
     Ok((text, legacy.is_none().then_some(encoding)))
 }
 
-/// One stray byte must not turn every accent of a UTF-8 file into two wrong letters.
+/// Whether this is damaged UTF-8. Reading that as a code page would turn every accent into two wrong letters.
 fn is_mostly_utf8(bytes: &[u8]) -> bool {
     let right = |chunk: Utf8Chunk<'_>| chunk.valid().chars().filter(|c| !c.is_ascii()).count();
     let wrong = bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count();

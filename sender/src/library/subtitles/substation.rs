@@ -1,16 +1,16 @@
-//! The dialogue of SubStation Alpha (`.ssa`) and Advanced SubStation Alpha (`.ass`).
+//! Parses the dialogue of SubStation Alpha (`.ssa`) and Advanced SubStation Alpha (`.ass`).
 //!
-//! Italics, bold and underlining stay. Fonts, colours, positions, effects and drawings go.
+//! Italics, bold and underlining are kept. Fonts, colours, positions, effects and drawings are dropped.
 
 use std::collections::{HashMap, HashSet};
 
-use super::cue::{Cue, Emphasis, Text, Track, millis};
+use super::cue::{Cue, CueList, CueText, Emphasis, millis};
 
 /// What a line with a cue looks like.
 pub(super) const EXAMPLE: &str = "Dialogue: 0,0:01:02.50,0:01:04.00,Default,,0,0,0,,Hello";
-/// The fields of a line of dialogue, unless a `Format` line says otherwise.
+/// The fields of a line of dialogue, unless a `FieldNames` line says otherwise.
 const EVENT_FORMAT: &str = "Layer,Start,End,Style,Name,MarginL,MarginR,MarginV,Effect,Text";
-/// Bounds the search for a field. A style has 23.
+/// The most fields of a `FieldNames` line that are used, which bounds the search for a field. A style has 23.
 const MAX_FIELDS: usize = 64;
 
 /// Whether each of [`Emphasis::ALL`] is on.
@@ -23,17 +23,17 @@ pub(super) fn recognise(text: &str) -> bool {
     first.is_some_and(|line| headings.iter().any(|heading| line.eq_ignore_ascii_case(heading)))
 }
 
-pub(super) fn read(text: &str) -> Track {
-    let mut track = Track::default();
+pub(super) fn read(text: &str) -> CueList {
+    let mut track = CueList::default();
     let mut styles = HashMap::new();
-    let mut style_format = Format::default();
-    let mut event_format = Format::parse(EVENT_FORMAT);
+    let mut style_format = FieldNames::default();
+    let mut event_format = FieldNames::parse(EVENT_FORMAT);
     // Outlines and shadows are often drawn as the same words on several layers.
     let mut seen = HashSet::new();
     for (line, number) in text.lines().zip(1..) {
         let Some((kind, values)) = line.split_once(':') else { continue };
         match kind.trim().to_ascii_lowercase().as_str() {
-            "format" => match Format::parse(values) {
+            "format" => match FieldNames::parse(values) {
                 format if format.position("Text").is_some() => event_format = format,
                 format => style_format = format,
             },
@@ -52,9 +52,9 @@ pub(super) fn read(text: &str) -> Track {
 
 /// The names of the fields in a section's lines.
 #[derive(Default)]
-struct Format<'a>(Vec<&'a str>);
+struct FieldNames<'a>(Vec<&'a str>);
 
-impl<'a> Format<'a> {
+impl<'a> FieldNames<'a> {
     fn parse(names: &'a str) -> Self {
         Self(names.split(',').take(MAX_FIELDS).map(str::trim).collect())
     }
@@ -63,18 +63,18 @@ impl<'a> Format<'a> {
         self.0.iter().position(|it| it.eq_ignore_ascii_case(name))
     }
 
-    /// Only the last field may hold commas.
+    /// The value of the field `name` in a line's `values`. Only the last field may hold commas.
     fn field<'v>(&self, values: &'v str, name: &str) -> Option<&'v str> {
         values.splitn(self.0.len(), ',').nth(self.position(name)?).map(str::trim)
     }
 }
 
-fn style<'a>(format: &Format<'_>, values: &'a str) -> Option<(&'a str, Style)> {
+fn style<'a>(format: &FieldNames<'_>, values: &'a str) -> Option<(&'a str, Style)> {
     let is_on = |name| format.field(values, name).is_some_and(|value| matches!(value, "-1" | "1"));
     Some((format.field(values, "Name")?, ["Bold", "Italic", "Underline"].map(is_on)))
 }
 
-fn dialogue(format: &Format<'_>, values: &str, styles: &HashMap<&str, Style>) -> Option<Cue> {
+fn dialogue(format: &FieldNames<'_>, values: &str, styles: &HashMap<&str, Style>) -> Option<Cue> {
     let field = |name| format.field(values, name);
     let style = field("Style").and_then(|name| styles.get(name.trim_start_matches('*')));
     Some(Cue {
@@ -85,54 +85,54 @@ fn dialogue(format: &Format<'_>, values: &str, styles: &HashMap<&str, Style>) ->
 }
 
 /// Converts the text of a line whose style is `base`.
-fn markup(mut text: &str, base: Style) -> Text {
-    let mut pen = Pen { base, style: base, ..Pen::default() };
-    // A brace that nothing closes is text. Knowing where the last one is keeps the work linear.
+fn markup(mut text: &str, base: Style) -> CueText {
+    let mut writer = TagWriter { base, style: base, ..TagWriter::default() };
+    // A `{` with no `}` after it is plain text. Finding the last `}` once keeps the work linear.
     let after_last_block = text.rfind('}').map_or(text.len(), |at| text.len() - at);
     while let Some(first) = text.chars().next() {
         let mut len = 2;
         match text.as_bytes() {
-            [b'\\', b'N', ..] => pen.end_line(),
-            // A soft break, which only one rare wrapping style takes.
-            [b'\\', b'n', ..] => pen.write(' '),
-            [b'\\', b'h', ..] => pen.write('\u{a0}'),
-            [b'\\', brace @ (b'{' | b'}'), ..] => pen.write(char::from(*brace)),
+            [b'\\', b'N', ..] => writer.end_line(),
+            // A soft line break, which is a space in all but one rare wrapping style.
+            [b'\\', b'n', ..] => writer.write(' '),
+            [b'\\', b'h', ..] => writer.write('\u{a0}'),
+            [b'\\', brace @ (b'{' | b'}'), ..] => writer.write(char::from(*brace)),
             [b'{', ..] if text.len() > after_last_block => {
                 let block = text.split('}').next().unwrap_or_default();
                 // What comes before the first backslash is a comment.
                 for code in block.split('\\').skip(1) {
-                    pen.obey(code.trim());
+                    writer.apply(code.trim());
                 }
                 len = block.len() + 1;
             }
             _ => {
-                pen.write(first);
+                writer.write(first);
                 len = first.len_utf8();
             }
         }
         text = &text[len..];
     }
-    pen.end_line();
-    pen.text
+    writer.end_line();
+    writer.text
 }
 
 /// Turns override codes, which switch each emphasis on and off at will, into tags that nest.
 #[derive(Default)]
-struct Pen {
-    text: Text,
+struct TagWriter {
+    text: CueText,
     base: Style,
-    /// That of the next character.
+    /// The style of the next character.
     style: Style,
-    /// That of the tags that are open.
+    /// The style that the open tags give.
     open: Style,
     /// Whether the characters are a drawing's coordinates.
     is_drawing: bool,
 }
 
-impl Pen {
-    /// Follows one override code, such as `i1`.
-    fn obey(&mut self, code: &str) {
-        // No digits after the letter means the line's own style. `blur2` is another code.
+impl TagWriter {
+    /// Applies one override code, such as `i1`.
+    fn apply(&mut self, code: &str) {
+        // `Some(None)` for the letter alone, which restores the line's style. `None` for another code, such as `blur2`.
         let argument = |letter| {
             let digits = code.strip_prefix(letter)?;
             if digits.is_empty() { Some(None) } else { digits.parse::<u32>().ok().map(Some) }

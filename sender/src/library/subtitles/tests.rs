@@ -1,3 +1,5 @@
+//! Tests of subtitle formats and encodings.
+
 use encoding_rs::{
     BIG5, EUC_KR, GBK, KOI8_R, SHIFT_JIS, WINDOWS_1250, WINDOWS_1251, WINDOWS_1252, WINDOWS_1253,
 };
@@ -10,10 +12,8 @@ fn read(name: &str, bytes: &[u8], legacy: Option<&'static Encoding>) -> anyhow::
 }
 
 fn cue(words: &str) -> (String, String) {
-    (
-        format!("1\n00:00:01,000 --> 00:00:02,500\n{words}\n"),
-        format!("WEBVTT\n\n00:00:01.000 --> 00:00:02.500\n{words}\n"),
-    )
+    let srt = format!("1\n00:00:01,000 --> 00:00:02,500\n{words}\n");
+    (srt, format!("WEBVTT\n\n00:00:01.000 --> 00:00:02.500\n{words}\n"))
 }
 
 #[test]
@@ -107,15 +107,13 @@ fn a_cue_that_ends_before_it_starts_lasts_until_the_next() {
 #[test]
 fn breaks_end_lines_and_other_styles_go() {
     let words = r"<br>a<BR/>b<br /><br>c\N\N<s>d</s>\he{Y:i} <i >f</i> {g} <span id=x>h</span>\N";
-    assert_eq!(
-        read("a.srt", cue(words).0.as_bytes(), None).unwrap(),
-        cue("a\nb\nc\nd\u{a0}e <i>f</i> {g} h").1
-    );
+    let (_, expected) = cue("a\nb\nc\nd\u{a0}e <i>f</i> {g} h");
+    assert_eq!(read("a.srt", cue(words).0.as_bytes(), None).unwrap(), expected);
 }
 
 #[test]
 fn advanced_substation_alpha_keeps_its_dialogue() {
-    let story_file = r"[Script Info]
+    let ass = r"[Script Info]
 Title: 0:01 --> 0:02
 
 [V4+ Styles]
@@ -132,7 +130,7 @@ Dialogue: 1,0:00:01.00,0:00:02.00,Default,,0,0,0,,{\bord0\b700}a{\i1}b{\b}c d
 Dialogue: 0,0:00:05.00,0:00:06.00,Default,,0,0,0,,{\p1}m 0 0 l 9 9{\p0}
 Dialogue: 0,0:00:07.00,later,Default,,0,0,0,,Lost
 ";
-    let (cues, bad_lines) = cues(story_file);
+    let (cues, bad_lines) = cues(ass);
     let second = "3.500 --> 4\n<i>Well, </i>no\n<i>&lt;yes&gt; {</i>";
     assert_eq!(cues, ["1 --> 2\n<b>a<i>b</i></b><i>c d</i>", second]);
     assert_eq!(bad_lines, [16]);
@@ -146,7 +144,8 @@ fn substation_alpha_goes_by_its_format_line_or_by_the_usual_one() {
     ] {
         assert_eq!(cues(&format!("; Old\n[Script Info]\n[Events]\n{events}")).0, ["1 --> 2\na, b"]);
     }
-    assert!(["a.ass", "a.en.SSA"].into_iter().all(Subtitles::go_by) && !Subtitles::go_by("class"));
+    assert!(["a.ass", "a.en.SSA"].into_iter().all(Subtitles::is_subtitle_file));
+    assert!(!Subtitles::is_subtitle_file("class"));
 }
 
 #[test]
@@ -154,8 +153,8 @@ fn what_cannot_be_read_says_why() {
     let why = |bytes: &[u8], legacy| read("a.srt", bytes, legacy).unwrap_err().to_string();
     assert!(why(b"", None).contains("no cues") && why(b"WEBVTT\n", None).contains("no cues"));
     assert!(why(b"1\n0:03 -> 0:04\nb", None).starts_with("line 2: this should read like 00:"));
-    let story_file = b"[Events]\nDialogue: 0,soon";
-    assert!(why(story_file, None).starts_with("line 2: this should read like Dialogue:"));
+    let ass = b"[Events]\nDialogue: 0,soon";
+    assert!(why(ass, None).starts_with("line 2: this should read like Dialogue:"));
     assert!(why(b"\xef\xbb\xbf1\n0:01 --> 0:02\n\xe9", None).starts_with("line 3:"));
     let stray = ["1\n0:01 --> 0:02\nDéjà\n".as_bytes(), b"\xe9"].concat();
     assert!(why(&stray, None).starts_with("line 4:"));
@@ -170,8 +169,8 @@ proptest! {
 
     #[test]
     fn no_text_makes_a_tag_or_a_cue_of_its_own(words in r"[<>/{}\\&iNé1:,\- \n]{0,60}") {
-        let story_file = format!("[Events]\nDialogue: 0,0:01,0:02,,,,,,,a{words}");
-        for text in [cue(&words).0, story_file] {
+        let ass = format!("[Events]\nDialogue: 0,0:01,0:02,,,,,,,a{words}");
+        for text in [cue(&words).0, ass] {
             let (Subtitles(vtt), _) = Subtitles::parse(&text).unwrap();
             let plain = vtt.replace("<i>", "").replace("</i>", "");
             prop_assert!(!plain.contains('<'), "{vtt}");

@@ -1,12 +1,11 @@
-//! A map of paths in which those below a folder are found without visiting the others.
+//! A map keyed by path, in which the entries below a folder are found without visiting the others.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::ops::Bound::{Excluded, Unbounded};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-/// Paths are compared by their bytes, which is several times as fast as by their components, so each must
-/// always be spelled the same way.
+/// Keys are compared as bytes, several times as fast as by components, so a path must always be spelled the same way.
 #[derive(Debug, PartialEq)]
 pub(super) struct PathMap<V>(BTreeMap<Box<OsStr>, V>);
 
@@ -33,6 +32,15 @@ impl<V> PathMap<V> {
         self.0.insert(path.as_os_str().into(), value);
     }
 
+    /// Inserts entries until the map holds `max`, and returns whether all of them fitted.
+    pub(super) fn fill(&mut self, max: usize, new: impl IntoIterator<Item = (PathBuf, V)>) -> bool {
+        let mut new = new.into_iter();
+        for (path, value) in new.by_ref().take(max.saturating_sub(self.len())) {
+            self.insert(&path, value);
+        }
+        new.next().is_none()
+    }
+
     pub(super) fn remove(&mut self, path: &Path) -> Option<V> {
         self.0.remove(path.as_os_str())
     }
@@ -41,21 +49,21 @@ impl<V> PathMap<V> {
         self.0.iter().map(|(path, value)| (Path::new(path), value))
     }
 
-    /// The entries at `top` and below it, in order.
-    pub(super) fn within(&self, top: &Path) -> impl Iterator<Item = (&Path, &V)> + use<'_, V> {
-        // This ends in a separator.
-        let prefix = top.join("").into_os_string();
+    /// The entries at `subtree` and below it, in order.
+    pub(super) fn within(&self, subtree: &Path) -> impl Iterator<Item = (&Path, &V)> + use<'_, V> {
+        // Joining an empty component adds a trailing separator.
+        let prefix = subtree.join("").into_os_string();
         let later = self.0.range::<OsStr, _>((Excluded(&*prefix), Unbounded));
         let below = later.take_while(move |(path, _)| {
             path.as_encoded_bytes().starts_with(prefix.as_encoded_bytes())
         });
-        let own = self.0.get_key_value(top.as_os_str());
+        let own = self.0.get_key_value(subtree.as_os_str());
         own.into_iter().chain(below).map(|(path, value)| (Path::new(path), value))
     }
 
-    /// Removes the entries at `top` and below it.
-    pub(super) fn remove_within(&mut self, top: &Path) {
-        let paths: Vec<_> = self.within(top).map(|(path, _)| path.to_owned()).collect();
+    /// Removes the entries at `subtree` and below it.
+    pub(super) fn remove_within(&mut self, subtree: &Path) {
+        let paths: Vec<_> = self.within(subtree).map(|(path, _)| path.to_owned()).collect();
         for path in paths {
             self.remove(&path);
         }
@@ -72,7 +80,8 @@ mod tests {
         for path in ["x/", "x/a", "x/a b", "x/a.mp4", "x/a/b", "x/a/b/c", "x/a0", "y"] {
             map.insert(Path::new(path), path);
         }
-        let within = |top| map.within(Path::new(top)).map(|(_, it)| *it).collect::<Vec<_>>();
+        let within =
+            |subtree| map.within(Path::new(subtree)).map(|(_, it)| *it).collect::<Vec<_>>();
         assert_eq!(within("x/a"), ["x/a", "x/a/b", "x/a/b/c"]);
         assert_eq!(within("x/").len(), 7);
     }

@@ -7,10 +7,10 @@ use fuzzycast_common::wire::{Fields, Seal};
 
 use crate::state::Stamp;
 
-/// What an index holds before its seals.
+/// The part of an index file that comes before the seals.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Head {
-    /// Of the title's file, when it was read.
+    /// The stamp that the title's file had when it was indexed.
     pub(crate) stamp: Stamp,
     pub(crate) id: TitleId,
     pub(crate) layout: Layout,
@@ -43,7 +43,7 @@ impl Head {
         })
     }
 
-    /// Reads an index's contents: its head, and the timeline that is in its seals.
+    /// Parses a whole index: its head, and the timeline that the play times in its seals make up.
     pub(crate) fn parse(contents: &[u8]) -> Option<(Self, Timeline)> {
         let mut fields = Fields::new(contents);
         let head = Self::decode(&mut fields)?;

@@ -1,41 +1,41 @@
-//! Gives files their indexes: from the cache where it can, and else by reading them on all cores.
+//! Gives a file its index: from the state folder if it is there, and otherwise by reading the file on all cores.
 
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, ensure};
 use fuzzycast_common::program::Stop;
-use fuzzycast_common::title::{FrameIndex, Layout, Timeline, TitleId};
+use fuzzycast_common::title::{FrameIndex, Layout, TitleId};
 use fuzzycast_common::units::BitRate;
 use fuzzycast_common::wire::{FrameDigest, Seal};
 use rayon::prelude::*;
 
-use super::head::Head;
-use super::{Candidate, Index, Mounts, Subtitles, UNSETTLED};
+use super::{Head, Index, Indexed};
 use crate::container::{self, Survey};
+use crate::library::errors::UNSETTLED;
+use crate::library::{Candidate, Mounts, Subtitles};
 use crate::state::{Cache, OpenFile, State, is_key_or_secret};
 
-/// A file whose stamp has changed is taken to be the same if this many frames are, spread from end to end.
+/// A file whose stamp has changed keeps its index if this many frames, spread evenly over it, match their seals.
 const SAMPLES: u32 = 8;
 
-/// How much reading a title may take.
+/// How much an [`Indexer`] may read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Effort {
-    /// Only its index in the state folder, and a sample of its frames.
+    /// Only the index in the state folder, and a sample of the frames if the file's stamp has changed.
     Cached,
-    /// All of the file, unless it has the stamp that its index says.
+    /// The whole file, unless its stamp is the one in its index.
     Full,
 }
 
-/// With [`Effort::Cached`], the state folder lacks what a title needs.
+/// The error under [`Effort::Cached`] when the state folder has no usable index or parity for a title.
 #[derive(Debug, thiserror::Error)]
 #[error("it is not indexed")]
 pub(crate) struct NotIndexed;
 
-/// A file has changed since it was scanned.
+/// The error when a file has changed since it was scanned.
 #[derive(Debug, thiserror::Error)]
 #[error("{UNSETTLED}")]
 pub(crate) struct Unsettled;
@@ -45,35 +45,35 @@ pub(crate) struct Indexer<'a> {
     pub(crate) mounts: &'a Mounts,
     pub(crate) effort: Effort,
     pub(crate) stop: &'a Stop,
-    /// Rises as files are read.
+    /// Counts the bytes read, for the progress display.
     pub(crate) read_bytes: &'a AtomicU64,
 }
 
 impl Indexer<'_> {
-    /// `salt` makes the file another title than it would be without.
+    /// Indexes a film or a story's portion. `salt` goes into the title's id, so that one file can be several titles.
     pub(crate) fn film(
         &self,
         file: &Candidate,
         bitrate: Option<BitRate>,
         salt: &str,
-    ) -> anyhow::Result<(Index, Arc<Timeline>)> {
-        self.index(file, bitrate, salt, self.effort, || {
-            Ok(container::survey(&file.path, bitrate, Layout::FRAME_TIME)?)
-        })
+    ) -> anyhow::Result<Indexed> {
+        let survey = || Ok(container::survey(&file.path, bitrate, Layout::FRAME_TIME)?);
+        self.index(file, bitrate, salt, survey)
     }
 
-    /// The title is their WebVTT, which is kept in the state folder.
-    pub(crate) fn subtitles(
-        &self,
-        name: &str,
-        subtitles: &Subtitles,
-    ) -> anyhow::Result<(Index, Arc<Timeline>)> {
+    /// Stores a subtitle track's WebVTT in the state folder, and indexes that copy.
+    pub(crate) fn subtitles(&self, name: &str, subtitles: &Subtitles) -> anyhow::Result<Indexed> {
         let file = subtitles.store(self.state)?;
-        self.index(&file, None, name, Effort::Full, || Ok(subtitles.survey()))
+        Indexer { effort: Effort::Full, ..*self }.index(
+            &file,
+            None,
+            name,
+            || Ok(subtitles.survey()),
+        )
     }
 
-    /// Copies the index of a film's old path, if there is one, to its new path. Like any other, it is trusted
-    /// only as far as the file's stamp or its seals bear it out. The old one may still serve viewers.
+    /// Copies a moved film's index, if it has one, from its old path to its new path. The copy is checked against the
+    /// file like any cached index. The original stays, since it may still serve viewers.
     pub(crate) fn copy_index(
         &self,
         from: &Path,
@@ -96,47 +96,41 @@ impl Indexer<'_> {
         file: &Candidate,
         bitrate: Option<BitRate>,
         salt: &str,
-        effort: Effort,
         survey: impl FnOnce() -> anyhow::Result<Survey>,
-    ) -> anyhow::Result<(Index, Arc<Timeline>)> {
+    ) -> anyhow::Result<Indexed> {
         let cache = self.cache(&file.path, bitrate, salt)?;
         let mount = self.mounts.of(file.device())?;
         ensure!(mount.call(|| Candidate::at(file.path.clone()))?.stamp == file.stamp, Unsettled);
         let load = || Index::load(&cache, file, self.state.key().public(), &mount);
         match load() {
-            Some(found) if !found.0.is_outdated() => return Ok(found),
-            Some(found) if effort == Effort::Cached => return sample(&found.0).map(|()| found),
-            _ => self.handle_miss(&cache, effort)?,
+            Some(hit) if !hit.0.is_outdated() => return Ok(hit),
+            Some(hit) if self.effort == Effort::Cached => return sample(&hit.0).map(|()| hit),
+            _ => self.check_may_rebuild(&cache)?,
         }
         let frames = OpenFile::open(&file.path)?;
         ensure!(frames.stamp == file.stamp, Unsettled);
         let mut start = vec![0; frames.size().min(64) as usize];
         frames.read_at(&mut start, 0)?;
         ensure!(!is_key_or_secret(&start), "it is a sender's key or a secret");
-        self.write(&cache, &frames, &survey()?, salt)?;
+        cache.write(self.build(&frames, &survey()?, salt)?.map(Ok))?;
         Ok(load().ok_or_else(|| io::Error::other("its index did not read back"))?)
     }
 
-    /// A cache lacks what is needed. Fails unless it is to be made now.
-    pub(super) fn handle_miss(&self, cache: &Cache, effort: Effort) -> anyhow::Result<()> {
+    /// Called when `cache` is unusable. Succeeds if the caller should rebuild it, which takes [`Effort::Full`].
+    pub(super) fn check_may_rebuild(&self, cache: &Cache) -> anyhow::Result<()> {
         use io::ErrorKind::{NotFound, PermissionDenied};
-        // If open files have run out, for one, it may be there after all.
+        // The cache may be intact but impossible to open, as when the process is out of file descriptors.
         if let Err(error) = OpenFile::open(cache.path())
             && ![NotFound, PermissionDenied].contains(&error.kind())
         {
             return Err(error).with_context(|| format!("cannot read {}", cache.path().display()));
         }
-        ensure!(effort == Effort::Full, NotIndexed);
+        ensure!(self.effort == Effort::Full, NotIndexed);
         Ok(())
     }
 
-    fn write(
-        &self,
-        cache: &Cache,
-        file: &OpenFile,
-        survey: &Survey,
-        salt: &str,
-    ) -> anyhow::Result<()> {
+    /// Reads the whole file, and returns the two parts of its index: the head and the seals.
+    fn build(&self, file: &OpenFile, survey: &Survey, salt: &str) -> anyhow::Result<[Vec<u8>; 2]> {
         let Survey { timeline, media_type, interleaved } = survey;
         let digests = self.digest_frames(file, timeline.layout());
         ensure!(!file.is_lost(), Unsettled);
@@ -154,19 +148,19 @@ impl Indexer<'_> {
             Seal::new(self.state.key(), head.id, frame, timeline.play_time(frame), *digest).0
         };
         let seals: Vec<_> = digests.par_iter().enumerate().map(seal).collect();
-        cache.write([&head.encode()[..], seals.as_flattened()].map(Ok))
+        Ok([head.encode(), seals.into_flattened()])
     }
 
     fn digest_frames(&self, file: &OpenFile, layout: Layout) -> io::Result<Vec<FrameDigest>> {
-        /// Few system calls, and still within a core's own cache.
+        /// Large enough to need few system calls, and small enough for a core's own cache.
         const READ_BYTES: usize = 256 << 10;
-        let frames_a_read = READ_BYTES / layout.frame_bytes();
+        let frames_per_read = READ_BYTES / layout.frame_bytes();
         let mut digests = vec![FrameDigest::default(); layout.frames().len()];
-        let reads = digests.par_chunks_mut(frames_a_read).enumerate();
+        let reads = digests.par_chunks_mut(frames_per_read).enumerate();
         reads.try_for_each_init(Vec::new, |bytes, (place, digests)| {
-            self.carry_on()?;
-            let start = layout.span(FrameIndex((place * frames_a_read) as u32)).start;
-            let len = (layout.size() - start).min((frames_a_read * layout.frame_bytes()) as u64);
+            self.check_stop()?;
+            let start = layout.span(FrameIndex((place * frames_per_read) as u32)).start;
+            let len = (layout.size() - start).min((frames_per_read * layout.frame_bytes()) as u64);
             bytes.resize(len as usize, 0);
             file.read_at(bytes, start)?;
             for (digest, frame) in digests.iter_mut().zip(bytes.chunks(layout.frame_bytes())) {
@@ -178,13 +172,13 @@ impl Indexer<'_> {
         Ok(digests)
     }
 
-    /// Fails once it has been asked to stop.
-    pub(crate) fn carry_on(&self) -> io::Result<()> {
+    /// Fails if a stop has been requested.
+    pub(crate) fn check_stop(&self) -> io::Result<()> {
         if self.stop.requested() { Err(io::Error::other("indexing was stopped")) } else { Ok(()) }
     }
 }
 
-/// Fails unless a few of the frames in an index's file match their seals.
+/// Fails unless [`SAMPLES`] frames of the index's file match their seals.
 fn sample(index: &Index) -> anyhow::Result<()> {
     let layout = index.head.layout;
     for place in 0..SAMPLES {

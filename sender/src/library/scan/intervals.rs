@@ -1,52 +1,52 @@
-//! When a path is next looked at, and when it is next scanned in full.
+//! How long a scanning thread pauses between ticks, and between full scans of a path.
 
 use std::time::Duration;
 
 use fuzzycast_common::units::Moment;
 
-/// The pause between looks is at least this long.
+/// The shortest pause between two ticks of a scanning thread.
 pub(super) const TICK: Duration = Duration::from_secs(2);
 
 /// A pause is `factor` times as long as the work before it, up to `longest`.
-struct Pause {
+struct PauseRule {
     factor: u32,
     longest: Duration,
 }
 
-/// After a look at what has changed. A flood of changes then takes a sixth of a core.
-const AFTER_LOOK: Pause = Pause { factor: 5, longest: Duration::from_secs(10) };
-/// After a full scan, where only those find all changes. They then take 2% of the time.
-const UNNOTIFIED: Pause = Pause { factor: 50, longest: Duration::from_secs(60) };
-/// After one that is there for the few changes that cause no notification. That is 0.5% of the time.
-const NOTIFIED: Pause = Pause { factor: 200, longest: Duration::from_secs(600) };
+/// The pause after a tick's partial scans. A flood of changes then takes a sixth of a core.
+const AFTER_TICK: PauseRule = PauseRule { factor: 5, longest: Duration::from_secs(10) };
+/// The pause between full scans of a path whose changes are not all notified. The scans then take 2% of the time.
+const UNNOTIFIED: PauseRule = PauseRule { factor: 50, longest: Duration::from_secs(60) };
+/// The pause between full scans of a path with notifications, which miss few changes. These take 0.5% of the time.
+const NOTIFIED: PauseRule = PauseRule { factor: 200, longest: Duration::from_secs(600) };
 
-impl Pause {
+impl PauseRule {
     fn after(&self, work: Duration, sharers: usize) -> Duration {
         let sharers = u32::try_from(sharers).unwrap_or(u32::MAX);
         work.saturating_mul(self.factor).saturating_mul(sharers).min(self.longest)
     }
 }
 
-/// The pause after looks that took this long, not counting the full scans that were due.
-pub(super) fn pause_after(looks: Duration) -> Duration {
-    AFTER_LOOK.after(looks, 1).max(TICK)
+/// The pause after a tick whose scans took `work`, not counting the full scans that were due.
+pub(super) fn pause_after(work: Duration) -> Duration {
+    AFTER_TICK.after(work, 1).max(TICK)
 }
 
-/// The full scans of one path.
+/// Decides when the next full scan of one path is due.
 #[derive(Debug, Default)]
-pub(super) struct Pace {
+pub(super) struct FullScanTimer {
     ended: Moment,
-    /// The last two. The shorter counts, since a scan that hung or woke a disk says nothing of the next.
+    /// How long the last two full scans took. The shorter counts, since one may have hung or spun up a disk.
     took: [Duration; 2],
 }
 
-impl Pace {
+impl FullScanTimer {
     pub(super) fn handle_scan(&mut self, began: Moment, ended: Moment) {
         self.ended = ended;
         self.took = [self.took[1], ended - began];
     }
 
-    /// `sharers` is the number of paths, this one included, that share the allowance of time.
+    /// `sharers` is the number of paths, this one included, that share the time allowed for full scans.
     pub(super) fn is_due(&self, now: Moment, is_notified: bool, sharers: usize) -> bool {
         let pause = if is_notified { NOTIFIED } else { UNNOTIFIED };
         now >= self.ended + pause.after(self.took[0].min(self.took[1]), sharers)
@@ -59,13 +59,14 @@ mod tests {
 
     /// The seconds from the end of scans that took these milliseconds until the next is due.
     fn pause(scans: &[u64], is_notified: bool, sharers: usize) -> u64 {
-        let (mut pace, mut now) = (Pace::default(), Moment::ZERO);
+        let mut timer = FullScanTimer::default();
+        let mut now = Moment::ZERO;
         for millis in scans {
             let began = now;
             now += Duration::from_millis(*millis);
-            pace.handle_scan(began, now);
+            timer.handle_scan(began, now);
         }
-        let is_due = |s: &u64| pace.is_due(now + Duration::from_secs(*s), is_notified, sharers);
+        let is_due = |s: &u64| timer.is_due(now + Duration::from_secs(*s), is_notified, sharers);
         (0..).find(is_due).unwrap()
     }
 

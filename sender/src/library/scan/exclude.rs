@@ -1,5 +1,4 @@
-//! What a scan leaves out: the sender's own files, the operator's patterns, and what NASes, desktops
-//! and sync tools leave in a folder.
+//! What a scan leaves out: the sender's own files, the operator's patterns, and the clutter of NASes and desktops.
 
 use std::collections::HashSet;
 use std::fs::Metadata;
@@ -9,12 +8,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use wildmatch::WildMatch;
 
-use super::names::nfc;
+use crate::library::nfc;
 use crate::state::{FileId, State};
 
-/// Names of files and folders, in any letter case. Hidden ones are left out too, which covers `.Trash-1000`,
-/// `.snapshot`, `.zfs`, `.stversions`, `.AppleDouble` and rsync's temporary files. A `*` may only be first or
-/// last.
+/// Files and folders that every scan leaves out, matched in any letter case. A `*` may only be first or last. Names
+/// that begin with a dot are left out too, which covers `.Trash-1000`, `.snapshot`, `.zfs` and rsync's partial files.
 const BUILT_IN: &[&str] = &[
     // Synology, QNAP, NetApp and Netatalk.
     "#recycle",
@@ -56,18 +54,18 @@ const BUILT_IN: &[&str] = &[
     "~syncthing~*",
 ];
 
-/// One of the operator's.
+/// One of the operator's `--exclude` patterns.
 #[derive(Debug)]
-struct Pattern {
-    /// As it was given.
+struct ExcludePattern {
+    /// The pattern as the operator wrote it.
     text: String,
     glob: WildMatch,
-    /// Whether it is for the path below the operator's, and not for a file's or a folder's own name.
+    /// Whether the pattern has a `/`, and so is matched against the whole relative path, not its last component.
     is_for_path: bool,
     has_matched: AtomicBool,
 }
 
-impl Pattern {
+impl ExcludePattern {
     fn new(text: &str) -> Self {
         let plain = nfc(text.trim_end_matches('/'));
         let glob = plain.trim_start_matches("./").trim_start_matches('/');
@@ -82,11 +80,11 @@ impl Pattern {
 
 #[derive(Debug, Default)]
 pub(crate) struct Exclusions {
-    patterns: Vec<Pattern>,
-    /// For the titles that have a `bitrate`, with which a poster or a note is a title too.
+    patterns: Vec<ExcludePattern>,
+    /// The patterns of titles that are given a `bitrate`. A side file that matches one is a title, whatever it holds.
     with_bitrate: Vec<WildMatch>,
     state_dir: Option<PathBuf>,
-    /// The state folder's contents, the secret and the config.
+    /// Files that must never be offered: the state folder's contents, the secret and the config.
     private: Vec<PathBuf>,
 }
 
@@ -99,11 +97,11 @@ impl Exclusions {
     ) -> Self {
         let state = state_dir.iter().flat_map(|dir| State::ENTRIES.map(|entry| dir.join(entry)));
         let private = state.chain(private).collect();
-        let patterns = patterns.iter().map(|text| Pattern::new(text)).collect();
+        let patterns = patterns.iter().map(|text| ExcludePattern::new(text)).collect();
         Self { patterns, with_bitrate: Vec::new(), state_dir, private }
     }
 
-    /// The same, for a config that gives a `bitrate` to the titles that match these patterns.
+    /// Sets the patterns of the titles to which the config gives a `bitrate`.
     pub(crate) fn with_bitrate_for(self, patterns: Vec<WildMatch>) -> Self {
         Self { with_bitrate: patterns, ..self }
     }
@@ -112,12 +110,12 @@ impl Exclusions {
         self.with_bitrate.iter().any(|pattern| pattern.matches(name))
     }
 
-    /// `name` is a path below one of the operator's, with `/` between its parts.
+    /// Whether an `--exclude` pattern matches `name`, a `/`-separated path relative to the scan's root.
     pub(super) fn excludes(&self, name: &str) -> bool {
-        let own = name.rsplit('/').next().unwrap_or(name);
+        let file_name = name.rsplit('/').next().unwrap_or(name);
         let mut is_excluded = false;
         for pattern in &self.patterns {
-            if pattern.glob.matches(if pattern.is_for_path { name } else { own }) {
+            if pattern.glob.matches(if pattern.is_for_path { name } else { file_name }) {
                 pattern.has_matched.store(true, Relaxed);
                 is_excluded = true;
             }
@@ -130,7 +128,7 @@ impl Exclusions {
         self.patterns.iter().filter(|it| !it.has_matched.load(Relaxed)).map(|it| it.text.as_str())
     }
 
-    /// Looks the private files up as they are now, since any may have been made or replaced.
+    /// Looks up the private files afresh, since any of them may have been created or replaced since the last scan.
     pub(super) fn private_files(&self) -> PrivateFiles {
         let id = |path: &PathBuf| FileId::of(&path.metadata().ok()?);
         PrivateFiles {
@@ -155,13 +153,13 @@ pub(super) fn is_built_in(name: &str) -> bool {
     name.starts_with(b".") || BUILT_IN.iter().any(matches)
 }
 
-/// The sender's own files, by whatever path or link they are reached.
+/// Recognises the sender's own files, by whatever path or link they are reached.
 #[derive(Debug)]
 pub(super) struct PrivateFiles {
     state_dir: Option<FileId>,
-    /// These find hard links and bind mounts,
+    /// Their inodes, which catch hard links and bind mounts.
     ids: HashSet<FileId>,
-    /// and these find symbolic links to something inside a private folder.
+    /// Their canonical paths, which catch symbolic links to something inside a private folder.
     paths: Vec<PathBuf>,
 }
 
@@ -170,7 +168,7 @@ impl PrivateFiles {
         self.state_dir.is_some() && FileId::of(folder) == self.state_dir
     }
 
-    /// `may_be_linked` is false only if the path's folder has been checked, and the path is no symbolic link.
+    /// Whether `path` is private. Pass false for `may_be_linked` only for a non-symlink in a checked folder.
     pub(super) fn contains(&self, path: &Path, metadata: &Metadata, may_be_linked: bool) -> bool {
         let id = FileId::of(metadata);
         let is_inside = |real: PathBuf| self.paths.iter().any(|private| real.starts_with(private));

@@ -1,18 +1,18 @@
-//! Recognises a film under a new path, so that renaming a folder does not have all its files read again.
+//! Recognises a film under a new path, so that the files of a renamed folder need not be indexed again.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{MAX_TITLES, Source};
+use crate::library::{MAX_TITLES, Source};
 use crate::state::FileId;
 
 /// The films whose paths have gone, by their inodes.
 #[derive(Default)]
-pub(super) struct Moves(HashMap<FileId, Arc<Source>>);
+pub(crate) struct MovedFilms(HashMap<FileId, Arc<Source>>);
 
-impl Moves {
-    pub(super) fn handle_gone(&mut self, source: Arc<Source>) {
+impl MovedFilms {
+    pub(crate) fn handle_gone(&mut self, source: Arc<Source>) {
         if let Source::Film(file) = &*source
             && let Some(id) = file.id
             && self.0.len() < MAX_TITLES
@@ -21,8 +21,8 @@ impl Moves {
         }
     }
 
-    /// The path that a file had, if that has gone and the file has not been written since.
-    pub(super) fn take_old_path(&mut self, source: &Source) -> Option<PathBuf> {
+    /// The former path of `source`'s file, if that path has gone and the file has not been written to since.
+    pub(crate) fn take_old_path(&mut self, source: &Source) -> Option<PathBuf> {
         let old = self.0.remove(&source.file().id?)?;
         source.is_written_as(&old).then(|| old.path().to_owned())
     }

@@ -2,25 +2,25 @@
 
 use fuzzycast_common::text::plural;
 
-use super::titles::{Kind, Title, find};
-use super::{MAX_SUBTITLE_TRACKS, MAX_TITLES};
+use super::{NamedTitle, TitleKind, find};
+use crate::library::{MAX_SUBTITLE_TRACKS, MAX_TITLES};
 
-/// Removes the excess, and says what that was. Both lists are in the order of their names.
+/// Removes the titles that are past a limit, and returns a warning if there were any. Both lists are sorted by name.
 ///
-/// Posters and notes that are titles, as under `--bitrate`, get the places that the films leave, and are
-/// left out in silence.
-pub(super) fn enforce(titles: &mut Vec<Title>, old: &[Title]) -> Option<String> {
-    let films = keep(titles, old, MAX_TITLES, |kind| *kind == Kind::Film);
-    keep(titles, old, MAX_TITLES.saturating_sub(films), |kind| *kind == Kind::SideFile);
+/// Side files that are titles, as under `--bitrate`, get the places that the films leave, and cause no warning.
+pub(crate) fn enforce_limits(titles: &mut Vec<NamedTitle>, old: &[NamedTitle]) -> Option<String> {
+    let films = keep(titles, old, MAX_TITLES, |kind| *kind == TitleKind::Film);
+    keep(titles, old, MAX_TITLES.saturating_sub(films), |kind| *kind == TitleKind::SideFile);
     if films > MAX_TITLES {
-        let has_film = |title: &Title| match &title.kind {
-            Kind::Subtitles(film) => find(titles, film).is_some(),
-            Kind::Film | Kind::SideFile => true,
+        let has_film = |title: &NamedTitle| match &title.kind {
+            TitleKind::Subtitles(film) => find(titles, film).is_some(),
+            TitleKind::Film | TitleKind::SideFile => true,
         };
         let mut verdicts = titles.iter().map(has_film).collect::<Vec<_>>().into_iter();
         titles.retain(|_| verdicts.next() == Some(true));
     }
-    let tracks = keep(titles, old, MAX_SUBTITLE_TRACKS, |kind| matches!(kind, Kind::Subtitles(_)));
+    let tracks =
+        keep(titles, old, MAX_SUBTITLE_TRACKS, |kind| matches!(kind, TitleKind::Subtitles(_)));
     let counts = [(films, MAX_TITLES, "title"), (tracks, MAX_SUBTITLE_TRACKS, "subtitle track")];
     let (count, limit, noun) = counts.into_iter().find(|(count, limit, _)| count > limit)?;
     Some(format!(
@@ -31,13 +31,17 @@ pub(super) fn enforce(titles: &mut Vec<Title>, old: &[Title]) -> Option<String> 
     ))
 }
 
-/// Keeps up to `limit` titles of one kind: those that are in `old`, and then the first by name. Returns how
-/// many there were.
-fn keep(titles: &mut Vec<Title>, old: &[Title], limit: usize, is_kind: fn(&Kind) -> bool) -> usize {
+/// Keeps up to `limit` titles of one kind: first those in `old`, then others by name. Returns how many there were.
+fn keep(
+    titles: &mut Vec<NamedTitle>,
+    old: &[NamedTitle],
+    limit: usize,
+    is_kind: fn(&TitleKind) -> bool,
+) -> usize {
     let of_kind = || titles.iter().filter(|title| is_kind(&title.kind));
     let count = of_kind().count();
     if count > limit {
-        let is_old = |title: &Title| find(old, &title.name).is_some();
+        let is_old = |title: &NamedTitle| find(old, &title.name).is_some();
         let mut old_places = of_kind().filter(|title| is_old(title)).count().min(limit);
         let mut new_places = limit - old_places;
         titles.retain(|title| {

@@ -1,13 +1,13 @@
-//! Looks that follow the kernel's notifications, against full scans of the same folder.
+//! Compares partial scans, which follow the kernel's notifications, with full scans of the same folder.
 
 use std::os::unix::fs::{PermissionsExt, symlink};
-use std::{io, slice};
+use std::slice;
 
 use fastrand::Rng;
 
-use super::scans::{Bench, look_at};
 use super::*;
-use crate::library::notifications::Notifications;
+use crate::library::StoryFile;
+use crate::library::scan::notifications::Notifications;
 
 const FOLDERS: [&str; 4] = ["d", "d e", "Subs", "#recycle"];
 const FILES: [&str; 8] =
@@ -20,7 +20,7 @@ next = [{ to = 'b' }]
 file = './d/b.mp4'
 ";
 
-/// Makes one change below `root`, or fails to. Few names are used, so that changes often meet.
+/// Tries to make one random change below `root`. Few names are used, so that changes often touch the same file.
 fn change(root: &Path, rng: &mut Rng) -> io::Result<()> {
     let mut folder = |least| {
         let parts = (0..rng.usize(least..3)).map(|_| FOLDERS[rng.usize(..4) * rng.usize(..2)]);
@@ -48,22 +48,23 @@ fn change(root: &Path, rng: &mut Rng) -> io::Result<()> {
     }
 }
 
-/// Notifications, and a second folder that tells when all of them have come.
-struct Listener {
+/// Notifications, and a second watched folder, `marks`, that is used to tell when all events have arrived.
+struct EventWaiter {
     notifications: Notifications,
-    marks: Root,
+    marks: ScanRoot,
 }
 
-impl Listener {
-    /// The kernel keeps events in order, so those of `root` come before that of a new mark.
-    fn named(&mut self, root: &Path, mark: u64) -> Vec<PathBuf> {
-        let (mark, mut named) = (self.marks.path.join(mark.to_string()), Vec::new());
+impl EventWaiter {
+    /// The changed paths below `root`. Makes a marker folder and waits for its event, which comes after all others.
+    fn changed_paths(&mut self, root: &Path, mark: u64) -> Vec<PathBuf> {
+        let mark = self.marks.path.join(mark.to_string());
+        let mut changed = Vec::new();
         fs::create_dir(&mark).unwrap();
         for _ in 0..60_000 {
             self.notifications.collect();
-            named.extend(self.notifications.named(root));
-            if self.notifications.named(&self.marks.path).contains(&mark) {
-                return named;
+            changed.extend(self.notifications.changed_paths(root));
+            if self.notifications.changed_paths(&self.marks.path).contains(&mark) {
+                return changed;
             }
             std::thread::sleep(Duration::from_millis(1));
         }
@@ -72,33 +73,37 @@ impl Listener {
 }
 
 #[test]
-fn looks_that_follow_notifications_find_what_full_scans_do() {
-    let (exclusions, mut story_changes) = (Exclusions::default(), 0);
+fn partial_scans_that_follow_notifications_find_what_full_scans_do() {
+    let exclusions = Exclusions::default();
+    let mut story_changes = 0;
     for seed in 0..20 {
-        let (dir, mut rng) = (tempfile::tempdir().unwrap(), Rng::with_seed(seed));
+        let dir = tempfile::tempdir().unwrap();
+        let mut rng = Rng::with_seed(seed);
         let [path, marks] = ["films/", "marks"].map(|name| dir.path().join(name));
-        [&path, &marks].iter().for_each(|folder| fs::create_dir(folder).unwrap());
+        fs::create_dir(&path).and_then(|()| fs::create_dir(&marks)).unwrap();
         symlink("loop", dir.path().join("loop")).unwrap();
-        let (mut partial, mut full) = (Bench::new(&path), Bench::new(&path));
-        let mut marks = Root::new(marks);
+        let (mut partial, mut full) = (TestLibrary::new(&path), TestLibrary::new(&path));
+        let mut marks = ScanRoot::new(marks);
         let mut notifications = Notifications::default();
         for root in [&mut marks, &mut partial.root] {
-            root.scan(&look_at(0, &exclusions));
-            notifications.follow(&root.path, slice::from_ref(&root.path), &root.folders, &|| {});
+            root.scan_all(&env_at(0, &exclusions));
+            notifications.update_watches(root, slice::from_ref(&root.path), &|| {});
         }
-        // New watches name their folders, which would hide the first mark.
+        // A new watch marks its whole folder as changed, which would hide the first marker.
         notifications.collect();
-        let mut listener = Listener { notifications, marks };
+        let mut waiter = EventWaiter { notifications, marks };
 
         for second in (2..200).step_by(2) {
-            (0..rng.usize(..5)).for_each(|_| _ = change(&path, &mut rng));
-            let look = look_at(second, &exclusions);
-            let tops = partial.root.look_at(&listener.named(&path, second), &look);
-            assert!(listener.notifications.follow(&path, &tops, &partial.root.folders, &|| {}));
+            for _ in 0..rng.usize(..5) {
+                let _ = change(&path, &mut rng);
+            }
+            let env = env_at(second, &exclusions);
+            let subtrees = partial.root.scan_changed(&waiter.changed_paths(&path, second), &env);
+            assert!(waiter.notifications.update_watches(&partial.root, &subtrees, &|| {}));
             let changes = partial.poll();
 
-            // This library hears of every scan, and names its titles anew each time.
-            full.root.scan(&look);
+            // The reference library gets a report of every full scan, and names its titles afresh each time.
+            full.root.scan_all(&env);
             while full.root.read_side_file() {}
             full.library.set_paths(vec![path.clone()]);
             full.library.handle_report(path.clone(), full.root.report());

@@ -1,26 +1,28 @@
-//! Libraries at and past their limits, from reports that are made up.
+//! Tests of libraries at and past their limits, from made-up scan reports.
 
-use super::scans::names;
 use super::*;
-use crate::library::report::File;
+use crate::library::scan::tests::names;
+use crate::library::{Candidate, Changes, Library, MAX_SUBTITLE_TRACKS, MAX_TITLES, Subtitles};
 use crate::state::Stamp;
 
-fn files(names: impl IntoIterator<Item = String>) -> Vec<File> {
+fn files(names: impl IntoIterator<Item = String>) -> Vec<ReportedFile> {
     let file = |name: String| {
         let stamp = Stamp { size: 1, history: [0; 16] };
         let file = Candidate { path: (&name).into(), stamp, modified: None, id: None };
-        let source = match Subtitles::go_by(&name) {
-            true => Source::Subtitles(file, String::new()),
-            false => Source::Film(file),
+        let source = if Subtitles::is_subtitle_file(&name) {
+            Source::Subtitles(file, String::new())
+        } else {
+            Source::Film(file)
         };
-        File { name: name.into(), source: Arc::new(source), is_settled: true }
+        ReportedFile { name: name.into(), source: Arc::new(source), is_settled: true }
     };
     names.into_iter().map(file).collect()
 }
 
-fn poll(library: &mut Library, parts: &[&[File]]) -> Changes {
+fn poll(library: &mut Library, parts: &[&[ReportedFile]]) -> Changes {
     library.set_paths(vec!["films".into()]);
-    library.handle_report("films".into(), Report { files: parts.concat(), ..Report::default() });
+    let report = ScanReport { files: parts.concat(), ..ScanReport::default() };
+    library.handle_report("films".into(), report);
     library.poll()
 }
 
@@ -28,7 +30,8 @@ fn poll(library: &mut Library, parts: &[&[File]]) -> Changes {
 fn titles_on_offer_keep_their_places_and_the_excess_is_one_trouble() {
     let lectures = |end| files((0..MAX_TITLES).map(|number| format!("lecture {number:06}.{end}")));
     let (films, tracks) = (lectures("mp4"), lectures("srt"));
-    let (posters, library) = (files(["a.jpg".into()]), &mut Library::default());
+    let posters = files(["a.jpg".into()]);
+    let library = &mut Library::default();
     let full = poll(library, &[&posters, &films, &tracks]);
     assert_eq!((full.settled.len(), library.trouble()), (MAX_TITLES + MAX_SUBTITLE_TRACKS, None));
 
@@ -36,10 +39,8 @@ fn titles_on_offer_keep_their_places_and_the_excess_is_one_trouble() {
     let past = poll(library, &[&new, &films, &tracks]);
     assert!(past.settled.is_empty() && past.withdrawn.is_empty() && past.skipped.is_empty());
     let trouble = library.trouble().unwrap();
-    assert!(
-        trouble.contains("has 200002 titles") && trouble.contains("leaves out 2;"),
-        "{trouble}"
-    );
+    assert!(trouble.contains("has 200002 titles"), "{trouble}");
+    assert!(trouble.contains("leaves out 2;"), "{trouble}");
 
     let extra_track = files(["a.fr.srt".into()]);
     let room = poll(library, &[&extra_track, &new, &films[2..], &tracks[2..]]);
