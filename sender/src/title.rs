@@ -1,3 +1,5 @@
+//! A title as the sender's threads share it.
+
 use std::sync::Arc;
 
 use anyhow::ensure;
@@ -6,18 +8,17 @@ use fuzzycast_common::units::BitRate;
 use fuzzycast_common::wire::encode_listings;
 
 use crate::admission::TitleCost;
-use crate::library::{Fault, Head, Index};
+use crate::library::{Head, Index, IndexFault};
 use crate::scheme::{Recipe, TitlePlan};
 use crate::stats::{Counters, RecentViewers};
 
-/// A title that is indexed and planned, as all threads share it. One that needs leases sleeps until
-/// it has one, and meanwhile holds no timeline and no groups. Only a story's portions keep their files open.
+/// An indexed and planned title. A leased title is idle, with no timeline or groups, until it has a lease.
 pub(crate) struct Title {
-    /// Under the name whose file it is read from, and without groups.
+    /// The listing under the name of the file that is read. Its `groups` and `retired` are set only in the catalogue.
     pub(crate) listing: Listing,
     pub(crate) index: Index,
     pub(crate) recipe: Recipe,
-    /// While nobody watches: on the wire, and at the least.
+    /// For an always-on title, its mean rate on the wire and the lower bound on its rate. Zero for a leased title.
     pub(crate) wire_rate: BitRate,
     pub(crate) bound: BitRate,
     pub(crate) cost: TitleCost,
@@ -26,7 +27,7 @@ pub(crate) struct Title {
 }
 
 impl Title {
-    /// What it counts is added to `total` too.
+    /// The title's counters also add to `total`.
     pub(crate) fn new(
         name: &str,
         index: Index,
@@ -35,15 +36,15 @@ impl Title {
         total: &Arc<Counters>,
     ) -> Self {
         let listing = listing(name, &index.head, plan, part);
-        let title = Self::asleep(listing, index, plan.recipe(), TitleCost::of(plan), total);
-        match plan.pickup().leased {
-            true => title,
-            false => Self { wire_rate: plan.wire_rate(), bound: plan.bound(), ..title },
+        let title = Self::leased(listing, index, plan.recipe(), TitleCost::of(plan), total);
+        if title.is_leased() {
+            return title;
         }
+        Self { wire_rate: plan.wire_rate(), bound: plan.bound(), ..title }
     }
 
-    /// One that needs leases.
-    pub(crate) fn asleep(
+    /// A leased title, which can be made without its plan.
+    pub(crate) fn leased(
         listing: Listing,
         index: Index,
         recipe: Recipe,
@@ -62,19 +63,24 @@ impl Title {
         }
     }
 
-    /// Its plan, made again from its index. If a release that planned otherwise wrote the summary that it was
-    /// listed from, this fails, and the title is prepared again.
+    /// Makes the title's plan from its index. Fails if the plan contradicts the listing, as when the listing came from
+    /// another release's summary. That records a fault, so the title is prepared again.
     pub(crate) fn plan(&self) -> anyhow::Result<TitlePlan> {
         let plan = self.recipe.plan(self.index.timeline()?)?;
         let Listing { name, part, .. } = &self.listing;
         let planned = listing(name, &self.index.head, &plan, part.clone());
-        ensure!(self.is_listed_as(&planned), self.index.fail(Fault::LostState));
+        ensure!(self.is_listed_as(&planned), self.index.fail(IndexFault::LostState));
         Ok(plan)
     }
 
-    /// Whether viewers would be told the same. The wire rounds times and sizes.
+    /// Whether `other` encodes to the same bytes as this title's listing. The encoding rounds times and sizes.
     pub(crate) fn is_listed_as(&self, other: &Listing) -> bool {
         encode_listings([&self.listing]) == encode_listings([other])
+    }
+
+    /// Whether the title is transmitted only while viewers hold leases. Otherwise it is always on.
+    pub(crate) fn is_leased(&self) -> bool {
+        self.listing.pickup.leased
     }
 
     /// Whether it is a film or the first portion of a story, and not subtitles.

@@ -1,7 +1,7 @@
-//! One revision of the catalogue, in each of the forms in which it is sent.
+//! One revision of the catalogue, in each form in which it is sent: multicast pages, and documents for HTTP.
 //!
-//! Nothing is signed until it is needed, and a shard that has not changed is shared with the revision
-//! before. So a change to one title encodes one shard again, and only copies the others' pages.
+//! Nothing is signed until it is needed, and unchanged shards are shared with the previous revision. So a change to one
+//! title encodes one shard again, and only copies the other shards' listings into pages.
 
 mod shard;
 #[cfg(test)]
@@ -17,26 +17,26 @@ use fuzzycast_common::keys::SigningKey;
 use fuzzycast_common::units::BitRate;
 use fuzzycast_common::wire::shards::{ShardDigest, ShardTable};
 use fuzzycast_common::wire::{Coverage, LINK_OVERHEAD, Page, encode_catalogue};
-pub(crate) use shard::Shard;
+pub(crate) use shard::EncodedShard;
 
-/// A viewer waits up to this long to hear of a title in a small library, on top of the wait.
+/// The least time in which all pages are announced once. A viewer of a small library waits this long for its listing.
 const SHORTEST_CYCLE: Duration = Duration::from_millis(250);
-/// Where few pages have titles for listeners, one announcement in this many is of those pages.
+/// If few pages have always-on titles, one announcement in this many is of those pages.
 pub(crate) const LISTENER_TURN: u16 = 3;
 
-/// The most that announcements may cost beside a broadcast of this rate. With the notices of groups in
-/// use, they stay under 100 kb/s.
+/// The most that announcements may cost beside always-on titles of the rate `broadcast`. Together with the notices of
+/// groups in use, they stay under 100 kb/s.
 pub(crate) fn announcement_budget(broadcast: BitRate) -> BitRate {
     (BitRate::from_bps(64e3) + broadcast * 0.005).min(BitRate::from_bps(90e3))
 }
 
 /// All that a catalogue is made of, apart from its listings.
-pub(crate) struct Heading {
+pub(crate) struct CatalogueParams {
     pub(crate) key: SigningKey,
     pub(crate) encryption: Encryption,
     pub(crate) station: Station,
     pub(crate) revision: u32,
-    /// The rate of the titles that are always on the air.
+    /// The total rate of the always-on titles.
     pub(crate) broadcast: BitRate,
     pub(crate) is_provisional: bool,
 }
@@ -45,22 +45,23 @@ pub(crate) struct Catalogue {
     key: SigningKey,
     encryption: Encryption,
     /// What every page says besides its number and its listings.
-    head: Page,
-    coverage: Coverage,
+    pub(crate) head: Page,
+    pub(crate) coverage: Coverage,
     budget: BitRate,
     /// One for each [`ShardNumber`](fuzzycast_common::wire::shards::ShardNumber).
-    shards: Vec<Arc<Shard>>,
-    /// Each page's encoded listings. Titles that need no lease come first.
+    pub(crate) shards: Vec<Arc<EncodedShard>>,
+    /// Each page's encoded listings. Always-on titles come first.
     pages: Vec<Vec<u8>>,
-    /// What a page takes on the wire besides its listings.
+    /// The bytes that a page takes on the wire besides its listings.
     overhead: usize,
     page_document: OnceLock<Bytes>,
     table_document: OnceLock<Bytes>,
 }
 
 impl Catalogue {
-    pub(crate) fn new(heading: Heading, shards: Vec<Arc<Shard>>) -> Self {
-        let Heading { key, encryption, station, revision, broadcast, is_provisional } = heading;
+    pub(crate) fn new(params: CatalogueParams, shards: Vec<Arc<EncodedShard>>) -> Self {
+        let CatalogueParams { key, encryption, station, revision, broadcast, is_provisional } =
+            params;
         let (pages, coverage) = paginate(&shards, Page::capacity(station.packet_size));
         let head = Page {
             station,
@@ -96,8 +97,7 @@ impl Catalogue {
         self.head.count
     }
 
-    /// How many pages, from the first, are announced at each [`LISTENER_TURN`]. It is zero unless they come
-    /// round sooner that way.
+    /// How many pages, from the first, share each [`LISTENER_TURN`]. Zero if that would not repeat them more often.
     pub(crate) fn favoured_pages(&self) -> u16 {
         let pages = self.coverage.listener_pages;
         if pages * LISTENER_TURN < self.page_count() { pages } else { 0 }
@@ -105,8 +105,8 @@ impl Catalogue {
 
     /// A page's signed datagram.
     pub(crate) fn page(&self, number: u16) -> Vec<u8> {
-        let (head, listings) =
-            (Page { number, ..self.head.clone() }, &self.pages[usize::from(number)]);
+        let head = Page { number, ..self.head.clone() };
+        let listings = &self.pages[usize::from(number)];
         self.encryption.wrap(head.encode_with(&self.key, Some(self.coverage), listings))
     }
 
@@ -116,12 +116,12 @@ impl Catalogue {
         self.budget.time_for(bytes as u64).max(SHORTEST_CYCLE / self.page_count().into())
     }
 
-    /// It changes whenever the documents do.
+    /// The HTTP entity tag, which changes whenever the documents do.
     pub(crate) fn tag(&self) -> String {
         format!("{}-{}", self.head.station.run, self.head.revision)
     }
 
-    /// All the pages. Receivers of the first release know no other form.
+    /// All the pages, as one HTTP document. Receivers of the first release know no other form.
     pub(crate) fn page_document(&self) -> Bytes {
         let make = || {
             let pages: Vec<_> = (0..self.page_count()).map(|number| self.page(number)).collect();
@@ -130,7 +130,7 @@ impl Catalogue {
         self.page_document.get_or_init(make).clone()
     }
 
-    /// The first page, and the table of the shards.
+    /// The first page and the table of the shards' digests, as one HTTP document.
     pub(crate) fn table_document(&self) -> Bytes {
         let make = || {
             let table = ShardTable::new(|number| self.shards[number.as_usize()].digest);
@@ -147,12 +147,12 @@ impl Catalogue {
     }
 }
 
-/// Fills pages with listings, as far as [`Page::MAX_COUNT`] of them go. There is always one page.
-fn paginate(shards: &[Arc<Shard>], capacity: usize) -> (Vec<Vec<u8>>, Coverage) {
+/// Packs the listings into pages of `capacity` bytes: at least one page, and at most [`Page::MAX_COUNT`].
+fn paginate(shards: &[Arc<EncodedShard>], capacity: usize) -> (Vec<Vec<u8>>, Coverage) {
     let (mut pages, mut page, mut coverage) = (Vec::new(), Vec::new(), Coverage::default());
-    let standing = shards.iter().flat_map(|shard| shard.standing()).map(|it| (it, true));
+    let always_on = shards.iter().flat_map(|shard| shard.always_on()).map(|it| (it, true));
     let leased = shards.iter().flat_map(|shard| shard.leased()).map(|it| (it, false));
-    for (listing, is_standing) in standing.chain(leased) {
+    for (listing, is_always_on) in always_on.chain(leased) {
         if page.len() + listing.len() > capacity {
             if pages.len() + 1 == usize::from(Page::MAX_COUNT) {
                 coverage.is_cut = true;
@@ -161,7 +161,7 @@ fn paginate(shards: &[Arc<Shard>], capacity: usize) -> (Vec<Vec<u8>>, Coverage) 
             pages.push(std::mem::replace(&mut page, Vec::with_capacity(capacity)));
         }
         page.extend(listing);
-        if is_standing {
+        if is_always_on {
             coverage.listener_pages = pages.len() as u16 + 1;
         }
     }

@@ -1,3 +1,5 @@
+//! One shard of the catalogue: the listings whose names hash to it.
+
 use std::sync::OnceLock;
 
 use bytes::Bytes;
@@ -6,40 +8,35 @@ use fuzzycast_common::encryption::Encryption;
 use fuzzycast_common::wire::shards::ShardDigest;
 use fuzzycast_common::wire::{Fields, encode_listings};
 
-/// The encoded listings of the names in one of a catalogue's shards.
-pub(crate) struct Shard {
+pub(crate) struct EncodedShard {
     pub(super) digest: ShardDigest,
     listings: Bytes,
-    /// Those of titles that need no lease come first, and take this many bytes.
-    standing_bytes: usize,
+    /// The listings of always-on titles come first, and take this many bytes.
+    always_on_bytes: usize,
+    /// The listings in encrypted form, made when first asked for.
     envelope: OnceLock<Bytes>,
 }
 
-impl Shard {
+impl EncodedShard {
     pub(crate) fn new(listings: &[Listing]) -> Self {
-        let those =
-            |leased| encode_listings(listings.iter().filter(|it| it.pickup.leased == leased));
-        let (standing, leased) = (those(false), those(true));
-        let listings = Bytes::from([&standing[..], &leased].concat());
-        Self {
-            digest: ShardDigest::of(&listings),
-            listings,
-            standing_bytes: standing.len(),
-            envelope: OnceLock::new(),
-        }
+        let always_on = encode_listings(listings.iter().filter(|it| !it.pickup.leased));
+        let leased = encode_listings(listings.iter().filter(|it| it.pickup.leased));
+        let listings = Bytes::from([&always_on[..], &leased].concat());
+        let digest = ShardDigest::of(&listings);
+        Self { digest, listings, always_on_bytes: always_on.len(), envelope: OnceLock::new() }
     }
 
-    /// Each listing of a title that needs no lease, with its length before it.
-    pub(super) fn standing(&self) -> impl Iterator<Item = &[u8]> {
-        split(&self.listings[..self.standing_bytes])
+    /// The encoded listing of each always-on title, with its length prefix.
+    pub(super) fn always_on(&self) -> impl Iterator<Item = &[u8]> {
+        split(&self.listings[..self.always_on_bytes])
     }
 
-    /// The same for the others.
+    /// The encoded listing of each leased title, with its length prefix.
     pub(super) fn leased(&self) -> impl Iterator<Item = &[u8]> {
-        split(&self.listings[self.standing_bytes..])
+        split(&self.listings[self.always_on_bytes..])
     }
 
-    /// As HTTP serves it.
+    /// The shard as HTTP serves it: encrypted, if the sender has a secret.
     pub(super) fn document(&self, encryption: &Encryption) -> Bytes {
         if !encryption.is_secret() {
             return self.listings.clone();

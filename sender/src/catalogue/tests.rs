@@ -1,3 +1,5 @@
+//! Tests of pages and shards, and a made-up catalogue for other modules' tests.
+
 use fuzzycast_common::catalogue::{Layer, Layers, Listing, Scheme, SchemeInfo};
 use fuzzycast_common::title::{Layout, PacketSize, TitleId};
 use fuzzycast_common::units::PlayTime;
@@ -26,10 +28,10 @@ fn listing(number: usize, leased: bool) -> Listing {
     }
 }
 
-/// A catalogue of so many titles, of which the first `standing` need no lease, beside a broadcast of 10 Gb/s.
-pub(crate) fn catalogue(titles: usize, standing: usize) -> Catalogue {
+/// A catalogue of `titles` titles, of which the first `always_on` are always on, beside a broadcast of 10 Gb/s.
+pub(crate) fn catalogue(titles: usize, always_on: usize) -> Catalogue {
     let mut listings = vec![Vec::new(); ShardNumber::COUNT];
-    for listing in (0..titles).map(|number| listing(number, number >= standing)) {
+    for listing in (0..titles).map(|number| listing(number, number >= always_on)) {
         listings[ShardNumber::of(&listing.name).as_usize()].push(listing);
     }
     let key = SigningKey::from_seed(&[7; 32]);
@@ -43,7 +45,7 @@ pub(crate) fn catalogue(titles: usize, standing: usize) -> Catalogue {
         packet_size: PacketSize::FULL,
         load: 0,
     };
-    let heading = Heading {
+    let params = CatalogueParams {
         key,
         encryption: Encryption::default(),
         station,
@@ -51,11 +53,11 @@ pub(crate) fn catalogue(titles: usize, standing: usize) -> Catalogue {
         broadcast: BitRate::from_bps(10e9),
         is_provisional: false,
     };
-    Catalogue::new(heading, listings.iter().map(|it| Arc::new(Shard::new(it))).collect())
+    Catalogue::new(params, listings.iter().map(|it| Arc::new(EncodedShard::new(it))).collect())
 }
 
 #[test]
-fn the_pages_hold_every_title_and_those_for_listeners_come_first() {
+fn the_pages_hold_every_title_and_always_on_titles_come_first() {
     let document = catalogue(500, 30).page_document();
     let pages = decode_catalogue(&document).unwrap();
     let pages: Vec<_> = pages.iter().map(|it| Page::decode_with_coverage(it).unwrap()).collect();

@@ -1,4 +1,4 @@
-//! Titles go on the air and off it, and take groups while they are on.
+//! Starts and stops the transmission of titles. A title holds multicast groups only while it is being transmitted.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -16,50 +16,41 @@ use crate::title::Title;
 use crate::transmit::{Command, Packetizer, TitleToTransmit};
 
 impl Lineup {
-    pub(super) fn put_on_air(
+    pub(super) fn start_sending(
         &mut self,
         title: &Arc<Title>,
         plan: TitlePlan,
         history: Option<Vec<LastSent>>,
     ) -> anyhow::Result<GroupBlock> {
-        /// The scheduler has this many keys.
-        const MAX_ON_AIR: usize = u16::MAX as usize;
+        /// The number of keys that the scheduler has for titles.
+        const MAX_TITLES: usize = u16::MAX as usize;
         ensure!(
-            self.groups.blocks_taken() < MAX_ON_AIR,
-            "{MAX_ON_AIR} titles are on the air already; use --scheme demand"
+            self.groups.blocks_taken < MAX_TITLES,
+            "{MAX_TITLES} titles are being transmitted already; use --scheme demand"
         );
         let listing = &title.listing;
         let cipher = self.network.encryption.packets(&self.station, listing.id);
         let packetizer = Packetizer::new(Arc::clone(title), Arc::clone(plan.fec()), cipher);
-        // Viewers who hold leases tell a new run what they need. The others cannot.
-        let journal = (!listing.pickup.leased).then(|| (self.journal(listing), history));
+        // Only always-on titles need a journal. After a restart, viewers of a leased title say again what they need.
+        let journal = if title.is_leased() { None } else { Some((self.journal(listing), history)) };
         let groups = self.take_groups(listing.id, plan.channels())?;
-        self.transmit.command(Command::Add(Box::new(TitleToTransmit {
-            plan,
-            packetizer,
-            groups,
-            journal,
-        })))?;
+        let to_transmit = TitleToTransmit { plan, packetizer, groups, journal };
+        self.transmit.command(Command::Add(Box::new(to_transmit)))?;
         Ok(groups)
     }
 
-    /// It touches no disk.
+    /// A handle on the title's journal. Making it does no I/O.
     pub(crate) fn journal(&self, listing: &Listing) -> Journal {
         Journal::new(self.journal_path(listing.id), listing.layout.frame_count())
     }
 
-    /// Where the calendar of a title that is always on the air is checkpointed.
+    /// Where an always-on title's calendar is checkpointed.
     pub(crate) fn journal_path(&self, id: TitleId) -> PathBuf {
         let place = self.network.interface.socket_address(self.network.port).to_string();
         self.state.path("calendar", &[&id.0, place.as_bytes()])
     }
 
-    pub(super) fn take_off_air(
-        &mut self,
-        id: TitleId,
-        groups: Option<GroupBlock>,
-    ) -> anyhow::Result<()> {
-        let Some(groups) = groups else { return Ok(()) };
+    pub(super) fn stop_sending(&mut self, id: TitleId, groups: GroupBlock) -> anyhow::Result<()> {
         self.groups.give_back(groups);
         self.transmit.command(Command::Remove(id))
     }
@@ -73,7 +64,7 @@ impl Lineup {
         self.entries.get(&id).is_some_and(|entry| entry.groups.is_some())
     }
 
-    /// The groups of a title that has a lease. If it sleeps, it goes on the air with `plan`.
+    /// Returns the groups of a title that has a lease. If the title is idle, starts transmitting it with `plan`.
     pub(crate) fn wake(
         &mut self,
         title: &Arc<Title>,
@@ -81,19 +72,21 @@ impl Lineup {
     ) -> anyhow::Result<GroupBlock> {
         let id = title.listing.id;
         let entry = self.entries.get(&id).filter(|entry| Arc::ptr_eq(&entry.title, title));
-        if let Some(groups) = entry.context("the title has left the air")?.groups {
+        if let Some(groups) = entry.context("the title has been withdrawn")?.groups {
             return Ok(groups);
         }
-        let plan = plan.context("the title has just gone to sleep")?;
-        let groups = self.put_on_air(title, plan, None)?;
-        self.entries.entry(id).and_modify(|entry| (entry.groups, entry.moves) = (Some(groups), 0));
+        let plan = plan.context("the title has just become idle")?;
+        let groups = self.start_sending(title, plan, None)?;
+        let entry = self.entries.get_mut(&id).expect("it has just been found");
+        entry.groups = Some(groups);
+        entry.moves = 0;
         Ok(groups)
     }
 
-    /// Takes a title off the air until its next lease, if it is one that needs them.
+    /// Stops transmitting a leased title until its next lease. Does nothing to an always-on title.
     pub(crate) fn sleep(&mut self, id: TitleId) -> anyhow::Result<()> {
-        let entry = self.entries.get_mut(&id).filter(|entry| entry.title.listing.pickup.leased);
-        let groups = entry.and_then(|entry| entry.groups.take());
-        self.take_off_air(id, groups)
+        let entry = self.entries.get_mut(&id).filter(|entry| entry.title.is_leased());
+        let Some(groups) = entry.and_then(|entry| entry.groups.take()) else { return Ok(()) };
+        self.stop_sending(id, groups)
     }
 }

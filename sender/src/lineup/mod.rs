@@ -1,8 +1,8 @@
-//! What is on offer: admits titles within the rate cap, puts them on the air, and lists them.
+//! The titles on offer: admits them within the rate cap, has them transmitted, and lists them in the catalogue.
 
 mod activation;
 mod announcing;
-mod groups;
+mod group_pool;
 mod names;
 pub(crate) mod neighbours;
 pub(crate) mod prepare;
@@ -17,51 +17,50 @@ use fuzzycast_common::catalogue::Station;
 use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::{BitRate, Moment};
-use fuzzycast_common::wire::shards::ShardNumber;
-use groups::GroupPool;
-pub(crate) use groups::NoGroups;
-use names::Names;
+use group_pool::GroupPool;
+pub(crate) use group_pool::NoGroups;
+use names::OfferedNames;
 use prepare::Prepared;
 
-use crate::catalogue::{Catalogue, Shard, announcement_budget};
+use crate::catalogue::{Catalogue, announcement_budget};
 use crate::config::Network;
 use crate::schedule::RATE_MARGIN;
 use crate::state::State;
 use crate::title::Title;
 use crate::transmit::TransmitThread;
 
-/// Files with the same bytes share one.
-struct Entry {
+/// One title in the lineup. Files with the same bytes have the same title id, and so share an entry.
+struct LineupEntry {
     title: Arc<Title>,
-    /// While it is on the air.
+    /// The title's groups, while it is being transmitted.
     groups: Option<GroupBlock>,
-    /// How often it has moved out of another sender's way.
+    /// How many times the title has moved to other groups, to avoid another sender.
     moves: u8,
-    /// The names of other files with its bytes, each with the paths that its own index uses.
+    /// The names of other files with the same bytes, each with the paths that its own index uses.
     copies: BTreeMap<String, Vec<PathBuf>>,
-    /// If it has left the library: until when it stays for its viewers.
+    /// If the title is retired: the time until which it stays for its viewers.
     retired_until: Option<Moment>,
 }
 
-impl Entry {
-    fn share(&self) -> (Arc<Title>, bool) {
+impl LineupEntry {
+    fn title_and_is_retired(&self) -> (Arc<Title>, bool) {
         (Arc::clone(&self.title), self.retired_until.is_some())
     }
 
-    /// `title` has its bytes, and was prepared for this name.
+    /// Records `name` as a copy, unless it is the entry's own name. `title` is what was prepared for `name`.
     fn note_copy(&mut self, name: &str, title: &Title) {
         if name != self.title.listing.name {
             self.copies.insert(name.into(), title.index.paths().collect());
         }
     }
 
-    /// Whether it keeps its files open, with or without viewers. A retired title's could not be opened again.
+    /// Whether the title keeps its files open even without viewers. A retired title could not open them again.
     fn is_held_open(&self) -> bool {
         self.groups.is_some() || self.retired_until.is_some() || self.title.listing.part.is_some()
     }
 }
 
-/// The titles that are always on the air need more than the rate cap.
+/// The error when the always-on titles need more than the rate cap.
 #[derive(Debug, thiserror::Error)]
 #[error(
     "the library needs {needed}, over the --max-rate of {max_rate}; raise that, lengthen --wait, or use --scheme demand"
@@ -72,15 +71,12 @@ pub(crate) struct NoRoom {
 }
 
 impl NoRoom {
-    /// Fails unless a broadcast at this rate on the wire fits, with its margin and its announcements.
+    /// Fails unless `wire_rate`, with the pacer's margin and the announcements, fits within `max_rate`.
     pub(crate) fn check(wire_rate: BitRate, max_rate: BitRate) -> Result<(), Self> {
         let broadcast = wire_rate * RATE_MARGIN;
         let needed = broadcast + announcement_budget(max_rate.max(broadcast));
-        if wire_rate == BitRate::ZERO || needed <= max_rate {
-            Ok(())
-        } else {
-            Err(Self { needed, max_rate })
-        }
+        let fits = wire_rate == BitRate::ZERO || needed <= max_rate;
+        if fits { Ok(()) } else { Err(Self { needed, max_rate }) }
     }
 }
 
@@ -90,20 +86,16 @@ pub(crate) struct Lineup {
     network: Network,
     pub(crate) transmit: TransmitThread,
     groups: GroupPool,
-    /// Retired titles have none.
-    names: Names,
-    entries: HashMap<TitleId, Entry>,
-    /// The entries that are on the air, are retired, or may have viewers or open files. Whatever is done
-    /// every second looks only at these, so that an idle title costs no time.
+    /// Retired titles are not in here.
+    names: OfferedNames,
+    entries: HashMap<TitleId, LineupEntry>,
+    /// The entries that are being transmitted, are retired, or may have viewers or open files. Periodic work visits
+    /// only these, so that an idle title costs no time.
     active: BTreeSet<TitleId>,
     /// How many of the entries are films or the first portions of stories.
     title_count: usize,
-    /// The sum of the entries' rates, in whole bits a second so that it comes back to zero.
+    /// The sum of the entries' wire rates, in whole bits a second so that removals bring it back to exactly zero.
     wire_bps: u64,
-    revision: u32,
-    is_provisional: bool,
-    /// As they were last announced.
-    shards: Vec<Arc<Shard>>,
     catalogue: Option<Arc<Catalogue>>,
 }
 
@@ -114,44 +106,40 @@ impl Lineup {
         network: Network,
         transmit: TransmitThread,
     ) -> Self {
-        let empty = Arc::new(Shard::new(&[]));
         Self {
             state,
             station,
             groups: GroupPool::new(network.groups),
             network,
             transmit,
-            names: Names::default(),
+            names: OfferedNames::default(),
             entries: HashMap::new(),
             active: BTreeSet::new(),
             title_count: 0,
             wire_bps: 0,
-            revision: 0,
-            is_provisional: false,
-            shards: vec![empty; ShardNumber::COUNT],
             catalogue: None,
         }
     }
 
-    /// A title that a viewer has asked for. It is active from now until it has been idle for a while.
+    /// Looks up a title that a viewer has asked for, and marks it active until [`Self::close_idle`] finds it unused.
     pub(crate) fn title(&mut self, id: TitleId) -> Option<Arc<Title>> {
         let title = Arc::clone(&self.entries.get(&id)?.title);
         self.active.insert(id);
         Some(title)
     }
 
-    fn active_entries(&self) -> impl Iterator<Item = &Entry> {
+    fn active_entries(&self) -> impl Iterator<Item = &LineupEntry> {
         self.active.iter().map(|id| &self.entries[id])
     }
 
     /// Every active title, and whether it is retired.
     pub(crate) fn active_titles(&self) -> Vec<(Arc<Title>, bool)> {
-        self.active_entries().map(Entry::share).collect()
+        self.active_entries().map(LineupEntry::title_and_is_retired).collect()
     }
 
-    /// The same for every title.
+    /// Every title, and whether it is retired.
     pub(crate) fn titles(&self) -> Vec<(Arc<Title>, bool)> {
-        self.entries.values().map(Entry::share).collect()
+        self.entries.values().map(LineupEntry::title_and_is_retired).collect()
     }
 
     /// How many different films and stories there are, retired ones included.
@@ -165,10 +153,8 @@ impl Lineup {
 
     /// How many names are on offer, apart from subtitles.
     pub(crate) fn name_count(&self) -> usize {
-        self.names
-            .first_titles()
-            .filter(|id| !self.entries[id].title.listing.is_subtitles())
-            .count()
+        let titles = self.names.first_titles().map(|id| &self.entries[&id].title);
+        titles.filter(|title| !title.listing.is_subtitles()).count()
     }
 
     /// The mean rate on the wire while nobody watches.
@@ -176,15 +162,15 @@ impl Lineup {
         BitRate::from_bps(self.wire_bps as f64)
     }
 
-    /// The least that any broadcast of the titles that need no leases could take.
+    /// The lower bound on the mean rate of the always-on titles.
     pub(crate) fn bound(&self) -> BitRate {
         self.active_entries().map(|entry| entry.title.bound).sum()
     }
 
-    /// Whether the rate cap has room for these titles beside those on the air.
-    fn check_room<'a>(&self, titles: impl Iterator<Item = &'a Prepared>) -> Result<(), NoRoom> {
+    /// Fails unless the rate cap has room for `titles` beside the titles that are already in the lineup.
+    fn check_room(&self, titles: &[Prepared]) -> Result<(), NoRoom> {
         let rates: HashMap<_, _> =
-            titles.map(|it| (it.title.listing.id, it.title.wire_rate)).collect();
+            titles.iter().map(|it| (it.title.listing.id, it.title.wire_rate)).collect();
         let after = |sum: BitRate, (id, rate)| match self.entries.get(&id) {
             None => sum + rate,
             Some(old) if old.retired_until.is_some() => sum + rate - old.title.wire_rate,
@@ -193,10 +179,10 @@ impl Lineup {
         NoRoom::check(rates.into_iter().fold(self.wire_rate(), after), self.network.max_rate)
     }
 
-    /// Offers a title, or all of a story. Viewers hear of it after [`Self::announce`]. One with the
-    /// same bytes as a retired title takes its place, and its viewers.
+    /// Offers a film, or all portions of a story, under `name`. Viewers see it after [`Self::announce`]. A title with
+    /// the same bytes as a retired one replaces it, and takes over its viewers.
     pub(crate) fn add(&mut self, name: &str, titles: Vec<Prepared>) -> anyhow::Result<()> {
-        self.check_room(titles.iter())?;
+        self.check_room(&titles)?;
         for Prepared { title, plan, history } in titles {
             let id = title.listing.id;
             if self.entries.get(&id).is_some_and(|entry| entry.retired_until.is_some()) {
@@ -206,12 +192,12 @@ impl Lineup {
                 entry.note_copy(name, &title);
             } else {
                 let title = Arc::new(title);
-                let groups = plan.map(|plan| self.put_on_air(&title, plan, history)).transpose();
+                let groups = plan.map(|plan| self.start_sending(&title, plan, history)).transpose();
                 let groups = groups.inspect_err(|_| _ = self.withdraw(name, None))?;
                 self.wire_bps += title.wire_rate.bps() as u64;
                 self.title_count += usize::from(title.is_film_or_story());
-                let entry =
-                    Entry { title, groups, moves: 0, copies: BTreeMap::new(), retired_until: None };
+                let copies = BTreeMap::new();
+                let entry = LineupEntry { title, groups, moves: 0, copies, retired_until: None };
                 if entry.is_held_open() {
                     self.active.insert(id);
                 }
@@ -222,27 +208,21 @@ impl Lineup {
         Ok(())
     }
 
-    /// If a name is on offer as just these titles, from these paths and mounts, they carry on and learn what is now known
-    /// of their files. Otherwise the titles are handed back.
-    pub(crate) fn refresh(
-        &mut self,
-        name: &str,
-        titles: Vec<Prepared>,
-    ) -> Result<(), Vec<Prepared>> {
+    /// If `name` is already on offer as exactly the titles in `new`, from the same paths and mounts, keeps the old
+    /// titles and updates their indexes' stamps. Otherwise returns `new` as the error.
+    pub(crate) fn refresh(&mut self, name: &str, new: Vec<Prepared>) -> Result<(), Vec<Prepared>> {
         let ids = self.names.get(name);
-        let old = || ids.iter().map(|id| &self.entries[id].title);
-        let is_same = |(old, new): (&Arc<Title>, &Prepared)| {
-            let (is_own, new) = (old.listing.name == name, &new.title);
-            old.listing.id == new.listing.id
-                && (!is_own
-                    || (old.is_listed_as(&new.listing)
-                        && old.index.path == new.index.path
-                        && Arc::ptr_eq(&old.index.mount, &new.index.mount)))
+        let is_same = |(id, Prepared { title: new, .. }): (&TitleId, &Prepared)| {
+            let old = &self.entries[id].title;
+            let is_same_file =
+                old.index.path == new.index.path && Arc::ptr_eq(&old.index.mount, &new.index.mount);
+            let is_copy = old.listing.name != name;
+            *id == new.listing.id && (is_copy || (is_same_file && old.is_listed_as(&new.listing)))
         };
-        if ids.len() != titles.len() || !old().zip(&titles).all(is_same) {
-            return Err(titles);
+        if ids.len() != new.len() || !ids.iter().zip(&new).all(is_same) {
+            return Err(new);
         }
-        for Prepared { title: new, .. } in titles {
+        for Prepared { title: new, .. } in new {
             let entry = self.entries.get_mut(&new.listing.id).expect("it has just been compared");
             entry.note_copy(name, &new);
             if entry.title.listing.name == name {
@@ -252,23 +232,25 @@ impl Lineup {
         Ok(())
     }
 
-    /// Every file that its titles read or write.
+    /// Every file that the lineup's titles read or write.
     pub(crate) fn paths(&self) -> HashSet<PathBuf> {
         let mut paths = HashSet::new();
-        for (id, Entry { title, copies, .. }) in &self.entries {
+        for (id, LineupEntry { title, copies, .. }) in &self.entries {
             paths.extend(title.index.paths());
             paths.extend(copies.values().flatten().cloned());
-            paths.extend((!title.listing.pickup.leased).then(|| self.journal_path(*id)));
+            if !title.is_leased() {
+                paths.insert(self.journal_path(*id));
+            }
         }
         paths
     }
 
-    /// Closes the files of films that are not on the air, and have had no viewer or read since the last call.
-    /// They are then no longer active, unless a response is still being read from them.
+    /// Closes the files of films that are not being transmitted, and have had no viewer or read since the last call.
+    /// Those films stop being active, unless an HTTP response still holds them or they have a fault.
     pub(crate) fn close_idle(&mut self, now: Moment) {
         self.active.retain(|id| {
-            let entry @ Entry { title, .. } = &self.entries[id];
-            // It is counted first, since whoever else holds the title may open its files at any moment.
+            let entry @ LineupEntry { title, .. } = &self.entries[id];
+            // Count the references before closing, since another holder may open the title's files at any moment.
             let is_held = Arc::strong_count(title) > 1;
             let is_closed =
                 !entry.is_held_open() && title.viewers.is_empty(now) && title.index.close_if_idle();
@@ -282,6 +264,6 @@ impl Lineup {
         self.names.mark_changed(&entry.title.listing.name);
         self.title_count -= usize::from(entry.title.is_film_or_story());
         self.wire_bps -= entry.title.wire_rate.bps() as u64;
-        self.take_off_air(id, entry.groups)
+        entry.groups.map_or(Ok(()), |groups| self.stop_sending(id, groups))
     }
 }

@@ -11,29 +11,30 @@ use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_common::wire::{GroupsInUse, Page};
 use parking_lot::Mutex;
 
-use super::{Entry, Lineup};
+use super::{Lineup, LineupEntry};
 use crate::config::Network;
 use crate::transmit::Command;
 
-/// Anyone can announce, and each page costs a signature check. A sender sends up to ten a second.
-const BATCHES_A_SECOND: u32 = 20;
-/// A full notice of groups in use, this often, takes 8 kb/s.
+/// How often one batch of announcements is read. This bounds the signature checks that an untrusted host can cause. A
+/// real sender sends up to ten pages a second.
+const BATCHES_PER_SECOND: u32 = 20;
+/// How often a notice of the groups in use is sent. Full notices then take 8 kb/s.
 const NOTIFY_EVERY: Duration = Duration::from_secs(1);
 /// Another sender's groups are avoided for between one and two times this long after it last named them.
 const AGE_EVERY: Duration = Duration::from_secs(150);
-/// A move costs a title's viewers a moment, and anyone can announce.
+/// How many times a title may move to other groups. Each move interrupts its viewers, and any host can provoke one.
 const MAX_MOVES: u8 = 2;
 
-/// Groups that some sender uses, which may be this one.
-struct Usage {
+/// The groups that a sender has announced. The sender may be this one.
+struct GroupUsage {
     address: IpAddr,
     run: u64,
     blocks: Vec<GroupBlock>,
-    /// Whether they were listed in a catalogue. Its sender may be of the first release, which reads no notices.
+    /// Whether the groups came from a catalogue page. Its sender may be of the first release, which ignores notices.
     is_listed: bool,
 }
 
-impl Usage {
+impl GroupUsage {
     fn read(from: IpAddr, datagram: &[u8], encryption: &Encryption) -> Option<Self> {
         if let Ok(GroupsInUse { run, blocks }) = GroupsInUse::decode(datagram) {
             return Some(Self { address: from, run, blocks, is_listed: false });
@@ -45,9 +46,10 @@ impl Usage {
     }
 }
 
-/// Starts a thread that ends with the lineup.
+/// Starts the `neighbours` thread, which ends when the lineup is dropped.
 pub(crate) fn start(network: &Network, lineup: &Arc<Mutex<Lineup>>) -> io::Result<()> {
-    let (poll, interface) = (mio::Poll::new()?, &network.interface);
+    let poll = mio::Poll::new()?;
+    let interface = &network.interface;
     let listener = Listener::open(interface, network.port, poll.registry(), mio::Token(0))?;
     listener.join(interface.family().announcement_group(), interface, None)?;
     let (lineup, encryption) = (Arc::downgrade(lineup), network.encryption.clone());
@@ -59,11 +61,14 @@ pub(crate) fn start(network: &Network, lineup: &Arc<Mutex<Lineup>>) -> io::Resul
 }
 
 fn run(listener: &Listener, encryption: &Encryption, lineup: &Weak<Mutex<Lineup>>) {
-    let (clock, mut inbox) = (Clock::start(), ReceiveBuffer::default());
-    let (mut notices, mut notify_at, mut age_at) = (0, Moment::ZERO, Moment::ZERO);
+    let clock = Clock::start();
+    let mut buffer = ReceiveBuffer::default();
+    let mut notices = 0;
+    let (mut notify_at, mut age_at) = (Moment::ZERO, Moment::ZERO);
     while let Some(lineup) = lineup.upgrade() {
-        let _ = listener.receive(&mut inbox);
-        for usage in inbox.datagrams().filter_map(|(from, it)| Usage::read(from, it, encryption)) {
+        let _ = listener.receive(&mut buffer);
+        for (from, datagram) in buffer.datagrams() {
+            let Some(usage) = GroupUsage::read(from, datagram, encryption) else { continue };
             lineup.lock().handle_usage(&usage).unwrap_or_else(|error| log::warn!("{error:#}"));
         }
         let now = clock.now();
@@ -77,17 +82,16 @@ fn run(listener: &Listener, encryption: &Encryption, lineup: &Weak<Mutex<Lineup>
             lineup.lock().groups.age_foreign();
         }
         drop(lineup);
-        thread::sleep(Duration::from_secs(1) / BATCHES_A_SECOND);
+        thread::sleep(Duration::from_secs(1) / BATCHES_PER_SECOND);
     }
 }
 
 impl Lineup {
-    /// Sends a notice of the groups that others cannot read in the catalogue. If they fill several, `turn`
-    /// chooses which.
+    /// Sends a notice of the groups that other senders cannot see in the catalogue: those of leased titles, or all of
+    /// them if it is encrypted. If the groups need several notices, `turn` chooses which one is sent.
     fn notify_neighbours(&self, turn: usize) {
-        let is_unlisted = |entry: &&Entry| {
-            entry.title.listing.pickup.leased || self.network.encryption.is_secret()
-        };
+        let is_secret = self.network.encryption.is_secret();
+        let is_unlisted = |entry: &&LineupEntry| entry.title.is_leased() || is_secret;
         let blocks: Vec<_> =
             self.active_entries().filter(is_unlisted).filter_map(|entry| entry.groups).collect();
         let mut parts = blocks.chunks(GroupsInUse::MAX_BLOCKS);
@@ -98,19 +102,24 @@ impl Lineup {
         }
     }
 
-    /// Notes another sender's groups. Where they collide, the sender that started later moves. A leased title
-    /// also moves away from a listed one.
-    fn handle_usage(&mut self, other: &Usage) -> anyhow::Result<()> {
-        let is_us = (other.run, other.address) == (self.station.run, self.station.address);
-        if is_us || other.blocks.iter().filter(|it| self.groups.note_foreign(**it)).count() == 0 {
+    /// Records another sender's groups. On a collision, the sender that started later moves its title. A leased title
+    /// also moves away from groups that are listed in a catalogue.
+    fn handle_usage(&mut self, other: &GroupUsage) -> anyhow::Result<()> {
+        if (other.run, other.address) == (self.station.run, self.station.address) {
             return Ok(());
         }
-        let yields = |entry: &Entry| {
-            let is_leased = entry.title.listing.pickup.leased;
+        let mut collides = false;
+        for &block in &other.blocks {
+            collides |= self.groups.note_foreign(block);
+        }
+        if !collides {
+            return Ok(());
+        }
+        let yields = |entry: &LineupEntry| {
             entry.moves < MAX_MOVES
-                && (other.run < self.station.run || (is_leased && other.is_listed))
+                && (other.run < self.station.run || (entry.title.is_leased() && other.is_listed))
         };
-        let in_the_way = |entry: &Entry| {
+        let in_the_way = |entry: &LineupEntry| {
             let groups = entry.groups.filter(|it| yields(entry) && self.groups.is_foreign(*it))?;
             Some((entry.title.listing.id, groups))
         };
@@ -124,13 +133,10 @@ impl Lineup {
             entry.moves = if new == old { MAX_MOVES } else { entry.moves + 1 };
             let remedy =
                 if new == old { "there are no others; widen --groups" } else { "it has moved" };
-            log::warn!(
-                "{} uses the groups of {}; {remedy}",
-                other.address,
-                entry.title.listing.name
-            );
+            let name = &entry.title.listing.name;
+            log::warn!("{} uses the groups of {name}; {remedy}", other.address);
         }
-        if movers.iter().all(|(id, _)| self.entries[id].title.listing.pickup.leased) {
+        if movers.iter().all(|(id, _)| self.entries[id].title.is_leased()) {
             return Ok(());
         }
         self.names.mark_all_changed();

@@ -1,10 +1,10 @@
-//! From a file in the library to titles for the lineup: one for a film, one a portion for a story.
+//! Indexes and plans a library file, to make titles for the lineup: one for a film, or one for each portion of a story.
 
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use fuzzycast_common::catalogue::PortionInfo;
-use fuzzycast_common::story::{Portion, PortionIndex, Story};
+use fuzzycast_common::story::{PortionIndex, Story};
 use fuzzycast_common::title::Timeline;
 use fuzzycast_common::wire::Page;
 
@@ -15,28 +15,28 @@ use crate::scheme::TitlePlan;
 use crate::stats::Counters;
 use crate::title::Title;
 
-/// A title for the lineup, with its plan if it goes on the air at once.
+/// A title that is ready for the lineup. Only an always-on title has a `plan`, since it is transmitted at once.
 pub(crate) struct Prepared {
     pub(crate) title: Title,
     pub(super) plan: Option<TitlePlan>,
-    /// When an earlier run last sent each frame. It is read just before the title goes on the air.
+    /// When the previous run last sent each frame. It is read from the journal just before transmission starts.
     pub(crate) history: Option<Vec<LastSent>>,
 }
 
 /// What a title's timeline comes from.
 pub(crate) enum Material<'a> {
-    /// A file, and what makes it another title than it would be by itself.
+    /// A media file, and the salt for its title's id. The salt is empty except for a story's portions.
     Film(&'a Candidate, &'a str),
     Subtitles(&'a Subtitles),
 }
 
-/// The plan of a film, or of each portion of a story, with whatever else came of reading it.
+/// The plan of a film, or of each portion of a story, each with the `T` that reading its file gave.
 pub(crate) struct Planned<T> {
     pub(crate) parts: Vec<(T, TitlePlan)>,
     pub(crate) story: Option<Story>,
 }
 
-/// Plans a source, whose files `read` surveys or indexes.
+/// Plans a source. `read` gives each file's timeline, by indexing the file or, for `--check`, only surveying it.
 pub(crate) fn plan<T>(
     name: &str,
     source: &Source,
@@ -56,7 +56,7 @@ pub(crate) fn plan<T>(
         Source::Story(file, portions) => {
             let story_file = StoryFile::read(&file.path)?;
             ensure!(story_file.files().count() == portions.len(), "it has just changed");
-            // A portion's schedule depends on its story, so the same file is another title in each.
+            // A portion's schedule depends on its story, so the salt makes the same file a different title in each.
             let read = |((portion, file, line), candidate)| {
                 read(Material::Film(candidate, &format!("{name}\0{portion}")))
                     .with_context(|| format!("line {line}: cannot use {file}"))
@@ -71,7 +71,7 @@ pub(crate) fn plan<T>(
     }
 }
 
-/// Indexes and plans a source. What its titles count is added to `total` too.
+/// Indexes and plans a source. The counters of its titles also add to `total`.
 pub(crate) fn prepare(
     name: &str,
     source: &Source,
@@ -79,28 +79,28 @@ pub(crate) fn prepare(
     indexer: &Indexer<'_>,
     total: &Arc<Counters>,
 ) -> anyhow::Result<Vec<Prepared>> {
-    indexer.carry_on()?;
+    indexer.check_stop()?;
     let Planned { parts, story } = plan(name, source, options, |material| match material {
         Material::Film(file, salt) => indexer.film(file, options.bitrate, salt),
         Material::Subtitles(subtitles) => indexer.subtitles(name, subtitles),
     })?;
     let (first, count) = (parts[0].0.head.id, parts.len() as u8);
-    let prepare = |(index, (files, plan)): (_, (Index, TitlePlan))| {
+    let prepare = |(number, (index, plan)): (_, (Index, TitlePlan))| {
         let part = story.as_ref().map(|story| {
-            let portion: Portion = story.portion(index).clone();
-            Box::new(PortionInfo { first, index, count, snoop: story.snoop(), portion })
+            let portion = story.portion(number).clone();
+            Box::new(PortionInfo { first, index: number, count, snoop: story.snoop(), portion })
         });
-        files.set_parity(Parity::prepare(indexer, &files, plan.fec())?);
-        // A story's viewers will come to portions that nobody reads yet, and may outlast their files' names.
+        index.set_parity(Parity::prepare(indexer, &index, plan.fec())?);
+        // Open every portion now, since viewers may reach one only after its file has been deleted or replaced.
         if part.is_some() {
-            files.open_now()?;
+            index.open_now()?;
         }
-        let title = Title::new(name, files, &plan, part, total);
+        let title = Title::new(name, index, &plan, part, total);
         ensure!(
             Page::has_room_for(&title.listing, options.scheme.packet_size),
             "its listing does not fit a packet; shorten its name or its labels"
         );
-        Ok(Prepared { plan: (!title.listing.pickup.leased).then_some(plan), title, history: None })
+        Ok(Prepared { plan: (!title.is_leased()).then_some(plan), title, history: None })
     };
     (0..).map(PortionIndex).zip(parts).map(prepare).collect()
 }

@@ -1,21 +1,19 @@
-//! A title that leaves the library is *retired*: nobody new is offered it, and those who are
-//! watching it can finish.
+//! A title that leaves the library is *retired*: it is not offered to new viewers, but its current viewers can finish.
 
 use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
 
 use fuzzycast_common::units::Moment;
 
-use super::{Entry, Lineup};
-use crate::library::Fault;
+use super::{Lineup, LineupEntry};
+use crate::library::IndexFault;
 
-/// A title that needs leases stays this long after its last viewer, who may only be seeking.
+/// A retired leased title stays this long after its last viewer has gone, since that viewer may only be seeking.
 const GRACE: Duration = Duration::from_secs(30);
 
 impl Lineup {
-    /// Withdraws a name, if it is on offer. If the title was read from that name's file, it is
-    /// retired as of `now`, or without one removed. Its other names are then returned, to be added
-    /// again from their own files.
+    /// Withdraws a name. The titles that are read from its file are retired as of `now`, or removed if `now` is `None`.
+    /// Returns the names of their copies, which the caller must add again, or `None` if `name` was not on offer.
     pub(crate) fn withdraw(
         &mut self,
         name: &str,
@@ -36,10 +34,10 @@ impl Lineup {
         for name in &other_names {
             self.names.remove(name);
         }
-        // Nobody knows who only listens, so there must be time for one who has just begun.
+        // Viewers of always-on titles are unknown to the sender, so allow time for one who has just started.
         let listings = ids.iter().map(|id| &self.entries[id].title.listing);
-        let standing = listings.filter(|listing| !listing.pickup.leased);
-        let stay = GRACE + standing.map(|it| it.wait + it.duration.as_duration()).sum();
+        let always_on = listings.filter(|listing| !listing.pickup.leased);
+        let stay = GRACE + always_on.map(|it| it.wait + it.duration.as_duration()).sum();
         for &id in &ids {
             match now {
                 Some(now) => {
@@ -54,33 +52,33 @@ impl Lineup {
         Ok(Some(other_names.into_iter().collect()))
     }
 
-    /// Removes the retired titles that nobody needs, or whose bytes are gone, and says whether
-    /// there were any.
+    /// Removes the retired titles that nobody needs or that have a fault, and returns whether there were any.
     pub(crate) fn sweep(&mut self, now: Moment) -> anyhow::Result<bool> {
-        let is_retired = |entry: &&Entry| entry.retired_until.is_some();
-        let is_watched =
-            |it: &&Entry| it.title.listing.pickup.leased && !it.title.viewers.is_empty(now);
-        // A story's viewers will come to its other portions.
-        let watched = self.active_entries().filter(is_retired).filter(is_watched);
-        let watched: HashSet<_> = watched.map(|entry| entry.title.listing.name.clone()).collect();
-        let mut over = Vec::new();
+        // Go by name, so that a viewer of one portion keeps the whole story.
+        let retired = self.active_entries().filter(|entry| entry.retired_until.is_some());
+        let leased = retired.map(|entry| &entry.title).filter(|title| title.is_leased());
+        let watched = leased.filter(|title| !title.viewers.is_empty(now));
+        let watched: HashSet<_> = watched.map(|title| title.listing.name.clone()).collect();
+        let mut expired = Vec::new();
         for id in &self.active {
-            let Some(Entry { title, retired_until, .. }) = self.entries.get_mut(id) else {
-                continue;
-            };
-            let (name, Some(until)) = (&title.listing.name, retired_until) else { continue };
+            let entry = self.entries.get_mut(id).expect("active titles have entries");
+            let LineupEntry { title, retired_until: Some(until), .. } = entry else { continue };
+            let name = &title.listing.name;
             if watched.contains(name) {
                 *until = (*until).max(now + GRACE);
             }
             match title.index.fault() {
                 None if now < *until => continue,
-                None | Some(Fault::LostState) => {}
-                Some(Fault::Overwritten) => log::warn!(
+                None | Some(IndexFault::LostState) => {}
+                Some(IndexFault::Overwritten) => log::warn!(
                     "{name} is off the air: its file was overwritten; to spare viewers, rename a new file over it"
                 ),
             }
-            over.push(*id);
+            expired.push(*id);
         }
-        over.iter().try_for_each(|id| self.remove(*id)).map(|()| !over.is_empty())
+        for &id in &expired {
+            self.remove(id)?;
+        }
+        Ok(!expired.is_empty())
     }
 }

@@ -1,7 +1,6 @@
 //! A *summary* is what it takes to offer a title again after a restart, without reading its index.
 //!
-//! Only films and subtitles that need leases have one. The others go on the air at once, which takes their
-//! timelines.
+//! Only leased films and subtitles have one. Other titles need their timelines at the start anyway.
 
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
@@ -22,7 +21,7 @@ use crate::title::Title;
 /// A title that has been made from its summary.
 pub(crate) struct Restored {
     pub(crate) prepared: Prepared,
-    /// Whether its file has another change time, as after `chmod`. It should then be sampled.
+    /// Whether the file's change time differs, as after `chmod`. A sample of its frames should then be checked.
     pub(crate) needs_check: bool,
 }
 
@@ -43,7 +42,7 @@ pub(crate) fn summarise(
     Some(Bytes::copy_from_slice(&out))
 }
 
-/// The title of a summary, unless its options, or its file's path, size or modification time, have changed.
+/// Makes a title from its summary. `None` if its options, or its file's path, size or modification time, have changed.
 pub(crate) fn restore(
     summary: &[u8],
     name: &str,
@@ -54,8 +53,10 @@ pub(crate) fn restore(
 ) -> Option<Restored> {
     let fields = &mut Fields::new(summary.strip_prefix(&fingerprint(name, source, options)?)?);
     let needs_check = Stamp::decode(fields)? != source.file().stamp;
-    let stream =
-        Some(f64::from_bits(fields.u64().ok()?)).filter(|bps| bps.is_normal() && *bps > 0.0)?;
+    let stream_bps = f64::from_bits(fields.u64().ok()?);
+    if !stream_bps.is_normal() || stream_bps < 0.0 {
+        return None;
+    }
     let listing_bytes = size_of::<u16>() + fields.clone().counted().ok()?.len();
     let listing = decode_listings(fields.bytes(listing_bytes).ok()?).ok()?.pop()?;
     let index = Index::restore(fields.rest(), source.file(), indexer)?;
@@ -66,8 +67,8 @@ pub(crate) fn restore(
         index.suspect();
     }
     let options = scheme_options(source, options)?;
-    let cost = TitleCost::new(BitRate::from_bps(stream), &options);
-    let title = Title::asleep(listing, index, Recipe::of_options(options)?, cost, total);
+    let cost = TitleCost::new(BitRate::from_bps(stream_bps), &options);
+    let title = Title::leased(listing, index, Recipe::of_options(options)?, cost, total);
     Some(Restored { prepared: Prepared { title, plan: None, history: None }, needs_check })
 }
 
@@ -79,13 +80,13 @@ fn scheme_options(source: &Source, options: &TitleOptions) -> Option<SchemeOptio
     }
 }
 
-/// A hash of all that a summary depends on, apart from the state folder. The options go in as they print, so
-/// that none can be forgotten. If a later release prints them otherwise, its first start reads the indexes.
+/// A hash of all that a summary depends on, apart from the state folder. The options are hashed in their `Debug` form,
+/// so that none is forgotten. If a release changes that form, its first start reads the indexes instead.
 fn fingerprint(name: &str, source: &Source, options: &TitleOptions) -> Option<[u8; 16]> {
     let file = source.file();
-    let (path, size) = (std::path::absolute(&file.path).ok()?, file.stamp.size);
+    let path = std::path::absolute(&file.path).ok()?;
     let modified = file.modified?.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos();
-    let text = format!("{name:?} {path:?} {size} {modified} {options:?}");
+    let text = format!("{name:?} {path:?} {} {modified} {options:?}", file.stamp.size);
     blake3::hash(text.as_bytes()).as_bytes().first_chunk().copied()
 }
 
@@ -101,7 +102,7 @@ mod tests {
     use fuzzycast_common::units::{Clock, Share};
 
     use super::*;
-    use crate::library::{Candidate, Effort, Fault, Mounts};
+    use crate::library::{Candidate, Effort, IndexFault, Mounts};
     use crate::lineup::prepare::prepare;
     use crate::state::State;
 
@@ -114,7 +115,7 @@ mod tests {
         }
     }
 
-    /// Gives `test` a film, its title and its summary, and a way to restore it.
+    /// Calls `test` with a film, its title, its summary, and a function that restores from (summary, file, layers).
     fn with_film(
         test: impl FnOnce(&Candidate, &Title, &[u8], &dyn Fn(&[u8], &Candidate, u8) -> Option<Restored>),
     ) {
@@ -172,7 +173,7 @@ mod tests {
                 let Some(Restored { prepared, .. }) = restore(&damaged, file, 8) else { continue };
                 match prepared.title.plan() {
                     Ok(plan) => assert_eq!(plan.layers(), &old.listing.layers),
-                    Err(_) => assert_eq!(prepared.title.index.fault(), Some(Fault::LostState)),
+                    Err(_) => assert_eq!(prepared.title.index.fault(), Some(IndexFault::LostState)),
                 }
             }
         });

@@ -1,5 +1,5 @@
-//! The threads that index and plan titles. Each mount has its own, so that one that hangs holds up no
-//! other. So has each class of sizes, and so have checks of what is on offer, so that they hold up no small new file.
+//! The threads that index and plan titles. Each mount has its own threads, so that one that hangs delays no other. So
+//! does each class of file sizes, and so do checks of titles on offer, so that neither delays a small new file.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -11,6 +11,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use fuzzycast_common::program::Stop;
+use fuzzycast_common::sys;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::config::TitleOptions;
@@ -20,12 +21,12 @@ use crate::lineup::summary::{Restored, restore, summarise};
 use crate::state::State;
 use crate::stats::{Counters, Indexing, SenderStats};
 
-/// A file of up to this size is read within a few seconds, even over a gigabit.
+/// The upper end of the first size class. Such a file is read within a few seconds, even over gigabit Ethernet.
 const SMALL_BYTES: u64 = 256 << 20;
-/// Each further class of sizes ends at this many times the last.
+/// Each further size class ends at this many times the size at which the previous one does.
 const CLASS_FACTOR: u64 = 16;
 
-/// Jobs of one class share threads, so one may wait for others of that class.
+/// Jobs of one size class share threads, so a job may wait for others of its class.
 fn size_class(bytes_to_read: u64) -> u32 {
     let small_files = bytes_to_read.saturating_sub(1) / SMALL_BYTES;
     small_files.checked_ilog(CLASS_FACTOR).map_or(0, |log| log + 1)
@@ -33,112 +34,111 @@ fn size_class(bytes_to_read: u64) -> u32 {
 
 /// Whether anyone waits for a job.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Priority {
+pub(super) enum JobPriority {
     Foreground,
-    /// Its name is on offer meanwhile. These run one at a time, since `chmod -R` makes one for every file.
+    /// The name stays on offer meanwhile. These jobs run one at a time, since `chmod -R` starts one for every file.
     Background,
 }
 
 /// What a job is to do.
-pub(super) struct Order {
+pub(super) struct JobRequest {
     pub(super) source: Source,
     pub(super) options: TitleOptions,
     pub(super) effort: Effort,
-    pub(super) priority: Priority,
-    /// From an earlier run. If it still holds, nothing is read.
+    pub(super) priority: JobPriority,
+    /// The name's summary from an earlier run. If it is still valid, no file is read.
     pub(super) summary: Option<Bytes>,
-    /// If its file has just been moved.
+    /// The file's previous path, if it has just been moved.
     pub(super) old_path: Option<PathBuf>,
 }
 
 /// A name's titles, and where they came from.
-pub(super) enum Found {
-    /// From its index, with their summary if they can have one.
+pub(super) enum JobOutput {
+    /// The titles were made from their indexes. They come with their summary, if they can have one.
     Indexed(Vec<Prepared>, Option<Bytes>),
     Restored(Box<Restored>),
 }
 
-impl Order {
-    fn carry_out(
+impl JobRequest {
+    fn run(
         &self,
         name: &str,
         indexer: &Indexer<'_>,
         total: &Arc<Counters>,
-    ) -> anyhow::Result<Found> {
+    ) -> anyhow::Result<JobOutput> {
         let Self { source, options, summary, .. } = self;
-        let restored =
-            summary.as_ref().and_then(|it| restore(it, name, source, options, indexer, total));
-        if let Some(restored) = restored {
-            return Ok(Found::Restored(Box::new(restored)));
+        if let Some(summary) = summary
+            && let Some(restored) = restore(summary, name, source, options, indexer, total)
+        {
+            return Ok(JobOutput::Restored(Box::new(restored)));
         }
         if let Some(old_path) = &self.old_path {
             indexer.copy_index(old_path, source.path(), options.bitrate)?;
         }
         let titles = prepare(name, source, options, indexer, total)?;
         let summary = summarise(name, source, options, &titles);
-        Ok(Found::Indexed(titles, summary))
+        Ok(JobOutput::Indexed(titles, summary))
     }
 }
 
-/// One name's job, shared with the thread that does it.
-struct Job {
+/// One name's job, shared with the thread that runs it.
+struct IndexJob {
     name: String,
     effort: Effort,
-    priority: Priority,
+    priority: JobPriority,
     mount: Arc<Mount>,
     size: u64,
     read_bytes: AtomicU64,
-    /// It is requested when a later job takes this one's place.
+    /// Requested when the job is cancelled or replaced.
     stop: Stop,
 }
 
-impl Job {
-    /// Whether its name is not on offer, but may turn out to be indexed already.
+impl IndexJob {
+    /// Whether the job is looking in the state folder for a name that is not yet on offer.
     fn is_loading(&self) -> bool {
-        (self.effort, self.priority) == (Effort::Cached, Priority::Foreground)
+        (self.effort, self.priority) == (Effort::Cached, JobPriority::Foreground)
     }
 }
 
-struct Pool {
+struct WorkerPool {
     mount: Weak<Mount>,
-    priority: Priority,
+    priority: JobPriority,
     size_class: u32,
     threads: Arc<ThreadPool>,
 }
 
-/// What came of a job.
-pub(super) struct Outcome {
-    job: Arc<Job>,
-    pub(super) found: anyhow::Result<Found>,
+pub(super) struct JobResult {
+    job: Arc<IndexJob>,
+    pub(super) output: anyhow::Result<JobOutput>,
     pub(super) took: Duration,
 }
 
-impl Outcome {
-    /// Whether its titles were in the state folder.
+impl JobResult {
+    /// Whether the titles were already in the state folder, so that no file had to be indexed.
     pub(super) fn was_indexed(&self) -> bool {
-        self.found.is_ok() && self.job.read_bytes.load(Relaxed) == 0
+        self.output.is_ok() && self.job.read_bytes.load(Relaxed) == 0
     }
 }
 
-/// Jobs are stopped when it is dropped.
-pub(super) struct Jobs {
+/// The jobs that are queued or running. They are stopped when this is dropped.
+pub(super) struct IndexJobs {
     pub(super) state: State,
     pub(super) mounts: Arc<Mounts>,
     stats: Arc<SenderStats>,
-    pools: Vec<Pool>,
+    pools: Vec<WorkerPool>,
     /// A name has one job at most.
-    pending: HashMap<String, Arc<Job>>,
-    /// How many of those are in the foreground, and how many are loading. Both are asked at every turn.
+    pending: HashMap<String, Arc<IndexJob>>,
+    /// How many pending jobs are in the foreground, and how many are loading. Counted, since every turn asks for both.
     foreground: usize,
     loading: usize,
-    tell: Sender<Outcome>,
-    /// Give each to [`Self::finish`].
-    pub(super) outcomes: Receiver<Outcome>,
+    result_sender: Sender<JobResult>,
+    /// The results of jobs. Pass each to [`Self::finish`].
+    pub(super) results: Receiver<JobResult>,
 }
 
-impl Jobs {
+impl IndexJobs {
     pub(super) fn new(state: State, stats: &Arc<SenderStats>) -> Self {
-        let (tell, outcomes) = unbounded();
+        let (result_sender, results) = unbounded();
         Self {
             state,
             mounts: Arc::new(Mounts::new(stats.clock)),
@@ -147,77 +147,72 @@ impl Jobs {
             pending: HashMap::new(),
             foreground: 0,
             loading: 0,
-            tell,
-            outcomes,
+            result_sender,
+            results,
         }
     }
 
-    /// Begins to prepare a name's titles, instead of any job that it has.
-    pub(super) fn start(&mut self, name: &str, order: Order) -> anyhow::Result<()> {
+    /// Starts a job that prepares the titles of `name`, cancelling any job that the name already has.
+    pub(super) fn start(&mut self, name: &str, request: JobRequest) -> anyhow::Result<()> {
         self.cancel(name);
-        let Order { effort, priority, .. } = order;
-        let (size, mount) = (order.source.size(), self.mounts.of(order.source.file().device())?);
-        let bytes_to_read = if effort == Effort::Full { size } else { 0 };
-        let pool = self.pool(&mount, priority, size_class(bytes_to_read))?;
+        let JobRequest { effort, priority, .. } = request;
+        let size = request.source.size();
+        let mount = self.mounts.of(request.source.file().device())?;
+        let name = name.to_owned();
         let (read_bytes, stop) = Default::default();
-        let job =
-            Arc::new(Job { name: name.into(), effort, priority, mount, size, read_bytes, stop });
-        self.foreground += usize::from(priority == Priority::Foreground);
+        let job = Arc::new(IndexJob { name, effort, priority, mount, size, read_bytes, stop });
+        let pool = self.pool_for(&job)?;
+        self.foreground += usize::from(priority == JobPriority::Foreground);
         self.loading += usize::from(job.is_loading());
-        self.pending.insert(name.into(), Arc::clone(&job));
+        self.pending.insert(job.name.clone(), Arc::clone(&job));
         let (state, mounts) = (self.state.clone(), Arc::clone(&self.mounts));
-        let (stats, tell) = (Arc::clone(&self.stats), self.tell.clone());
+        let (stats, result_sender) = (Arc::clone(&self.stats), self.result_sender.clone());
         pool.spawn_fifo(move || {
-            let Job { name, read_bytes, stop, .. } = &*job;
+            let IndexJob { name, read_bytes, stop, .. } = &*job;
             let indexer = Indexer { state: &state, mounts: &mounts, effort, stop, read_bytes };
             let began = stats.clock.now();
-            let found = order.carry_out(name, &indexer, &stats.counters);
-            // It fails once the sender has been dropped.
-            let _ = tell.send(Outcome { job, found, took: stats.clock.now() - began });
+            let output = request.run(name, &indexer, &stats.counters);
+            // Sending fails only after `IndexJobs` has been dropped.
+            let _ = result_sender.send(JobResult { job, output, took: stats.clock.now() - began });
         });
         Ok(())
     }
 
-    fn pool(
-        &mut self,
-        mount: &Arc<Mount>,
-        priority: Priority,
-        size_class: u32,
-    ) -> anyhow::Result<Arc<ThreadPool>> {
-        let mount = Arc::downgrade(mount);
+    fn pool_for(&mut self, job: &IndexJob) -> anyhow::Result<Arc<ThreadPool>> {
+        let (mount, priority) = (Arc::downgrade(&job.mount), job.priority);
+        let size_class = size_class(if job.effort == Effort::Full { job.size } else { 0 });
         self.pools.retain(|pool| pool.mount.strong_count() > 0);
-        let is_it = |pool: &&Pool| {
+        let is_wanted = |pool: &&WorkerPool| {
             pool.mount.ptr_eq(&mount) && (pool.priority, pool.size_class) == (priority, size_class)
         };
-        if let Some(pool) = self.pools.iter().find(is_it) {
+        if let Some(pool) = self.pools.iter().find(is_wanted) {
             return Ok(Arc::clone(&pool.threads));
         }
         let mut builder = ThreadPoolBuilder::new().thread_name(|_| "index".into());
-        if priority == Priority::Background {
+        if priority == JobPriority::Background {
             builder = builder.num_threads(1);
         }
-        // Indexing must take no time from those who are watching.
-        let threads =
-            Arc::new(builder.start_handler(|_| fuzzycast_common::sys::give_way()).build()?);
-        self.pools.push(Pool { mount, priority, size_class, threads: Arc::clone(&threads) });
+        // Lower the threads' priority, so that indexing takes no CPU time from transmission.
+        let threads = Arc::new(builder.start_handler(|_| sys::give_way()).build()?);
+        self.pools.push(WorkerPool { mount, priority, size_class, threads: Arc::clone(&threads) });
         Ok(threads)
     }
 
     pub(super) fn cancel(&mut self, name: &str) {
         if let Some(job) = self.pending.remove(name) {
-            self.foreground -= usize::from(job.priority == Priority::Foreground);
+            self.foreground -= usize::from(job.priority == JobPriority::Foreground);
             self.loading -= usize::from(job.is_loading());
             job.stop.request();
         }
-        // A start or `chmod -R` leaves room for every name.
+        // Free the capacity that a start or `chmod -R` needed, which is an entry for every name.
         if self.pending.is_empty() {
             self.pending.shrink_to_fit();
         }
     }
 
-    /// The name of an outcome's job, unless that was cancelled.
-    pub(super) fn finish(&mut self, outcome: &Outcome) -> Option<String> {
-        let Job { name, stop, .. } = &*outcome.job;
+    /// Marks a result's job as finished, and returns its name. Returns `None` if the job was cancelled.
+    pub(super) fn finish(&mut self, result: &JobResult) -> Option<String> {
+        let IndexJob { name, stop, .. } = &*result.job;
         if stop.requested() {
             return None;
         }
@@ -225,8 +220,8 @@ impl Jobs {
         Some(name.clone())
     }
 
-    /// That of a name's job, if it has one.
-    pub(super) fn priority_of(&self, name: &str) -> Option<Priority> {
+    /// The priority of the name's pending job, if it has one.
+    pub(super) fn priority_of(&self, name: &str) -> Option<JobPriority> {
         self.pending.get(name).map(|job| job.priority)
     }
 
@@ -235,9 +230,9 @@ impl Jobs {
         self.foreground == 0
     }
 
-    /// Whether some name may yet turn out to be indexed already, apart from those on a stuck mount.
+    /// Whether a job is still looking in the state folder for a name that is not on offer, ignoring stuck mounts.
     pub(super) fn is_loading(&self) -> bool {
-        let is_loading = |job: &Arc<Job>| job.is_loading() && !job.mount.is_stuck();
+        let is_loading = |job: &Arc<IndexJob>| job.is_loading() && !job.mount.is_stuck();
         self.loading > 0 && (self.mounts.stuck().is_none() || self.pending.values().any(is_loading))
     }
 
@@ -248,9 +243,11 @@ impl Jobs {
     }
 }
 
-impl Drop for Jobs {
+impl Drop for IndexJobs {
     fn drop(&mut self) {
-        self.pending.values().for_each(|job| job.stop.request());
+        for job in self.pending.values() {
+            job.stop.request();
+        }
     }
 }
 

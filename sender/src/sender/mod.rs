@@ -1,7 +1,7 @@
 //! A running sender: starts its parts, and then follows the library and the config.
 
 mod jobs;
-mod progress;
+mod progress_bar;
 mod watcher;
 
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use fuzzycast_common::program::{Hangup, Stop, Throttle, allow_many_files};
 use fuzzycast_common::text::plural;
 use fuzzycast_common::units::{BitRate, Moment};
 use parking_lot::Mutex;
-use progress::Progress;
+use progress_bar::IndexingBar;
 use watcher::LibraryWatcher;
 
 use crate::config::{Config, Network};
@@ -28,19 +28,21 @@ use crate::stats::{Counter, SenderStats};
 use crate::status::Monitor;
 use crate::transmit::TransmitThread;
 
-/// How soon a signal is noticed.
+/// The longest that one turn of the main loop waits, and so how soon a signal is noticed.
 const TURN: Duration = Duration::from_millis(100);
-/// How often the load and the library are reported on.
 const REPORT_EVERY: Duration = Duration::from_millis(500);
 const CHECK_ADDRESS_EVERY: Duration = Duration::from_secs(2);
 /// A new library is first announced once all of it is indexed, or with what is ready after this long.
 const FIRST_ANNOUNCEMENT: Duration = Duration::from_millis(1500);
-/// Making a catalogue takes the lineup's lock. The next waits this many times as long as that took,
+/// Making a catalogue holds the lineup's lock, so the next one waits this many times as long as the last took.
 const ANNOUNCE_FACTOR: u32 = 20;
-/// and at least this long while more titles are on their way.
+/// The least time between two catalogues while more titles are being indexed.
 const ANNOUNCE_EVERY: Duration = Duration::from_millis(500);
 
-/// A sender on the air. It stops when dropped.
+/// A running sender, which multicasts a library and serves it over HTTP.
+///
+/// [`Sender::start`] starts the threads that transmit and serve. [`Sender::run`] then keeps the titles and the
+/// catalogue up to date. Dropping the sender stops its threads.
 pub struct Sender {
     stop: Stop,
     watcher: LibraryWatcher,
@@ -49,27 +51,29 @@ pub struct Sender {
     rate_controller: Arc<RateController>,
     monitor: Arc<Monitor>,
     network: Network,
-    /// When it last announced, and the soonest that it may again.
-    announced: Moment,
+    /// When the last catalogue was made, and the earliest time for the next.
+    announced_at: Moment,
     announce_at: Moment,
     report_at: Moment,
-    /// What was last logged of the part of the library that is out of reach.
+    /// The last warning that was logged about the library, while it still applies.
     trouble: Option<String>,
-    /// Until the files that were there at the start have been indexed.
-    first_pass: Option<Progress>,
-    /// Whether it is to carry on even if none of those is a title.
+    /// `Some` during the *first pass*: until the files that were there at the start have been indexed.
+    first_pass: Option<IndexingBar>,
+    /// Whether to keep running even if the first pass finds no title.
     may_be_empty: bool,
-    /// When next to look whether the interface has another address.
     check_address_at: Moment,
-    /// Whether it has closed its HTTP port to start again, and that has failed so far.
+    /// Whether the sender has closed its HTTP port to restart on a new address, and the restart has not yet succeeded.
     is_moving: bool,
-    complaints: Throttle,
+    move_warnings: Throttle,
     http: Option<Server>,
 }
 
 impl Sender {
-    /// Indexes the library, and puts each title on the air as it is ready. A request to `stop` makes that
-    /// fail, and later ends [`Self::run`].
+    /// Starts a sender, and blocks until the files in its library have been indexed. Each title is offered as soon as
+    /// it is ready. Files that cannot be used are logged and skipped. Requesting `stop` later ends [`Self::run`].
+    ///
+    /// Fails if a library path, the state folder or a socket cannot be opened, or if `stop` is requested meanwhile.
+    /// Without a config file, it also fails if there is nothing to broadcast.
     pub fn start(config: Config, stop: &Stop) -> anyhow::Result<Self> {
         let mut sender = Self::open(config, stop)?;
         while sender.first_pass.is_some() {
@@ -79,19 +83,19 @@ impl Sender {
         Ok(sender)
     }
 
-    /// The same, but [`Self::run`] does the indexing.
+    /// Like [`Self::start`], but returns at once, and leaves the first pass to [`Self::run`].
     pub(crate) fn open(config: Config, stop: &Stop) -> anyhow::Result<Self> {
         let network = config.options.network.resolve()?;
         Library::check(&config.options.paths)?;
         Self::open_on(network, config, stop)
     }
 
-    /// It does not touch the library's disks.
+    /// Starts the sender's threads on `network`, without touching the library's disks.
     fn open_on(network: Network, config: Config, stop: &Stop) -> anyhow::Result<Self> {
         let options = config.options.clone();
         allow_many_files();
-        let (state, stats) =
-            (State::open(options.state_dir.as_deref())?, Arc::new(SenderStats::new()));
+        let state = State::open(options.state_dir.as_deref())?;
+        let stats = Arc::new(SenderStats::new());
         let Network { interface, packet_size, ttl, .. } = &network;
         let transmit = TransmitThread::start(&network, Arc::clone(&stats))
             .with_context(|| format!("cannot open a socket on {}", interface.name))?;
@@ -126,8 +130,9 @@ impl Sender {
         };
         let http = listener.map(serve).transpose().context("cannot serve HTTP")?;
         log::info!("viewers can --trust {}", station.key);
-        http.iter()
-            .for_each(|it| log::info!("serving repairs and its status at http://{}", it.address()));
+        if let Some(server) = &http {
+            log::info!("serving repairs and its status at http://{}", server.address());
+        }
         Ok(Self {
             stop: stop.clone(),
             watcher,
@@ -136,22 +141,24 @@ impl Sender {
             rate_controller,
             monitor,
             network,
-            announced: Moment::ZERO,
+            announced_at: Moment::ZERO,
             announce_at: Moment::ZERO,
             report_at: Moment::ZERO,
             trouble: None,
-            first_pass: Some(Progress::default()),
+            first_pass: Some(IndexingBar::default()),
             // A service is set up before its library is filled.
             may_be_empty: options.config.is_some(),
             check_address_at: Moment::ZERO,
             is_moving: false,
-            complaints: Throttle::default(),
+            move_warnings: Throttle::default(),
             http,
         })
     }
 
-    /// Follows changes to the library until asked to stop. After a `hangup` it looks at once, and
-    /// reads the config again.
+    /// Follows changes to the library and to the interface's address, and blocks until the `stop` that was given to
+    /// [`Self::start`] is requested. Each `hangup` makes it read the config again and scan the whole library.
+    ///
+    /// Fails if one of the sender's threads has died. An invalid new config is only logged, and the old one is kept.
     pub fn run(&mut self, hangup: &Hangup) -> anyhow::Result<()> {
         while !self.stop.requested() {
             if hangup.take() {
@@ -163,51 +170,45 @@ impl Sender {
         Ok(())
     }
 
-    /// If the interface has another address now, starts again on that. To viewers it is a restart.
+    /// Restarts the sender if its interface's address has changed. Viewers see an ordinary restart.
     fn follow_interface(&mut self) {
         let now = self.stats.clock.now();
-        if now < self.check_address_at {
+        if !is_due(&mut self.check_address_at, now, CHECK_ADDRESS_EVERY) {
             return;
         }
-        self.check_address_at = now + CHECK_ADDRESS_EVERY;
-        let config = self.watcher.config();
+        let config = &self.watcher.config;
         let is_new =
             |it: &Interface| self.is_moving || it.address != self.network.interface.address;
-        let Some(new) = config.options.network.interface_now().filter(is_new) else { return };
+        let new = config.options.network.interface_now().filter(is_new);
+        let Some(Interface { name, address, .. }) = new else { return };
         self.is_moving = true;
-        // The next server may want the same port on all addresses.
+        // Close the HTTP server first, since the next may bind the same port on all addresses.
         self.http = None;
         let open = |network| Self::open_on(network, config.clone(), &self.stop);
         match config.options.network.resolve().and_then(open) {
             Ok(sender) => {
-                log::info!("{} has a new address, {}; following it", new.name, new.address);
+                log::info!("{name} has a new address, {address}; following it");
                 *self = Self { may_be_empty: true, ..sender };
             }
-            Err(error) if self.complaints.allows(now) => {
-                log::warn!(
-                    "cannot follow {} to {}: {error:#}; trying again",
-                    new.name,
-                    new.address
-                );
+            Err(error) if self.move_warnings.allows(now) => {
+                log::warn!("cannot follow {name} to {address}: {error:#}; trying again");
             }
             Err(_) => {}
         }
     }
 
+    /// One turn of the main loop: updates the lineup, and announces and reports when those are due.
     fn turn(&mut self) -> anyhow::Result<()> {
         self.watcher.follow(TURN)?;
         let now = self.stats.clock.now();
         if self.first_pass.is_some() && self.watcher.is_idle() {
             return self.end_first_pass();
         }
-        let is_gathering = !self.watcher.is_idle() && now < self.announced + ANNOUNCE_EVERY;
+        let is_gathering = !self.watcher.is_idle() && now < self.announced_at + ANNOUNCE_EVERY;
         let may_begin = self.watcher.has_loaded()
             && (self.watcher.has_old_titles || now >= Moment::ZERO + FIRST_ANNOUNCEMENT);
-        if self.watcher.has_news
-            && now >= self.announce_at
-            && !is_gathering
-            && (may_begin || self.first_pass.is_none())
-        {
+        let may_announce = now >= self.announce_at && (may_begin || self.first_pass.is_none());
+        if self.watcher.needs_announcement && may_announce && !is_gathering {
             self.announce()?;
         }
         if now >= self.report_at { self.report() } else { Ok(()) }
@@ -216,32 +217,33 @@ impl Sender {
     fn end_first_pass(&mut self) -> anyhow::Result<()> {
         self.first_pass = None;
         self.watcher.end_first_pass();
-        let has_titles = self.lineup.lock().name_count() > 0 || self.watcher.has_unsettled();
+        let has_titles = self.lineup.lock().name_count() > 0 || self.watcher.library.has_unsettled;
         ensure!(has_titles || self.may_be_empty, "there is nothing to broadcast");
         self.announce()?;
         self.report()?;
         self.monitor.look();
-        say_what_is_on(&self.lineup.lock(), &self.network);
+        log_lineup(&self.lineup.lock(), &self.network);
         Ok(())
     }
 
     fn announce(&mut self) -> anyhow::Result<()> {
         let began = self.stats.clock.now();
-        self.watcher.has_news = false;
-        self.lineup.lock().announce(self.watcher.is_provisional())?;
-        self.announced = self.stats.clock.now();
-        self.announce_at = self.announced + (self.announced - began) * ANNOUNCE_FACTOR;
+        self.watcher.needs_announcement = false;
+        self.lineup.lock().announce(self.watcher.is_provisional)?;
+        self.announced_at = self.stats.clock.now();
+        self.announce_at = self.announced_at + (self.announced_at - began) * ANNOUNCE_FACTOR;
         Ok(())
     }
 
-    /// Tells viewers of the load, the operator of the library, and systemd that the sender is
-    /// alive. It fails if the socket thread has ended.
+    /// Reports the load to viewers, the library's state to the operator, and liveness to systemd's watchdog. Fails if
+    /// the socket thread has ended.
     fn report(&mut self) -> anyhow::Result<()> {
         self.report_at = self.stats.clock.now() + REPORT_EVERY;
         if !self.stats.is_stuck() {
             fuzzycast_common::sys::feed_watchdog();
         }
-        let (indexing, trouble) = (self.watcher.progress(), self.watcher.trouble());
+        let indexing = self.watcher.jobs.progress();
+        let trouble = self.watcher.trouble();
         if let Some(progress) = &mut self.first_pass {
             progress.show(indexing);
         }
@@ -251,32 +253,42 @@ impl Sender {
             _ => {}
         }
         self.trouble.clone_from(&trouble);
-        let (is_announced, standing) = {
+        let (is_announced, always_on_rate) = {
             let lineup = self.lineup.lock();
             lineup.transmit.check()?;
             (lineup.is_announced(), lineup.wire_rate())
         };
         let starting = (!is_announced).then(|| SenderStats::STARTING.into());
         self.stats.set_library(indexing, trouble.or(starting));
-        let load = self.rate_controller.load(standing);
+        let load = self.rate_controller.load(always_on_rate);
         let mut lineup = self.lineup.lock();
-        self.watcher.has_news |=
-            is_announced && lineup.is_provisional() != self.watcher.is_provisional();
+        self.watcher.needs_announcement |=
+            is_announced && lineup.is_provisional() != self.watcher.is_provisional;
         lineup.set_load(load)
     }
 
-    /// Bytes multicast so far, with Ethernet, IPv4 and UDP headers.
+    /// The bytes multicast, with Ethernet, IPv4 and UDP headers, since the start or the last change of address.
     pub fn wire_bytes(&self) -> u64 {
         self.stats.counters.get(Counter::MulticastBytes)
     }
 
-    /// The least mean rate that any broadcast of this library could have.
+    /// The lower bound on the mean rate of any broadcast of the always-on titles, with their waits. It leaves out
+    /// headers, and titles that are sent only on demand.
     pub fn bound(&self) -> BitRate {
         self.lineup.lock().bound()
     }
 }
 
-fn say_what_is_on(lineup: &Lineup, network: &Network) {
+/// Returns whether a periodic task is due at `now`. If it is, sets `at`, its next time, to `every` from now.
+fn is_due(at: &mut Moment, now: Moment, every: Duration) -> bool {
+    let is_due = now >= *at;
+    if is_due {
+        *at = now + every;
+    }
+    is_due
+}
+
+fn log_lineup(lineup: &Lineup, network: &Network) {
     let cost = match lineup.wire_rate() {
         BitRate::ZERO => "silent until someone watches".into(),
         rate => format!("{rate} on the wire, where the bound is {}", lineup.bound()),

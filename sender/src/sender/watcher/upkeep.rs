@@ -1,22 +1,24 @@
-//! What the curator does by the clock, and not after a scan or a job.
+//! The library watcher's periodic tasks: faults, idle files, summaries, pruning, retirements and retries.
 
 use std::time::Duration;
 
 use fuzzycast_common::text::plural;
 use fuzzycast_common::units::{BitRate, Moment};
 
-use super::{LibraryWatcher, Retry};
-use crate::library::{Effort, Fault};
-use crate::sender::jobs::Priority;
+use super::LibraryWatcher;
+use super::failures::Retry;
+use crate::library::{Effort, IndexFault};
+use crate::sender::is_due;
+use crate::sender::jobs::JobPriority;
 
-/// How often faults, retirements and retries are looked at,
+/// How often faults, retirements and retries are checked.
 const CHECK_EVERY: Duration = Duration::from_secs(1);
-/// and idle files. One is closed between this long and twice this long after its last use.
+/// How often idle files are closed. A file is closed between one and two of these periods after its last use.
 const CLOSE_EVERY: Duration = Duration::from_secs(5);
 const SAVE_EVERY: Duration = Duration::from_secs(30);
 const PRUNE_EVERY: Duration = Duration::from_secs(24 * 3600);
-/// Summaries of files that are missing at the start are kept for this long, since their mount may be late.
-const MOUNT_TIME: Duration = Duration::from_secs(3600);
+/// For this long after the start, the summaries of missing files are kept, since their mount may come up late.
+const LATE_MOUNT_GRACE: Duration = Duration::from_secs(3600);
 
 /// When each task is next due.
 #[derive(Default)]
@@ -25,17 +27,8 @@ pub(super) struct Upkeep {
     close_at: Moment,
     save_at: Moment,
     prune_at: Moment,
-    /// The highest rate of the lineup since the last check.
-    pub(super) wire_rate: BitRate,
-}
-
-/// Says whether a task is due, and if so sets its next time.
-fn is_due(at: &mut Moment, now: Moment, every: Duration) -> bool {
-    let is_due = now >= *at;
-    if is_due {
-        *at = now + every;
-    }
-    is_due
+    /// The lineup's highest wire rate since the last check. A fall from it means that a refused title may now fit.
+    pub(super) peak_wire_rate: BitRate,
 }
 
 impl LibraryWatcher {
@@ -44,71 +37,71 @@ impl LibraryWatcher {
         if !is_due(&mut self.upkeep.check_at, now, CHECK_EVERY) {
             return Ok(());
         }
-        self.mend_faults()?;
+        self.reindex_faulty_titles()?;
         if is_due(&mut self.upkeep.close_at, now, CLOSE_EVERY) {
             self.lineup.lock().close_idle(now);
         }
         if is_due(&mut self.upkeep.save_at, now, SAVE_EVERY) {
             self.summaries.save();
         }
-        let is_settled = self.is_idle() && self.out_of_reach().is_none();
+        let is_settled = self.is_idle() && self.scan_trouble().is_none();
         if is_settled && is_due(&mut self.upkeep.prune_at, now, PRUNE_EVERY) {
             self.prune(now);
         }
-        self.has_news |= self.lineup.lock().sweep(now)?;
+        self.needs_announcement |= self.lineup.lock().sweep(now)?;
         self.retry_failures(now);
         Ok(())
     }
 
-    /// Indexes again the titles that reading has found to be wrong, and those on the air that have only been
-    /// sampled, since multicast is not checked.
-    fn mend_faults(&mut self) -> anyhow::Result<()> {
+    /// Indexes again the titles that have a fault. Also those that are being transmitted but have only been sampled
+    /// since their stamp changed, since reads for multicast are not checked against the seals.
+    fn reindex_faulty_titles(&mut self) -> anyhow::Result<()> {
         let titles = self.lineup.lock().active_titles();
         for (title, _) in titles.iter().filter(|(_, retired)| !retired) {
             let name = &title.listing.name;
-            match self.jobs.priority_of(name) {
-                _ if self.failures.contains_key(name) => continue,
-                Some(Priority::Foreground) => continue,
-                // A job may be replacing the files in the state folder.
-                Some(Priority::Background) => {}
-                None => title.index.check_state(),
+            let job = self.jobs.priority_of(name);
+            if self.failures.contains_key(name) || job == Some(JobPriority::Foreground) {
+                continue;
             }
+            // A background job may be replacing the files in the state folder, which would look like a fault.
+            if job.is_none() {
+                title.index.check_state();
+            }
+            let is_sent = || self.lineup.lock().is_awake(title.listing.id);
             match title.index.fault() {
-                None if title.index.is_outdated()
-                    && self.lineup.lock().is_awake(title.listing.id) => {}
+                None if title.index.is_outdated() && is_sent() => {}
                 None => continue,
-                Some(Fault::Overwritten) => {
+                Some(IndexFault::Overwritten) => {
                     title.index.discard();
                     self.summaries.set(name, None);
                     self.withdraw(name)?;
                 }
-                Some(Fault::LostState) => {
+                Some(IndexFault::LostState) => {
                     log::warn!("{name}: its index or parity in the state folder must be made again")
                 }
             }
-            self.prepare(name, Effort::Full, Priority::Foreground);
+            self.prepare(name, Effort::Full, JobPriority::Foreground);
         }
         Ok(())
     }
 
     fn prune(&mut self, now: Moment) {
-        if now >= Moment::ZERO + MOUNT_TIME {
+        if now >= Moment::ZERO + LATE_MOUNT_GRACE {
             self.summaries.retain(|name| self.library.get(name).is_some());
         }
         let mut used = self.lineup.lock().paths();
         used.insert(self.summaries.path().to_owned());
         match self.jobs.state.prune(&used) {
             Ok(0) => {}
-            Ok(count) => {
-                log::info!("{} deleted from the state folder", plural(count, "unused file"))
-            }
+            Ok(n) => log::info!("{} deleted from the state folder", plural(n, "unused file")),
             Err(error) => log::warn!("{error:#}"),
         }
     }
 
     fn retry_failures(&mut self, now: Moment) {
         let wire_rate = self.lineup.lock().wire_rate();
-        let has_more_room = wire_rate < std::mem::replace(&mut self.upkeep.wire_rate, wire_rate);
+        let has_more_room = wire_rate < self.upkeep.peak_wire_rate;
+        self.upkeep.peak_wire_rate = wire_rate;
         let is_due = |retry| match retry {
             Retry::Never => false,
             Retry::At(at) => at <= now,

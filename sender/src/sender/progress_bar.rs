@@ -1,25 +1,23 @@
-//! A progress bar for the files that a sender finds at its start. Only a terminal gets it.
+//! A progress bar for the indexing of the files that a sender finds when it starts. It is drawn only on a terminal.
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::stats::Indexing;
 
+const TEMPLATE: &str = "indexing {wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
+
 /// The bar is cleared when this is dropped.
 #[derive(Default)]
-pub(super) struct Progress(Option<ProgressBar>);
+pub(super) struct IndexingBar(Option<ProgressBar>);
 
-impl Progress {
+impl IndexingBar {
     pub(super) fn show(&mut self, left: Indexing) {
         if left.bytes == 0 && self.0.is_none() {
             return;
         }
         let bar = self.0.get_or_insert_with(|| {
-            let style = ProgressStyle::with_template(
-                "indexing {wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left",
-            );
-            ProgressBar::new(0)
-                .with_style(style.expect("the template is valid"))
-                .with_finish(ProgressFinish::AndClear)
+            let style = ProgressStyle::with_template(TEMPLATE).expect("the template is valid");
+            ProgressBar::new(0).with_style(style).with_finish(ProgressFinish::AndClear)
         });
         // More files may have been found since the last call.
         let length = bar.length().unwrap_or(0).max(bar.position() + left.bytes);

@@ -1,4 +1,4 @@
-//! Which multicast groups are in use.
+//! Allocates multicast groups to titles, avoiding the groups of other senders where it can.
 
 use std::collections::HashSet;
 
@@ -8,11 +8,10 @@ use fuzzycast_common::net::{GroupBlock, GroupRange};
 #[derive(Debug)]
 pub(crate) struct GroupPool {
     range: GroupRange,
-    /// As a switch tells groups apart.
+    /// The groups in use here, by the bits that reach their MAC addresses, since a switch tells groups apart by those.
     taken: HashSet<u32>,
-    blocks_taken: usize,
-    /// Those that other senders have announced since [`Self::age_foreign`] was last called, and in the time
-    /// before that.
+    pub(super) blocks_taken: usize,
+    /// The groups that other senders have announced: since the last [`Self::age_foreign`], and in the period before it.
     foreign: [HashSet<u32>; 2],
 }
 
@@ -29,8 +28,8 @@ impl GroupPool {
         Self { range, taken: HashSet::new(), blocks_taken: 0, foreign: Default::default() }
     }
 
-    /// The same `seed` gets the same block if it is free, so that a title keeps its groups across
-    /// restarts, and senders that share a range seldom meet.
+    /// Takes a block of `count` groups. The same `seed` gets the same block if it is free, so that a title keeps its
+    /// groups across restarts, and senders that share a range seldom collide.
     pub(crate) fn take(&mut self, count: u8, seed: u32) -> Result<GroupBlock, NoGroups> {
         let is_free = |block: &GroupBlock| block.mac_bits().all(|bits| !self.taken.contains(&bits));
         let free = || self.range.blocks(count, seed).filter(is_free);
@@ -42,11 +41,7 @@ impl GroupPool {
         Ok(block)
     }
 
-    pub(crate) fn blocks_taken(&self) -> usize {
-        self.blocks_taken
-    }
-
-    /// Another sender uses these groups. Says whether this one does too.
+    /// Records that another sender uses `block`. Returns whether this sender uses any of those groups too.
     pub(crate) fn note_foreign(&mut self, block: GroupBlock) -> bool {
         /// Anyone can announce, so when this many are known the oldest are forgotten early.
         const MAX_FOREIGN: usize = 1 << 17;
@@ -67,7 +62,9 @@ impl GroupPool {
     }
 
     pub(crate) fn give_back(&mut self, block: GroupBlock) {
-        block.mac_bits().for_each(|bits| _ = self.taken.remove(&bits));
+        for bits in block.mac_bits() {
+            self.taken.remove(&bits);
+        }
         self.blocks_taken -= 1;
     }
 }
