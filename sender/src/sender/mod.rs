@@ -158,7 +158,7 @@ impl Sender {
     /// Follows changes to the library and to the interface's address, and blocks until the `stop` that was given to
     /// [`Self::start`] is requested. Each `hangup` makes it read the config again and scan the whole library.
     ///
-    /// Fails if one of the sender's threads has died. An invalid new config is only logged, and the old one is kept.
+    /// Fails if the socket thread or a scanning thread has died. An invalid new config is logged, and the old one kept.
     pub fn run(&mut self, hangup: &Hangup) -> anyhow::Result<()> {
         while !self.stop.requested() {
             if hangup.take() {
