@@ -1,4 +1,5 @@
-//! The rolling calendar of slots that all titles share (co-scheduling, Fuzzycast 2.1.2).
+//! The calendar: which frames of which titles are to be sent in each upcoming slot. All titles share it, so that their
+//! sum is even (co-scheduling, in the Fuzzycast paper, 2.1.2).
 
 mod search;
 mod slot;
@@ -26,13 +27,14 @@ impl TitleKey {
 /// When a frame was last sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct LastSent {
-    /// If it never was, this is how long its title has been on the air.
+    /// For a frame that has never been sent, how long its title has been active.
     pub(crate) ago: Duration,
+    /// Whether the frame has been sent at all.
     pub(crate) ever: bool,
 }
 
 impl LastSent {
-    /// In slots, rounded up.
+    /// `ago` in slots, rounded up.
     pub(crate) fn slots(self) -> u64 {
         self.ago.as_nanos().div_ceil(Slot::LENGTH.as_nanos()) as u64
     }
@@ -41,9 +43,9 @@ impl LastSent {
 /// The channel that a frame goes to, and whether as part of a layer or of a stream. It takes one
 /// byte, since a library has millions of bookings.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Route(u8);
+pub(crate) struct Destination(u8);
 
-impl Route {
+impl Destination {
     pub(crate) fn layer(channel: Channel) -> Self {
         Self(channel.0)
     }
@@ -65,13 +67,21 @@ impl Route {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Booking {
     pub(crate) title: TitleKey,
-    /// How many slots later it could have gone.
+    /// How many slots later the frame could have been booked. The pacer may use that time to even out the rate.
     pub(crate) slack: u8,
-    pub(crate) route: Route,
+    pub(crate) destination: Destination,
     pub(crate) frame: FrameIndex,
 }
 
-/// The slots in a stretch.
+/// Whether frames start or stop repeating. The value is the sign of the change in load.
+#[derive(Clone, Copy)]
+pub(crate) enum LoadChange {
+    Add = 1,
+    Remove = -1,
+}
+
+/// Load is also limited over each *stretch* of this many slots. A slot's allotment is often under one frame, so a limit
+/// on slots alone would let every slot of a second run over by one frame.
 const STRETCH: u64 = 16;
 
 /// The stretch that a slot is in, as an index into a [`Ring`].
@@ -79,47 +89,47 @@ fn stretch(slot: Slot) -> Slot {
     Slot(slot.0 / STRETCH)
 }
 
-/// How full each slot is, and with what.
+/// The bookings of each upcoming slot, and how full the slot is.
+#[derive(Default)]
 pub(crate) struct Calendar {
     search: Search,
     /// The first slot that has not been released.
     next: Slot,
     bookings: Ring<Vec<Booking>>,
-    /// Apart from the bookings, so that a search reads adjacent memory.
+    /// The bytes booked in each slot. They are kept apart from the bookings, so that a search reads adjacent memory.
     bytes: Ring<u32>,
-    /// The same by stretches of slots. A slot's allotment is often under one frame, so slots alone
-    /// would let whole seconds run over by one frame each.
     stretch_bytes: Ring<u64>,
-    /// By period: the bytes a slot that the frames with that period or a longer one send.
-    allotment: Vec<f64>,
-    /// The first slot that [`Self::foresee`] has not told of, and the bookings made before it since.
-    foreseen: Slot,
-    unforeseen: Vec<Booking>,
+    /// Indexed by a period in slots: the bytes up to which a frame with that period may fill a slot. That is the mean
+    /// bytes per slot of all repeating frames whose period is as long or longer.
+    allotments: Vec<f64>,
+    /// [`Self::poll_upcoming`] has returned the bookings before this slot, except for those in `unreported`.
+    reported_until: Slot,
+    unreported: Vec<Booking>,
 }
 
-/// One title's part of each slot.
+/// How many frames one title has in each slot.
 ///
-/// Co-scheduling alone would flatten the sum and leave each title in lumps, which overflow the
-/// switch port of a viewer who hears only that title.
+/// Co-scheduling alone would even out the sum and leave each title bursty, which would overflow the switch port of a
+/// viewer who receives only that title.
 pub(crate) struct TitleLoad {
-    key: TitleKey,
+    pub(crate) key: TitleKey,
     frame_bytes: u32,
     frames: Ring<u16>,
-    /// How many of its frames a slot has on average, of those that repeat.
+    /// The mean number of the title's repeating frames per slot.
     mean: f64,
-    /// The most frames that it should have in one slot.
+    /// The most frames that the title should have in one slot.
     limit: u16,
 }
 
 impl TitleLoad {
-    /// How far over its mean a title may fill a slot: a little under the pace of its lane.
-    const LUMPINESS: f64 = 1.15;
+    /// `limit` as a multiple of `mean`: a little under the 1.25 times its mean at which the pacer sends a title.
+    const PEAK_TO_MEAN: f64 = 1.15;
 
     pub(crate) fn new(key: TitleKey, frame_bytes: usize) -> Self {
         Self { key, frame_bytes: frame_bytes as u32, frames: Ring::default(), mean: 0.0, limit: 1 }
     }
 
-    /// Forgets a slot that has been released.
+    /// Resets the count of a slot that has been released.
     pub(crate) fn clear(&mut self, slot: Slot) {
         self.frames[slot] = 0;
     }
@@ -127,17 +137,7 @@ impl TitleLoad {
 
 impl Calendar {
     pub(crate) fn new(first: Slot, search: Search) -> Self {
-        let (bookings, bytes, stretch_bytes, allotment, foreseen, unforeseen) = Default::default();
-        Self {
-            search,
-            next: first,
-            bookings,
-            bytes,
-            stretch_bytes,
-            allotment,
-            foreseen,
-            unforeseen,
-        }
+        Self { search, next: first, ..Self::default() }
     }
 
     /// The first slot that has not been released.
@@ -145,38 +145,38 @@ impl Calendar {
         self.next
     }
 
-    /// Counts frames that repeat with these periods towards the allotment, or with a `sign` of -1
-    /// takes them out again.
+    /// Adds a title's repeating frames to the allotments, or removes them. `periods` has each frame's period in slots.
     ///
-    /// The paper books short periods first and lets a frame fill a slot up to the rate of those
-    /// before it. In a rolling calendar long periods book first, so the rule is mirrored.
-    pub(crate) fn allot(
+    /// The paper books short periods first, and lets a frame fill a slot up to the summed rate of the shorter periods.
+    /// In a rolling calendar long periods book first, so the rule is mirrored.
+    pub(crate) fn change_allotments(
         &mut self,
         title: &mut TitleLoad,
+        change: LoadChange,
         periods: impl Iterator<Item = u64>,
-        sign: f64,
     ) {
+        // The change in frames per slot, indexed by period.
         let mut rates = Vec::new();
         for period in periods {
             rates.resize(rates.len().max(period as usize + 1), 0.0);
-            rates[period as usize] += sign / period as f64;
+            rates[period as usize] += f64::from(change as i8) / period as f64;
         }
-        self.allotment.resize(self.allotment.len().max(rates.len()), 0.0);
+        self.allotments.resize(self.allotments.len().max(rates.len()), 0.0);
         let mut sum = 0.0;
-        for (allotment, rate) in self.allotment.iter_mut().zip(rates).rev() {
+        for (allotment, rate) in self.allotments.iter_mut().zip(rates).rev() {
             sum += rate;
             *allotment += sum * f64::from(title.frame_bytes);
         }
         title.mean = (title.mean + sum).max(0.0);
-        title.limit = (title.mean * TitleLoad::LUMPINESS).ceil().max(1.0) as u16;
+        title.limit = (title.mean * TitleLoad::PEAK_TO_MEAN).ceil().max(1.0) as u16;
     }
 
-    /// Books a frame somewhere in its window, and says where.
+    /// Books a frame somewhere in its window, and returns the slot.
     pub(crate) fn book(
         &mut self,
         title: &mut TitleLoad,
         frame: FrameIndex,
-        route: Route,
+        destination: Destination,
         window: Window,
     ) -> Slot {
         let open = window.not_before(self.next);
@@ -186,25 +186,21 @@ impl Calendar {
         title.frames.cover(self.next, open.latest);
 
         let period = (open.ideal - self.next) as usize + 1;
-        let allotment = self.allotment.get(period).map_or(0, |bytes| *bytes as i64);
+        let allotment = self.allotments.get(period).map_or(0, |bytes| *bytes as i64);
+        // A slot has room only if it, its stretch and the title's share of it are all within their limits.
+        let add = |excess: i64, over: i64| if over > 0 { excess.max(0) + over } else { excess };
         let slot = self.search.choose(open, |slot| {
-            let excess = i64::from(self.bytes[slot]) - allotment;
-            let excess = match self.stretch_bytes[stretch(slot)] as i64 - allotment * STRETCH as i64
-            {
-                ..=0 => excess,
-                over => excess.max(0) + over,
-            };
-            match i64::from(title.frames[slot]) + 1 - i64::from(title.limit) {
-                ..=0 => excess,
-                over => excess.max(0) + over * i64::from(title.frame_bytes),
-            }
+            let in_slot = i64::from(self.bytes[slot]) - allotment;
+            let in_stretch = self.stretch_bytes[stretch(slot)] as i64 - allotment * STRETCH as i64;
+            let title_frames = i64::from(title.frames[slot]) + 1 - i64::from(title.limit);
+            add(add(in_slot, in_stretch), title_frames * i64::from(title.frame_bytes))
         });
 
         let slack = (window.latest - slot).try_into().unwrap_or(u8::MAX);
-        let booking = Booking { title: title.key, slack, route, frame };
+        let booking = Booking { title: title.key, slack, destination, frame };
         self.bookings[slot].push(booking);
-        if slot < self.foreseen {
-            self.unforeseen.push(booking);
+        if slot < self.reported_until {
+            self.unreported.push(booking);
         }
         self.bytes[slot] = self.bytes[slot].saturating_add(title.frame_bytes);
         self.stretch_bytes[stretch(slot)] += u64::from(title.frame_bytes);
@@ -214,7 +210,7 @@ impl Calendar {
 
     /// Drops every booking of a title.
     pub(crate) fn cancel(&mut self, title: &TitleLoad) {
-        self.unforeseen.retain(|booking| booking.title != title.key);
+        self.unreported.retain(|booking| booking.title != title.key);
         for slot in (self.next.0..self.next.0 + title.frames.span()).map(Slot) {
             let bytes = u32::from(title.frames[slot]) * title.frame_bytes;
             if bytes > 0 {
@@ -230,11 +226,12 @@ impl Calendar {
         *stretch = stretch.saturating_sub(bytes.into());
     }
 
-    /// The bookings before a slot that no earlier call gave.
-    pub(crate) fn foresee(&mut self, until: Slot) -> impl Iterator<Item = Booking> {
-        let from = std::mem::replace(&mut self.foreseen, until).max(self.next);
+    /// The bookings before `until` that no earlier call has returned.
+    pub(crate) fn poll_upcoming(&mut self, until: Slot) -> impl Iterator<Item = Booking> {
+        let from = self.reported_until.max(self.next);
+        self.reported_until = until;
         let slots = (from.0..until.min(self.next + self.bookings.span()).0).map(Slot);
-        self.unforeseen.drain(..).chain(slots.flat_map(|slot| &self.bookings[slot]).copied())
+        self.unreported.drain(..).chain(slots.flat_map(|slot| &self.bookings[slot]).copied())
     }
 
     /// Moves on to a slot without releasing those before it, which must be empty.

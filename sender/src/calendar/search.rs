@@ -1,4 +1,4 @@
-//! FindNeighbour (Fuzzycast 2.1.2): where a frame goes when its own slot is full.
+//! The search for a nearby slot when a frame's ideal slot is full (FindNeighbour in the Fuzzycast paper, 2.1.2).
 
 use std::fmt;
 
@@ -56,12 +56,12 @@ impl fmt::Display for Search {
 pub(crate) struct Window {
     pub(crate) earliest: Slot,
     pub(crate) ideal: Slot,
-    /// Any later would break a promise to a viewer.
+    /// In any later slot, the frame would miss a viewer's deadline.
     pub(crate) latest: Slot,
 }
 
 impl Window {
-    /// The same window without the slots before `first`; only `first`, if it lies wholly before.
+    /// This window without the slots before `first`. If that leaves none, the window is `first` alone.
     pub(crate) fn not_before(self, first: Slot) -> Self {
         let [earliest, ideal, latest] =
             [self.earliest, self.ideal, self.latest].map(|s| s.max(first));
@@ -70,7 +70,7 @@ impl Window {
 }
 
 impl Scan {
-    /// Every slot is tried this far out, and then ever fewer. A window may have thousands.
+    /// Every slot this close to the ideal one is tried. Further out the steps grow, as a window may have thousands.
     const THOROUGH: u64 = 16;
 
     /// The window's slots, from the ideal one outwards.
@@ -88,11 +88,9 @@ impl Scan {
             let go_back = match self {
                 Self::Naive | Self::LRScan => went_back < back,
                 Self::RLScan => went_forward == forward,
+                Self::Spiral if went_back == back => false,
                 // Bresenham's line from (0, 0) to (back, forward), as in the paper's figure 4.
-                Self::Spiral if went_forward == forward => true,
-                Self::Spiral => {
-                    (went_back + 1) * forward <= (went_forward + 1) * back && went_back < back
-                }
+                Self::Spiral => (went_back + 1) * forward <= (went_forward + 1) * back,
             };
             Some(if go_back {
                 went_back = step(went_back, back);
@@ -107,8 +105,8 @@ impl Scan {
 }
 
 impl Search {
-    /// Picks a slot. `excess` is how far a slot is over its allotment; it has room at zero or less.
-    /// If none has room, the answer is the emptiest.
+    /// Picks a slot. `excess` gives the bytes by which a slot is over its allotment; at zero or less it has room.
+    /// If no slot has room, the one with the least excess is taken.
     #[inline]
     pub(crate) fn choose(self, window: Window, excess: impl Fn(Slot) -> i64) -> Slot {
         let mut best = (i64::MAX, window.ideal);

@@ -1,15 +1,17 @@
+//! The calendar's unit of time, and a ring buffer that is indexed by it.
+
 use std::ops::{Add, Index, IndexMut, Sub};
 use std::time::Duration;
 
 use fuzzycast_common::units::Moment;
 
-/// The calendar's unit of time, counted from the start of the clock.
+/// An interval of [`Slot::LENGTH`], numbered from the start of the clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Slot(pub(crate) u64);
 
 impl Slot {
     const NANOS: u64 = 50_000_000;
-    /// Shorter slots cost memory and probes. Longer ones cost guard, and so bandwidth.
+    /// Shorter slots would take more memory and longer searches. Longer ones would need more guard, and so bandwidth.
     pub(crate) const LENGTH: Duration = Duration::from_nanos(Self::NANOS);
 
     /// The slot that `moment` lies in.
@@ -50,7 +52,8 @@ impl Sub for Slot {
     }
 }
 
-/// A value for each slot of a window that rolls forward. Callers reset a slot as it passes.
+/// A value for each upcoming slot. The length is a power of two, and entries are reused, so callers must reset a slot's
+/// value when the slot has passed.
 #[derive(Debug)]
 pub(crate) struct Ring<T>(Vec<T>);
 
@@ -73,7 +76,7 @@ impl<T: Default> Ring<T> {
         }
     }
 
-    /// How many slots it holds.
+    /// How many slots the ring holds.
     pub(crate) fn span(&self) -> u64 {
         self.0.len() as u64
     }

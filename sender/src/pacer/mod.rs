@@ -1,7 +1,10 @@
-//! Turns the frames of each slot into short, evenly spaced bursts, earliest deadline first.
+//! The pacer: turns the frames of each slot into short, evenly spaced bursts, earliest deadline first.
+//!
+//! A burst must pass two token buckets: that of its pacing queue, and that of the total.
 
 mod queue;
 mod token_bucket;
+mod total;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -11,12 +14,11 @@ use std::time::Duration;
 use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::title::{FrameIndex, PacketSize};
 use fuzzycast_common::units::{BitRate, Moment};
-pub(crate) use queue::Job;
-use token_bucket::TokenBucket;
+pub(crate) use queue::QueuedFrame;
+use queue::{PacingQueue, QueuedLoad};
+use total::{TotalLimit, USUAL_OVERSLEEP};
 
-use crate::calendar::{Route, TitleKey};
-
-use queue::{Pace, PacingQueue, rate_needed};
+use crate::calendar::TitleKey;
 
 /// A few packets of one frame, to leave back to back.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,11 +31,11 @@ pub struct Burst {
     pub channel: Channel,
     /// Which packets: first comes the parity that the frame carries, and then its record.
     pub packets: Range<u8>,
-    /// Whether they end the record.
+    /// Whether this is the frame's last burst.
     pub last: bool,
-    /// Their bytes of the frame and of parity.
+    /// The bytes of frame and parity in the packets, without the seal and headers.
     pub payload_bytes: u64,
-    /// Their size on the wire, headers included.
+    /// The packets' size on the wire, headers included.
     pub wire_bytes: u64,
     /// The start of the slot that the calendar gave the frame.
     pub booked: Moment,
@@ -42,46 +44,48 @@ pub struct Burst {
 }
 
 impl Burst {
-    /// More packets save CPU, but half of a 64 kB switch queue is the most that is safe.
+    /// Longer bursts save CPU, but half of a 64 kB switch queue is the most that is safe.
     pub(crate) const MAX_PACKETS: u8 = 22;
-    /// The most that a bucket saves up. With one burst, which it may go into debt for, that fits
-    /// such a queue.
-    pub(crate) const MAX_CREDIT: u64 = 28_000;
+    /// The most credit in a token bucket, in bytes. With the one burst that a bucket may overdraw, it fits in 64 kB.
+    const MAX_CREDIT: u64 = 28_000;
 
-    /// Whether it ends a frame, and leaving at `now` is past the frame's deadline.
+    /// Whether this is a frame's last burst, and sending it at `now` misses the frame's deadline.
     pub fn is_late(&self, now: Moment) -> bool {
         self.last && now > self.due
     }
 }
 
-/// A title's layers share one lane, unless they are paced apart. Each of its streams has another.
+/// Names a pacing queue, by its title and its index among the title's queues.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct QueueKey(TitleKey, u8);
 
 impl QueueKey {
+    /// The queue that a title's layers share.
     pub(crate) fn shared(title: TitleKey) -> Self {
         Self(title, 0)
     }
 
-    pub(crate) fn of(title: TitleKey, route: Route) -> Self {
-        Self(title, if route.is_stream() { route.channel().0 + 1 } else { 0 })
+    /// The queue of a stream, or of a layer that is paced by itself.
+    pub(crate) fn channel(title: TitleKey, channel: Channel) -> Self {
+        Self(title, channel.0 + 1)
     }
 }
 
-/// A lane's place in a heap, the earliest first. As one number, it is compared without a branch.
+/// A time and a queue, for a heap that yields the earliest first. Packed in one number, they compare without a branch.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Turn(Reverse<u128>);
+struct QueueTurn(Reverse<u128>);
 
-impl Turn {
-    fn new(at: Moment, QueueKey(title, lane): QueueKey) -> Self {
-        Self(Reverse(u128::from(at.as_nanos()) << 64 | u128::from(title.0) << 8 | u128::from(lane)))
+impl QueueTurn {
+    fn new(at: Moment, QueueKey(title, index): QueueKey) -> Self {
+        let key = u128::from(title.0) << 8 | u128::from(index);
+        Self(Reverse(u128::from(at.as_nanos()) << 64 | key))
     }
 
     fn at(&self) -> Moment {
         Moment::from_nanos((self.0.0 >> 64) as u64)
     }
 
-    fn lane(&self) -> QueueKey {
+    fn key(&self) -> QueueKey {
         QueueKey(TitleKey((self.0.0 >> 8) as u16), self.0.0 as u8)
     }
 }
@@ -90,223 +94,155 @@ impl Turn {
 struct PacingQueues(Vec<Vec<PacingQueue>>);
 
 impl PacingQueues {
-    /// The lane, made if need be.
-    fn get(&mut self, QueueKey(title, lane): QueueKey) -> &mut PacingQueue {
+    /// The queue with this key, which is created on first use.
+    fn get(&mut self, QueueKey(title, index): QueueKey) -> &mut PacingQueue {
         fn grown<T: Default>(items: &mut Vec<T>, place: usize) -> &mut T {
             if place >= items.len() {
                 items.resize_with(place + 1, T::default);
             }
             &mut items[place]
         }
-        grown(grown(&mut self.0, title.as_usize()), lane.into())
+        grown(grown(&mut self.0, title.as_usize()), index.into())
     }
 }
 
-/// Call [`Self::push`] for a slot's frames, then [`Self::replan`], then [`Self::poll_burst`]
-/// whenever [`Self::next_wake`] comes.
+/// Call [`Self::push`] for a slot's frames, then [`Self::replan`], then [`Self::poll_burst`] whenever
+/// [`Self::next_wake`] comes, and [`Self::handle_departure`] when the polled bursts have been sent.
+#[derive(Default)]
 pub(crate) struct Pacer {
     packet_size: PacketSize,
-    max_rate: BitRate,
-    /// The sum of the means of the uneven lanes.
-    mean: BitRate,
-    /// Keeps the lanes from all sending at the same instant, and their sum within `max_rate`.
-    total: TokenBucket,
-    lanes: PacingQueues,
-    /// Each lane with a job is in one of these: by when its bucket is ready, or by its deadline.
-    resting: BinaryHeap<Turn>,
-    ready: BinaryHeap<Turn>,
-    /// How much of a sleep that overran is made up for.
-    max_lag: Duration,
-    patience: Duration,
-    pub(crate) short_bursts: bool,
-    /// Whether the whole broadcast may have to pass one viewer's port.
-    passes_one_port: bool,
-    /// The moment of the last poll, and each burst's lane and size that polls at that moment gave.
-    polled: Moment,
-    batch: Vec<(QueueKey, u64)>,
-    /// Scratch space for planning.
-    backlog: Vec<(Moment, u64)>,
+    total: TotalLimit,
+    queues: PacingQueues,
+    /// The queues that have frames but are not in `ready`, by when their buckets allow a burst.
+    waiting: BinaryHeap<QueueTurn>,
+    /// The queues that have frames and whose buckets allow a burst, by deadline.
+    ready: BinaryHeap<QueueTurn>,
+    /// When the latest burst was polled.
+    polled_at: Moment,
+    /// The wire bytes that were charged to each queue at `polled_at`, until their departure is reported.
+    charges: Vec<(QueueKey, u64)>,
+    /// Scratch space for [`Self::replan`].
+    load: QueuedLoad,
 }
 
 impl Pacer {
-    /// The total runs this much faster than its mean unless deadlines ask for more, which irons
-    /// out what the calendar has left uneven.
-    const PACE: f64 = 1.008;
-    /// Streams are even already, and must not be held back, so the total leaves them room to spare.
-    const STREAM_ROOM: f64 = 1.4;
-    /// With less room than this, slow streams would wait too long for each other's packets.
-    const LEAST_STREAM_ROOM: BitRate = BitRate::from_bps(1e6);
-    /// The total aims this far ahead of deadlines, since its lanes cannot always use what it offers.
-    const AHEAD: Duration = Duration::from_millis(100);
-
-    /// The total makes up this much of the time in which no lane was ready. More would show in the
-    /// busiest second.
-    const CREDIT: Duration = Duration::from_millis(2);
-    /// The total's part of [`Burst::MAX_CREDIT`] for that. The rest makes up for sleeps that overran.
-    const CREDIT_BYTES: u64 = 6_000;
-    /// At a gigabit, that rest would not cover even the usual overrun.
-    const USUAL_OVERRUN: Duration = Duration::from_micros(100);
-    /// What may gather while the driver sleeps on: in all, or else in any one lane.
-    const GATHERED_BYTES: u64 = Burst::MAX_CREDIT / 2;
-    const GATHERED_IN_A_LANE: u64 = Burst::MAX_CREDIT * 3 / 4;
-    const MAX_PATIENCE: Duration = Duration::from_millis(2);
-    /// A slower broadcast may have to pass one port whole. A faster one crosses only trunks as fast
-    /// as the sender's own link, where nothing queues, so the ports to spare hear one lane each.
-    const FASTEST_PORT: BitRate = BitRate::from_bps(1e9);
-
     pub(crate) fn new(packet_size: PacketSize, max_rate: BitRate) -> Self {
-        let (mean, total, lanes, resting, ready, max_lag, backlog) = Default::default();
-        let (patience, short_bursts, passes_one_port, polled, batch) = Default::default();
-        Self {
-            packet_size,
-            max_rate,
-            mean,
-            total,
-            lanes,
-            resting,
-            ready,
-            max_lag,
-            patience,
-            short_bursts,
-            passes_one_port,
-            polled,
-            batch,
-            backlog,
-        }
+        Self { packet_size, total: TotalLimit::new(max_rate), ..Self::default() }
     }
 
-    pub(crate) fn patience(&self) -> Duration {
-        self.patience
+    pub(crate) fn sleep_slack(&self) -> Duration {
+        self.total.sleep_slack()
     }
 
-    pub(crate) fn packet_size(&self) -> PacketSize {
-        self.packet_size
+    pub(crate) fn keep_bursts_short(&mut self) {
+        self.total.keep_bursts_short();
     }
 
-    pub(crate) fn set_stream_rate(&mut self, lane: QueueKey, rate: BitRate) {
-        self.lanes.get(lane).pace = Pace::Steady(rate);
+    pub(crate) fn set_stream_rate(&mut self, title: TitleKey, channel: Channel, rate: BitRate) {
+        self.queues.get(QueueKey::channel(title, channel)).set_stream_rate(rate);
     }
 
-    /// The lane of a layer that is paced by itself, in a title without streams.
-    pub(crate) fn layer_lane(&mut self, title: TitleKey, layer: Channel) -> QueueKey {
-        let key = QueueKey(title, layer.0 + 1);
-        self.lanes.get(key).is_one_of_many = true;
+    /// Sets up the queue of a layer that is paced by itself, and returns its key. The title must have no streams.
+    pub(crate) fn layer_queue(&mut self, title: TitleKey, layer: Channel) -> QueueKey {
+        let key = QueueKey::channel(title, layer);
+        self.queues.get(key).set_single_layer();
         key
     }
 
     /// Adds to the mean rate of a title's layers; `change` may be negative.
     pub(crate) fn adjust_mean(&mut self, title: TitleKey, change: BitRate) {
-        // What rounding leaves of a rate that has been taken out again is no rate.
-        let adjusted = |mean: BitRate| {
-            Some(mean + change).filter(|rate| rate.bps() > 1e-3).unwrap_or_default()
-        };
-        if let Pace::Mean(mean) = &mut self.lanes.get(QueueKey::shared(title)).pace {
-            (*mean, self.mean) = (adjusted(*mean), adjusted(self.mean));
-        }
+        self.queues.get(QueueKey::shared(title)).adjust_mean(change);
+        self.total.adjust_mean(change);
     }
 
-    /// Drops a title's lanes, and whatever is queued in them. Its mean must be zero by now.
+    /// Drops a title's queues and their frames. The title's mean rate must already have been adjusted to zero.
     pub(crate) fn remove(&mut self, title: TitleKey) {
-        self.lanes.0.get_mut(title.as_usize()).map(std::mem::take);
-        self.resting.retain(|turn| turn.lane().0 != title);
-        self.ready.retain(|turn| turn.lane().0 != title);
-    }
-
-    /// The earliest deadline in a lane.
-    pub(crate) fn due(&mut self, key: QueueKey) -> Moment {
-        self.lanes.get(key).due()
-    }
-
-    pub(crate) fn push(&mut self, key: QueueKey, job: Job) {
-        let lane = self.lanes.get(key);
-        if lane.is_empty() {
-            self.resting.push(Turn::new(Moment::ZERO, key));
+        if let Some(queues) = self.queues.0.get_mut(title.as_usize()) {
+            *queues = Vec::new();
         }
-        lane.push(job, self.packet_size);
+        self.waiting.retain(|turn| turn.key().0 != title);
+        self.ready.retain(|turn| turn.key().0 != title);
     }
 
-    /// Sets every rate anew for what is queued.
+    /// The earliest deadline in a queue.
+    pub(crate) fn due(&mut self, key: QueueKey) -> Moment {
+        self.queues.get(key).due()
+    }
+
+    pub(crate) fn push(&mut self, key: QueueKey, frame: QueuedFrame) {
+        let queue = self.queues.get(key);
+        if queue.is_empty() {
+            self.waiting.push(QueueTurn::new(Moment::ZERO, key));
+        }
+        queue.push(frame, self.packet_size);
+    }
+
+    /// Sets the rate of each queue that has frames, and of the total.
     pub(crate) fn replan(&mut self, now: Moment) {
-        let mut busy = std::mem::take(&mut self.resting).into_vec();
+        let mut busy = std::mem::take(&mut self.waiting).into_vec();
         busy.extend(self.ready.drain());
-        let (mut room, mut fastest) = (BitRate::ZERO, BitRate::ZERO);
-        self.backlog.clear();
+        self.load.frames.clear();
+        self.load.streams = BitRate::ZERO;
+        self.load.fastest = BitRate::ZERO;
         for turn in &mut busy {
-            let (lane, uneven) = (self.lanes.get(turn.lane()), self.backlog.len());
-            fastest = fastest.max(lane.replan(now, self.packet_size, &mut self.backlog));
-            *turn = Turn::new(lane.ready_at(), turn.lane());
-            if let Pace::Steady(rate) = lane.pace {
-                room = (room + rate * Self::STREAM_ROOM).max(Self::LEAST_STREAM_ROOM);
-                self.backlog.truncate(uneven);
-            }
+            let queue = self.queues.get(turn.key());
+            queue.replan(now, self.packet_size, &mut self.load);
+            *turn = QueueTurn::new(queue.ready_at(), turn.key());
         }
         if !busy.is_empty() {
-            self.backlog.sort_unstable_by_key(|(due, _)| *due);
-            let uneven = rate_needed(now, Self::AHEAD, self.total.debt(now), &self.backlog)
-                .max(self.mean * Self::PACE);
-            let rate = (uneven + room).min(self.max_rate);
-            self.total.set_rate(now, rate);
-            self.total.depth = rate.bytes_in(Self::CREDIT).min(Self::CREDIT_BYTES);
-            self.passes_one_port = self.short_bursts || rate <= Self::FASTEST_PORT;
-            let (at_one_port, gathered) = match self.passes_one_port {
-                true => (rate, Self::GATHERED_BYTES),
-                false => (fastest.min(rate), Self::GATHERED_IN_A_LANE),
-            };
-            self.patience = at_one_port.time_for(gathered).min(Self::MAX_PATIENCE);
-            self.max_lag = at_one_port
-                .time_for(Burst::MAX_CREDIT - Self::CREDIT_BYTES)
-                .max(self.patience + Self::USUAL_OVERRUN);
+            self.load.frames.sort_unstable_by_key(|(due, _)| *due);
+            self.total.replan(now, &self.load);
         }
-        self.resting = busy.into();
+        self.waiting = busy.into();
     }
 
     pub(crate) fn poll_burst(&mut self, now: Moment) -> Option<Burst> {
-        // The total acts as if it had been woken on time. Lanes never do, which bounds their bursts.
-        let on_time = Some(self.next_wake()).filter(|wake| *wake <= now)?.max(now - self.max_lag);
-        while let Some(key) = self.resting.peek().filter(|turn| turn.at() <= now).map(Turn::lane) {
-            self.resting.pop();
-            let lane = self.lanes.get(key);
-            match lane.ready_at() {
-                later if later > now => self.resting.push(Turn::new(later, key)),
-                _ => self.ready.push(Turn::new(lane.due(), key)),
+        let wake = self.next_wake();
+        if wake > now {
+            return None;
+        }
+        while let Some(turn) = self.waiting.peek().filter(|turn| turn.at() <= now) {
+            let key = turn.key();
+            self.waiting.pop();
+            let queue = self.queues.get(key);
+            match queue.ready_at() {
+                later if later > now => self.waiting.push(QueueTurn::new(later, key)),
+                _ => self.ready.push(QueueTurn::new(queue.due(), key)),
             }
         }
-        let key = self.ready.pop()?.lane();
-        let lane = self.lanes.get(key);
-        let burst = lane.take(now, key.0, self.packet_size);
-        self.total.spend(on_time, burst.wire_bytes);
-        if !lane.is_empty() {
-            self.resting.push(Turn::new(lane.ready_at(), key));
+        let key = self.ready.pop()?.key();
+        let queue = self.queues.get(key);
+        let burst = queue.take(now, key.0, self.packet_size);
+        self.total.spend(now, wake, burst.wire_bytes);
+        if !queue.is_empty() {
+            self.waiting.push(QueueTurn::new(queue.ready_at(), key));
         }
-        if std::mem::replace(&mut self.polled, now) != now {
-            self.batch.clear();
+        if self.polled_at != now {
+            self.polled_at = now;
+            self.charges.clear();
         }
-        self.batch.push((key, burst.wire_bytes));
+        self.charges.push((key, burst.wire_bytes));
         Some(burst)
     }
 
-    /// The last batch of bursts has left. If the thread was held up on the way, it has only just,
-    /// and the credit earned meanwhile would put a second batch right behind it.
+    /// The bursts of the latest poll time have been handed to the network. If that took unusually long, as when the
+    /// thread was preempted, the buckets lose the credit that accrued meanwhile.
     pub(crate) fn handle_departure(&mut self, now: Moment) {
-        if now > self.polled + Self::USUAL_OVERRUN {
-            self.batch.sort_unstable();
-            let sum = |bursts: &[(QueueKey, u64)]| bursts.iter().map(|(_, bytes)| bytes).sum();
-            for bursts in self.batch.chunk_by(|a, b| a.0 == b.0) {
-                self.lanes.get(bursts[0].0).settle(now, sum(bursts));
+        if now > self.polled_at + USUAL_OVERSLEEP && !self.charges.is_empty() {
+            self.charges.sort_unstable();
+            let sum = |charges: &[(QueueKey, u64)]| charges.iter().map(|(_, bytes)| bytes).sum();
+            for charges in self.charges.chunk_by(|a, b| a.0 == b.0) {
+                self.queues.get(charges[0].0).handle_late_send(now, sum(charges));
             }
-            if self.passes_one_port && !self.batch.is_empty() {
-                self.total.settle(now - self.max_lag, sum(&self.batch));
-            }
+            self.total.handle_late_send(now, sum(&self.charges));
         }
-        self.batch.clear();
+        self.charges.clear();
     }
 
+    /// When both the total and some queue allow a burst.
     pub(crate) fn next_wake(&self) -> Moment {
-        let lane = match self.resting.peek() {
-            _ if !self.ready.is_empty() => Moment::ZERO,
-            Some(turn) => turn.at(),
-            None => Moment::NEVER,
-        };
-        lane.max(self.total.ready_at())
+        let waiting = self.waiting.peek().map_or(Moment::NEVER, QueueTurn::at);
+        let queue = if self.ready.is_empty() { waiting } else { Moment::ZERO };
+        queue.max(self.total.ready_at())
     }
 }

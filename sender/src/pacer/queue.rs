@@ -1,5 +1,5 @@
-//! One queue of the pacer, with a rate of its own, since a viewer's port may be little faster than
-//! what it hears.
+//! One pacing queue. Each has a rate limit of its own, since a viewer's port may be little faster than the one title
+//! or stream that the viewer receives.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -11,22 +11,24 @@ use fuzzycast_common::units::{BitRate, Moment};
 use fuzzycast_common::wire::TIMED_PACKETS;
 
 use super::Burst;
-use super::token_bucket::TokenBucket;
+use super::token_bucket::{TokenBucket, Unsent};
 use crate::calendar::{Slot, TitleKey};
 use crate::fec::{FecPlan, HEADERS};
 
 /// A frame that waits to be sent.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Job {
+pub(crate) struct QueuedFrame {
     frame: FrameIndex,
     channel: Channel,
+    /// The number of parity packets that go ahead of the record.
     parity: u8,
     record_len: usize,
     booked: Moment,
     due: Moment,
 }
 
-impl Job {
+impl QueuedFrame {
+    /// `booked` and `due` are as in [`Burst`].
     #[inline]
     pub(crate) fn new(
         fec: &FecPlan,
@@ -35,183 +37,167 @@ impl Job {
         booked: Moment,
         due: Moment,
     ) -> Self {
-        Self {
-            frame,
-            channel,
-            parity: fec.parity(frame),
-            record_len: fec.timeline.layout().record_len(frame),
-            booked,
-            due,
-        }
+        let record_len = fec.timeline.layout().record_len(frame);
+        Self { frame, channel, parity: fec.parity(frame), record_len, booked, due }
     }
 
     fn packets(&self, size: PacketSize) -> u8 {
         self.parity + size.count(self.record_len)
     }
 
-    /// The size of some of its packets, with their headers.
+    /// The size of a range of the frame's packets, with their headers.
     fn wire_bytes(&self, size: PacketSize, packets: Range<u8>) -> u64 {
-        let payload =
-            size.span(usize::from(self.parity) * size.get() + self.record_len, packets.clone());
-        (payload.len() + packets.len() * HEADERS) as u64
+        let total = usize::from(self.parity) * size.get() + self.record_len;
+        (size.span(total, packets.clone()).len() + packets.len() * HEADERS) as u64
     }
 }
 
-/// The lowest steady rate that pays off a debt and sends each item, in order, `ahead` of its deadline.
-pub(super) fn rate_needed(
-    now: Moment,
-    ahead: Duration,
-    debt: u64,
-    backlog: &[(Moment, u64)],
-) -> BitRate {
-    /// What is already overdue is spread over this long, to spare the viewers' ports.
-    const CATCH_UP: Duration = Duration::from_millis(200);
-    let (mut total, mut rate) = (debt, BitRate::ZERO);
-    for &(due, bytes) in backlog {
-        total += bytes;
-        rate = rate.max(BitRate::of(
-            total,
-            if due > now { (due - ahead - now).max(Slot::LENGTH) } else { CATCH_UP },
-        ));
-    }
-    rate
+/// What the queues that have frames need of the total rate.
+#[derive(Default)]
+pub(super) struct QueuedLoad {
+    /// The frames of all layers.
+    pub(super) frames: Vec<Unsent>,
+    /// The rate to allow for all streams.
+    pub(super) streams: BitRate,
+    /// The rate of the fastest queue.
+    pub(super) fastest: BitRate,
 }
 
-/// How fast a lane goes while no deadline asks for more, on the wire.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Pace {
-    /// Frames come unevenly, at this mean rate; zero if it is not known ahead.
-    Mean(BitRate),
-    /// Frames come as a stream of at most this rate.
-    Steady(BitRate),
+/// Adds `change` to a mean rate. The rounding error that remains when all has been subtracted again becomes zero.
+pub(super) fn adjusted_mean(mean: BitRate, change: BitRate) -> BitRate {
+    let sum = mean + change;
+    if sum.bps() > 1e-3 { sum } else { BitRate::ZERO }
 }
 
-impl Default for Pace {
-    fn default() -> Self {
-        Self::Mean(BitRate::ZERO)
-    }
-}
-
+/// The frames of all of a title's layers, of one layer, or of one stream. All rates are on the wire.
 #[derive(Default)]
 pub(super) struct PacingQueue {
-    /// By deadline, except that a frame once begun stays first.
-    jobs: VecDeque<Job>,
-    /// Packets of the first job that have gone.
+    /// In order of deadline, except that a partly sent frame stays first.
+    frames: VecDeque<QueuedFrame>,
+    /// How many packets of the first frame have been sent.
     sent: u8,
-    pub(super) pace: Pace,
-    /// Whether it is one of several layers that may all send a burst into one queue at once.
-    pub(super) is_one_of_many: bool,
-    /// From when it is overdue until its deadlines ask for no more than a gentle rate.
+    /// A stream's rate. `None` for layers, whose frames come unevenly.
+    stream_rate: Option<BitRate>,
+    /// The layers' mean rate; zero if it is not known in advance.
+    mean: BitRate,
+    /// Whether the queue holds one layer, so that the title's other layers may burst into a port at the same time.
+    is_single_layer: bool,
+    /// Set when a frame is overdue, and cleared when the deadlines need no more than the catch-up rate.
     catching_up: bool,
     bucket: TokenBucket,
 }
 
 impl PacingQueue {
-    /// An uneven lane runs this much faster than its mean. Past 1.43, a port that the title fills
-    /// to 70% would overflow.
+    /// Layers are sent at this multiple of their mean rate or more, and so is a stream that is behind. Above 1.43, a
+    /// port that the title fills to 70% would overflow.
     const HEADROOM: f64 = 1.25;
-    /// And this much while it is overdue.
+    /// While catching up, layers are limited to this multiple of their mean rate.
     const CATCH_UP: f64 = 1.4;
-    /// A lane aims this far ahead of its deadlines, since a sleep may overrun.
-    const AHEAD: Duration = Duration::from_millis(25);
-    /// A viewer may hear a dozen streams at once, so each sends only this much of itself at a time.
+    /// A queue aims to finish frames this long before their deadlines, since the thread may oversleep.
+    const MARGIN: Duration = Duration::from_millis(25);
+    /// One burst holds this much of a stream. It is short, since a viewer may receive a dozen streams at once.
     const STREAM_BURST: Duration = Duration::from_millis(20);
-
-    /// Layers that are paced apart send bursts of this many packets or a few more, so that the packets
-    /// which a receiver times leave together.
+    /// A single layer's bursts have this many packets or a few more. They are short, but keep together the packets that
+    /// a receiver times to measure its port.
     const LAYER_BURST: u8 = TIMED_PACKETS + 1;
+    /// Streams are even already and must not be delayed, so the total allows each this multiple of its rate.
+    const STREAM_ROOM: f64 = 1.4;
+    /// The least that the total allows for streams. With less, slow streams would wait too long for each other.
+    const MIN_STREAM_ROOM: BitRate = BitRate::from_bps(1e6);
 
     pub(super) fn is_empty(&self) -> bool {
-        self.jobs.is_empty()
+        self.frames.is_empty()
     }
 
-    pub(super) fn push(&mut self, mut job: Job, size: PacketSize) {
-        // A stream's frame is booked for when it starts, and takes a while at the stream's rate.
-        if let Pace::Steady(rate) = self.pace {
-            job.due += rate.time_for(job.wire_bytes(size, 0..job.packets(size)));
+    pub(super) fn set_stream_rate(&mut self, rate: BitRate) {
+        self.stream_rate = Some(rate);
+    }
+
+    pub(super) fn set_single_layer(&mut self) {
+        self.is_single_layer = true;
+    }
+
+    pub(super) fn adjust_mean(&mut self, change: BitRate) {
+        self.mean = adjusted_mean(self.mean, change);
+    }
+
+    pub(super) fn push(&mut self, mut frame: QueuedFrame, size: PacketSize) {
+        // A stream's frame is booked for when it starts, so its deadline moves by the time that it takes to send.
+        if let Some(rate) = self.stream_rate {
+            frame.due += rate.time_for(frame.wire_bytes(size, 0..frame.packets(size)));
         }
-        let before = self.jobs.iter().rposition(|queued| queued.due <= job.due);
-        self.jobs.insert(before.map_or(usize::from(self.sent > 0), |place| place + 1), job);
+        let before = self.frames.iter().rposition(|queued| queued.due <= frame.due);
+        self.frames.insert(before.map_or(usize::from(self.sent > 0), |place| place + 1), frame);
     }
 
-    /// Its earliest deadline, which may be that of the job behind one already begun.
+    /// The earliest deadline in the queue. It is the second frame's if that arrived while the first was being sent.
     pub(super) fn due(&self) -> Moment {
-        self.jobs.iter().take(2).map(|job| job.due).min().unwrap_or(Moment::NEVER)
+        self.frames.iter().take(2).map(|frame| frame.due).min().unwrap_or(Moment::NEVER)
     }
 
     pub(super) fn ready_at(&self) -> Moment {
         self.bucket.ready_at()
     }
 
-    /// See [`TokenBucket::settle`].
-    pub(super) fn settle(&mut self, now: Moment, bytes: u64) {
-        self.bucket.settle(now, bytes);
+    pub(super) fn handle_late_send(&mut self, now: Moment, bytes: u64) {
+        self.bucket.handle_late_send(now, bytes);
     }
 
-    /// Sets and returns its rate for what is queued, and adds each job's deadline and unsent bytes
-    /// to `backlog`.
-    pub(super) fn replan(
-        &mut self,
-        now: Moment,
-        size: PacketSize,
-        backlog: &mut Vec<(Moment, u64)>,
-    ) -> BitRate {
-        let (first, sent) = (backlog.len(), std::iter::once(self.sent).chain(std::iter::repeat(0)));
-        let rest =
-            |(job, sent): (&Job, u8)| (job.due, job.wire_bytes(size, sent..job.packets(size)));
-        backlog.extend(self.jobs.iter().zip(sent).map(rest));
-        let rate = match self.pace {
-            Pace::Mean(mean) => {
-                let needed =
-                    rate_needed(now, Self::AHEAD, self.bucket.debt(now), &backlog[first..]);
-                // After a restart or a suspension, a rush would only lose the frames at viewers' ports.
-                let gentle =
-                    (mean * Self::CATCH_UP).max(BitRate::of(backlog[first].1, Slot::LENGTH * 2));
-                self.catching_up = mean > BitRate::ZERO
-                    && needed > gentle
-                    && (self.catching_up || self.due() < now);
-                if self.catching_up { gentle } else { needed.max(mean * Self::HEADROOM) }
-            }
-            Pace::Steady(rate) if self.is_behind(now) => rate * Self::HEADROOM,
-            Pace::Steady(rate) => rate,
+    /// Sets the rate for the frames that are queued, and adds this queue to `load`. The queue must not be empty.
+    pub(super) fn replan(&mut self, now: Moment, size: PacketSize, load: &mut QueuedLoad) {
+        // The bucket's depth lets the queue make up some of the time that it spends waiting for other queues.
+        let (rate, depth) = if let Some(rate) = self.stream_rate {
+            load.streams = (load.streams + rate * Self::STREAM_ROOM).max(Self::MIN_STREAM_ROOM);
+            let sending = if self.is_behind(now) { rate * Self::HEADROOM } else { rate };
+            (sending, rate.bytes_in(Self::STREAM_BURST / 2))
+        } else {
+            let first = load.frames.len();
+            load.frames.extend(self.frames.iter().enumerate().map(|(place, frame)| {
+                let sent = if place == 0 { self.sent } else { 0 };
+                (frame.due, frame.wire_bytes(size, sent..frame.packets(size)))
+            }));
+            let needed = self.bucket.rate_for(now, Self::MARGIN, &load.frames[first..]);
+            // After a restart or a suspension, sending the backlog at full speed would only overflow viewers' ports.
+            let one_frame = BitRate::of(load.frames[first].1, Slot::LENGTH * 2);
+            let limit = (self.mean * Self::CATCH_UP).max(one_frame);
+            let is_overdue = self.catching_up || self.due() < now;
+            self.catching_up = self.mean > BitRate::ZERO && needed > limit && is_overdue;
+            let usual = needed.max(self.mean * Self::HEADROOM);
+            let rate = if self.catching_up { limit } else { usual };
+            (rate, rate.bytes_in(Self::MARGIN))
         };
-        // It makes up some of the time that it waits for other lanes.
-        self.bucket.depth = match self.pace {
-            Pace::Mean(_) => rate.bytes_in(Self::AHEAD).min(Burst::MAX_CREDIT),
-            Pace::Steady(rate) => rate.bytes_in(Self::STREAM_BURST / 2).min(Burst::MAX_CREDIT),
-        };
+        self.bucket.set_depth(depth.min(Burst::MAX_CREDIT));
         self.bucket.set_rate(now, rate);
-        rate
+        load.fastest = load.fastest.max(rate);
     }
 
-    /// Whether a stream has lost time: a frame has waited two slots for the one before it.
+    /// Whether a stream is behind: its first unstarted frame was booked for more than two slots ago.
     fn is_behind(&self, now: Moment) -> bool {
-        self.jobs
-            .get(usize::from(self.sent > 0))
-            .is_some_and(|job| job.booked + Slot::LENGTH * 2 < now)
+        let unstarted = self.frames.get(usize::from(self.sent > 0));
+        unstarted.is_some_and(|frame| frame.booked + Slot::LENGTH * 2 < now)
     }
 
-    /// Takes the next few packets. The lane must not be empty.
+    /// Takes the next burst. A frame is split into bursts of about equal size. The queue must not be empty.
     pub(super) fn take(&mut self, now: Moment, title: TitleKey, size: PacketSize) -> Burst {
-        let job @ Job { frame, channel, booked, due, .. } = self.jobs[0];
-        let most = match self.pace {
-            Pace::Mean(_) => Burst::MAX_PACKETS,
-            Pace::Steady(rate) => (rate.bytes_in(Self::STREAM_BURST) / size.get() as u64)
-                .clamp(2, Burst::MAX_PACKETS.into()) as u8,
-        };
-        let left = job.packets(size) - self.sent;
-        let bursts = match self.is_one_of_many {
-            true => (left / Self::LAYER_BURST).max(1),
-            false => left.div_ceil(most),
+        let queued @ QueuedFrame { frame, channel, booked, due, .. } = self.frames[0];
+        let left = queued.packets(size) - self.sent;
+        let bursts = if self.is_single_layer {
+            (left / Self::LAYER_BURST).max(1)
+        } else if let Some(rate) = self.stream_rate {
+            let most = rate.bytes_in(Self::STREAM_BURST) / size.get() as u64;
+            left.div_ceil(most.clamp(2, Burst::MAX_PACKETS.into()) as u8)
+        } else {
+            left.div_ceil(Burst::MAX_PACKETS)
         };
         let packets = self.sent..self.sent + left.div_ceil(bursts);
         let last = packets.len() == usize::from(left);
         self.sent = if last { 0 } else { packets.end };
         if last {
-            self.jobs.pop_front();
+            self.frames.pop_front();
         }
-        let wire_bytes = job.wire_bytes(size, packets.clone());
-        let seal = if packets.contains(&job.parity) { SEAL_BYTES } else { 0 };
+        let wire_bytes = queued.wire_bytes(size, packets.clone());
+        // The seal is at the start of the record, in the first packet after the parity.
+        let seal = if packets.contains(&queued.parity) { SEAL_BYTES } else { 0 };
         let payload_bytes = wire_bytes - (packets.len() * HEADERS + seal) as u64;
         self.bucket.spend(now, wire_bytes);
         Burst { title, frame, channel, packets, last, payload_bytes, wire_bytes, booked, due }

@@ -5,70 +5,65 @@ mod booker;
 use std::time::Duration;
 
 pub(crate) use booker::Booker;
-use fuzzycast_common::catalogue::Channel;
 use fuzzycast_common::lease::{Directions, LeaseId, Renewal};
 use fuzzycast_common::title::FrameIndex;
 use fuzzycast_common::units::{BitRate, Moment};
 
 use crate::calendar::{LastSent, Slot};
+use crate::pacer::Burst;
 
-/// The part of every wait that is kept for pacing, joining, the network and checking.
+/// The part of every wait that is set aside for pacing, joining groups, network delay and checking seals.
 pub(crate) const GUARD: Duration = Duration::from_millis(300);
-/// For a viewer who picks its own layers. Three renewals fit in a lease's time.
-pub(crate) const BY_LAYERS: Directions =
+/// The directions for a viewer who chooses which layers to join. Three renewals fit in `LEASE_TIME`.
+pub(crate) const CHOOSE_LAYERS: Directions =
     Directions { channels: None, lag_ms: None, renew_in_ms: 4500 };
 
-/// One title's side of a scheme. Each heeds the events that matter to it.
+/// A viewer's request to take or renew a lease.
+pub(crate) struct LeaseUpdate {
+    pub(crate) now: Moment,
+    pub(crate) id: LeaseId,
+    pub(crate) renewal: Renewal,
+}
+
+/// A scheme's state for one active title. The scheduler calls `start`, then the `handle_*` methods as events happen,
+/// and then `stop`. By default an event is ignored.
 pub(crate) trait Policy: Send {
-    /// The title has gone on the air, perhaps after a run that left this history of its frames.
-    fn start(&mut self, _now: Slot, _history: Option<&[LastSent]>, _calendar: &mut Booker<'_>) {}
+    /// The title has been activated. After a restart, `history` says when each frame was last sent.
+    fn start(&mut self, _now: Slot, _history: Option<&[LastSent]>, _booker: &mut Booker<'_>) {}
 
-    /// The title is leaving the air. Its bookings are cancelled for it.
-    fn stop(&mut self, _calendar: &mut Booker<'_>) {}
+    /// The title is being deactivated. The policy must remove its periodic load; the scheduler cancels its bookings.
+    fn stop(&mut self, _booker: &mut Booker<'_>) {}
 
-    /// A slot has begun.
-    fn handle_slot(&mut self, _now: Slot, _calendar: &mut Booker<'_>) {}
+    /// A slot has begun, and its bookings have gone to the pacer. If the sender is late, some slots are skipped.
+    fn handle_slot(&mut self, _now: Slot, _booker: &mut Booker<'_>) {}
 
-    /// Whether a booking on a layer, whose slot has come, is still wanted. A stream's always is.
+    /// Whether a booking on a layer is still to be sent when its slot comes. Streams' bookings always are.
     fn confirms(&self, _slot: Slot, _frame: FrameIndex) -> bool {
         true
     }
 
-    /// Whether its frames are booked for particular viewers, who fetch those that do not come.
+    /// Whether bookings may be dropped under overload, because their viewers can fetch the frames by unicast.
     fn is_on_request(&self) -> bool {
         false
     }
 
-    /// Whether each layer is to be paced by itself, since some viewers can hear only a few.
+    /// Whether each layer needs a pacing queue of its own, because some viewers' ports fit only a few layers.
     fn paces_layers_apart(&self) -> bool {
         false
     }
 
-    /// A frame's first packet is leaving, so a viewer who joins after this misses the frame.
-    fn handle_sent(
-        &mut self,
-        _now: Slot,
-        _frame: FrameIndex,
-        _channel: Channel,
-        _calendar: &mut Booker<'_>,
-    ) {
+    /// A frame's first burst is leaving, so a viewer who joins after this misses the frame.
+    fn handle_sent(&mut self, _now: Slot, _burst: &Burst, _booker: &mut Booker<'_>) {}
+
+    /// A viewer has taken or renewed a lease. Returns what the viewer is to join, and when it is to renew.
+    fn handle_lease(&mut self, _update: LeaseUpdate, _booker: &mut Booker<'_>) -> Directions {
+        CHOOSE_LAYERS
     }
 
-    /// A viewer has taken or renewed a lease.
-    fn handle_lease(
-        &mut self,
-        _now: Moment,
-        _lease: LeaseId,
-        _renewal: Renewal,
-        _calendar: &mut Booker<'_>,
-    ) -> Directions {
-        BY_LAYERS
-    }
-
-    /// A viewer has given a lease up, or let it run out.
+    /// A viewer has released a lease, or the lease has expired.
     fn handle_lease_end(&mut self, _now: Moment, _lease: LeaseId) {}
 
-    /// What each layer carries at present on the wire, if viewers cannot tell from the catalogue.
+    /// Each layer's present rate on the wire. Empty if viewers can work the rates out from the catalogue.
     fn layer_rates(&self) -> Vec<BitRate> {
         Vec::new()
     }

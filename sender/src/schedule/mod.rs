@@ -1,4 +1,4 @@
-//! The sender's core: what to send when. It does no I/O and reads no clock.
+//! The scheduler: connects each title's policy to the shared calendar and pacer. It does no I/O and reads no clock.
 
 #[cfg(test)]
 mod tests;
@@ -9,21 +9,21 @@ use fuzzycast_common::lease::{Directions, LeaseId, Renewal, Terms};
 use fuzzycast_common::title::{FrameIndex, PacketSize};
 use fuzzycast_common::units::{BitRate, Moment, Speed};
 
-use crate::calendar::{Calendar, LastSent, Slot, TitleLoad};
+use crate::calendar::{Booking, Calendar, LastSent, Slot, TitleLoad};
 pub use crate::calendar::{Fit, Scan, Search, TitleKey};
 pub use crate::pacer::Burst;
-use crate::pacer::{Job, Pacer, QueueKey};
-use crate::policy::{Booker, Policy};
+use crate::pacer::{Pacer, QueueKey, QueuedFrame};
+use crate::policy::{Booker, LeaseUpdate, Policy};
 use crate::scheme::TitlePlan;
 
-/// The pacer's share of the guard: a frame is out this long after its latest slot begins.
+/// The pacer's share of the guard: a frame's deadline is this long after the start of the latest slot of its window.
 const PACING: Duration = Duration::from_millis(200);
 
-/// A lane that is this far behind takes no more frames that were booked on request. Their viewers
-/// will fetch them, and requests, unlike a broadcast's frames, do not wait for the last to be sent.
+/// While a pacing queue is this far past a deadline, frames that were booked on request are dropped, and their viewers
+/// fetch them. Periodic frames need no such limit, since each is booked again only when it has been sent.
 const MAX_BACKLOG: Duration = Duration::from_secs(1);
 
-/// A rate cap must leave this much over the mean, for frames that move and seconds that are busy.
+/// A rate cap must be at least this multiple of the mean rate, to allow for moved frames and busy seconds.
 pub(crate) const RATE_MARGIN: f64 = 1.05;
 
 /// The most titles to plan a broadcast for. The default range of groups has room for about this many.
@@ -42,8 +42,9 @@ struct ScheduledTitle {
 pub struct Scheduler {
     calendar: Calendar,
     pacer: Pacer,
-    /// The last is never `None`.
+    /// Indexed by [`TitleKey`], with `None` for a free key. The last entry is never `None`.
     titles: Vec<Option<ScheduledTitle>>,
+    /// The frames dropped for [`MAX_BACKLOG`] since the last [`Self::take_shed`].
     shed: u64,
 }
 
@@ -54,15 +55,15 @@ impl Scheduler {
         Self { calendar, pacer: Pacer::new(packet_size, max_rate), titles: Vec::new(), shed: 0 }
     }
 
-    /// Puts a title on the air. Its promise holds for every viewer who joins from `now` on.
+    /// Starts transmitting a title. Every viewer who joins from `now` on gets each frame by its deadline.
     ///
     /// # Panics
-    /// With 65,536 titles on the air already.
+    /// If 65,536 titles are active already.
     pub fn add_title(&mut self, now: Moment, plan: TitlePlan) -> TitleKey {
         self.resume_title(now, plan, None)
     }
 
-    /// The same, and with a history of each frame it keeps an earlier run's promises too.
+    /// As [`Self::add_title`]. Given when each frame was last sent, it also serves viewers who joined before a restart.
     pub(crate) fn resume_title(
         &mut self,
         now: Moment,
@@ -77,14 +78,14 @@ impl Scheduler {
         self.titles.resize_with(self.titles.len().max(free + 1), || None);
         let load = TitleLoad::new(key, plan.timeline().layout().frame_bytes());
         self.titles[free] = Some(ScheduledTitle { policy: plan.policy(), plan, load });
-        self.tell(key, |policy, calendar| policy.start(Slot::at(now), history, calendar));
+        self.with_policy(key, |policy, booker| policy.start(Slot::at(now), history, booker));
         key
     }
 
-    /// Takes a title off the air at once. The others keep their bookings.
+    /// Stops transmitting a title at once. Other titles keep their bookings.
     pub fn remove_title(&mut self, key: TitleKey) {
-        self.tell(key, |policy, calendar| policy.stop(calendar));
-        self.calendar.cancel(&on_air(&mut self.titles, key).load);
+        self.with_policy(key, |policy, booker| policy.stop(booker));
+        self.calendar.cancel(&active(&mut self.titles, key).load);
         self.pacer.remove(key);
         self.titles[key.as_usize()] = None;
         while self.titles.pop_if(|title| title.is_none()).is_some() {}
@@ -101,7 +102,7 @@ impl Scheduler {
         self.handle_renewal(now, key, lease, Renewal::new(terms, Speed::NORMAL))
     }
 
-    /// The same at any speed.
+    /// As [`Self::handle_lease`], for a viewer who plays at any speed.
     pub fn handle_renewal(
         &mut self,
         now: Moment,
@@ -109,38 +110,30 @@ impl Scheduler {
         lease: LeaseId,
         renewal: Renewal,
     ) -> Directions {
-        self.tell(key, |policy, calendar| policy.handle_lease(now, lease, renewal, calendar))
+        let update = LeaseUpdate { now, id: lease, renewal };
+        self.with_policy(key, |policy, booker| policy.handle_lease(update, booker))
     }
 
-    /// What each of a title's layers carries at present, in bits a second on the wire. It is empty if
-    /// viewers can tell from the catalogue.
+    /// Each of a title's layers' present rate on the wire. Empty if viewers can work the rates out from the catalogue.
     pub fn layer_bps(&mut self, key: TitleKey) -> Vec<u64> {
-        let rates = on_air(&mut self.titles, key).policy.layer_rates();
+        let rates = active(&mut self.titles, key).policy.layer_rates();
         rates.into_iter().map(|rate| rate.bps() as u64).collect()
     }
 
-    /// A viewer has given a lease up, or let it run out.
+    /// A viewer has released a lease, or the lease has expired.
     pub fn handle_lease_end(&mut self, now: Moment, key: TitleKey, lease: LeaseId) {
-        self.tell(key, |policy, _| policy.handle_lease_end(now, lease));
+        self.with_policy(key, |policy, _| policy.handle_lease_end(now, lease));
     }
 
-    fn tell<T>(
+    /// Calls `event` with a title's policy and a [`Booker`] for that title.
+    fn with_policy<T>(
         &mut self,
         key: TitleKey,
         event: impl FnOnce(&mut dyn Policy, &mut Booker<'_>) -> T,
     ) -> T {
-        let ScheduledTitle { plan, policy, load } = on_air(&mut self.titles, key);
-        event(
-            &mut **policy,
-            &mut Booker {
-                key,
-                fec: plan.fec(),
-                layers: plan.layers(),
-                load,
-                calendar: &mut self.calendar,
-                pacer: &mut self.pacer,
-            },
-        )
+        let ScheduledTitle { plan, policy, load } = active(&mut self.titles, key);
+        let Self { calendar, pacer, .. } = self;
+        event(&mut **policy, &mut Booker { fec: plan.fec(), load, calendar, pacer })
     }
 
     /// The next packets to send, if it is time.
@@ -152,81 +145,78 @@ impl Scheduler {
             }
             for key in (0..self.titles.len() as u16).map(TitleKey) {
                 if self.titles[key.as_usize()].is_some() {
-                    self.tell(key, |policy, calendar| policy.handle_slot(slot, calendar));
+                    self.with_policy(key, |policy, booker| policy.handle_slot(slot, booker));
                 }
             }
             self.pacer.replan(now);
         }
         let burst = self.pacer.poll_burst(now)?;
         if burst.packets.start == 0 {
-            self.tell(burst.title, |policy, calendar| {
-                policy.handle_sent(slot, burst.frame, burst.channel, calendar)
-            });
+            self.with_policy(burst.title, |it, booker| it.handle_sent(slot, &burst, booker));
         }
         Some(burst)
     }
 
-    /// The bursts that were polled for last have been handed to the network.
+    /// The most recently polled bursts have been handed to the network.
     pub(crate) fn handle_departure(&mut self, now: Moment) {
         self.pacer.handle_departure(now);
     }
 
+    /// Moves the bookings of the calendar's next slot into the pacer.
     fn release_slot(&mut self) {
         let slot = self.calendar.next();
-        for booking in self.calendar.release() {
-            let ScheduledTitle { plan, policy, load } = on_air(&mut self.titles, booking.title);
+        for Booking { title, slack, destination, frame } in self.calendar.release() {
+            let ScheduledTitle { plan, policy, load } = active(&mut self.titles, title);
             load.clear(slot);
-            let lane = match policy.paces_layers_apart() {
-                true => self.pacer.layer_lane(booking.title, booking.route.channel()),
-                false => QueueKey::of(booking.title, booking.route),
+            let channel = destination.channel();
+            let queue = if policy.paces_layers_apart() {
+                self.pacer.layer_queue(title, channel)
+            } else if destination.is_stream() {
+                QueueKey::channel(title, channel)
+            } else {
+                QueueKey::shared(title)
             };
-            let shed = policy.is_on_request() && self.pacer.due(lane) + MAX_BACKLOG < slot.start();
-            self.shed += u64::from(shed);
-            if !shed && (booking.route.is_stream() || policy.confirms(slot, booking.frame)) {
-                let due = (slot + booking.slack.into()).start() + PACING;
-                let job =
-                    Job::new(plan.fec(), booking.frame, booking.route.channel(), slot.start(), due);
-                self.pacer.push(lane, job);
+            if policy.is_on_request() && self.pacer.due(queue) + MAX_BACKLOG < slot.start() {
+                self.shed += 1;
+            } else if destination.is_stream() || policy.confirms(slot, frame) {
+                let due = (slot + slack.into()).start() + PACING;
+                let queued = QueuedFrame::new(plan.fec(), frame, channel, slot.start(), due);
+                self.pacer.push(queue, queued);
             }
         }
     }
 
-    /// When [`Self::poll_burst`] may next have something.
+    /// When [`Self::poll_burst`] may next return a burst.
     pub fn next_wake(&self) -> Moment {
-        if self.titles.is_empty() {
-            Moment::NEVER
-        } else {
-            self.pacer.next_wake().min(self.calendar.next().start())
-        }
+        let wake = self.pacer.next_wake().min(self.calendar.next().start());
+        if self.titles.is_empty() { Moment::NEVER } else { wake }
     }
 
-    /// How long after [`Self::next_wake`] a driver may sleep on, so that bursts gather. Waking up
-    /// costs more CPU than sending one.
+    /// How long past [`Self::next_wake`] the caller may sleep, so as to send several bursts for one wake-up. Waking up
+    /// costs more CPU than sending a burst.
     pub(crate) fn patience(&self) -> Duration {
-        self.pacer.patience()
+        self.pacer.sleep_slack()
     }
 
-    /// Keeps all that gathers within the burst limit, however fast the broadcast is.
+    /// Keeps all the bursts of one wake-up within one switch queue's size, even above a gigabit.
     pub(crate) fn keep_bursts_short(&mut self) {
-        self.pacer.short_bursts = true;
+        self.pacer.keep_bursts_short();
     }
 
-    /// The frames that are booked before `until`, so that a disk can have them ready. Each booking
-    /// is given once.
+    /// The frames that are booked before `until`, so that they can be read from disk ahead. Each booking is given once.
     pub(crate) fn poll_upcoming(
         &mut self,
         until: Moment,
     ) -> impl Iterator<Item = (TitleKey, FrameIndex)> {
-        self.calendar.foresee(Slot::at(until)).map(|booking| (booking.title, booking.frame))
+        self.calendar.poll_upcoming(Slot::at(until)).map(|booking| (booking.title, booking.frame))
     }
 
-    /// How many requested frames have been dropped since the last call, because the rate cap or the
-    /// machine was too slow for them.
+    /// How many requested frames were dropped since the last call, because the rate cap or the machine was too slow.
     pub(crate) fn take_shed(&mut self) -> u64 {
         std::mem::take(&mut self.shed)
     }
 }
 
-fn on_air(titles: &mut [Option<ScheduledTitle>], key: TitleKey) -> &mut ScheduledTitle {
-    titles[key.as_usize()].as_mut().expect("a title's bookings and jobs go when it does")
+fn active(titles: &mut [Option<ScheduledTitle>], key: TitleKey) -> &mut ScheduledTitle {
+    titles[key.as_usize()].as_mut().expect("a title's bookings and frames are removed with it")
 }

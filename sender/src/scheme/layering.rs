@@ -1,6 +1,6 @@
-//! Where to split a title into layers (Fuzzycast 2.2).
+//! Where to split a title into layers (the Fuzzycast paper, 2.2).
 //!
-//! A viewer hears a layer from when it joins until the layer's last frame is due, at `wait + end`.
+//! A viewer receives a layer from when it joins until the layer's last frame is due, at `wait + end`.
 //! So a layer costs its rate times `(wait + end)^ρ`. The paper minimises the sum for a constant
 //! rate (equations 3 and 7); this minimises it over the real frames, by dynamic programming.
 
@@ -36,15 +36,17 @@ impl LayerGoal {
 struct Cut {
     end: PlayTime,
     frames: u32,
+    /// In bytes per second, if each frame is sent once in every `wait + play time`.
     rate: f64,
     /// `(wait + end)^ρ`.
     weight: f64,
 }
 
-/// The start of the title, cuts about 0.1% apart, and the end.
+/// The start of the title, candidate cuts whose deadlines are about 0.1% apart, and the end.
 fn cuts(timeline: &Timeline, wait: Duration, goal: LayerGoal) -> Vec<Cut> {
     let due = |time: PlayTime| wait.as_secs_f64() + time.as_secs_f64();
-    let cut = |end, frames, rate| Cut { end, frames, rate, weight: due(end).powf(goal.exponent()) };
+    let rho = goal.exponent();
+    let cut = |end, frames, rate| Cut { end, frames, rate, weight: due(end).powf(rho) };
     let mut cuts = vec![Cut::default()];
     let (mut rate, mut last_cut, mut previous) = (0.0, 0.0, None);
     for (frames, &frame) in (0..).zip(timeline.play_order()) {
@@ -60,32 +62,32 @@ fn cuts(timeline: &Timeline, wait: Duration, goal: LayerGoal) -> Vec<Cut> {
     cuts
 }
 
-/// The least cost of reaching a cut with some number of layers, and where the last layer starts.
+/// The least cost of reaching a cut with some number of layers, and the cut at which the last of them starts.
 #[derive(Clone, Copy)]
-struct Best {
+struct Split {
     cost: f64,
     start: usize,
 }
 
-const UNREACHABLE: Best = Best { cost: f64::INFINITY, start: 0 };
+const UNREACHABLE: Split = Split { cost: f64::INFINITY, start: 0 };
 
 /// Fills `row[ends]` from the row with one layer fewer. A later end never has an earlier best
 /// start, so each answer halves the search for the others.
-fn fill(cuts: &[Cut], fewer: &[Best], row: &mut [Best], ends: Range<usize>, starts: Range<usize>) {
+fn fill(cuts: &[Cut], prev: &[Split], row: &mut [Split], ends: Range<usize>, starts: Range<usize>) {
     if ends.is_empty() {
         return;
     }
     let end = ends.start.midpoint(ends.end);
     row[end].start = starts.start;
     for start in starts.start..starts.end.min(end) {
-        let cost = fewer[start].cost + cuts[end].weight * (cuts[end].rate - cuts[start].rate);
+        let cost = prev[start].cost + cuts[end].weight * (cuts[end].rate - cuts[start].rate);
         if cost < row[end].cost {
-            row[end] = Best { cost, start };
+            row[end] = Split { cost, start };
         }
     }
     let best = row[end].start;
-    fill(cuts, fewer, row, ends.start..end, starts.start..best + 1);
-    fill(cuts, fewer, row, end + 1..ends.end, best..starts.end);
+    fill(cuts, prev, row, ends.start..end, starts.start..best + 1);
+    fill(cuts, prev, row, end + 1..ends.end, best..starts.end);
 }
 
 /// The best split into `count` layers, or fewer if the title has too few play times.
@@ -127,10 +129,8 @@ mod tests {
         {
             let layers = optimal(&film, WAIT, 3, goal);
             for (layer, minutes) in layers.as_slice().iter().zip(minutes) {
-                assert!(
-                    (layer.end.as_secs_f64() / 60.0 / minutes - 1.0).abs() < 0.01,
-                    "{layers:?}"
-                );
+                let error = layer.end.as_secs_f64() / 60.0 / minutes - 1.0;
+                assert!(error.abs() < 0.01, "{layers:?}");
             }
         }
     }
@@ -141,19 +141,14 @@ mod tests {
         let layout = Layout::new(2748 * 40, 2).unwrap();
         let times = (0..40).map(|_| PlayTime::from_millis(rng.u32(0..30).pow(2) * 1000)).collect();
         let title = Timeline::new(layout, PlayTime::from_millis(900_000), times).unwrap();
+        let times = || layout.frames().map(|frame| title.play_time(frame));
         let cost = |ends: &[PlayTime]| -> f64 {
-            let heard_for =
-                |time| ends.iter().find(|end| **end > time).unwrap().as_secs_f64() + 30.0;
-            let times = layout.frames().map(|frame| title.play_time(frame));
-            times.map(|time| heard_for(time) / (time.as_secs_f64() + 30.0)).sum()
+            let end = |time| ends.iter().find(|end| **end > time).unwrap().as_secs_f64();
+            times().map(|time| (end(time) + 30.0) / (time.as_secs_f64() + 30.0)).sum()
         };
-
-        let times: Vec<_> =
-            title.play_order().iter().map(|frame| title.play_time(*frame)).collect();
-        let splits =
-            times.iter().flat_map(|a| times.iter().filter(move |b| a < b).map(move |b| (*a, *b)));
-        let cheapest =
-            splits.map(|(a, b)| cost(&[a, b, title.duration()])).fold(f64::MAX, f64::min);
+        let splits = times().flat_map(|a| times().filter(move |b| a < *b).map(move |b| (a, b)));
+        let costs = splits.map(|(a, b)| cost(&[a, b, title.duration()]));
+        let cheapest = costs.fold(f64::MAX, f64::min);
         let layers = optimal(&title, WAIT, 3, LayerGoal::Client);
         let ends: Vec<_> = layers.as_slice().iter().map(|layer| layer.end).collect();
         assert!((cost(&ends) - cheapest).abs() < 1e-9);

@@ -1,24 +1,39 @@
-//! Schemes: policies that tell the shared calendar which frames to book.
+//! The schemes, which are the ways to decide what is sent when, and the planning of a title under one of them.
+//!
+//! To add a scheme, write a file with a `SchemeDefinition` and a `Policy` (`unicast.rs` is the smallest), and give it
+//! an arm in `SchemeOptions::definition` below. Receivers ignore titles whose `Scheme` they do not know, and a new
+//! variant breaks programs that match on that enum. So if receivers can treat the new scheme as an existing one, select
+//! it by a new option instead: `Scheme::Demand if self.eager => &eager::DEFINITION`.
 
 mod cost;
 mod demand;
 mod fuzzycast;
 mod hybrid;
-mod layer_meter;
 mod layering;
 mod lookahead;
 mod merge;
 mod opb;
 mod options;
 mod plan;
-mod smoother;
+mod recipe;
+mod unicast;
 
-use std::time::Duration;
-
+use fuzzycast_common::catalogue::Scheme;
 pub use layering::LayerGoal;
 pub use options::{ClientRate, SchemeOptions};
-pub(crate) use plan::Recipe;
 pub use plan::{PlanError, TitlePlan};
+pub(crate) use recipe::Recipe;
 
-/// From a late choice in a story until the viewer has left the other portions' channels.
-const CHOOSING: Duration = Duration::from_millis(200);
+impl SchemeOptions {
+    /// The scheme that these options select. This is the only place where schemes are registered.
+    fn definition(&self) -> &'static plan::SchemeDefinition {
+        match self.scheme() {
+            Scheme::Fuzzycast => &fuzzycast::DEFINITION,
+            Scheme::Demand => &demand::DEFINITION,
+            Scheme::Hybrid => &hybrid::DEFINITION,
+            Scheme::Merge => &merge::DEFINITION,
+            Scheme::Opb => &opb::DEFINITION,
+            Scheme::Unicast => &unicast::DEFINITION,
+        }
+    }
+}

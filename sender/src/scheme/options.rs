@@ -1,3 +1,5 @@
+//! The command-line options that select a scheme and tune it.
+
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -39,16 +41,16 @@ pub struct SchemeOptions {
     /// With --client-buffer, keep merge's streams even instead of merging as soon as possible
     #[arg(long)]
     pub smooth_streams: bool,
-    /// Under opb, how many channels a viewer hears at once [default: the cheapest]
+    /// Under opb, how many channels a viewer receives at once [default: the cheapest]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..=32))]
     pub concurrency: Option<u8>,
-    /// Under opb, stop channels that nobody hears; viewers then need unicast
+    /// Under opb, stop channels that nobody receives; viewers then need unicast
     #[arg(long)]
     pub stop_idle: bool,
     /// Which portions of a story viewers listen to ahead [default: allnext, opb-up, hsm-pop or popnext]
     #[arg(long, value_enum, value_name = "POLICY")]
     pub snoop: Option<Snoop>,
-    /// What the network carries, which decides the stripes.
+    /// The payload of one packet on the sender's network, which is also the size of a parity shard.
     #[arg(skip)]
     pub packet_size: PacketSize,
 }
@@ -56,22 +58,19 @@ pub struct SchemeOptions {
 impl SchemeOptions {
     /// The defaults, with this scheme and wait.
     pub fn new(scheme: Scheme, wait: Duration) -> Self {
-        let (layer_goal, loss, client_rate, client_buffer, smooth_streams, packet_size) =
-            Default::default();
-        let (concurrency, stop_idle, snoop) = Default::default();
         Self {
-            concurrency,
-            stop_idle,
-            snoop,
             scheme: Some(scheme),
             wait,
             layers: 8,
-            layer_goal,
-            loss,
-            client_rate,
-            client_buffer,
-            smooth_streams,
-            packet_size,
+            layer_goal: LayerGoal::default(),
+            loss: None,
+            client_rate: None,
+            client_buffer: None,
+            smooth_streams: false,
+            concurrency: None,
+            stop_idle: false,
+            snoop: None,
+            packet_size: PacketSize::default(),
         }
     }
 
@@ -85,13 +84,9 @@ impl SchemeOptions {
         self.snoop.unwrap_or(Snoop::of(self.scheme())[0])
     }
 
-    /// Whether titles are sent only to viewers who ask, and so have unicast.
+    /// Whether titles are sent only to viewers who ask for them, which takes unicast.
     pub fn needs_leases(&self) -> bool {
-        match self.scheme() {
-            Scheme::Fuzzycast => false,
-            Scheme::Opb => self.stop_idle,
-            Scheme::Demand | Scheme::Hybrid | Scheme::Merge | Scheme::Unicast => true,
-        }
+        (self.definition().needs_leases)(self)
     }
 
     /// Fails if the options do not go together.
@@ -100,30 +95,26 @@ impl SchemeOptions {
             return Err(UsageError("--smooth-streams needs --client-buffer".into()));
         }
         let policies = Snoop::of(self.scheme());
-        let names: Vec<_> = policies.iter().map(Snoop::to_string).collect();
-        let wrong = || {
-            UsageError(format!(
-                "with --scheme {}, --snoop is one of: {}",
-                self.scheme(),
-                names.join(", ")
-            ))
-        };
-        policies.contains(&self.snoop()).then_some(()).ok_or_else(wrong)
+        if policies.contains(&self.snoop()) {
+            return Ok(());
+        }
+        let names = policies.iter().map(Snoop::to_string).collect::<Vec<_>>().join(", ");
+        Err(UsageError(format!("with --scheme {}, --snoop is one of: {names}", self.scheme())))
     }
 
     /// Fails if a client rate is given and the scheme cannot keep to it.
     pub fn check_client_rate(&self) -> Result<(), UsageError> {
-        match self.scheme() {
-            Scheme::Opb | Scheme::Merge => Ok(()),
-            _ if self.client_rate.is_none() => Ok(()),
-            scheme => Err(UsageError(format!(
-                "--client-rate needs --scheme merge or opb, since {scheme} does not keep to it; viewers with \
-                 unicast find their ports' speed without it"
-            ))),
+        if self.client_rate.is_none() || self.definition().keeps_client_rate {
+            return Ok(());
         }
+        let scheme = self.scheme();
+        Err(UsageError(format!(
+            "--client-rate needs --scheme merge or opb, since {scheme} does not keep to it; viewers with \
+             unicast find their ports' speed without it"
+        )))
     }
 
-    /// How a film's subtitles are sent: whole, on one group, to the viewers who can get the film.
+    /// The options for a film's subtitles: one layer, under the simplest scheme that reaches all of the film's viewers.
     pub(crate) fn for_subtitles(&self) -> Self {
         let scheme = match self.scheme() {
             Scheme::Unicast => Scheme::Unicast,
@@ -156,7 +147,7 @@ impl Default for ClientRate {
 }
 
 impl ClientRate {
-    /// What it comes to for a title with this mean rate.
+    /// The bit rate for a title with this mean rate.
     pub(super) fn of(self, mean: BitRate) -> BitRate {
         match self {
             Self::Times(factor) => mean * factor,
@@ -169,13 +160,9 @@ impl FromStr for ClientRate {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_factor = |factor: &f64| (1.01..=1000.0).contains(factor);
         let rate = match text.trim().strip_suffix(['x', 'X', '×']) {
-            Some(factor) => factor
-                .trim()
-                .parse()
-                .ok()
-                .filter(|factor| (1.01..=1000.0).contains(factor))
-                .map(Self::Times),
+            Some(factor) => factor.trim().parse().ok().filter(is_factor).map(Self::Times),
             // A bare 2 is a forgotten x, not two bits a second.
             None => text.parse().ok().filter(|rate: &BitRate| rate.bps() >= 1e4).map(Self::Fixed),
         };
@@ -188,14 +175,12 @@ impl FromStr for ClientRate {
 fn parse_wait(text: &str) -> Result<Duration, String> {
     let wait = parse_duration(text).map_err(|error| error.to_string())?;
     let allowed = Duration::from_millis(500)..=Duration::from_secs(24 * 3600);
-    allowed.contains(&wait).then_some(wait).ok_or_else(|| {
-        "the wait must be from 500ms to 24h; 300ms of it is a guard for pacing and joining".into()
-    })
+    let error = "the wait must be from 500ms to 24h; 300ms of it is a guard for pacing and joining";
+    if allowed.contains(&wait) { Ok(wait) } else { Err(error.into()) }
 }
 
 fn parse_loss(text: &str) -> Result<Share, String> {
     let loss: Share = text.parse().map_err(|error| format!("{error}"))?;
-    (loss <= Share::percent(25))
-        .then_some(loss)
-        .ok_or_else(|| "parity can make up for 25% at most".into())
+    let most = Share::percent(25);
+    if loss <= most { Ok(loss) } else { Err("parity can make up for 25% at most".into()) }
 }

@@ -1,26 +1,28 @@
+//! A title's plan, and what each scheme must provide to make one.
+
+use std::any::Any;
+use std::fmt::Debug;
+use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::{Channel, Layers, Scheme, SchemeInfo};
-use fuzzycast_common::flow::FLOW_WAIT;
+use fuzzycast_common::catalogue::{Layers, Scheme, SchemeInfo};
 use fuzzycast_common::story::Story;
 use fuzzycast_common::title::{FrameIndex, Stripe, Timeline};
 use fuzzycast_common::units::{BitRate, ByteSize};
 
-use super::demand::Demand;
-use super::fuzzycast::Fuzzycast;
-use super::hybrid::Hybrid;
-use super::lookahead::{self, Arrival};
-use super::merge::{Merge, MergePlan};
-use super::opb::{self, Opb, Segments};
-use super::{CHOOSING, ClientRate, SchemeOptions, layering};
+use super::lookahead::{FrameArrival, longest_lookahead};
+use super::{SchemeOptions, layering};
 use crate::fec::FecPlan;
 use crate::policy::Policy;
+
+/// In a story, the time from a viewer's late choice until the viewer has left the other portions' channels.
+pub(super) const CHOICE_DELAY: Duration = Duration::from_millis(200);
 
 /// Why a title cannot be sent as the options ask.
 #[derive(Debug, thiserror::Error)]
 pub enum PlanError {
-    /// The client rate is far below the title's, or a portion is too short to hear the next in.
+    /// The client rate is far below the title's, or a portion is too short to receive the next one's opening in.
     #[error(
         "no wait is long enough at this --client-rate; raise it, or in a story lengthen the shortest portions"
     )]
@@ -32,154 +34,84 @@ pub enum PlanError {
     Buffer(ByteSize),
 }
 
-#[derive(Clone, Debug)]
-pub(super) enum Kind {
-    Fuzzycast,
-    Demand,
-    Hybrid,
-    Merge(MergePlan),
-    Opb(Arc<Segments>),
-    Unicast,
+/// All that the rest of the sender knows of a scheme.
+pub(super) struct SchemeDefinition {
+    /// Whether, with these options, titles are sent only to viewers who hold leases.
+    pub(super) needs_leases: fn(&SchemeOptions) -> bool,
+    /// Whether no viewer has to receive more than `--client-rate`.
+    pub(super) keeps_client_rate: bool,
+    pub(super) plan: fn(Arc<Timeline>, &SchemeOptions) -> Result<TitlePlan, PlanError>,
+    /// If `None`, each portion of a story is given to `plan`, with the time that viewers join it ahead as its wait.
+    pub(super) plan_story: Option<PlanStory>,
+    /// Makes the policy for one activation of a title.
+    pub(super) policy: fn(&TitlePlan) -> Box<dyn Policy>,
+    /// For [`TitlePlan::expected_rate`]. Without leases, the result must not depend on the arrivals.
+    pub(super) expected_rate: fn(&TitlePlan, f64) -> BitRate,
+    /// For [`TitlePlan::buffer_bytes`].
+    pub(super) buffer_bytes: fn(&TitlePlan) -> u64,
 }
 
-/// The policy of a title that is never multicast.
-struct Silent;
+type PlanStory = fn(&Story, &[Arc<Timeline>], &SchemeOptions) -> Result<Vec<TitlePlan>, PlanError>;
 
-impl Policy for Silent {}
+/// Whatever else a scheme works out about a title in advance, in a type that only the scheme knows.
+pub(super) trait PlanDetails: Any + Debug + Send + Sync + RefUnwindSafe {}
+impl<T: Any + Debug + Send + Sync + RefUnwindSafe> PlanDetails for T {}
 
-/// The little that must be kept of a plan to make it again from the timeline.
-#[derive(Clone, Debug)]
-pub(crate) struct Recipe {
-    options: SchemeOptions,
-    segments: Option<Arc<Segments>>,
-}
-
-/// How one title is to be broadcast: all that can be worked out before it goes on the air.
+/// How one title is to be broadcast: all that can be worked out before it is activated.
 #[derive(Clone, Debug)]
 pub struct TitlePlan {
-    fec: Arc<FecPlan>,
-    options: SchemeOptions,
-    layers: Layers,
-    lookahead: Option<Duration>,
-    pub(super) kind: Kind,
-}
-
-impl Recipe {
-    /// That of a title that is no portion of a story, unless its scheme needs more than the options.
-    pub(crate) fn of_options(options: SchemeOptions) -> Option<Self> {
-        (options.scheme() != Scheme::Opb).then_some(Self { options, segments: None })
-    }
-
-    /// The most that a viewer can store, if the operator has said.
-    pub(crate) fn client_buffer(&self) -> Option<ByteSize> {
-        self.options.client_buffer
-    }
-
-    pub(crate) fn plan(&self, timeline: Arc<Timeline>) -> Result<TitlePlan, PlanError> {
-        let Self { options, segments } = self;
-        let count = if matches!(options.scheme(), Scheme::Merge | Scheme::Unicast) {
-            1
-        } else {
-            options.layers
-        };
-        let layers = segments.as_ref().map_or_else(
-            || layering::optimal(&timeline, options.wait, count, options.layer_goal),
-            |it| it.layers.clone(),
-        );
-        // Under OPB a segment is whole before it plays, so a stripe's span costs nothing.
-        let wait = segments.is_none().then_some(options.wait);
-        let fec = Arc::new(FecPlan::new(
-            Arc::clone(&timeline),
-            &layers,
-            options.packet_size,
-            wait,
-            options.loss.unwrap_or_default(),
-        ));
-        let within = |arrival| {
-            let lookahead = options.client_buffer.map_or(Ok(None), |buffer| {
-                lookahead::within(buffer.0, &timeline, options.wait, arrival)
-            });
-            lookahead.map_err(|least| PlanError::Buffer(ByteSize(least)))
-        };
-        let (kind, lookahead) = match (segments, options.scheme()) {
-            (Some(segments), _) => (Kind::Opb(Arc::clone(segments)), segments.lookahead),
-            (_, Scheme::Merge) => (Kind::Merge(MergePlan::new(&fec, options)?), None),
-            (_, Scheme::Unicast) => (Kind::Unicast, None),
-            (_, Scheme::Demand) => (Kind::Demand, within(Arrival::Early)?),
-            (_, Scheme::Hybrid) => (Kind::Hybrid, within(Arrival::Periodic)?),
-            (_, Scheme::Fuzzycast | Scheme::Opb) => (Kind::Fuzzycast, within(Arrival::Periodic)?),
-        };
-        Ok(TitlePlan { fec, options: options.clone(), layers, lookahead, kind })
-    }
+    pub(super) fec: Arc<FecPlan>,
+    pub(super) options: SchemeOptions,
+    pub(super) wait: Duration,
+    pub(super) channels: u8,
+    /// How many layers a viewer receives at once; `None` for all.
+    pub(super) concurrency: Option<u8>,
+    /// How far ahead of play a viewer keeps frames; `None` if there is no limit.
+    pub(super) lookahead: Option<Duration>,
+    pub(super) details: Option<Arc<dyn PlanDetails>>,
 }
 
 impl TitlePlan {
-    /// Plans a title.
-    pub fn new(timeline: Arc<Timeline>, options: &SchemeOptions) -> Result<Self, PlanError> {
-        Ok(Self::all(&[timeline], None, options)?.remove(0))
-    }
-
-    /// Plans each portion of a story. A portion's wait is the time for which every viewer who plays
-    /// it has listened to it before, or else the operator's.
-    pub fn for_story(
-        story: &Story,
-        timelines: &[Arc<Timeline>],
-        options: &SchemeOptions,
-    ) -> Result<Vec<Self>, PlanError> {
-        // A multiple of the mean rate must mean the same in every portion.
-        let (bytes, time) = timelines.iter().fold((0, Duration::ZERO), |sum, it| {
-            (sum.0 + it.layout().size(), sum.1 + it.duration().as_duration())
-        });
-        let client_rate = Some(ClientRate::Fixed(
-            options.client_rate.unwrap_or_default().of(BitRate::of(bytes, time)),
-        ));
-        Self::all(timelines, Some(story), &SchemeOptions { client_rate, ..options.clone() })
-    }
-
-    fn all(
-        timelines: &[Arc<Timeline>],
-        story: Option<&Story>,
-        options: &SchemeOptions,
-    ) -> Result<Vec<Self>, PlanError> {
-        let mut recipes =
-            vec![Recipe { options: options.clone(), segments: None }; timelines.len()];
-        if options.scheme() == Scheme::Opb {
-            let (segments, wait) = opb::plan(timelines, story, options)?;
-            recipes.iter_mut().zip(segments).for_each(|(recipe, segments)| {
-                (recipe.options.wait, recipe.segments) = (wait, Some(Arc::new(segments)))
-            });
-        } else if let Some(story) = story.filter(|_| options.scheme() != Scheme::Merge) {
-            let listenings: Vec<_> =
-                story.paths().iter().map(|(_, path)| story.listening(path, options.wait)).collect();
-            for (place, recipe) in recipes.iter_mut().enumerate() {
-                let lead = listenings
-                    .iter()
-                    .filter_map(|listening| listening[place].lead)
-                    .min()
-                    .unwrap_or_default();
-                recipe.options.wait = if lead > CHOOSING * 4 && place > 0 {
-                    (lead - CHOOSING).min(Timeline::MAX_DURATION)
-                } else {
-                    options.wait
-                };
-            }
+    /// A plan with `--wait`, one channel for each layer, and no limits on the viewer.
+    pub(super) fn from_fec(fec: FecPlan, options: &SchemeOptions) -> Self {
+        Self {
+            channels: fec.layers.count(),
+            fec: Arc::new(fec),
+            options: options.clone(),
+            wait: options.wait,
+            concurrency: None,
+            lookahead: None,
+            details: None,
         }
-        recipes
-            .iter()
-            .zip(timelines)
-            .map(|(recipe, timeline)| recipe.plan(Arc::clone(timeline)))
-            .collect()
     }
 
-    pub(crate) fn recipe(&self) -> Recipe {
-        Recipe {
-            options: self.options.clone(),
-            segments: if let Kind::Opb(segments) = &self.kind {
-                Some(Arc::clone(segments))
-            } else {
-                None
-            },
-        }
+    /// As [`Self::from_fec`], with the best split into at most `count` layers.
+    pub(super) fn split(timeline: Arc<Timeline>, options: &SchemeOptions, count: u8) -> Self {
+        let SchemeOptions { wait, layer_goal, packet_size, loss, .. } = *options;
+        let layers = layering::optimal(&timeline, wait, count, layer_goal);
+        let fec = FecPlan::new(timeline, layers, packet_size, Some(wait), loss.unwrap_or_default());
+        Self::from_fec(fec, options)
+    }
+
+    /// The usual plan: `--layers` layers, and the longest lookahead that fits in `--client-buffer`.
+    pub(super) fn layered(
+        timeline: Arc<Timeline>,
+        options: &SchemeOptions,
+        arrival: FrameArrival,
+    ) -> Result<Self, PlanError> {
+        let lookahead =
+            longest_lookahead(options, &timeline, arrival).map_err(PlanError::Buffer)?;
+        Ok(Self { lookahead, ..Self::split(timeline, options, options.layers) })
+    }
+
+    /// The scheme's details, if they have this type.
+    pub(super) fn details<T: PlanDetails>(&self) -> Option<&T> {
+        (self.details.as_deref()? as &dyn Any).downcast_ref()
+    }
+
+    /// Converts arrivals per play time of the title to arrivals per second.
+    pub(super) fn per_second(&self, arrivals: f64) -> f64 {
+        arrivals / self.timeline().duration().as_secs_f64()
     }
 
     pub(crate) fn fec(&self) -> &Arc<FecPlan> {
@@ -191,80 +123,49 @@ impl TitlePlan {
         self.fec.stripe(frame).map(|(stripe, _)| stripe)
     }
 
-    /// When its frames play.
+    /// When the title's frames play.
     pub fn timeline(&self) -> &Arc<Timeline> {
         &self.fec.timeline
     }
 
-    /// The options that it was planned with.
+    /// The options that the title was planned with.
     pub fn options(&self) -> &SchemeOptions {
         &self.options
     }
 
-    /// Its layers.
+    /// The title's layers.
     pub fn layers(&self) -> &Layers {
-        &self.layers
+        &self.fec.layers
     }
 
-    /// How many groups it needs while it is on the air.
+    /// How many multicast groups the title needs while it is active.
     pub fn channels(&self) -> u8 {
-        if let Kind::Merge(_) = self.kind { Channel::COUNT } else { self.layers.count() }
+        self.channels
     }
 
-    /// After how long a viewer can play with nothing but multicast, or else with nothing but its
-    /// reserve rate.
+    /// How long a viewer must wait to play from multicast alone, or under `unicast` from its reserve rate alone.
     pub fn wait(&self) -> Duration {
-        match &self.kind {
-            Kind::Merge(merge) => merge.wait,
-            Kind::Unicast => FLOW_WAIT,
-            _ => self.options.wait,
-        }
+        self.wait
     }
 
-    /// How a viewer is to listen.
+    /// What the title's listing tells viewers about how to receive it.
     pub fn pickup(&self) -> SchemeInfo {
-        let concurrency =
-            if let Kind::Opb(segments) = &self.kind { Some(segments.concurrency) } else { None };
         SchemeInfo {
             leased: self.options.needs_leases(),
-            unicast_only: matches!(self.kind, Kind::Unicast),
-            concurrency,
+            unicast_only: self.options.scheme() == Scheme::Unicast,
+            concurrency: self.concurrency,
             lookahead: self.lookahead,
             parity: self.fec.most_parity(),
         }
     }
 
-    pub(super) fn lookahead(&self) -> Option<Duration> {
-        self.lookahead
-    }
-
-    /// About the most that a viewer who plays it through must store.
+    /// An estimate of the most bytes that a viewer must store to play the title from start to end.
     pub fn buffer_bytes(&self) -> u64 {
-        let timeline = self.timeline();
-        let needed = match &self.kind {
-            Kind::Opb(segments) => segments.peak_buffer(timeline, self.wait().as_secs_f64()),
-            Kind::Fuzzycast | Kind::Hybrid => {
-                lookahead::peak_buffer(timeline, self.wait(), self.lookahead, Arrival::Periodic)
-            }
-            // A viewer who comes half a title after another holds half of it.
-            Kind::Demand | Kind::Merge(_) => timeline.layout().size() / 2,
-            Kind::Unicast => 0,
-        };
+        let needed = (self.options.definition().buffer_bytes)(self);
         self.options.client_buffer.map_or(needed, |buffer| needed.min(buffer.0))
     }
 
     pub(crate) fn policy(&self) -> Box<dyn Policy> {
-        match &self.kind {
-            Kind::Fuzzycast => Box::new(Fuzzycast::new(self)),
-            Kind::Demand => {
-                Box::new(Demand::new(Arc::clone(&self.fec), self.layers.clone(), self.lookahead))
-            }
-            Kind::Unicast => Box::new(Silent),
-            Kind::Hybrid => Box::new(Hybrid::new(self.clone())),
-            Kind::Merge(merge) => Box::new(Merge::new(&self.fec, &self.layers, merge)),
-            Kind::Opb(segments) => {
-                Box::new(Opb::new(Arc::clone(&self.fec), segments, self.options.stop_idle))
-            }
-        }
+        (self.options.definition().policy)(self)
     }
 }

@@ -12,8 +12,8 @@ use std::time::Duration;
 pub use corridor::PlayoutCurve;
 pub(crate) use corridor::{Corridor, Point, height, slope};
 use fuzzycast_common::units::BitRate;
-use runs::Easing;
-pub(crate) use shortest_path::taut_string;
+use runs::RateDecrease;
+pub(crate) use shortest_path::shortest_path;
 
 pub use crate::aliases::smoothing::*;
 
@@ -50,38 +50,34 @@ pub struct Constraints {
 #[derive(Clone, Debug)]
 pub struct Plan {
     pub(crate) corners: Vec<Point>,
-    /// What it was charted in.
+    /// The corridor that the plan stays within.
     pub(crate) corridor: Corridor,
 }
 
 impl Plan {
-    /// Charts a plan, in about linear time.
+    /// Computes a plan, in about linear time.
     pub fn new(playout: &PlayoutCurve, algorithm: Algorithm, constraints: Constraints) -> Self {
         let Constraints { buffer, wait, residency } = constraints;
         let plain = playout.corridor(buffer, wait, None);
+        let time_limited = || playout.corridor(buffer, wait, Some(residency));
         let corridor = match algorithm {
-            Algorithm::Tcba => playout.corridor(buffer, wait, Some(residency)),
-            Algorithm::Rtcba => {
-                playout.corridor(buffer, wait, Some(residency)).widened_for(plain.least_peak())
-            }
+            Algorithm::Tcba => time_limited(),
+            Algorithm::Rtcba => time_limited().widened_for(plain.least_peak()),
             _ => plain,
         };
         let corners = match algorithm {
             Algorithm::Mvba => corridor.corners(&corridor.shortest_path()),
             Algorithm::Rcbs => corridor.corners(&corridor.latest(corridor.least_peak())),
-            Algorithm::Mcba => runs::chart(&corridor, Easing::Furthest),
-            Algorithm::Cba | Algorithm::Tcba | Algorithm::Rtcba => {
-                runs::chart(&corridor, Easing::AtOnce)
-            }
+            Algorithm::Mcba => runs::corners(&corridor, RateDecrease::Furthest),
+            _ => runs::corners(&corridor, RateDecrease::AtCriticalPoint),
         };
         Self { corners, corridor }
     }
 
     /// Each run's start and end, in seconds from when play begins, and its rate.
     pub fn runs(&self) -> impl Iterator<Item = (f64, f64, BitRate)> {
-        self.corners.windows(2).map(|run| {
-            (run[0].0, run[1].0, BitRate::from_bps(slope(run[0], run[1]).max(0.0) * 8.0))
-        })
+        let rate = |from, to| BitRate::from_bps(slope(from, to).max(0.0) * 8.0);
+        self.corners.windows(2).map(move |run| (run[0].0, run[1].0, rate(run[0], run[1])))
     }
 
     /// The rate of the fastest run.
@@ -89,12 +85,12 @@ impl Plan {
         self.runs().map(|(.., rate)| rate).fold(BitRate::ZERO, BitRate::max)
     }
 
-    /// How often the rate changes.
+    /// How many times the rate changes.
     pub fn changes(&self) -> usize {
         self.corners.len() - 2
     }
 
-    /// How often it rises.
+    /// How many times the rate rises.
     pub fn increases(&self) -> usize {
         self.runs().zip(self.runs().skip(1)).filter(|(before, after)| after.2 > before.2).count()
     }
@@ -103,16 +99,15 @@ impl Plan {
     pub fn deviation(&self) -> BitRate {
         let (first, last) = (self.corners[0], self.corners[self.corners.len() - 1]);
         let mean = slope(first, last) * 8.0;
-        let squares: f64 =
-            self.runs().map(|(start, end, rate)| (end - start) * (rate.bps() - mean).powi(2)).sum();
-        BitRate::from_bps((squares / (last.0 - first.0)).sqrt())
+        let squares = self.runs().map(|(from, to, rate)| (to - from) * (rate.bps() - mean).powi(2));
+        BitRate::from_bps((squares.sum::<f64>() / (last.0 - first.0)).sqrt())
     }
 
     /// The longest that any byte waits in the buffer. The first byte of a picture waits longest.
     pub fn residency(&self, playout: &PlayoutCurve) -> Duration {
         let (mut run, mut before, mut longest) = (0, 0.0, 0.0);
         for (due, total) in playout.points().filter(|(_, total)| *total > 0.0) {
-            // Half a byte keeps rounding from taking a pause for the start of the next picture.
+            // Look half a byte in, so that a pause in sending before the picture does not count as its start.
             let byte = before + 0.5;
             while run + 2 < self.corners.len() && self.corners[run + 1].1 < byte {
                 run += 1;

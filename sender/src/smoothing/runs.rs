@@ -1,26 +1,27 @@
-//! CBA and MCBA: runs at a constant rate, each reaching as far down the river as any could.
+//! CBA and MCBA: plans made of *runs* at a constant rate, each of which stays in the corridor for as long as any could.
 //!
-//! The lines that a run might yet follow form a convex polygon, with height and rate as its axes.
-//! Each point of the river cuts a piece off. When none is left, the last corner to go was the run.
+//! The straight lines that a run might yet follow form a convex polygon, with height and rate as its axes. Each point
+//! of the corridor's walls cuts a piece off the polygon. When nothing is left, the last corner to go was the run.
 
 use super::{Corridor, Point, slope};
 
-/// Where a lower rate begins. A higher one begins wherever it reaches furthest.
+/// Where a run with a lower rate begins. A run with a higher rate always begins where it reaches furthest.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Easing {
-    /// CBA: at the critical point, where the buffer is empty.
-    AtOnce,
-    /// MCBA.
+pub(super) enum RateDecrease {
+    /// CBA: at the last point where the run before left the buffer empty.
+    AtCriticalPoint,
+    /// MCBA: wherever the new run reaches furthest.
     Furthest,
 }
 
+/// The straight line through `from` whose slope is `rate`, in bytes per second.
 #[derive(Clone, Copy)]
-struct Line {
+struct RunLine {
     from: Point,
     rate: f64,
 }
 
-impl Line {
+impl RunLine {
     fn at(self, time: f64) -> f64 {
         self.from.1 + self.rate * (time - self.from.0)
     }
@@ -29,7 +30,7 @@ impl Line {
         (time, self.at(time))
     }
 
-    /// Where it crosses another, within a span of time.
+    /// Where this line crosses `other`, clamped to the times from `start` to `end`.
     fn crossing(self, other: Self, start: f64, end: f64) -> Point {
         let gap = |time| self.at(time) - other.at(time);
         let share = gap(start) / (gap(start) - gap(end));
@@ -38,19 +39,20 @@ impl Line {
 }
 
 /// The corners of the polygon, in order.
-struct Candidates {
-    lines: Vec<Line>,
+struct RunCandidates {
+    lines: Vec<RunLine>,
     tolerance: f64,
 }
 
+/// A wall of the corridor, as the sign of a line's height over it while the line is inside.
 const FLOOR: f64 = 1.0;
 const CEILING: f64 = -1.0;
 
-impl Candidates {
-    /// Keeps the lines that are on the right side of a wall. If none is, it gives the nearest.
-    fn keep(&mut self, side: f64, (time, wall): Point) -> Result<(), Line> {
-        let margin = |line: &Line| side * (line.at(time) - wall);
-        let inside = |line: &Line| margin(line) >= -self.tolerance;
+impl RunCandidates {
+    /// Keeps the lines that pass on the inner side of a point of a wall. If none does, the error is the nearest line.
+    fn keep(&mut self, side: f64, (time, wall): Point) -> Result<(), RunLine> {
+        let margin = |line: &RunLine| side * (line.at(time) - wall);
+        let inside = |line: &RunLine| margin(line) >= -self.tolerance;
         if self.lines.iter().all(inside) {
             return Ok(());
         }
@@ -59,10 +61,8 @@ impl Candidates {
             kept.extend(Some(*line).filter(inside));
             if inside(line) != inside(next) && margin(line).max(margin(next)) > self.tolerance {
                 let share = margin(line) / (margin(line) - margin(next));
-                kept.push(Line {
-                    from: (time, wall),
-                    rate: line.rate + (next.rate - line.rate) * share,
-                });
+                let rate = line.rate + (next.rate - line.rate) * share;
+                kept.push(RunLine { from: (time, wall), rate });
             }
         }
         if kept.is_empty() {
@@ -75,20 +75,19 @@ impl Candidates {
 }
 
 /// The corners of a plan with the least peak.
-pub(super) fn chart(corridor: &Corridor, easing: Easing) -> Vec<Point> {
-    // In the narrowed river, no run within the peak leads to a dead end.
+pub(super) fn corners(corridor: &Corridor, decrease: RateDecrease) -> Vec<Point> {
+    // In the narrowed corridor, no run within the peak leads to a dead end.
     let peak = corridor.least_peak();
-    let (Corridor { times, under, over }, tolerance) =
-        (corridor.narrowed_to(peak), corridor.tolerance());
-    let wall =
-        |side, place: usize| (times[place], if side == FLOOR { under[place] } else { over[place] });
-    let start = wall(FLOOR, 0);
-    let lines = [0.0, peak].map(|rate| Line { from: start, rate }).into();
-    let (mut candidates, mut corners, mut place) =
-        (Candidates { lines, tolerance }, vec![start], 1);
-    // The run before, and the latest time at which the next may leave it.
-    let mut before: Option<(Line, f64)> = None;
-    let mut turn_to = |run: Line, before: Option<(Line, f64)>| {
+    let Corridor { times, under, over } = corridor.narrowed_to(peak);
+    let tolerance = corridor.tolerance();
+    let wall = |side, at: usize| (times[at], if side == FLOOR { under[at] } else { over[at] });
+    let mut corners = vec![wall(FLOOR, 0)];
+    let lines = [0.0, peak].map(|rate| RunLine { from: corners[0], rate }).into();
+    let mut candidates = RunCandidates { lines, tolerance };
+    let mut place = 1;
+    // The previous run, and the latest time at which the next may leave it.
+    let mut before: Option<(RunLine, f64)> = None;
+    let mut turn_to = |run: RunLine, before: Option<(RunLine, f64)>| {
         let since = corners[corners.len() - 1];
         let corner = before.map_or(since, |(before, until)| before.crossing(run, since.0, until));
         corners.push(corner);
@@ -96,39 +95,37 @@ pub(super) fn chart(corridor: &Corridor, easing: Easing) -> Vec<Point> {
     };
 
     while place < times.len() {
-        let fits = |side| Some((side, candidates.keep(side, wall(side, place)).err()?));
-        let Some((side, run)) = [FLOOR, CEILING].into_iter().find_map(fits) else {
+        let blocks = |side| Some((side, candidates.keep(side, wall(side, place)).err()?));
+        let Some((side, run)) = [FLOOR, CEILING].into_iter().find_map(blocks) else {
             place += 1;
             continue;
         };
         let corner = turn_to(run, before);
         let ahead = wall(side, place);
-        let bank = Line { from: ahead, rate: slope(wall(side, place - 1), ahead) };
-        let exit = run.crossing(bank, times[place - 1].max(corner.0), ahead.0);
+        let along_wall = RunLine { from: ahead, rate: slope(wall(side, place - 1), ahead) };
+        let exit = run.crossing(along_wall, times[place - 1].max(corner.0), ahead.0);
         let passed = times.partition_point(|time| *time <= corner.0).min(place)..place;
 
         let is_empty = |at: &usize| run.at(times[*at]) - under[*at] <= 4.0 * tolerance;
-        if (side, easing) == (CEILING, Easing::AtOnce)
+        if (side, decrease) == (CEILING, RateDecrease::AtCriticalPoint)
             && let Some(critical) = passed.clone().rfind(is_empty)
         {
             let from = run.point(times[critical]);
-            candidates.lines = vec![Line { from, rate: 0.0 }, Line { from, rate: run.rate }];
-            (before, place) = (Some((run, from.0)), critical + 1);
+            candidates.lines = vec![RunLine { from, rate: 0.0 }, RunLine { from, rate: run.rate }];
+            before = Some((run, from.0));
+            place = critical + 1;
             continue;
         }
-        // The next run leaves this one between its corner and its exit, turning from that wall.
+        // The next run branches off between `corner` and `exit`, where this run hits the wall, and turns away from it.
         let rate = if side == FLOOR { peak } else { 0.0 };
-        candidates.lines = vec![run, Line { from: corner, rate }, Line { from: exit, rate }];
-        let walls = passed.map(|at| (-side, at)).chain([(FLOOR, place), (CEILING, place)]);
-        if walls
-            .into_iter()
-            .try_for_each(|(side, at)| candidates.keep(side, wall(side, at)))
-            .is_err()
-        {
-            // Only rounding can lose the line along the wall.
-            candidates.lines = vec![bank];
+        candidates.lines = vec![run, RunLine { from: corner, rate }, RunLine { from: exit, rate }];
+        let mut walls = passed.map(|at| (-side, at)).chain([(FLOOR, place), (CEILING, place)]);
+        if walls.any(|(side, at)| candidates.keep(side, wall(side, at)).is_err()) {
+            // The line along the wall always fits, unless rounding errors have removed it.
+            candidates.lines = vec![along_wall];
         }
-        (before, place) = (Some((run, exit.0)), place + 1);
+        before = Some((run, exit.0));
+        place += 1;
     }
     turn_to(candidates.lines[0], before);
     corners.push(wall(FLOOR, times.len() - 1));

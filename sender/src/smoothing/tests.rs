@@ -1,3 +1,5 @@
+//! Tests of the smoothing algorithms, on random titles and against brute force.
+
 use clap::ValueEnum;
 
 use super::*;
@@ -9,7 +11,7 @@ fn playout(sizes: &[u64]) -> PlayoutCurve {
 }
 
 #[test]
-fn every_plan_stays_in_the_river_and_all_but_tcba_have_the_least_peak() {
+fn every_plan_stays_in_the_corridor_and_all_but_tcba_have_the_least_peak() {
     let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..400 {
         let (mut sizes, mut scale) = (vec![1], 1000);
@@ -18,10 +20,10 @@ fn every_plan_stays_in_the_river_and_all_but_tcba_have_the_least_peak() {
             sizes.push(rng.u64(..=scale));
         }
         let playout = playout(&sizes);
-        let (wait, residency) =
-            (SECOND.mul_f64(0.1 + 9.0 * rng.f64()), SECOND * rng.u32(1..80) / 4);
-        let constraints =
-            Constraints { buffer: rng.u64(..1 << 26) >> rng.u8(..20), wait, residency };
+        let wait = SECOND.mul_f64(0.1 + 9.0 * rng.f64());
+        let residency = SECOND * rng.u32(1..80) / 4;
+        let buffer = rng.u64(..1 << 26) >> rng.u8(..20);
+        let constraints = Constraints { buffer, wait, residency };
         let least = Plan::new(&playout, Algorithm::Mvba, constraints).peak();
         for &algorithm in Algorithm::value_variants() {
             let plan = Plan::new(&playout, algorithm, constraints);
@@ -29,18 +31,13 @@ fn every_plan_stays_in_the_river_and_all_but_tcba_have_the_least_peak() {
             assert!(heights.windows(2).all(|run| run[1] > run[0] - 0.5), "{algorithm:?} {sizes:?}");
             for (time, used) in playout.points() {
                 let held = height(&times, &heights, time) - used;
-                assert!(
-                    -0.5 < held && held < constraints.buffer as f64 + 0.5,
-                    "{algorithm:?} holds {held}"
-                );
+                assert!(-0.5 < held && held < buffer as f64 + 0.5, "{algorithm:?} holds {held}");
             }
             if algorithm == Algorithm::Tcba {
                 assert!(plan.residency(&playout) <= residency + SECOND / 1000);
             } else {
-                assert!(
-                    (plan.peak() / least - 1.0).abs() < 1e-4,
-                    "{algorithm:?} {sizes:?} {constraints:?}"
-                );
+                let error = plan.peak() / least - 1.0;
+                assert!(error.abs() < 1e-4, "{algorithm:?} {sizes:?} {constraints:?}");
             }
         }
     }
@@ -49,17 +46,17 @@ fn every_plan_stays_in_the_river_and_all_but_tcba_have_the_least_peak() {
 /// The fewest changes and increases, and the least sum of squared rates, of all plans within the
 /// peak that send a whole number of bytes in each second.
 fn brute_force(corridor: &Corridor, peak: f64, path: &mut Vec<i64>, best: &mut [i64; 3]) {
-    let Some((under, over)) = corridor.under.get(path.len()).zip(corridor.over.get(path.len()))
-    else {
+    if path.len() == corridor.times.len() {
         let rates: Vec<_> = path.windows(2).map(|pair| pair[1] - pair[0]).collect();
-        let count = |is: fn(&i64, &i64) -> bool| {
-            rates.windows(2).filter(|it| is(&it[0], &it[1])).count() as i64
-        };
-        let costs = [count(i64::ne), count(i64::lt), rates.iter().map(|rate| rate * rate).sum()];
-        return best.iter_mut().zip(costs).for_each(|(best, cost)| *best = cost.min(*best));
-    };
+        let changes = rates.windows(2).filter(|it| it[0] != it[1]).count() as i64;
+        let increases = rates.windows(2).filter(|it| it[0] < it[1]).count() as i64;
+        let costs = [changes, increases, rates.iter().map(|rate| rate * rate).sum()];
+        *best = std::array::from_fn(|kind| best[kind].min(costs[kind]));
+        return;
+    }
+    let (under, over) = (corridor.under[path.len()] as i64, corridor.over[path.len()] as i64);
     let sent = path[path.len() - 1];
-    for next in sent.max(*under as i64)..=(*over as i64).min(sent + (peak + 1e-9) as i64) {
+    for next in sent.max(under)..=over.min(sent + (peak + 1e-9) as i64) {
         path.push(next);
         brute_force(corridor, peak, path, best);
         path.pop();
@@ -70,8 +67,7 @@ fn brute_force(corridor: &Corridor, peak: f64, path: &mut Vec<i64>, best: &mut [
 fn no_plan_that_brute_force_finds_is_better() {
     let (mut rng, mut compared, mut equalled) = (fastrand::Rng::with_seed(2), 0, 0);
     for _ in 0..600 {
-        let sizes: Vec<_> =
-            (0..7).map(|place| 2 * rng.u64(..7) + u64::from(place == 0) * 2).collect();
+        let sizes: Vec<_> = (0..7).map(|at| 2 * rng.u64(..7) + u64::from(at == 0) * 2).collect();
         let constraints = Constraints { buffer: rng.u64(..6), wait: SECOND, residency: SECOND };
         let [cba, mcba, mvba] = [Algorithm::Cba, Algorithm::Mcba, Algorithm::Mvba]
             .map(|algorithm| Plan::new(&playout(&sizes), algorithm, constraints));

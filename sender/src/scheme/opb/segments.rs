@@ -1,5 +1,7 @@
-//! Cuts a title into segments, each as large as its deadline allows. Times are in seconds, from when
-//! the title begins to play.
+//! Cuts a title into segments, each as large as its deadline allows. Times are in seconds from the start of play.
+//!
+//! A viewer has a fixed number of *subscriptions*. Each receives one segment's channel at a time, and moves on to the
+//! next segment that the viewer needs when that one is complete.
 
 use std::time::Duration;
 
@@ -7,135 +9,114 @@ use fuzzycast_common::catalogue::{Layer, Layers};
 use fuzzycast_common::title::Timeline;
 use fuzzycast_common::units::BitRate;
 
-/// What all the channels of a title, or of a story, have in common.
-pub(super) struct Cutting<'a> {
-    /// The paper's r: the most that a channel sends.
-    pub(super) rate: BitRate,
-    /// Lost at each change of channel.
+/// The limits that all the segments of a title, or of a story, are cut to.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SegmentLimits {
+    /// The paper's r: the highest rate of one channel.
+    pub(crate) rate: BitRate,
+    /// The time that a viewer loses at each change of channel.
     pub(super) guard: f64,
     /// A viewer joins a channel no sooner than this before its segment plays.
     pub(super) lookahead: Option<Duration>,
-    /// What so many frames come to on the air, parity included.
-    pub(super) air_bytes: &'a dyn Fn(&Timeline, usize) -> f64,
+    /// The paper's s: how many subscriptions a viewer has.
+    pub(super) concurrency: u8,
     pub(super) max_segments: usize,
 }
 
 /// One title's segments, which are its layers.
 #[derive(Clone, Debug)]
 pub(crate) struct Segments {
-    pub(crate) layers: Layers,
-    /// The paper's s: how many channels a viewer hears at once.
-    pub(crate) concurrency: u8,
-    pub(crate) lookahead: Option<Duration>,
-    /// The most that a channel sends.
-    pub(crate) rate: BitRate,
-    /// The time in which each channel must repeat.
+    pub(crate) limits: SegmentLimits,
+    pub(super) layers: Layers,
+    /// The time within which each segment must repeat.
     pub(super) cycles: Vec<f64>,
-    /// What each is expected to send in that time.
-    pub(super) bytes: Vec<f64>,
+    /// An estimate of each segment's size, parity included.
+    bytes: Vec<f64>,
 }
 
-impl Cutting<'_> {
-    /// `free` says when each of the viewer's ears is free, and is left saying that after the title.
+impl SegmentLimits {
+    /// `free_at` says when each subscription is free, and is updated to when it is free after this title. `size_of`
+    /// gives the bytes in a number of frames, parity included. Returns `None` if the limits cannot be met.
     ///
-    /// A segment must be whole before it plays, since a viewer may join anywhere in its cycle. One
-    /// who joins in the middle of a frame needs a cycle and that frame.
-    pub(super) fn cut(&self, timeline: &Timeline, free: &mut [f64]) -> Option<Segments> {
-        let (order, frame_time) =
-            (timeline.play_order(), (self.air_bytes)(timeline, 1) * 8.0 / self.rate.bps());
-        let (mut layers, mut cycles, mut bytes, mut first) =
-            (Vec::new(), Vec::new(), Vec::new(), 0);
-        while first < order.len() && layers.len() < self.max_segments {
+    /// A segment must be complete before it plays, since a viewer may join anywhere in its cycle. A viewer who joins in
+    /// the middle of a frame needs a whole cycle and that frame.
+    pub(super) fn cut(
+        &self,
+        timeline: &Timeline,
+        free_at: &mut [f64],
+        mut size_of: impl FnMut(usize) -> f64,
+    ) -> Option<Segments> {
+        let Self { rate, guard, lookahead, max_segments, .. } = *self;
+        let order = timeline.play_order();
+        let frame_time = size_of(1) * 8.0 / rate.bps();
+        let (mut layers, mut cycles, mut bytes) = (Vec::new(), Vec::new(), Vec::new());
+        let mut first = 0;
+        while first < order.len() && layers.len() < max_segments {
             let due = layers.last().map_or(0.0, |before: &Layer| before.end.as_secs_f64());
-            let ear = free.iter_mut().min_by(|a, b| a.total_cmp(b))?;
-            let joins =
-                self.lookahead.map_or(*ear, |lookahead| ear.max(due - lookahead.as_secs_f64()));
-            let cycle = due - joins - self.guard - frame_time;
-            let fits =
-                |frames: usize| (self.air_bytes)(timeline, frames) * 8.0 <= cycle * self.rate.bps();
+            let free = free_at.iter_mut().min_by(|a, b| a.total_cmp(b))?;
+            let joins = lookahead.map_or(*free, |ahead| free.max(due - ahead.as_secs_f64()));
+            let cycle = due - joins - guard - frame_time;
+            // Bisect for the most frames that can be sent in one cycle.
             let mut frames = 0;
             for step in (0..usize::BITS - order.len().leading_zeros()).rev().map(|bit| 1 << bit) {
-                frames += if first + frames + step <= order.len() && fits(frames + step) {
-                    step
-                } else {
-                    0
-                };
+                let more = frames + step;
+                if first + more <= order.len() && size_of(more) * 8.0 <= cycle * rate.bps() {
+                    frames = more;
+                }
             }
-            // Viewers tell a frame's layer by its play time, so frames that share one stay together.
-            let end = order
-                .get(first + frames)
-                .map_or(timeline.duration(), |next| timeline.play_time(*next));
-            let frames = if first + frames == order.len() {
-                frames
-            } else {
-                timeline.rank(end).checked_sub(first)?
-            };
-            layers.push(Layer { end, frames: Some(frames as u32).filter(|frames| *frames > 0)? });
+            // Viewers find a frame's layer from its play time, so frames with the same play time stay together.
+            let mut end = timeline.duration();
+            if let Some(&next) = order.get(first + frames) {
+                end = timeline.play_time(next);
+                frames = timeline.rank(end).saturating_sub(first);
+            }
+            if frames == 0 {
+                return None;
+            }
+            layers.push(Layer { end, frames: frames as u32 });
             cycles.push(cycle);
-            bytes.push((self.air_bytes)(timeline, frames));
-            (*ear, first) = (due, first + frames);
+            bytes.push(size_of(frames));
+            *free = due;
+            first += frames;
         }
         let layers = Layers::new(layers, timeline.layout())?;
-        Some(Segments {
-            layers,
-            concurrency: free.len() as u8,
-            lookahead: self.lookahead,
-            rate: self.rate,
-            cycles,
-            bytes,
-        })
+        Some(Segments { limits: *self, layers, cycles, bytes })
     }
 }
 
 impl Segments {
-    /// Each channel's mean rate. A short last segment goes no faster than it must.
-    pub(crate) fn rates(&self) -> impl Iterator<Item = BitRate> {
-        self.bytes
-            .iter()
-            .zip(&self.cycles)
-            .map(|(bytes, cycle)| BitRate::from_bps(bytes * 8.0 / cycle))
+    /// Each channel's mean rate. A short last segment is sent no faster than its cycle needs.
+    pub(super) fn rates(&self) -> impl Iterator<Item = BitRate> {
+        let sizes = self.bytes.iter().zip(&self.cycles);
+        sizes.map(|(bytes, cycle)| BitRate::from_bps(bytes * 8.0 / cycle))
     }
 
-    /// The time for which a viewer hears each channel.
-    pub(crate) fn cycles(&self) -> &[f64] {
-        &self.cycles
-    }
-
-    /// The most bytes that a viewer holds, if it hears each channel as early as it may.
-    pub(crate) fn peak_buffer(&self, timeline: &Timeline, wait: f64) -> u64 {
-        let frame_bytes = timeline.layout().frame_bytes() as f64;
-        let (mut free, mut due, mut spans) =
-            (vec![-wait; self.concurrency.into()], 0.0, Vec::new());
-        for (layer, cycle) in self.layers.as_slice().iter().zip(&self.cycles) {
-            let Some(ear) = free.iter_mut().min_by(|a, b| a.total_cmp(b)) else { break };
-            let joins = self
-                .lookahead
-                .map_or(*ear, |lookahead| ear.max(due - lookahead.as_secs_f64() - 1.0));
-            spans.push((joins, *cycle, f64::from(layer.frames)));
-            (*ear, due) =
-                (joins + cycle * (1.0 - 1.0 / f64::from(layer.frames)), layer.end.as_secs_f64());
+    /// The most bytes that a viewer holds, if it joins each channel as early as it may.
+    pub(super) fn peak_buffer(&self, timeline: &Timeline, wait: Duration) -> u64 {
+        let SegmentLimits { concurrency, lookahead, .. } = self.limits;
+        let mut free_at = vec![-wait.as_secs_f64(); concurrency.into()];
+        let mut due = 0.0;
+        // For each segment: when the viewer joins, the cycle, and the number of frames.
+        let mut spans = Vec::new();
+        for (layer, &cycle) in self.layers.as_slice().iter().zip(&self.cycles) {
+            let Some(free) = free_at.iter_mut().min_by(|a, b| a.total_cmp(b)) else { break };
+            let joins = lookahead.map_or(*free, |ahead| free.max(due - ahead.as_secs_f64() - 1.0));
+            let frames = f64::from(layer.frames);
+            spans.push((joins, cycle, frames));
+            *free = joins + cycle * (1.0 - 1.0 / frames);
+            due = layer.end.as_secs_f64();
         }
-        let held = |(played, frame): (usize, _)| {
-            let now = timeline.play_time(frame).as_secs_f64();
-            spans
-                .iter()
-                .map(|(joins, cycle, frames)| {
-                    (frames * ((now - joins) / cycle).clamp(0.0, 1.0)).ceil()
-                })
-                .sum::<f64>()
-                - played as f64
-        };
-        // Sampling can miss a peak by as many frames as it skips.
+        // Only every `step`th frame is sampled, which can miss the peak by up to `step` frames.
         let step = timeline.play_order().len().div_ceil(2000);
-        let peak = timeline
-            .play_order()
-            .iter()
-            .copied()
-            .enumerate()
-            .step_by(step)
-            .map(held)
-            .fold(0.0, f64::max);
-        ((peak + step as f64) * frame_bytes) as u64
+        let mut peak = 0.0f64;
+        for (played, &frame) in timeline.play_order().iter().enumerate().step_by(step) {
+            let now = timeline.play_time(frame).as_secs_f64();
+            let received = spans.iter().map(|(joins, cycle, frames)| {
+                (frames * ((now - joins) / cycle).clamp(0.0, 1.0)).ceil()
+            });
+            peak = peak.max(received.sum::<f64>() - played as f64);
+        }
+        ((peak + step as f64) * timeline.layout().frame_bytes() as f64) as u64
     }
 }
 
@@ -147,26 +128,20 @@ mod tests {
     use super::*;
 
     /// Segment lengths in seconds, for a constant-rate title in frames of a millisecond.
-    fn lengths(seconds: u32, wait: f64, r: f64, s: usize) -> Vec<f64> {
+    fn lengths(seconds: u32, wait: f64, r: f64, s: u8) -> Vec<f64> {
         let layout = Layout::new(2748 * 1000 * u64::from(seconds), 2).unwrap();
         let title = Timeline::constant_rate(layout, PlayTime::from_millis(seconds * 1000)).unwrap();
-        let air_bytes = &|_: &Timeline, frames: usize| frames as f64 * 2748.0;
-        let cutting = Cutting {
-            rate: title.mean_rate() * r,
-            guard: 0.0,
-            lookahead: None,
-            air_bytes,
-            max_segments: 64,
-        };
-        let segments = cutting.cut(&title, &mut vec![-wait; s]).unwrap();
-        segments.layers.as_slice().iter().map(|layer| f64::from(layer.frames) / 1000.0).collect()
+        let rate = title.mean_rate() * r;
+        let limits =
+            SegmentLimits { rate, guard: 0.0, lookahead: None, concurrency: s, max_segments: 64 };
+        let cut = limits.cut(&title, &mut vec![-wait; s.into()], |n| n as f64 * 2748.0).unwrap();
+        cut.layers.as_slice().iter().map(|layer| f64::from(layer.frames) / 1000.0).collect()
     }
 
     #[test]
     fn with_no_guard_the_sizes_are_the_papers() {
-        let sizes: Vec<_> =
-            lengths(320, 10.001, 1.0, 2).iter().map(|length| (length / 10.0).round()).collect();
-        assert_eq!(sizes[..6], [1.0, 2.0, 3.0, 5.0, 8.0, 13.0]);
+        let sizes = lengths(320, 10.001, 1.0, 2).into_iter().map(|length| (length / 10.0).round());
+        assert_eq!(Vec::from_iter(sizes)[..6], [1.0, 2.0, 3.0, 5.0, 8.0, 13.0]);
         assert_eq!(lengths(500, 5.0, 0.25, 8).len(), 24);
     }
 }

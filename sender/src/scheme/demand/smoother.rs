@@ -1,10 +1,9 @@
 //! Evens out each layer for viewers with slow ports.
 //!
-//! A layer that is sent as late as possible carries a whole stream for each viewer who lacks a stretch of
-//! it, so its rate jumps by whole streams. A viewer with a slow port misses frames at those peaks, and sending
-//! them again makes the layer heavier for the next, until nobody can hear it. So frames for such viewers
-//! are queued some seconds early, and each layer goes at the lowest steady rate that meets its deadlines.
-//! That rate is capped by the viewers' ports, and they fetch what the cap leaves out.
+//! A layer that is sent as late as possible carries a whole stream for each viewer who lacks a part of it, so its rate
+//! jumps by whole streams. A viewer with a slow port misses frames at those peaks, and sending them again raises the
+//! rate further, until no such viewer can receive the layer. So their frames are queued some seconds early, and each
+//! layer is sent at the lowest steady rate that meets its deadlines, up to a cap. Viewers fetch the rest by unicast.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -14,43 +13,43 @@ use fuzzycast_common::title::FrameIndex;
 
 use crate::calendar::Slot;
 
-/// A rate is reckoned over at least this many slots, so that one frame that is nearly due does not set it.
-const LEAST_SPAN: u64 = 10;
+/// A rate is computed over at least this many slots, so that one frame that is nearly due does not decide it.
+const MIN_SPAN: u64 = 10;
 
-/// A layer takes at most this part of a port. A viewer can then always hear the next layer as well as its
-/// own, and so will lack little of the next when it gets there.
+/// A layer's cap, as a share of the fastest port that waits for it. The viewer can then receive the next layer as well
+/// as its current one, and lacks little of the next when play reaches it.
 const PORT_SHARE: f64 = 0.45;
-/// A layer that needs this many times its cap sends the frames that play last, which the most viewers
-/// have yet to come to. Otherwise it sends those that are due first.
+/// A layer that needs more than this multiple of its cap sends the frames that play last, since the most viewers still
+/// lack those. Otherwise it sends the frames that are due first.
 const OVERLOAD: f64 = 2.0;
 
 /// A frame that a lease needs.
 #[derive(Clone, Copy)]
-pub(super) struct Need {
+pub(super) struct FrameNeed {
     pub(super) lease: LeaseId,
     pub(super) layer: Channel,
-    /// The last slot in which it can go.
+    /// The last slot in which the frame can be sent.
     pub(super) latest: Slot,
-    /// What the viewer's port carries, in frames a slot.
+    /// The speed of the viewer's port, in frames per slot.
     pub(super) port_rate: f64,
 }
 
 #[derive(Clone, Default)]
-struct Queue {
-    /// By deadline, each with the rate of the port that it is for.
+struct LayerQueue {
+    /// Keyed by latest slot and frame. The value is the need's `port_rate`.
     frames: BTreeMap<(Slot, FrameIndex), f64>,
-    /// In frames a slot.
+    /// The present rate of release, in frames per slot.
     rate: f64,
-    /// The frames that may go now.
+    /// How many frames may be released now.
     credit: f64,
 }
 
-impl Queue {
-    /// Takes out the frames to book in a slot, and those that will not be sent. Says which each is.
+impl LayerQueue {
+    /// Removes frames for one slot. `take` gets each with its latest slot, and `true` to book it or `false` to drop it.
     fn release(&mut self, slot: Slot, mut take: impl FnMut(Slot, FrameIndex, bool)) {
         let (mut needed, mut cap) = (0.0_f64, 0.0_f64);
         for (count, ((latest, _), port_rate)) in (1_u32..).zip(&self.frames) {
-            needed = needed.max(f64::from(count) / (*latest - slot).max(LEAST_SPAN) as f64);
+            needed = needed.max(f64::from(count) / (*latest - slot).max(MIN_SPAN) as f64);
             cap = cap.max(port_rate * PORT_SHARE);
         }
         self.rate = needed.min(cap);
@@ -76,52 +75,52 @@ impl Queue {
 }
 
 pub(super) struct Smoother {
-    queues: Vec<Queue>,
+    queues: Vec<LayerQueue>,
     /// For each frame that is queued, the soonest need.
-    entries: HashMap<FrameIndex, Need>,
+    needs: HashMap<FrameIndex, FrameNeed>,
 }
 
 impl Smoother {
     pub(super) fn new(layers: u8) -> Self {
-        Self { queues: vec![Queue::default(); layers.into()], entries: HashMap::new() }
+        Self { queues: vec![LayerQueue::default(); layers.into()], needs: HashMap::new() }
     }
 
-    pub(super) fn push(&mut self, frame: FrameIndex, need: Need) {
+    pub(super) fn push(&mut self, frame: FrameIndex, need: FrameNeed) {
         self.handle_booking(frame, need.latest);
-        self.entries.entry(frame).or_insert_with(|| {
+        self.needs.entry(frame).or_insert_with(|| {
             self.queues[need.layer.as_usize()].frames.insert((need.latest, frame), need.port_rate);
             need
         });
     }
 
-    /// A frame will go by its `latest` slot anyway, so it need not be queued for a later one.
+    /// A frame will be sent by the slot `latest` anyway, so any need for it that is no sooner is dropped.
     pub(super) fn handle_booking(&mut self, frame: FrameIndex, latest: Slot) {
-        if let Some(entry) = self.entries.get(&frame).filter(|entry| entry.latest >= latest) {
-            self.queues[entry.layer.as_usize()].frames.remove(&(entry.latest, frame));
-            self.entries.remove(&frame);
+        if let Some(queued) = self.needs.get(&frame).filter(|queued| queued.latest >= latest) {
+            self.queues[queued.layer.as_usize()].frames.remove(&(queued.latest, frame));
+            self.needs.remove(&frame);
         }
     }
 
-    /// Drops what is queued for a lease. Others who lack those frames queue them again as they renew.
+    /// Drops what is queued for a lease. Other viewers who lack those frames queue them again when they renew.
     pub(super) fn forget(&mut self, lease: LeaseId) {
-        for (frame, entry) in self.entries.extract_if(|_, entry| entry.lease == lease) {
-            self.queues[entry.layer.as_usize()].frames.remove(&(entry.latest, frame));
+        for (frame, queued) in self.needs.extract_if(|_, queued| queued.lease == lease) {
+            self.queues[queued.layer.as_usize()].frames.remove(&(queued.latest, frame));
         }
     }
 
-    /// The frames to book in a slot, each with its latest. Call it once for each slot, in order.
+    /// The frames to book in a slot, each with its latest slot. Call this once for each slot, in order.
     pub(super) fn release(&mut self, slot: Slot) -> Vec<(Slot, FrameIndex)> {
         let mut released = Vec::new();
         for queue in &mut self.queues {
             queue.release(slot, |latest, frame, is_sent| {
-                self.entries.remove(&frame);
+                self.needs.remove(&frame);
                 released.extend(is_sent.then_some((latest, frame)));
             });
         }
         released
     }
 
-    /// The frames a slot at which each layer is being released.
+    /// Each layer's rate of release, in frames per slot.
     pub(super) fn rates(&self) -> impl Iterator<Item = f64> {
         self.queues.iter().map(|queue| queue.rate)
     }
@@ -136,9 +135,15 @@ mod tests {
         let mut smoother = Smoother::new(1);
         for frame in 0..100 {
             let (latest, lease) = (Slot(150 + u64::from(frame % 50)), LeaseId((frame / 50).into()));
-            smoother.push(FrameIndex(frame), Need { lease, layer: Channel(0), latest, port_rate });
+            let need = FrameNeed { lease, layer: Channel(0), latest, port_rate };
+            smoother.push(FrameIndex(frame), need);
         }
         smoother
+    }
+
+    fn released_in(smoother: &mut Smoother, slots: u64) -> Vec<u32> {
+        let released = (0..slots).flat_map(|slot| smoother.release(Slot(slot)));
+        released.map(|(_, frame)| frame.0).collect()
     }
 
     #[test]
@@ -148,8 +153,7 @@ mod tests {
         for (slot, frames) in (0..).zip(&released) {
             assert!(frames.iter().all(|(latest, _)| Slot(slot) <= *latest));
         }
-        let counts: Vec<usize> =
-            released.chunks(20).map(|it| it.iter().map(Vec::len).sum()).collect();
+        let counts: Vec<usize> = released.chunks(20).map(|slots| slots.concat().len()).collect();
         assert!(counts.iter().all(|count| (9..=11).contains(count)), "{counts:?}");
         assert_eq!(counts.iter().sum::<usize>(), 100);
     }
@@ -157,10 +161,9 @@ mod tests {
     #[test]
     fn a_layer_keeps_to_its_share_of_the_port_and_if_far_over_sends_what_plays_last() {
         let mut smoother = smoother(0.1 / PORT_SHARE);
-        let released = (0..300).flat_map(|slot| smoother.release(Slot(slot)));
-        let frames: Vec<_> = released.map(|(_, frame)| frame.0).collect();
+        let frames = released_in(&mut smoother, 300);
         assert!((18..=20).contains(&frames.len()) && frames.starts_with(&[99, 98]), "{frames:?}");
-        assert!(smoother.entries.is_empty());
+        assert!(smoother.needs.is_empty());
     }
 
     #[test]
@@ -169,10 +172,6 @@ mod tests {
         smoother.forget(LeaseId(1));
         smoother.handle_booking(FrameIndex(0), Slot(150));
         smoother.handle_booking(FrameIndex(1), Slot(152));
-        let frames: Vec<_> = (0..200)
-            .flat_map(|slot| smoother.release(Slot(slot)))
-            .map(|(_, frame)| frame.0)
-            .collect();
-        assert_eq!(frames, Vec::from_iter(1..50));
+        assert_eq!(released_in(&mut smoother, 200), Vec::from_iter(1..50));
     }
 }

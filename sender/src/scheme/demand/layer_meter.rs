@@ -1,4 +1,4 @@
-//! What each of a title's layers carries, so that a viewer can pick those that fit its port.
+//! Measures the rate of each of a title's layers, so that a viewer can pick those that fit its port.
 
 use std::collections::VecDeque;
 
@@ -14,7 +14,7 @@ const SLOTS: u64 = 40;
 pub(super) struct LayerMeter {
     /// The recent bookings: when each was made, its layer and its bytes.
     bookings: VecDeque<(Slot, Channel, usize)>,
-    /// Their sum for each layer.
+    /// The bytes of those bookings, summed by layer.
     bytes: Vec<usize>,
 }
 
