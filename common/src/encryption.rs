@@ -82,15 +82,15 @@ impl Encryption {
 
     /// Encrypts a whole message, such as a page or a lease, into an *envelope*. The nonce is a keyed hash of the
     /// message, so two different messages never share one, even across restarts.
-    pub fn wrap(&self, mut message: Vec<u8>) -> Vec<u8> {
+    pub fn encrypt_message(&self, mut message: Vec<u8>) -> Vec<u8> {
         let Some((head, cipher)) = self.envelope() else { return message };
         let nonce: [u8; 12] = prefix(self.derive("nonce", &[&message]).expect("there is a secret"));
         cipher.encrypt_in_place(&nonce.into(), &head, &mut message).expect("a message is small");
         [&head[..], &nonce, &message].concat()
     }
 
-    /// Authenticates and decrypts what [`Self::wrap`] made. With a secret, an unencrypted message is an error.
-    pub fn unwrap(&self, bytes: &[u8]) -> Result<Vec<u8>, WireError> {
+    /// Authenticates and decrypts what [`Self::encrypt_message`] made. With a secret, an unencrypted message is an error.
+    pub fn decrypt_message(&self, bytes: &[u8]) -> Result<Vec<u8>, WireError> {
         let (head, cipher) = match (self.envelope(), bytes.starts_with(&preamble(KIND_ENVELOPE))) {
             (None, false) => return Ok(bytes.to_vec()),
             (None, true) => return Err(WireError::Encrypted),
@@ -109,7 +109,7 @@ impl Encryption {
 
     /// Encrypts or decrypts `bytes`, which lie at `offset` in the timeline or block at `route`. A bare stream cipher
     /// keeps range requests and caches working. The signatures inside the resource authenticate it.
-    pub fn scramble(&self, route: Route, offset: u64, bytes: &mut [u8]) {
+    pub fn apply_resource_cipher(&self, route: Route, offset: u64, bytes: &mut [u8]) {
         if self.is_secret()
             && let Some(key) = self.derive("resource", &[route.to_string().as_bytes()])
         {
@@ -184,16 +184,25 @@ mod tests {
 
     #[test]
     fn an_envelope_says_why_it_does_not_open() {
-        let envelope = OURS.wrap(b"a page".to_vec());
+        let envelope = OURS.encrypt_message(b"a page".to_vec());
         let open = Encryption::default();
-        assert_eq!(OURS.unwrap(&envelope).unwrap(), b"a page");
-        assert_eq!(Encryption(Some([2; 32])).unwrap(&envelope), Err(WireError::WrongSecret));
-        assert_eq!(open.unwrap(&envelope), Err(WireError::Encrypted));
-        assert_eq!(OURS.unwrap(&open.wrap(b"a page".to_vec())), Err(WireError::InTheClear));
+        assert_eq!(OURS.decrypt_message(&envelope).unwrap(), b"a page");
+        assert_eq!(
+            Encryption(Some([2; 32])).decrypt_message(&envelope),
+            Err(WireError::WrongSecret)
+        );
+        assert_eq!(open.decrypt_message(&envelope), Err(WireError::Encrypted));
+        assert_eq!(
+            OURS.decrypt_message(&open.encrypt_message(b"a page".to_vec())),
+            Err(WireError::InTheClear)
+        );
         for at in 0..envelope.len() {
             let mut altered = envelope.clone();
             altered[at] ^= 1;
-            assert!(OURS.unwrap(&altered).is_err() && OURS.unwrap(&envelope[..at]).is_err());
+            assert!(
+                OURS.decrypt_message(&altered).is_err()
+                    && OURS.decrypt_message(&envelope[..at]).is_err()
+            );
         }
     }
 
@@ -202,11 +211,11 @@ mod tests {
         let route = |block| Route::Block(KeyTag([0; 8]), TitleId([0; 16]), Block(block));
         let [mut first, second] = [0, 1].map(|block| {
             let mut bytes = [0; 300];
-            OURS.scramble(route(block), 0, &mut bytes);
+            OURS.apply_resource_cipher(route(block), 0, &mut bytes);
             bytes
         });
         assert!(first != second && first != [0; 300]);
-        OURS.scramble(route(0), 77, &mut first[77..200]);
+        OURS.apply_resource_cipher(route(0), 77, &mut first[77..200]);
         assert_eq!(first[77..200], [0; 123]);
     }
 

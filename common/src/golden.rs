@@ -101,8 +101,9 @@ fn announcements_and_the_catalogue() {
     let datagram = golden("announcement", &page.encode(&key()));
     assert_eq!(Packet::parse(&datagram), Ok(Packet::Announcement));
     assert_eq!(Page::decode(&datagram), Ok(page));
-    let envelope = golden("announcement.encrypted", &encryption().wrap(datagram.clone()));
-    assert_eq!(encryption().unwrap(&envelope).unwrap(), datagram);
+    let envelope =
+        golden("announcement.encrypted", &encryption().encrypt_message(datagram.clone()));
+    assert_eq!(encryption().decrypt_message(&envelope).unwrap(), datagram);
     let catalogue = golden("catalogue", &encode_catalogue(std::slice::from_ref(&datagram)));
     assert_eq!(decode_catalogue(&catalogue).unwrap(), [datagram]);
 }
@@ -180,9 +181,9 @@ fn urls_timelines_and_blocks() {
     for (encryption, suffix) in [(Encryption::default(), ""), (encryption(), ".encrypted")] {
         let mut fetch = |name: &str, route, mut bytes: Vec<u8>| {
             urls.push(route);
-            encryption.scramble(route, 0, &mut bytes);
+            encryption.apply_resource_cipher(route, 0, &mut bytes);
             let mut bytes = golden(&format!("{name}{suffix}"), &bytes);
-            encryption.scramble(route, 0, &mut bytes);
+            encryption.apply_resource_cipher(route, 0, &mut bytes);
             bytes
         };
         let tag = encryption.key_tag(&public);

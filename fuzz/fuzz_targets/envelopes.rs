@@ -27,15 +27,17 @@ static CIPHER: LazyLock<PacketCipher> = LazyLock::new(|| {
 });
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
-    MESSAGES.into_iter().flat_map(|message| [message.into(), ENCRYPTION.wrap(message.into())])
+    MESSAGES
+        .into_iter()
+        .flat_map(|message| [message.into(), ENCRYPTION.encrypt_message(message.into())])
 }
 
 libfuzzer_sys::fuzz_target!(init: write_seeds("envelopes", seeds()), |bytes: &[u8]| {
-    if let Ok(message) = ENCRYPTION.unwrap(bytes) {
-        assert_eq!(ENCRYPTION.wrap(message), bytes);
+    if let Ok(message) = ENCRYPTION.decrypt_message(bytes) {
+        assert_eq!(ENCRYPTION.encrypt_message(message), bytes);
     }
-    assert!(Encryption::default().unwrap(bytes).ok().is_none_or(|message| message == bytes));
-    assert_eq!(ENCRYPTION.unwrap(&ENCRYPTION.wrap(bytes.to_vec())).as_deref(), Ok(bytes));
+    assert!(Encryption::default().decrypt_message(bytes).ok().is_none_or(|message| message == bytes));
+    assert_eq!(ENCRYPTION.decrypt_message(&ENCRYPTION.encrypt_message(bytes.to_vec())).as_deref(), Ok(bytes));
     assert!(CIPHER.decrypt(bytes, &mut Vec::new()).is_err());
 
     if let Ok(terms) = serde_json::from_slice::<Terms>(bytes) {

@@ -14,7 +14,7 @@ use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{BitRate, Moment, PlayTime, Share};
 use fuzzycast_fuzz::VirtualSender;
 use fuzzycast_sender::schedule::TitleKey;
-use fuzzycast_sender::scheme::{ClientRate, SchemeOptions, TitlePlan};
+use fuzzycast_sender::scheme::{ClientRate, PlanOptions, TitlePlan};
 
 const DURATION: PlayTime = PlayTime::from_millis(20_000);
 
@@ -31,14 +31,18 @@ static PLANS: LazyLock<Vec<TitlePlan>> = LazyLock::new(|| {
     let timeline = Arc::new(Timeline::new(layout, DURATION, times).unwrap());
     let plans = |scheme: &Scheme| {
         [(3.0, 0), (1.4, 0), (1.9, 2)].map(|(factor, loss)| {
-            let mut options = SchemeOptions::new(*scheme, Duration::from_secs(5));
+            let mut options = PlanOptions::new(*scheme, Duration::from_secs(5));
             options.client_rate = Some(ClientRate::Times(factor));
             options.stop_idle = true;
             options.loss = Some(Share::percent(loss));
-            TitlePlan::new(Arc::clone(&timeline), &options).unwrap()
+            TitlePlan::for_title(Arc::clone(&timeline), &options).unwrap()
         })
     };
-    Scheme::value_variants().iter().flat_map(plans).filter(|plan| plan.pickup().leased).collect()
+    Scheme::value_variants()
+        .iter()
+        .flat_map(plans)
+        .filter(|plan| plan.scheme_info().leased)
+        .collect()
 });
 
 #[derive(Arbitrary, Debug)]

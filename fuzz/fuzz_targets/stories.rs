@@ -11,7 +11,7 @@ use fuzzycast_common::story::Snoop;
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_fuzz::{SampleTitle, with_file, write_seeds};
 use fuzzycast_sender::StoryFile;
-use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use fuzzycast_sender::scheme::{PlanOptions, TitlePlan};
 
 const SEED: &str = r#"start = "a"
 [portion]
@@ -41,8 +41,8 @@ fn plan(story_file: &StoryFile, choice: usize) {
     let likeliest = story.path(&[""; 0]).unwrap();
     assert!(story.paths().iter().any(|(_, path)| *path == likeliest));
     let options =
-        SchemeOptions { snoop: Some(snoop), ..SchemeOptions::new(scheme, Duration::from_secs(3)) };
-    if let Ok(plans) = TitlePlan::for_story(&story, &timelines, &options) {
+        PlanOptions { snoop: Some(snoop), ..PlanOptions::new(scheme, Duration::from_secs(3)) };
+    if let Ok(plans) = TitlePlan::for_portions(&story, &timelines, &options) {
         assert_eq!(plans.len(), timelines.len());
     }
 }

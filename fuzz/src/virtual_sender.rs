@@ -9,7 +9,7 @@ use fuzzycast_common::lease::{LeaseId, Terms};
 use fuzzycast_common::title::{PacketSize, Timeline};
 use fuzzycast_common::units::{BitRate, Moment, Share};
 use fuzzycast_sender::schedule::{Burst, Scheduler, Search};
-use fuzzycast_sender::scheme::{PlanError, SchemeOptions, TitlePlan};
+use fuzzycast_sender::scheme::{PlanError, PlanOptions, TitlePlan};
 
 pub struct VirtualSender {
     pub scheduler: Scheduler,
@@ -41,9 +41,9 @@ pub fn plan(
     scheme: Scheme,
     parity: bool,
 ) -> Result<TitlePlan, PlanError> {
-    let mut options = SchemeOptions::new(scheme, Duration::from_secs(3));
+    let mut options = PlanOptions::new(scheme, Duration::from_secs(3));
     options.loss = parity.then(|| Share::percent(2));
-    TitlePlan::new(Arc::clone(timeline), &options)
+    TitlePlan::for_title(Arc::clone(timeline), &options)
 }
 
 /// Plans a timeline and transmits it for four seconds. `choice` is any number, and picks the scheme and the FEC.

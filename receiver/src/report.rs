@@ -6,7 +6,7 @@ use anyhow::Context;
 use fuzzycast_common::wire::WireError;
 
 use crate::store::DiskStats;
-use crate::viewer::Tally;
+use crate::viewer::ViewerStats;
 
 /// A receiver's figures since it started, summed over its titles. [`Receiver::report`](crate::Receiver::report)
 /// returns them, and `--report` writes them as JSON.
@@ -43,17 +43,17 @@ pub struct Report {
 
 impl Report {
     pub(crate) fn new(
-        tally: Tally,
+        stats: ViewerStats,
         disk: DiskStats,
         heard_bytes: u64,
         host_overflows: u64,
     ) -> Self {
         Self {
-            start_delay_s: tally.start_delay.unwrap_or_default().as_secs_f64(),
-            stalls: tally.stalls,
-            stalled_s: tally.stalled.as_secs_f64(),
-            multicast_bytes: tally.multicast_bytes,
-            unicast_bytes: tally.unicast_bytes,
+            start_delay_s: stats.start_delay.unwrap_or_default().as_secs_f64(),
+            stalls: stats.stalls,
+            stalled_s: stats.stalled.as_secs_f64(),
+            multicast_bytes: stats.multicast_bytes,
+            unicast_bytes: stats.unicast_bytes,
             heard_bytes,
             peak_disk_bytes: disk.peak_disk_bytes,
             disk_writes: disk.writes,

@@ -12,8 +12,8 @@ use rayon::prelude::*;
 
 use crate::config::{Config, Network};
 use crate::container;
-use crate::library::{Library, Source, is_side_file, probe, skip};
-use crate::lineup::NoRoom;
+use crate::library::{Library, TitleSource, is_side_file, probe, skip};
+use crate::lineup::OverRateCap;
 use crate::lineup::prepare::{Material, plan};
 use crate::scheme::TitlePlan;
 
@@ -62,7 +62,7 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
             }
         };
         idle = idle + plans.iter().map(|(_, plan)| plan.wire_rate()).sum();
-        if let Source::Subtitles(..) = source {
+        if let TitleSource::Subtitles(..) = source {
             rows.push(vec![name.into(), "subtitles".into()]);
         } else {
             rows.extend(plans.iter().map(|(name, plan)| row(name, plan)));
@@ -79,7 +79,7 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
         interface.address,
     ))?;
     anyhow::ensure!(titles > 0 || config.options.config.is_some(), "there is nothing to broadcast");
-    Ok(NoRoom::check(idle, *max_rate)?)
+    Ok(OverRateCap::check(idle, *max_rate)?)
 }
 
 /// The plan of a film or of each portion of a story, by name.
@@ -87,7 +87,7 @@ fn plans(
     config: &Config,
     network: &Network,
     name: &str,
-    source: &Source,
+    source: &TitleSource,
 ) -> anyhow::Result<Vec<(String, TitlePlan)>> {
     let mut options = config.for_title(&source.names(name))?;
     options.scheme.packet_size = network.packet_size;
@@ -112,7 +112,7 @@ fn row(name: &str, plan: &TitlePlan) -> Vec<String> {
     let timeline = plan.timeline();
     vec![
         name.into(),
-        plan.options().scheme().to_string(),
+        plan.plan_options().scheme().to_string(),
         timeline.duration().to_string(),
         timeline.mean_rate().to_string(),
         PlayTime::from(plan.wait()).to_string(),

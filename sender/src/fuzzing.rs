@@ -6,14 +6,14 @@ use std::sync::Arc;
 use fuzzycast_common::title::Timeline;
 use fuzzycast_common::units::Moment;
 
-use crate::library::{Head, Subtitles};
+use crate::library::{IndexHead, Subtitles};
 use crate::schedule::Scheduler;
 use crate::scheme::TitlePlan;
 use crate::state::journal;
 
 /// Reads the contents of an index.
 pub fn read_index(contents: &[u8]) -> Option<Arc<Timeline>> {
-    Head::parse(contents).map(|(_, timeline)| Arc::new(timeline))
+    IndexHead::parse(contents).map(|(_, timeline)| Arc::new(timeline))
 }
 
 /// Reads a subtitle file, and gives the timeline of its title.

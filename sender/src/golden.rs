@@ -16,8 +16,8 @@ use tempfile::TempDir;
 use crate::calendar::LastSent;
 use crate::config::Config;
 use crate::library::{Candidate, Effort, Index, Indexer, Mounts, Parity, StoryFile};
-use crate::scheme::{SchemeOptions, TitlePlan};
-use crate::state::{Cache, State, Summaries, journal};
+use crate::scheme::{PlanOptions, TitlePlan};
+use crate::state::{CacheFile, State, Summaries, journal};
 
 fn golden(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("golden").join(name)
@@ -55,7 +55,7 @@ fn the_index_and_the_parity() {
     let indexer = Indexer { state: &state, mounts, effort: Effort::Full, stop: &stop, read_bytes };
     let film = Candidate::at(dir.path().join("film")).unwrap();
     let (fresh, timeline) = indexer.film(&film, Some(BitRate::from_bps(120e3)), "").unwrap();
-    let cache = Cache::new(golden("index"), Index::FORMAT);
+    let cache = CacheFile::new(golden("index"), Index::FORMAT);
     let (old, old_timeline) =
         Index::load(&cache, &film, state.key().public(), &fresh.mount).unwrap();
     assert_eq!(old.head.id, fresh.head.id);
@@ -67,9 +67,9 @@ fn the_index_and_the_parity() {
         assert_eq!(then, now);
     }
 
-    let options = SchemeOptions::new(Scheme::Fuzzycast, Duration::from_secs(10));
-    let options = SchemeOptions { loss: Some(Share::percent(1)), layers: 1, ..options };
-    let plan = TitlePlan::new(timeline, &options).unwrap();
+    let options = PlanOptions::new(Scheme::Fuzzycast, Duration::from_secs(10));
+    let options = PlanOptions { loss: Some(Share::percent(1)), layers: 1, ..options };
+    let plan = TitlePlan::for_title(timeline, &options).unwrap();
     let file = Parity::prepare(&indexer, &fresh, plan.fec()).unwrap().unwrap();
     assert!(fs::read(&file.path).unwrap() == fs::read(golden("parity")).unwrap());
 }

@@ -16,7 +16,7 @@ use fuzzycast_common::wire::TCP_OVERHEAD;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
-use crate::admission::{Admission, NoRoom, SAMPLE, TitleCost, unicast_rate};
+use crate::admission::{Admission, LeaseRefusal, SAMPLE_INTERVAL, TitleCost, unicast_rate};
 use crate::flow::{ChunkClass, FlowBook, FlowOptions, Full, Regulator, URGENT_SHARE, Want};
 use crate::stats::{Counter, SenderStats, ViewerId};
 
@@ -60,7 +60,7 @@ impl RateState {
     /// Does whatever is due: samples the multicast rate, runs the optimiser, and releases chunks.
     fn advance(&mut self, stats: &SenderStats) {
         let now = stats.clock.now();
-        if now >= self.sampled_at + SAMPLE {
+        if now >= self.sampled_at + SAMPLE_INTERVAL {
             let bytes = stats.counters.get(Counter::MulticastBytes);
             self.multicast = BitRate::of(bytes - self.sampled_bytes, now - self.sampled_at);
             self.admission.handle_sample(now, self.multicast - self.always_on);
@@ -103,7 +103,7 @@ impl RateController {
             while let Some(controller) = weak.upgrade() {
                 let mut state = controller.state.lock();
                 state.advance(&controller.stats);
-                let wake = state.regulator.next_wake().min(state.sampled_at + SAMPLE);
+                let wake = state.regulator.next_wake().min(state.sampled_at + SAMPLE_INTERVAL);
                 controller.chunk_queued.wait_for(&mut state, wake - controller.stats.clock.now());
             }
         })?;
@@ -135,7 +135,7 @@ impl RateController {
         renewal: &mut Renewal,
         cost: TitleCost,
         always_on: BitRate,
-    ) -> Result<Advice, NoRoom> {
+    ) -> Result<Advice, LeaseRefusal> {
         let mut state = self.state.lock();
         state.always_on = always_on;
         let non_lease = state.non_lease_rate();

@@ -8,7 +8,7 @@ use fuzzycast_common::units::BitRate;
 use fuzzycast_common::wire::encode_listings;
 
 use crate::admission::TitleCost;
-use crate::library::{Head, Index, IndexFault};
+use crate::library::{Index, IndexFault, IndexHead};
 use crate::scheme::{Recipe, TitlePlan};
 use crate::stats::{Counters, RecentViewers};
 
@@ -90,7 +90,12 @@ impl Title {
     }
 }
 
-fn listing(name: &str, head: &Head, plan: &TitlePlan, part: Option<Box<PortionInfo>>) -> Listing {
+fn listing(
+    name: &str,
+    head: &IndexHead,
+    plan: &TitlePlan,
+    part: Option<Box<PortionInfo>>,
+) -> Listing {
     Listing {
         id: head.id,
         name: name.into(),
@@ -99,9 +104,9 @@ fn listing(name: &str, head: &Head, plan: &TitlePlan, part: Option<Box<PortionIn
         duration: head.duration,
         interleaved: head.interleaved,
         retired: false,
-        scheme: plan.options().scheme(),
+        scheme: plan.plan_options().scheme(),
         wait: plan.wait(),
-        pickup: plan.pickup(),
+        pickup: plan.scheme_info(),
         buffer_bytes: plan.buffer_bytes(),
         part,
         layers: plan.layers().clone(),

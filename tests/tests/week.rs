@@ -11,7 +11,7 @@ use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, Timeline};
 use fuzzycast_common::units::{BitRate, Moment, PlayTime, Share};
 use fuzzycast_receiver::viewer::{LeaseRequest, PacketSet, ReaderId, Start, Via, Viewer};
 use fuzzycast_sender::schedule::{Burst, Scheduler, Search, TitleKey};
-use fuzzycast_sender::scheme::{ClientRate, SchemeOptions, TitlePlan};
+use fuzzycast_sender::scheme::{ClientRate, PlanOptions, TitlePlan};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 
 #[global_allocator]
@@ -51,11 +51,11 @@ fn plan(seed: u64) -> TitlePlan {
     let timeline = Timeline::new(layout, PlayTime::from_millis(end), times).unwrap();
 
     let (scheme, factor) = SCHEMES[seed as usize % SCHEMES.len()];
-    let mut options = SchemeOptions::new(scheme, Duration::from_secs(rng.u64(10..30)));
+    let mut options = PlanOptions::new(scheme, Duration::from_secs(rng.u64(10..30)));
     options.client_rate = Some(ClientRate::Times(factor));
     options.stop_idle = factor == 10.0;
     options.loss = (seed % 2 == 1).then(|| Share::percent(2));
-    TitlePlan::new(Arc::new(timeline), &options).unwrap()
+    TitlePlan::for_title(Arc::new(timeline), &options).unwrap()
 }
 
 struct WeekTitle {
@@ -80,7 +80,7 @@ struct VirtualReceiver {
 impl VirtualReceiver {
     fn arrive(now: Moment, title: &WeekTitle, rng: &mut fastrand::Rng) -> Self {
         let (plan, layout) = (title.plan.clone(), title.plan.timeline().layout());
-        let scheme = plan.pickup();
+        let scheme = plan.scheme_info();
         let layers = plan.layers().clone();
         let mut viewer = Viewer::new(layout, scheme, layers, PacketSize::FULL, rng.u64(..));
         // A viewer without a timeline fetches nothing, so an always-on broadcast must be on time by itself.
@@ -212,7 +212,7 @@ impl WeekSimulation {
         self.scheduler.remove_title(key);
         self.ending_leases.retain(|(_, title, _)| *title != key);
         for receiver in self.receivers.extract_if(.., |receiver| receiver.title == key) {
-            assert_eq!(receiver.viewer.tally().stalls, 0, "{:?}", receiver.plan.options());
+            assert_eq!(receiver.viewer.stats().stalls, 0, "{:?}", receiver.plan.plan_options());
             self.counts.cut_off += 1;
         }
     }
@@ -248,7 +248,7 @@ impl WeekSimulation {
         }
         let is_gone = |it: &mut VirtualReceiver| it.viewer.has_everything() || it.vanishes <= *now;
         for receiver in receivers.extract_if(.., is_gone) {
-            let (stats, options) = (receiver.viewer.tally(), receiver.plan.options());
+            let (stats, options) = (receiver.viewer.stats(), receiver.plan.plan_options());
             assert_eq!(stats.stalls, 0, "at {now:?} under {options:?}");
             let finished = receiver.viewer.has_everything();
             counts.finished += u32::from(finished);

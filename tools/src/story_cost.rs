@@ -9,7 +9,7 @@ use fuzzycast_common::story::{Snoop, Story};
 use fuzzycast_common::text::table;
 use fuzzycast_common::title::Timeline;
 use fuzzycast_common::units::BitRate;
-use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use fuzzycast_sender::scheme::{PlanOptions, TitlePlan};
 
 use crate::figures::in_streams;
 use crate::plot::LineChart;
@@ -91,11 +91,7 @@ impl<'a> StoryCost<'a> {
     }
 
     /// The bound of each of `demand`'s policies, and then the planned rate of each of OPB's that can send the story.
-    pub(crate) fn policies(
-        &self,
-        arrivals: Option<f64>,
-        options: &SchemeOptions,
-    ) -> Vec<PolicyCost> {
+    pub(crate) fn policies(&self, arrivals: Option<f64>, options: &PlanOptions) -> Vec<PolicyCost> {
         let mut costs = Vec::new();
         let mut add = |snoop: Snoop, rate: BitRate, client_overhead| {
             let policy = snoop.to_string();
@@ -106,14 +102,14 @@ impl<'a> StoryCost<'a> {
             add(snoop, rate, Some(overhead));
         }
         let stop_idle = arrivals.is_some();
-        let opb = SchemeOptions { scheme: Some(Scheme::Opb), stop_idle, ..options.clone() };
+        let opb = PlanOptions { scheme: Some(Scheme::Opb), stop_idle, ..options.clone() };
         let per_second = arrivals.unwrap_or(1.0) / self.mean_path().0.as_secs_f64();
         let rate = |(plan, share): (&TitlePlan, &f64)| {
             plan.expected_rate(per_second * share * plan.timeline().duration().as_secs_f64())
         };
         for &snoop in Snoop::of(Scheme::Opb) {
             let story = self.story.with_snoop(snoop);
-            if let Ok(plans) = TitlePlan::for_story(&story, &self.timelines, &opb) {
+            if let Ok(plans) = TitlePlan::for_portions(&story, &self.timelines, &opb) {
                 add(snoop, plans.iter().zip(&self.shares).map(rate).sum(), None);
             }
         }

@@ -304,7 +304,7 @@ pub fn prefetch(file: &File, span: Range<u64>) {
 }
 
 /// Lowers the CPU priority of the calling thread, permanently.
-pub fn give_way() {
+pub fn lower_thread_priority() {
     // SAFETY: the call takes no pointers. On Linux it affects only this thread.
     unsafe { libc::nice(10) };
 }

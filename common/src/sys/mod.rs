@@ -20,9 +20,11 @@ use std::io;
 use linux as native;
 pub use mapping::ScratchMap;
 pub(crate) use native::*;
-pub use native::{disk_room, feed_watchdog, give_way, prefetch};
+pub use native::{disk_room, feed_watchdog, lower_thread_priority, prefetch};
 #[cfg(not(target_os = "linux"))]
 use portable as native;
+
+pub use crate::aliases::sys::*;
 
 /// One datagram to send or, with GSO, several that are concatenated.
 pub(crate) struct SendMessage<'a> {

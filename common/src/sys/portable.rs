@@ -131,7 +131,7 @@ pub fn prefetch(file: &File, span: Range<u64>) {
 }
 
 /// Lowers the priority of the calling thread, where that is possible.
-pub fn give_way() {}
+pub fn lower_thread_priority() {}
 
 /// Tells the service manager, if there is one, that the program is ready (`true`) or stopping (`false`).
 pub(crate) fn notify_service_manager(_ready: bool) {}

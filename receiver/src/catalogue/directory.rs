@@ -64,7 +64,8 @@ impl Directory {
         if Packet::parse(datagram)? != Packet::Announcement {
             return Err(WireError::Foreign);
         }
-        let (page, coverage) = Page::decode_with_coverage(&self.encryption.unwrap(datagram)?)?;
+        let (page, coverage) =
+            Page::decode_with_coverage(&self.encryption.decrypt_message(datagram)?)?;
         if self.trusted.is_empty() || self.trusted.contains(&page.station.key) {
             Ok((page, coverage))
         } else {

@@ -17,7 +17,7 @@ use crate::catalogue::{Directory, Offer};
 use crate::options::{Options, SpillDir};
 use crate::report::Report;
 use crate::shared_store::Failure;
-use crate::viewer::{Playback, PlayerId, Port, ReaderId, Start, share_port};
+use crate::viewer::{Playback, PlayerId, Port, ReaderId, Start, share_client_rate};
 use crate::waker::Waker;
 
 /// Each session takes a few threads and, however small its share of the memory, up to 4 MB.
@@ -175,7 +175,7 @@ impl Sessions {
         portions.sort_by_key(|(place, _)| *place);
         for story in portions.chunk_by_mut(|((a, _), _), ((b, _), _)| a == b) {
             let mut viewers: Vec<_> = story.iter_mut().map(|(_, viewer)| &mut **viewer).collect();
-            share_port(now, &mut viewers);
+            share_client_rate(now, &mut viewers);
         }
     }
 

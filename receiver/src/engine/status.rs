@@ -56,14 +56,14 @@ impl Status {
             let held = (start..end).filter(|frame| viewer.holds(FrameIndex(*frame))).count();
             (held * 100 / (end - start) as usize) as u8
         };
-        let (readers, tally) = (viewer.readers(), viewer.tally());
+        let (readers, stats) = (viewer.readers(), viewer.stats());
         Self {
             held: (0..stretches).map(percent_held).collect(),
             readers: readers.cursors().map(|frame| f64::from(frame.0) / frames as f64).collect(),
-            multicast_bytes: tally.multicast_bytes,
-            unicast_bytes: tally.unicast_bytes,
-            stalls: tally.stalls,
-            stalled_s: tally.stalled.as_secs_f64(),
+            multicast_bytes: stats.multicast_bytes,
+            unicast_bytes: stats.unicast_bytes,
+            stalls: stats.stalls,
+            stalled_s: stats.stalled.as_secs_f64(),
             speed: readers.speed(),
             waiting: readers.cursors().any(|frame| viewer.wants(frame)),
             ..Self::default()

@@ -16,7 +16,7 @@ use fuzzycast_common::title::{FrameIndex, SEAL_BYTES};
 use parking_lot::{Condvar, Mutex};
 pub(crate) use writer::{MemoryBudget, StoreJob, StoreWriter, WriterEvent};
 
-use crate::store::{DiskStats, Mapped, Store};
+use crate::store::{DiskStats, MappedMedium, Store};
 use crate::viewer::ReaderId;
 
 /// Why a title cannot be read any further.
@@ -26,7 +26,7 @@ pub struct Failure(pub(crate) String);
 
 struct Contents {
     /// Each frame's record, and after it the parity that came with it.
-    store: Store<Mapped>,
+    store: Store<MappedMedium>,
     /// Frames in the store that no reader may see, because they are partial or have not passed their check.
     hidden: BTreeSet<FrameIndex>,
     /// The frame that each reader is taking or waiting for. The viewer learns of this later, through a queue.
@@ -81,7 +81,7 @@ pub(crate) struct SharedStore {
 }
 
 impl SharedStore {
-    fn new(store: Store<Mapped>) -> Self {
+    fn new(store: Store<MappedMedium>) -> Self {
         let contents =
             Contents { store, hidden: BTreeSet::new(), cursors: Vec::new(), failure: None };
         Self {

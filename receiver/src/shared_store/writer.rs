@@ -12,7 +12,7 @@ use fuzzycast_common::units::{ByteSize, PlayTime};
 use super::recovery::recover;
 use super::{BufferLayout, Failure, FrameBuffer, SharedStore};
 use crate::catalogue::Offer;
-use crate::store::{BufferPolicy, Mapped, Store};
+use crate::store::{BufferPolicy, MappedMedium, Store};
 use crate::viewer::Recovery;
 use crate::waker::Waker;
 
@@ -90,7 +90,7 @@ impl StoreWriter {
         budget: MemoryBudget,
         waker: Arc<Waker>,
     ) -> io::Result<Self> {
-        let store = Store::new(Mapped::new(dir, buffer_len), policy, budget.cached);
+        let store = Store::new(MappedMedium::new(dir, buffer_len), policy, budget.cached);
         let shared_store = Arc::new(SharedStore::new(store));
         let (jobs, queue) = bounded(budget.in_flight + RESERVE);
         let (recycle, used_buffers) = bounded(budget.in_flight);

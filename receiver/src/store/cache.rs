@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use fuzzycast_common::title::FrameIndex;
 
-use super::{Medium, Slot};
+use super::{Medium, MemorySlot};
 
 /// The frames in memory. Slots are numbered from zero without gaps, and each is in either `frames` or `free`.
 #[derive(Debug, Default)]
 pub(super) struct FrameCache {
-    frames: BTreeMap<FrameIndex, Slot>,
-    free: Vec<Slot>,
+    frames: BTreeMap<FrameIndex, MemorySlot>,
+    free: Vec<MemorySlot>,
 }
 
 impl FrameCache {
@@ -18,26 +18,26 @@ impl FrameCache {
         self.frames.len()
     }
 
-    pub(super) fn slot(&self, frame: FrameIndex) -> Option<Slot> {
+    pub(super) fn slot(&self, frame: FrameIndex) -> Option<MemorySlot> {
         self.frames.get(&frame).copied()
     }
 
     /// Every frame, in play order.
-    pub(super) fn iter(&self) -> impl Iterator<Item = (FrameIndex, Slot)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (FrameIndex, MemorySlot)> {
         self.frames.iter().map(|(frame, slot)| (*frame, *slot))
     }
 
     /// The slot that the next frame will get, which may be used as scratch space until then.
-    pub(super) fn spare(&mut self) -> Slot {
+    pub(super) fn spare(&mut self) -> MemorySlot {
         if self.free.is_empty() {
-            self.free.push(Slot(self.frames.len()));
+            self.free.push(MemorySlot(self.frames.len()));
         }
         self.free[self.free.len() - 1]
     }
 
     /// Gives a slot to a frame that has none. The caller fills it.
-    pub(super) fn admit(&mut self, frame: FrameIndex) -> Slot {
-        let slot = self.free.pop().unwrap_or(Slot(self.frames.len()));
+    pub(super) fn admit(&mut self, frame: FrameIndex) -> MemorySlot {
+        let slot = self.free.pop().unwrap_or(MemorySlot(self.frames.len()));
         self.frames.insert(frame, slot);
         slot
     }

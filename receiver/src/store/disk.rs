@@ -7,7 +7,7 @@ use std::time::Duration;
 use fuzzycast_common::title::FrameIndex;
 
 use super::free_space::FreeSpace;
-use super::{Block, Medium, Slot};
+use super::{DiskBlock, Medium, MemorySlot};
 
 /// What a store has asked of its disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -43,9 +43,9 @@ struct DiskChunk {
 
 #[derive(Debug, Default)]
 pub(super) struct Disk {
-    frames: BTreeMap<FrameIndex, Block>,
+    frames: BTreeMap<FrameIndex, DiskBlock>,
     /// By their first block.
-    chunks: BTreeMap<Block, DiskChunk>,
+    chunks: BTreeMap<DiskBlock, DiskChunk>,
     space: FreeSpace,
     stats: DiskStats,
 }
@@ -55,7 +55,7 @@ impl Disk {
         self.stats
     }
 
-    pub(super) fn block(&self, frame: FrameIndex) -> Option<Block> {
+    pub(super) fn block(&self, frame: FrameIndex) -> Option<DiskBlock> {
         self.frames.get(&frame).copied()
     }
 
@@ -69,11 +69,11 @@ impl Disk {
     pub(super) fn rest_of_chunk(
         &self,
         frame: FrameIndex,
-    ) -> impl Iterator<Item = (FrameIndex, Block)> {
+    ) -> impl Iterator<Item = (FrameIndex, DiskBlock)> {
         let first = self.frames[&frame];
         let (start, chunk) = self.chunks.range(..=first).next_back().expect("it is in a chunk");
         (chunk.frames[first.0 - start.0..].iter().copied())
-            .zip((first.0..).map(Block))
+            .zip((first.0..).map(DiskBlock))
             .filter(|(frame, block)| self.block(*frame) == Some(*block))
     }
 
@@ -86,10 +86,10 @@ impl Disk {
     pub(super) fn write(
         &mut self,
         medium: &mut impl Medium,
-        batch: &[(FrameIndex, Slot)],
+        batch: &[(FrameIndex, MemorySlot)],
     ) -> io::Result<()> {
         let start = self.space.find(batch.len());
-        let blocks = (start.0..).map(Block);
+        let blocks = (start.0..).map(DiskBlock);
         let moves: Vec<_> = blocks.clone().zip(batch.iter().map(|(_, slot)| *slot)).collect();
         medium.write(&moves)?;
 
@@ -109,7 +109,7 @@ impl Disk {
     pub(super) fn read(
         &mut self,
         medium: &mut impl Medium,
-        moves: &[(Block, Slot)],
+        moves: &[(DiskBlock, MemorySlot)],
     ) -> io::Result<()> {
         medium.read(moves)?;
         self.stats.reads += 1;

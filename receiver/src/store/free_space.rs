@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Block;
+use super::DiskBlock;
 
 /// Runs of free blocks. Adjacent runs are merged, since chunks change size with the cache.
 /// The last run has no end: the file grows into it.
@@ -21,19 +21,19 @@ impl Default for FreeSpace {
 
 impl FreeSpace {
     /// The start of the shortest free run that has `len` blocks.
-    pub(super) fn find(&self, len: usize) -> Block {
-        Block(self.by_len.range((len, 0)..).next().expect("the last run has no end").1)
+    pub(super) fn find(&self, len: usize) -> DiskBlock {
+        DiskBlock(self.by_len.range((len, 0)..).next().expect("the last run has no end").1)
     }
 
     /// Takes `len` blocks from where [`Self::find`] found them.
-    pub(super) fn take(&mut self, Block(start): Block, len: usize) {
+    pub(super) fn take(&mut self, DiskBlock(start): DiskBlock, len: usize) {
         let left = self.remove(start) - len;
         if left > 0 {
             self.add(start + len, left);
         }
     }
 
-    pub(super) fn give_back(&mut self, Block(mut start): Block, mut len: usize) {
+    pub(super) fn give_back(&mut self, DiskBlock(mut start): DiskBlock, mut len: usize) {
         len += self.remove(start + len);
         if let Some((&before, &before_len)) = self.len_by_start.range(..start).next_back()
             && before + before_len == start
@@ -65,13 +65,13 @@ mod tests {
     fn small_chunks_merge_to_hold_a_large_one() {
         let mut space = FreeSpace::default();
         for start in [0, 2, 4, 6] {
-            assert_eq!(space.find(2), Block(start));
-            space.take(Block(start), 2);
+            assert_eq!(space.find(2), DiskBlock(start));
+            space.take(DiskBlock(start), 2);
         }
-        space.give_back(Block(0), 2);
-        space.give_back(Block(4), 2);
-        assert_eq!([space.find(2), space.find(6)], [Block(0), Block(8)]);
-        space.give_back(Block(2), 2);
-        assert_eq!([space.find(6), space.find(7)], [Block(0), Block(8)]);
+        space.give_back(DiskBlock(0), 2);
+        space.give_back(DiskBlock(4), 2);
+        assert_eq!([space.find(2), space.find(6)], [DiskBlock(0), DiskBlock(8)]);
+        space.give_back(DiskBlock(2), 2);
+        assert_eq!([space.find(6), space.find(7)], [DiskBlock(0), DiskBlock(8)]);
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use fuzzycast_common::sys::ScratchMap;
 use memmap2::MmapMut;
 
-use super::{Block, Medium, Slot};
+use super::{DiskBlock, Medium, MemorySlot};
 
 /// Memory is taken, and the file mapped, about this much at a time. More would save system calls,
 /// but adds to the resident memory beyond the cache.
@@ -21,13 +21,13 @@ const HEADER_BYTES: usize = size_of::<usize>();
 ///
 /// The spill file has no name, so it goes when the process does, however that ends.
 #[derive(Debug)]
-pub(crate) struct Mapped {
+pub(crate) struct MappedMedium {
     dir: PathBuf,
     memory: Slabs,
     file: Option<ScratchMap>,
 }
 
-impl Mapped {
+impl MappedMedium {
     /// A medium for frames of up to `frame_bytes`, which spills into the folder `dir`.
     pub(crate) fn new(dir: impl Into<PathBuf>, frame_bytes: usize) -> Self {
         let stride = HEADER_BYTES + frame_bytes;
@@ -48,24 +48,24 @@ impl Mapped {
     }
 }
 
-impl Medium for Mapped {
+impl Medium for MappedMedium {
     fn frame_bytes(&self) -> usize {
         self.memory.stride - HEADER_BYTES
     }
 
-    fn fill(&mut self, slot: Slot, bytes: &[u8]) -> io::Result<()> {
+    fn fill(&mut self, slot: MemorySlot, bytes: &[u8]) -> io::Result<()> {
         let (header, body) = self.memory.slot_mut(slot)?.split_at_mut(HEADER_BYTES);
         header.copy_from_slice(&bytes.len().to_ne_bytes());
         body[..bytes.len()].copy_from_slice(bytes);
         Ok(())
     }
 
-    fn bytes(&self, slot: Slot) -> &[u8] {
+    fn bytes(&self, slot: MemorySlot) -> &[u8] {
         let (header, body) = self.memory.slot(slot).split_first_chunk().expect("it has a header");
         &body[..usize::from_ne_bytes(*header)]
     }
 
-    fn relocate(&mut self, from: Slot, to: Slot) {
+    fn relocate(&mut self, from: MemorySlot, to: MemorySlot) {
         let ((from_slab, from), (to_slab, to)) = (self.memory.find(from), self.memory.find(to));
         match self.memory.slabs.get_disjoint_mut([from_slab, to_slab]) {
             Ok([source, target]) => target[to].copy_from_slice(&source[from]),
@@ -82,20 +82,20 @@ impl Medium for Mapped {
             .map_err(|error| disk_error(&self.dir, &error))
     }
 
-    fn write(&mut self, moves: &[(Block, Slot)]) -> io::Result<()> {
+    fn write(&mut self, moves: &[(DiskBlock, MemorySlot)]) -> io::Result<()> {
         let file = self.file.as_mut().expect("the blocks are reserved");
-        let write = |(block, slot): &(Block, Slot)| {
+        let write = |(block, slot): &(DiskBlock, MemorySlot)| {
             file.write(block.0 as u64 * self.memory.stride as u64, self.memory.slot(*slot))
         };
         moves.iter().try_for_each(write).map_err(|error| disk_error(&self.dir, &error))
     }
 
     /// Maps at most a slab's worth of the file at a time, to limit resident memory.
-    fn read(&mut self, moves: &[(Block, Slot)]) -> io::Result<()> {
+    fn read(&mut self, moves: &[(DiskBlock, MemorySlot)]) -> io::Result<()> {
         let Slabs { stride, per_slab, .. } = self.memory;
         let file = self.file.as_mut().expect("the blocks are reserved");
         for group in moves.chunk_by(|(one, _), (next, _)| one.0 / per_slab == next.0 / per_slab) {
-            let (Block(first), Block(last)) = (group[0].0, group[group.len() - 1].0);
+            let (DiskBlock(first), DiskBlock(last)) = (group[0].0, group[group.len() - 1].0);
             let window = file
                 .window(first as u64 * stride as u64, (last + 1 - first) * stride)
                 .map_err(|error| disk_error(&self.dir, &error))?;
@@ -119,17 +119,17 @@ struct Slabs {
 
 impl Slabs {
     /// The index of a slot's slab, and the slot's byte range within that slab.
-    fn find(&self, slot: Slot) -> (usize, Range<usize>) {
+    fn find(&self, slot: MemorySlot) -> (usize, Range<usize>) {
         let start = slot.0 % self.per_slab * self.stride;
         (slot.0 / self.per_slab, start..start + self.stride)
     }
 
-    fn slot(&self, slot: Slot) -> &[u8] {
+    fn slot(&self, slot: MemorySlot) -> &[u8] {
         let (slab, span) = self.find(slot);
         &self.slabs[slab][span]
     }
 
-    fn slot_mut(&mut self, slot: Slot) -> io::Result<&mut [u8]> {
+    fn slot_mut(&mut self, slot: MemorySlot) -> io::Result<&mut [u8]> {
         let (slab, span) = self.find(slot);
         while self.slabs.len() <= slab {
             self.slabs.push(MmapMut::map_anon(self.per_slab * self.stride).map_err(memory_error)?);
@@ -160,7 +160,7 @@ mod tests {
     #[test]
     fn shrinking_frees_the_slabs_and_keeps_the_frames() {
         let dir = tempfile::tempdir().unwrap();
-        let mut store = Store::new(Mapped::new(dir.path(), 60_000), BufferPolicy::Mcs, 400);
+        let mut store = Store::new(MappedMedium::new(dir.path(), 60_000), BufferPolicy::Mcs, 400);
         let bytes = |frame: u32| frame.to_le_bytes().repeat(15_000);
         (0..399).for_each(|frame| store.insert(FrameIndex(frame), &bytes(frame)).unwrap());
         assert_eq!(store.medium.memory.slabs.len(), 23);

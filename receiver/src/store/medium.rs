@@ -4,11 +4,11 @@ use std::io;
 
 /// Room for one frame in memory. A store's slots are numbered below its capacity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Slot(pub usize);
+pub struct MemorySlot(pub usize);
 
 /// Room for one frame on disk. A chunk is a run of blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Block(pub usize);
+pub struct DiskBlock(pub usize);
 
 /// The memory and the disk under a [`Store`](super::Store), which decides what goes where.
 ///
@@ -18,13 +18,13 @@ pub trait Medium {
     fn frame_bytes(&self) -> usize;
 
     /// Copies a frame into a slot.
-    fn fill(&mut self, slot: Slot, bytes: &[u8]) -> io::Result<()>;
+    fn fill(&mut self, slot: MemorySlot, bytes: &[u8]) -> io::Result<()>;
 
     /// The frame in a slot.
-    fn bytes(&self, slot: Slot) -> &[u8];
+    fn bytes(&self, slot: MemorySlot) -> &[u8];
 
     /// Copies the frame in one slot to a lower one.
-    fn relocate(&mut self, from: Slot, to: Slot);
+    fn relocate(&mut self, from: MemorySlot, to: MemorySlot);
 
     /// Frees the memory of all but the first `slots` slots.
     fn truncate(&mut self, slots: usize);
@@ -33,10 +33,10 @@ pub trait Medium {
     fn reserve(&mut self, blocks: usize) -> io::Result<()>;
 
     /// Copies each slot to its block. The blocks are reserved and consecutive.
-    fn write(&mut self, moves: &[(Block, Slot)]) -> io::Result<()>;
+    fn write(&mut self, moves: &[(DiskBlock, MemorySlot)]) -> io::Result<()>;
 
     /// Copies each block to its slot. The blocks are of one chunk, in order.
-    fn read(&mut self, moves: &[(Block, Slot)]) -> io::Result<()>;
+    fn read(&mut self, moves: &[(DiskBlock, MemorySlot)]) -> io::Result<()>;
 }
 
 /// A medium for simulation. It keeps no bytes, so every frame reads as empty, and it never fails.
@@ -57,15 +57,15 @@ impl Medium for NullMedium {
         self.frame_bytes
     }
 
-    fn fill(&mut self, _slot: Slot, _bytes: &[u8]) -> io::Result<()> {
+    fn fill(&mut self, _slot: MemorySlot, _bytes: &[u8]) -> io::Result<()> {
         Ok(())
     }
 
-    fn bytes(&self, _slot: Slot) -> &[u8] {
+    fn bytes(&self, _slot: MemorySlot) -> &[u8] {
         &[]
     }
 
-    fn relocate(&mut self, _from: Slot, _to: Slot) {}
+    fn relocate(&mut self, _from: MemorySlot, _to: MemorySlot) {}
 
     fn truncate(&mut self, _slots: usize) {}
 
@@ -73,11 +73,11 @@ impl Medium for NullMedium {
         Ok(())
     }
 
-    fn write(&mut self, _moves: &[(Block, Slot)]) -> io::Result<()> {
+    fn write(&mut self, _moves: &[(DiskBlock, MemorySlot)]) -> io::Result<()> {
         Ok(())
     }
 
-    fn read(&mut self, _moves: &[(Block, Slot)]) -> io::Result<()> {
+    fn read(&mut self, _moves: &[(DiskBlock, MemorySlot)]) -> io::Result<()> {
         Ok(())
     }
 }

@@ -20,8 +20,8 @@ use cache::FrameCache;
 use cursors::Cursors;
 use disk::Disk;
 pub use disk::DiskStats;
-pub(crate) use mapped::Mapped;
-pub use medium::{Block, Medium, NullMedium, Slot};
+pub(crate) use mapped::MappedMedium;
+pub use medium::{DiskBlock, Medium, MemorySlot, NullMedium};
 pub use policy::BufferPolicy;
 
 pub use crate::aliases::store::*;
@@ -160,7 +160,7 @@ impl<M: Medium> Store<M> {
     }
 
     /// The next `batch` frames to go to disk, in play order.
-    fn victims(&self, batch: usize) -> Vec<(FrameIndex, Slot)> {
+    fn victims(&self, batch: usize) -> Vec<(FrameIndex, MemorySlot)> {
         let played = |(frame, _): &_| self.cursors.distance(*frame).is_none();
         let behind: Vec<_> = self.cache.iter().take_while(played).take(batch).collect();
         // Played frames are spilled only as a whole chunk. In a chunk with unplayed frames they would be discarded

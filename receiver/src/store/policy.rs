@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use fuzzycast_common::title::FrameIndex;
 
-use super::Slot;
+use super::MemorySlot;
 use super::cursors::Cursors;
 
 /// How a full cache picks the frames to write to disk (Fuzzycast 3.2.2 and 3.2.3).
@@ -21,10 +21,10 @@ impl BufferPolicy {
     /// Picks `batch` of the candidates, of which there must be enough. Candidates and result are in play order.
     pub(super) fn pick(
         self,
-        mut candidates: Vec<(FrameIndex, Slot)>,
+        mut candidates: Vec<(FrameIndex, MemorySlot)>,
         batch: usize,
         cursors: &Cursors,
-    ) -> Vec<(FrameIndex, Slot)> {
+    ) -> Vec<(FrameIndex, MemorySlot)> {
         match self {
             Self::Mcs => most_compact(&candidates, batch).to_vec(),
             Self::Mdp => {
@@ -40,8 +40,8 @@ impl BufferPolicy {
 }
 
 /// The least sparse run of `len` frames; of equals, the last. Sparseness is the sum of distances from the first frame.
-fn most_compact(frames: &[(FrameIndex, Slot)], len: usize) -> &[(FrameIndex, Slot)] {
-    let index = |(frame, _): &(FrameIndex, Slot)| u64::from(frame.0);
+fn most_compact(frames: &[(FrameIndex, MemorySlot)], len: usize) -> &[(FrameIndex, MemorySlot)] {
+    let index = |(frame, _): &(FrameIndex, MemorySlot)| u64::from(frame.0);
     let mut sum: u64 = frames[..len - 1].iter().map(index).sum();
     let mut best = (u64::MAX, frames);
     for run in frames.windows(len) {
@@ -62,7 +62,7 @@ mod tests {
     fn pick(policy: BufferPolicy, frames: &[u32], batch: usize, at: &[u32]) -> Vec<u32> {
         let mut cursors = Cursors::default();
         cursors.set(&at.iter().copied().map(FrameIndex).collect::<Vec<_>>());
-        let candidates = frames.iter().map(|frame| (FrameIndex(*frame), Slot(0))).collect();
+        let candidates = frames.iter().map(|frame| (FrameIndex(*frame), MemorySlot(0))).collect();
         policy.pick(candidates, batch, &cursors).iter().map(|(frame, _)| frame.0).collect()
     }
 

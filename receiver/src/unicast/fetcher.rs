@@ -22,7 +22,7 @@ use crate::waker::Waker;
 
 /// A request to the sender about one title.
 #[derive(Debug)]
-pub(crate) enum Request {
+pub(crate) enum UnicastRequest {
     Timeline(Priority),
     Fetch(Fetch, Priority),
     /// Takes or renews a lease, or with `None`, releases it.
@@ -31,8 +31,8 @@ pub(crate) enum Request {
     Flow(LeaseId, Option<Claim>),
 }
 
-/// The result of a [`Request`]. A lease or a flow that was released gives `Ok(None)`.
-pub(crate) enum Answer {
+/// The result of a [`UnicastRequest`]. A lease or a flow that was released gives `Ok(None)`.
+pub(crate) enum UnicastAnswer {
     Timeline(anyhow::Result<Timeline>),
     /// The offer that the fetch was made under, the fetch, and its records or packets back to back.
     Fetch(Arc<Offer>, Fetch, anyhow::Result<Vec<u8>>),
@@ -42,8 +42,8 @@ pub(crate) enum Answer {
 
 /// The socket thread's handle to one title's `fetch` threads, which end when it is dropped. No method blocks.
 pub(crate) struct Fetcher {
-    requests: Sender<(Arc<Offer>, SenderUrl, Request)>,
-    answers: Receiver<Answer>,
+    requests: Sender<(Arc<Offer>, SenderUrl, UnicastRequest)>,
+    answers: Receiver<UnicastAnswer>,
 }
 
 impl Fetcher {
@@ -51,7 +51,7 @@ impl Fetcher {
     const MAX_OPEN: usize = Fetch::MAX_OPEN + 4;
 
     pub(crate) fn start(waker: &Arc<Waker>) -> io::Result<Self> {
-        let (requests, queue) = bounded::<(Arc<Offer>, SenderUrl, Request)>(Self::MAX_OPEN);
+        let (requests, queue) = bounded::<(Arc<Offer>, SenderUrl, UnicastRequest)>(Self::MAX_OPEN);
         let (reply, answers) = bounded(Self::MAX_OPEN);
         let client = Client::new();
         for _ in 0..Fetch::MAX_OPEN + 1 {
@@ -69,12 +69,12 @@ impl Fetcher {
         Ok(Self { requests, answers })
     }
 
-    pub(crate) fn ask(&self, offer: &Arc<Offer>, url: &SenderUrl, request: Request) {
+    pub(crate) fn ask(&self, offer: &Arc<Offer>, url: &SenderUrl, request: UnicastRequest) {
         let queued = self.requests.try_send((Arc::clone(offer), url.clone(), request));
         debug_assert!(queued.is_ok(), "more requests are open than there is room for");
     }
 
-    pub(crate) fn poll_answer(&self) -> Option<Answer> {
+    pub(crate) fn poll_answer(&self) -> Option<UnicastAnswer> {
         self.answers.try_recv().ok()
     }
 }
@@ -96,35 +96,46 @@ fn timeline(
     let len = Timeline::document_len(listing.layout) as u64;
     let mut bytes = Vec::new();
     client.get_range(url, route, 0..len, priority, &mut bytes)?;
-    encryption.scramble(route, 0, &mut bytes);
+    encryption.apply_resource_cipher(route, 0, &mut bytes);
     Ok(Timeline::decode(&bytes, &station.key, listing)?)
 }
 
-fn run(client: &Client, offer: Arc<Offer>, url: &SenderUrl, request: Request) -> Answer {
+fn run(
+    client: &Client,
+    offer: Arc<Offer>,
+    url: &SenderUrl,
+    request: UnicastRequest,
+) -> UnicastAnswer {
     let title = offer.listing.id;
     match request {
-        Request::Timeline(priority) => Answer::Timeline(timeline(client, &offer, url, priority)),
-        Request::Lease(id, renewal) => {
-            let route = Route::Lease(title, id);
-            Answer::Lease(id, put_or_delete(client, url, &offer.encryption, route, renewal))
+        UnicastRequest::Timeline(priority) => {
+            UnicastAnswer::Timeline(timeline(client, &offer, url, priority))
         }
-        Request::Flow(id, claim) => {
+        UnicastRequest::Lease(id, renewal) => {
+            let route = Route::Lease(title, id);
+            UnicastAnswer::Lease(id, put_or_delete(client, url, &offer.encryption, route, renewal))
+        }
+        UnicastRequest::Flow(id, claim) => {
             let link_speed = || offer.interface.as_ref()?.speed().map(|speed| speed.bps() as u64);
             let claim = claim.map(|claim| Claim { link_bps: link_speed(), ..claim });
             let route = Route::Flow(title, id);
-            Answer::Flow(put_or_delete(client, url, &offer.encryption, route, claim))
+            UnicastAnswer::Flow(put_or_delete(client, url, &offer.encryption, route, claim))
         }
-        Request::Fetch(fetch, priority) => {
+        UnicastRequest::Fetch(fetch, priority) => {
             let key = offer.encryption.key_tag(&offer.station.key);
             let mut bytes = Vec::new();
             let result = ranges(&offer, &fetch).into_iter().try_for_each(|(block, range)| {
                 let route = Route::Block(key, title, block);
                 let appended_at = bytes.len();
                 client.get_range(url, route, range.clone(), priority, &mut bytes)?;
-                offer.encryption.scramble(route, range.start, &mut bytes[appended_at..]);
+                offer.encryption.apply_resource_cipher(
+                    route,
+                    range.start,
+                    &mut bytes[appended_at..],
+                );
                 anyhow::Ok(())
             });
-            Answer::Fetch(offer, fetch, result.map(|()| bytes))
+            UnicastAnswer::Fetch(offer, fetch, result.map(|()| bytes))
         }
     }
 }
@@ -139,8 +150,8 @@ fn put_or_delete<A: DeserializeOwned>(
 ) -> anyhow::Result<Option<A>> {
     let Some(message) = message else { return client.delete(url, route).map(|()| None) };
     let body = serde_json::to_vec(&Addressed::new(encryption, route, &message))?;
-    let answer = client.put(url, route, encryption.wrap(body))?;
-    Ok(Some(serde_json::from_slice(&encryption.unwrap(&answer)?)?))
+    let answer = client.put(url, route, encryption.encrypt_message(body))?;
+    Ok(Some(serde_json::from_slice(&encryption.decrypt_message(&answer)?)?))
 }
 
 /// The HTTP requests that make up a fetch: each a block, and a byte range within that block.

@@ -8,5 +8,5 @@ mod poller;
 mod shards;
 
 pub(crate) use client::{Priority, Refused};
-pub(crate) use fetcher::{Answer, Fetcher, Request, fetch_timeline};
+pub(crate) use fetcher::{Fetcher, UnicastAnswer, UnicastRequest, fetch_timeline};
 pub(crate) use poller::start_poller;

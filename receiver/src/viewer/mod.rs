@@ -40,8 +40,8 @@ pub use leases::{LeaseAnswer, LeaseRequest};
 pub use player::{Playback, Player, PlayerId, PlayerState};
 pub use playout::{ReaderId, Start};
 pub use port::Port;
-pub use state_machine::{Tally, Viewer};
+pub use state_machine::{Viewer, ViewerStats};
 pub(crate) use storage::Storage;
-pub use story::share_port;
+pub use story::share_client_rate;
 
 pub use crate::aliases::viewer::*;

@@ -23,7 +23,7 @@ use super::storage::Storage;
 
 /// A viewer's figures so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct ViewerStats {
     /// From the first reader's coming until play could begin.
     pub start_delay: Option<Duration>,
     /// How often play had to stop.
@@ -585,9 +585,9 @@ impl Viewer {
     }
 
     /// Its figures so far.
-    pub fn tally(&self) -> Tally {
+    pub fn stats(&self) -> ViewerStats {
         let stalls = self.readers.stalls();
-        Tally {
+        ViewerStats {
             start_delay: stalls.start_delay,
             stalls: stalls.count,
             stalled: stalls.total,

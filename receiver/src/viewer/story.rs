@@ -6,7 +6,7 @@ use super::state_machine::Viewer;
 
 /// Holds the viewers of one story's portions to the client rate together. Give them in the story's order, whenever the
 /// layers or the leases of any have changed.
-pub fn share_port(now: Moment, viewers: &mut [&mut Viewer]) {
+pub fn share_client_rate(now: Moment, viewers: &mut [&mut Viewer]) {
     viewers.sort_by_key(|viewer| viewer.readers().begins());
     match viewers.first().and_then(|viewer| viewer.frames().scheme().concurrency) {
         Some(limit) => share_layers(now, viewers, limit),

@@ -18,12 +18,12 @@ use fuzzycast_common::lease::{Advice, Directions, LeaseId, Renewal};
 use fuzzycast_common::units::{BitRate, Moment, Speed};
 
 use crate::flow::{FlowOptions, URGENT_SHARE};
-use crate::scheme::{SchemeOptions, TitlePlan};
+use crate::scheme::{PlanOptions, TitlePlan};
 
 /// The most leases that a sender holds, whatever they cost.
 pub const MAX_LEASES: usize = 20_000;
 /// How often the multicast rate is to be measured, for [`Admission::handle_sample`].
-pub const SAMPLE: Duration = Duration::from_millis(250);
+pub const SAMPLE_INTERVAL: Duration = Duration::from_millis(250);
 /// Multicast has priority, but unicast keeps this fraction of the cap, so that repairs never stop entirely.
 const MIN_UNICAST_SHARE: f64 = 0.01;
 /// New viewers that share no multicast are admitted up to this fraction of the cap. The rest is for repairs, seeks,
@@ -41,7 +41,7 @@ const SPARE_RENEW_MS: u32 = 1000;
 /// Why a new viewer is refused a lease.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
-pub enum NoRoom {
+pub enum LeaseRefusal {
     /// The viewer's sustained rate (the first field) is more than the free rate (the second).
     #[error("the sender is full: this needs {0}, and {1} is free")]
     Full(BitRate, BitRate),
@@ -64,14 +64,14 @@ pub struct TitleCost {
 impl TitleCost {
     /// The cost of a title that is sent by this plan.
     pub fn of(plan: &TitlePlan) -> Self {
-        Self::new(plan.stream_rate(), plan.options())
+        Self::new(plan.stream_rate(), plan.plan_options())
     }
 
     pub(crate) fn stream(self) -> BitRate {
         self.stream
     }
 
-    pub(crate) fn new(stream: BitRate, options: &SchemeOptions) -> Self {
+    pub(crate) fn new(stream: BitRate, options: &PlanOptions) -> Self {
         Self {
             stream,
             shares_openings: options.scheme() == Scheme::Demand,
@@ -84,19 +84,19 @@ impl TitleCost {
 
 /// Estimates whether a sender capped at `max_rate` admits `viewers` simultaneous viewers of each title, if they arrive
 /// at random and play at 1x. The titles must be ones that need leases.
-pub fn holds(max_rate: BitRate, titles: &[TitlePlan], viewers: f64) -> bool {
+pub fn can_admit(max_rate: BitRate, titles: &[TitlePlan], viewers: f64) -> bool {
     let costs = titles.iter().map(|title| LeaseCost::expected(title, viewers));
     let cost = costs.fold(LeaseCost::default(), |sum, cost| sum + cost);
     cost.sustained <= max_rate * UNSHARED_LIMIT && cost.peak() <= max_rate
 }
 
 /// How many leases a sender capped at `max_rate` admits, if they share nothing and each takes `stream` on the wire.
-pub fn holds_unshared(max_rate: BitRate, stream: BitRate) -> usize {
+pub fn max_unshared_leases(max_rate: BitRate, stream: BitRate) -> usize {
     ((max_rate * UNSHARED_LIMIT / stream) as usize).min(MAX_LEASES)
 }
 
 /// How many flows of wire rate `stream` a sender capped at `max_rate` admits, under `unicast` with default options.
-pub fn holds_flows(max_rate: BitRate, stream: BitRate) -> usize {
+pub fn max_flows(max_rate: BitRate, stream: BitRate) -> usize {
     let reserve = stream * (1.0 + FlowOptions::default().beta);
     (max_rate * (1.0 - URGENT_SHARE) / reserve) as usize
 }
@@ -107,7 +107,7 @@ pub fn unicast_rate(max_rate: BitRate, multicast: BitRate) -> BitRate {
 }
 
 /// Shortens the time to the next renewal in a scheme's `directions`, if the admitted `renewal` has undeclared speed.
-pub fn renew_in_time(renewal: &Renewal, directions: Directions) -> Directions {
+pub fn cap_renewal_time(renewal: &Renewal, directions: Directions) -> Directions {
     let has_spare = renewal.assumed && renewal.speed > Speed::NORMAL;
     let longest = if has_spare { SPARE_RENEW_MS } else { u32::MAX };
     Directions { renew_in_ms: directions.renew_in_ms.min(longest), ..directions }
@@ -117,7 +117,7 @@ pub fn renew_in_time(renewal: &Renewal, directions: Directions) -> Directions {
 /// is the rate that is committed to other things: always-on titles and flows.
 ///
 /// Give it each renewal with [`Self::handle_renewal`] and each end with [`Self::handle_end`], and call
-/// [`Self::handle_sample`] once in each [`SAMPLE`].
+/// [`Self::handle_sample`] once in each [`SAMPLE_INTERVAL`].
 #[derive(Debug)]
 pub struct Admission<Key> {
     pub(crate) max_rate: BitRate,
@@ -166,7 +166,7 @@ impl<Key: Copy + Eq + Hash> Admission<Key> {
         renewal: &mut Renewal,
         TitleCost { stream, shares_openings, allows_spare }: TitleCost,
         non_lease: BitRate,
-    ) -> Result<Advice, NoRoom> {
+    ) -> Result<Advice, LeaseRefusal> {
         let audience = self.audiences.get(&title);
         let old = audience.and_then(|audience| audience.leases.get(&lease));
         let mut viewer = Leaseholder::new(now, renewal, stream, old);
@@ -188,9 +188,9 @@ impl<Key: Copy + Eq + Hash> Admission<Key> {
             let limit = SHARED_LIMIT - (SHARED_LIMIT - UNSHARED_LIMIT) * viewer.share;
             let free = self.max_rate * limit - background - others.sustained;
             if cost.sustained > free {
-                return Err(NoRoom::Full(cost.sustained, free));
+                return Err(LeaseRefusal::Full(cost.sustained, free));
             } else if peak > self.max_rate {
-                return Err(NoRoom::Busy);
+                return Err(LeaseRefusal::Busy);
             }
         }
         // A viewer at 1x has no undeclared speed, but is told whether there is room for it to double its rate.

@@ -11,7 +11,7 @@ use crate::scheme::ClientRate;
 const STREAM: BitRate = BitRate::from_bps(1e6);
 
 /// The speed that a lease was granted and the advice with it, or the refusal.
-type LeaseResult = Result<(Speed, Advice), NoRoom>;
+type LeaseResult = Result<(Speed, Advice), LeaseRefusal>;
 
 /// An [`Admission`] in virtual time, whose titles all have the rate [`STREAM`].
 struct TestSender {
@@ -72,7 +72,7 @@ fn unshared_viewers_fill_nine_tenths_of_the_cap_and_a_viewer_who_leaves_makes_ro
     let mut sender = TestSender::new(10.5);
     assert_eq!((0..30).filter(|title| sender.admits(*title)).count(), 9);
     let refused = sender.take_lease(30, declared(1.0));
-    assert!(matches!(refused, Err(NoRoom::Full(needed, _)) if needed == STREAM));
+    assert!(matches!(refused, Err(LeaseRefusal::Full(needed, _)) if needed == STREAM));
     sender.admission.handle_end((0, LeaseId(0)));
     assert!(sender.take_lease(30, declared(2.0)).is_err(), "a declared speed counts in full");
     assert!(sender.admits(30));
@@ -94,10 +94,10 @@ fn a_new_viewer_that_shares_is_admitted_while_one_of_an_idle_title_is_refused() 
     let mut sender = TestSender::new(20.5);
     assert!((0..18).all(|title| sender.admits(title)));
     sender.run_for(2, 18.0);
-    assert!(matches!(sender.take_lease(99, declared(1.0)), Err(NoRoom::Full(..))));
+    assert!(matches!(sender.take_lease(99, declared(1.0)), Err(LeaseRefusal::Full(..))));
     assert!(sender.admits(0) && sender.admits(0));
     let third = sender.take_lease(0, declared(1.0));
-    assert_eq!(third, Err(NoRoom::Busy), "two openings take all that is left");
+    assert_eq!(third, Err(LeaseRefusal::Busy), "two openings take all that is left");
     sender.run_for(600, 18.0);
     assert!(!sender.admits(0), "ten minutes behind, it shares nothing for as long");
 }
@@ -156,8 +156,8 @@ fn under_merge_a_client_rate_that_the_operator_gives_rules_out_undeclared_speed(
     let wait = Duration::from_secs(10);
     let timeline = Arc::new(Timeline::constant_rate(layout, (6 * wait).into()).unwrap());
     let speeds = [None, Some(ClientRate::Times(1.2))].map(|client_rate| {
-        let options = SchemeOptions { client_rate, ..SchemeOptions::new(Scheme::Merge, wait) };
-        let cost = TitleCost::of(&TitlePlan::new(Arc::clone(&timeline), &options).unwrap());
+        let options = PlanOptions { client_rate, ..PlanOptions::new(Scheme::Merge, wait) };
+        let cost = TitleCost::of(&TitlePlan::for_title(Arc::clone(&timeline), &options).unwrap());
         let mut renewal = assumed(2.0);
         Admission::new(STREAM * 100.0)
             .handle_renewal(Moment::ZERO, (0, LeaseId(0)), &mut renewal, cost, BitRate::ZERO)

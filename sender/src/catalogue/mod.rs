@@ -71,7 +71,8 @@ impl Catalogue {
             count: pages.len() as u16,
             listings: Vec::new(),
         };
-        let overhead = encryption.wrap(head.encode_with(&key, Some(coverage), &[])).len();
+        let overhead =
+            encryption.encrypt_message(head.encode_with(&key, Some(coverage), &[])).len();
         let mut catalogue = Self {
             key,
             encryption,
@@ -107,7 +108,7 @@ impl Catalogue {
     pub(crate) fn page(&self, number: u16) -> Vec<u8> {
         let head = Page { number, ..self.head.clone() };
         let listings = &self.pages[usize::from(number)];
-        self.encryption.wrap(head.encode_with(&self.key, Some(self.coverage), listings))
+        self.encryption.encrypt_message(head.encode_with(&self.key, Some(self.coverage), listings))
     }
 
     /// How long to wait after announcing a page.
@@ -134,7 +135,7 @@ impl Catalogue {
     pub(crate) fn table_document(&self) -> Bytes {
         let make = || {
             let table = ShardTable::new(|number| self.shards[number.as_usize()].digest);
-            let table = self.encryption.wrap(table.encode(&self.key, &self.head));
+            let table = self.encryption.encrypt_message(table.encode(&self.key, &self.head));
             encode_catalogue(&[self.page(0), table]).into()
         };
         self.table_document.get_or_init(make).clone()

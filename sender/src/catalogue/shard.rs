@@ -41,7 +41,9 @@ impl EncodedShard {
         if !encryption.is_secret() {
             return self.listings.clone();
         }
-        self.envelope.get_or_init(|| encryption.wrap(self.listings.to_vec()).into()).clone()
+        self.envelope
+            .get_or_init(|| encryption.encrypt_message(self.listings.to_vec()).into())
+            .clone()
     }
 }
 

@@ -21,7 +21,7 @@ use raw_options::{PATHS, RawOptions, key};
 use wildmatch::WildMatch;
 
 use crate::library::Exclusions;
-use crate::scheme::SchemeOptions;
+use crate::scheme::PlanOptions;
 use crate::state::State;
 use crate::toml_file;
 
@@ -86,7 +86,7 @@ impl Config {
 
     /// Refuses a `--client-rate` that no title's scheme would use. One in the config file gets only a warning, since a
     /// file that an earlier release accepted must still be accepted.
-    fn check_client_rate(&self, tables: &[(&TitleTable, SchemeOptions)]) -> Result<(), UsageError> {
+    fn check_client_rate(&self, tables: &[(&TitleTable, PlanOptions)]) -> Result<(), UsageError> {
         let is_set_in = |settings: &RawOptions| !settings.get("client-rate").is_empty();
         // Whether some table inherits the general client rate, and has no conflict with it.
         let mut is_inherited = false;
@@ -153,7 +153,7 @@ impl Config {
     }
 
     /// This config with the `http` option of `running`, which a reload cannot change and on which defaults depend.
-    pub(crate) fn within(mut self, running: &Self) -> anyhow::Result<Self> {
+    pub(crate) fn with_http_of(mut self, running: &Self) -> anyhow::Result<Self> {
         self.file.settings.copy("http", &running.file.settings);
         Self::new(self.command_line, self.file)
     }

@@ -9,7 +9,7 @@ use fuzzycast_common::units::{BitRate, Share};
 
 use super::network::SenderNetworkOptions;
 use crate::flow::FlowOptions;
-use crate::scheme::SchemeOptions;
+use crate::scheme::PlanOptions;
 
 /// Broadcasts a library of videos, so that any number of viewers can start any title at any time
 #[derive(Clone, Debug, clap::Parser)]
@@ -48,7 +48,7 @@ pub(crate) struct TitleOptions {
     #[arg(long, value_name = "NAME", value_parser = parse_encoding)]
     pub(crate) subtitle_encoding: Option<&'static Encoding>,
     #[command(flatten)]
-    pub(crate) scheme: SchemeOptions,
+    pub(crate) scheme: PlanOptions,
 }
 
 fn parse_encoding(name: &str) -> Result<&'static Encoding, &'static str> {

@@ -12,7 +12,7 @@ use fuzzycast_common::units::BitRate;
 
 use super::FlowOptions;
 use crate::smoothing::{
-    Algorithm, Constraints, Corridor, Plan, PlayoutCurve, Point, height, slope,
+    Algorithm, Constraints, Corridor, CurvePoint, Plan, PlayoutCurve, height, slope,
 };
 
 /// The paper's Δt: the time between a viewer's claims, in seconds.
@@ -45,13 +45,13 @@ impl Want {
 /// A curve of bytes against time. The bytes that a viewer has received must stay on or above it.
 #[derive(Debug)]
 struct LowerBound {
-    points: Vec<Point>,
+    points: Vec<CurvePoint>,
     /// `hull[i]` is the index of the point after `i` on the upper convex hull of `points[i..]`, or `i` for the last.
     hull: Vec<usize>,
 }
 
 impl LowerBound {
-    fn new(points: Vec<Point>) -> Self {
+    fn new(points: Vec<CurvePoint>) -> Self {
         let mut curve = Self { hull: (0..points.len()).collect(), points };
         for place in (0..curve.points.len() - 1).rev() {
             curve.hull[place] = curve.steepest(curve.points[place], place + 1);
@@ -60,7 +60,7 @@ impl LowerBound {
     }
 
     /// The index of the point in `points[first..]` that takes the highest rate to reach from `from`.
-    fn steepest(&self, from: Point, first: usize) -> usize {
+    fn steepest(&self, from: CurvePoint, first: usize) -> usize {
         let rate = |place: usize| slope(from, self.points[place]);
         let mut place = first;
         while self.hull[place] > place && rate(self.hull[place]) >= rate(place) {
@@ -70,7 +70,7 @@ impl LowerBound {
     }
 
     /// The lowest constant rate, in bytes a second, that stays on or above the curve when starting at `from`.
-    fn rate_from(&self, from: Point) -> f64 {
+    fn rate_from(&self, from: CurvePoint) -> f64 {
         let first = self.points.partition_point(|(time, _)| *time < from.0 + MIN_DEADLINE_S);
         let mut rate: f64 = 0.0;
         if first > 0 {

@@ -14,7 +14,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Api, BINARY, not_on_offer, unreadable};
-use crate::admission::NoRoom;
+use crate::admission::LeaseRefusal;
 use crate::flow::{Reserve, Want};
 use crate::lease::OverQuota;
 use crate::stats::{Counter, ViewerId};
@@ -38,7 +38,7 @@ impl Api {
                 if error.is::<OverQuota>() {
                     return refusal(StatusCode::TOO_MANY_REQUESTS, 1, error);
                 }
-                let retry_after_s = if error.is::<NoRoom>() { RETRY_AFTER_S } else { 1 };
+                let retry_after_s = if error.is::<LeaseRefusal>() { RETRY_AFTER_S } else { 1 };
                 refusal(StatusCode::SERVICE_UNAVAILABLE, retry_after_s, error)
             })?;
             title.viewers.insert(viewer, self.stats.clock.now() + LEASE_TIME);
@@ -107,7 +107,7 @@ impl Api {
         id: TitleId,
         handle: impl FnOnce(&Arc<Title>, M) -> OrRefusal<R>,
     ) -> Response {
-        let Ok(body) = self.encryption.unwrap(request.body()) else {
+        let Ok(body) = self.encryption.decrypt_message(request.body()) else {
             return respond_text(StatusCode::FORBIDDEN, "that is not this sender's secret");
         };
         let message = match serde_json::from_slice(&body) {
@@ -125,7 +125,7 @@ impl Api {
         match handle(&title, message) {
             Ok(reply) => {
                 let json = serde_json::to_vec(&reply).expect("it has only text keys");
-                respond(StatusCode::OK, media_type, self.encryption.wrap(json))
+                respond(StatusCode::OK, media_type, self.encryption.encrypt_message(json))
             }
             Err(refusal) => *refusal,
         }

@@ -90,7 +90,7 @@ impl Api {
         }
         let make = || {
             let mut document = title.index.timeline()?.encode(&self.key, listing.id);
-            self.encryption.scramble(route, 0, &mut document);
+            self.encryption.apply_resource_cipher(route, 0, &mut document);
             Ok(document)
         };
         match self.timelines.share(listing.id, make) {
@@ -136,7 +136,7 @@ impl Api {
             let chunks = blocking_stream(move || {
                 let chunk = if first.is_some() { first.take() } else { reader.next_chunk()? };
                 let Some((offset, mut bytes)) = chunk else { return Ok(None) };
-                encryption.scramble(route, offset, &mut bytes);
+                encryption.apply_resource_cipher(route, offset, &mut bytes);
                 Ok(Some(Bytes::from(bytes)))
             });
             let count = move |bytes| title.counters.add(Counter::UnicastBytes, bytes as u64);

@@ -16,11 +16,11 @@ use fuzzycast_common::lease::{Grant, LeaseId, Renewal, Reply};
 use fuzzycast_common::units::{Clock, Moment};
 use parking_lot::Mutex;
 
-use crate::admission::renew_in_time;
+use crate::admission::cap_renewal_time;
 use crate::lineup::Lineup;
 use crate::rate_control::RateController;
 use crate::title::Title;
-use crate::transmit::Command;
+use crate::transmit::SocketCommand;
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -77,19 +77,20 @@ impl Leases {
             advice.inspect_err(|_| _ = book.end(key))?
         };
         // Planning may read the index from disk, so it is done with no lock held.
-        let is_active = self.lineup.lock().is_awake(id);
+        let is_active = self.lineup.lock().is_transmitting(id);
         let plan = if is_active { None } else { Some(title.plan()?) };
         let (reply_to, reply) = bounded(1);
         let groups = {
             let book = self.book.lock();
             let mut lineup = self.lineup.lock();
             // If the last lease ended meanwhile, do not activate the title: nothing would deactivate it again.
-            let groups = lineup.wake(title, if book.lease_count(id) > 0 { plan } else { None })?;
-            lineup.transmit.command(Command::Renew(id, lease, renewal.clone(), reply_to))?;
+            let groups =
+                lineup.activate(title, if book.lease_count(id) > 0 { plan } else { None })?;
+            lineup.transmit.command(SocketCommand::Renew(id, lease, renewal.clone(), reply_to))?;
             groups
         };
         let (directions, layer_bps) = reply.recv().context("the title is no longer transmitted")?;
-        let directions = renew_in_time(&renewal, directions);
+        let directions = cap_renewal_time(&renewal, directions);
         let grant = Grant { first_group: groups.first(), group_count: groups.count(), directions };
         advice.layer_bps = layer_bps;
         Ok(Reply::new(grant, advice))
@@ -104,9 +105,9 @@ impl Leases {
             self.rate_controller.end_lease((title, lease));
             let mut lineup = self.lineup.lock();
             // These two calls fail only if the socket thread has stopped, which ends the sender.
-            let _ = lineup.transmit.command(Command::EndLease(title, lease));
+            let _ = lineup.transmit.command(SocketCommand::EndLease(title, lease));
             if book.lease_count(title) == 0 {
-                let _ = lineup.sleep(title);
+                let _ = lineup.deactivate(title);
             }
         }
     }

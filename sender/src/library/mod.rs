@@ -21,13 +21,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub(crate) use errors::{explain, io_cause, skip};
-pub(crate) use index::{Effort, Head, Index, IndexFault, Indexer, NotIndexed, Parity, Unsettled};
+pub(crate) use index::{
+    Effort, Index, IndexFault, IndexHead, Indexer, NotIndexed, Parity, Unsettled,
+};
 pub(crate) use mount::{Mount, Mounts};
 pub(crate) use names::nfc;
 pub(crate) use probe::probe;
 use scan::ScanReport;
 pub(crate) use scan::{Exclusions, Scanners};
-pub(crate) use source::{Candidate, Source};
+pub(crate) use source::{Candidate, TitleSource};
 pub use story_file::StoryFile;
 pub(crate) use subtitles::Subtitles;
 use titles::{MovedFilms, NamedTitle, name_titles};
@@ -145,12 +147,12 @@ impl Library {
     }
 
     /// Every title whose files have settled: its name, and its files as they last settled.
-    pub(crate) fn all(&self) -> impl Iterator<Item = (&str, &Source)> {
+    pub(crate) fn all(&self) -> impl Iterator<Item = (&str, &TitleSource)> {
         self.titles.iter().filter_map(|title| Some((&*title.name, title.settled.as_deref()?)))
     }
 
     /// The files of the title `name`, as they last settled.
-    pub(crate) fn get(&self, name: &str) -> Option<&Source> {
+    pub(crate) fn get(&self, name: &str) -> Option<&TitleSource> {
         titles::find(&self.titles, name)?.settled.as_deref()
     }
 

@@ -34,7 +34,7 @@ impl Candidate {
 
 /// The files that a title is made from.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Source {
+pub(crate) enum TitleSource {
     Film(Candidate),
     /// The story file, and the file of each portion.
     Story(Candidate, Vec<Candidate>),
@@ -42,7 +42,7 @@ pub(crate) enum Source {
     Subtitles(Candidate, String),
 }
 
-impl Source {
+impl TitleSource {
     /// The film, the subtitle file or the story file.
     pub(crate) fn file(&self) -> &Candidate {
         let (Self::Film(file) | Self::Story(file, _) | Self::Subtitles(file, _)) = self;

@@ -13,7 +13,7 @@ use crate::calendar::LastSent;
 use crate::scheme::TitlePlan;
 use crate::state::Journal;
 use crate::title::Title;
-use crate::transmit::{Command, Packetizer, TitleToTransmit};
+use crate::transmit::{Packetizer, SocketCommand, TitleToTransmit};
 
 impl Lineup {
     pub(super) fn start_sending(
@@ -35,7 +35,7 @@ impl Lineup {
         let journal = if title.is_leased() { None } else { Some((self.journal(listing), history)) };
         let groups = self.take_groups(listing.id, plan.channels())?;
         let to_transmit = TitleToTransmit { plan, packetizer, groups, journal };
-        self.transmit.command(Command::Add(Box::new(to_transmit)))?;
+        self.transmit.command(SocketCommand::Add(Box::new(to_transmit)))?;
         Ok(groups)
     }
 
@@ -52,7 +52,7 @@ impl Lineup {
 
     pub(super) fn stop_sending(&mut self, id: TitleId, groups: GroupBlock) -> anyhow::Result<()> {
         self.groups.give_back(groups);
-        self.transmit.command(Command::Remove(id))
+        self.transmit.command(SocketCommand::Remove(id))
     }
 
     pub(super) fn take_groups(&mut self, id: TitleId, count: u8) -> anyhow::Result<GroupBlock> {
@@ -60,12 +60,12 @@ impl Lineup {
         Ok(self.groups.take(count, u32::from_be_bytes([a, b, c, d]))?)
     }
 
-    pub(crate) fn is_awake(&self, id: TitleId) -> bool {
+    pub(crate) fn is_transmitting(&self, id: TitleId) -> bool {
         self.entries.get(&id).is_some_and(|entry| entry.groups.is_some())
     }
 
     /// Returns the groups of a title that has a lease. If the title is idle, starts transmitting it with `plan`.
-    pub(crate) fn wake(
+    pub(crate) fn activate(
         &mut self,
         title: &Arc<Title>,
         plan: Option<TitlePlan>,
@@ -84,7 +84,7 @@ impl Lineup {
     }
 
     /// Stops transmitting a leased title until its next lease. Does nothing to an always-on title.
-    pub(crate) fn sleep(&mut self, id: TitleId) -> anyhow::Result<()> {
+    pub(crate) fn deactivate(&mut self, id: TitleId) -> anyhow::Result<()> {
         let entry = self.entries.get_mut(&id).filter(|entry| entry.title.is_leased());
         let Some(groups) = entry.and_then(|entry| entry.groups.take()) else { return Ok(()) };
         self.stop_sending(id, groups)

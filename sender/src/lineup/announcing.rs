@@ -8,7 +8,7 @@ use fuzzycast_common::wire::shards::ShardNumber;
 
 use super::{Lineup, LineupEntry};
 use crate::catalogue::{Catalogue, CatalogueParams, EncodedShard};
-use crate::transmit::Command;
+use crate::transmit::SocketCommand;
 
 impl Lineup {
     /// The catalogue that was last announced.
@@ -58,7 +58,7 @@ impl Lineup {
         };
         let catalogue = Arc::new(Catalogue::new(params, shards));
         self.catalogue = Some(Arc::clone(&catalogue));
-        self.transmit.command(Command::Announce(catalogue))
+        self.transmit.command(SocketCommand::Announce(catalogue))
     }
 
     /// Encodes again the shards that have changed, from the names on offer and the retired titles.

@@ -65,12 +65,12 @@ impl LineupEntry {
 #[error(
     "the library needs {needed}, over the --max-rate of {max_rate}; raise that, lengthen --wait, or use --scheme demand"
 )]
-pub(crate) struct NoRoom {
+pub(crate) struct OverRateCap {
     needed: BitRate,
     max_rate: BitRate,
 }
 
-impl NoRoom {
+impl OverRateCap {
     /// Fails unless `wire_rate`, with the pacer's margin and the announcements, fits within `max_rate`.
     pub(crate) fn check(wire_rate: BitRate, max_rate: BitRate) -> Result<(), Self> {
         let broadcast = wire_rate * RATE_MARGIN;
@@ -168,7 +168,7 @@ impl Lineup {
     }
 
     /// Fails unless the rate cap has room for `titles` beside the titles that are already in the lineup.
-    fn check_room(&self, titles: &[Prepared]) -> Result<(), NoRoom> {
+    fn check_room(&self, titles: &[Prepared]) -> Result<(), OverRateCap> {
         let rates: HashMap<_, _> =
             titles.iter().map(|it| (it.title.listing.id, it.title.wire_rate)).collect();
         let after = |sum: BitRate, (id, rate)| match self.entries.get(&id) {
@@ -176,7 +176,7 @@ impl Lineup {
             Some(old) if old.retired_until.is_some() => sum + rate - old.title.wire_rate,
             Some(_) => sum,
         };
-        NoRoom::check(rates.into_iter().fold(self.wire_rate(), after), self.network.max_rate)
+        OverRateCap::check(rates.into_iter().fold(self.wire_rate(), after), self.network.max_rate)
     }
 
     /// Offers a film, or all portions of a story, under `name`. Viewers see it after [`Self::announce`]. A title with

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::{Lineup, LineupEntry};
 use crate::config::Network;
-use crate::transmit::Command;
+use crate::transmit::SocketCommand;
 
 /// How often one batch of announcements is read. This bounds the signature checks that an untrusted host can cause. A
 /// real sender sends up to ten pages a second.
@@ -40,7 +40,8 @@ impl GroupUsage {
             return Some(Self { address: from, run, blocks, is_listed: false });
         }
         let Page { station, listings, .. } =
-            Page::decode(encryption.unwrap(datagram).as_deref().unwrap_or(datagram)).ok()?;
+            Page::decode(encryption.decrypt_message(datagram).as_deref().unwrap_or(datagram))
+                .ok()?;
         let blocks = listings.iter().filter_map(|listing| listing.groups).collect();
         Some(Self { address: station.address, run: station.run, blocks, is_listed: true })
     }
@@ -98,7 +99,7 @@ impl Lineup {
         if let Some(blocks) = turn.checked_rem(parts.len()).and_then(|place| parts.nth(place)) {
             let notice = GroupsInUse { run: self.station.run, blocks: blocks.to_vec() };
             // It fails only if the socket thread has stopped, which ends the sender.
-            let _ = self.transmit.command(Command::Notify(notice.encode()));
+            let _ = self.transmit.command(SocketCommand::Notify(notice.encode()));
         }
     }
 
@@ -127,7 +128,7 @@ impl Lineup {
         for &(id, old) in &movers {
             self.groups.give_back(old);
             let new = self.take_groups(id, old.count())?;
-            self.transmit.command(Command::Move(id, new))?;
+            self.transmit.command(SocketCommand::Move(id, new))?;
             let Some(entry) = self.entries.get_mut(&id) else { continue };
             entry.groups = Some(new);
             entry.moves = if new == old { MAX_MOVES } else { entry.moves + 1 };

@@ -10,7 +10,7 @@ use fuzzycast_common::wire::Page;
 
 use crate::calendar::LastSent;
 use crate::config::TitleOptions;
-use crate::library::{Candidate, Index, Indexer, Parity, Source, StoryFile, Subtitles};
+use crate::library::{Candidate, Index, Indexer, Parity, StoryFile, Subtitles, TitleSource};
 use crate::scheme::TitlePlan;
 use crate::stats::Counters;
 use crate::title::Title;
@@ -39,21 +39,21 @@ pub(crate) struct Planned<T> {
 /// Plans a source. `read` gives each file's timeline, by indexing the file or, for `--check`, only surveying it.
 pub(crate) fn plan<T>(
     name: &str,
-    source: &Source,
+    source: &TitleSource,
     options: &TitleOptions,
     read: impl Fn(Material<'_>) -> anyhow::Result<(T, Arc<Timeline>)>,
 ) -> anyhow::Result<Planned<T>> {
     let alone = |material, options| {
         let (found, timeline) = read(material)?;
-        Ok(Planned { parts: vec![(found, TitlePlan::new(timeline, options)?)], story: None })
+        Ok(Planned { parts: vec![(found, TitlePlan::for_title(timeline, options)?)], story: None })
     };
     match source {
-        Source::Film(file) => alone(Material::Film(file, ""), &options.scheme),
-        Source::Subtitles(file, _) => {
+        TitleSource::Film(file) => alone(Material::Film(file, ""), &options.scheme),
+        TitleSource::Subtitles(file, _) => {
             let subtitles = Subtitles::read(&file.path, options.subtitle_encoding)?;
             alone(Material::Subtitles(&subtitles), &options.scheme.for_subtitles())
         }
-        Source::Story(file, portions) => {
+        TitleSource::Story(file, portions) => {
             let story_file = StoryFile::read(&file.path)?;
             ensure!(story_file.files().count() == portions.len(), "it has just changed");
             // A portion's schedule depends on its story, so the salt makes the same file a different title in each.
@@ -65,7 +65,7 @@ pub(crate) fn plan<T>(
                 story_file.files().zip(portions).map(read).collect::<anyhow::Result<_>>()?;
             let durations = timelines.iter().map(|it| it.duration().as_duration());
             let story = story_file.story(durations, options.scheme.snoop())?;
-            let plans = TitlePlan::for_story(&story, &timelines, &options.scheme)?;
+            let plans = TitlePlan::for_portions(&story, &timelines, &options.scheme)?;
             Ok(Planned { parts: found.into_iter().zip(plans).collect(), story: Some(story) })
         }
     }
@@ -74,7 +74,7 @@ pub(crate) fn plan<T>(
 /// Indexes and plans a source. The counters of its titles also add to `total`.
 pub(crate) fn prepare(
     name: &str,
-    source: &Source,
+    source: &TitleSource,
     options: &TitleOptions,
     indexer: &Indexer<'_>,
     total: &Arc<Counters>,

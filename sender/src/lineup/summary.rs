@@ -12,8 +12,8 @@ use fuzzycast_common::wire::{Fields, decode_listings, encode_listings};
 use super::prepare::Prepared;
 use crate::admission::TitleCost;
 use crate::config::TitleOptions;
-use crate::library::{Index, Indexer, Source};
-use crate::scheme::{Recipe, SchemeOptions};
+use crate::library::{Index, Indexer, TitleSource};
+use crate::scheme::{PlanOptions, Recipe};
 use crate::state::Stamp;
 use crate::stats::Counters;
 use crate::title::Title;
@@ -28,7 +28,7 @@ pub(crate) struct Restored {
 /// The summary of the titles that were prepared from this source with these options, if they can have one.
 pub(crate) fn summarise(
     name: &str,
-    source: &Source,
+    source: &TitleSource,
     options: &TitleOptions,
     titles: &[Prepared],
 ) -> Option<Bytes> {
@@ -46,7 +46,7 @@ pub(crate) fn summarise(
 pub(crate) fn restore(
     summary: &[u8],
     name: &str,
-    source: &Source,
+    source: &TitleSource,
     options: &TitleOptions,
     indexer: &Indexer<'_>,
     total: &Arc<Counters>,
@@ -72,17 +72,17 @@ pub(crate) fn restore(
     Some(Restored { prepared: Prepared { title, plan: None, history: None }, needs_check })
 }
 
-fn scheme_options(source: &Source, options: &TitleOptions) -> Option<SchemeOptions> {
+fn scheme_options(source: &TitleSource, options: &TitleOptions) -> Option<PlanOptions> {
     match source {
-        Source::Film(_) => Some(options.scheme.clone()),
-        Source::Subtitles(..) => Some(options.scheme.for_subtitles()),
-        Source::Story(..) => None,
+        TitleSource::Film(_) => Some(options.scheme.clone()),
+        TitleSource::Subtitles(..) => Some(options.scheme.for_subtitles()),
+        TitleSource::Story(..) => None,
     }
 }
 
 /// A hash of all that a summary depends on, apart from the state folder. The options are hashed in their `Debug` form,
 /// so that none is forgotten. If a release changes that form, its first start reads the indexes instead.
-fn fingerprint(name: &str, source: &Source, options: &TitleOptions) -> Option<[u8; 16]> {
+fn fingerprint(name: &str, source: &TitleSource, options: &TitleOptions) -> Option<[u8; 16]> {
     let file = source.file();
     let path = std::path::absolute(&file.path).ok()?;
     let modified = file.modified?.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos();
@@ -107,11 +107,11 @@ mod tests {
     use crate::state::State;
 
     fn options(layers: u8) -> TitleOptions {
-        let scheme = SchemeOptions::new(Scheme::Demand, Duration::from_secs(10));
+        let scheme = PlanOptions::new(Scheme::Demand, Duration::from_secs(10));
         TitleOptions {
             bitrate: Some(BitRate::from_bps(1e6)),
             subtitle_encoding: None,
-            scheme: SchemeOptions { layers, loss: Some(Share::percent(2)), ..scheme },
+            scheme: PlanOptions { layers, loss: Some(Share::percent(2)), ..scheme },
         }
     }
 
@@ -126,11 +126,18 @@ mod tests {
         let indexer = Indexer { state, mounts, effort: Effort::Full, stop, read_bytes };
         fs::write(dir.path().join("film"), [1; 200_000]).unwrap();
         let file = Candidate::at(dir.path().join("film")).unwrap();
-        let source = Source::Film(file.clone());
+        let source = TitleSource::Film(file.clone());
         let titles = prepare("film", &source, &options(8), &indexer, total).unwrap();
         let summary = summarise("film", &source, &options(8), &titles).unwrap();
         test(&file, &titles[0].title, &summary, &|summary, file, layers| {
-            restore(summary, "film", &Source::Film(file.clone()), &options(layers), &indexer, total)
+            restore(
+                summary,
+                "film",
+                &TitleSource::Film(file.clone()),
+                &options(layers),
+                &indexer,
+                total,
+            )
         });
     }
 

@@ -194,7 +194,7 @@ impl Scheduler {
 
     /// How long past [`Self::next_wake`] the caller may sleep, so as to send several bursts for one wake-up. Waking up
     /// costs more CPU than sending a burst.
-    pub(crate) fn patience(&self) -> Duration {
+    pub(crate) fn sleep_slack(&self) -> Duration {
         self.pacer.sleep_slack()
     }
 

@@ -8,22 +8,22 @@ use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{PlayTime, Share};
 
 use super::*;
-use crate::scheme::SchemeOptions;
+use crate::scheme::PlanOptions;
 
 fn plan(seconds: u32, megabits: f64, wait: u64) -> TitlePlan {
-    plan_with(seconds, megabits, &SchemeOptions::new(Scheme::Fuzzycast, Duration::from_secs(wait)))
+    plan_with(seconds, megabits, &PlanOptions::new(Scheme::Fuzzycast, Duration::from_secs(wait)))
 }
 
-fn plan_with(seconds: u32, megabits: f64, options: &SchemeOptions) -> TitlePlan {
+fn plan_with(seconds: u32, megabits: f64, options: &PlanOptions) -> TitlePlan {
     let duration = Duration::from_secs(seconds.into());
     let size = BitRate::from_bps(megabits * 1e6).bytes_in(duration);
     let layout = Layout::choose(size, duration, Layout::FRAME_TIME).unwrap();
     let timeline = Timeline::constant_rate(layout, PlayTime::from(duration)).unwrap();
-    TitlePlan::new(Arc::new(timeline), options).unwrap()
+    TitlePlan::for_title(Arc::new(timeline), options).unwrap()
 }
 
-fn options(scheme: Scheme) -> SchemeOptions {
-    SchemeOptions::new(scheme, Duration::from_secs(5))
+fn options(scheme: Scheme) -> PlanOptions {
+    PlanOptions::new(scheme, Duration::from_secs(5))
 }
 
 const NO_CAP: BitRate = BitRate::UNLIMITED;
@@ -68,7 +68,7 @@ impl TestSender {
             }
             self.now = self.scheduler.next_wake();
             if let Some((most, rng)) = &mut self.oversleep {
-                self.now += self.scheduler.patience() + most.mul_f64(rng.f64().powi(8));
+                self.now += self.scheduler.sleep_slack() + most.mul_f64(rng.f64().powi(8));
             }
         }
         bursts
@@ -157,7 +157,7 @@ fn a_sender_that_is_preempted_while_it_sends_overflows_no_queue() {
             scheduler.handle_departure(now);
             bursts.extend(batch.into_iter().map(|burst| (now, burst)));
             if scheduler.next_wake() > now {
-                now = scheduler.next_wake() + scheduler.patience();
+                now = scheduler.next_wake() + scheduler.sleep_slack();
             }
         }
         let received = bursts.iter().filter(|(_, burst)| one_port || burst.title == TitleKey(0));
@@ -334,7 +334,7 @@ fn demand_beyond_the_cap_does_not_pile_frames_up() {
 #[test]
 fn a_slow_stream_has_time_for_its_parity() {
     let loss = Some(Share::percent(10));
-    let plan = plan_with(120, 0.02, &SchemeOptions { loss, ..options(Scheme::Merge) });
+    let plan = plan_with(120, 0.02, &PlanOptions { loss, ..options(Scheme::Merge) });
     let mut sender = TestSender::new([&plan], NO_CAP);
     sender.lease(0, 0, plan.wait().as_millis() as i32);
     let bursts = sender.run(400);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use fuzzycast_common::title::Timeline;
 use fuzzycast_common::units::ByteSize;
 
-use super::SchemeOptions;
+use super::PlanOptions;
 
 /// When frames reach a viewer, which decides how long they stay in its store.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,7 +54,7 @@ pub(super) fn peak_buffer(
 /// The longest lookahead that keeps a viewer within `--client-buffer`; `None` if no limit is needed. The error is the
 /// smallest buffer that would do.
 pub(super) fn longest_lookahead(
-    &SchemeOptions { client_buffer, wait, .. }: &SchemeOptions,
+    &PlanOptions { client_buffer, wait, .. }: &PlanOptions,
     timeline: &Timeline,
     arrival: FrameArrival,
 ) -> Result<Option<Duration>, ByteSize> {

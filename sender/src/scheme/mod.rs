@@ -1,9 +1,7 @@
 //! The schemes, which are the ways to decide what is sent when, and the planning of a title under one of them.
 //!
-//! To add a scheme, write a file with a `SchemeDefinition` and a `Policy` (`unicast.rs` is the smallest), and give it
-//! an arm in `SchemeOptions::definition` below. Receivers ignore titles whose `Scheme` they do not know, and a new
-//! variant breaks programs that match on that enum. So if receivers can treat the new scheme as an existing one, select
-//! it by a new option instead: `Scheme::Demand if self.eager => &eager::DEFINITION`.
+//! To add a scheme, write a file with a `SchemeDefinition` and a `Policy`, add a flag for it to [`PlanOptions`], and
+//! give it an arm in `PlanOptions::definition` below. `docs/architecture.md` has the steps.
 
 mod cost;
 mod demand;
@@ -20,11 +18,13 @@ mod unicast;
 
 use fuzzycast_common::catalogue::Scheme;
 pub use layering::LayerGoal;
-pub use options::{ClientRate, SchemeOptions};
+pub use options::{ClientRate, PlanOptions};
 pub use plan::{PlanError, TitlePlan};
 pub(crate) use recipe::Recipe;
 
-impl SchemeOptions {
+pub use crate::aliases::scheme::*;
+
+impl PlanOptions {
     /// The scheme that these options select. This is the only place where schemes are registered.
     fn definition(&self) -> &'static plan::SchemeDefinition {
         match self.scheme() {

@@ -14,7 +14,7 @@ use super::LayerGoal;
 /// How titles are broadcast. The sender, `plan` and `simulate` all take these.
 #[derive(Clone, Debug, PartialEq, clap::Args)]
 #[command(next_help_heading = "Scheme")]
-pub struct SchemeOptions {
+pub struct PlanOptions {
     /// How to decide what is sent when [default: demand, or fuzzycast where viewers cannot ask]
     #[arg(long, value_enum)]
     pub scheme: Option<Scheme>,
@@ -55,7 +55,7 @@ pub struct SchemeOptions {
     pub packet_size: PacketSize,
 }
 
-impl SchemeOptions {
+impl PlanOptions {
     /// The defaults, with this scheme and wait.
     pub fn new(scheme: Scheme, wait: Duration) -> Self {
         Self {

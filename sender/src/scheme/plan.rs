@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::fmt::Debug;
 use std::panic::RefUnwindSafe;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Layers, Scheme, SchemeInfo};
@@ -12,7 +12,7 @@ use fuzzycast_common::title::{FrameIndex, Stripe, Timeline};
 use fuzzycast_common::units::{BitRate, ByteSize};
 
 use super::lookahead::{FrameArrival, longest_lookahead};
-use super::{SchemeOptions, layering};
+use super::{PlanOptions, layering};
 use crate::fec::FecPlan;
 use crate::policy::Policy;
 
@@ -37,10 +37,10 @@ pub enum PlanError {
 /// All that the rest of the sender knows of a scheme.
 pub(super) struct SchemeDefinition {
     /// Whether, with these options, titles are sent only to viewers who hold leases.
-    pub(super) needs_leases: fn(&SchemeOptions) -> bool,
+    pub(super) needs_leases: fn(&PlanOptions) -> bool,
     /// Whether no viewer has to receive more than `--client-rate`.
     pub(super) keeps_client_rate: bool,
-    pub(super) plan: fn(Arc<Timeline>, &SchemeOptions) -> Result<TitlePlan, PlanError>,
+    pub(super) plan: fn(Arc<Timeline>, &PlanOptions) -> Result<TitlePlan, PlanError>,
     /// If `None`, each portion of a story is given to `plan`, with the time that viewers join it ahead as its wait.
     pub(super) plan_story: Option<PlanStory>,
     /// Makes the policy for one activation of a title.
@@ -51,7 +51,7 @@ pub(super) struct SchemeDefinition {
     pub(super) buffer_bytes: fn(&TitlePlan) -> u64,
 }
 
-type PlanStory = fn(&Story, &[Arc<Timeline>], &SchemeOptions) -> Result<Vec<TitlePlan>, PlanError>;
+type PlanStory = fn(&Story, &[Arc<Timeline>], &PlanOptions) -> Result<Vec<TitlePlan>, PlanError>;
 
 /// Whatever else a scheme works out about a title in advance, in a type that only the scheme knows.
 pub(super) trait PlanDetails: Any + Debug + Send + Sync + RefUnwindSafe {}
@@ -61,7 +61,9 @@ impl<T: Any + Debug + Send + Sync + RefUnwindSafe> PlanDetails for T {}
 #[derive(Clone, Debug)]
 pub struct TitlePlan {
     pub(super) fec: Arc<FecPlan>,
-    pub(super) options: SchemeOptions,
+    pub(super) options: PlanOptions,
+    /// Only for `aliases`, which returns a reference to `options` in its released form.
+    pub(crate) released_options: OnceLock<Box<super::SchemeOptions>>,
     pub(super) wait: Duration,
     pub(super) channels: u8,
     /// How many layers a viewer receives at once; `None` for all.
@@ -73,11 +75,12 @@ pub struct TitlePlan {
 
 impl TitlePlan {
     /// A plan with `--wait`, one channel for each layer, and no limits on the viewer.
-    pub(super) fn from_fec(fec: FecPlan, options: &SchemeOptions) -> Self {
+    pub(super) fn from_fec(fec: FecPlan, options: &PlanOptions) -> Self {
         Self {
             channels: fec.layers.count(),
             fec: Arc::new(fec),
             options: options.clone(),
+            released_options: OnceLock::new(),
             wait: options.wait,
             concurrency: None,
             lookahead: None,
@@ -86,8 +89,8 @@ impl TitlePlan {
     }
 
     /// As [`Self::from_fec`], with the best split into at most `count` layers.
-    pub(super) fn split(timeline: Arc<Timeline>, options: &SchemeOptions, count: u8) -> Self {
-        let SchemeOptions { wait, layer_goal, packet_size, loss, .. } = *options;
+    pub(super) fn split(timeline: Arc<Timeline>, options: &PlanOptions, count: u8) -> Self {
+        let PlanOptions { wait, layer_goal, packet_size, loss, .. } = *options;
         let layers = layering::optimal(&timeline, wait, count, layer_goal);
         let fec = FecPlan::new(timeline, layers, packet_size, Some(wait), loss.unwrap_or_default());
         Self::from_fec(fec, options)
@@ -96,7 +99,7 @@ impl TitlePlan {
     /// The usual plan: `--layers` layers, and the longest lookahead that fits in `--client-buffer`.
     pub(super) fn layered(
         timeline: Arc<Timeline>,
-        options: &SchemeOptions,
+        options: &PlanOptions,
         arrival: FrameArrival,
     ) -> Result<Self, PlanError> {
         let lookahead =
@@ -129,7 +132,7 @@ impl TitlePlan {
     }
 
     /// The options that the title was planned with.
-    pub fn options(&self) -> &SchemeOptions {
+    pub fn plan_options(&self) -> &PlanOptions {
         &self.options
     }
 
@@ -149,7 +152,7 @@ impl TitlePlan {
     }
 
     /// What the title's listing tells viewers about how to receive it.
-    pub fn pickup(&self) -> SchemeInfo {
+    pub fn scheme_info(&self) -> SchemeInfo {
         SchemeInfo {
             leased: self.options.needs_leases(),
             unicast_only: self.options.scheme() == Scheme::Unicast,

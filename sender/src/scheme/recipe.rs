@@ -9,19 +9,19 @@ use fuzzycast_common::units::{BitRate, ByteSize};
 
 use super::opb::Segments;
 use super::plan::CHOICE_DELAY;
-use super::{ClientRate::Fixed, PlanError, SchemeOptions, TitlePlan};
+use super::{ClientRate::Fixed, PlanError, PlanOptions, TitlePlan};
 
 /// The little that an idle title must keep of its plan, to make the plan again from the timeline.
 #[derive(Clone, Debug)]
 pub(crate) struct Recipe {
-    options: SchemeOptions,
+    options: PlanOptions,
     /// Under `opb`, where a portion's segments depend on the whole story.
     segments: Option<Arc<Segments>>,
 }
 
 impl Recipe {
     /// The recipe of a title that is not part of a story. `None` if its scheme needs more than the options.
-    pub(crate) fn of_options(options: SchemeOptions) -> Option<Self> {
+    pub(crate) fn of_options(options: PlanOptions) -> Option<Self> {
         (options.scheme() != Scheme::Opb).then_some(Self { options, segments: None })
     }
 
@@ -33,29 +33,29 @@ impl Recipe {
     pub(crate) fn plan(&self, timeline: Arc<Timeline>) -> Result<TitlePlan, PlanError> {
         match &self.segments {
             Some(segments) => Ok(segments.plan(timeline, &self.options)),
-            None => TitlePlan::new(timeline, &self.options),
+            None => TitlePlan::for_title(timeline, &self.options),
         }
     }
 }
 
 impl TitlePlan {
     /// Plans a title.
-    pub fn new(timeline: Arc<Timeline>, options: &SchemeOptions) -> Result<Self, PlanError> {
+    pub fn for_title(timeline: Arc<Timeline>, options: &PlanOptions) -> Result<Self, PlanError> {
         (options.definition().plan)(timeline, options)
     }
 
     /// Plans each portion of a story. Under most schemes, a portion's wait is the least time by which a viewer joins it
     /// before playing it. If that is very short, or the portion is the first, the wait is `--wait`.
-    pub fn for_story(
+    pub fn for_portions(
         story: &Story,
         timelines: &[Arc<Timeline>],
-        options: &SchemeOptions,
+        options: &PlanOptions,
     ) -> Result<Vec<Self>, PlanError> {
         // A multiple of the mean rate must come to the same bit rate in every portion.
         let bytes = timelines.iter().map(|it| it.layout().size()).sum();
         let time = timelines.iter().map(|it| it.duration().as_duration()).sum();
         let rate = options.client_rate.unwrap_or_default().of(BitRate::of(bytes, time));
-        let options = SchemeOptions { client_rate: Some(Fixed(rate)), ..options.clone() };
+        let options = PlanOptions { client_rate: Some(Fixed(rate)), ..options.clone() };
         if let Some(plan_story) = options.definition().plan_story {
             return plan_story(story, timelines, &options);
         }
@@ -65,7 +65,7 @@ impl TitlePlan {
             let lead = paths.iter().filter_map(|path| path[place].lead).min().unwrap_or_default();
             let ahead = lead.saturating_sub(CHOICE_DELAY).min(Timeline::MAX_DURATION);
             let wait = if lead > CHOICE_DELAY * 4 && place > 0 { ahead } else { options.wait };
-            Self::new(Arc::clone(timeline), &SchemeOptions { wait, ..options.clone() })
+            Self::for_title(Arc::clone(timeline), &PlanOptions { wait, ..options.clone() })
         };
         timelines.iter().enumerate().map(plan).collect()
     }

@@ -15,7 +15,7 @@ use fuzzycast_common::sys;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::config::TitleOptions;
-use crate::library::{Effort, Indexer, Mount, Mounts, Source};
+use crate::library::{Effort, Indexer, Mount, Mounts, TitleSource};
 use crate::lineup::prepare::{Prepared, prepare};
 use crate::lineup::summary::{Restored, restore, summarise};
 use crate::state::State;
@@ -42,7 +42,7 @@ pub(super) enum JobPriority {
 
 /// What a job is to do.
 pub(super) struct JobRequest {
-    pub(super) source: Source,
+    pub(super) source: TitleSource,
     pub(super) options: TitleOptions,
     pub(super) effort: Effort,
     pub(super) priority: JobPriority,
@@ -193,7 +193,7 @@ impl IndexJobs {
             builder = builder.num_threads(1);
         }
         // Lower the threads' priority, so that indexing takes no CPU time from transmission.
-        let threads = Arc::new(builder.start_handler(|_| sys::give_way()).build()?);
+        let threads = Arc::new(builder.start_handler(|_| sys::lower_thread_priority()).build()?);
         self.pools.push(WorkerPool { mount, priority, size_class, threads: Arc::clone(&threads) });
         Ok(threads)
     }

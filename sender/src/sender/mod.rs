@@ -221,7 +221,7 @@ impl Sender {
         ensure!(has_titles || self.may_be_empty, "there is nothing to broadcast");
         self.announce()?;
         self.report()?;
-        self.monitor.look();
+        self.monitor.take_snapshot();
         log_lineup(&self.lineup.lock(), &self.network);
         Ok(())
     }

@@ -8,10 +8,10 @@ use fuzzycast_common::units::BitRate;
 use super::shortest_path;
 
 /// A time in seconds from when play begins, and the bytes that have been sent or played by then.
-pub(crate) type Point = (f64, f64);
+pub(crate) type CurvePoint = (f64, f64);
 
 /// The rate between two points, in bytes per second.
-pub(crate) fn slope(from: Point, to: Point) -> f64 {
+pub(crate) fn slope(from: CurvePoint, to: CurvePoint) -> f64 {
     (to.1 - from.1) / (to.0 - from.0)
 }
 
@@ -58,7 +58,7 @@ impl PlayoutCurve {
         rates.fold(BitRate::ZERO, BitRate::max)
     }
 
-    pub(super) fn points(&self) -> impl Iterator<Item = Point> {
+    pub(super) fn points(&self) -> impl Iterator<Item = CurvePoint> {
         self.0.iter().map(|(time, total)| (time.as_secs_f64(), *total as f64))
     }
 
@@ -150,13 +150,16 @@ impl Corridor {
     }
 
     /// Where a plan with these heights bends, and its ends.
-    pub(super) fn corners(&self, heights: &[f64]) -> Vec<Point> {
+    pub(super) fn corners(&self, heights: &[f64]) -> Vec<CurvePoint> {
         self.straightened(self.times.iter().copied().zip(heights.iter().copied()))
     }
 
     /// The points, without those that lie on a straight line between their neighbours.
-    pub(super) fn straightened(&self, points: impl IntoIterator<Item = Point>) -> Vec<Point> {
-        let mut corners: Vec<Point> = Vec::new();
+    pub(super) fn straightened(
+        &self,
+        points: impl IntoIterator<Item = CurvePoint>,
+    ) -> Vec<CurvePoint> {
+        let mut corners: Vec<CurvePoint> = Vec::new();
         for point in points {
             if let [.., from, middle] = corners[..]
                 && (from.1 + slope(from, point) * (middle.0 - from.0) - middle.1).abs()

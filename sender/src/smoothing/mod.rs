@@ -10,7 +10,7 @@ mod tests;
 use std::time::Duration;
 
 pub use corridor::PlayoutCurve;
-pub(crate) use corridor::{Corridor, Point, height, slope};
+pub(crate) use corridor::{Corridor, CurvePoint, height, slope};
 use fuzzycast_common::units::BitRate;
 use runs::RateDecrease;
 pub(crate) use shortest_path::shortest_path;
@@ -49,7 +49,7 @@ pub struct Constraints {
 /// How much of a title has been sent at each time: a few runs at a constant rate.
 #[derive(Clone, Debug)]
 pub struct Plan {
-    pub(crate) corners: Vec<Point>,
+    pub(crate) corners: Vec<CurvePoint>,
     /// The corridor that the plan stays within.
     pub(crate) corridor: Corridor,
 }

@@ -3,7 +3,7 @@
 //! The straight lines that a run might yet follow form a convex polygon, with height and rate as its axes. Each point
 //! of the corridor's walls cuts a piece off the polygon. When nothing is left, the last corner to go was the run.
 
-use super::{Corridor, Point, slope};
+use super::{Corridor, CurvePoint, slope};
 
 /// Where a run with a lower rate begins. A run with a higher rate always begins where it reaches furthest.
 #[derive(Clone, Copy, PartialEq)]
@@ -17,7 +17,7 @@ pub(super) enum RateDecrease {
 /// The straight line through `from` whose slope is `rate`, in bytes per second.
 #[derive(Clone, Copy)]
 struct RunLine {
-    from: Point,
+    from: CurvePoint,
     rate: f64,
 }
 
@@ -26,12 +26,12 @@ impl RunLine {
         self.from.1 + self.rate * (time - self.from.0)
     }
 
-    fn point(self, time: f64) -> Point {
+    fn point(self, time: f64) -> CurvePoint {
         (time, self.at(time))
     }
 
     /// Where this line crosses `other`, clamped to the times from `start` to `end`.
-    fn crossing(self, other: Self, start: f64, end: f64) -> Point {
+    fn crossing(self, other: Self, start: f64, end: f64) -> CurvePoint {
         let gap = |time| self.at(time) - other.at(time);
         let share = gap(start) / (gap(start) - gap(end));
         self.point(start + (end - start) * if share.is_nan() { 1.0 } else { share.clamp(0.0, 1.0) })
@@ -50,7 +50,7 @@ const CEILING: f64 = -1.0;
 
 impl RunCandidates {
     /// Keeps the lines that pass on the inner side of a point of a wall. If none does, the error is the nearest line.
-    fn keep(&mut self, side: f64, (time, wall): Point) -> Result<(), RunLine> {
+    fn keep(&mut self, side: f64, (time, wall): CurvePoint) -> Result<(), RunLine> {
         let margin = |line: &RunLine| side * (line.at(time) - wall);
         let inside = |line: &RunLine| margin(line) >= -self.tolerance;
         if self.lines.iter().all(inside) {
@@ -75,7 +75,7 @@ impl RunCandidates {
 }
 
 /// The corners of a plan with the least peak.
-pub(super) fn corners(corridor: &Corridor, decrease: RateDecrease) -> Vec<Point> {
+pub(super) fn corners(corridor: &Corridor, decrease: RateDecrease) -> Vec<CurvePoint> {
     // In the narrowed corridor, no run within the peak leads to a dead end.
     let peak = corridor.least_peak();
     let Corridor { times, under, over } = corridor.narrowed_to(peak);

@@ -10,7 +10,7 @@ use super::{OpenFile, replace};
 
 /// A kind of cache file, such as an index.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Format {
+pub(crate) struct CacheFormat {
     /// The subfolder of the state folder that holds files of this kind.
     pub(crate) folder: &'static str,
     /// Starts the file. Its last byte is the format version.
@@ -19,13 +19,13 @@ pub(crate) struct Format {
     pub(crate) max_bytes: u64,
 }
 
-impl Format {
+impl CacheFormat {
     /// The checksum in the file's header. `None` if the magic number is wrong, or the file is too short or too long.
     fn checksum(self, file: &OpenFile) -> Option<[u8; blake3::OUT_LEN]> {
-        if file.size().checked_sub(Cache::HEADER)? > self.max_bytes {
+        if file.size().checked_sub(CacheFile::HEADER)? > self.max_bytes {
             return None;
         }
-        let mut header = [0; Cache::HEADER as usize];
+        let mut header = [0; CacheFile::HEADER as usize];
         file.read_at(&mut header, 0).ok()?;
         header.strip_prefix(&self.magic)?.try_into().ok()
     }
@@ -33,24 +33,24 @@ impl Format {
     /// The contents of a cache that is open, unless they are damaged.
     pub(crate) fn read(self, file: &OpenFile) -> Option<Vec<u8>> {
         let checksum = self.checksum(file)?;
-        let mut contents = vec![0; (file.size() - Cache::HEADER).try_into().ok()?];
-        file.read_at(&mut contents, Cache::HEADER).ok()?;
+        let mut contents = vec![0; (file.size() - CacheFile::HEADER).try_into().ok()?];
+        file.read_at(&mut contents, CacheFile::HEADER).ok()?;
         (blake3::hash(&contents) == checksum).then_some(contents)
     }
 }
 
 /// A file that is replaced atomically and ignored if damaged: magic, checksum, contents.
 #[derive(Clone, Debug)]
-pub(crate) struct Cache {
+pub(crate) struct CacheFile {
     path: PathBuf,
-    format: Format,
+    format: CacheFormat,
 }
 
-impl Cache {
+impl CacheFile {
     /// Where the contents start in the file.
     pub(crate) const HEADER: u64 = 5 + blake3::OUT_LEN as u64;
 
-    pub(crate) fn new(path: PathBuf, format: Format) -> Self {
+    pub(crate) fn new(path: PathBuf, format: CacheFormat) -> Self {
         Self { path, format }
     }
 
@@ -112,7 +112,7 @@ mod tests {
     use super::*;
     use crate::state::State;
 
-    const FORMAT: Format = Format { folder: "test", magic: *b"TEST\x01", max_bytes: 100 };
+    const FORMAT: CacheFormat = CacheFormat { folder: "test", magic: *b"TEST\x01", max_bytes: 100 };
 
     #[test]
     fn a_cache_with_any_damage_reads_as_missing() {

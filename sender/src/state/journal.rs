@@ -44,7 +44,7 @@ impl Journal {
 
     /// The history that an earlier run left, aged by the downtime, which counts as zero if the date has gone back.
     /// `None` if the journal is missing, damaged or older than [`MAX_DOWNTIME`].
-    pub(crate) fn recall(&self) -> Option<Vec<LastSent>> {
+    pub(crate) fn load_history(&self) -> Option<Vec<LastSent>> {
         let (mut history, written) = self.read()?;
         let downtime = wall_clock().saturating_sub(written);
         for last in &mut history {
@@ -178,7 +178,7 @@ mod tests {
             assert_eq!(ages(&journal).unwrap(), [(500, false), (100, true)]);
         }
         fs::write(&journal.path, &whole[..20]).unwrap();
-        assert_eq!(journal.recall(), None);
+        assert_eq!(journal.load_history(), None);
     }
 
     #[test]

@@ -16,7 +16,7 @@ use fuzzycast_common::keys::SigningKey;
 use fuzzycast_common::program::xdg_dir;
 use tempfile::NamedTempFile;
 
-pub(crate) use cache::{Cache, Format};
+pub(crate) use cache::{CacheFile, CacheFormat};
 pub(crate) use journal::Journal;
 pub(crate) use open_file::{Device, FileId, OpenFile, Stamp};
 pub(crate) use summaries::Summaries;
@@ -64,7 +64,7 @@ impl State {
     /// A number for this run that is higher than any before, even if the date is wrong. If it cannot be saved, the next
     /// run's number comes from the date alone.
     pub(crate) fn next_run(&self) -> u64 {
-        const RUN: Format = Format { folder: "run", magic: *b"FZRN\x01", max_bytes: 8 };
+        const RUN: CacheFormat = CacheFormat { folder: "run", magic: *b"FZRN\x01", max_bytes: 8 };
         let cache = self.cache(RUN, &[]);
         let saved = cache.read().and_then(|(_, bytes)| bytes.try_into().ok());
         let last = saved.map_or(0, u64::from_be_bytes);
@@ -76,8 +76,8 @@ impl State {
     }
 
     /// The cache file of this format for `subject`; see [`Self::path`].
-    pub(crate) fn cache(&self, format: Format, subject: &[&[u8]]) -> Cache {
-        Cache::new(self.path(format.folder, subject), format)
+    pub(crate) fn cache(&self, format: CacheFormat, subject: &[&[u8]]) -> CacheFile {
+        CacheFile::new(self.path(format.folder, subject), format)
     }
 
     /// The path in the subfolder `folder` whose name is a hash of the sender's public key and the parts of `subject`.

@@ -8,13 +8,14 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{ENTRY_NAME_BYTES, Format, State, wall_clock};
+use super::{CacheFormat, ENTRY_NAME_BYTES, State, wall_clock};
 
 /// How long an entry must have been unused before it is deleted.
 const KEEP: Duration = Duration::from_secs(30 * 24 * 3600);
 const FOLDERS: [&str; 5] = ["index", "parity", "calendar", "subtitles", "summaries"];
 /// A JSON map from each unused entry to the Unix time, in seconds, at which it was first found unused.
-const UNUSED: Format = Format { folder: "unused", magic: *b"FZUN\x01", max_bytes: 64 << 20 };
+const UNUSED: CacheFormat =
+    CacheFormat { folder: "unused", magic: *b"FZUN\x01", max_bytes: 64 << 20 };
 
 impl State {
     /// Deletes the entries that have long been absent from `used`, the paths that titles need. Returns their number.

@@ -7,11 +7,11 @@ use std::thread::{self, JoinHandle};
 use bytes::Bytes;
 use fuzzycast_common::wire::Fields;
 
-use super::{Cache, Format, State};
+use super::{CacheFile, CacheFormat, State};
 
 /// The encoded summary of each title, by name. It is only a cache: a title that is not here has its index read.
 pub(crate) struct Summaries {
-    cache: Cache,
+    cache: CacheFile,
     by_name: HashMap<String, Bytes>,
     has_changed: bool,
     writer: Option<JoinHandle<()>>,
@@ -19,8 +19,8 @@ pub(crate) struct Summaries {
 
 impl Summaries {
     /// A name and its summary take under 2 kB, and usually 300 bytes.
-    pub(crate) const FORMAT: Format =
-        Format { folder: "summaries", magic: *b"FZSM\x01", max_bytes: 1 << 30 };
+    pub(crate) const FORMAT: CacheFormat =
+        CacheFormat { folder: "summaries", magic: *b"FZSM\x01", max_bytes: 1 << 30 };
 
     /// Loads what the last sender on this UDP port saved. Senders on other ports may share the folder.
     pub(crate) fn load(state: &State, port: u16) -> Self {

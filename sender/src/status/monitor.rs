@@ -54,13 +54,13 @@ impl Monitor {
         let show_names = !network.encryption.is_secret();
         let latest = Mutex::new(Arc::new(blank));
         let monitor = Arc::new(Self { lineup, stats, show_names, latest });
-        monitor.look();
+        monitor.take_snapshot();
         let weak = Arc::downgrade(&monitor);
         thread::Builder::new().name("monitor".into()).spawn(move || {
             loop {
                 thread::sleep(REFRESH_INTERVAL);
                 let Some(monitor) = weak.upgrade() else { return };
-                monitor.look();
+                monitor.take_snapshot();
             }
         })?;
         Ok(monitor)
@@ -86,7 +86,7 @@ impl Monitor {
     }
 
     /// Takes a new snapshot, with a row for each active title.
-    pub(crate) fn look(&self) {
+    pub(crate) fn take_snapshot(&self) {
         let last = self.latest();
         let now = self.stats.clock.now();
         let seconds = (now.as_secs_f64() - last.uptime_s).max(1e-3);

@@ -15,7 +15,7 @@ use super::announcer::Announcer;
 use super::deferred::DeferredBursts;
 use super::journal_writer::{JournalBatch, JournalEvent};
 use super::socket::SendSocket;
-use super::{Command, Packetizer, TitleToTransmit};
+use super::{Packetizer, SocketCommand, TitleToTransmit};
 use crate::catalogue::announcement_budget;
 use crate::config::Network;
 use crate::schedule::{Scheduler, Search, TitleKey};
@@ -89,7 +89,7 @@ impl EventLoop {
     }
 
     /// Runs until the sending end of `commands` is dropped.
-    pub(super) fn run(mut self, commands: &Receiver<Command>) {
+    pub(super) fn run(mut self, commands: &Receiver<SocketCommand>) {
         loop {
             self.transmit(self.stats.clock.now());
             let now = self.stats.clock.now();
@@ -107,15 +107,15 @@ impl EventLoop {
     fn sleep(&self, now: Moment) {
         let due = if self.socket.is_down { Moment::NEVER } else { self.scheduler.next_wake() };
         if due > now {
-            let wake = self.announcer.next_wake().min(due + self.scheduler.patience());
+            let wake = self.announcer.next_wake().min(due + self.scheduler.sleep_slack());
             let wake = wake.min(self.deferred.next_wake());
             thread::park_timeout((wake - now).min(MAX_SLEEP));
         }
     }
 
-    fn handle_command(&mut self, now: Moment, command: Command) {
+    fn handle_command(&mut self, now: Moment, command: SocketCommand) {
         match command {
-            Command::Add(title) => {
+            SocketCommand::Add(title) => {
                 let TitleToTransmit { plan, packetizer, groups, journal } = *title;
                 let history = journal.as_ref().and_then(|(_, history)| history.as_deref());
                 let key = self.scheduler.resume_title(now, plan, history);
@@ -127,30 +127,30 @@ impl EventLoop {
                     self.journal_events.push(JournalEvent::Begin(key, journal, history));
                 }
             }
-            Command::Move(id, groups) => {
+            SocketCommand::Move(id, groups) => {
                 if let Some(title) = self.keys.get(&id).and_then(|key| self.titles.get_mut(key)) {
                     title.groups = groups;
                 }
             }
-            Command::Remove(id) => {
+            SocketCommand::Remove(id) => {
                 let Some(key) = self.keys.remove(&id) else { return };
                 if self.titles.remove(&key).is_some_and(|title| title.has_journal) {
                     self.journal_events.push(JournalEvent::End(key));
                 }
                 self.scheduler.remove_title(key);
             }
-            Command::Renew(id, lease, renewal, reply) => {
+            SocketCommand::Renew(id, lease, renewal, reply) => {
                 let Some(&key) = self.keys.get(&id) else { return };
                 let directions = self.scheduler.handle_renewal(now, key, lease, renewal);
                 let _ = reply.try_send((directions, self.scheduler.layer_bps(key)));
             }
-            Command::EndLease(id, lease) => {
+            SocketCommand::EndLease(id, lease) => {
                 let Some(&key) = self.keys.get(&id) else { return };
                 self.scheduler.handle_lease_end(now, key, lease);
             }
-            Command::Announce(catalogue) => self.announcer.replace(catalogue),
-            Command::Notify(datagram) => self.socket.announce(&datagram),
-            Command::Barrier(channel) => drop(channel),
+            SocketCommand::Announce(catalogue) => self.announcer.replace(catalogue),
+            SocketCommand::Notify(datagram) => self.socket.announce(&datagram),
+            SocketCommand::Barrier(channel) => drop(channel),
         }
     }
 

@@ -40,7 +40,7 @@ pub(crate) struct TitleToTransmit {
 }
 
 /// What other threads ask of the socket thread.
-pub(crate) enum Command {
+pub(crate) enum SocketCommand {
     Add(Box<TitleToTransmit>),
     /// Sends a title to other multicast groups from now on.
     Move(TitleId, GroupBlock),
@@ -58,7 +58,7 @@ pub(crate) enum Command {
 
 /// The handle of the socket thread. That thread and its helpers end soon after the handle is dropped.
 pub(crate) struct TransmitThread {
-    commands: Sender<Command>,
+    commands: Sender<SocketCommand>,
     thread: JoinHandle<()>,
 }
 
@@ -81,9 +81,9 @@ impl TransmitThread {
     }
 
     /// Returns a function that blocks until all commands so far have been carried out. Call it with no lock held.
-    pub(crate) fn mark(&self) -> impl FnOnce() + use<> {
+    pub(crate) fn barrier(&self) -> impl FnOnce() + use<> {
         let (channel, closed) = bounded(0);
-        let _ = self.command(Command::Barrier(channel));
+        let _ = self.command(SocketCommand::Barrier(channel));
         move || _ = closed.recv()
     }
 
@@ -93,7 +93,7 @@ impl TransmitThread {
         Ok(())
     }
 
-    pub(crate) fn command(&self, command: Command) -> anyhow::Result<()> {
+    pub(crate) fn command(&self, command: SocketCommand) -> anyhow::Result<()> {
         self.commands.send(command).map_err(|_| anyhow!(STOPPED))?;
         self.thread.thread().unpark();
         Ok(())

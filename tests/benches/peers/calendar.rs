@@ -8,7 +8,7 @@ use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::title::{Layout, PacketSize, Timeline};
 use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment};
 use fuzzycast_sender::schedule::{Scheduler, Search};
-use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use fuzzycast_sender::scheme::{PlanOptions, TitlePlan};
 use fuzzycast_tests::{BenchResults, RunCost, check_growth};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 
@@ -36,7 +36,7 @@ pub(crate) fn run(results: &mut BenchResults) {
 fn measure(titles: u32, length: Duration) -> (f64, RunCost) {
     let heap = Region::new(HEAP);
     let clock = Clock::start();
-    let options = SchemeOptions::new(Scheme::Fuzzycast, Duration::from_secs(10));
+    let options = PlanOptions::new(Scheme::Fuzzycast, Duration::from_secs(10));
     let mut scheduler =
         Scheduler::new(Moment::ZERO, PacketSize::FULL, BitRate::UNLIMITED, Search::default());
     for title in 0..titles {
@@ -44,7 +44,8 @@ fn measure(titles: u32, length: Duration) -> (f64, RunCost) {
         let layout =
             Layout::choose(BitRate::from_bps(4e6).bytes_in(length), length, Layout::FRAME_TIME);
         let timeline = Timeline::constant_rate(layout.unwrap(), length.into()).unwrap();
-        scheduler.add_title(Moment::ZERO, TitlePlan::new(Arc::new(timeline), &options).unwrap());
+        scheduler
+            .add_title(Moment::ZERO, TitlePlan::for_title(Arc::new(timeline), &options).unwrap());
     }
     let ready_s = clock.now().as_secs_f64();
     let mut now = Moment::ZERO;

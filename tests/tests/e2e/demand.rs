@@ -88,7 +88,7 @@ fn with_a_secret_a_recorded_lease_is_good_only_for_its_own_url() {
     let encryption = Encryption::load(Some(&bed.path("s"))).unwrap();
     // Sends `json` encrypted, and returns the status code.
     let put = |route: &str, json: &str| {
-        let body = encryption.wrap(json.into());
+        let body = encryption.encrypt_message(json.into());
         let head = format!("PUT {route} HTTP/1.0\r\ncontent-length: {}\r\n\r\n", body.len());
         let mut stream = TcpStream::connect(bed.sender_address()).unwrap();
         stream.write_all(&[head.as_bytes(), &body].concat()).unwrap();

@@ -14,7 +14,7 @@ use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{BitRate, parse_duration};
 use fuzzycast_sender::StoryFile;
 use fuzzycast_sender::container::{self, Sample};
-use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use fuzzycast_sender::scheme::{PlanOptions, TitlePlan};
 use fuzzycast_sender::smoothing::PlayoutCurve;
 use trace::read_trace;
 
@@ -39,15 +39,17 @@ impl InputOptions {
     pub(crate) fn plan(
         &self,
         source: &str,
-        options: &SchemeOptions,
+        options: &PlanOptions,
     ) -> anyhow::Result<(Vec<TitlePlan>, Option<Story>)> {
         options.check()?;
         let story = self.load_story(source, options.snoop());
         let (plans, story) = match story.with_context(|| format!("cannot use {source}"))? {
             Some((story, timelines)) => {
-                (TitlePlan::for_story(&story, &timelines, options), Some(story))
+                (TitlePlan::for_portions(&story, &timelines, options), Some(story))
             }
-            None => (TitlePlan::new(self.load(source)?, options).map(|plan| vec![plan]), None),
+            None => {
+                (TitlePlan::for_title(self.load(source)?, options).map(|plan| vec![plan]), None)
+            }
         };
         Ok((plans.with_context(|| format!("cannot send {source}"))?, story))
     }

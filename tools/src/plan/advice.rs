@@ -6,7 +6,7 @@ use clap::ValueEnum;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::text::table;
 use fuzzycast_common::units::BitRate;
-use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use fuzzycast_sender::scheme::{PlanOptions, TitlePlan};
 
 use crate::figures::in_streams;
 use crate::plot::LineChart;
@@ -26,16 +26,17 @@ pub(super) struct SchemeCost {
 
 /// The library's plans under each scheme that can send all of its titles.
 pub(super) struct Advisor<'a> {
-    options: &'a SchemeOptions,
+    options: &'a PlanOptions,
     schemes: Vec<(Scheme, Vec<TitlePlan>)>,
 }
 
 impl<'a> Advisor<'a> {
-    pub(super) fn new(titles: &[TitlePlan], options: &'a SchemeOptions) -> Self {
+    pub(super) fn new(titles: &[TitlePlan], options: &'a PlanOptions) -> Self {
         let under = |&scheme: &Scheme| {
-            let options = SchemeOptions { scheme: Some(scheme), snoop: None, ..options.clone() };
-            let plan =
-                |title: &TitlePlan| TitlePlan::new(Arc::clone(title.timeline()), &options).ok();
+            let options = PlanOptions { scheme: Some(scheme), snoop: None, ..options.clone() };
+            let plan = |title: &TitlePlan| {
+                TitlePlan::for_title(Arc::clone(title.timeline()), &options).ok()
+            };
             Some((scheme, titles.iter().map(plan).collect::<Option<_>>()?))
         };
         // Plain unicast has a row of its own, so the unicast scheme is a candidate only if it was asked for.
@@ -70,7 +71,7 @@ impl<'a> Advisor<'a> {
                 client_bps: most(&|title| title.client_rate(arrivals).bps()),
                 wait_s: most(&|title| title.wait().as_secs_f64()),
                 fits: self.options.client_rate.is_none() || titles.iter().all(fits),
-                needs_unicast: titles[0].options().needs_leases(),
+                needs_unicast: titles[0].plan_options().needs_leases(),
             }
         };
         let mut costs: Vec<_> = self.schemes.iter().map(cost).collect();

@@ -18,20 +18,21 @@ pub(super) struct Capacity {
 impl Capacity {
     pub(super) fn of(titles: &[TitlePlan], max_rate: BitRate) -> Self {
         let count = titles.len() as f64;
-        if !titles[0].options().needs_leases() {
+        if !titles[0].plan_options().needs_leases() {
             let on_wire = |it: &TitlePlan| it.expected_wire_rate(1.0);
             let fits = titles.iter().map(on_wire).sum::<BitRate>() <= max_rate;
             return Self { viewers: (!fits).then_some(0), unshared_viewers: None };
         }
         let stream = titles.iter().map(TitlePlan::stream_rate).sum::<BitRate>() * count.recip();
-        if titles[0].options().scheme() == Scheme::Unicast {
-            let flows = admission::holds_flows(max_rate, stream);
+        if titles[0].plan_options().scheme() == Scheme::Unicast {
+            let flows = admission::max_flows(max_rate, stream);
             return Self { viewers: Some(flows), unshared_viewers: Some(flows) };
         }
-        let unshared = admission::holds_unshared(max_rate, stream);
+        let unshared = admission::max_unshared_leases(max_rate, stream);
         let all: Vec<_> = (1..=MAX_LEASES).collect();
-        let shared = all
-            .partition_point(|viewers| admission::holds(max_rate, titles, *viewers as f64 / count));
+        let shared = all.partition_point(|viewers| {
+            admission::can_admit(max_rate, titles, *viewers as f64 / count)
+        });
         Self { viewers: Some(shared.max(unshared)), unshared_viewers: Some(unshared) }
     }
 
@@ -58,15 +59,15 @@ mod tests {
 
     use fuzzycast_common::title::{Layout, Timeline};
     use fuzzycast_common::units::PlayTime;
-    use fuzzycast_sender::scheme::SchemeOptions;
+    use fuzzycast_sender::scheme::PlanOptions;
 
     use super::*;
 
     fn capacity(scheme: Scheme, titles: usize, max_rate: f64) -> (Option<usize>, Option<usize>) {
         let layout = Layout::new(600_000_000, 35).unwrap();
         let timeline = Timeline::constant_rate(layout, PlayTime::from_millis(1_200_000)).unwrap();
-        let options = SchemeOptions::new(scheme, Duration::from_secs(10));
-        let title = TitlePlan::new(Arc::new(timeline), &options).unwrap();
+        let options = PlanOptions::new(scheme, Duration::from_secs(10));
+        let title = TitlePlan::for_title(Arc::new(timeline), &options).unwrap();
         let capacity = Capacity::of(&vec![title; titles], BitRate::from_bps(max_rate));
         (capacity.viewers, capacity.unshared_viewers)
     }

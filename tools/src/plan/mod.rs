@@ -20,7 +20,7 @@ use fuzzycast_common::story::Story;
 use fuzzycast_common::text::table;
 use fuzzycast_common::units::{BitRate, ByteSize, parse_duration};
 use fuzzycast_sender::schedule::{Fit, MAX_TITLES, Scan, Search};
-use fuzzycast_sender::scheme::{SchemeOptions, TitlePlan};
+use fuzzycast_sender::scheme::{PlanOptions, TitlePlan};
 use serde_json::{Value, json};
 
 use crate::figures::{in_streams, print_figures};
@@ -59,7 +59,7 @@ pub(crate) struct PlanArgs {
     #[command(flatten)]
     input: InputOptions,
     #[command(flatten)]
-    scheme: SchemeOptions,
+    scheme: PlanOptions,
     #[command(flatten)]
     search: Search,
 }
@@ -193,7 +193,7 @@ impl PlanArgs {
                 "bound_bps": title.bound().bps(),
                 "wait_s": title.wait().as_secs_f64(),
                 "buffer_bytes": title.buffer_bytes(),
-                "concurrency": title.pickup().concurrency,
+                "concurrency": title.scheme_info().concurrency,
                 "channel_bps": title.channel_rate().map(BitRate::bps),
                 "layer_ends_s": layers.iter().map(|layer| layer.end.as_secs_f64()).collect::<Vec<_>>(),
             })
@@ -243,7 +243,7 @@ impl PlanArgs {
                 timeline.duration().to_string(),
                 ByteSize(timeline.layout().size()).to_string(),
                 in_streams(title.bound().bps(), timeline.mean_rate()),
-                match title.channel_rate().zip(title.pickup().concurrency) {
+                match title.channel_rate().zip(title.scheme_info().concurrency) {
                     Some((rate, limit)) => format!(
                         "{} channels of {rate}, {limit} at once, after a wait of {:.1} s",
                         ends.len(),

@@ -64,7 +64,7 @@ struct FluidModel {
 /// scenario's wait, but that rate takes at most half of what the client can receive beyond the title's mean.
 pub(super) fn run(technique: Technique, scenario: &Scenario) -> (TrafficMeter, Duration) {
     let timeline = scenario.titles[0].timeline();
-    let client_bps = scenario.titles[0].options().client_rate(timeline).bps();
+    let client_bps = scenario.titles[0].plan_options().client_rate(timeline).bps();
     let wait = scenario.wait.as_secs_f64();
     let for_wait = bits_due(timeline).map(|(bits, time)| bits / (time + wait)).fold(0.0, f64::max);
     let mean = timeline.mean_rate().bps().min(client_bps / 1.01);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use fuzzycast_common::story::PortionIndex;
 use fuzzycast_common::units::{BitRate, Moment};
 use fuzzycast_receiver::store::DiskStats;
-use fuzzycast_receiver::viewer::{Fetch, Port, Tally};
+use fuzzycast_receiver::viewer::{Fetch, Port, ViewerStats};
 
 use super::switch_port::SwitchPort;
 
@@ -54,7 +54,7 @@ pub(super) struct ClientStats {
     /// Whether the sender was full, and refused the client.
     pub(super) refused: bool,
     /// Over the portions on the client's path, except that `unicast_bytes` is over all that it received.
-    pub(super) counters: Tally,
+    pub(super) counters: ViewerStats,
     pub(super) played_bytes: u64,
     /// All that reached the client, wanted or not.
     pub(super) received_bytes: u64,

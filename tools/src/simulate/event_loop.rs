@@ -9,7 +9,7 @@ use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::story::{Foresight, PortionIndex};
 use fuzzycast_common::units::Moment;
-use fuzzycast_receiver::viewer::{Fetch, LeaseAnswer, Start, share_port};
+use fuzzycast_receiver::viewer::{Fetch, LeaseAnswer, Start, share_client_rate};
 
 use super::client::{ClientStats, SimClient};
 use super::fetch_queue::{FetchQueue, reply_wire_bytes, with_tcp_overhead};
@@ -228,7 +228,10 @@ impl Simulation<'_> {
     /// Divides the client rate and the port's budget among a client's viewers, and updates their memberships.
     fn share_bandwidth(&mut self, number: usize) {
         let has_client_rate = self.scenario.story.is_some()
-            && matches!(self.scenario.titles[0].options().scheme(), Scheme::Opb | Scheme::Merge);
+            && matches!(
+                self.scenario.titles[0].plan_options().scheme(),
+                Scheme::Opb | Scheme::Merge
+            );
         if !has_client_rate && self.scenario.link_rate.is_none() {
             return;
         }
@@ -240,7 +243,7 @@ impl Simulation<'_> {
         }
         let mut cores: Vec<_> = viewers.iter_mut().map(|viewer| &mut viewer.core).collect();
         if has_client_rate {
-            share_port(self.now, &mut cores);
+            share_client_rate(self.now, &mut cores);
         }
         if let Some(port) = &mut client.port
             && !cores.is_empty()

@@ -31,7 +31,7 @@ use fuzzycast_common::program::UsageError;
 use fuzzycast_common::units::{BitRate, Share, parse_duration};
 use fuzzycast_receiver::StoreOptions;
 use fuzzycast_sender::flow::{FlowOptions, Reserve};
-use fuzzycast_sender::scheme::SchemeOptions;
+use fuzzycast_sender::scheme::PlanOptions;
 use packet_loss::LossModel;
 use scenario::Scenario;
 use summary::RunSummary;
@@ -94,7 +94,7 @@ pub(crate) struct SimulateArgs {
     #[command(flatten)]
     input: InputOptions,
     #[command(flatten)]
-    scheme: SchemeOptions,
+    scheme: PlanOptions,
     #[command(flatten)]
     store: StoreOptions,
     #[command(flatten)]

@@ -6,7 +6,9 @@ use fuzzycast_common::story::PortionIndex;
 use fuzzycast_common::title::{PacketSize, Stripe};
 use fuzzycast_common::units::{BitRate, Moment};
 use fuzzycast_receiver::viewer::LeaseAnswer;
-use fuzzycast_sender::admission::{Admission, SAMPLE, TitleCost, renew_in_time, unicast_rate};
+use fuzzycast_sender::admission::{
+    Admission, SAMPLE_INTERVAL, TitleCost, cap_renewal_time, unicast_rate,
+};
 use fuzzycast_sender::schedule::{Burst, Scheduler, Search, TitleKey};
 use fuzzycast_sender::scheme::TitlePlan;
 
@@ -52,7 +54,7 @@ impl<'a> SimSender<'a> {
             Scheduler::new(Moment::ZERO, PacketSize::FULL, max_rate, Search::default());
         let title = |plan: &'a TitlePlan| SimTitle {
             plan,
-            key: (!plan.options().needs_leases())
+            key: (!plan.plan_options().needs_leases())
                 .then(|| scheduler.add_title(Moment::ZERO, plan.clone())),
             cost: TitleCost::of(plan),
             leases: 0,
@@ -72,7 +74,7 @@ impl<'a> SimSender<'a> {
 
     /// Measures the multicast rate, if it is time and there is a cap to keep.
     fn sample(&mut self, now: Moment) {
-        if now >= self.sampled + SAMPLE && self.max_rate < BitRate::UNLIMITED {
+        if now >= self.sampled + SAMPLE_INTERVAL && self.max_rate < BitRate::UNLIMITED {
             self.multicast = BitRate::of(std::mem::take(&mut self.wire_bytes), now - self.sampled);
             self.sampled = now;
             self.admission.handle_sample(now, self.multicast);
@@ -138,7 +140,7 @@ impl<'a> SimSender<'a> {
             *title.key.get_or_insert_with(|| self.scheduler.add_title(now, title.plan.clone()));
         let directions = self.scheduler.handle_renewal(now, key, lease, renewal.clone());
         advice.layer_bps = self.scheduler.layer_bps(key);
-        LeaseAnswer::Granted(renew_in_time(&renewal, directions), advice)
+        LeaseAnswer::Granted(cap_renewal_time(&renewal, directions), advice)
     }
 
     /// Ends a lease, and deactivates its title if that was the last.

@@ -67,7 +67,7 @@ impl RunSummary {
         let span = if steady { warmed_up..scenario.last_arrival() } else { Moment::ZERO..*end };
         let mean = meter.mean(span.clone());
         let title = &scenario.titles[0];
-        let arrivals = title.options().needs_leases().then_some(scenario.per_play_time);
+        let arrivals = title.plan_options().needs_leases().then_some(scenario.per_play_time);
         let story = scenario.story.as_ref().map(|story| StoryCost::new(story, &scenario.titles));
         let bound = match (story, arrivals) {
             (Some(story), Some(_)) => story.bound(arrivals, scenario.wait),
@@ -76,7 +76,7 @@ impl RunSummary {
             (None, None) => title.bound(),
         };
         let mut baselines = Vec::new();
-        if title.options().scheme() == Scheme::Merge && scenario.story.is_none() {
+        if title.plan_options().scheme() == Scheme::Merge && scenario.story.is_none() {
             for name in [Technique::LatestPatch, Technique::Partition] {
                 let (meter, wait) = baseline::run(name, scenario);
                 let mean_bps = meter.mean(span.clone()).bps();

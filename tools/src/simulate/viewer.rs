@@ -61,8 +61,8 @@ impl SimViewer {
         let layout = timeline.layout();
         let seed = scenario.seed ^ (number as u64) << 20;
         let mut core =
-            Viewer::new(layout, plan.pickup(), plan.layers().clone(), PacketSize::FULL, seed);
-        core.expect_scheme(plan.options().scheme(), plan.wait(), scenario.unicast);
+            Viewer::new(layout, plan.scheme_info(), plan.layers().clone(), PacketSize::FULL, seed);
+        core.expect_scheme(plan.plan_options().scheme(), plan.wait(), scenario.unicast);
         if scenario.unicast {
             core.handle_timeline(Arc::clone(timeline));
         }
@@ -192,7 +192,7 @@ impl SimViewer {
 
     /// Receives the sender's reply to a fetch. Returns how many bytes of the title it held.
     pub(super) fn receive_unicast(&mut self, now: Moment, fetch: &Fetch) -> u64 {
-        let before = self.core.tally().unicast_bytes;
+        let before = self.core.stats().unicast_bytes;
         match *fetch {
             Fetch::Packets(frame, set) => self.accept_packets(now, frame, set, Via::Unicast),
             Fetch::Frames(ref frames) => {
@@ -202,7 +202,7 @@ impl SimViewer {
             }
         }
         self.core.handle_fetch_end(now, fetch);
-        self.core.tally().unicast_bytes - before
+        self.core.stats().unicast_bytes - before
     }
 
     /// Carries out the FEC recoveries that the core asks for. Here they never fail, and take no time.
@@ -293,7 +293,7 @@ impl SimViewer {
     /// Plays out what is buffered, and adds the viewer's figures to its client's. Call it once the leases are ended.
     /// A viewer that is stopped before it has finished counts as stalled.
     pub(super) fn finish(mut self, client: &mut SimClient) {
-        let counters = self.core.tally();
+        let counters = self.core.stats();
         let stalls = counters.stalls + u64::from(!self.is_finished());
         if self.player.is_none() {
             self.play(Moment::NEVER);

@@ -241,7 +241,7 @@ impl Session {
         let viewer = &self.intake.viewer;
         let is_due = viewer.readers().begins() < now + IMMINENT || viewer.readers().has_download();
         let is_new =
-            viewer.awaits_lease() || (viewer.awaits_flow() && viewer.tally().unicast_bytes == 0);
+            viewer.awaits_lease() || (viewer.awaits_flow() && viewer.stats().unicast_bytes == 0);
         if is_new && is_due {
             return Err(Failure(format!("cannot start {name}: {refusal}")));
         }
@@ -296,7 +296,7 @@ impl Session {
     pub(super) fn report(&self) -> Report {
         let Intake { viewer, writer, received_bytes, .. } = &self.intake;
         let disk = writer.shared_store.disk_stats();
-        Report::new(viewer.tally(), disk, *received_bytes, self.memberships.overflows())
+        Report::new(viewer.stats(), disk, *received_bytes, self.memberships.overflows())
     }
 
     pub(super) fn status(&self, now: Moment) -> Status {

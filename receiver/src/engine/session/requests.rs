@@ -13,7 +13,7 @@ use super::intake::Intake;
 use super::sources::Sources;
 use crate::catalogue::SenderUrl;
 use crate::report::Drops;
-use crate::unicast::{Answer, Fetcher, Priority, Refused, Request};
+use crate::unicast::{Fetcher, Priority, Refused, UnicastAnswer, UnicastRequest};
 use crate::viewer::LeaseAnswer;
 use crate::waker::Waker;
 
@@ -81,7 +81,7 @@ impl Requests {
         let Intake { offer, viewer, writer, .. } = intake;
         let ask = |request| self.fetcher.ask(offer, url, request);
         if let Some((flow, claim)) = viewer.poll_claim(now) {
-            ask(Request::Flow(flow, claim));
+            ask(UnicastRequest::Flow(flow, claim));
         }
         if viewer.awaits_flow() {
             return viewer.flow().next_wake();
@@ -90,7 +90,7 @@ impl Requests {
         if now >= self.timeline_at {
             self.timeline_at = Moment::NEVER;
             // It is urgent, since without it a new viewer cannot ask for a lease, or learn that the sender is full.
-            ask(Request::Timeline(flow.map_or(Priority::Urgent, Priority::Flow)));
+            ask(UnicastRequest::Timeline(flow.map_or(Priority::Urgent, Priority::Flow)));
         }
         // A flow fetches ahead, which could bring frames faster than the store takes them.
         if flow.is_some() && !writer.has_room() {
@@ -102,10 +102,10 @@ impl Requests {
                 None if viewer.is_urgent(now, &fetch) => Priority::Urgent,
                 None => Priority::Due(viewer.deadline_of(&fetch) - now),
             };
-            ask(Request::Fetch(fetch, priority));
+            ask(UnicastRequest::Fetch(fetch, priority));
         }
         if let Some((lease, renewal)) = viewer.poll_renewal(now) {
-            ask(Request::Lease(lease, renewal));
+            ask(UnicastRequest::Lease(lease, renewal));
         }
         self.timeline_at.min(viewer.next_wake()).min(viewer.flow().next_wake())
     }
@@ -114,17 +114,17 @@ impl Requests {
     fn handle_answer(
         &mut self,
         now: Moment,
-        answer: Answer,
+        answer: UnicastAnswer,
         intake: &mut Intake,
         drops: &mut Drops,
     ) -> anyhow::Result<()> {
         match answer {
-            Answer::Timeline(timeline) => {
+            UnicastAnswer::Timeline(timeline) => {
                 let timeline = timeline.inspect_err(|_| self.timeline_at = now + TIMELINE_RETRY)?;
                 intake.viewer.handle_timeline(Arc::new(timeline));
                 Ok(())
             }
-            Answer::Lease(id, reply) => {
+            UnicastAnswer::Lease(id, reply) => {
                 let refusal = refusal_in(&reply).filter(|it| it.is_for_lack_of_room());
                 self.lease_refusal = refusal.map(Refused::to_string);
                 let answer = match &reply {
@@ -138,13 +138,13 @@ impl Requests {
                 intake.viewer.handle_renewal_answer(now, id, answer);
                 if self.lease_refusal.is_some() { Ok(()) } else { reply.map(drop) }
             }
-            Answer::Flow(reply) => {
+            UnicastAnswer::Flow(reply) => {
                 self.flow_refusal = refusal_in(&reply).map(Refused::to_string);
                 let allotment = reply.as_ref().ok().copied().flatten();
                 intake.viewer.flow_mut().handle_answer(now, allotment, self.flow_refusal.is_some());
                 if self.flow_refusal.is_some() { Ok(()) } else { reply.map(drop) }
             }
-            Answer::Fetch(asked, fetch, bytes) => {
+            UnicastAnswer::Fetch(asked, fetch, bytes) => {
                 let result = bytes.and_then(|bytes| {
                     // Bytes that were asked for under another packet size would land in the wrong places.
                     if asked.station.packet_size == intake.offer.station.packet_size {

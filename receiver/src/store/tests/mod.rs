@@ -76,7 +76,7 @@ fn chunks_that_empty_are_reused() {
 fn the_error_for_a_missing_folder_names_the_flags_and_the_folder_can_be_made_later() {
     let parent = tempfile::tempdir().unwrap();
     let dir = parent.path().join("absent");
-    let mut store = Store::new(Mapped::new(&dir, 3), BufferPolicy::Mcs, 2);
+    let mut store = Store::new(MappedMedium::new(&dir, 3), BufferPolicy::Mcs, 2);
     store.insert(FrameIndex(0), b"one").unwrap();
 
     let error = store.insert(FrameIndex(1), b"two").unwrap_err();

@@ -21,14 +21,18 @@ enum MediumFault {
 
 /// The real medium, which fails on demand and knows how many slots are in use.
 struct FaultyMedium {
-    inner: Mapped,
+    inner: MappedMedium,
     fault: MediumFault,
     slots: usize,
 }
 
 impl FaultyMedium {
     fn new(dir: &tempfile::TempDir) -> Self {
-        Self { inner: Mapped::new(dir.path(), FRAME_BYTES), fault: MediumFault::None, slots: 0 }
+        Self {
+            inner: MappedMedium::new(dir.path(), FRAME_BYTES),
+            fault: MediumFault::None,
+            slots: 0,
+        }
     }
 
     fn check(&self, fault: MediumFault) -> io::Result<()> {
@@ -41,16 +45,16 @@ impl Medium for FaultyMedium {
         self.inner.frame_bytes()
     }
 
-    fn fill(&mut self, slot: Slot, bytes: &[u8]) -> io::Result<()> {
+    fn fill(&mut self, slot: MemorySlot, bytes: &[u8]) -> io::Result<()> {
         self.slots = self.slots.max(slot.0 + 1);
         self.inner.fill(slot, bytes).and(self.check(MediumFault::Copies))
     }
 
-    fn bytes(&self, slot: Slot) -> &[u8] {
+    fn bytes(&self, slot: MemorySlot) -> &[u8] {
         self.inner.bytes(slot)
     }
 
-    fn relocate(&mut self, from: Slot, to: Slot) {
+    fn relocate(&mut self, from: MemorySlot, to: MemorySlot) {
         self.inner.relocate(from, to);
     }
 
@@ -64,11 +68,11 @@ impl Medium for FaultyMedium {
         self.inner.reserve(blocks)
     }
 
-    fn write(&mut self, moves: &[(Block, Slot)]) -> io::Result<()> {
+    fn write(&mut self, moves: &[(DiskBlock, MemorySlot)]) -> io::Result<()> {
         self.inner.write(moves).and(self.check(MediumFault::Copies))
     }
 
-    fn read(&mut self, moves: &[(Block, Slot)]) -> io::Result<()> {
+    fn read(&mut self, moves: &[(DiskBlock, MemorySlot)]) -> io::Result<()> {
         self.slots = moves.iter().fold(self.slots, |slots, (_, slot)| slots.max(slot.0 + 1));
         self.inner.read(moves).and(self.check(MediumFault::Copies))
     }

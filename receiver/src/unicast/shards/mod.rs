@@ -154,7 +154,7 @@ impl UrlShards {
         let parts = self.table.as_ref().and_then(|it| decode_catalogue(&it.bytes).ok());
         let Some([page, table, ..]) = parts.as_deref() else { return Ok(None) };
         let (page, coverage) = directory.lock().verify_page(page)?;
-        let table = ShardTable::decode(&encryption.unwrap(table)?, &page)?;
+        let table = ShardTable::decode(&encryption.decrypt_message(table)?, &page)?;
         Ok((page.count > FEW_PAGES).then_some((page, coverage, table)))
     }
 }
@@ -167,7 +167,9 @@ impl ShardFetch<'_> {
             let route = ShardRoute::Shard(self.encryption.key_tag(&page.station.key), digest);
             let document =
                 self.client.get(self.url, route, MAX_SHARD_BYTES, None, Caching::Allowed)?;
-            bytes = self.encryption.unwrap(&document.context("the answer was empty")?.bytes)?;
+            bytes = self
+                .encryption
+                .decrypt_message(&document.context("the answer was empty")?.bytes)?;
             let is_genuine = ShardDigest::of(&bytes) == digest;
             ensure!(is_genuine, "a part of it is not what its sender signed");
         }

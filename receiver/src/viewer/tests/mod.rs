@@ -104,9 +104,9 @@ fn late_frames_close_together_are_one_stall_and_move_the_deadlines() {
     multicast(&mut viewer, 5000, 10..11);
     multicast(&mut viewer, 5200, 11..50);
     multicast(&mut viewer, 9100, 50..51);
-    assert_eq!((viewer.tally().stalls, viewer.tally().stalled), (1, Duration::from_millis(1100)));
+    assert_eq!((viewer.stats().stalls, viewer.stats().stalled), (1, Duration::from_millis(1100)));
     multicast(&mut viewer, 9300, 51..52);
-    assert_eq!(viewer.tally().stalls, 2);
+    assert_eq!(viewer.stats().stalls, 2);
 }
 
 #[test]
@@ -114,14 +114,14 @@ fn an_instant_start_fetches_its_opening_and_then_only_what_would_be_late() {
     let mut viewer = with_unicast();
     open(&mut viewer, 0, 1, 0, 0);
     assert!(fetch_all(&mut viewer, 20).into_iter().eq(0..50));
-    assert_eq!(viewer.tally().start_delay, Some(Duration::from_millis(20)));
+    assert_eq!(viewer.stats().start_delay, Some(Duration::from_millis(20)));
     multicast(&mut viewer, 20, 50..80);
     multicast(&mut viewer, 20, 82..FRAMES);
     viewer.handle_progress(at(20), READER, FrameIndex(80));
     assert!(fetch_all(&mut viewer, 6000).is_empty());
     assert_eq!(viewer.next_wake(), at(6020));
     assert_eq!(fetch_all(&mut viewer, 6020), [80, 81]);
-    assert_eq!(viewer.tally().stalls, 0);
+    assert_eq!(viewer.stats().stalls, 0);
 }
 
 #[test]
@@ -135,7 +135,7 @@ fn only_the_holes_of_a_damaged_frame_are_fetched() {
     assert!(viewer.handle_packets(at(400), frame, holes, Via::Unicast).unwrap().whole);
     viewer.handle_frame(at(400), frame, play_time(500), Via::Multicast);
     assert_eq!(
-        (viewer.tally().unicast_bytes, viewer.tally().multicast_bytes),
+        (viewer.stats().unicast_bytes, viewer.stats().multicast_bytes),
         (2816, 14_012 - 2816)
     );
 }
@@ -172,7 +172,7 @@ fn a_paused_reader_stops_the_fetching_and_never_stalls() {
     assert!(fetch_all(&mut viewer, 600_000).is_empty());
     viewer.handle_progress(at(600_000), READER, FrameIndex(50));
     assert_eq!(fetch_all(&mut viewer, 602_000), [50, 51, 52, 53]);
-    assert_eq!(viewer.tally().stalls, 0);
+    assert_eq!(viewer.stats().stalls, 0);
 }
 
 #[test]

@@ -116,7 +116,7 @@ fn a_skip_by_reading_on_is_served_at_once_however_many_come_in_a_row() {
         rig.run_until(rig.millis + 20);
         rig.assert_read(position_s + 2);
     }
-    assert_eq!(rig.viewer.tally().stalls, 0);
+    assert_eq!(rig.viewer.stats().stalls, 0);
 }
 
 #[test]
@@ -151,7 +151,7 @@ fn a_player_that_goes_on_loading_gets_whatever_it_reads_until_it_plays() {
     assert_eq!(rig.next, 300);
     rig.play_until(10_000, 0.0, 1.0);
     assert!(rig.fetched <= 400, "{}", rig.fetched);
-    assert_eq!(rig.viewer.tally().start_delay, Some(Duration::from_millis(250)));
+    assert_eq!(rig.viewer.stats().start_delay, Some(Duration::from_millis(250)));
 }
 
 #[test]
@@ -180,7 +180,7 @@ fn the_stalls_that_a_player_reports_are_counted_and_its_seeks_are_not() {
         rig.run_until(millis);
         rig.report(1.0, 1.0, state);
     }
-    let Tally { stalls, stalled, .. } = rig.viewer.tally();
+    let ViewerStats { stalls, stalled, .. } = rig.viewer.stats();
     assert_eq!((stalls, stalled), (2, Duration::from_millis(600)));
 }
 

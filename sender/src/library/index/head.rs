@@ -9,7 +9,7 @@ use crate::state::Stamp;
 
 /// The part of an index file that comes before the seals.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Head {
+pub(crate) struct IndexHead {
     /// The stamp that the title's file had when it was indexed.
     pub(crate) stamp: Stamp,
     pub(crate) id: TitleId,
@@ -19,7 +19,7 @@ pub(crate) struct Head {
     pub(crate) media_type: String,
 }
 
-impl Head {
+impl IndexHead {
     pub(super) fn encode(&self) -> Vec<u8> {
         let mut out = self.stamp.encode();
         out.extend(self.id.0);

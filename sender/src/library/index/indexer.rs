@@ -12,11 +12,11 @@ use fuzzycast_common::units::BitRate;
 use fuzzycast_common::wire::{FrameDigest, Seal};
 use rayon::prelude::*;
 
-use super::{Head, Index, Indexed};
+use super::{Index, IndexHead, Indexed};
 use crate::container::{self, Survey};
 use crate::library::errors::UNSETTLED;
 use crate::library::{Candidate, Mounts, Subtitles};
-use crate::state::{Cache, OpenFile, State, is_key_or_secret};
+use crate::state::{CacheFile, OpenFile, State, is_key_or_secret};
 
 /// A file whose stamp has changed keeps its index if this many frames, spread evenly over it, match their seals.
 const SAMPLES: u32 = 8;
@@ -84,7 +84,7 @@ impl Indexer<'_> {
         self.cache(to, bitrate, "")?.write([Ok(contents)])
     }
 
-    fn cache(&self, path: &Path, bitrate: Option<BitRate>, salt: &str) -> io::Result<Cache> {
+    fn cache(&self, path: &Path, bitrate: Option<BitRate>, salt: &str) -> io::Result<CacheFile> {
         let path = std::path::absolute(path)?;
         let bitrate = bitrate.unwrap_or_default().bps().to_be_bytes();
         let subject = [path.as_os_str().as_encoded_bytes(), &bitrate, salt.as_bytes()];
@@ -117,7 +117,7 @@ impl Indexer<'_> {
     }
 
     /// Called when `cache` is unusable. Succeeds if the caller should rebuild it, which takes [`Effort::Full`].
-    pub(super) fn check_may_rebuild(&self, cache: &Cache) -> anyhow::Result<()> {
+    pub(super) fn check_may_rebuild(&self, cache: &CacheFile) -> anyhow::Result<()> {
         use io::ErrorKind::{NotFound, PermissionDenied};
         // The cache may be intact but impossible to open, as when the process is out of file descriptors.
         if let Err(error) = OpenFile::open(cache.path())
@@ -135,7 +135,7 @@ impl Indexer<'_> {
         let digests = self.digest_frames(file, timeline.layout());
         ensure!(!file.is_lost(), Unsettled);
         let digests = digests?;
-        let head = Head {
+        let head = IndexHead {
             stamp: file.stamp,
             id: TitleId::of(timeline, &digests, salt),
             layout: timeline.layout(),

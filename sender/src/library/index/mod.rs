@@ -20,13 +20,13 @@ use fuzzycast_common::keys::PublicKey;
 use fuzzycast_common::subtitles;
 use fuzzycast_common::title::{FrameIndex, Layout, SEAL_BYTES, Timeline};
 use fuzzycast_common::wire::Seal;
-pub(crate) use head::Head;
+pub(crate) use head::IndexHead;
 pub(crate) use indexer::{Effort, Indexer, NotIndexed, Unsettled};
 use parking_lot::Mutex;
 
 use super::Candidate;
 use super::mount::{Mount, MountedFile};
-use crate::state::{Cache, Format, OpenFile, Stamp};
+use crate::state::{CacheFile, CacheFormat, OpenFile, Stamp};
 
 /// An index, and its timeline, which stays in memory only while someone holds it.
 type Indexed = (Index, Arc<Timeline>);
@@ -40,9 +40,10 @@ pub(crate) struct Parity {
 }
 
 impl Parity {
-    const FORMAT: Format = Format { folder: "parity", magic: *b"FZPA\x01", max_bytes: u64::MAX };
+    const FORMAT: CacheFormat =
+        CacheFormat { folder: "parity", magic: *b"FZPA\x01", max_bytes: u64::MAX };
     /// The offset of the first shard in the file.
-    pub(crate) const START: u64 = Cache::HEADER + blake3::OUT_LEN as u64;
+    pub(crate) const START: u64 = CacheFile::HEADER + blake3::OUT_LEN as u64;
 }
 
 /// Why a title must be indexed again.
@@ -83,18 +84,18 @@ struct IndexState {
 /// Reads one title's records from its file and its index file. The seals, 0.14% of a title, stay on disk.
 #[derive(Debug)]
 pub(crate) struct Index {
-    pub(crate) head: Head,
+    pub(crate) head: IndexHead,
     pub(crate) path: PathBuf,
     pub(crate) mount: Arc<Mount>,
     /// The index file.
-    cache: Cache,
+    cache: CacheFile,
     key: PublicKey,
     state: Mutex<IndexState>,
     timeline: Mutex<Weak<Timeline>>,
 }
 
 impl Index {
-    pub(crate) const FORMAT: Format = Format {
+    pub(crate) const FORMAT: CacheFormat = CacheFormat {
         folder: "index",
         magic: *b"FZIX\x01",
         max_bytes: Layout::MAX_FRAMES as u64 * SEAL_BYTES as u64 + 1024,
@@ -102,13 +103,13 @@ impl Index {
 
     /// Loads the index of `file` from `cache`. Returns `None` if it is missing, damaged or for a file of another size.
     pub(crate) fn load(
-        cache: &Cache,
+        cache: &CacheFile,
         file: &Candidate,
         key: PublicKey,
         mount: &Arc<Mount>,
     ) -> Option<Indexed> {
         let (seals, contents) = cache.read()?;
-        let (head, timeline) = Head::parse(&contents)?;
+        let (head, timeline) = IndexHead::parse(&contents)?;
         let timeline = Arc::new(timeline);
         let index = Self::new(head, cache.clone(), seals.stamp, file, key, Arc::clone(mount))?;
         *index.timeline.lock() = Arc::downgrade(&timeline);
@@ -116,8 +117,8 @@ impl Index {
     }
 
     fn new(
-        head: Head,
-        cache: Cache,
+        head: IndexHead,
+        cache: CacheFile,
         seals: Stamp,
         file: &Candidate,
         key: PublicKey,
@@ -183,7 +184,7 @@ impl Index {
             Some(files) => Self::FORMAT.read(&files.seals),
             None => Self::FORMAT.read(&self.open_state_file(self.cache.path(), seals)?),
         };
-        let read = contents.and_then(|contents| Head::parse(&contents));
+        let read = contents.and_then(|contents| IndexHead::parse(&contents));
         let read = read.filter(|(head, _)| head.id == self.head.id);
         let (_, timeline) = read.ok_or_else(|| self.fail(IndexFault::LostState))?;
         let timeline = Arc::new(timeline);

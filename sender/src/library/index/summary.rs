@@ -5,9 +5,9 @@ use std::path::Path;
 use fuzzycast_common::subtitles;
 use fuzzycast_common::wire::Fields;
 
-use super::{Head, Index, Indexer, Parity};
+use super::{Index, IndexHead, Indexer, Parity};
 use crate::library::Candidate;
-use crate::state::{Cache, ENTRY_NAME_BYTES, Stamp, State};
+use crate::state::{CacheFile, ENTRY_NAME_BYTES, Stamp, State};
 
 impl Index {
     /// Encodes what [`Self::restore`] reads.
@@ -29,7 +29,7 @@ impl Index {
     pub(crate) fn restore(summary: &[u8], file: &Candidate, indexer: &Indexer<'_>) -> Option<Self> {
         let state = indexer.state;
         let fields = &mut Fields::new(summary);
-        let head = Head::decode(fields)?;
+        let head = IndexHead::decode(fields)?;
         let seals = find_entry(state, Self::FORMAT.folder, fields)?;
         let is_subtitles = head.media_type == subtitles::MEDIA_TYPE;
         let file = if is_subtitles { &find_entry(state, "subtitles", fields)? } else { file };
@@ -38,7 +38,7 @@ impl Index {
             _ => Some(find_entry(state, Parity::FORMAT.folder, fields)?),
         };
         let mount = indexer.mounts.of(file.device()).ok()?;
-        let cache = Cache::new(seals.path, Self::FORMAT);
+        let cache = CacheFile::new(seals.path, Self::FORMAT);
         let index = Self::new(head, cache, seals.stamp, file, state.key().public(), mount)?;
         index.set_parity(parity.map(|it| Parity { path: it.path, stamp: it.stamp }));
         Some(index)

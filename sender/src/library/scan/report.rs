@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use fuzzycast_common::subtitles::stem;
 
-use crate::library::Source;
+use crate::library::TitleSource;
 
 /// The whole state of one path, not only its changes. Names and sources are shared with the scanning thread.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -22,7 +22,7 @@ pub(crate) struct ScanReport {
 pub(crate) struct ReportedFile {
     /// The path relative to the scan's root, in NFC.
     pub(crate) name: Arc<str>,
-    pub(crate) source: Arc<Source>,
+    pub(crate) source: Arc<TitleSource>,
     pub(crate) is_settled: bool,
 }
 

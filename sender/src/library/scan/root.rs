@@ -17,7 +17,7 @@ use super::walk::{ScanEnv, Walked, WalkedFile, walk};
 use crate::container::may_be_film;
 use crate::library::errors::UNSETTLED;
 use crate::library::mount::{are_local, is_mounted};
-use crate::library::{MAX_TITLES, Source, is_side_file};
+use crate::library::{MAX_TITLES, TitleSource, is_side_file};
 use crate::state::{Device, FileId};
 
 /// A scan stops after this many files and folders, so that a scan of `/` takes bounded memory. That allows each title
@@ -41,9 +41,9 @@ pub(super) struct ScanRoot {
     /// Known files that the last scan could not reach, each with the reason. Their titles are not withdrawn.
     unreachable: PathMap<Arc<str>>,
     /// The files that were unsettled at the last scan.
-    unsettled: Vec<Arc<Source>>,
+    unsettled: Vec<Arc<TitleSource>>,
     /// The settled side files whose first bytes are yet to be read.
-    unread: Vec<Arc<Source>>,
+    unread: Vec<Arc<TitleSource>>,
     scan_count: u64,
     /// When the last full scan began.
     scanned_at: Moment,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fuzzycast_common::units::Moment;
 
-use crate::library::Source;
+use crate::library::TitleSource;
 
 /// A file that has not changed for this long has settled.
 pub(super) const QUIET: Duration = Duration::from_millis(300);
@@ -41,7 +41,7 @@ pub(super) enum Candidacy {
 pub(super) struct TrackedFile {
     /// The path relative to the scan's root, in NFC.
     pub(super) name: Arc<str>,
-    pub(super) source: Arc<Source>,
+    pub(super) source: Arc<TitleSource>,
     pub(super) phase: SettlePhase,
     pub(super) candidacy: Candidacy,
     /// The number of the last scan that found the file.
@@ -52,7 +52,7 @@ pub(super) struct TrackedFile {
 }
 
 impl TrackedFile {
-    pub(super) fn new(now: Moment, name: &str, source: Source) -> Self {
+    pub(super) fn new(now: Moment, name: &str, source: TitleSource) -> Self {
         Self {
             name: name.into(),
             source: Arc::new(source),
@@ -66,7 +66,7 @@ impl TrackedFile {
 
     /// Records what another scan found at the file's path, and returns whether the library needs a report of it. A
     /// change may have happened up to `lag` before `now`.
-    pub(super) fn update(&mut self, now: Moment, lag: Duration, source: Source) -> bool {
+    pub(super) fn update(&mut self, now: Moment, lag: Duration, source: TitleSource) -> bool {
         let before = self.phase;
         if *self.source == source {
             if now >= self.changed_at + self.settle_time {

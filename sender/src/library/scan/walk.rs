@@ -11,7 +11,9 @@ use fuzzycast_common::units::Moment;
 
 use super::exclude::{Exclusions, PrivateFiles, is_built_in};
 use crate::library::names::{nfc, text_of};
-use crate::library::{Candidate, Source, StoryFile, Subtitles, explain, io_cause, is_side_file};
+use crate::library::{
+    Candidate, StoryFile, Subtitles, TitleSource, explain, io_cause, is_side_file,
+};
 use crate::state::{Device, FileId};
 
 /// The time and settings of one scan.
@@ -28,7 +30,7 @@ pub(super) struct ScanEnv<'a> {
 pub(super) struct WalkedFile {
     /// The path relative to the scan's root, in NFC.
     pub(super) name: String,
-    pub(super) source: Source,
+    pub(super) source: TitleSource,
     /// False for a side file that the operator has not named or given a bitrate. Its first bytes then decide.
     pub(super) is_candidate: bool,
 }
@@ -189,9 +191,9 @@ impl Walk<'_> {
             self.found.stories.push(path.to_owned());
             self.read_story(file)?
         } else if Subtitles::is_subtitle_file(&name) {
-            Source::Subtitles(file, String::new())
+            TitleSource::Subtitles(file, String::new())
         } else {
-            Source::Film(file)
+            TitleSource::Film(file)
         };
         let is_candidate =
             !is_side_file(path) || path == self.root || self.env.exclusions.has_bitrate(&name);
@@ -200,7 +202,7 @@ impl Walk<'_> {
     }
 
     /// Reads a story file and finds its portions' files, which must lie within the story file's folder.
-    fn read_story(&self, file: Candidate) -> anyhow::Result<Source> {
+    fn read_story(&self, file: Candidate) -> anyhow::Result<TitleSource> {
         let mut portions = Vec::new();
         for (_, name, line) in StoryFile::read(&file.path)?.files() {
             let is_plain = |part| matches!(part, Component::Normal(_) | Component::CurDir);
@@ -213,7 +215,7 @@ impl Walk<'_> {
             ensure!(!is_private, "line {line}: {name} is one of the sender's own files");
             portions.push(Candidate::new(path, &metadata));
         }
-        Ok(Source::Story(file, portions))
+        Ok(TitleSource::Story(file, portions))
     }
 
     fn handle_error(&mut self, path: PathBuf, error: &anyhow::Error) {

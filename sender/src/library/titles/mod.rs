@@ -15,7 +15,7 @@ pub(super) use moves::MovedFilms;
 
 use super::names::{FilmLookup, shorten, subtitle_name};
 use super::scan::{ReportedFile, ScanReport};
-use super::{Source, is_side_file};
+use super::{TitleSource, is_side_file};
 
 #[derive(Debug, PartialEq, Eq)]
 enum TitleKind {
@@ -36,7 +36,7 @@ pub(super) struct NamedTitle {
     report_index: usize,
     file_index: usize,
     /// The title's files as they last settled. `None` if it is new or has been withdrawn.
-    pub(super) settled: Option<Arc<Source>>,
+    pub(super) settled: Option<Arc<TitleSource>>,
 }
 
 impl NamedTitle {
@@ -46,19 +46,19 @@ impl NamedTitle {
     }
 
     /// Whether [`Self::settle_as`] would change nothing.
-    pub(super) fn has_settled_as(&self, source: &Arc<Source>) -> bool {
+    pub(super) fn has_settled_as(&self, source: &Arc<TitleSource>) -> bool {
         match (&self.kind, self.settled.as_deref()) {
-            (TitleKind::Subtitles(film), Some(Source::Subtitles(file, owner))) => {
+            (TitleKind::Subtitles(film), Some(TitleSource::Subtitles(file, owner))) => {
                 file == source.file() && **owner == **film
             }
             _ => self.settled.as_ref() == Some(source),
         }
     }
 
-    pub(super) fn settle_as(&mut self, source: &Arc<Source>) {
+    pub(super) fn settle_as(&mut self, source: &Arc<TitleSource>) {
         self.settled = Some(match &self.kind {
             TitleKind::Subtitles(film) => {
-                Source::Subtitles(source.file().clone(), film.to_string()).into()
+                TitleSource::Subtitles(source.file().clone(), film.to_string()).into()
             }
             TitleKind::Film | TitleKind::SideFile => Arc::clone(source),
         });
@@ -73,9 +73,9 @@ pub(super) fn name_titles(reports: &[&ScanReport]) -> (Vec<NamedTitle>, BTreeMap
         all_files().flat_map(|it| it.source.portions()).map(|file| &*file.path).collect();
     let is_title = |file: &&ReportedFile| !portions.contains(file.source.path());
     let mut films = FilmLookup::default();
-    if all_files().filter(is_title).any(|it| matches!(*it.source, Source::Subtitles(..))) {
+    if all_files().filter(is_title).any(|it| matches!(*it.source, TitleSource::Subtitles(..))) {
         for file in all_files().filter(is_title) {
-            if matches!(*file.source, Source::Film(_)) && !is_side_file(file.source.path()) {
+            if matches!(*file.source, TitleSource::Film(_)) && !is_side_file(file.source.path()) {
                 films.add(&file.name);
             }
         }
@@ -107,7 +107,7 @@ pub(super) fn name_titles(reports: &[&ScanReport]) -> (Vec<NamedTitle>, BTreeMap
 
 /// A file's title name and kind, or the reason that it can have no name. Subtitles are named after their film.
 fn name_of(file: &ReportedFile, films: &FilmLookup<'_>) -> Result<(Arc<str>, TitleKind), String> {
-    if !matches!(*file.source, Source::Subtitles(..)) {
+    if !matches!(*file.source, TitleSource::Subtitles(..)) {
         let kind =
             if is_side_file(file.source.path()) { TitleKind::SideFile } else { TitleKind::Film };
         return Ok((shorten(&file.name), kind));

@@ -10,9 +10,9 @@ fn files(names: impl IntoIterator<Item = String>) -> Vec<ReportedFile> {
         let stamp = Stamp { size: 1, history: [0; 16] };
         let file = Candidate { path: (&name).into(), stamp, modified: None, id: None };
         let source = if Subtitles::is_subtitle_file(&name) {
-            Source::Subtitles(file, String::new())
+            TitleSource::Subtitles(file, String::new())
         } else {
-            Source::Film(file)
+            TitleSource::Film(file)
         };
         ReportedFile { name: name.into(), source: Arc::new(source), is_settled: true }
     };

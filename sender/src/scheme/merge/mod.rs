@@ -20,7 +20,7 @@ use fuzzycast_common::units::{BitRate, Moment, Speed};
 use schedule::StreamSchedule;
 
 use super::demand::{self, Demand};
-use super::{PlanError, SchemeOptions, TitlePlan, plan::SchemeDefinition};
+use super::{PlanError, PlanOptions, TitlePlan, plan::SchemeDefinition};
 use crate::calendar::{LastSent, Slot};
 use crate::pacer::Burst;
 use crate::policy::{Booker, CHOOSE_LAYERS, GUARD, LeaseUpdate, Policy};
@@ -46,7 +46,7 @@ pub(super) const DEFINITION: SchemeDefinition = SchemeDefinition {
 
 /// Snooping merges sooner, so it is used if the buffer is unlimited and a stream at half the client rate is in time.
 /// The wait is `--wait`, or more if the title opens faster than a viewer can receive.
-fn plan(timeline: Arc<Timeline>, options: &SchemeOptions) -> Result<TitlePlan, PlanError> {
+fn plan(timeline: Arc<Timeline>, options: &PlanOptions) -> Result<TitlePlan, PlanError> {
     let rate = options.client_rate(&timeline);
     let may_snoop = rate / timeline.mean_rate() > 1.999 && options.client_buffer.is_none();
     let plan = TitlePlan::split(timeline, options, 1);

@@ -19,7 +19,7 @@ use fuzzycast_common::units::{BitRate, Moment};
 use planner::plan_portions;
 pub(super) use segments::Segments;
 
-use super::{SchemeOptions, TitlePlan, plan::SchemeDefinition};
+use super::{PlanOptions, TitlePlan, plan::SchemeDefinition};
 use crate::calendar::{LastSent, Slot};
 use crate::fec::FecPlan;
 use crate::policy::{Booker, CHOOSE_LAYERS, LeaseUpdate, Policy};
@@ -43,7 +43,7 @@ fn segments(plan: &TitlePlan) -> &Segments {
 
 impl Segments {
     /// The plan of a title that is cut into these segments.
-    pub(super) fn plan(&self, timeline: Arc<Timeline>, options: &SchemeOptions) -> TitlePlan {
+    pub(super) fn plan(&self, timeline: Arc<Timeline>, options: &PlanOptions) -> TitlePlan {
         let loss = options.loss.unwrap_or_default();
         // A segment is complete before it plays, so long stripes cost no bandwidth, and no wait is passed.
         let fec = FecPlan::new(timeline, self.layers.clone(), options.packet_size, None, loss);

@@ -13,7 +13,7 @@ use fuzzycast_common::units::{BitRate, ByteSize};
 use super::segments::{SegmentLimits, Segments};
 use crate::fec::ParityTable;
 use crate::policy::GUARD;
-use crate::scheme::{PlanError, SchemeOptions, TitlePlan, plan::CHOICE_DELAY};
+use crate::scheme::{PlanError, PlanOptions, TitlePlan, plan::CHOICE_DELAY};
 
 /// In any one second a viewer may receive one burst more than a channel's rate, so each channel leaves that much of the
 /// client rate unused: two packets, or `BURST_SHARE` if that is more. Two more are left for a change of channel.
@@ -25,7 +25,7 @@ const SLOWEST: BitRate = BitRate::from_bps(150e3);
 struct OpbPlanner<'a> {
     timelines: &'a [Arc<Timeline>],
     story: Option<&'a Story>,
-    options: &'a SchemeOptions,
+    options: &'a PlanOptions,
     parity: ParityTable,
 }
 
@@ -33,7 +33,7 @@ struct OpbPlanner<'a> {
 pub(super) fn plan_portions(
     timelines: &[Arc<Timeline>],
     story: Option<&Story>,
-    options: &SchemeOptions,
+    options: &PlanOptions,
 ) -> Result<Vec<TitlePlan>, PlanError> {
     let parity = ParityTable::new(options.loss.unwrap_or_default(), options.packet_size);
     let mut planner = OpbPlanner { timelines, story, options, parity };
@@ -65,7 +65,7 @@ pub(super) fn plan_portions(
         }
         plan = best.ok_or(PlanError::Buffer(ByteSize(least_buffer)))?;
     }
-    let options = SchemeOptions { wait, ..options.clone() };
+    let options = PlanOptions { wait, ..options.clone() };
     Ok(plan.iter().zip(timelines).map(|(it, title)| it.plan(Arc::clone(title), &options)).collect())
 }
 

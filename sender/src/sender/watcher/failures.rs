@@ -7,7 +7,7 @@ use fuzzycast_common::units::Moment;
 
 use crate::container::SurveyError;
 use crate::library::{Unsettled, explain, io_cause};
-use crate::lineup::{NoGroups, NoRoom};
+use crate::lineup::{NoGroups, OverRateCap};
 
 /// After a transient error, a file is tried again after the longest of these three delays. The first is the minimum.
 const RETRY: Duration = Duration::from_secs(5);
@@ -67,7 +67,7 @@ pub(super) fn is_transient(error: &anyhow::Error) -> bool {
 
 /// Whether the title lacked rate or groups, and so may fit once another has been removed.
 pub(super) fn needs_room(error: &anyhow::Error) -> bool {
-    error.is::<NoRoom>() || error.is::<NoGroups>()
+    error.is::<OverRateCap>() || error.is::<NoGroups>()
 }
 
 #[cfg(test)]

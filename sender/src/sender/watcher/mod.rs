@@ -25,7 +25,7 @@ use upkeep::Upkeep;
 
 use super::jobs::{IndexJobs, JobPriority, JobRequest};
 use crate::config::{Config, Network};
-use crate::library::{Change, Effort, Index, Library, Scanners, Source, skip};
+use crate::library::{Change, Effort, Index, Library, Scanners, TitleSource, skip};
 use crate::lineup::Lineup;
 use crate::lineup::prepare::Prepared;
 use crate::state::{State, Summaries};
@@ -157,7 +157,7 @@ impl LibraryWatcher {
             for key in self.first_config.needs_restart_for(&new) {
                 log::warn!("a new {key} takes effect only after a restart");
             }
-            new.within(&self.first_config)
+            new.with_http_of(&self.first_config)
         };
         let new = match self.config.reload().and_then(checked) {
             Ok(new) => new,
@@ -166,7 +166,7 @@ impl LibraryWatcher {
                 return self.watch();
             }
         };
-        let differs = |(name, source): &(&str, &Source)| {
+        let differs = |(name, source): &(&str, &TitleSource)| {
             let names = source.names(name);
             self.config.for_title(&names).ok() != new.for_title(&names).ok()
         };

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::LibraryWatcher;
 use super::failures::{JobFailure, Retry, is_transient, needs_room};
-use crate::library::{Effort, NotIndexed, Source, Unsettled, is_side_file, skip};
+use crate::library::{Effort, NotIndexed, TitleSource, Unsettled, is_side_file, skip};
 use crate::lineup::prepare::Prepared;
 use crate::sender::jobs::{JobOutput, JobPriority, JobResult};
 
@@ -84,12 +84,12 @@ impl LibraryWatcher {
         }
         for prepared in titles.iter_mut().filter(|it| !it.title.is_leased()) {
             let journal = self.lineup.lock().journal(&prepared.title.listing);
-            prepared.history = journal.recall();
+            prepared.history = journal.load_history();
         }
         let is_always_on = !titles[0].title.is_leased();
         let mut lineup = self.lineup.lock();
         let added = lineup.add(name, titles);
-        let wait_for_socket_thread = is_always_on.then(|| lineup.transmit.mark());
+        let wait_for_socket_thread = is_always_on.then(|| lineup.transmit.barrier());
         self.upkeep.peak_wire_rate = self.upkeep.peak_wire_rate.max(lineup.wire_rate());
         drop(lineup);
         // Handing over one title at a time leaves the socket thread time to send in between.
@@ -129,7 +129,7 @@ impl LibraryWatcher {
 
     /// Records that the job of `name` has failed, and logs that unless it is a repeat, a side file or unsettled.
     pub(super) fn fail(&mut self, name: &str, error: &anyhow::Error, retry: Retry) {
-        let Some(path) = self.library.get(name).map(Source::path) else { return };
+        let Some(path) = self.library.get(name).map(TitleSource::path) else { return };
         let failure = JobFailure::new(error, retry, self.lineup.lock().offers(name));
         let is_new_failure = self.failures.get(name).is_none_or(|old| !failure.repeats(old));
         if is_new_failure && !is_side_file(path) && !error.is::<Unsettled>() {

@@ -67,7 +67,7 @@ impl LibraryWatcher {
             if job.is_none() {
                 title.index.check_state();
             }
-            let is_sent = || self.lineup.lock().is_awake(title.listing.id);
+            let is_sent = || self.lineup.lock().is_transmitting(title.listing.id);
             match title.index.fault() {
                 None if title.index.is_outdated() && is_sent() => {}
                 None => continue,

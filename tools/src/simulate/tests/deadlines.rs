@@ -33,7 +33,7 @@ proptest! {
     ) {
         let scheme = if times.is_some() { Scheme::Opb } else { Scheme::Fuzzycast };
         let client_rate = times.map(ClientRate::Times);
-        let options = SchemeOptions { layers, client_rate, ..SchemeOptions::new(scheme, Duration::from_millis(wait_ms)) };
+        let options = PlanOptions { layers, client_rate, ..PlanOptions::new(scheme, Duration::from_millis(wait_ms)) };
         let mut scenario = without_unicast(scenario(timeline, options, 1.0, 1));
         scenario.arrivals = joins.into_iter().chain([0]).map(Moment::from_nanos).collect();
         scenario.arrivals.sort();
@@ -50,8 +50,8 @@ proptest! {
     ) {
         let scheme = if times.is_some() { Scheme::Merge } else { Scheme::Demand };
         let client_rate = times.map(ClientRate::Times);
-        let options = SchemeOptions { client_rate, ..SchemeOptions::new(scheme, Duration::from_millis(wait_ms)) };
-        let scenario = Scenario::new(vec![TitlePlan::new(timeline, &options).unwrap()], None, arrivals, 20, seed);
+        let options = PlanOptions { client_rate, ..PlanOptions::new(scheme, Duration::from_millis(wait_ms)) };
+        let scenario = Scenario::new(vec![TitlePlan::for_title(timeline, &options).unwrap()], None, arrivals, 20, seed);
         for client in event_loop::run(&scenario).clients {
             prop_assert_eq!((client.counters.stalls, client.counters.unicast_bytes), (0, 0));
         }

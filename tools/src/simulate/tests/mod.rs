@@ -21,12 +21,12 @@ fn film(minutes: u64) -> Arc<Timeline> {
     Arc::new(constant_rate(Duration::from_secs(minutes * 60), "4M", Layout::FRAME_TIME).unwrap())
 }
 
-fn options(scheme: Scheme, wait_s: u64) -> SchemeOptions {
-    SchemeOptions::new(scheme, Duration::from_secs(wait_s))
+fn options(scheme: Scheme, wait_s: u64) -> PlanOptions {
+    PlanOptions::new(scheme, Duration::from_secs(wait_s))
 }
 
-fn scenario(film: Arc<Timeline>, options: SchemeOptions, arrivals: f64, viewers: u32) -> Scenario {
-    Scenario::new(vec![TitlePlan::new(film, &options).unwrap()], None, arrivals, viewers, 1)
+fn scenario(film: Arc<Timeline>, options: PlanOptions, arrivals: f64, viewers: u32) -> Scenario {
+    Scenario::new(vec![TitlePlan::for_title(film, &options).unwrap()], None, arrivals, viewers, 1)
 }
 
 fn without_unicast(scenario: Scenario) -> Scenario {

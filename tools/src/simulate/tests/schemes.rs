@@ -41,7 +41,7 @@ fn repair_fetches_little_more_than_was_lost() {
 
 /// A film with parity for 2% loss, on links that lose this share of packets.
 fn with_parity(scheme: Scheme, minutes: u64, share: f64) -> Scenario {
-    let options = SchemeOptions { loss: Some(Share::percent(2)), ..options(scheme, 10) };
+    let options = PlanOptions { loss: Some(Share::percent(2)), ..options(scheme, 10) };
     let unicast = options.needs_leases();
     let link_loss = LossModel { share, mean_run: 1.0 };
     Scenario { unicast, link_loss, ..scenario(film(minutes), options, 20.0, 20) }
@@ -98,7 +98,7 @@ fn the_hybrid_needs_what_equation_8_says_and_rides_out_a_surge() {
 #[test]
 fn for_the_network_the_hybrid_unicasts_more_than_for_the_sender() {
     let unicast = |layer_goal| {
-        let options = SchemeOptions { layer_goal, ..options(Scheme::Hybrid, 5) };
+        let options = PlanOptions { layer_goal, ..options(Scheme::Hybrid, 5) };
         let summary = summarise(&scenario(film(5), options, 10.0, 100));
         assert_eq!(summary.stalled_viewers, 0);
         summary.unicast_ratio
@@ -107,12 +107,7 @@ fn for_the_network_the_hybrid_unicasts_more_than_for_the_sender() {
 }
 
 /// Runs `merge` with a client rate of `times` the film's. Checks that viewers keep to that, and never stall or fetch.
-fn merging(
-    film: Arc<Timeline>,
-    times: f64,
-    viewers: u32,
-    mut options: SchemeOptions,
-) -> RunSummary {
+fn merging(film: Arc<Timeline>, times: f64, viewers: u32, mut options: PlanOptions) -> RunSummary {
     options.client_rate = Some(ClientRate::Times(times));
     let summary = summarise(&scenario(film, options, 30.0, viewers));
     assert_eq!((summary.stalled_viewers, summary.unicast_ratio), (0, 0.0), "{summary:?}");
@@ -135,7 +130,7 @@ fn skimming_beats_latest_patch_and_keeps_within_a_small_buffer() {
     assert!(roomy.peak_buffer_ratio > 0.15, "{roomy:?}");
     let client_buffer = Some(ByteSize(swinging_film().layout().size() / 10));
     let [greedy, smooth] = [false, true].map(|smooth_streams| {
-        let options = SchemeOptions { client_buffer, smooth_streams, ..options(Scheme::Merge, 2) };
+        let options = PlanOptions { client_buffer, smooth_streams, ..options(Scheme::Merge, 2) };
         let summary = merging(swinging_film(), 1.2, 100, options);
         assert!(summary.peak_buffer_ratio <= 0.1, "{summary:?}");
         summary.mean_bps
@@ -149,7 +144,7 @@ fn opb_keeps_viewers_within_their_rate_and_their_buffer() {
     for (times, buffer) in [(1.25, None), (2.0, None), (3.0, None), (2.0, Some(0.1))] {
         let client_buffer = buffer.map(|share| ByteSize((size * share) as u64));
         let client_rate = Some(ClientRate::Times(times));
-        let options = SchemeOptions { client_rate, client_buffer, ..options(Scheme::Opb, 5) };
+        let options = PlanOptions { client_rate, client_buffer, ..options(Scheme::Opb, 5) };
         let summary = summarise(&without_unicast(scenario(swinging_film(), options, 100.0, 50)));
         assert_eq!(summary.stalled_viewers, 0, "{summary:?}");
         assert!(summary.peak_client_bps <= summary.stream_bps * times, "{summary:?}");
