@@ -42,28 +42,22 @@ pub struct Report {
 }
 
 impl Report {
-    pub(crate) fn new(
-        stats: ViewerStats,
-        disk: DiskStats,
-        heard_bytes: u64,
-        host_overflows: u64,
-    ) -> Self {
+    /// The fields that a viewer and its store know.
+    pub(crate) fn new(stats: ViewerStats, disk: DiskStats) -> Self {
         Self {
             start_delay_s: stats.start_delay.unwrap_or_default().as_secs_f64(),
             stalls: stats.stalls,
             stalled_s: stats.stalled.as_secs_f64(),
             multicast_bytes: stats.multicast_bytes,
             unicast_bytes: stats.unicast_bytes,
-            heard_bytes,
             peak_disk_bytes: disk.peak_disk_bytes,
             disk_writes: disk.writes,
             disk_reads: disk.reads,
-            host_overflows,
             ..Self::default()
         }
     }
 
-    /// The figures of two titles together. `drops` and `readers` are not kept by title, and come from `self`.
+    /// The figures of two titles together. `readers` is not kept by title, and comes from `self`.
     pub(crate) fn and(self, other: Self) -> Self {
         Self {
             start_delay_s: self.start_delay_s.max(other.start_delay_s),
@@ -76,7 +70,7 @@ impl Report {
             disk_writes: self.disk_writes + other.disk_writes,
             disk_reads: self.disk_reads + other.disk_reads,
             host_overflows: self.host_overflows + other.host_overflows,
-            drops: self.drops,
+            drops: self.drops.and(other.drops),
             readers: self.readers,
         }
     }
@@ -101,6 +95,15 @@ pub struct Drops {
 }
 
 impl Drops {
+    fn and(self, other: Self) -> Self {
+        Self {
+            foreign_packets: self.foreign_packets + other.foreign_packets,
+            malformed_packets: self.malformed_packets + other.malformed_packets,
+            bad_signatures: self.bad_signatures + other.bad_signatures,
+            store_overruns: self.store_overruns + other.store_overruns,
+        }
+    }
+
     pub(crate) fn count(&mut self, error: WireError) {
         match error {
             WireError::Malformed => self.malformed_packets += 1,

@@ -11,7 +11,6 @@ use super::WAKER;
 use super::session::Session;
 use crate::catalogue::{Directory, Offer, PageSource};
 use crate::options::Options;
-use crate::report::Drops;
 use crate::viewer::{Fetch, ReaderId, Viewer};
 use crate::waker::Waker;
 
@@ -26,7 +25,6 @@ pub(crate) fn directory(now: Moment, pages: &[Vec<u8>]) -> Directory {
 /// A title that is being received.
 pub struct Reception {
     session: Session,
-    drops: Drops,
     _poll: Poll,
 }
 
@@ -38,7 +36,7 @@ impl Reception {
         let spill = options.store.spill_dir()?;
         let mut session = Session::open(Moment::ZERO, offer, options, &spill, &waker)?;
         session.intake.set_memory(options.store.memory);
-        Ok(Self { session, drops: Drops::default(), _poll: poll })
+        Ok(Self { session, _poll: poll })
     }
 
     /// The session's viewer.
@@ -50,12 +48,12 @@ impl Reception {
     pub fn handle_datagram(&mut self, now: Moment, datagram: &[u8]) {
         let intake = &mut self.session.intake;
         let from = intake.offer.station.address;
-        intake.handle_datagram(now, from, now - Moment::ZERO, datagram, &mut self.drops);
+        intake.handle_datagram(now, from, now - Moment::ZERO, datagram);
     }
 
     /// A fetch has brought as many bytes as it asked for.
     pub fn handle_answer(&mut self, now: Moment, fetch: &Fetch, bytes: &[u8]) {
-        let _ = self.session.intake.handle_answer(now, fetch, bytes, &mut self.drops);
+        let _ = self.session.intake.handle_answer(now, fetch, bytes);
     }
 
     /// These pages are announced now. Returns the status that the web player would get.
@@ -67,7 +65,7 @@ impl Reception {
     /// Gives the store writer its jobs and waits for it, so that a run can be repeated.
     pub fn exchange(&mut self, now: Moment) {
         let intake = &mut self.session.intake;
-        intake.sync_with_store(now, &mut self.drops).expect("with unicast, no disk error is fatal");
+        intake.sync_with_store(now).expect("with unicast, no disk error is fatal");
         intake.writer.flush(intake.viewer.floor());
     }
 

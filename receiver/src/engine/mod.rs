@@ -91,6 +91,7 @@ struct Engine {
     directory: Arc<SharedDirectory>,
     sessions: Sessions,
     buffer: ReceiveBuffer,
+    /// Announcements that were dropped. Each session counts its own packets.
     drops: Drops,
 }
 
@@ -125,7 +126,7 @@ impl Engine {
             // A reader may have taken a frame that the store has just recovered. The viewer must learn of the frame
             // first, or it would not count it as late.
             if !taken.is_empty() {
-                self.sessions.each(|_, it| it.intake.sync_with_store(now, &mut self.drops));
+                self.sessions.each(|_, it| it.intake.sync_with_store(now));
             }
             for command in taken.drain(..) {
                 self.handle_command(now, command);
@@ -138,7 +139,7 @@ impl Engine {
             self.sessions.each(|SessionId(token), session| {
                 let sockets =
                     SocketFactory { registry: self.poll.registry(), token, port: self.port };
-                wake = wake.min(session.act(now, sockets, &self.waker, &mut self.drops)?);
+                wake = wake.min(session.act(now, sockets, &self.waker)?);
                 Ok(())
             });
             // Waking up costs more CPU than a few dozen packets do, so they are left to gather in the sockets.
@@ -153,7 +154,7 @@ impl Engine {
     /// Reads one batch from the sockets with this token, and says whether there may be more.
     fn receive(&mut self, now: Moment, token: Token) -> bool {
         if let Some(session) = self.sessions.get(SessionId(token)) {
-            return session.receive(now, &mut self.buffer, &mut self.drops);
+            return session.receive(now, &mut self.buffer);
         }
         let (DISCOVERY, Some(discovery)) = (token, &mut self.discovery) else { return false };
         discovery.receive(&mut self.buffer, |interface, datagram| {
@@ -172,7 +173,7 @@ impl Engine {
             }
             Command::Playback(player, playback) => sessions.handle_playback(now, player, playback),
             Command::ReadWholeOnOpening(id) => {
-                sessions.with(id, |it| it.intake.viewer.readers_mut().read_whole_on_opening = true);
+                sessions.with(id, |it| it.intake.viewer.readers.read_whole_on_opening = true);
             }
             Command::Advance(id, reader, next) => {
                 sessions.with(id, |it| it.intake.viewer.handle_progress(now, reader, next));
@@ -183,7 +184,9 @@ impl Engine {
             Command::Abandon(id, reader) => sessions.with(id, |it| it.abandon(reader)),
             Command::Status(title, reply) => _ = reply.try_send(sessions.status(now, title)),
             Command::Report(reply) => {
-                _ = reply.try_send(Report { drops: self.drops, ..sessions.report() })
+                _ = reply.try_send(
+                    sessions.report().and(Report { drops: self.drops, ..Report::default() }),
+                )
             }
             Command::Faults(reply) => {
                 let discovery = self.discovery.as_ref().and_then(|it| it.failure.clone());

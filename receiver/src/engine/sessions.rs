@@ -147,7 +147,7 @@ impl Sessions {
         let mut viewers = Vec::new();
         for session in self.open.values_mut().filter(|session| session.is_listening(now)) {
             if session.intake.offer.station.address.is_loopback() {
-                session.intake.viewer.congestion_mut().bypass_port();
+                session.intake.viewer.congestion.bypass_port();
             } else {
                 viewers.push(&mut session.intake.viewer);
             }
@@ -193,8 +193,7 @@ impl Sessions {
 
     /// The figures of every title so far, added up.
     pub(super) fn report(&self) -> Report {
-        let readers =
-            self.open.values().map(|it| it.intake.viewer.readers().cursors().count()).sum();
+        let readers = self.open.values().map(|it| it.intake.viewer.readers.cursors().count()).sum();
         self.open.values().map(Session::report).fold(Report { readers, ..self.ended }, Report::and)
     }
 

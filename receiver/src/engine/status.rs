@@ -56,7 +56,7 @@ impl Status {
             let held = (start..end).filter(|frame| viewer.holds(FrameIndex(*frame))).count();
             (held * 100 / (end - start) as usize) as u8
         };
-        let (readers, stats) = (viewer.readers(), viewer.stats());
+        let (readers, stats) = (&viewer.readers, viewer.stats());
         Self {
             held: (0..stretches).map(percent_held).collect(),
             readers: readers.cursors().map(|frame| f64::from(frame.0) / frames as f64).collect(),

@@ -138,7 +138,7 @@ fn frames_are_kept_ahead_again_once_the_disk_has_recovered() {
     // The store's thread is real, so each step waits for it. The clock stands still meanwhile.
     let mut comes_to = |now, wanted| {
         (0..60_000).any(|_| {
-            intake.sync_with_store(now, &mut Drops::default()).unwrap();
+            intake.sync_with_store(now).unwrap();
             intake.writer.dispatch();
             thread::sleep(Duration::from_millis(1));
             intake.viewer.wants(far) == wanted

@@ -33,7 +33,7 @@ pub struct Port {
 impl Port {
     /// Tells each viewer which of its layers to do without, if it is time to allocate them again.
     pub fn share(&mut self, now: Moment, viewers: &mut [&mut Viewer]) {
-        if now < self.next_allocation && !viewers.iter().any(|it| it.congestion().is_stale) {
+        if now < self.next_allocation && !viewers.iter().any(|it| it.congestion.is_stale) {
             return;
         }
         for viewer in viewers.iter_mut() {
@@ -43,7 +43,7 @@ impl Port {
         }
         self.estimate.judge_loss(now, self.used);
         let is_measured = self.estimate.is_measured(now);
-        let is_starting = viewers.iter().any(|viewer| viewer.congestion().age(now) < STARTING);
+        let is_starting = viewers.iter().any(|viewer| viewer.congestion.age(now) < STARTING);
         self.next_allocation =
             now + if is_starting && !is_measured { STARTING_INTERVAL } else { INTERVAL };
 
@@ -62,7 +62,7 @@ impl Port {
         for (viewer, allocation) in viewers.iter_mut().zip(allocations) {
             viewer.handle_allocation(now, allocation);
         }
-        let mut states = viewers.iter().filter_map(|viewer| viewer.congestion().port_state());
+        let mut states = viewers.iter().filter_map(|viewer| viewer.congestion.port_state());
         let is_too_slow = states.any(|port| port.bps.is_some() && !port.unheard.is_empty());
         self.limit = is_too_slow.then_some(budget);
     }
@@ -80,7 +80,7 @@ impl Port {
 
 /// More than a viewer's readers will need in any scene.
 fn peak_need(viewer: &Viewer) -> BitRate {
-    let Some(timeline) = viewer.frames().timeline() else { return BitRate::ZERO };
-    let speeds: f64 = viewer.readers().playing().map(|playout| f64::from(playout.speed())).sum();
+    let Some(timeline) = viewer.frames.timeline() else { return BitRate::ZERO };
+    let speeds: f64 = viewer.readers.playing().map(|playout| f64::from(playout.speed())).sum();
     timeline.mean_rate() * (speeds * PEAK_FACTOR)
 }

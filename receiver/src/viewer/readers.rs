@@ -226,3 +226,26 @@ impl Readers {
         is_shared
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::viewer::tests::at;
+
+    #[test]
+    fn a_reader_continues_a_playout_where_it_left_off_and_gets_a_new_one_elsewhere() {
+        let mut readers = Readers::default();
+        let ids = [(1, 0), (2, 10), (3, 50)].map(|(number, first)| {
+            let (reader, frames) = (ReaderId(number), FrameIndex(first)..FrameIndex(99));
+            let start = Start::After(Duration::ZERO);
+            readers.open(at(0), ReadRequest { reader, frames, start, player: None }, None, || {
+                LeaseId(number)
+            });
+            let id = readers.attached().next().unwrap().id;
+            readers.handle_progress(at(0), reader, FrameIndex(first + 10));
+            readers.close(at(0), reader);
+            id.0
+        });
+        assert_eq!(ids, [1, 1, 3]);
+    }
+}

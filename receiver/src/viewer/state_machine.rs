@@ -39,19 +39,20 @@ pub struct ViewerStats {
 /// The reception of one title by one receiver, shared by all who read it there.
 ///
 /// Tell it of readers with `handle_open`, `handle_progress` and `handle_close`. Give it packets with
-/// [`Self::handle_packets`]; when a record is whole, check it and call [`Self::handle_frame`] or `handle_bad_frame`.
+/// [`Self::handle_packets`]; when a record is whole, check it and call [`Self::handle_frame`] or `Frames::reject`.
 /// After any of these, and at [`Self::next_wake`], join just [`Self::channels`], drop the frames before [`Self::floor`],
 /// and drain [`Self::poll_partial_frame`], [`Self::poll_recovery`], [`Self::poll_fetch`] and [`Self::poll_lease`].
 #[derive(Debug)]
 pub struct Viewer {
-    frames: Frames,
-    readers: Readers,
-    storage: Storage,
-    layer_filter: LayerFilter,
-    congestion: Congestion,
-    leases: HeldLeases,
-    flow: FlowClaim,
-    fetches: Fetches,
+    // An event that concerns only one part is given to that part directly.
+    pub(crate) frames: Frames,
+    pub(crate) readers: Readers,
+    pub(crate) storage: Storage,
+    pub(super) layer_filter: LayerFilter,
+    pub(crate) congestion: Congestion,
+    pub(super) leases: HeldLeases,
+    pub(crate) flow: FlowClaim,
+    pub(crate) fetches: Fetches,
     rng: fastrand::Rng,
     multicast_bytes: u64,
     unicast_bytes: u64,
@@ -100,15 +101,6 @@ impl Viewer {
         self.storage.rewind_frames = frames;
     }
 
-    pub(crate) fn set_storage(&mut self, storage: Storage) {
-        self.storage = storage;
-    }
-
-    /// Reassembles at most this many frames at once.
-    pub(crate) fn set_reassembly_limit(&mut self, frames: usize) {
-        self.frames.set_reassembly_limit(frames);
-    }
-
     /// The title's timeline has been fetched, so every deadline is known and repair can begin.
     ///
     /// # Panics
@@ -133,11 +125,6 @@ impl Viewer {
         self.leases.reset();
         self.flow.reset();
         self.readers.locate(&self.frames);
-    }
-
-    /// Frames are cut into packets or coded differently from now on, so partial frames are of no use.
-    pub(crate) fn forget_partial_frames(&mut self, packet_size: PacketSize) {
-        self.frames.set_packet_size(packet_size);
     }
 
     /// The disk has failed, and the store has dropped everything. Memory has room for this many frames. Returns whether
@@ -332,11 +319,6 @@ impl Viewer {
         is_wanted
     }
 
-    /// A record failed its check, or there was no room for it. It is wanted as if it had not come.
-    pub(crate) fn handle_bad_frame(&mut self, frame: FrameIndex) {
-        self.frames.reject(frame);
-    }
-
     /// A frame whose packets have stopped coming before it was whole. Store it before giving the viewer more packets.
     #[inline]
     pub fn poll_partial_frame(&mut self, now: Moment) -> Option<PartialFrame> {
@@ -383,14 +365,6 @@ impl Viewer {
     #[inline]
     pub fn handle_arrival(&mut self, now: Moment, arrival: Arrival) {
         self.congestion.handle_arrival(now, arrival, &self.frames);
-    }
-
-    pub(super) fn layers_within_lookahead(&mut self, now: Moment) -> ChannelSet {
-        self.layer_filter.within_lookahead(now, &self.frames, &self.readers)
-    }
-
-    pub(super) fn set_layer_limit(&mut self, layers: u8) {
-        self.layer_filter.limit = Some(layers);
     }
 
     /// The summed rate of the layers that have frames which it lacks.
@@ -575,7 +549,7 @@ impl Viewer {
     }
 }
 
-/// Timers, figures, and the parts that other modules read or set directly.
+/// Timers and figures.
 impl Viewer {
     /// When to poll again, if nothing happens before.
     pub fn next_wake(&self) -> Moment {
@@ -594,41 +568,5 @@ impl Viewer {
             multicast_bytes: self.multicast_bytes,
             unicast_bytes: self.unicast_bytes,
         }
-    }
-
-    pub(super) fn frames(&self) -> &Frames {
-        &self.frames
-    }
-
-    pub(crate) fn readers(&self) -> &Readers {
-        &self.readers
-    }
-
-    pub(crate) fn readers_mut(&mut self) -> &mut Readers {
-        &mut self.readers
-    }
-
-    pub(super) fn congestion(&self) -> &Congestion {
-        &self.congestion
-    }
-
-    pub(crate) fn congestion_mut(&mut self) -> &mut Congestion {
-        &mut self.congestion
-    }
-
-    pub(super) fn leases_mut(&mut self) -> &mut HeldLeases {
-        &mut self.leases
-    }
-
-    pub(crate) fn flow(&self) -> &FlowClaim {
-        &self.flow
-    }
-
-    pub(crate) fn flow_mut(&mut self) -> &mut FlowClaim {
-        &mut self.flow
-    }
-
-    pub(crate) fn fetches(&self) -> &Fetches {
-        &self.fetches
     }
 }

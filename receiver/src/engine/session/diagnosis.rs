@@ -24,7 +24,7 @@ pub(super) fn longest_silence(
     }
     if listing.pickup.leased {
         // Silence is normal under a lease, unless frames that were promised keep having to be fetched.
-        let last_miss = intake.viewer.fetches().last_miss();
+        let last_miss = intake.viewer.fetches.last_miss();
         let is_missing = last_miss.is_some_and(|at| now < at + Duration::from_secs(2));
         return (is_missing && listing.scheme != Scheme::Hybrid).then_some(Duration::from_secs(5));
     }

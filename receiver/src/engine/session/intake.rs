@@ -37,6 +37,7 @@ pub(crate) struct Intake {
     pub(super) received_bytes: u64,
     /// How many of those packets were of full size. The short ones that end a frame pass an MTU that stops the rest.
     pub(super) full_packets: u64,
+    pub(super) drops: Drops,
     /// When to try the disk again; never, while it works.
     disk_probe_at: Moment,
     disk_pause: Duration,
@@ -49,8 +50,8 @@ impl Intake {
         let mut viewer =
             Viewer::new(listing.layout, listing.pickup, layers, station.packet_size, seed);
         viewer.expect_scheme(listing.scheme, listing.wait, offer.url.is_some());
-        viewer.set_storage(storage);
-        viewer.readers_mut().sender_is_busy = station.load >= BUSY_LOAD;
+        viewer.storage = storage;
+        viewer.readers.sender_is_busy = station.load >= BUSY_LOAD;
         if !listing.is_subtitles() && !offer.is_later_portion() {
             viewer.require_admission();
         }
@@ -63,6 +64,7 @@ impl Intake {
             plain: Vec::new(),
             received_bytes: 0,
             full_packets: 0,
+            drops: Drops::default(),
             disk_probe_at: Moment::NEVER,
             disk_pause: Duration::ZERO,
         }
@@ -71,7 +73,7 @@ impl Intake {
     /// Takes the title's latest offer, which may be from another sender or run, or on other groups.
     pub(super) fn update_offer(&mut self, mut offer: Offer) {
         let old = &*self.offer;
-        self.viewer.readers_mut().sender_is_busy = offer.station.load >= BUSY_LOAD;
+        self.viewer.readers.sender_is_busy = offer.station.load >= BUSY_LOAD;
         // A new load or a new name changes nothing else.
         offer.station.load = old.station.load;
         offer.listing.name.clone_from(&old.listing.name);
@@ -84,7 +86,7 @@ impl Intake {
             (it.station.key, it.station.packet_size, it.listing.pickup.parity, it.listing.wait)
         };
         if coding(&offer) != coding(old) || listing.layers != old.listing.layers {
-            self.viewer.forget_partial_frames(station.packet_size);
+            self.viewer.frames.set_packet_size(station.packet_size);
         }
         self.viewer.handle_new_sender(listing.pickup, &listing.layers);
         self.viewer.expect_scheme(listing.scheme, listing.wait, offer.url.is_some());
@@ -96,7 +98,7 @@ impl Intake {
     pub(crate) fn set_memory(&mut self, memory: ByteSize) {
         let budget = MemoryBudget::new(memory, self.writer.buffer_len());
         self.writer.set_budget(budget, self.viewer.floor());
-        self.viewer.set_reassembly_limit(budget.in_flight);
+        self.viewer.frames.set_reassembly_limit(budget.in_flight);
     }
 
     #[inline]
@@ -111,7 +113,6 @@ impl Intake {
         from: IpAddr,
         stamp: Duration,
         datagram: &[u8],
-        drops: &mut Drops,
     ) {
         let mut plain = std::mem::take(&mut self.plain);
         let result = Packet::parse(datagram).and_then(|packet| {
@@ -126,7 +127,7 @@ impl Intake {
             self.received_bytes += payload.len() as u64;
             let longest = self.buffer_layout().packet(FrameIndex(0), 0).len();
             self.full_packets += u64::from(payload.len() >= longest);
-            self.handle_piece(now, header.piece, payload, Via::Multicast, drops)?;
+            self.handle_piece(now, header.piece, payload, Via::Multicast)?;
             let (frame, packet) = match header.piece {
                 Piece::Record(frame, packet) => (frame, Some(packet)),
                 Piece::Parity(stripe, shard) => (stripe.carrier(shard).0, None),
@@ -135,7 +136,7 @@ impl Intake {
             self.viewer.handle_arrival(now, Arrival::new(frame, packet, wire_bytes, stamp));
             Ok(())
         });
-        result.unwrap_or_else(|error| drops.count(error));
+        result.unwrap_or_else(|error| self.drops.count(error));
         self.plain = plain;
     }
 
@@ -145,16 +146,15 @@ impl Intake {
         now: Moment,
         fetch: &Fetch,
         bytes: &[u8],
-        drops: &mut Drops,
     ) -> Result<(), WireError> {
         let (frame, packets) = match fetch {
-            Fetch::Frames(frames) => return self.handle_records(now, frames.start, bytes, drops),
+            Fetch::Frames(frames) => return self.handle_records(now, frames.start, bytes),
             Fetch::Packets(frame, packets) => (*frame, packets),
         };
         for (packet, payload) in
             packets.iter().zip(bytes.chunks(self.offer.station.packet_size.get()))
         {
-            self.handle_piece(now, Piece::Record(frame, packet), payload, Via::Unicast, drops)?;
+            self.handle_piece(now, Piece::Record(frame, packet), payload, Via::Unicast)?;
         }
         Ok(())
     }
@@ -166,7 +166,6 @@ impl Intake {
         now: Moment,
         first: FrameIndex,
         bytes: &[u8],
-        drops: &mut Drops,
     ) -> Result<(), WireError> {
         let (Offer { station, listing, .. }, layout) = (&*self.offer, self.buffer_layout());
         let records = bytes.chunks(listing.layout.record_bytes());
@@ -182,13 +181,7 @@ impl Intake {
             record.clone_into(&mut bytes);
             let packets = PacketSet::run(0..layout.packet_size.count(record.len()));
             let pieces = Pieces { packets, ..Pieces::default() };
-            self.keep(
-                now,
-                FrameBuffer { frame, bytes, pieces, layout },
-                play_time,
-                Via::Unicast,
-                drops,
-            );
+            self.keep(now, FrameBuffer { frame, bytes, pieces, layout }, play_time, Via::Unicast);
         }
         Ok(())
     }
@@ -199,7 +192,6 @@ impl Intake {
         piece: Piece,
         payload: &[u8],
         via: Via,
-        drops: &mut Drops,
     ) -> Result<(), WireError> {
         let layout = self.buffer_layout();
         let (frame, span, place) = match piece {
@@ -231,13 +223,7 @@ impl Intake {
         if whole {
             let bytes = std::mem::replace(buffer, self.writer.spare_buffer());
             let play_time = self.verify(frame, &bytes[..layout.title.record_len(frame)])?;
-            self.keep(
-                now,
-                FrameBuffer { frame, bytes, pieces, layout },
-                play_time,
-                Via::Multicast,
-                drops,
-            );
+            self.keep(now, FrameBuffer { frame, bytes, pieces, layout }, play_time, Via::Multicast);
         }
         Ok(())
     }
@@ -245,21 +231,14 @@ impl Intake {
     fn verify(&mut self, frame: FrameIndex, record: &[u8]) -> Result<PlayTime, WireError> {
         let Offer { station, listing, .. } = &*self.offer;
         Seal::verify(&station.key, listing.id, frame, record)
-            .inspect_err(|_| self.viewer.handle_bad_frame(frame))
+            .inspect_err(|_| self.viewer.frames.reject(frame))
     }
 
     /// Stores a frame that has passed its check, if the viewer wants it.
-    fn keep(
-        &mut self,
-        now: Moment,
-        buffer: FrameBuffer,
-        play_time: PlayTime,
-        via: Via,
-        drops: &mut Drops,
-    ) {
+    fn keep(&mut self, now: Moment, buffer: FrameBuffer, play_time: PlayTime, via: Via) {
         if !self.writer.has_room() {
-            drops.store_overruns += 1;
-            self.viewer.handle_bad_frame(buffer.frame);
+            self.drops.store_overruns += 1;
+            self.viewer.frames.reject(buffer.frame);
         } else if self.viewer.handle_frame(now, buffer.frame, play_time, via) {
             self.submit(StoreJob::Add { buffer, is_checked: true });
         }
@@ -270,13 +249,9 @@ impl Intake {
     }
 
     /// Takes in the store writer's events, and gives it the viewer's partial frames and recoveries.
-    pub(crate) fn sync_with_store(
-        &mut self,
-        now: Moment,
-        drops: &mut Drops,
-    ) -> Result<(), Failure> {
+    pub(crate) fn sync_with_store(&mut self, now: Moment) -> Result<(), Failure> {
         while let Some(event) = self.writer.poll_event() {
-            self.handle_writer_event(now, event, drops)?;
+            self.handle_writer_event(now, event)?;
         }
         if now >= self.disk_probe_at && self.writer.has_room() {
             self.submit(StoreJob::ProbeDisk);
@@ -298,16 +273,11 @@ impl Intake {
         Ok(())
     }
 
-    fn handle_writer_event(
-        &mut self,
-        now: Moment,
-        event: WriterEvent,
-        drops: &mut Drops,
-    ) -> Result<(), Failure> {
+    fn handle_writer_event(&mut self, now: Moment, event: WriterEvent) -> Result<(), Failure> {
         let name = &self.offer.listing.name;
         match event {
             WriterEvent::Recovered(recovery, frames) => {
-                drops.bad_signatures += (recovery.wanted.len() - frames.len()) as u64;
+                self.drops.bad_signatures += (recovery.wanted.len() - frames.len()) as u64;
                 for (frame, play_time) in frames {
                     self.viewer.handle_frame(now, frame, play_time, Via::Multicast);
                 }

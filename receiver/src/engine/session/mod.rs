@@ -28,7 +28,7 @@ use super::sockets::SocketFactory;
 use super::status::{LayerStatus, Status};
 use crate::catalogue::{Availability, Directory, Offer, Suspension, WantedShards};
 use crate::options::{Options, SpillDir};
-use crate::report::{Drops, Report};
+use crate::report::Report;
 use crate::shared_store::{BufferLayout, Failure, MemoryBudget, StoreWriter};
 use crate::viewer::{Fallback, ReaderId};
 use crate::waker::Waker;
@@ -95,7 +95,7 @@ impl Session {
     }
 
     pub(super) fn has_readers(&self) -> bool {
-        !self.intake.viewer.readers().is_empty()
+        !self.intake.viewer.readers.is_empty()
     }
 
     /// Whether it is to join any groups at all.
@@ -109,14 +109,9 @@ impl Session {
     }
 
     /// Takes one batch from each socket, and says whether there may be more.
-    pub(super) fn receive(
-        &mut self,
-        now: Moment,
-        buffer: &mut ReceiveBuffer,
-        drops: &mut Drops,
-    ) -> bool {
+    pub(super) fn receive(&mut self, now: Moment, buffer: &mut ReceiveBuffer) -> bool {
         self.memberships.receive(buffer, |from, stamp, datagram| {
-            self.intake.handle_datagram(now, from, stamp, datagram, drops)
+            self.intake.handle_datagram(now, from, stamp, datagram)
         })
     }
 
@@ -131,13 +126,12 @@ impl Session {
         now: Moment,
         sockets: SocketFactory<'_>,
         waker: &Arc<Waker>,
-        drops: &mut Drops,
     ) -> Result<Moment, Failure> {
         if self.has_readers() {
             self.used = now;
             self.abandoned = false;
         }
-        self.intake.sync_with_store(now, drops)?;
+        self.intake.sync_with_store(now)?;
         if self.requests.is_none() && self.intake.offer.url.is_some() {
             let failure = |error| Failure(format!("cannot start fetching: {error}"));
             self.requests = Some(Requests::start(waker).map_err(failure)?);
@@ -145,13 +139,13 @@ impl Session {
         let mut wake = Moment::NEVER;
         let mut groups = self.intake.offer.listing.groups;
         if let Some(requests) = &mut self.requests {
-            wake = requests.run(now, &mut self.intake, &mut self.sources, drops);
+            wake = requests.run(now, &mut self.intake, &mut self.sources);
             groups = groups.or(requests.groups());
         }
         let channels = if self.is_listening(now) {
             self.intake.viewer.channels(now)
         } else {
-            self.intake.viewer.congestion_mut().suspend();
+            self.intake.viewer.congestion.suspend();
             ChannelSet::default()
         };
         self.memberships.update(now, &self.intake.offer, groups, channels, sockets);
@@ -217,7 +211,7 @@ impl Session {
         let is_in_trouble = !matches!(availability, Availability::Offered(_))
             || directory.has_fallen_silent(now, &current.station)
             || self.sources.is_failing(now)
-            || (self.refusal().is_some() && viewer.flow().admitted().is_none());
+            || (self.refusal().is_some() && viewer.flow.admitted().is_none());
         if !is_in_trouble || viewer.has_everything() {
             return None;
         }
@@ -239,7 +233,7 @@ impl Session {
             return Ok(());
         };
         let viewer = &self.intake.viewer;
-        let is_due = viewer.readers().begins() < now + IMMINENT || viewer.readers().has_download();
+        let is_due = viewer.readers.begins() < now + IMMINENT || viewer.readers.has_download();
         let is_new =
             viewer.awaits_lease() || (viewer.awaits_flow() && viewer.stats().unicast_bytes == 0);
         if is_new && is_due {
@@ -269,7 +263,7 @@ impl Session {
             Silence::Outage => Fallback::Temporary,
             Silence::Unreachable | Silence::NoQuerier => Fallback::Permanent,
         });
-        self.intake.viewer.flow_mut().set_fallback(fallback);
+        self.intake.viewer.flow.set_fallback(fallback);
         let limit = longest_silence(now, &self.intake, self.memberships.wanted());
         let Some(alarm) = self.watchdog.check(now, self.intake.full_packets, limit) else {
             return Ok(());
@@ -294,9 +288,10 @@ impl Session {
     }
 
     pub(super) fn report(&self) -> Report {
-        let Intake { viewer, writer, received_bytes, .. } = &self.intake;
-        let disk = writer.shared_store.disk_stats();
-        Report::new(viewer.stats(), disk, *received_bytes, self.memberships.overflows())
+        let Intake { viewer, writer, received_bytes: heard_bytes, drops, .. } = &self.intake;
+        let report = Report::new(viewer.stats(), writer.shared_store.disk_stats());
+        let host_overflows = self.memberships.overflows();
+        Report { heard_bytes: *heard_bytes, drops: *drops, host_overflows, ..report }
     }
 
     pub(super) fn status(&self, now: Moment) -> Status {

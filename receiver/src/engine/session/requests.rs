@@ -12,7 +12,6 @@ use fuzzycast_common::units::Moment;
 use super::intake::Intake;
 use super::sources::Sources;
 use crate::catalogue::SenderUrl;
-use crate::report::Drops;
 use crate::unicast::{Fetcher, Priority, Refused, UnicastAnswer, UnicastRequest};
 use crate::viewer::LeaseAnswer;
 use crate::waker::Waker;
@@ -59,10 +58,9 @@ impl Requests {
         now: Moment,
         intake: &mut Intake,
         sources: &mut Sources,
-        drops: &mut Drops,
     ) -> Moment {
         while let Some(answer) = self.fetcher.poll_answer() {
-            let Err(error) = self.handle_answer(now, answer, intake, drops) else {
+            let Err(error) = self.handle_answer(now, answer, intake) else {
                 sources.handle_success();
                 continue;
             };
@@ -84,9 +82,9 @@ impl Requests {
             ask(UnicastRequest::Flow(flow, claim));
         }
         if viewer.awaits_flow() {
-            return viewer.flow().next_wake();
+            return viewer.flow.next_wake();
         }
-        let flow = viewer.flow().admitted();
+        let flow = viewer.flow.admitted();
         if now >= self.timeline_at {
             self.timeline_at = Moment::NEVER;
             // It is urgent, since without it a new viewer cannot ask for a lease, or learn that the sender is full.
@@ -107,7 +105,7 @@ impl Requests {
         if let Some((lease, renewal)) = viewer.poll_renewal(now) {
             ask(UnicastRequest::Lease(lease, renewal));
         }
-        self.timeline_at.min(viewer.next_wake()).min(viewer.flow().next_wake())
+        self.timeline_at.min(viewer.next_wake()).min(viewer.flow.next_wake())
     }
 
     /// Fails if the request did. A lease or a claim that is refused for lack of room has not failed.
@@ -116,7 +114,6 @@ impl Requests {
         now: Moment,
         answer: UnicastAnswer,
         intake: &mut Intake,
-        drops: &mut Drops,
     ) -> anyhow::Result<()> {
         match answer {
             UnicastAnswer::Timeline(timeline) => {
@@ -141,15 +138,15 @@ impl Requests {
             UnicastAnswer::Flow(reply) => {
                 self.flow_refusal = refusal_in(&reply).map(Refused::to_string);
                 let allotment = reply.as_ref().ok().copied().flatten();
-                intake.viewer.flow_mut().handle_answer(now, allotment, self.flow_refusal.is_some());
+                intake.viewer.flow.handle_answer(now, allotment, self.flow_refusal.is_some());
                 if self.flow_refusal.is_some() { Ok(()) } else { reply.map(drop) }
             }
             UnicastAnswer::Fetch(asked, fetch, bytes) => {
                 let result = bytes.and_then(|bytes| {
                     // Bytes that were asked for under another packet size would land in the wrong places.
                     if asked.station.packet_size == intake.offer.station.packet_size {
-                        let taken = intake.handle_answer(now, &fetch, &bytes, drops);
-                        taken.inspect_err(|error| drops.count(*error))?;
+                        let taken = intake.handle_answer(now, &fetch, &bytes);
+                        taken.inspect_err(|error| intake.drops.count(*error))?;
                     }
                     Ok(())
                 });

@@ -27,7 +27,7 @@ pub enum Via {
 
 /// The bookkeeping of one title's frames. The caller has their bytes.
 #[derive(Debug)]
-pub(super) struct Frames {
+pub(crate) struct Frames {
     layout: Layout,
     packet_size: PacketSize,
     scheme: SchemeInfo,
@@ -132,13 +132,13 @@ impl Frames {
     }
 
     /// Forgets every frame that is not whole, since packets of the new size or code do not fit the old ones.
-    pub(super) fn set_packet_size(&mut self, packet_size: PacketSize) {
+    pub(crate) fn set_packet_size(&mut self, packet_size: PacketSize) {
         self.packet_size = packet_size;
         self.reassembly.clear();
         self.stored.clear();
     }
 
-    pub(super) fn set_reassembly_limit(&mut self, frames: usize) {
+    pub(crate) fn set_reassembly_limit(&mut self, frames: usize) {
         self.reassembly.set_limit(frames);
     }
 
@@ -208,8 +208,8 @@ impl Frames {
         self.reassembly.remove(frame);
     }
 
-    /// A record has failed its check.
-    pub(super) fn reject(&mut self, frame: FrameIndex) {
+    /// A record has failed its check, or there was no room for it. It is wanted as if it had not come.
+    pub(crate) fn reject(&mut self, frame: FrameIndex) {
         self.reassembly.remove(frame);
         self.map.mark_suspect(frame);
     }

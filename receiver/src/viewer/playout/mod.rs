@@ -1,6 +1,7 @@
 //! One reader's playout schedule: when it needs each frame.
 
 mod pace;
+mod seek;
 mod shared_opening;
 mod slope;
 
@@ -12,6 +13,7 @@ use fuzzycast_common::title::{FrameIndex, Timeline};
 use fuzzycast_common::units::{Moment, PlayTime, Speed};
 pub(super) use pace::REPORT_TIMEOUT;
 use pace::{PlayerPace, ReadProgress};
+use seek::seek_position;
 use shared_opening::SharedOpening;
 use slope::Slope;
 
@@ -481,20 +483,4 @@ impl Playout {
         let (at, speed) = (self.shared_from(play_time)?, self.shared_opening?.speed());
         (at + self.lead() > self.wanted_at(play_time)).then_some((at, speed))
     }
-}
-
-/// The play time at which a reader begins that seeks to this frame.
-///
-/// Usually that is the frame's own. But in some titles the first minute or so has a play time near zero, because players
-/// read it on opening, and play times leap at its end. A frame before the leap is placed by interpolation.
-fn seek_position(frame: FrameIndex, timeline: &Timeline) -> PlayTime {
-    const OPENING_BYTES: u64 = 8 << 20;
-    const EARLY: PlayTime = PlayTime::from_millis(10_000);
-    const LEAP: Duration = Duration::from_secs(2);
-    let (layout, own) = (timeline.layout(), timeline.play_time(frame));
-    let end = layout.frame_at(OPENING_BYTES).0.min(layout.frame_count());
-    let time = |index| timeline.play_time(FrameIndex(index));
-    let mut early = (frame.0 + 1..end).take_while(|index| time(index - 1) < EARLY);
-    let leap = early.find(|index| time(*index) - time(index - 1) > LEAP);
-    leap.map_or(own, |leap| own.max((time(leap).as_duration() * frame.0 / leap).into()))
 }

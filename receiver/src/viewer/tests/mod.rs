@@ -16,7 +16,7 @@ const READER: ReaderId = ReaderId(1);
 const FRAMES: u32 = 600;
 const BY_LAYERS: Directions = Directions { channels: None, lag_ms: None, renew_in_ms: 4000 };
 
-fn at(millis: u64) -> Moment {
+pub(super) fn at(millis: u64) -> Moment {
     Moment::ZERO + Duration::from_millis(millis)
 }
 
@@ -35,7 +35,7 @@ fn listener() -> Viewer {
 
 fn with_unicast() -> Viewer {
     let mut viewer = listener();
-    let timeline = Timeline::constant_rate(viewer.frames().layout(), play_time(FRAMES));
+    let timeline = Timeline::constant_rate(viewer.frames.layout(), play_time(FRAMES));
     viewer.handle_timeline(Arc::new(timeline.unwrap()));
     viewer
 }
@@ -145,7 +145,7 @@ fn a_frame_that_failed_its_check_is_fetched_whole() {
     let (mut viewer, frame) = (with_unicast(), FrameIndex(0));
     open(&mut viewer, 0, 1, 0, 3);
     multicast(&mut viewer, 0, 1..FRAMES);
-    viewer.handle_bad_frame(frame);
+    viewer.frames.reject(frame);
     viewer.handle_packets(at(0), frame, PacketSet::run(0..5), Via::Multicast);
     assert_eq!(viewer.poll_fetch(at(2500)), Some(Fetch::Frames(frame..frame.next())));
 }
@@ -225,7 +225,7 @@ fn without_a_timeline_a_new_layering_is_joined_whole() {
     let halves = [300, 600].map(|end| Layer { end: play_time(end), frames: 300 });
     viewer.handle_new_sender(
         SchemeInfo::default(),
-        &Layers::new(halves.to_vec(), viewer.frames().layout()).unwrap(),
+        &Layers::new(halves.to_vec(), viewer.frames.layout()).unwrap(),
     );
     assert_eq!(joined(&mut viewer), [0, 1]);
     multicast(&mut viewer, 0, 300..FRAMES);
@@ -234,7 +234,7 @@ fn without_a_timeline_a_new_layering_is_joined_whole() {
 
 fn leased() -> Viewer {
     let mut viewer = with_unicast();
-    let layers = viewer.frames().map().layers().clone();
+    let layers = viewer.frames.map().layers().clone();
     viewer.handle_new_sender(SchemeInfo { leased: true, ..SchemeInfo::default() }, &layers);
     viewer
 }
@@ -283,7 +283,7 @@ fn a_reader_who_seeks_still_gets_an_index_at_the_end() {
     let mut viewer = listener();
     let times = (0..FRAMES).map(|frame| play_time(frame % (FRAMES - 1))).collect();
     viewer.handle_timeline(Arc::new(
-        Timeline::new(viewer.frames().layout(), play_time(FRAMES), times).unwrap(),
+        Timeline::new(viewer.frames.layout(), play_time(FRAMES), times).unwrap(),
     ));
     open(&mut viewer, 0, 1, FRAMES - 3, 0);
     multicast(&mut viewer, 0, FRAMES - 3..FRAMES - 1);

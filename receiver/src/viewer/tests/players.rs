@@ -125,9 +125,9 @@ fn what_is_fetched_for_an_opening_or_a_skip_is_not_held_against_multicast() {
     for position_s in [0.0, 10.0, 20.0, 5.0] {
         rig.play_until(rig.millis + 400, position_s, 1.0);
     }
-    assert_eq!(rig.viewer.fetches().last_miss(), None);
+    assert_eq!(rig.viewer.fetches.last_miss(), None);
     rig.play_until(10_000, 5.4, 1.0);
-    assert!(rig.viewer.fetches().last_miss() > Some(at(9000)));
+    assert!(rig.viewer.fetches.last_miss() > Some(at(9000)));
 }
 
 #[test]
@@ -217,8 +217,8 @@ fn a_silent_player_that_pushes_back_is_leased_at_1x_until_it_speeds_up() {
 #[test]
 fn a_busy_sender_is_asked_for_no_speed_that_a_player_has_not_declared() {
     let (mut silent, mut reporting) = (PlayerRig::silent(2.0), PlayerRig::reporting());
-    silent.viewer.readers_mut().sender_is_busy = true;
-    reporting.viewer.readers_mut().sender_is_busy = true;
+    silent.viewer.readers.sender_is_busy = true;
+    reporting.viewer.readers.sender_is_busy = true;
     silent.run_until(10_000);
     reporting.play_until(10_000, 0.0, 2.0);
     silent.assert_read(12);
@@ -246,7 +246,7 @@ fn what_a_silent_player_reads_on_opening_comes_as_fast_as_it_reads() {
     assert!((400..430).contains(&probing.next), "{}", probing.next);
 
     let mut walking = PlayerRig::silent(1.0);
-    walking.viewer.readers_mut().read_whole_on_opening = true;
+    walking.viewer.readers.read_whole_on_opening = true;
     walking.run_until(200);
     assert_eq!(walking.next, FRAMES);
 }
@@ -255,7 +255,7 @@ fn what_a_silent_player_reads_on_opening_comes_as_fast_as_it_reads() {
 fn a_seek_into_what_is_due_on_opening_gets_the_rest_on_time() {
     let mut viewer = listener();
     let times = (0..FRAMES).map(|frame| play_time(if frame < 400 { 0 } else { frame })).collect();
-    let timeline = Timeline::new(viewer.frames().layout(), play_time(FRAMES), times).unwrap();
+    let timeline = Timeline::new(viewer.frames.layout(), play_time(FRAMES), times).unwrap();
     viewer.handle_timeline(Arc::new(timeline));
     open(&mut viewer, 0, 1, 300, 0);
     assert_eq!(viewer.deadline(READER, play_time(400)), Some(at(10_000)));
