@@ -12,6 +12,10 @@ mod simulate;
 mod smooth;
 mod story_cost;
 
+#[cfg(doc)]
+#[doc = include_str!("../golden/api.md")]
+mod released_api {}
+
 pub use clip::clip;
 
 /// Demonstrates, plans and simulates video on demand over IP multicast
