@@ -6,15 +6,13 @@ use std::time::Duration;
 
 use fuzzycast_common::program::print;
 use fuzzycast_common::text::{plural, table};
-use fuzzycast_common::title::Layout;
 use fuzzycast_common::units::{BitRate, ByteSize, PlayTime};
 use rayon::prelude::*;
 
 use crate::config::{Config, Network};
-use crate::container;
 use crate::library::{Library, TitleSource, is_side_file, probe, skip};
 use crate::lineup::OverRateCap;
-use crate::lineup::prepare::{Material, plan};
+use crate::lineup::prepare::TitleSpec;
 use crate::scheme::TitlePlan;
 
 const HEADING: [&str; 9] =
@@ -45,9 +43,10 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
     if let Some(trouble) = library.trouble() {
         anyhow::bail!("{trouble}");
     }
+    config.warn_of_unused_tables(&library);
     let sources: Vec<_> = library.all().collect();
-    config.warn_of_unused(&sources.iter().map(|(name, _)| *name).collect::<Vec<_>>());
-    let plans: Vec<_> = sources.par_iter().map(|it| plans(config, &network, it.0, it.1)).collect();
+    let plan = |name, source| plans(&TitleSpec::new(name, source, config, network.packet_size)?);
+    let plans: Vec<_> = sources.par_iter().map(|&(name, source)| plan(name, source)).collect();
 
     let mut rows = vec![HEADING.map(String::from).to_vec()];
     let mut idle = BitRate::ZERO;
@@ -83,26 +82,11 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
 }
 
 /// The plan of a film or of each portion of a story, by name.
-fn plans(
-    config: &Config,
-    network: &Network,
-    name: &str,
-    source: &TitleSource,
-) -> anyhow::Result<Vec<(String, TitlePlan)>> {
-    let mut options = config.for_title(&source.names(name))?;
-    options.scheme.packet_size = network.packet_size;
-    let planned = plan(name, source, &options, |material| {
-        let survey = match material {
-            Material::Film(file, _) => {
-                container::survey(&file.path, options.bitrate, Layout::FRAME_TIME)?
-            }
-            Material::Subtitles(subtitles) => subtitles.survey(),
-        };
-        Ok(((), Arc::new(survey.timeline)))
-    })?;
+fn plans(spec: &TitleSpec) -> anyhow::Result<Vec<(String, TitlePlan)>> {
+    let planned = spec.plan(|material| Ok(((), Arc::new(material.survey()?.timeline))))?;
     let label = |place: usize| match &planned.story {
-        Some(story) => format!("{name}: {}", story.portions()[place].name),
-        None => name.into(),
+        Some(story) => format!("{}: {}", spec.name, story.portions()[place].name),
+        None => spec.name.clone(),
     };
     let plans = planned.parts.iter().enumerate();
     Ok(plans.map(|(place, ((), plan))| (label(place), plan.clone())).collect())

@@ -3,39 +3,33 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::Scheme;
-use fuzzycast_common::program::Stop;
 use fuzzycast_common::story::Snoop;
 use fuzzycast_common::title::SEAL_BYTES;
-use fuzzycast_common::units::{BitRate, Clock, Share};
-use tempfile::TempDir;
+use fuzzycast_common::units::{BitRate, Share};
 
 use crate::calendar::LastSent;
 use crate::config::Config;
-use crate::library::{Candidate, Effort, Index, Indexer, Mounts, Parity, StoryFile};
+use crate::library::{Candidate, Effort, Index, Material, Parity, StoryFile, TestFilm};
 use crate::scheme::{PlanOptions, TitlePlan};
-use crate::state::{CacheFile, State, Summaries, journal};
+use crate::state::{CacheFile, Summaries, journal};
 
 fn golden(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("golden").join(name)
 }
 
 /// A state folder with the golden key, and a film of two frames in it.
-fn state() -> (TempDir, State) {
+fn film() -> TestFilm {
     let dir = tempfile::tempdir().unwrap();
     fs::copy(golden("key"), dir.path().join("key")).unwrap();
-    let film: Vec<_> = (0..3000).map(|at| (at % 251) as u8).collect();
-    fs::write(dir.path().join("film"), film).unwrap();
-    let state = State::open(Some(dir.path())).unwrap();
-    (dir, state)
+    TestFilm::in_folder(dir, &(0..3000).map(|at| (at % 251) as u8).collect::<Vec<_>>())
 }
 
 #[test]
 fn the_key_and_the_run() {
-    let (dir, state) = state();
+    let TestFilm { dir, state, .. } = &film();
     let key = "ea4a6c63e29c520abef5507b132ec5f9954776aebebe7b92421eea691446d22c";
     assert_eq!(state.key().public().to_string(), key);
     // Every file in the folder is named this way.
@@ -48,16 +42,14 @@ fn the_key_and_the_run() {
 
 #[test]
 fn the_index_and_the_parity() {
-    let (dir, state) = state();
-    let stop = Stop::default();
-    let mounts = &Mounts::new(Clock::start());
-    let read_bytes = &AtomicU64::new(0);
-    let indexer = Indexer { state: &state, mounts, effort: Effort::Full, stop: &stop, read_bytes };
-    let film = Candidate::at(dir.path().join("film")).unwrap();
-    let (fresh, timeline) = indexer.film(&film, Some(BitRate::from_bps(120e3)), "").unwrap();
-    let cache = CacheFile::new(golden("index"), Index::FORMAT);
-    let (old, old_timeline) =
-        Index::load(&cache, &film, state.key().public(), &fresh.mount).unwrap();
+    let film = film();
+    let indexer = film.indexer(Effort::Full);
+    let file = &Candidate::at(film.path()).unwrap();
+    let material = Material::Film { file, bitrate: Some(BitRate::from_bps(120e3)), salt: "" };
+    let (fresh, timeline) = indexer.index(material).unwrap();
+    let cache = CacheFile { path: golden("index"), format: Index::FORMAT };
+    let key = film.state.key().public();
+    let (old, old_timeline) = Index::load(&cache, file, key, &fresh.mount).unwrap();
     assert_eq!(old.head.id, fresh.head.id);
     assert_eq!(old.head.media_type, fresh.head.media_type);
     assert_eq!(old_timeline, timeline);
@@ -84,11 +76,11 @@ fn the_calendar() {
 
 #[test]
 fn the_summaries() {
-    let (_dir, state) = state();
-    let path = Summaries::load(&state, 8700).path().to_owned();
+    let TestFilm { state, .. } = &film();
+    let path = Summaries::load(state, 8700).cache.path;
     fs::create_dir(path.parent().unwrap()).unwrap();
     fs::copy(golden("summaries"), path).unwrap();
-    assert_eq!(Summaries::load(&state, 8700).get("film.mp4").unwrap(), "its summary");
+    assert_eq!(Summaries::load(state, 8700).get("film.mp4").unwrap(), "its summary");
 }
 
 #[test]
@@ -107,8 +99,7 @@ fn the_config() {
 fn a_story() {
     let story_file = StoryFile::read(&golden("film.story.toml")).unwrap();
     assert!(story_file.files().map(|(_, file, _)| file).eq(["intro.ts", "left.ts", "right.ts"]));
-    let story =
-        story_file.story(std::iter::repeat(Duration::from_secs(1)), Snoop::Allnext).unwrap();
+    let story = story_file.story([Duration::from_secs(1); 3].into_iter(), Snoop::Allnext).unwrap();
     let choices = story.portions()[0].next.iter().map(|it| (it.label.as_str(), it.share));
     assert!(choices.eq([("Turn left", 0.75), ("right", 0.25)]));
 }

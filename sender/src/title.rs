@@ -1,9 +1,7 @@
 //! A title as the sender's threads share it.
 
-use std::sync::Arc;
-
 use anyhow::ensure;
-use fuzzycast_common::catalogue::{Listing, PortionInfo};
+use fuzzycast_common::catalogue::Listing;
 use fuzzycast_common::units::BitRate;
 use fuzzycast_common::wire::encode_listings;
 
@@ -22,21 +20,15 @@ pub(crate) struct Title {
     pub(crate) wire_rate: BitRate,
     pub(crate) bound: BitRate,
     pub(crate) cost: TitleCost,
+    /// Linked to the sender's counters when the title is offered.
     pub(crate) counters: Counters,
     pub(crate) viewers: RecentViewers,
 }
 
 impl Title {
-    /// The title's counters also add to `total`.
-    pub(crate) fn new(
-        name: &str,
-        index: Index,
-        plan: &TitlePlan,
-        part: Option<Box<PortionInfo>>,
-        total: &Arc<Counters>,
-    ) -> Self {
-        let listing = listing(name, &index.head, plan, part);
-        let title = Self::leased(listing, index, plan.recipe(), TitleCost::of(plan), total);
+    pub(crate) fn new(name: &str, index: Index, plan: &TitlePlan) -> Self {
+        let listing = listing(name, &index.head, plan);
+        let title = Self::leased(listing, index, plan.recipe(), TitleCost::of(plan));
         if title.is_leased() {
             return title;
         }
@@ -44,13 +36,7 @@ impl Title {
     }
 
     /// A leased title, which can be made without its plan.
-    pub(crate) fn leased(
-        listing: Listing,
-        index: Index,
-        recipe: Recipe,
-        cost: TitleCost,
-        total: &Arc<Counters>,
-    ) -> Self {
+    pub(crate) fn leased(listing: Listing, index: Index, recipe: Recipe, cost: TitleCost) -> Self {
         Self {
             listing,
             index,
@@ -58,7 +44,7 @@ impl Title {
             wire_rate: BitRate::ZERO,
             bound: BitRate::ZERO,
             cost,
-            counters: Counters::part_of(total),
+            counters: Counters::default(),
             viewers: RecentViewers::default(),
         }
     }
@@ -68,7 +54,7 @@ impl Title {
     pub(crate) fn plan(&self) -> anyhow::Result<TitlePlan> {
         let plan = self.recipe.plan(self.index.timeline()?)?;
         let Listing { name, part, .. } = &self.listing;
-        let planned = listing(name, &self.index.head, &plan, part.clone());
+        let planned = Listing { part: part.clone(), ..listing(name, &self.index.head, &plan) };
         ensure!(self.is_listed_as(&planned), self.index.fail(IndexFault::LostState));
         Ok(plan)
     }
@@ -90,12 +76,7 @@ impl Title {
     }
 }
 
-fn listing(
-    name: &str,
-    head: &IndexHead,
-    plan: &TitlePlan,
-    part: Option<Box<PortionInfo>>,
-) -> Listing {
+fn listing(name: &str, head: &IndexHead, plan: &TitlePlan) -> Listing {
     Listing {
         id: head.id,
         name: name.into(),
@@ -108,7 +89,7 @@ fn listing(
         wait: plan.wait(),
         pickup: plan.scheme_info(),
         buffer_bytes: plan.buffer_bytes(),
-        part,
+        part: None,
         layers: plan.layers().clone(),
         groups: None,
     }

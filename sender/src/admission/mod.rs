@@ -13,12 +13,11 @@ use std::hash::Hash;
 use std::time::Duration;
 
 use audience::{Audience, LeaseCost, Leaseholder};
-use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::lease::{Advice, Directions, LeaseId, Renewal};
 use fuzzycast_common::units::{BitRate, Moment, Speed};
 
 use crate::flow::{FlowOptions, URGENT_SHARE};
-use crate::scheme::{PlanOptions, TitlePlan};
+use crate::scheme::{PlanOptions, SchemeDefinition, TitlePlan};
 
 /// The most leases that a sender holds, whatever they cost.
 pub const MAX_LEASES: usize = 20_000;
@@ -54,10 +53,9 @@ pub enum LeaseRefusal {
 #[derive(Clone, Copy, Debug)]
 pub struct TitleCost {
     /// The wire rate of one viewer at 1x that shares nothing.
-    stream: BitRate,
-    /// Whether the scheme can multicast the opening to viewers that begin together.
+    pub(crate) stream: BitRate,
+    /// This field and the next are as in the title's [`SchemeDefinition`].
     shares_openings: bool,
-    /// Whether a lease may go faster than its player has declared.
     allows_spare: bool,
 }
 
@@ -67,18 +65,9 @@ impl TitleCost {
         Self::new(plan.stream_rate(), plan.plan_options())
     }
 
-    pub(crate) fn stream(self) -> BitRate {
-        self.stream
-    }
-
     pub(crate) fn new(stream: BitRate, options: &PlanOptions) -> Self {
-        Self {
-            stream,
-            shares_openings: options.scheme() == Scheme::Demand,
-            // `merge` serves viewers above 1x on a channel that ignores `--client-rate` and `--client-buffer`.
-            allows_spare: options.scheme() != Scheme::Merge
-                || (options.client_rate.is_none() && options.client_buffer.is_none()),
-        }
+        let SchemeDefinition { shares_openings, allows_spare, .. } = *options.definition();
+        Self { stream, shares_openings, allows_spare: allows_spare(options) }
     }
 }
 

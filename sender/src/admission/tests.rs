@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::lease::Terms;
 use fuzzycast_common::title::{Layout, Timeline};
 

@@ -38,12 +38,6 @@ pub(super) struct TitleTable {
     pub(super) settings: RawOptions,
 }
 
-impl TitleTable {
-    pub(super) fn matches_any(&self, names: &[&str]) -> bool {
-        names.iter().any(|name| self.pattern.matches(name))
-    }
-}
-
 type TomlEntry<'a, 'i> = (&'a Spanned<DeString<'i>>, &'a Spanned<DeValue<'i>>);
 
 impl ConfigFile {

@@ -20,7 +20,7 @@ pub(crate) use options::{SenderOptions, TitleOptions};
 use raw_options::{PATHS, RawOptions, key};
 use wildmatch::WildMatch;
 
-use crate::library::Exclusions;
+use crate::library::{Exclusions, Library};
 use crate::scheme::PlanOptions;
 use crate::state::State;
 use crate::toml_file;
@@ -128,7 +128,8 @@ impl Config {
 
     /// The options of a title that has these names. Where several tables match and set an option, the last wins.
     pub(crate) fn for_title(&self, names: &[&str]) -> anyhow::Result<TitleOptions> {
-        let tables: Vec<_> = self.file.tables.iter().filter(|it| it.matches_any(names)).collect();
+        let matches = |table: &&TitleTable| names.iter().any(|name| table.pattern.matches(name));
+        let tables: Vec<_> = self.file.tables.iter().filter(matches).collect();
         if tables.is_empty() { Ok(self.options.title.clone()) } else { self.merge(&tables) }
     }
 
@@ -143,10 +144,10 @@ impl Config {
             .with_bitrate_for(all.into_iter().chain(tables.map(|it| it.pattern.clone())).collect())
     }
 
-    /// Warns of each table that matches none of these title names, since that is usually a mistake.
-    pub(crate) fn warn_of_unused(&self, names: &[&str]) {
+    /// Warns of each table that matches no title of the library, since that is usually a mistake.
+    pub(crate) fn warn_of_unused_tables(&self, library: &Library) {
         for table in &self.file.tables {
-            if !table.matches_any(names) {
+            if !library.all().any(|(name, _)| table.pattern.matches(name)) {
                 log::warn!("{}: no title is called {}", self.place(table.line), table.pattern);
             }
         }

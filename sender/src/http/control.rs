@@ -64,7 +64,7 @@ impl Api {
     /// Works out the rate that a claim needs, and reserves it.
     fn allot(&self, viewer: ViewerId, title: &Title, claim: &Claim) -> OrRefusal<Allotment> {
         let always_on = self.lineup.lock().wire_rate();
-        let max_bytes = title.recipe.client_buffer().map_or(Reserve::USUAL_ROOM, |size| size.0);
+        let max_bytes = title.recipe.options.client_buffer.map_or(Reserve::USUAL_ROOM, |it| it.0);
         // Rounding down to a power of two lets viewers share a cached plan.
         let room_bytes = max_bytes.min(1 << claim.room_bytes.max(MIN_BUFFER_BYTES).ilog2());
         let reserve = self.reserves.get(&title.index, room_bytes.min(title.listing.layout.size()));

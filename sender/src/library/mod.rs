@@ -21,8 +21,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub(crate) use errors::{explain, io_cause, skip};
+#[cfg(test)]
+pub(crate) use index::tests::TestFilm;
 pub(crate) use index::{
-    Effort, Index, IndexFault, IndexHead, Indexer, NotIndexed, Parity, Unsettled,
+    Effort, Index, IndexFault, IndexHead, Indexer, Material, NotIndexed, Parity, Unsettled,
 };
 pub(crate) use mount::{Mount, Mounts};
 pub(crate) use names::nfc;

@@ -11,7 +11,7 @@ use fuzzycast_common::title::TitleId;
 use super::Lineup;
 use crate::calendar::LastSent;
 use crate::scheme::TitlePlan;
-use crate::state::Journal;
+use crate::state::{Journal, folder};
 use crate::title::Title;
 use crate::transmit::{Packetizer, SocketCommand, TitleToTransmit};
 
@@ -44,10 +44,10 @@ impl Lineup {
         Journal::new(self.journal_path(listing.id), listing.layout.frame_count())
     }
 
-    /// Where an always-on title's calendar is checkpointed.
+    /// The path of an always-on title's journal. Senders that share a state folder differ in address or port.
     pub(crate) fn journal_path(&self, id: TitleId) -> PathBuf {
-        let place = self.network.interface.socket_address(self.network.port).to_string();
-        self.state.path("calendar", &[&id.0, place.as_bytes()])
+        let sender = self.network.interface.socket_address(self.network.port).to_string();
+        self.state.path(folder::JOURNALS, &[&id.0, sender.as_bytes()])
     }
 
     pub(super) fn stop_sending(&mut self, id: TitleId, groups: GroupBlock) -> anyhow::Result<()> {

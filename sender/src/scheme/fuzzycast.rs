@@ -17,6 +17,8 @@ use crate::policy::{Booker, GUARD, Policy};
 pub(super) const DEFINITION: SchemeDefinition = SchemeDefinition {
     needs_leases: |_| false,
     keeps_client_rate: false,
+    shares_openings: false,
+    allows_spare: |_| true,
     plan: |timeline, options| TitlePlan::layered(timeline, options, FrameArrival::Periodic),
     plan_story: None,
     policy: |plan| Box::new(Fuzzycast::new(plan)),

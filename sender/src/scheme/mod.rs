@@ -19,6 +19,7 @@ mod unicast;
 use fuzzycast_common::catalogue::Scheme;
 pub use layering::LayerGoal;
 pub use options::{ClientRate, PlanOptions};
+pub(crate) use plan::SchemeDefinition;
 pub use plan::{PlanError, TitlePlan};
 pub(crate) use recipe::Recipe;
 
@@ -26,7 +27,7 @@ pub use crate::aliases::scheme::*;
 
 impl PlanOptions {
     /// The scheme that these options select. This is the only place where schemes are registered.
-    fn definition(&self) -> &'static plan::SchemeDefinition {
+    pub(crate) fn definition(&self) -> &'static SchemeDefinition {
         match self.scheme() {
             Scheme::Fuzzycast => &fuzzycast::DEFINITION,
             Scheme::Demand => &demand::DEFINITION,

@@ -35,11 +35,15 @@ pub enum PlanError {
 }
 
 /// All that the rest of the sender knows of a scheme.
-pub(super) struct SchemeDefinition {
+pub(crate) struct SchemeDefinition {
     /// Whether, with these options, titles are sent only to viewers who hold leases.
     pub(super) needs_leases: fn(&PlanOptions) -> bool,
     /// Whether no viewer has to receive more than `--client-rate`.
     pub(super) keeps_client_rate: bool,
+    /// Whether the title's opening can be multicast to viewers that begin together.
+    pub(crate) shares_openings: bool,
+    /// Whether, with these options, admission may let a lease go faster than its player has declared.
+    pub(crate) allows_spare: fn(&PlanOptions) -> bool,
     pub(super) plan: fn(Arc<Timeline>, &PlanOptions) -> Result<TitlePlan, PlanError>,
     /// If `None`, each portion of a story is given to `plan`, with the time that viewers join it ahead as its wait.
     pub(super) plan_story: Option<PlanStory>,

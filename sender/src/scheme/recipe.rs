@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::story::Story;
 use fuzzycast_common::title::Timeline;
-use fuzzycast_common::units::{BitRate, ByteSize};
+use fuzzycast_common::units::BitRate;
 
 use super::opb::Segments;
 use super::plan::CHOICE_DELAY;
@@ -14,8 +14,8 @@ use super::{ClientRate::Fixed, PlanError, PlanOptions, TitlePlan};
 /// The little that an idle title must keep of its plan, to make the plan again from the timeline.
 #[derive(Clone, Debug)]
 pub(crate) struct Recipe {
-    options: PlanOptions,
-    /// Under `opb`, where a portion's segments depend on the whole story.
+    pub(crate) options: PlanOptions,
+    /// Under `opb`, the title's segments. They are kept, since a portion's depend on the whole story.
     segments: Option<Arc<Segments>>,
 }
 
@@ -23,11 +23,6 @@ impl Recipe {
     /// The recipe of a title that is not part of a story. `None` if its scheme needs more than the options.
     pub(crate) fn of_options(options: PlanOptions) -> Option<Self> {
         (options.scheme() != Scheme::Opb).then_some(Self { options, segments: None })
-    }
-
-    /// The most that a viewer can store, if the operator has said.
-    pub(crate) fn client_buffer(&self) -> Option<ByteSize> {
-        self.options.client_buffer
     }
 
     pub(crate) fn plan(&self, timeline: Arc<Timeline>) -> Result<TitlePlan, PlanError> {

@@ -8,6 +8,8 @@ use crate::policy::Policy;
 pub(super) const DEFINITION: SchemeDefinition = SchemeDefinition {
     needs_leases: |_| true,
     keeps_client_rate: false,
+    shares_openings: false,
+    allows_spare: |_| true,
     plan: |title, options| Ok(TitlePlan { wait: FLOW_WAIT, ..TitlePlan::split(title, options, 1) }),
     plan_story: None,
     policy: |_| Box::new(NoMulticast),

@@ -1,5 +1,5 @@
-//! The threads that index and plan titles. Each mount has its own threads, so that one that hangs delays no other. So
-//! does each class of file sizes, and so do checks of titles on offer, so that neither delays a small new file.
+//! The threads that index and plan titles. There is a pool for each mount, size class and priority, so that a small new
+//! file never waits for a mount that hangs, for a large file, or for a check of a title that is already on offer.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -12,14 +12,14 @@ use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use fuzzycast_common::program::Stop;
 use fuzzycast_common::sys;
+use fuzzycast_common::units::Clock;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use crate::config::TitleOptions;
-use crate::library::{Effort, Indexer, Mount, Mounts, TitleSource};
-use crate::lineup::prepare::{Prepared, prepare};
+use crate::library::{Effort, Indexer, Mount, Mounts};
+use crate::lineup::prepare::{Prepared, TitleSpec};
 use crate::lineup::summary::{Restored, restore, summarise};
 use crate::state::State;
-use crate::stats::{Counters, Indexing, SenderStats};
+use crate::stats::Indexing;
 
 /// The upper end of the first size class. Such a file is read within a few seconds, even over gigabit Ethernet.
 const SMALL_BYTES: u64 = 256 << 20;
@@ -32,7 +32,7 @@ fn size_class(bytes_to_read: u64) -> u32 {
     small_files.checked_ilog(CLASS_FACTOR).map_or(0, |log| log + 1)
 }
 
-/// Whether anyone waits for a job.
+/// Whether viewers have to wait for a job before they can watch its titles.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum JobPriority {
     Foreground,
@@ -42,8 +42,7 @@ pub(super) enum JobPriority {
 
 /// What a job is to do.
 pub(super) struct JobRequest {
-    pub(super) source: TitleSource,
-    pub(super) options: TitleOptions,
+    pub(super) spec: TitleSpec,
     pub(super) effort: Effort,
     pub(super) priority: JobPriority,
     /// The name's summary from an earlier run. If it is still valid, no file is read.
@@ -59,44 +58,40 @@ pub(super) enum JobOutput {
     Restored(Box<Restored>),
 }
 
-impl JobRequest {
-    fn run(
-        &self,
-        name: &str,
-        indexer: &Indexer<'_>,
-        total: &Arc<Counters>,
-    ) -> anyhow::Result<JobOutput> {
-        let Self { source, options, summary, .. } = self;
-        if let Some(summary) = summary
-            && let Some(restored) = restore(summary, name, source, options, indexer, total)
-        {
-            return Ok(JobOutput::Restored(Box::new(restored)));
-        }
-        if let Some(old_path) = &self.old_path {
-            indexer.copy_index(old_path, source.path(), options.bitrate)?;
-        }
-        let titles = prepare(name, source, options, indexer, total)?;
-        let summary = summarise(name, source, options, &titles);
-        Ok(JobOutput::Indexed(titles, summary))
-    }
-}
-
 /// One name's job, shared with the thread that runs it.
 struct IndexJob {
-    name: String,
-    effort: Effort,
-    priority: JobPriority,
+    request: JobRequest,
     mount: Arc<Mount>,
-    size: u64,
     read_bytes: AtomicU64,
     /// Requested when the job is cancelled or replaced.
     stop: Stop,
 }
 
 impl IndexJob {
+    fn run(&self, state: &State, mounts: &Mounts) -> anyhow::Result<JobOutput> {
+        let Self { request, read_bytes, stop, .. } = self;
+        let JobRequest { spec, summary, old_path, .. } = request;
+        let indexer = &Indexer { state, mounts, effort: request.effort, stop, read_bytes };
+        if let Some(restored) = summary.as_ref().and_then(|it| restore(spec, it, indexer)) {
+            return Ok(JobOutput::Restored(Box::new(restored)));
+        }
+        if let Some(old_path) = old_path {
+            indexer.copy_index(old_path, spec.source.path(), spec.options.bitrate)?;
+        }
+        let titles = spec.prepare(indexer)?;
+        let summary = summarise(spec, &titles);
+        Ok(JobOutput::Indexed(titles, summary))
+    }
+
     /// Whether the job is looking in the state folder for a name that is not yet on offer.
     fn is_loading(&self) -> bool {
-        (self.effort, self.priority) == (Effort::Cached, JobPriority::Foreground)
+        (self.request.effort, self.request.priority) == (Effort::Cached, JobPriority::Foreground)
+    }
+
+    /// The bytes that the job has yet to read, if it may read its files in full, and otherwise zero.
+    fn bytes_left(&self) -> u64 {
+        let JobRequest { spec, effort: Effort::Full, .. } = &self.request else { return 0 };
+        spec.source.size().saturating_sub(self.read_bytes.load(Relaxed))
     }
 }
 
@@ -124,11 +119,11 @@ impl JobResult {
 pub(super) struct IndexJobs {
     pub(super) state: State,
     pub(super) mounts: Arc<Mounts>,
-    stats: Arc<SenderStats>,
+    clock: Clock,
     pools: Vec<WorkerPool>,
     /// A name has one job at most.
     pending: HashMap<String, Arc<IndexJob>>,
-    /// How many pending jobs are in the foreground, and how many are loading. Counted, since every turn asks for both.
+    /// How many pending jobs are in the foreground, and how many are loading. The main loop asks for both on each turn.
     foreground: usize,
     loading: usize,
     result_sender: Sender<JobResult>,
@@ -137,12 +132,12 @@ pub(super) struct IndexJobs {
 }
 
 impl IndexJobs {
-    pub(super) fn new(state: State, stats: &Arc<SenderStats>) -> Self {
+    pub(super) fn new(state: State, clock: Clock) -> Self {
         let (result_sender, results) = unbounded();
         Self {
             state,
-            mounts: Arc::new(Mounts::new(stats.clock)),
-            stats: Arc::clone(stats),
+            mounts: Arc::new(Mounts::new(clock)),
+            clock,
             pools: Vec::new(),
             pending: HashMap::new(),
             foreground: 0,
@@ -152,35 +147,30 @@ impl IndexJobs {
         }
     }
 
-    /// Starts a job that prepares the titles of `name`, cancelling any job that the name already has.
-    pub(super) fn start(&mut self, name: &str, request: JobRequest) -> anyhow::Result<()> {
-        self.cancel(name);
-        let JobRequest { effort, priority, .. } = request;
-        let size = request.source.size();
-        let mount = self.mounts.of(request.source.file().device())?;
-        let name = name.to_owned();
-        let (read_bytes, stop) = Default::default();
-        let job = Arc::new(IndexJob { name, effort, priority, mount, size, read_bytes, stop });
+    /// Starts a job, cancelling any job that its name already has.
+    pub(super) fn start(&mut self, request: JobRequest) -> anyhow::Result<()> {
+        self.cancel(&request.spec.name);
+        let mount = self.mounts.of(request.spec.source.file().device())?;
+        let job =
+            Arc::new(IndexJob { request, mount, read_bytes: 0.into(), stop: Stop::default() });
         let pool = self.pool_for(&job)?;
-        self.foreground += usize::from(priority == JobPriority::Foreground);
+        self.foreground += usize::from(job.request.priority == JobPriority::Foreground);
         self.loading += usize::from(job.is_loading());
-        self.pending.insert(job.name.clone(), Arc::clone(&job));
+        self.pending.insert(job.request.spec.name.clone(), Arc::clone(&job));
         let (state, mounts) = (self.state.clone(), Arc::clone(&self.mounts));
-        let (stats, result_sender) = (Arc::clone(&self.stats), self.result_sender.clone());
+        let (clock, result_sender) = (self.clock, self.result_sender.clone());
         pool.spawn_fifo(move || {
-            let IndexJob { name, read_bytes, stop, .. } = &*job;
-            let indexer = Indexer { state: &state, mounts: &mounts, effort, stop, read_bytes };
-            let began = stats.clock.now();
-            let output = request.run(name, &indexer, &stats.counters);
+            let began = clock.now();
+            let output = job.run(&state, &mounts);
             // Sending fails only after `IndexJobs` has been dropped.
-            let _ = result_sender.send(JobResult { job, output, took: stats.clock.now() - began });
+            let _ = result_sender.send(JobResult { job, output, took: clock.now() - began });
         });
         Ok(())
     }
 
     fn pool_for(&mut self, job: &IndexJob) -> anyhow::Result<Arc<ThreadPool>> {
-        let (mount, priority) = (Arc::downgrade(&job.mount), job.priority);
-        let size_class = size_class(if job.effort == Effort::Full { job.size } else { 0 });
+        let (mount, priority) = (Arc::downgrade(&job.mount), job.request.priority);
+        let size_class = size_class(job.bytes_left());
         self.pools.retain(|pool| pool.mount.strong_count() > 0);
         let is_wanted = |pool: &&WorkerPool| {
             pool.mount.ptr_eq(&mount) && (pool.priority, pool.size_class) == (priority, size_class)
@@ -200,11 +190,11 @@ impl IndexJobs {
 
     pub(super) fn cancel(&mut self, name: &str) {
         if let Some(job) = self.pending.remove(name) {
-            self.foreground -= usize::from(job.priority == JobPriority::Foreground);
+            self.foreground -= usize::from(job.request.priority == JobPriority::Foreground);
             self.loading -= usize::from(job.is_loading());
             job.stop.request();
         }
-        // Free the capacity that a start or `chmod -R` needed, which is an entry for every name.
+        // At the start, or after `chmod -R`, the map grows to hold every name. Give that memory back.
         if self.pending.is_empty() {
             self.pending.shrink_to_fit();
         }
@@ -212,17 +202,17 @@ impl IndexJobs {
 
     /// Marks a result's job as finished, and returns its name. Returns `None` if the job was cancelled.
     pub(super) fn finish(&mut self, result: &JobResult) -> Option<String> {
-        let IndexJob { name, stop, .. } = &*result.job;
+        let IndexJob { request, stop, .. } = &*result.job;
         if stop.requested() {
             return None;
         }
-        self.cancel(name);
-        Some(name.clone())
+        self.cancel(&request.spec.name);
+        Some(request.spec.name.clone())
     }
 
     /// The priority of the name's pending job, if it has one.
     pub(super) fn priority_of(&self, name: &str) -> Option<JobPriority> {
-        self.pending.get(name).map(|job| job.priority)
+        self.pending.get(name).map(|job| job.request.priority)
     }
 
     /// Whether no foreground job is left.
@@ -237,9 +227,8 @@ impl IndexJobs {
     }
 
     pub(super) fn progress(&self) -> Indexing {
-        let reading = self.pending.values().filter(|job| job.effort == Effort::Full);
-        let left = reading.map(|job| job.size.saturating_sub(job.read_bytes.load(Relaxed)));
-        Indexing { files: self.pending.len(), bytes: left.sum() }
+        let bytes = self.pending.values().map(|job| job.bytes_left()).sum();
+        Indexing { files: self.pending.len(), bytes }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Seek, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Context;
 
@@ -42,21 +42,13 @@ impl CacheFormat {
 /// A file that is replaced atomically and ignored if damaged: magic, checksum, contents.
 #[derive(Clone, Debug)]
 pub(crate) struct CacheFile {
-    path: PathBuf,
-    format: CacheFormat,
+    pub(crate) path: PathBuf,
+    pub(crate) format: CacheFormat,
 }
 
 impl CacheFile {
     /// Where the contents start in the file.
     pub(crate) const HEADER: u64 = 5 + blake3::OUT_LEN as u64;
-
-    pub(crate) fn new(path: PathBuf, format: CacheFormat) -> Self {
-        Self { path, format }
-    }
-
-    pub(crate) fn path(&self) -> &Path {
-        &self.path
-    }
 
     /// The file and its contents, unless it is missing, damaged or of another version.
     pub(crate) fn read(&self) -> Option<(OpenFile, Vec<u8>)> {
@@ -99,9 +91,8 @@ impl CacheFile {
             file.rewind()?;
             file.write_all(&[&self.format.magic[..], hasher.finalize().as_bytes()].concat())
         };
-        replace(&self.path, write)
-            .map(drop)
-            .with_context(|| format!("cannot write {} (see --state-dir)", self.path.display()))
+        let failure = || format!("cannot write {} (see --state-dir)", self.path.display());
+        replace(&self.path, write).map(drop).with_context(failure)
     }
 }
 

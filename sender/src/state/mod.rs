@@ -1,10 +1,11 @@
 //! The state folder: the signing key, and caches that can be rebuilt.
 
 mod cache;
+pub(crate) mod folder;
 pub(crate) mod journal;
 mod open_file;
 mod prune;
-pub(crate) mod summaries;
+mod summaries;
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -21,10 +22,11 @@ pub(crate) use journal::Journal;
 pub(crate) use open_file::{Device, FileId, OpenFile, Stamp};
 pub(crate) use summaries::Summaries;
 
+const KEY_FILE: &str = "key";
 /// The first words of the key file; the number is its format version.
 const KEY_PREFIX: &str = "fuzzycast-key 1 ";
 
-/// The name of a cache's file spells this many bytes, in hexadecimal.
+/// A file in a subfolder is named by a hash of this many bytes, in hexadecimal.
 pub(crate) const ENTRY_NAME_BYTES: usize = 16;
 
 /// An open state folder.
@@ -35,9 +37,10 @@ pub(crate) struct State {
 }
 
 impl State {
-    /// The name of every file and subfolder that the sender keeps in the folder.
-    pub(crate) const ENTRIES: [&str; 8] =
-        ["key", "index", "parity", "calendar", "subtitles", "summaries", "run", "unused"];
+    /// The path of every file and subfolder that a sender keeps in the state folder `dir`.
+    pub(crate) fn entries(dir: &Path) -> impl Iterator<Item = PathBuf> {
+        [KEY_FILE].into_iter().chain(folder::ALL).map(|name| dir.join(name))
+    }
 
     /// Where the folder is: at `dir`, or else in the user's home.
     pub(crate) fn locate(dir: Option<&Path>) -> Option<PathBuf> {
@@ -51,7 +54,7 @@ impl State {
         fs::create_dir_all(&dir).with_context(|| {
             format!("cannot make the state folder {} (see --state-dir)", dir.display())
         })?;
-        let path = dir.join("key");
+        let path = dir.join(KEY_FILE);
         let key = load_key(&dir, &path)
             .with_context(|| format!("cannot use the signing key {}", path.display()))?;
         Ok(Self { dir, key })
@@ -64,8 +67,8 @@ impl State {
     /// A number for this run that is higher than any before, even if the date is wrong. If it cannot be saved, the next
     /// run's number comes from the date alone.
     pub(crate) fn next_run(&self) -> u64 {
-        const RUN: CacheFormat = CacheFormat { folder: "run", magic: *b"FZRN\x01", max_bytes: 8 };
-        let cache = self.cache(RUN, &[]);
+        let format = CacheFormat { folder: folder::RUN, magic: *b"FZRN\x01", max_bytes: 8 };
+        let cache = self.cache(format, &[]);
         let saved = cache.read().and_then(|(_, bytes)| bytes.try_into().ok());
         let last = saved.map_or(0, u64::from_be_bytes);
         let run = (wall_clock().as_micros() as u64).max(last.saturating_add(1));
@@ -77,7 +80,7 @@ impl State {
 
     /// The cache file of this format for `subject`; see [`Self::path`].
     pub(crate) fn cache(&self, format: CacheFormat, subject: &[&[u8]]) -> CacheFile {
-        CacheFile::new(self.path(format.folder, subject), format)
+        CacheFile { path: self.path(format.folder, subject), format }
     }
 
     /// The path in the subfolder `folder` whose name is a hash of the sender's public key and the parts of `subject`.
@@ -91,7 +94,7 @@ impl State {
 
     /// The path in the subfolder `folder` whose name is `name` in hexadecimal.
     pub(crate) fn entry(&self, folder: &str, name: &[u8]) -> PathBuf {
-        debug_assert!(cfg!(test) || Self::ENTRIES.contains(&folder), "a scan would offer {folder}");
+        debug_assert!(cfg!(test) || folder::ALL.contains(&folder), "a scan would offer {folder}");
         self.dir.join(folder).join(hex::encode(name))
     }
 

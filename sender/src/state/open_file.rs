@@ -10,7 +10,7 @@ use fuzzycast_common::sys;
 use fuzzycast_common::wire::Fields;
 
 /// A fingerprint of a file's metadata, which changes whenever the file's bytes may have changed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Stamp {
     pub(crate) size: u64,
     /// A hash of the modification time and, on Unix, the change time.

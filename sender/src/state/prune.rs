@@ -8,14 +8,13 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{CacheFormat, ENTRY_NAME_BYTES, State, wall_clock};
+use super::{CacheFormat, ENTRY_NAME_BYTES, State, folder, wall_clock};
 
 /// How long an entry must have been unused before it is deleted.
 const KEEP: Duration = Duration::from_secs(30 * 24 * 3600);
-const FOLDERS: [&str; 5] = ["index", "parity", "calendar", "subtitles", "summaries"];
 /// A JSON map from each unused entry to the Unix time, in seconds, at which it was first found unused.
 const UNUSED: CacheFormat =
-    CacheFormat { folder: "unused", magic: *b"FZUN\x01", max_bytes: 64 << 20 };
+    CacheFormat { folder: folder::UNUSED, magic: *b"FZUN\x01", max_bytes: 64 << 20 };
 
 impl State {
     /// Deletes the entries that have long been absent from `used`, the paths that titles need. Returns their number.
@@ -29,7 +28,7 @@ impl State {
         let known: BTreeMap<String, u64> = known.unwrap_or_default();
         let mut unused = BTreeMap::new();
         let mut deleted = 0;
-        for folder in FOLDERS {
+        for folder in folder::PRUNED {
             for entry in self.dir.join(folder).read_dir().into_iter().flatten().flatten() {
                 let name = entry.file_name().to_string_lossy().into_owned();
                 if !is_ours(&name) || used.contains(&entry.path()) {

@@ -1,17 +1,16 @@
 //! The file that keeps each name's [summary](crate::lineup::summary) for the next start.
 
 use std::collections::HashMap;
-use std::path::Path;
 use std::thread::{self, JoinHandle};
 
 use bytes::Bytes;
 use fuzzycast_common::wire::Fields;
 
-use super::{CacheFile, CacheFormat, State};
+use super::{CacheFile, CacheFormat, State, folder};
 
 /// The encoded summary of each title, by name. It is only a cache: a title that is not here has its index read.
 pub(crate) struct Summaries {
-    cache: CacheFile,
+    pub(crate) cache: CacheFile,
     by_name: HashMap<String, Bytes>,
     has_changed: bool,
     writer: Option<JoinHandle<()>>,
@@ -19,18 +18,14 @@ pub(crate) struct Summaries {
 
 impl Summaries {
     /// A name and its summary take under 2 kB, and usually 300 bytes.
-    pub(crate) const FORMAT: CacheFormat =
-        CacheFormat { folder: "summaries", magic: *b"FZSM\x01", max_bytes: 1 << 30 };
+    const FORMAT: CacheFormat =
+        CacheFormat { folder: folder::SUMMARIES, magic: *b"FZSM\x01", max_bytes: 1 << 30 };
 
     /// Loads what the last sender on this UDP port saved. Senders on other ports may share the folder.
     pub(crate) fn load(state: &State, port: u16) -> Self {
         let cache = state.cache(Self::FORMAT, &[&port.to_be_bytes()]);
         let by_name = cache.read().map(|(_, contents)| parse(&contents)).unwrap_or_default();
         Self { cache, by_name, has_changed: false, writer: None }
-    }
-
-    pub(crate) fn path(&self) -> &Path {
-        self.cache.path()
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<Bytes> {
@@ -71,7 +66,7 @@ impl Summaries {
 }
 
 /// Parses the file's contents: each name and then its summary, both with a two-byte length before them.
-pub(crate) fn parse(contents: &[u8]) -> HashMap<String, Bytes> {
+fn parse(contents: &[u8]) -> HashMap<String, Bytes> {
     let mut fields = Fields::new(contents);
     let next =
         || Some((fields.text().ok()?.into(), Bytes::copy_from_slice(fields.counted().ok()?)));

@@ -107,14 +107,13 @@ impl Packetizer {
         let packetizer = Arc::clone(self);
         let read = move || {
             let Self { title, cache: Some(cache), .. } = &*packetizer else { return };
-            let mut record = vec![0; title.index.head.layout.record_len(frame)];
-            let result = title.index.read(frame, 0, &mut record);
+            let result = title.index.read_record(frame);
             if let Err(error) = &result
                 && cache.read_warnings.lock().allows(now)
             {
                 log::warn!("cannot read {}: {error}", title.index.path.display());
             }
-            cache.handle_read(frame, result.ok().map(|()| record.into()));
+            cache.handle_read(frame, result.ok().map(Into::into));
         };
         let mount = &self.title.index.mount;
         if mount.is_stuck() || !mount.spawn(read) {

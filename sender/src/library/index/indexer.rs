@@ -13,7 +13,7 @@ use fuzzycast_common::wire::{FrameDigest, Seal};
 use rayon::prelude::*;
 
 use super::{Index, IndexHead, Indexed};
-use crate::container::{self, Survey};
+use crate::container::{Survey, SurveyError, survey};
 use crate::library::errors::UNSETTLED;
 use crate::library::{Candidate, Mounts, Subtitles};
 use crate::state::{CacheFile, OpenFile, State, is_key_or_secret};
@@ -40,6 +40,24 @@ pub(crate) struct NotIndexed;
 #[error("{UNSETTLED}")]
 pub(crate) struct Unsettled;
 
+/// What one title is made from. `salt` goes into the title's id, so that the same bytes can be several titles.
+#[derive(Clone, Copy)]
+pub(crate) enum Material<'a> {
+    /// A film or a story's portion, with its `--bitrate`.
+    Film { file: &'a Candidate, bitrate: Option<BitRate>, salt: &'a str },
+    /// A subtitle track, already converted to WebVTT.
+    Subtitles { text: &'a Subtitles, salt: &'a str },
+}
+
+impl Material<'_> {
+    pub(crate) fn survey(self) -> Result<Survey, SurveyError> {
+        match self {
+            Self::Film { file, bitrate, .. } => survey(&file.path, bitrate, Layout::FRAME_TIME),
+            Self::Subtitles { text, .. } => Ok(text.survey()),
+        }
+    }
+}
+
 pub(crate) struct Indexer<'a> {
     pub(crate) state: &'a State,
     pub(crate) mounts: &'a Mounts,
@@ -50,26 +68,17 @@ pub(crate) struct Indexer<'a> {
 }
 
 impl Indexer<'_> {
-    /// Indexes a film or a story's portion. `salt` goes into the title's id, so that one file can be several titles.
-    pub(crate) fn film(
-        &self,
-        file: &Candidate,
-        bitrate: Option<BitRate>,
-        salt: &str,
-    ) -> anyhow::Result<Indexed> {
-        let survey = || Ok(container::survey(&file.path, bitrate, Layout::FRAME_TIME)?);
-        self.index(file, bitrate, salt, survey)
-    }
-
-    /// Stores a subtitle track's WebVTT in the state folder, and indexes that copy.
-    pub(crate) fn subtitles(&self, name: &str, subtitles: &Subtitles) -> anyhow::Result<Indexed> {
-        let file = subtitles.store(self.state)?;
-        Indexer { effort: Effort::Full, ..*self }.index(
-            &file,
-            None,
-            name,
-            || Ok(subtitles.survey()),
-        )
+    /// Gives a title its index. Subtitles are first stored in the state folder, and that copy is indexed.
+    pub(crate) fn index(&self, material: Material<'_>) -> anyhow::Result<Indexed> {
+        match material {
+            Material::Film { file, bitrate, salt } => {
+                self.index_file(file, bitrate, salt, material)
+            }
+            Material::Subtitles { text, salt } => {
+                let indexer = Indexer { effort: Effort::Full, ..*self };
+                indexer.index_file(&text.store(self.state)?, None, salt, material)
+            }
+        }
     }
 
     /// Copies a moved film's index, if it has one, from its old path to its new path. The copy is checked against the
@@ -91,12 +100,12 @@ impl Indexer<'_> {
         Ok(self.state.cache(Index::FORMAT, &subject))
     }
 
-    fn index(
+    fn index_file(
         &self,
         file: &Candidate,
         bitrate: Option<BitRate>,
         salt: &str,
-        survey: impl FnOnce() -> anyhow::Result<Survey>,
+        material: Material<'_>,
     ) -> anyhow::Result<Indexed> {
         let cache = self.cache(&file.path, bitrate, salt)?;
         let mount = self.mounts.of(file.device())?;
@@ -112,7 +121,7 @@ impl Indexer<'_> {
         let mut start = vec![0; frames.size().min(64) as usize];
         frames.read_at(&mut start, 0)?;
         ensure!(!is_key_or_secret(&start), "it is a sender's key or a secret");
-        cache.write(self.build(&frames, &survey()?, salt)?.map(Ok))?;
+        cache.write(self.build(&frames, &material.survey()?, salt)?.map(Ok))?;
         Ok(load().ok_or_else(|| io::Error::other("its index did not read back"))?)
     }
 
@@ -120,10 +129,10 @@ impl Indexer<'_> {
     pub(super) fn check_may_rebuild(&self, cache: &CacheFile) -> anyhow::Result<()> {
         use io::ErrorKind::{NotFound, PermissionDenied};
         // The cache may be intact but impossible to open, as when the process is out of file descriptors.
-        if let Err(error) = OpenFile::open(cache.path())
+        if let Err(error) = OpenFile::open(&cache.path)
             && ![NotFound, PermissionDenied].contains(&error.kind())
         {
-            return Err(error).with_context(|| format!("cannot read {}", cache.path().display()));
+            return Err(error).with_context(|| format!("cannot read {}", cache.path.display()));
         }
         ensure!(self.effort == Effort::Full, NotIndexed);
         Ok(())
@@ -180,10 +189,9 @@ impl Indexer<'_> {
 
 /// Fails unless [`SAMPLES`] frames of the index's file match their seals.
 fn sample(index: &Index) -> anyhow::Result<()> {
-    let layout = index.head.layout;
+    let last = index.head.layout.frame_count() - 1;
     for place in 0..SAMPLES {
-        let frame = FrameIndex((layout.frame_count() - 1) * place / (SAMPLES - 1));
-        let read = index.read(frame, 0, &mut vec![0; layout.record_len(frame)]);
+        let read = index.read_record(FrameIndex(last * place / (SAMPLES - 1)));
         ensure!(index.fault().is_none(), NotIndexed);
         read?;
     }

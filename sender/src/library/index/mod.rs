@@ -9,7 +9,7 @@ mod indexer;
 mod parity;
 mod summary;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::io;
 use std::ops::Range;
@@ -21,12 +21,12 @@ use fuzzycast_common::subtitles;
 use fuzzycast_common::title::{FrameIndex, Layout, SEAL_BYTES, Timeline};
 use fuzzycast_common::wire::Seal;
 pub(crate) use head::IndexHead;
-pub(crate) use indexer::{Effort, Indexer, NotIndexed, Unsettled};
+pub(crate) use indexer::{Effort, Indexer, Material, NotIndexed, Unsettled};
 use parking_lot::Mutex;
 
 use super::Candidate;
 use super::mount::{Mount, MountedFile};
-use crate::state::{CacheFile, CacheFormat, OpenFile, Stamp};
+use crate::state::{CacheFile, CacheFormat, OpenFile, Stamp, folder};
 
 /// An index, and its timeline, which stays in memory only while someone holds it.
 type Indexed = (Index, Arc<Timeline>);
@@ -41,7 +41,7 @@ pub(crate) struct Parity {
 
 impl Parity {
     const FORMAT: CacheFormat =
-        CacheFormat { folder: "parity", magic: *b"FZPA\x01", max_bytes: u64::MAX };
+        CacheFormat { folder: folder::PARITY, magic: *b"FZPA\x01", max_bytes: u64::MAX };
     /// The offset of the first shard in the file.
     pub(crate) const START: u64 = CacheFile::HEADER + blake3::OUT_LEN as u64;
 }
@@ -64,7 +64,7 @@ struct IndexFiles {
 }
 
 /// The mutable part of an [`Index`]. Its lock is never held during disk I/O.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct IndexState {
     /// While the title's file has this stamp, its bytes need no check.
     trusted: Stamp,
@@ -96,7 +96,7 @@ pub(crate) struct Index {
 
 impl Index {
     pub(crate) const FORMAT: CacheFormat = CacheFormat {
-        folder: "index",
+        folder: folder::INDEX,
         magic: *b"FZIX\x01",
         max_bytes: Layout::MAX_FRAMES as u64 * SEAL_BYTES as u64 + 1024,
     };
@@ -127,18 +127,18 @@ impl Index {
         if head.stamp.size != file.stamp.size {
             return None;
         }
-        let state = Mutex::new(IndexState {
-            trusted: head.stamp,
-            is_outdated: head.stamp != file.stamp,
-            seals,
-            parity: None,
-            files: None,
-            is_used: false,
-            is_suspect: false,
-            fault: None,
-        });
+        let is_outdated = head.stamp != file.stamp;
+        let state = IndexState { trusted: head.stamp, is_outdated, seals, ..IndexState::default() };
         let path = file.path.clone();
-        Some(Self { head, path, mount, cache, key, state, timeline: Mutex::default() })
+        Some(Self {
+            head,
+            path,
+            mount,
+            cache,
+            key,
+            state: state.into(),
+            timeline: Mutex::default(),
+        })
     }
 
     /// Sets the parity file, and closes the open files so that the next read opens it.
@@ -162,6 +162,7 @@ impl Index {
             later.is_used = true;
         }
         let old = std::mem::replace(&mut *state, later);
+        // The old files are closed with the lock released.
         drop(state);
         drop(old);
     }
@@ -182,7 +183,7 @@ impl Index {
         drop(state);
         let contents = match files {
             Some(files) => Self::FORMAT.read(&files.seals),
-            None => Self::FORMAT.read(&self.open_state_file(self.cache.path(), seals)?),
+            None => Self::FORMAT.read(&self.open_state_file(&self.cache.path, seals)?),
         };
         let read = contents.and_then(|contents| IndexHead::parse(&contents));
         let read = read.filter(|(head, _)| head.id == self.head.id);
@@ -213,6 +214,12 @@ impl Index {
                 Ok(())
             })
         })
+    }
+
+    /// [`Self::read`] for the whole of a frame's record.
+    pub(crate) fn read_record(&self, frame: FrameIndex) -> io::Result<Vec<u8>> {
+        let mut record = vec![0; self.head.layout.record_len(frame)];
+        self.read(frame, 0, &mut record).map(|()| record)
     }
 
     /// Like [`Self::read`], but unchecked unless the file is suspect. For plain multicast, which viewers check.
@@ -260,16 +267,16 @@ impl Index {
     /// if its bytes changed while its stamp did not.
     pub(crate) fn discard(&self) {
         let seals = self.state.lock().seals;
-        if OpenFile::open(self.cache.path()).is_ok_and(|file| file.stamp == seals) {
+        if OpenFile::open(&self.cache.path).is_ok_and(|file| file.stamp == seals) {
             // If this fails, the next read finds the fault again.
-            let _ = std::fs::remove_file(self.cache.path());
+            let _ = std::fs::remove_file(&self.cache.path);
         }
     }
 
     /// The paths of the title's file, its index and its parity. For subtitles, all are in the state folder.
     pub(crate) fn paths(&self) -> impl Iterator<Item = PathBuf> {
         let parity = self.state.lock().parity.as_ref().map(|parity| parity.path.clone());
-        [self.path.clone(), self.cache.path().to_owned()].into_iter().chain(parity)
+        [self.path.clone(), self.cache.path.clone()].into_iter().chain(parity)
     }
 
     /// The first fault that was found, if any.
@@ -327,11 +334,12 @@ impl Index {
         let (seals, parity) = (state.seals, state.parity.clone());
         drop(state);
         let opened = Arc::new(self.open(seals, parity)?);
+        // If another thread has opened the files meanwhile, `opened` is closed after the lock is released.
         Ok(Arc::clone(self.state.lock().files.get_or_insert_with(|| Arc::clone(&opened))))
     }
 
     fn open(&self, seals: Stamp, parity: Option<Parity>) -> io::Result<IndexFiles> {
-        let seals = self.open_state_file(self.cache.path(), seals)?;
+        let seals = self.open_state_file(&self.cache.path, seals)?;
         let parity = parity.map(|it| self.open_state_file(&it.path, it.stamp)).transpose()?;
         let frames = self.mount.open(&self.path).map_err(|error| match error.kind() {
             // The text of subtitles is kept in the state folder.

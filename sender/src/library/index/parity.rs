@@ -28,7 +28,7 @@ impl Parity {
         }
         let fingerprint = hasher.update(&index.head.id.0).finalize();
         // The file is named after the index's, so that it is replaced when the title's file or options change.
-        let index_name = index.cache.path().file_name().unwrap_or_default();
+        let index_name = index.cache.path.file_name().unwrap_or_default();
         let cache = indexer.state.cache(Self::FORMAT, &[index_name.as_encoded_bytes()]);
         if let Some(file) = cache.starting_with(fingerprint.as_bytes()) {
             return Ok(Some(Self { path: file.path, stamp: file.stamp }));
@@ -36,9 +36,8 @@ impl Parity {
         indexer.check_may_rebuild(&cache)?;
         let batches = stripes.chunks(64).map(|batch| {
             indexer.check_stop()?;
-            let shards: io::Result<Vec<_>> =
-                batch.par_iter().map(|stripe| encode(index, fec, *stripe)).collect();
-            Ok(shards?.concat())
+            let shards = batch.par_iter().map(|stripe| encode(index, fec, *stripe));
+            Ok(shards.collect::<io::Result<Vec<_>>>()?.concat())
         });
         cache.write([Ok(fingerprint.as_bytes().to_vec())].into_iter().chain(batches))?;
         let file = cache.starting_with(fingerprint.as_bytes());
@@ -48,10 +47,7 @@ impl Parity {
 }
 
 fn encode(index: &Index, fec: &FecPlan, stripe: Stripe) -> io::Result<Vec<u8>> {
-    let record = |frame| {
-        let mut record = vec![0; index.head.layout.record_len(frame)];
-        index.read(frame, 0, &mut record).map(|()| record)
-    };
-    let records: Vec<_> = stripe.frames().map(record).collect::<Result<_, _>>()?;
+    let records = stripe.frames().map(|frame| index.read_record(frame));
+    let records: Vec<_> = records.collect::<io::Result<_>>()?;
     erasure::encode(stripe, fec.packet_size, &records).map_err(io::Error::other)
 }

@@ -7,14 +7,14 @@ use fuzzycast_common::wire::Fields;
 
 use super::{Index, IndexHead, Indexer, Parity};
 use crate::library::Candidate;
-use crate::state::{CacheFile, ENTRY_NAME_BYTES, Stamp, State};
+use crate::state::{CacheFile, ENTRY_NAME_BYTES, Stamp, State, folder};
 
 impl Index {
     /// Encodes what [`Self::restore`] reads.
     pub(crate) fn summarise(&self) -> Option<Vec<u8>> {
         let state = self.state.lock();
         let mut out = self.head.encode();
-        out.extend(encode_entry(self.cache.path(), state.seals)?);
+        out.extend(encode_entry(&self.cache.path, state.seals)?);
         if self.head.media_type == subtitles::MEDIA_TYPE {
             out.extend(encode_entry(&self.path, self.head.stamp)?);
         }
@@ -30,15 +30,15 @@ impl Index {
         let state = indexer.state;
         let fields = &mut Fields::new(summary);
         let head = IndexHead::decode(fields)?;
-        let seals = find_entry(state, Self::FORMAT.folder, fields)?;
+        let seals = find_entry(state, folder::INDEX, fields)?;
         let is_subtitles = head.media_type == subtitles::MEDIA_TYPE;
-        let file = if is_subtitles { &find_entry(state, "subtitles", fields)? } else { file };
+        let file = if is_subtitles { &find_entry(state, folder::SUBTITLES, fields)? } else { file };
         let parity = match fields.rest() {
             [] => None,
-            _ => Some(find_entry(state, Parity::FORMAT.folder, fields)?),
+            _ => Some(find_entry(state, folder::PARITY, fields)?),
         };
         let mount = indexer.mounts.of(file.device()).ok()?;
-        let cache = CacheFile::new(seals.path, Self::FORMAT);
+        let cache = CacheFile { path: seals.path, format: Self::FORMAT };
         let index = Self::new(head, cache, seals.stamp, file, state.key().public(), mount)?;
         index.set_parity(parity.map(|it| Parity { path: it.path, stamp: it.stamp }));
         Some(index)

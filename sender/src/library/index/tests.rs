@@ -1,7 +1,7 @@
-//! Tests of indexes, and of what they read as their files change.
+//! Tests of indexes, and of what they read as their files change. Other modules' tests use [`TestFilm`] too.
 
 use std::fs;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
 use fuzzycast_common::program::Stop;
@@ -13,21 +13,33 @@ use crate::library::Mounts;
 use crate::state::State;
 
 const SIZE: usize = 1_000_000;
+const BITRATE: Option<BitRate> = Some(BitRate::from_bps(1e6));
 
-/// A film of `SIZE` bytes that are all 1, and a state folder.
-struct TestFilm {
-    dir: TempDir,
-    state: State,
+/// A film in a state folder, and all that it takes to index it.
+pub(crate) struct TestFilm {
+    pub(crate) dir: TempDir,
+    pub(crate) state: State,
     mounts: Mounts,
     stop: Stop,
+    read_bytes: AtomicU64,
 }
 
 impl TestFilm {
+    pub(crate) fn in_folder(dir: TempDir, bytes: &[u8]) -> Self {
+        fs::write(dir.path().join("film"), bytes).unwrap();
+        let state = State::open(Some(dir.path())).unwrap();
+        let mounts = Mounts::new(Clock::start());
+        Self { dir, state, mounts, stop: Stop::default(), read_bytes: 0.into() }
+    }
+
+    pub(crate) fn indexer(&self, effort: Effort) -> Indexer<'_> {
+        let Self { state, mounts, stop, read_bytes, .. } = self;
+        Indexer { state, mounts, effort, stop, read_bytes }
+    }
+
+    /// A film of `SIZE` bytes that are all 1.
     fn new() -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        let state = State::open(Some(&dir.path().join("state"))).unwrap();
-        let film = Self { dir, state, mounts: Mounts::new(Clock::start()), stop: Stop::default() };
-        fs::write(film.path(), [1; SIZE]).unwrap();
+        let film = Self::in_folder(tempfile::tempdir().unwrap(), &[1; SIZE]);
         film.set_date(0);
         film
     }
@@ -38,7 +50,7 @@ impl TestFilm {
         (film, index)
     }
 
-    fn path(&self) -> PathBuf {
+    pub(crate) fn path(&self) -> PathBuf {
         self.dir.path().join("film")
     }
 
@@ -49,12 +61,10 @@ impl TestFilm {
 
     /// The film's index, and how many bytes were read to make it.
     fn index(&self, effort: Effort) -> anyhow::Result<(Index, u64)> {
-        let Self { state, mounts, stop, .. } = self;
-        let read_bytes = AtomicU64::new(0);
-        let indexer = Indexer { state, mounts, effort, stop, read_bytes: &read_bytes };
-        let file = Candidate::at(self.path())?;
-        let (index, _) = indexer.film(&file, Some(BitRate::from_bps(1e6)), "")?;
-        Ok((index, read_bytes.into_inner()))
+        let file = &Candidate::at(self.path())?;
+        let material = Material::Film { file, bitrate: BITRATE, salt: "" };
+        let (index, _) = self.indexer(effort).index(material)?;
+        Ok((index, self.read_bytes.swap(0, Ordering::Relaxed)))
     }
 }
 
@@ -72,7 +82,7 @@ fn an_index_is_made_once_and_remade_when_the_file_or_the_cache_changes() {
     let (again, read) = film.index(Effort::Full).unwrap();
     assert_eq!((again.head.id, read), (first.head.id, 0));
 
-    fs::write(first.cache.path(), b"FZIX\x01 and then nothing").unwrap();
+    fs::write(&first.cache.path, b"FZIX\x01 and then nothing").unwrap();
     assert!(first.timeline().is_err() && first.fault() == Some(IndexFault::LostState));
     let (rebuilt, read) = film.index(Effort::Full).unwrap();
     assert_eq!((rebuilt.head.id, read), (first.head.id, SIZE as u64));
@@ -96,12 +106,10 @@ fn a_film_that_has_moved_is_only_sampled() {
     let (film, first) = TestFilm::indexed();
     let moved = film.dir.path().join("moved");
     fs::rename(film.path(), &moved).unwrap();
-    let TestFilm { state, mounts, stop, .. } = &film;
-    let read_bytes = &AtomicU64::new(0);
-    let indexer = Indexer { state, mounts, effort: Effort::Cached, stop, read_bytes };
-    let bitrate = Some(BitRate::from_bps(1e6));
-    indexer.copy_index(&film.path(), &moved, bitrate).unwrap();
-    let (index, _) = indexer.film(&Candidate::at(moved).unwrap(), bitrate, "").unwrap();
+    let indexer = film.indexer(Effort::Cached);
+    indexer.copy_index(&film.path(), &moved, BITRATE).unwrap();
+    let file = &Candidate::at(moved).unwrap();
+    let (index, _) = indexer.index(Material::Film { file, bitrate: BITRATE, salt: "" }).unwrap();
     assert_eq!((index.head.id, read(&index, 1)), (first.head.id, Some(1)));
 }
 
@@ -134,8 +142,8 @@ fn an_open_file_gives_its_own_bytes_or_none_whatever_is_done_to_it() {
 #[test]
 fn seals_that_change_while_a_title_is_closed_are_not_served() {
     let (_film, index) = TestFilm::indexed();
-    let longer = [fs::read(index.cache.path()).unwrap(), vec![0]].concat();
-    fs::write(index.cache.path(), longer).unwrap();
+    let longer = [fs::read(&index.cache.path).unwrap(), vec![0]].concat();
+    fs::write(&index.cache.path, longer).unwrap();
     assert_eq!((read(&index, 0), index.fault()), (None, Some(IndexFault::LostState)));
 }
 
@@ -166,6 +174,6 @@ fn an_idle_title_holds_no_file_open() {
 #[test]
 fn a_copy_of_a_key_is_not_indexed() {
     let film = TestFilm::new();
-    fs::copy(film.dir.path().join("state/key"), film.path()).unwrap();
+    fs::copy(film.dir.path().join("key"), film.path()).unwrap();
     assert!(film.index(Effort::Full).unwrap_err().to_string().contains("key"));
 }

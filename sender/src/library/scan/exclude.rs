@@ -78,6 +78,7 @@ impl ExcludePattern {
     }
 }
 
+/// What the config adds to the built-in exclusions.
 #[derive(Debug, Default)]
 pub(crate) struct Exclusions {
     patterns: Vec<ExcludePattern>,
@@ -95,7 +96,7 @@ impl Exclusions {
         state_dir: Option<PathBuf>,
         private: impl IntoIterator<Item = PathBuf>,
     ) -> Self {
-        let state = state_dir.iter().flat_map(|dir| State::ENTRIES.map(|entry| dir.join(entry)));
+        let state = state_dir.iter().flat_map(|dir| State::entries(dir));
         let private = state.chain(private).collect();
         let patterns = patterns.iter().map(|text| ExcludePattern::new(text)).collect();
         Self { patterns, with_bitrate: Vec::new(), state_dir, private }

@@ -20,7 +20,7 @@ use fuzzycast_common::units::PlayTime;
 
 use super::Candidate;
 use crate::container::Survey;
-use crate::state::{State, replace};
+use crate::state::{State, folder, replace};
 
 /// The largest subtitle file that is read. A film's dialogue takes about 100 kB.
 const MAX_BYTES: u64 = 4 << 20;
@@ -90,7 +90,7 @@ impl Subtitles {
 
     /// Writes the track to the state folder, unless it is already there, and returns that file.
     pub(super) fn store(&self, state: &State) -> anyhow::Result<Candidate> {
-        let path = state.path("subtitles", &[self.0.as_bytes()]);
+        let path = state.path(folder::SUBTITLES, &[self.0.as_bytes()]);
         if !fs::read(&path).is_ok_and(|stored| stored == self.0.as_bytes()) {
             replace(&path, |file| file.write_all(self.0.as_bytes()))
                 .with_context(|| format!("cannot write {} (see --state-dir)", path.display()))?;

@@ -36,6 +36,8 @@ const SLOW_RENEW_MS: u32 = 1000;
 pub(super) const DEFINITION: SchemeDefinition = SchemeDefinition {
     needs_leases: |_| true,
     keeps_client_rate: false,
+    shares_openings: true,
+    allows_spare: |_| true,
     plan: |timeline, options| TitlePlan::layered(timeline, options, FrameArrival::Early),
     plan_story: None,
     policy: |plan| Box::new(Demand::new(plan)),

@@ -34,6 +34,9 @@ const SKIP: f64 = 0.5;
 
 pub(super) const DEFINITION: SchemeDefinition = SchemeDefinition {
     keeps_client_rate: true,
+    shares_openings: false,
+    // The channel for viewers above 1x ignores `--client-rate` and `--client-buffer`.
+    allows_spare: |options| options.client_rate.is_none() && options.client_buffer.is_none(),
     plan,
     // Every portion keeps `--wait`, however far ahead viewers join it.
     plan_story: Some(|_, all, options| all.iter().map(|it| plan(it.clone(), options)).collect()),

@@ -30,6 +30,8 @@ const HORIZON: Duration = Duration::from_secs(1);
 pub(super) const DEFINITION: SchemeDefinition = SchemeDefinition {
     needs_leases: |options| options.stop_idle,
     keeps_client_rate: true,
+    shares_openings: false,
+    allows_spare: |_| true,
     plan: |timeline, options| Ok(plan_portions(&[timeline], None, options)?.remove(0)),
     plan_story: Some(|story, timelines, options| plan_portions(timelines, Some(story), options)),
     policy: |plan| Box::new(Opb::new(plan)),

@@ -25,10 +25,10 @@ use upkeep::Upkeep;
 
 use super::jobs::{IndexJobs, JobPriority, JobRequest};
 use crate::config::{Config, Network};
-use crate::library::{Change, Effort, Index, Library, Scanners, TitleSource, skip};
+use crate::library::{Change, Effort, Library, Scanners, TitleSource, skip};
 use crate::lineup::Lineup;
-use crate::lineup::prepare::Prepared;
-use crate::state::{State, Summaries};
+use crate::lineup::prepare::{Prepared, TitleSpec};
+use crate::state::{State, Summaries, folder};
 use crate::stats::SenderStats;
 
 /// At the start, the longest that the titles of scanned paths wait for the remaining paths to be scanned.
@@ -82,8 +82,8 @@ impl LibraryWatcher {
             library: Library::default(),
             scanners: Scanners::new(stats.clock),
             summaries: Summaries::load(&state, network.port),
-            is_first_start: state.is_empty(Index::FORMAT.folder),
-            jobs: IndexJobs::new(state, stats),
+            is_first_start: state.is_empty(folder::INDEX),
+            jobs: IndexJobs::new(state, stats.clock),
             lineup: Arc::clone(lineup),
             stats: Arc::clone(stats),
             written: HashSet::new(),
@@ -126,7 +126,7 @@ impl LibraryWatcher {
     pub(super) fn end_first_pass(&mut self) {
         self.logs_titles = true;
         self.library.warn_of_empty_paths();
-        self.warn_of_unused_tables();
+        self.config.warn_of_unused_tables(&self.library);
         self.summaries.save();
     }
 
@@ -141,10 +141,6 @@ impl LibraryWatcher {
         let stuck = self.jobs.mounts.stuck().or_else(|| self.scanners.stuck().into_iter().next());
         let Some(path) = stuck else { return self.library.trouble().map(Into::into) };
         Some(format!("{} is not answering; its titles wait for it", path.display()))
-    }
-
-    fn warn_of_unused_tables(&self) {
-        self.config.warn_of_unused(&self.library.all().map(|(name, _)| name).collect::<Vec<_>>());
     }
 
     /// Reads the config again, and starts a full scan. If the new config is invalid, logs that and keeps the old one.
@@ -170,15 +166,15 @@ impl LibraryWatcher {
             let names = source.names(name);
             self.config.for_title(&names).ok() != new.for_title(&names).ok()
         };
-        let changed: Vec<_> =
-            self.library.all().filter(differs).map(|it| it.0.to_owned()).collect();
+        let changed = self.library.all().filter(differs).map(|(name, _)| name.to_owned());
+        let changed: Vec<_> = changed.collect();
         log::info!("reloading; the options of {} have changed", plural(changed.len(), "file"));
         self.config = new;
         self.reconfigured.extend(changed.clone());
         for name in changed.into_iter().chain(std::mem::take(&mut self.failures).into_keys()) {
             self.look_up(&name);
         }
-        self.warn_of_unused_tables();
+        self.config.warn_of_unused_tables(&self.library);
         self.watch()
     }
 
@@ -218,7 +214,7 @@ impl LibraryWatcher {
                 self.failures.remove(&name);
                 self.start_job(&name, Effort::Cached, JobPriority::Foreground, Some(old_path));
             } else if self.is_first_start && !self.has_loaded() {
-                self.prepare(&name, Effort::Full, JobPriority::Foreground);
+                self.start_job(&name, Effort::Full, JobPriority::Foreground, None);
             } else {
                 self.look_up(&name);
             }
@@ -244,14 +240,10 @@ impl LibraryWatcher {
     fn look_up(&mut self, name: &str) {
         let is_offered = self.lineup.lock().offers(name);
         let priority = if is_offered { JobPriority::Background } else { JobPriority::Foreground };
-        self.prepare(name, Effort::Cached, priority);
+        self.start_job(name, Effort::Cached, priority, None);
     }
 
-    fn prepare(&mut self, name: &str, effort: Effort, priority: JobPriority) {
-        self.start_job(name, effort, priority, None);
-    }
-
-    /// Starts a job for a name, if it is still in the library.
+    /// Starts a job for a name, if it is still in the library. `old_path` is given for a file that has just moved.
     fn start_job(
         &mut self,
         name: &str,
@@ -259,15 +251,12 @@ impl LibraryWatcher {
         priority: JobPriority,
         old_path: Option<PathBuf>,
     ) {
-        let Some(source) = self.library.get(name).cloned() else { return };
+        let Some(source) = self.library.get(name) else { return };
         let is_new = (effort, priority) == (Effort::Cached, JobPriority::Foreground);
         let summary = if is_new && old_path.is_none() { self.summaries.get(name) } else { None };
-        let started = self.config.for_title(&source.names(name)).and_then(|mut options| {
-            options.scheme.packet_size = self.packet_size;
-            let request = JobRequest { source, options, effort, priority, summary, old_path };
-            self.jobs.start(name, request)
-        });
-        if let Err(error) = started {
+        let spec = TitleSpec::new(name, source, &self.config, self.packet_size);
+        let request = spec.map(|spec| JobRequest { spec, effort, priority, summary, old_path });
+        if let Err(error) = request.and_then(|request| self.jobs.start(request)) {
             self.fail(name, &error, self.retry_later(Duration::ZERO));
         }
     }

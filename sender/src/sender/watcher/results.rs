@@ -7,6 +7,7 @@ use super::failures::{JobFailure, Retry, is_transient, needs_room};
 use crate::library::{Effort, NotIndexed, TitleSource, Unsettled, is_side_file, skip};
 use crate::lineup::prepare::Prepared;
 use crate::sender::jobs::{JobOutput, JobPriority, JobResult};
+use crate::stats::Counters;
 
 impl LibraryWatcher {
     pub(super) fn handle_result(&mut self, result: JobResult) -> anyhow::Result<()> {
@@ -17,7 +18,7 @@ impl LibraryWatcher {
                 self.written.remove(&name);
                 self.offer(&name, vec![restored.prepared])?;
                 if restored.needs_check {
-                    self.prepare(&name, Effort::Cached, JobPriority::Background);
+                    self.start_job(&name, Effort::Cached, JobPriority::Background, None);
                 }
             }
             Ok(JobOutput::Indexed(titles, summary)) => {
@@ -25,7 +26,7 @@ impl LibraryWatcher {
                 self.summaries.set(&name, summary);
                 self.offer(&name, titles)?;
                 if is_sampled && self.written.contains(&name) {
-                    self.prepare(&name, Effort::Full, JobPriority::Background);
+                    self.start_job(&name, Effort::Full, JobPriority::Background, None);
                 } else {
                     self.written.remove(&name);
                 }
@@ -36,7 +37,7 @@ impl LibraryWatcher {
                     self.withdraw(&name)?;
                 }
                 self.summaries.set(&name, None);
-                self.prepare(&name, Effort::Full, JobPriority::Foreground);
+                self.start_job(&name, Effort::Full, JobPriority::Foreground, None);
             }
             // After a transient error, whatever is on offer under the name stays.
             Err(error) if is_transient(&error) => {
@@ -82,9 +83,12 @@ impl LibraryWatcher {
                 "{name} stores its tracks one after another, so a pipe will pause on it; remux it"
             );
         }
-        for prepared in titles.iter_mut().filter(|it| !it.title.is_leased()) {
-            let journal = self.lineup.lock().journal(&prepared.title.listing);
-            prepared.history = journal.load_history();
+        for Prepared { title, history, .. } in &mut titles {
+            title.counters = Counters::part_of(&self.stats.counters);
+            if !title.is_leased() {
+                let journal = self.lineup.lock().journal(&title.listing);
+                *history = journal.load_history();
+            }
         }
         let is_always_on = !titles[0].title.is_leased();
         let mut lineup = self.lineup.lock();

@@ -80,7 +80,7 @@ impl LibraryWatcher {
                     log::warn!("{name}: its index or parity in the state folder must be made again")
                 }
             }
-            self.prepare(name, Effort::Full, JobPriority::Foreground);
+            self.start_job(name, Effort::Full, JobPriority::Foreground, None);
         }
         Ok(())
     }
@@ -90,7 +90,7 @@ impl LibraryWatcher {
             self.summaries.retain(|name| self.library.get(name).is_some());
         }
         let mut used = self.lineup.lock().paths();
-        used.insert(self.summaries.path().to_owned());
+        used.insert(self.summaries.cache.path.clone());
         match self.jobs.state.prune(&used) {
             Ok(0) => {}
             Ok(n) => log::info!("{} deleted from the state folder", plural(n, "unused file")),
