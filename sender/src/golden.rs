@@ -62,7 +62,7 @@ fn the_index_and_the_parity() {
     let options = PlanOptions::new(Scheme::Fuzzycast, Duration::from_secs(10));
     let options = PlanOptions { loss: Some(Share::percent(1)), layers: 1, ..options };
     let plan = TitlePlan::for_title(timeline, &options).unwrap();
-    let file = Parity::prepare(&indexer, &fresh, plan.fec()).unwrap().unwrap();
+    let file = Parity::prepare(&indexer, &fresh, &plan.fec).unwrap().unwrap();
     assert!(fs::read(&file.path).unwrap() == fs::read(golden("parity")).unwrap());
 }
 

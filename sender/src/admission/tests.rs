@@ -1,12 +1,10 @@
 //! Tests of admission, with rates in whole streams.
 
-use std::sync::Arc;
-
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::lease::Terms;
-use fuzzycast_common::title::{Layout, Timeline};
 
 use super::*;
+use crate::schedule::tests::plan_with;
 use crate::scheme::ClientRate;
 
 const STREAM: BitRate = BitRate::from_bps(1e6);
@@ -153,12 +151,10 @@ fn the_more_who_start_together_the_less_of_its_opening_each_fetches() {
 
 #[test]
 fn under_merge_a_client_rate_that_the_operator_gives_rules_out_undeclared_speed() {
-    let layout = Layout::new(6_000_000, 10).unwrap();
     let wait = Duration::from_secs(10);
-    let timeline = Arc::new(Timeline::constant_rate(layout, (6 * wait).into()).unwrap());
     let speeds = [None, Some(ClientRate::Times(1.2))].map(|client_rate| {
         let options = PlanOptions { client_rate, ..PlanOptions::new(Scheme::Merge, wait) };
-        let cost = TitleCost::of(&TitlePlan::for_title(Arc::clone(&timeline), &options).unwrap());
+        let cost = TitleCost::of(&plan_with(60, 0.8, &options));
         let mut renewal = assumed(2.0);
         Admission::new(STREAM * 100.0)
             .handle_renewal(Moment::ZERO, (0, LeaseId(0)), &mut renewal, cost, BitRate::ZERO)

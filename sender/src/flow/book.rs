@@ -73,7 +73,7 @@ impl Bundle {
 }
 
 /// Every unicast flow. Rates count title bytes, without headers.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct FlowBook {
     options: FlowOptions,
     bundles: BTreeMap<IpAddr, Bundle>,
@@ -86,13 +86,7 @@ pub struct FlowBook {
 impl FlowBook {
     /// Starts with no flows.
     pub fn new(options: FlowOptions) -> Self {
-        Self {
-            options,
-            bundles: BTreeMap::new(),
-            reserved: BitRate::ZERO,
-            flow_count: 0,
-            optimised_at: Moment::ZERO,
-        }
+        Self { options, ..Self::default() }
     }
 
     /// The sum of the reserve rates.

@@ -15,6 +15,7 @@ use serde::de::DeserializeOwned;
 
 use super::{Api, BINARY, not_on_offer, unreadable};
 use crate::admission::LeaseRefusal;
+use crate::config::Network;
 use crate::flow::{Reserve, Want};
 use crate::lease::OverQuota;
 use crate::stats::{Counter, ViewerId};
@@ -41,7 +42,7 @@ impl Api {
                 let retry_after_s = if error.is::<LeaseRefusal>() { RETRY_AFTER_S } else { 1 };
                 refusal(StatusCode::SERVICE_UNAVAILABLE, retry_after_s, error)
             })?;
-            title.viewers.insert(viewer, self.stats.clock.now() + LEASE_TIME);
+            title.viewers.insert(viewer, self.context.stats.clock.now() + LEASE_TIME);
             Ok(reply)
         })
     }
@@ -55,7 +56,7 @@ impl Api {
             let allotment = self.allot(viewer, title, &claim)?;
             // Under the other schemes the viewer has been counted already, by its lease or its timeline request.
             if title.listing.pickup.unicast_only {
-                title.viewers.insert(viewer, self.stats.clock.now() + FLOW_TIME);
+                title.viewers.insert(viewer, self.context.stats.clock.now() + FLOW_TIME);
             }
             Ok(allotment)
         })
@@ -63,7 +64,7 @@ impl Api {
 
     /// Works out the rate that a claim needs, and reserves it.
     fn allot(&self, viewer: ViewerId, title: &Title, claim: &Claim) -> OrRefusal<Allotment> {
-        let always_on = self.lineup.lock().wire_rate();
+        let always_on = self.context.lineup.lock().wire_rate();
         let max_bytes = title.recipe.options.client_buffer.map_or(Reserve::USUAL_ROOM, |it| it.0);
         // Rounding down to a power of two lets viewers share a cached plan.
         let room_bytes = max_bytes.min(1 << claim.room_bytes.max(MIN_BUFFER_BYTES).ilog2());
@@ -72,7 +73,8 @@ impl Api {
         let needs = claim.needs.iter().take(Claim::MAX_NEEDS);
         let want = needs.map(|need| reserve.want(*need)).fold(Want::default(), Want::and);
         let link = claim.link_bps.map(|bps| BitRate::from_bps(bps as f64));
-        let rate = if self.cache == Some(viewer.0) {
+        // Viewers behind the `--cache` proxy cost the sender little, so their claims reserve nothing.
+        let rate = if self.context.network.cache.is_some_and(|cache| cache.ip() == viewer.0) {
             want.playing + want.downloading
         } else {
             self.rate_controller.admit_flow(viewer, want, link, always_on).map_err(|full| {
@@ -86,13 +88,13 @@ impl Api {
 
     fn count_refusal(&self, title: &Title, counter: Counter, why: &dyn Display) {
         title.counters.add(counter, 1);
-        if self.refusal_warnings.lock().allows(self.stats.clock.now()) {
+        if self.refusal_warnings.lock().allows(self.context.stats.clock.now()) {
             log::warn!("refusing a viewer of {}: {why:#}", title.listing.name);
         }
     }
 
     fn forget_viewer(&self, id: TitleId, viewer: ViewerId) -> Response {
-        if let Some(title) = self.lineup.lock().title(id) {
+        if let Some(title) = self.context.lineup.lock().title(id) {
             title.viewers.remove(viewer);
         }
         respond(StatusCode::NO_CONTENT, "text/plain", "")
@@ -107,25 +109,26 @@ impl Api {
         id: TitleId,
         handle: impl FnOnce(&Arc<Title>, M) -> OrRefusal<R>,
     ) -> Response {
-        let Ok(body) = self.encryption.decrypt_message(request.body()) else {
+        let Network { encryption, strict_secret, .. } = &self.context.network;
+        let Ok(body) = encryption.decrypt_message(request.body()) else {
             return respond_text(StatusCode::FORBIDDEN, "that is not this sender's secret");
         };
         let message = match serde_json::from_slice(&body) {
             Ok(Addressed { route: Some(meant), .. }) if meant != route.to_string() => {
                 return respond_text(StatusCode::FORBIDDEN, "that was meant for another URL");
             }
-            Ok(Addressed { route: None, .. }) if self.requires_route => {
+            Ok(Addressed { route: None, .. }) if *strict_secret && encryption.is_secret() => {
                 return respond_text(StatusCode::FORBIDDEN, "this sender needs a newer receiver");
             }
             Ok(Addressed { message, .. }) => message,
             Err(error) => return respond_text(StatusCode::BAD_REQUEST, error),
         };
-        let Some(title) = self.lineup.lock().title(id) else { return not_on_offer() };
-        let media_type = if self.encryption.is_secret() { BINARY } else { "application/json" };
+        let Some(title) = self.context.lineup.lock().title(id) else { return not_on_offer() };
+        let media_type = if encryption.is_secret() { BINARY } else { "application/json" };
         match handle(&title, message) {
             Ok(reply) => {
-                let json = serde_json::to_vec(&reply).expect("it has only text keys");
-                respond(StatusCode::OK, media_type, self.encryption.encrypt_message(json))
+                let json = serde_json::to_vec(&reply).expect("a reply has only string keys");
+                respond(StatusCode::OK, media_type, encryption.encrypt_message(json))
             }
             Err(refusal) => *refusal,
         }

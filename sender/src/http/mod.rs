@@ -10,28 +10,25 @@ mod reserve_cache;
 mod timeline_cache;
 
 use std::io;
-use std::net::{IpAddr, TcpListener};
+use std::net::TcpListener;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::encryption::Encryption;
+use documents::DocumentRequest;
 use fuzzycast_common::http::header::{ALLOW, HeaderValue};
 use fuzzycast_common::http::{
     Limits, Peer, Request, Response, Route, Server, ShardRoute, StatusCode, respond_text,
 };
-use fuzzycast_common::keys::SigningKey;
 use fuzzycast_common::program::Throttle;
 use parking_lot::Mutex;
 use reserve_cache::ReserveCache;
 use timeline_cache::TimelineCache;
 
 use crate::catalogue::Catalogue;
-use crate::config::Network;
 use crate::flow::FlowOptions;
 use crate::lease::Leases;
-use crate::lineup::Lineup;
+use crate::lineup::SenderContext;
 use crate::rate_control::RateController;
-use crate::stats::SenderStats;
 use crate::status::Monitor;
 
 const LIMITS: Limits = Limits {
@@ -49,71 +46,53 @@ const BINARY: &str = "application/octet-stream";
 
 /// The state that all request handlers share.
 pub(crate) struct Api {
-    key: SigningKey,
-    encryption: Encryption,
-    /// Whether the body of each lease or claim must name the route that it is sent to.
-    requires_route: bool,
-    /// The address of the `--cache` proxy. Its viewers cost the sender little, so their claims reserve nothing.
-    cache: Option<IpAddr>,
-    lineup: Arc<Mutex<Lineup>>,
+    context: SenderContext,
     rate_controller: Arc<RateController>,
     leases: Arc<Leases>,
     reserves: ReserveCache,
     timelines: TimelineCache,
-    stats: Arc<SenderStats>,
     monitor: Arc<Monitor>,
     refusal_warnings: Mutex<Throttle>,
 }
 
 impl Api {
-    /// Starts the `leases` thread, which stops when the result is dropped.
-    pub(crate) fn start(
-        key: SigningKey,
-        network: &Network,
-        lineup: &Arc<Mutex<Lineup>>,
-        (rate_controller, flow_options): (Arc<RateController>, FlowOptions),
-        stats: &Arc<SenderStats>,
-        monitor: Arc<Monitor>,
-    ) -> io::Result<Self> {
-        let cache = network.cache.map(|cache| cache.ip());
-        Ok(Self {
-            key,
-            encryption: network.encryption.clone(),
-            requires_route: network.strict_secret && network.encryption.is_secret(),
-            cache,
-            lineup: Arc::clone(lineup),
-            leases: Leases::start(stats.clock, lineup.clone(), rate_controller.clone(), cache)?,
-            rate_controller,
+    /// Starts the server's threads and the `leases` thread, which stop when the result is dropped.
+    pub(crate) fn serve(
+        listener: TcpListener,
+        context: &SenderContext,
+        flow_options: FlowOptions,
+        rate_controller: &Arc<RateController>,
+        monitor: &Arc<Monitor>,
+    ) -> io::Result<Server> {
+        let api = Self {
+            context: context.clone(),
+            rate_controller: Arc::clone(rate_controller),
+            leases: Leases::start(context.clone(), Arc::clone(rate_controller))?,
             reserves: ReserveCache::new(flow_options),
             timelines: TimelineCache::default(),
-            stats: Arc::clone(stats),
-            monitor,
+            monitor: Arc::clone(monitor),
             refusal_warnings: Mutex::default(),
-        })
-    }
-
-    pub(crate) fn serve(self, listener: TcpListener) -> io::Result<Server> {
-        Server::start(listener, LIMITS, move |request, peer| self.dispatch(&request, peer))
+        };
+        Server::start(listener, LIMITS, move |request, peer| api.dispatch(&request, peer))
     }
 
     fn dispatch(&self, request: &Request, peer: Peer) -> Response {
         let path = request.uri().path();
+        let get = DocumentRequest { api: self, request, peer };
         if let Some(route) = ShardRoute::parse(path) {
-            return wrong_method(request, READ_METHODS)
-                .unwrap_or_else(|| self.serve_shard(request, peer, route));
+            return wrong_method(request, READ_METHODS).unwrap_or_else(|| get.shard(route));
         }
         let Some(route) = Route::parse(path) else { return self.monitor.respond(request) };
         let is_control = matches!(route, Route::Lease(..) | Route::Flow(..));
         let methods = if is_control { "PUT, DELETE" } else { READ_METHODS };
         wrong_method(request, methods).unwrap_or_else(|| match route {
-            Route::Catalogue => self.serve_catalogue(request, peer, Catalogue::page_document),
+            Route::Catalogue => get.catalogue(Catalogue::page_document),
             Route::Lease(id, lease) => self.serve_lease(request, id, (peer.remote, lease)),
             Route::Flow(id, flow) => self.serve_flow(request, id, (peer.remote, flow)),
-            Route::Timeline(key, id) => {
-                self.with_title(key, id, |title| self.serve_timeline(request, peer, route, &title))
+            Route::Timeline(key, id) => get.with_title(key, id, |it| get.timeline(route, &it)),
+            Route::Block(key, id, block) => {
+                get.with_title(key, id, |it| get.block(route, it, block))
             }
-            Route::Block(key, id, block) => self
-                .with_title(key, id, |title| self.serve_block(request, peer, route, title, block)),
         })
     }
 }

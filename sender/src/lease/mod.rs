@@ -17,7 +17,7 @@ use fuzzycast_common::units::{Clock, Moment};
 use parking_lot::Mutex;
 
 use crate::admission::cap_renewal_time;
-use crate::lineup::Lineup;
+use crate::lineup::{Lineup, SenderContext};
 use crate::rate_control::RateController;
 use crate::title::Title;
 use crate::transmit::SocketCommand;
@@ -35,12 +35,11 @@ pub(crate) struct Leases {
 impl Leases {
     /// Starts the `leases` thread, which ends expired leases until the result is dropped.
     pub(crate) fn start(
-        clock: Clock,
-        lineup: Arc<Mutex<Lineup>>,
+        SenderContext { network, lineup, stats, .. }: SenderContext,
         rate_controller: Arc<RateController>,
-        cache: Option<IpAddr>,
     ) -> io::Result<Arc<Self>> {
-        let book = Mutex::new(LeaseBook::new(cache));
+        let clock = stats.clock;
+        let book = Mutex::new(LeaseBook::new(network.cache.map(|cache| cache.ip())));
         let leases = Arc::new(Self { clock, book, lineup, rate_controller });
         let weak = Arc::downgrade(&leases);
         thread::Builder::new().name("leases".into()).spawn(move || {
@@ -84,8 +83,8 @@ impl Leases {
             let book = self.book.lock();
             let mut lineup = self.lineup.lock();
             // If the last lease ended meanwhile, do not activate the title: nothing would deactivate it again.
-            let groups =
-                lineup.activate(title, if book.lease_count(id) > 0 { plan } else { None })?;
+            let plan = if book.lease_count(id) > 0 { plan } else { None };
+            let groups = lineup.activate(title, plan)?;
             lineup.transmit.command(SocketCommand::Renew(id, lease, renewal.clone(), reply_to))?;
             groups
         };

@@ -1,6 +1,5 @@
 //! Starts and stops the transmission of titles. A title holds multicast groups only while it is being transmitted.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
@@ -30,7 +29,7 @@ impl Lineup {
         );
         let listing = &title.listing;
         let cipher = self.network.encryption.packets(&self.station, listing.id);
-        let packetizer = Packetizer::new(Arc::clone(title), Arc::clone(plan.fec()), cipher);
+        let packetizer = Packetizer::new(Arc::clone(title), Arc::clone(&plan.fec), cipher);
         // Only always-on titles need a journal. After a restart, viewers of a leased title say again what they need.
         let journal = if title.is_leased() { None } else { Some((self.journal(listing), history)) };
         let groups = self.take_groups(listing.id, plan.channels())?;
@@ -39,15 +38,12 @@ impl Lineup {
         Ok(groups)
     }
 
-    /// A handle on the title's journal. Making it does no I/O.
+    /// A handle on an always-on title's journal. Making it does no I/O.
     pub(crate) fn journal(&self, listing: &Listing) -> Journal {
-        Journal::new(self.journal_path(listing.id), listing.layout.frame_count())
-    }
-
-    /// The path of an always-on title's journal. Senders that share a state folder differ in address or port.
-    pub(crate) fn journal_path(&self, id: TitleId) -> PathBuf {
+        // Senders that share a state folder differ in address or port.
         let sender = self.network.interface.socket_address(self.network.port).to_string();
-        self.state.path(folder::JOURNALS, &[&id.0, sender.as_bytes()])
+        let path = self.state.path(folder::JOURNALS, &[&listing.id.0, sender.as_bytes()]);
+        Journal::new(path, listing.layout.frame_count())
     }
 
     pub(super) fn stop_sending(&mut self, id: TitleId, groups: GroupBlock) -> anyhow::Result<()> {

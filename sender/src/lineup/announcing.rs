@@ -11,11 +11,6 @@ use crate::catalogue::{Catalogue, CatalogueParams, EncodedShard};
 use crate::transmit::SocketCommand;
 
 impl Lineup {
-    /// The catalogue that was last announced.
-    pub(crate) fn catalogue(&self) -> Option<Arc<Catalogue>> {
-        self.catalogue.clone()
-    }
-
     pub(crate) fn is_announced(&self) -> bool {
         self.catalogue.is_some()
     }
@@ -63,7 +58,7 @@ impl Lineup {
 
     /// Encodes again the shards that have changed, from the names on offer and the retired titles.
     fn update_shards(&mut self, shards: &mut [Arc<EncodedShard>]) {
-        let numbers = self.names.take_changed();
+        let numbers = std::mem::take(&mut self.names.changed);
         let listing = |name: &String, entry: &LineupEntry| Listing {
             name: name.clone(),
             retired: entry.retired_until.is_some(),
@@ -71,8 +66,7 @@ impl Lineup {
             ..entry.title.listing.clone()
         };
         let named = |number| {
-            let names = self.names.in_shard(number).iter();
-            let titles = names.flat_map(|(name, ids)| ids.iter().map(move |id| (name, id)));
+            let titles = self.names.in_shard(number);
             titles.map(|(name, id)| listing(name, &self.entries[id])).collect::<Vec<_>>()
         };
         let mut changed: BTreeMap<_, _> = numbers.into_iter().map(|it| (it, named(it))).collect();

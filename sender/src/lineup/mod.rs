@@ -20,12 +20,14 @@ use fuzzycast_common::units::{BitRate, Moment};
 use group_pool::GroupPool;
 pub(crate) use group_pool::NoGroups;
 use names::OfferedNames;
+use parking_lot::Mutex;
 use prepare::Prepared;
 
 use crate::catalogue::{Catalogue, announcement_budget};
 use crate::config::Network;
 use crate::schedule::RATE_MARGIN;
 use crate::state::State;
+use crate::stats::SenderStats;
 use crate::title::Title;
 use crate::transmit::TransmitThread;
 
@@ -80,23 +82,33 @@ impl OverRateCap {
     }
 }
 
+/// What the sender's main thread, its HTTP server and its periodic threads all work with.
+#[derive(Clone)]
+pub(crate) struct SenderContext {
+    pub(crate) state: State,
+    pub(crate) network: Network,
+    pub(crate) lineup: Arc<Mutex<Lineup>>,
+    pub(crate) stats: Arc<SenderStats>,
+}
+
 pub(crate) struct Lineup {
     state: State,
     station: Station,
     network: Network,
     pub(crate) transmit: TransmitThread,
     groups: GroupPool,
-    /// Retired titles are not in here.
+    /// The names on offer. Retired titles have entries, but no names here.
     names: OfferedNames,
     entries: HashMap<TitleId, LineupEntry>,
     /// The entries that are being transmitted, are retired, or may have viewers or open files. Periodic work visits
     /// only these, so that an idle title costs no time.
     active: BTreeSet<TitleId>,
-    /// How many of the entries are films or the first portions of stories.
-    title_count: usize,
+    /// How many different films and stories there are, retired ones included.
+    pub(crate) title_count: usize,
     /// The sum of the entries' wire rates, in whole bits a second so that removals bring it back to exactly zero.
     wire_bps: u64,
-    catalogue: Option<Arc<Catalogue>>,
+    /// The catalogue that was last announced.
+    pub(crate) catalogue: Option<Arc<Catalogue>>,
 }
 
 impl Lineup {
@@ -140,11 +152,6 @@ impl Lineup {
     /// Every title, and whether it is retired.
     pub(crate) fn titles(&self) -> Vec<(Arc<Title>, bool)> {
         self.entries.values().map(LineupEntry::title_and_is_retired).collect()
-    }
-
-    /// How many different films and stories there are, retired ones included.
-    pub(crate) fn title_count(&self) -> usize {
-        self.title_count
     }
 
     pub(crate) fn offers(&self, name: &str) -> bool {
@@ -235,11 +242,11 @@ impl Lineup {
     /// Every file that the lineup's titles read or write.
     pub(crate) fn paths(&self) -> HashSet<PathBuf> {
         let mut paths = HashSet::new();
-        for (id, LineupEntry { title, copies, .. }) in &self.entries {
+        for LineupEntry { title, copies, .. } in self.entries.values() {
             paths.extend(title.index.paths());
             paths.extend(copies.values().flatten().cloned());
             if !title.is_leased() {
-                paths.insert(self.journal_path(*id));
+                paths.insert(self.journal(&title.listing).path);
             }
         }
         paths

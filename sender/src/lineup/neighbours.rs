@@ -8,11 +8,12 @@ use std::{io, thread};
 use fuzzycast_common::encryption::Encryption;
 use fuzzycast_common::net::{GroupBlock, Listener, ReceiveBuffer};
 use fuzzycast_common::units::{Clock, Moment};
+use fuzzycast_common::wire::shards::ShardNumber;
 use fuzzycast_common::wire::{GroupsInUse, Page};
 use parking_lot::Mutex;
 
-use super::{Lineup, LineupEntry};
-use crate::config::Network;
+use super::{Lineup, LineupEntry, SenderContext};
+use crate::schedule::is_due;
 use crate::transmit::SocketCommand;
 
 /// How often one batch of announcements is read. This bounds the signature checks that an untrusted host can cause. A
@@ -39,16 +40,16 @@ impl GroupUsage {
         if let Ok(GroupsInUse { run, blocks }) = GroupsInUse::decode(datagram) {
             return Some(Self { address: from, run, blocks, is_listed: false });
         }
+        let plain = encryption.decrypt_message(datagram);
         let Page { station, listings, .. } =
-            Page::decode(encryption.decrypt_message(datagram).as_deref().unwrap_or(datagram))
-                .ok()?;
+            Page::decode(plain.as_deref().unwrap_or(datagram)).ok()?;
         let blocks = listings.iter().filter_map(|listing| listing.groups).collect();
         Some(Self { address: station.address, run: station.run, blocks, is_listed: true })
     }
 }
 
 /// Starts the `neighbours` thread, which ends when the lineup is dropped.
-pub(crate) fn start(network: &Network, lineup: &Arc<Mutex<Lineup>>) -> io::Result<()> {
+pub(crate) fn start(SenderContext { network, lineup, .. }: &SenderContext) -> io::Result<()> {
     let poll = mio::Poll::new()?;
     let interface = &network.interface;
     let listener = Listener::open(interface, network.port, poll.registry(), mio::Token(0))?;
@@ -73,13 +74,11 @@ fn run(listener: &Listener, encryption: &Encryption, lineup: &Weak<Mutex<Lineup>
             lineup.lock().handle_usage(&usage).unwrap_or_else(|error| log::warn!("{error:#}"));
         }
         let now = clock.now();
-        if now >= notify_at {
-            notify_at = now + NOTIFY_EVERY;
+        if is_due(&mut notify_at, now, NOTIFY_EVERY) {
             notices += 1;
             lineup.lock().notify_neighbours(notices);
         }
-        if now >= age_at {
-            age_at = now + AGE_EVERY;
+        if is_due(&mut age_at, now, AGE_EVERY) {
             lineup.lock().groups.age_foreign();
         }
         drop(lineup);
@@ -93,8 +92,8 @@ impl Lineup {
     fn notify_neighbours(&self, turn: usize) {
         let is_secret = self.network.encryption.is_secret();
         let is_unlisted = |entry: &&LineupEntry| entry.title.is_leased() || is_secret;
-        let blocks: Vec<_> =
-            self.active_entries().filter(is_unlisted).filter_map(|entry| entry.groups).collect();
+        let unlisted = self.active_entries().filter(is_unlisted);
+        let blocks: Vec<_> = unlisted.filter_map(|entry| entry.groups).collect();
         let mut parts = blocks.chunks(GroupsInUse::MAX_BLOCKS);
         if let Some(blocks) = turn.checked_rem(parts.len()).and_then(|place| parts.nth(place)) {
             let notice = GroupsInUse { run: self.station.run, blocks: blocks.to_vec() };
@@ -116,13 +115,13 @@ impl Lineup {
         if !collides {
             return Ok(());
         }
-        let yields = |entry: &LineupEntry| {
+        let must_move = |entry: &LineupEntry| {
             entry.moves < MAX_MOVES
                 && (other.run < self.station.run || (entry.title.is_leased() && other.is_listed))
         };
         let in_the_way = |entry: &LineupEntry| {
-            let groups = entry.groups.filter(|it| yields(entry) && self.groups.is_foreign(*it))?;
-            Some((entry.title.listing.id, groups))
+            let groups = entry.groups.filter(|it| self.groups.is_foreign(*it))?;
+            must_move(entry).then_some((entry.title.listing.id, groups))
         };
         let movers: Vec<_> = self.active_entries().filter_map(in_the_way).collect();
         for &(id, old) in &movers {
@@ -140,7 +139,7 @@ impl Lineup {
         if movers.iter().all(|(id, _)| self.entries[id].title.is_leased()) {
             return Ok(());
         }
-        self.names.mark_all_changed();
+        self.names.changed.extend(ShardNumber::all());
         self.announce_again()
     }
 }

@@ -90,7 +90,7 @@ impl TitleSpec {
         let Planned { parts, story } = self.plan(|material| indexer.index(material))?;
         let (first, count) = (parts[0].0.head.id, parts.len() as u8);
         let prepare = |(number, (index, plan)): (_, (Index, TitlePlan))| {
-            index.set_parity(Parity::prepare(indexer, &index, plan.fec())?);
+            index.set_parity(Parity::prepare(indexer, &index, &plan.fec)?);
             let mut title = Title::new(&self.name, index, &plan);
             if let Some(story) = &story {
                 let portion = story.portion(number).clone();

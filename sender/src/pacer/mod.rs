@@ -131,28 +131,31 @@ impl Pacer {
     }
 
     pub(crate) fn sleep_slack(&self) -> Duration {
-        self.total.sleep_slack()
+        self.total.sleep_slack
     }
 
     pub(crate) fn keep_bursts_short(&mut self) {
-        self.total.keep_bursts_short();
+        self.total.short_bursts = true;
     }
 
     pub(crate) fn set_stream_rate(&mut self, title: TitleKey, channel: Channel, rate: BitRate) {
-        self.queues.get(QueueKey::channel(title, channel)).set_stream_rate(rate);
+        self.queues.get(QueueKey::channel(title, channel)).stream_rate = Some(rate);
     }
 
     /// Sets up the queue of a layer that is paced by itself, and returns its key. The title must have no streams.
     pub(crate) fn layer_queue(&mut self, title: TitleKey, layer: Channel) -> QueueKey {
         let key = QueueKey::channel(title, layer);
-        self.queues.get(key).set_single_layer();
+        self.queues.get(key).is_single_layer = true;
         key
     }
 
     /// Adds to the mean rate of a title's layers; `change` may be negative.
     pub(crate) fn adjust_mean(&mut self, title: TitleKey, change: BitRate) {
-        self.queues.get(QueueKey::shared(title)).adjust_mean(change);
-        self.total.adjust_mean(change);
+        for mean in [&mut self.queues.get(QueueKey::shared(title)).mean, &mut self.total.mean] {
+            // A rounding error remains when all that was added has been subtracted again.
+            let sum = *mean + change;
+            *mean = if sum.bps() > 1e-3 { sum } else { BitRate::ZERO };
+        }
     }
 
     /// Drops a title's queues and their frames. The title's mean rate must already have been adjusted to zero.
@@ -187,7 +190,7 @@ impl Pacer {
         for turn in &mut busy {
             let queue = self.queues.get(turn.key());
             queue.replan(now, self.packet_size, &mut self.load);
-            *turn = QueueTurn::new(queue.ready_at(), turn.key());
+            *turn = QueueTurn::new(queue.bucket.ready_at(), turn.key());
         }
         if !busy.is_empty() {
             self.load.frames.sort_unstable_by_key(|(due, _)| *due);
@@ -205,7 +208,7 @@ impl Pacer {
             let key = turn.key();
             self.waiting.pop();
             let queue = self.queues.get(key);
-            match queue.ready_at() {
+            match queue.bucket.ready_at() {
                 later if later > now => self.waiting.push(QueueTurn::new(later, key)),
                 _ => self.ready.push(QueueTurn::new(queue.due(), key)),
             }
@@ -215,7 +218,7 @@ impl Pacer {
         let burst = queue.take(now, key.0, self.packet_size);
         self.total.spend(now, wake, burst.wire_bytes);
         if !queue.is_empty() {
-            self.waiting.push(QueueTurn::new(queue.ready_at(), key));
+            self.waiting.push(QueueTurn::new(queue.bucket.ready_at(), key));
         }
         if self.polled_at != now {
             self.polled_at = now;
@@ -232,7 +235,7 @@ impl Pacer {
             self.charges.sort_unstable();
             let sum = |charges: &[(QueueKey, u64)]| charges.iter().map(|(_, bytes)| bytes).sum();
             for charges in self.charges.chunk_by(|a, b| a.0 == b.0) {
-                self.queues.get(charges[0].0).handle_late_send(now, sum(charges));
+                self.queues.get(charges[0].0).bucket.handle_late_send(now, sum(charges));
             }
             self.total.handle_late_send(now, sum(&self.charges));
         }
@@ -243,6 +246,6 @@ impl Pacer {
     pub(crate) fn next_wake(&self) -> Moment {
         let waiting = self.waiting.peek().map_or(Moment::NEVER, QueueTurn::at);
         let queue = if self.ready.is_empty() { waiting } else { Moment::ZERO };
-        queue.max(self.total.ready_at())
+        queue.max(self.total.bucket.ready_at())
     }
 }

@@ -63,12 +63,6 @@ pub(super) struct QueuedLoad {
     pub(super) fastest: BitRate,
 }
 
-/// Adds `change` to a mean rate. The rounding error that remains when all has been subtracted again becomes zero.
-pub(super) fn adjusted_mean(mean: BitRate, change: BitRate) -> BitRate {
-    let sum = mean + change;
-    if sum.bps() > 1e-3 { sum } else { BitRate::ZERO }
-}
-
 /// The frames of all of a title's layers, of one layer, or of one stream. All rates are on the wire.
 #[derive(Default)]
 pub(super) struct PacingQueue {
@@ -77,14 +71,14 @@ pub(super) struct PacingQueue {
     /// How many packets of the first frame have been sent.
     sent: u8,
     /// A stream's rate. `None` for layers, whose frames come unevenly.
-    stream_rate: Option<BitRate>,
+    pub(super) stream_rate: Option<BitRate>,
     /// The layers' mean rate; zero if it is not known in advance.
-    mean: BitRate,
+    pub(super) mean: BitRate,
     /// Whether the queue holds one layer, so that the title's other layers may burst into a port at the same time.
-    is_single_layer: bool,
+    pub(super) is_single_layer: bool,
     /// Set when a frame is overdue, and cleared when the deadlines need no more than the catch-up rate.
     catching_up: bool,
-    bucket: TokenBucket,
+    pub(super) bucket: TokenBucket,
 }
 
 impl PacingQueue {
@@ -109,18 +103,6 @@ impl PacingQueue {
         self.frames.is_empty()
     }
 
-    pub(super) fn set_stream_rate(&mut self, rate: BitRate) {
-        self.stream_rate = Some(rate);
-    }
-
-    pub(super) fn set_single_layer(&mut self) {
-        self.is_single_layer = true;
-    }
-
-    pub(super) fn adjust_mean(&mut self, change: BitRate) {
-        self.mean = adjusted_mean(self.mean, change);
-    }
-
     pub(super) fn push(&mut self, mut frame: QueuedFrame, size: PacketSize) {
         // A stream's frame is booked for when it starts, so its deadline moves by the time that it takes to send.
         if let Some(rate) = self.stream_rate {
@@ -133,14 +115,6 @@ impl PacingQueue {
     /// The earliest deadline in the queue. It is the second frame's if that arrived while the first was being sent.
     pub(super) fn due(&self) -> Moment {
         self.frames.iter().take(2).map(|frame| frame.due).min().unwrap_or(Moment::NEVER)
-    }
-
-    pub(super) fn ready_at(&self) -> Moment {
-        self.bucket.ready_at()
-    }
-
-    pub(super) fn handle_late_send(&mut self, now: Moment, bytes: u64) {
-        self.bucket.handle_late_send(now, bytes);
     }
 
     /// Sets the rate for the frames that are queued, and adds this queue to `load`. The queue must not be empty.
@@ -166,7 +140,7 @@ impl PacingQueue {
             let rate = if self.catching_up { limit } else { usual };
             (rate, rate.bytes_in(Self::MARGIN))
         };
-        self.bucket.set_depth(depth.min(Burst::MAX_CREDIT));
+        self.bucket.depth = depth.min(Burst::MAX_CREDIT);
         self.bucket.set_rate(now, rate);
         load.fastest = load.fastest.max(rate);
     }

@@ -17,7 +17,7 @@ pub(super) struct TokenBucket {
     credit: f64,
     at: Moment,
     /// The most credit, in bytes. It is small, so that an idle spell is not followed by a long burst.
-    depth: u64,
+    pub(super) depth: u64,
 }
 
 impl TokenBucket {
@@ -46,10 +46,6 @@ impl TokenBucket {
     pub(super) fn set_rate(&mut self, now: Moment, rate: BitRate) {
         self.fill(now);
         self.rate = rate;
-    }
-
-    pub(super) fn set_depth(&mut self, bytes: u64) {
-        self.depth = bytes;
     }
 
     pub(super) fn spend(&mut self, now: Moment, bytes: u64) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use fuzzycast_common::units::{BitRate, Moment};
 
 use super::Burst;
-use super::queue::{QueuedLoad, adjusted_mean};
+use super::queue::QueuedLoad;
 use super::token_bucket::TokenBucket;
 
 /// How late a sleeping thread commonly wakes.
@@ -18,9 +18,9 @@ const MARGIN: Duration = Duration::from_millis(100);
 const DEPTH: Duration = Duration::from_millis(2);
 /// The most of [`Burst::MAX_CREDIT`] that goes to the bucket's depth. The rest is for making up oversleep.
 const MAX_DEPTH_BYTES: u64 = 6_000;
-/// The bytes that may fall due during the sleep slack: in all queues together, if they may all pass one port.
+/// The bytes that may fall due in all queues together during the sleep slack, if they may all pass one port.
 const SLACK_BYTES_IN_ALL: u64 = Burst::MAX_CREDIT / 2;
-/// Otherwise, the bytes that may fall due in the fastest queue.
+/// The bytes that may fall due in the fastest queue during the sleep slack, if each port carries only one queue.
 const SLACK_BYTES_PER_QUEUE: u64 = Burst::MAX_CREDIT * 3 / 4;
 const MAX_SLEEP_SLACK: Duration = Duration::from_millis(2);
 /// A broadcast up to this rate may all have to pass one viewer's port. A faster one can only cross trunks as fast as
@@ -30,16 +30,16 @@ const FASTEST_PORT: BitRate = BitRate::from_bps(1e9);
 /// Keeps the queues from all sending at the same instant, and their sum within `max_rate`.
 #[derive(Default)]
 pub(super) struct TotalLimit {
-    bucket: TokenBucket,
+    pub(super) bucket: TokenBucket,
     max_rate: BitRate,
     /// The sum of the mean rates of all titles' layers.
-    mean: BitRate,
+    pub(super) mean: BitRate,
     /// Whether `passes_one_port` is to be assumed at any rate.
-    short_bursts: bool,
+    pub(super) short_bursts: bool,
     /// Whether the whole broadcast may have to pass one viewer's port.
     passes_one_port: bool,
-    /// How long past a wake-up time the thread may sleep on purpose.
-    sleep_slack: Duration,
+    /// How long past a wake-up time the thread may sleep on purpose, so as to send several bursts at once.
+    pub(super) sleep_slack: Duration,
     /// The longest oversleep that is made up for afterwards.
     max_lag: Duration,
 }
@@ -49,28 +49,12 @@ impl TotalLimit {
         Self { max_rate, ..Self::default() }
     }
 
-    pub(super) fn keep_bursts_short(&mut self) {
-        self.short_bursts = true;
-    }
-
-    pub(super) fn adjust_mean(&mut self, change: BitRate) {
-        self.mean = adjusted_mean(self.mean, change);
-    }
-
-    pub(super) fn sleep_slack(&self) -> Duration {
-        self.sleep_slack
-    }
-
-    pub(super) fn ready_at(&self) -> Moment {
-        self.bucket.ready_at()
-    }
-
     /// Sets the rate and the sleep slack for a load whose frames are in order of deadline.
     pub(super) fn replan(&mut self, now: Moment, load: &QueuedLoad) {
         let needed = self.bucket.rate_for(now, MARGIN, &load.frames);
         let rate = (needed.max(self.mean * HEADROOM) + load.streams).min(self.max_rate);
         self.bucket.set_rate(now, rate);
-        self.bucket.set_depth(rate.bytes_in(DEPTH).min(MAX_DEPTH_BYTES));
+        self.bucket.depth = rate.bytes_in(DEPTH).min(MAX_DEPTH_BYTES);
         self.passes_one_port = self.short_bursts || rate <= FASTEST_PORT;
         let port_rate = if self.passes_one_port { rate } else { load.fastest.min(rate) };
         let bytes = if self.passes_one_port { SLACK_BYTES_IN_ALL } else { SLACK_BYTES_PER_QUEUE };

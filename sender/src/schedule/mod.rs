@@ -1,7 +1,7 @@
 //! The scheduler: connects each title's policy to the shared calendar and pacer. It does no I/O and reads no clock.
 
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::time::Duration;
 
@@ -133,7 +133,7 @@ impl Scheduler {
     ) -> T {
         let ScheduledTitle { plan, policy, load } = active(&mut self.titles, key);
         let Self { calendar, pacer, .. } = self;
-        event(&mut **policy, &mut Booker { fec: plan.fec(), load, calendar, pacer })
+        event(&mut **policy, &mut Booker { fec: &plan.fec, load, calendar, pacer })
     }
 
     /// The next packets to send, if it is time.
@@ -180,7 +180,7 @@ impl Scheduler {
                 self.shed += 1;
             } else if destination.is_stream() || policy.confirms(slot, frame) {
                 let due = (slot + slack.into()).start() + PACING;
-                let queued = QueuedFrame::new(plan.fec(), frame, channel, slot.start(), due);
+                let queued = QueuedFrame::new(&plan.fec, frame, channel, slot.start(), due);
                 self.pacer.push(queue, queued);
             }
         }
@@ -215,6 +215,15 @@ impl Scheduler {
     pub(crate) fn take_shed(&mut self) -> u64 {
         std::mem::take(&mut self.shed)
     }
+}
+
+/// The timer of a periodic task: returns whether `now` has reached `at`, and if so moves `at` to `every` from now.
+pub(crate) fn is_due(at: &mut Moment, now: Moment, every: Duration) -> bool {
+    let is_due = now >= *at;
+    if is_due {
+        *at = now + every;
+    }
+    is_due
 }
 
 fn active(titles: &mut [Option<ScheduledTitle>], key: TitleKey) -> &mut ScheduledTitle {

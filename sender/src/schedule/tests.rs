@@ -14,7 +14,7 @@ fn plan(seconds: u32, megabits: f64, wait: u64) -> TitlePlan {
     plan_with(seconds, megabits, &PlanOptions::new(Scheme::Fuzzycast, Duration::from_secs(wait)))
 }
 
-fn plan_with(seconds: u32, megabits: f64, options: &PlanOptions) -> TitlePlan {
+pub(crate) fn plan_with(seconds: u32, megabits: f64, options: &PlanOptions) -> TitlePlan {
     let duration = Duration::from_secs(seconds.into());
     let size = BitRate::from_bps(megabits * 1e6).bytes_in(duration);
     let layout = Layout::choose(size, duration, Layout::FRAME_TIME).unwrap();

@@ -31,9 +31,9 @@ impl TitlePlan {
     /// The rate that a viewer must be able to receive. Under the layered schemes, a new viewer receives all that is
     /// sent, and a lone viewer receives the title's mean rate.
     pub fn client_rate(&self, arrivals: f64) -> BitRate {
-        if self.plan_options().definition().keeps_client_rate {
-            self.plan_options().client_rate(self.timeline())
-        } else if self.plan_options().scheme() == Scheme::Unicast {
+        if self.options.definition().keeps_client_rate {
+            self.options.client_rate(self.timeline())
+        } else if self.options.scheme() == Scheme::Unicast {
             self.timeline().mean_rate()
         } else {
             self.expected_rate(arrivals).max(self.timeline().mean_rate())
@@ -47,7 +47,7 @@ impl TitlePlan {
 
     /// The rate of one viewer who plays at 1x and shares nothing, with parity and headers.
     pub fn stream_rate(&self) -> BitRate {
-        let (timeline, fec) = (self.timeline(), self.fec());
+        let (timeline, fec) = (self.timeline(), &self.fec);
         let bytes = timeline.layout().frames().map(|frame| fec.payload_len(frame) as u64).sum();
         BitRate::of(bytes, timeline.duration().as_duration()) * fec.wire_factor()
     }

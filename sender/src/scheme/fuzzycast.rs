@@ -47,12 +47,12 @@ impl Periods {
     const RECOVERY: Duration = Duration::from_millis(300);
 
     pub(super) fn new(plan: &TitlePlan) -> Self {
-        let recovery = if plan.fec().stripes().len() > 0 { Self::RECOVERY } else { Duration::ZERO };
+        let recovery = if plan.fec.stripes().len() > 0 { Self::RECOVERY } else { Duration::ZERO };
         let lookahead = plan.lookahead.unwrap_or(Duration::MAX);
         let delay = plan.wait().min(lookahead).min(Self::MAX_WAIT_FOR_DELAY) / Self::DELAY;
         let millis = |time: Duration| time.as_millis().try_into().unwrap_or(u64::MAX);
         Self {
-            fec: Arc::clone(plan.fec()),
+            fec: Arc::clone(&plan.fec),
             wait_ms: millis(plan.wait()),
             lookahead_ms: millis(lookahead),
             guard_ms: millis(GUARD + recovery),

@@ -116,7 +116,7 @@ impl Hybrid {
 
     fn is_broadcast(&self, frame: FrameIndex) -> bool {
         let timeline = self.plan.timeline();
-        let ranks = self.broadcast_ranks[self.plan.fec().layer(frame).as_usize()].clone();
+        let ranks = self.broadcast_ranks[self.plan.fec.layer(frame).as_usize()].clone();
         let first = timeline.play_order()[ranks].first();
         first.is_some_and(|first| timeline.play_time(*first) <= timeline.play_time(frame))
     }

@@ -64,7 +64,7 @@ impl<T: Any + Debug + Send + Sync + RefUnwindSafe> PlanDetails for T {}
 /// How one title is to be broadcast: all that can be worked out before it is activated.
 #[derive(Clone, Debug)]
 pub struct TitlePlan {
-    pub(super) fec: Arc<FecPlan>,
+    pub(crate) fec: Arc<FecPlan>,
     pub(super) options: PlanOptions,
     /// Only for `aliases`, which returns a reference to `options` in its released form.
     pub(crate) released_options: OnceLock<Box<super::SchemeOptions>>,
@@ -119,10 +119,6 @@ impl TitlePlan {
     /// Converts arrivals per play time of the title to arrivals per second.
     pub(super) fn per_second(&self, arrivals: f64) -> f64 {
         arrivals / self.timeline().duration().as_secs_f64()
-    }
-
-    pub(crate) fn fec(&self) -> &Arc<FecPlan> {
-        &self.fec
     }
 
     /// The stripe that a frame is in, if the title has parity.

@@ -21,8 +21,9 @@ use watcher::LibraryWatcher;
 use crate::config::{Config, Network};
 use crate::http::Api;
 use crate::library::Library;
-use crate::lineup::{Lineup, neighbours};
+use crate::lineup::{Lineup, SenderContext, neighbours};
 use crate::rate_control::RateController;
+use crate::schedule::is_due;
 use crate::state::State;
 use crate::stats::{Counter, SenderStats};
 use crate::status::Monitor;
@@ -46,14 +47,12 @@ const ANNOUNCE_EVERY: Duration = Duration::from_millis(500);
 pub struct Sender {
     stop: Stop,
     watcher: LibraryWatcher,
-    lineup: Arc<Mutex<Lineup>>,
-    stats: Arc<SenderStats>,
+    context: SenderContext,
     rate_controller: Arc<RateController>,
     monitor: Arc<Monitor>,
-    network: Network,
     /// When the last catalogue was made, and the earliest time for the next.
     announced_at: Moment,
-    announce_at: Moment,
+    next_announcement: Moment,
     report_at: Moment,
     /// The last warning that was logged about the library, while it still applies.
     trouble: Option<String>,
@@ -112,22 +111,17 @@ impl Sender {
             packet_size: *packet_size,
             load: 0,
         };
-        let lineup =
-            Arc::new(Mutex::new(Lineup::new(state.clone(), station, network.clone(), transmit)));
-        neighbours::start(&network, &lineup).with_context(|| {
-            format!("cannot listen on UDP port {}; give another --port", network.port)
-        })?;
-        let rate_controller =
-            RateController::start(network.max_rate, options.flow.clone(), Arc::clone(&stats))?;
-
-        let key = state.key().clone();
-        let watcher = LibraryWatcher::start(config, &network, state, &lineup, &stats)?;
-        let flow = (Arc::clone(&rate_controller), options.flow);
-        let monitor =
-            Monitor::start(&network, station.key, Arc::clone(&lineup), Arc::clone(&stats))?;
-        let serve = |listener| {
-            Api::start(key, &network, &lineup, flow, &stats, Arc::clone(&monitor))?.serve(listener)
-        };
+        let lineup = Lineup::new(state.clone(), station, network.clone(), transmit);
+        let context = SenderContext { state, network, lineup: Arc::new(Mutex::new(lineup)), stats };
+        let Network { port, max_rate, .. } = context.network;
+        neighbours::start(&context)
+            .with_context(|| format!("cannot listen on UDP port {port}; give another --port"))?;
+        let stats = Arc::clone(&context.stats);
+        let rate_controller = RateController::start(max_rate, options.flow.clone(), stats)?;
+        let watcher = LibraryWatcher::start(config, context.clone())?;
+        let monitor = Monitor::start(context.clone())?;
+        let serve =
+            |listener| Api::serve(listener, &context, options.flow, &rate_controller, &monitor);
         let http = listener.map(serve).transpose().context("cannot serve HTTP")?;
         log::info!("viewers can --trust {}", station.key);
         if let Some(server) = &http {
@@ -136,13 +130,11 @@ impl Sender {
         Ok(Self {
             stop: stop.clone(),
             watcher,
-            lineup,
-            stats,
+            context,
             rate_controller,
             monitor,
-            network,
             announced_at: Moment::ZERO,
-            announce_at: Moment::ZERO,
+            next_announcement: Moment::ZERO,
             report_at: Moment::ZERO,
             trouble: None,
             first_pass: Some(IndexingBar::default()),
@@ -172,13 +164,13 @@ impl Sender {
 
     /// Restarts the sender if its interface's address has changed. Viewers see an ordinary restart.
     fn follow_interface(&mut self) {
-        let now = self.stats.clock.now();
+        let now = self.context.stats.clock.now();
         if !is_due(&mut self.check_address_at, now, CHECK_ADDRESS_EVERY) {
             return;
         }
         let config = &self.watcher.config;
-        let is_new =
-            |it: &Interface| self.is_moving || it.address != self.network.interface.address;
+        let old_address = self.context.network.interface.address;
+        let is_new = |it: &Interface| self.is_moving || it.address != old_address;
         let new = config.options.network.interface_now().filter(is_new);
         let Some(Interface { name, address, .. }) = new else { return };
         self.is_moving = true;
@@ -200,14 +192,16 @@ impl Sender {
     /// One turn of the main loop: updates the lineup, and announces and reports when those are due.
     fn turn(&mut self) -> anyhow::Result<()> {
         self.watcher.follow(TURN)?;
-        let now = self.stats.clock.now();
+        let now = self.context.stats.clock.now();
         if self.first_pass.is_some() && self.watcher.is_idle() {
             return self.end_first_pass();
         }
+        // Titles that become ready in quick succession share one catalogue.
         let is_gathering = !self.watcher.is_idle() && now < self.announced_at + ANNOUNCE_EVERY;
         let may_begin = self.watcher.has_loaded()
             && (self.watcher.has_old_titles || now >= Moment::ZERO + FIRST_ANNOUNCEMENT);
-        let may_announce = now >= self.announce_at && (may_begin || self.first_pass.is_none());
+        let may_announce =
+            now >= self.next_announcement && (may_begin || self.first_pass.is_none());
         if self.watcher.needs_announcement && may_announce && !is_gathering {
             self.announce()?;
         }
@@ -217,29 +211,30 @@ impl Sender {
     fn end_first_pass(&mut self) -> anyhow::Result<()> {
         self.first_pass = None;
         self.watcher.end_first_pass();
-        let has_titles = self.lineup.lock().name_count() > 0 || self.watcher.library.has_unsettled;
-        ensure!(has_titles || self.may_be_empty, "there is nothing to broadcast");
+        let has_titles = self.context.lineup.lock().name_count() > 0;
+        let may_get_titles = self.watcher.library.has_unsettled || self.may_be_empty;
+        ensure!(has_titles || may_get_titles, "there is nothing to broadcast");
         self.announce()?;
         self.report()?;
         self.monitor.take_snapshot();
-        log_lineup(&self.lineup.lock(), &self.network);
+        log_lineup(&self.context);
         Ok(())
     }
 
     fn announce(&mut self) -> anyhow::Result<()> {
-        let began = self.stats.clock.now();
+        let began = self.context.stats.clock.now();
         self.watcher.needs_announcement = false;
-        self.lineup.lock().announce(self.watcher.is_provisional)?;
-        self.announced_at = self.stats.clock.now();
-        self.announce_at = self.announced_at + (self.announced_at - began) * ANNOUNCE_FACTOR;
+        self.context.lineup.lock().announce(self.watcher.is_provisional)?;
+        self.announced_at = self.context.stats.clock.now();
+        self.next_announcement = self.announced_at + (self.announced_at - began) * ANNOUNCE_FACTOR;
         Ok(())
     }
 
     /// Reports the load to viewers, the library's state to the operator, and liveness to systemd's watchdog. Fails if
     /// the socket thread has ended.
     fn report(&mut self) -> anyhow::Result<()> {
-        self.report_at = self.stats.clock.now() + REPORT_EVERY;
-        if !self.stats.is_stuck() {
+        self.report_at = self.context.stats.clock.now() + REPORT_EVERY;
+        if !self.context.stats.is_stuck() {
             fuzzycast_common::sys::feed_watchdog();
         }
         let indexing = self.watcher.jobs.progress();
@@ -254,14 +249,14 @@ impl Sender {
         }
         self.trouble.clone_from(&trouble);
         let (is_announced, always_on_rate) = {
-            let lineup = self.lineup.lock();
+            let lineup = self.context.lineup.lock();
             lineup.transmit.check()?;
             (lineup.is_announced(), lineup.wire_rate())
         };
         let starting = (!is_announced).then(|| SenderStats::STARTING.into());
-        self.stats.set_library(indexing, trouble.or(starting));
+        self.context.stats.set_library(indexing, trouble.or(starting));
         let load = self.rate_controller.load(always_on_rate);
-        let mut lineup = self.lineup.lock();
+        let mut lineup = self.context.lineup.lock();
         self.watcher.needs_announcement |=
             is_announced && lineup.is_provisional() != self.watcher.is_provisional;
         lineup.set_load(load)
@@ -269,26 +264,18 @@ impl Sender {
 
     /// The bytes multicast, with Ethernet, IPv4 and UDP headers, since the start or the last change of address.
     pub fn wire_bytes(&self) -> u64 {
-        self.stats.counters.get(Counter::MulticastBytes)
+        self.context.stats.counters.get(Counter::MulticastBytes)
     }
 
     /// The lower bound on the mean rate of any broadcast of the always-on titles, with their waits. It leaves out
     /// headers, and titles that are sent only on demand.
     pub fn bound(&self) -> BitRate {
-        self.lineup.lock().bound()
+        self.context.lineup.lock().bound()
     }
 }
 
-/// Returns whether a periodic task is due at `now`. If it is, sets `at`, its next time, to `every` from now.
-fn is_due(at: &mut Moment, now: Moment, every: Duration) -> bool {
-    let is_due = now >= *at;
-    if is_due {
-        *at = now + every;
-    }
-    is_due
-}
-
-fn log_lineup(lineup: &Lineup, network: &Network) {
+fn log_lineup(SenderContext { lineup, network, .. }: &SenderContext) {
+    let lineup = lineup.lock();
     let cost = match lineup.wire_rate() {
         BitRate::ZERO => "silent until someone watches".into(),
         rate => format!("{rate} on the wire, where the bound is {}", lineup.bound()),

@@ -1,4 +1,4 @@
-//! The calendar's checkpoint: when each frame of a title was last sent, so that a sender that is killed can still meet
+//! A title's journal records when each frame of a title was last sent, so that a sender that is killed can still meet
 //! its viewers' deadlines when it starts again.
 //!
 //! The file is a magic number and then records, each with a checksum. The first is a snapshot of every frame, and is
@@ -26,7 +26,7 @@ const MAX_DOWNTIME: Duration = Duration::from_secs(120);
 /// One title's journal.
 #[derive(Debug)]
 pub(crate) struct Journal {
-    path: PathBuf,
+    pub(crate) path: PathBuf,
     frames: usize,
     /// The file, open for appending, and the bytes of its records. `None` before `begin` and after a failed write.
     file: Option<(File, u64)>,
@@ -91,7 +91,7 @@ impl Journal {
         }
         let Some((mut file, len)) = self.file.take() else { return Ok(()) };
         let entries =
-            sent.iter().map(|(frame, at)| (*frame, LastSent { ago: now - *at, ever: true }));
+            sent.iter().map(|&(frame, at)| (frame, LastSent { ago: now - at, ever: true }));
         let record = record(now, entries);
         file.write_all(&record).inspect_err(|_| _ = fs::remove_file(&self.path))?;
         self.file = Some((file, len + record.len() as u64));

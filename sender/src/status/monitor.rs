@@ -7,13 +7,11 @@ use std::time::Duration;
 use std::{io, thread};
 
 use fuzzycast_common::http::{self, Request, Response};
-use fuzzycast_common::keys::PublicKey;
 use parking_lot::Mutex;
 
 use super::metrics;
 use super::snapshot::{LineupTitle, RateSample, StatusSnapshot, TitleStatus, Traffic};
-use crate::config::Network;
-use crate::lineup::Lineup;
+use crate::lineup::{Lineup, SenderContext};
 use crate::stats::{Counter, SenderStats};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
@@ -38,16 +36,12 @@ pub(crate) struct Monitor {
 
 impl Monitor {
     /// Starts the `monitor` thread, which stops when the result is dropped.
-    pub(crate) fn start(
-        network: &Network,
-        key: PublicKey,
-        lineup: Arc<Mutex<Lineup>>,
-        stats: Arc<SenderStats>,
-    ) -> io::Result<Arc<Self>> {
+    pub(crate) fn start(context: SenderContext) -> io::Result<Arc<Self>> {
+        let SenderContext { state, network, lineup, stats } = context;
         let blank = StatusSnapshot {
             version: env!("CARGO_PKG_VERSION"),
             interface: format!("{} ({})", network.interface.name, network.interface.address),
-            key: key.to_string(),
+            key: state.key().public().to_string(),
             max_rate_bps: network.max_rate.bps(),
             ..StatusSnapshot::default()
         };
@@ -74,7 +68,7 @@ impl Monitor {
     fn full_snapshot(&self) -> StatusSnapshot {
         let mut snapshot = StatusSnapshot::clone(&self.latest());
         let lineup = self.lineup.lock();
-        let titles = if lineup.title_count() <= MAX_IDLE_ROWS { lineup.titles() } else { vec![] };
+        let titles = if lineup.title_count <= MAX_IDLE_ROWS { lineup.titles() } else { vec![] };
         drop(lineup);
         let active: HashSet<_> = snapshot.titles.iter().map(|row| row.id.clone()).collect();
         let now = self.stats.clock.now();
@@ -92,7 +86,7 @@ impl Monitor {
         let seconds = (now.as_secs_f64() - last.uptime_s).max(1e-3);
         let lineup = self.lineup.lock();
         let active = lineup.active_titles();
-        let title_count = lineup.title_count();
+        let title_count = lineup.title_count;
         drop(lineup);
         let before: HashMap<_, _> = last.titles.iter().map(|row| (&row.id, row.traffic)).collect();
         let mut titles = Vec::new();

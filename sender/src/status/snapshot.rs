@@ -122,7 +122,7 @@ impl TitleStatus {
             id: listing.id.to_string(),
             scheme: listing.scheme.to_string(),
             retired: *retired,
-            open_to_listeners: !listing.pickup.leased,
+            open_to_listeners: !first.is_leased(),
             traffic,
         }
     }
@@ -132,7 +132,7 @@ impl TitleStatus {
 /// leased one is taken to have a constant rate, and `viewers` arrivals per duration (Zhao, Eager and Vernon, eq. 2).
 fn lower_bound(title: &Title, viewers: usize) -> BitRate {
     let Title { listing, bound, .. } = title;
-    if !listing.pickup.leased {
+    if !title.is_leased() {
         return *bound;
     }
     let viewers = viewers as f64;

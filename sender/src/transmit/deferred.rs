@@ -1,13 +1,11 @@
 //! Retries bursts that fell due before their frames had been read from a remote mount, as happens after a restart.
 
 use std::collections::VecDeque;
-use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use fuzzycast_common::units::Moment;
 
-use super::packetizer::Packetizer;
+use super::packetizer::ActiveTitle;
 use super::socket::SendSocket;
 use crate::schedule::Burst;
 use crate::stats::Counter;
@@ -20,8 +18,7 @@ const MAX_BURSTS: usize = 1024;
 struct DeferredBurst {
     expires: Moment,
     burst: Burst,
-    packetizer: Arc<Packetizer>,
-    group: IpAddr,
+    active: ActiveTitle,
 }
 
 #[derive(Default)]
@@ -32,18 +29,13 @@ pub(super) struct DeferredBursts {
 
 impl DeferredBursts {
     /// Queues a burst and starts reading its frame. If the queue is full or the mount hangs, drops the burst.
-    pub(super) fn push(
-        &mut self,
-        now: Moment,
-        burst: Burst,
-        packetizer: Arc<Packetizer>,
-        group: IpAddr,
-    ) {
+    pub(super) fn push(&mut self, now: Moment, burst: Burst, active: ActiveTitle) {
+        let packetizer = &active.packetizer;
         if self.bursts.len() >= MAX_BURSTS || packetizer.title.index.mount.is_stuck() {
             return packetizer.title.counters.add(Counter::SendErrors, 1);
         }
         packetizer.start_remote_read(now, burst.frame);
-        self.bursts.push_back(DeferredBurst { expires: now + TIMEOUT, burst, packetizer, group });
+        self.bursts.push_back(DeferredBurst { expires: now + TIMEOUT, burst, active });
     }
 
     /// Moves the bursts whose frames have been read into the socket's buffer, while that has room.
@@ -52,12 +44,12 @@ impl DeferredBursts {
             return;
         }
         self.next_retry = now + RETRY_INTERVAL;
-        self.bursts.retain(|DeferredBurst { expires, burst, packetizer, group }| {
+        self.bursts.retain(|DeferredBurst { expires, burst, active }| {
             if now >= *expires {
-                packetizer.title.counters.add(Counter::SendErrors, 1);
+                active.packetizer.title.counters.add(Counter::SendErrors, 1);
                 return false;
             }
-            !(socket.has_room() && socket.load(now, burst, packetizer, *group))
+            !(socket.has_room() && socket.load(now, burst, active))
         });
     }
 

@@ -6,7 +6,6 @@ use std::time::Duration;
 use std::{io, mem, thread};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
-use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::{FrameIndex, TitleId};
 use fuzzycast_common::units::Moment;
@@ -14,11 +13,12 @@ use fuzzycast_common::units::Moment;
 use super::announcer::Announcer;
 use super::deferred::DeferredBursts;
 use super::journal_writer::{JournalBatch, JournalEvent};
+use super::packetizer::ActiveTitle;
 use super::socket::SendSocket;
 use super::{Packetizer, SocketCommand, TitleToTransmit};
 use crate::catalogue::announcement_budget;
 use crate::config::Network;
-use crate::schedule::{Scheduler, Search, TitleKey};
+use crate::schedule::{Scheduler, Search, TitleKey, is_due};
 use crate::stats::{Counter, SenderStats};
 
 /// With encryption the scheduler gets this fraction of the rate cap, since it does not count each packet's tag.
@@ -31,13 +31,6 @@ const READ_AHEAD_TIME: Duration = Duration::from_secs(1);
 const READ_AHEAD_INTERVAL: Duration = Duration::from_millis(50);
 /// How often events are handed to the `journal` thread. After a crash, the last interval's frames are sent again.
 const JOURNAL_INTERVAL: Duration = Duration::from_millis(200);
-
-/// What it takes to turn a title's bursts into datagrams. The scheduler does no I/O, so it holds none of this.
-struct ActiveTitle {
-    packetizer: Arc<Packetizer>,
-    groups: GroupBlock,
-    has_journal: bool,
-}
 
 pub(super) struct EventLoop {
     scheduler: Scheduler,
@@ -64,10 +57,10 @@ impl EventLoop {
         read_ahead: Sender<Vec<(Arc<Packetizer>, FrameIndex)>>,
         journal_writer: Sender<JournalBatch>,
     ) -> io::Result<Self> {
+        let Network { max_rate, packet_size, .. } = *network;
         let factor = if network.encryption.is_secret() { ENCRYPTED_RATE_FACTOR } else { 1.0 };
-        let rate = (network.max_rate - announcement_budget(network.max_rate)) * factor;
-        let mut scheduler =
-            Scheduler::new(Moment::ZERO, network.packet_size, rate, Search::default());
+        let rate = (max_rate - announcement_budget(max_rate)) * factor;
+        let mut scheduler = Scheduler::new(Moment::ZERO, packet_size, rate, Search::default());
         if network.short_bursts {
             scheduler.keep_bursts_short();
         }
@@ -167,21 +160,20 @@ impl EventLoop {
         while self.socket.has_room()
             && let Some(burst) = self.scheduler.poll_burst(now)
         {
-            let ActiveTitle { packetizer, groups, has_journal } = &self.titles[&burst.title];
+            let active = &self.titles[&burst.title];
             if burst.is_late(now) {
-                packetizer.title.counters.add(Counter::LateFrames, 1);
+                active.packetizer.title.counters.add(Counter::LateFrames, 1);
                 any_late = true;
             }
-            if burst.last && *has_journal {
+            if burst.last && active.has_journal {
                 let sent = (burst.title, burst.frame, burst.booked);
                 match self.journal_events.last_mut() {
                     Some(JournalEvent::Sent(frames)) => frames.push(sent),
                     _ => self.journal_events.push(JournalEvent::Sent(vec![sent])),
                 }
             }
-            let group = groups.group(burst.channel);
-            if !self.socket.load(now, &burst, packetizer, group) {
-                self.deferred.push(now, burst, Arc::clone(packetizer), group);
+            if !self.socket.load(now, &burst, active) {
+                self.deferred.push(now, burst, active.clone());
             }
         }
         self.socket.flush(now);
@@ -195,8 +187,7 @@ impl EventLoop {
     }
 
     fn flush_journal_events(&mut self, now: Moment) {
-        if now >= self.journal_due && !self.journal_events.is_empty() {
-            self.journal_due = now + JOURNAL_INTERVAL;
+        if !self.journal_events.is_empty() && is_due(&mut self.journal_due, now, JOURNAL_INTERVAL) {
             let events = mem::take(&mut self.journal_events);
             if let Err(error) = self.journal_writer.try_send((now, events)) {
                 // The disk is about a minute behind. A frame that the journal lacks is only sent again after a restart.
@@ -207,8 +198,7 @@ impl EventLoop {
     }
 
     fn request_read_ahead(&mut self, now: Moment) {
-        if now >= self.read_ahead_due {
-            self.read_ahead_due = now + READ_AHEAD_INTERVAL;
+        if is_due(&mut self.read_ahead_due, now, READ_AHEAD_INTERVAL) {
             let packetizer = |key| Arc::clone(&self.titles[&key].packetizer);
             let frames = self.scheduler.poll_upcoming(now + READ_AHEAD_TIME);
             let batch: Vec<_> = frames.map(|(key, frame)| (packetizer(key), frame)).collect();

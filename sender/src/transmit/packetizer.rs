@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use fuzzycast_common::encryption::PacketCipher;
+use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::title::{FrameIndex, Stripe};
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{DataHeader, Piece};
@@ -14,6 +15,14 @@ use crate::fec::FecPlan;
 use crate::library::Parity;
 use crate::schedule::Burst;
 use crate::title::Title;
+
+/// What it takes to send a title's bursts. The scheduler does no I/O, so it holds none of this.
+#[derive(Clone)]
+pub(super) struct ActiveTitle {
+    pub(super) packetizer: Arc<Packetizer>,
+    pub(super) groups: GroupBlock,
+    pub(super) has_journal: bool,
+}
 
 /// Makes one title's packets, from the frames in its file and the seals and parity in the state folder.
 pub(crate) struct Packetizer {

@@ -13,7 +13,7 @@ use fuzzycast_common::program::Throttle;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{DataHeader, LINK_OVERHEAD};
 
-use super::Packetizer;
+use super::packetizer::ActiveTitle;
 use crate::config::Network;
 use crate::schedule::Burst;
 use crate::stats::{Counter, Counters};
@@ -102,13 +102,9 @@ impl SendSocket {
 
     /// Adds a burst's datagrams to the buffer, which must have room. Returns false if the caller should retry, because
     /// the frame is on a remote mount and has not been read yet. After any other error the burst is dropped.
-    pub(super) fn load(
-        &mut self,
-        now: Moment,
-        burst: &Burst,
-        packetizer: &Packetizer,
-        group: IpAddr,
-    ) -> bool {
+    pub(super) fn load(&mut self, now: Moment, burst: &Burst, active: &ActiveTitle) -> bool {
+        let ActiveTitle { packetizer, groups, .. } = active;
+        let group = groups.group(burst.channel);
         let start = self.datagrams.len();
         let counters = &packetizer.title.counters;
         if let Err(error) = packetizer.pack(now, burst, &mut self.scratch, &mut self.datagrams) {

@@ -30,6 +30,21 @@ pub(crate) enum Effort {
     Full,
 }
 
+impl Effort {
+    /// Called when `cache` is unusable. Succeeds if the caller should rebuild it, which takes [`Self::Full`].
+    pub(super) fn check_may_rebuild(self, cache: &CacheFile) -> anyhow::Result<()> {
+        use io::ErrorKind::{NotFound, PermissionDenied};
+        // The cache may be intact but impossible to open, as when the process is out of file descriptors.
+        if let Err(error) = OpenFile::open(&cache.path)
+            && ![NotFound, PermissionDenied].contains(&error.kind())
+        {
+            return Err(error).with_context(|| format!("cannot read {}", cache.path.display()));
+        }
+        ensure!(self == Self::Full, NotIndexed);
+        Ok(())
+    }
+}
+
 /// The error under [`Effort::Cached`] when the state folder has no usable index or parity for a title.
 #[derive(Debug, thiserror::Error)]
 #[error("it is not indexed")]
@@ -68,19 +83,6 @@ pub(crate) struct Indexer<'a> {
 }
 
 impl Indexer<'_> {
-    /// Gives a title its index. Subtitles are first stored in the state folder, and that copy is indexed.
-    pub(crate) fn index(&self, material: Material<'_>) -> anyhow::Result<Indexed> {
-        match material {
-            Material::Film { file, bitrate, salt } => {
-                self.index_file(file, bitrate, salt, material)
-            }
-            Material::Subtitles { text, salt } => {
-                let indexer = Indexer { effort: Effort::Full, ..*self };
-                indexer.index_file(&text.store(self.state)?, None, salt, material)
-            }
-        }
-    }
-
     /// Copies a moved film's index, if it has one, from its old path to its new path. The copy is checked against the
     /// file like any cached index. The original stays, since it may still serve viewers.
     pub(crate) fn copy_index(
@@ -100,21 +102,21 @@ impl Indexer<'_> {
         Ok(self.state.cache(Index::FORMAT, &subject))
     }
 
-    fn index_file(
-        &self,
-        file: &Candidate,
-        bitrate: Option<BitRate>,
-        salt: &str,
-        material: Material<'_>,
-    ) -> anyhow::Result<Indexed> {
+    /// Gives a title its index. Subtitles are first stored in the state folder, and that copy is indexed.
+    pub(crate) fn index(&self, material: Material<'_>) -> anyhow::Result<Indexed> {
+        let state = self.state;
+        let (file, bitrate, salt, effort) = match material {
+            Material::Film { file, bitrate, salt } => (file, bitrate, salt, self.effort),
+            Material::Subtitles { text, salt } => (&text.store(state)?, None, salt, Effort::Full),
+        };
         let cache = self.cache(&file.path, bitrate, salt)?;
         let mount = self.mounts.of(file.device())?;
         ensure!(mount.call(|| Candidate::at(file.path.clone()))?.stamp == file.stamp, Unsettled);
-        let load = || Index::load(&cache, file, self.state.key().public(), &mount);
+        let load = || Index::load(&cache, file, state.key().public(), &mount);
         match load() {
             Some(hit) if !hit.0.is_outdated() => return Ok(hit),
-            Some(hit) if self.effort == Effort::Cached => return sample(&hit.0).map(|()| hit),
-            _ => self.check_may_rebuild(&cache)?,
+            Some(hit) if effort == Effort::Cached => return sample(&hit.0).map(|()| hit),
+            _ => effort.check_may_rebuild(&cache)?,
         }
         let frames = OpenFile::open(&file.path)?;
         ensure!(frames.stamp == file.stamp, Unsettled);
@@ -123,19 +125,6 @@ impl Indexer<'_> {
         ensure!(!is_key_or_secret(&start), "it is a sender's key or a secret");
         cache.write(self.build(&frames, &material.survey()?, salt)?.map(Ok))?;
         Ok(load().ok_or_else(|| io::Error::other("its index did not read back"))?)
-    }
-
-    /// Called when `cache` is unusable. Succeeds if the caller should rebuild it, which takes [`Effort::Full`].
-    pub(super) fn check_may_rebuild(&self, cache: &CacheFile) -> anyhow::Result<()> {
-        use io::ErrorKind::{NotFound, PermissionDenied};
-        // The cache may be intact but impossible to open, as when the process is out of file descriptors.
-        if let Err(error) = OpenFile::open(&cache.path)
-            && ![NotFound, PermissionDenied].contains(&error.kind())
-        {
-            return Err(error).with_context(|| format!("cannot read {}", cache.path.display()));
-        }
-        ensure!(self.effort == Effort::Full, NotIndexed);
-        Ok(())
     }
 
     /// Reads the whole file, and returns the two parts of its index: the head and the seals.

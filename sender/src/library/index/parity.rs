@@ -33,7 +33,7 @@ impl Parity {
         if let Some(file) = cache.starting_with(fingerprint.as_bytes()) {
             return Ok(Some(Self { path: file.path, stamp: file.stamp }));
         }
-        indexer.check_may_rebuild(&cache)?;
+        indexer.effort.check_may_rebuild(&cache)?;
         let batches = stripes.chunks(64).map(|batch| {
             indexer.check_stop()?;
             let shards = batch.par_iter().map(|stripe| encode(index, fec, *stripe));

@@ -43,7 +43,7 @@ pub(super) struct ViewerLease {
     /// The rank of the frame at the renewal's position.
     first: usize,
     /// The rank of the next frame to consider booking.
-    cursor: usize,
+    pub(super) cursor: usize,
 }
 
 impl ViewerLease {
@@ -72,10 +72,6 @@ impl ViewerLease {
         lease.cursor += fec.timeline.play_order()[first..]
             .partition_point(|frame| lease.latest(fec, *frame) < Slot::at(now));
         lease
-    }
-
-    pub(super) fn cursor(&self) -> usize {
-        self.cursor
     }
 
     /// The speed of the viewer's port in bits per second, if it is so slow that the layers should be smoothed.

@@ -74,7 +74,7 @@ struct FrameBookings {
 impl FrameBookings {
     /// Books the frames that a lease is about to need. Returns the slot in which to do so again.
     fn serve(&mut self, now: Slot, lease: &mut ViewerLease, booker: &mut Booker<'_>) -> Slot {
-        while let Some(&frame) = self.fec.timeline.play_order().get(lease.cursor()) {
+        while let Some(&frame) = self.fec.timeline.play_order().get(lease.cursor) {
             let latest = lease.latest(&self.fec, frame);
             if lease.booking_slot(latest) > now {
                 return lease.booking_slot(latest);
@@ -118,7 +118,7 @@ impl FrameBookings {
 
     /// Withdraws the bookings made for `old` that are too early for its renewal, `new`.
     fn withdraw_early(&mut self, now: Slot, old: &ViewerLease, new: &ViewerLease) {
-        for &frame in self.fec.timeline.play_order()[..old.cursor()].iter().skip(new.cursor()) {
+        for &frame in self.fec.timeline.play_order()[..old.cursor].iter().skip(new.cursor) {
             let state = &mut self.states[frame.as_usize()];
             let earliest = new.earliest(new.latest(&self.fec, frame));
             if state.pending.is_some() && now < state.sent && state.sent < earliest {
@@ -145,12 +145,12 @@ pub(super) struct Demand {
 impl Demand {
     pub(super) fn new(plan: &TitlePlan) -> Self {
         let bookings = FrameBookings {
-            fec: Arc::clone(plan.fec()),
+            fec: Arc::clone(&plan.fec),
             states: vec![FrameState::default(); plan.timeline().play_order().len()],
             withdrawn: BTreeSet::new(),
             meter: LayerMeter::new(plan.layers().count()),
             smoother: Smoother::new(plan.layers().count()),
-            frame_per_slot: BitRate::of(plan.fec().wire_len(FrameIndex(0)) as u64, Slot::LENGTH),
+            frame_per_slot: BitRate::of(plan.fec.wire_len(FrameIndex(0)) as u64, Slot::LENGTH),
         };
         Self { lookahead: plan.lookahead, leases: LeaseTable::default(), bookings }
     }

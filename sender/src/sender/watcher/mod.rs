@@ -24,11 +24,11 @@ use parking_lot::Mutex;
 use upkeep::Upkeep;
 
 use super::jobs::{IndexJobs, JobPriority, JobRequest};
-use crate::config::{Config, Network};
+use crate::config::Config;
 use crate::library::{Change, Effort, Library, Scanners, TitleSource, skip};
-use crate::lineup::Lineup;
 use crate::lineup::prepare::{Prepared, TitleSpec};
-use crate::state::{State, Summaries, folder};
+use crate::lineup::{Lineup, SenderContext};
+use crate::state::{Summaries, folder};
 use crate::stats::SenderStats;
 
 /// At the start, the longest that the titles of scanned paths wait for the remaining paths to be scanned.
@@ -68,13 +68,8 @@ pub(super) struct LibraryWatcher {
 
 impl LibraryWatcher {
     /// Begins to scan the library.
-    pub(super) fn start(
-        config: Config,
-        network: &Network,
-        state: State,
-        lineup: &Arc<Mutex<Lineup>>,
-        stats: &Arc<SenderStats>,
-    ) -> anyhow::Result<Self> {
+    pub(super) fn start(config: Config, context: SenderContext) -> anyhow::Result<Self> {
+        let SenderContext { state, network, lineup, stats } = context;
         let mut watcher = Self {
             first_config: config.clone(),
             config,
@@ -84,8 +79,8 @@ impl LibraryWatcher {
             summaries: Summaries::load(&state, network.port),
             is_first_start: state.is_empty(folder::INDEX),
             jobs: IndexJobs::new(state, stats.clock),
-            lineup: Arc::clone(lineup),
-            stats: Arc::clone(stats),
+            lineup,
+            stats,
             written: HashSet::new(),
             reconfigured: HashSet::new(),
             failures: HashMap::new(),

@@ -67,8 +67,8 @@ impl LibraryWatcher {
             && !first.is_leased()
         {
             // A title that the previous run transmitted has a journal.
-            let journal = self.lineup.lock().journal_path(first.listing.id);
-            if !journal.exists() {
+            let journal = self.lineup.lock().journal(&first.listing);
+            if !journal.path.exists() {
                 waiting.insert(name.into(), titles);
                 return Ok(());
             }

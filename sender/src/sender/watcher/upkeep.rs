@@ -8,7 +8,7 @@ use fuzzycast_common::units::{BitRate, Moment};
 use super::LibraryWatcher;
 use super::failures::Retry;
 use crate::library::{Effort, IndexFault};
-use crate::sender::is_due;
+use crate::schedule::is_due;
 use crate::sender::jobs::JobPriority;
 
 /// How often faults, retirements and retries are checked.
