@@ -10,7 +10,7 @@ use fuzzycast_common::units::{BitRate, ByteSize, PlayTime};
 use rayon::prelude::*;
 
 use crate::config::{Config, Network};
-use crate::library::{Library, TitleSource, is_side_file, probe, skip};
+use crate::library::{Library, TitleSource, is_side_file, log_skipped, probe};
 use crate::lineup::OverRateCap;
 use crate::lineup::prepare::TitleSpec;
 use crate::scheme::TitlePlan;
@@ -37,7 +37,7 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
         );
     }
     for (path, why) in &library.poll().skipped {
-        skip(path, why);
+        log_skipped(path, why);
     }
     library.warn_of_empty_paths();
     if let Some(trouble) = library.trouble() {
@@ -56,7 +56,7 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
             Ok(plans) => plans,
             Err(_) if is_side_file(source.path()) => continue,
             Err(why) => {
-                skip(source.path(), why);
+                log_skipped(source.path(), why);
                 continue;
             }
         };
@@ -83,13 +83,12 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
 
 /// The plan of a film or of each portion of a story, by name.
 fn plans(spec: &TitleSpec) -> anyhow::Result<Vec<(String, TitlePlan)>> {
-    let planned = spec.plan(|material| Ok(((), Arc::new(material.survey()?.timeline))))?;
-    let label = |place: usize| match &planned.story {
+    let (plans, story) = spec.plan(|material| Ok(Arc::new(material.survey()?.timeline)))?;
+    let label = |place: usize| match &story {
         Some(story) => format!("{}: {}", spec.name, story.portions()[place].name),
         None => spec.name.clone(),
     };
-    let plans = planned.parts.iter().enumerate();
-    Ok(plans.map(|(place, ((), plan))| (label(place), plan.clone())).collect())
+    Ok((0..plans.len()).map(label).zip(plans).collect())
 }
 
 fn row(name: &str, plan: &TitlePlan) -> Vec<String> {

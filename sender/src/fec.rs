@@ -20,7 +20,7 @@ const MAX_SHARDS: usize = 1024;
 /// The bytes of headers on each packet, from Ethernet's to ours.
 pub(crate) const HEADERS: usize = DataHeader::BYTES + LINK_OVERHEAD;
 
-/// Each frame's layer, stripe and size as it is transmitted. A title without parity has one too, with no stripes.
+/// Each frame's layer, stripe and size as it is transmitted. Without parity, the plan has no stripes.
 #[derive(Debug)]
 pub(crate) struct FecPlan {
     pub(crate) timeline: Arc<Timeline>,

@@ -18,6 +18,7 @@ use tokio::sync::oneshot;
 
 use crate::admission::{Admission, LeaseRefusal, SAMPLE_INTERVAL, TitleCost, unicast_rate};
 use crate::flow::{ChunkClass, FlowBook, FlowOptions, Full, Regulator, URGENT_SHARE, Want};
+use crate::lineup::SenderContext;
 use crate::stats::{Counter, SenderStats, ViewerId};
 
 /// Bytes added to each chunk's size, for the response's headers and the end of its last TCP segment.
@@ -83,15 +84,12 @@ impl RateState {
 
 impl RateController {
     /// Starts the `rate-control` thread, which stops when the result is dropped.
-    pub(crate) fn start(
-        max_rate: BitRate,
-        options: FlowOptions,
-        stats: Arc<SenderStats>,
-    ) -> io::Result<Arc<Self>> {
+    pub(crate) fn start(context: &SenderContext, options: FlowOptions) -> io::Result<Arc<Self>> {
+        let stats = Arc::clone(&context.stats);
         let state = Mutex::new(RateState {
             flows: FlowBook::new(options),
             regulator: Regulator::new(),
-            admission: Admission::new(max_rate),
+            admission: Admission::new(context.network.max_rate),
             always_on: BitRate::ZERO,
             multicast: BitRate::ZERO,
             sampled_at: Moment::ZERO,

@@ -1,8 +1,8 @@
 //! Admission control for leases: decides which viewers fit under the sender's rate cap. No I/O.
 //!
-//! As a sender fills up, it gives up read-ahead first, then *undeclared* speed (what a player might need, but has not
-//! reported), and then new viewers. It never drops a viewer that is playing. Unicast read-ahead only gets the rate
-//! that is left over anyway, so this module decides on undeclared speed and on new viewers.
+//! As a sender fills up, it gives up read-ahead first, then *undeclared* or *spare* speed (what a player might need,
+//! but has not reported), and then new viewers. It never drops a viewer that is playing. Unicast read-ahead only gets
+//! the rate that is left over anyway, so this module decides on undeclared speed and on new viewers.
 
 mod audience;
 #[cfg(test)]

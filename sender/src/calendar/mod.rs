@@ -94,7 +94,7 @@ fn stretch(slot: Slot) -> Slot {
 pub(crate) struct Calendar {
     search: Search,
     /// The first slot that has not been released.
-    next: Slot,
+    pub(crate) next: Slot,
     bookings: Ring<Vec<Booking>>,
     /// The bytes booked in each slot. They are kept apart from the bookings, so that a search reads adjacent memory.
     bytes: Ring<u32>,
@@ -138,11 +138,6 @@ impl TitleLoad {
 impl Calendar {
     pub(crate) fn new(first: Slot, search: Search) -> Self {
         Self { search, next: first, ..Self::default() }
-    }
-
-    /// The first slot that has not been released.
-    pub(crate) fn next(&self) -> Slot {
-        self.next
     }
 
     /// Adds a title's repeating frames to the allotments, or removes them. `periods` has each frame's period in slots.

@@ -63,9 +63,8 @@ pub(crate) struct Window {
 impl Window {
     /// This window without the slots before `first`. If that leaves none, the window is `first` alone.
     pub(crate) fn not_before(self, first: Slot) -> Self {
-        let [earliest, ideal, latest] =
-            [self.earliest, self.ideal, self.latest].map(|s| s.max(first));
-        Self { earliest, ideal, latest }
+        let open = |slot: Slot| slot.max(first);
+        Self { earliest: open(self.earliest), ideal: open(self.ideal), latest: open(self.latest) }
     }
 }
 

@@ -60,8 +60,7 @@ pub(crate) struct Catalogue {
 
 impl Catalogue {
     pub(crate) fn new(params: CatalogueParams, shards: Vec<Arc<EncodedShard>>) -> Self {
-        let CatalogueParams { key, encryption, station, revision, broadcast, is_provisional } =
-            params;
+        let CatalogueParams { key, encryption, station, revision, is_provisional, .. } = params;
         let (pages, coverage) = paginate(&shards, Page::capacity(station.packet_size));
         let head = Page {
             station,
@@ -71,17 +70,16 @@ impl Catalogue {
             count: pages.len() as u16,
             listings: Vec::new(),
         };
-        let overhead =
-            encryption.encrypt_message(head.encode_with(&key, Some(coverage), &[])).len();
+        let empty_page = encryption.encrypt_message(head.encode_with(&key, Some(coverage), &[]));
         let mut catalogue = Self {
             key,
             encryption,
             head,
             coverage: Coverage { is_provisional, ..coverage },
-            budget: announcement_budget(broadcast),
+            budget: announcement_budget(params.broadcast),
             shards,
             pages,
-            overhead: overhead + LINK_OVERHEAD,
+            overhead: empty_page.len() + LINK_OVERHEAD,
             page_document: OnceLock::new(),
             table_document: OnceLock::new(),
         };

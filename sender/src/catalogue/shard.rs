@@ -41,9 +41,8 @@ impl EncodedShard {
         if !encryption.is_secret() {
             return self.listings.clone();
         }
-        self.envelope
-            .get_or_init(|| encryption.encrypt_message(self.listings.to_vec()).into())
-            .clone()
+        let encrypt = || encryption.encrypt_message(self.listings.to_vec()).into();
+        self.envelope.get_or_init(encrypt).clone()
     }
 }
 

@@ -78,7 +78,6 @@ fn a_library_that_outgrows_the_pages_says_so_and_is_whole_in_the_shards() {
     assert_eq!((page.count, coverage.is_cut), (Page::MAX_COUNT, true));
     assert!(!page.listings[0].pickup.leased);
     let table = ShardTable::decode(table, &page).unwrap();
-    let shard =
-        |number| decode_listings(&catalogue.shard_document(table[number]).unwrap()).unwrap();
-    assert_eq!(ShardNumber::all().map(|number| shard(number).len()).sum::<usize>(), 200_000);
+    let shards = ShardNumber::all().map(|number| catalogue.shard_document(table[number]).unwrap());
+    assert_eq!(shards.map(|it| decode_listings(&it).unwrap().len()).sum::<usize>(), 200_000);
 }

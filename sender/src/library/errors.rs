@@ -7,7 +7,7 @@ use std::path::Path;
 pub(super) const UNSETTLED: &str = "it is still being written, and is offered once it settles";
 
 /// Logs a warning that the file at `path` is left out, and why.
-pub(crate) fn skip(path: &Path, why: impl std::fmt::Display) {
+pub(crate) fn log_skipped(path: &Path, why: impl std::fmt::Display) {
     log::warn!("skipping {}: {why:#}", path.display());
 }
 

@@ -20,7 +20,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub(crate) use errors::{explain, io_cause, skip};
+pub(crate) use errors::{explain, io_cause, log_skipped};
 #[cfg(test)]
 pub(crate) use index::tests::TestFilm;
 pub(crate) use index::{

@@ -186,10 +186,8 @@ next = [{ to = "d" }]
     #[test]
     fn paths_may_rejoin_and_portions_come_in_playing_order() {
         let story_file = StoryFile::parse(DIAMOND).unwrap();
-        assert_eq!(
-            story_file.files().collect::<Vec<_>>(),
-            [("a", "a.ts", 5), ("b", "b.ts", 8), ("c", "c.ts", 11), ("d", "d.ts", 3)]
-        );
+        let files = [("a", "a.ts", 5), ("b", "b.ts", 8), ("c", "c.ts", 11), ("d", "d.ts", 3)];
+        assert_eq!(story_file.files().collect::<Vec<_>>(), files);
         let story = story_file.story(std::iter::repeat(Duration::ZERO), Snoop::Allnext).unwrap();
         assert_eq!(story.paths().len(), 2);
     }

@@ -22,12 +22,6 @@ pub(crate) struct Prepared {
     pub(crate) history: Option<Vec<LastSent>>,
 }
 
-/// The plan of a film, or of each portion of a story, each with the `T` that reading its file gave.
-pub(crate) struct Planned<T> {
-    pub(crate) parts: Vec<(T, TitlePlan)>,
-    pub(crate) story: Option<Story>,
-}
-
 /// A name in the library, with its files and the options that the config gives it.
 pub(crate) struct TitleSpec {
     pub(crate) name: String,
@@ -47,39 +41,36 @@ impl TitleSpec {
         Ok(Self { name: name.into(), source: source.clone(), options })
     }
 
-    /// Plans the titles. `read` gives each file's timeline, by indexing the file or, for `--check`, only surveying it.
-    pub(crate) fn plan<T>(
+    /// Returns the plan of the film or of each portion, and the story if there is one. `read` gives each file's
+    /// timeline in turn, by indexing the file or, for `--check`, only surveying it.
+    pub(crate) fn plan(
         &self,
-        read: impl Fn(Material<'_>) -> anyhow::Result<(T, Arc<Timeline>)>,
-    ) -> anyhow::Result<Planned<T>> {
-        let Self { name, source, options: TitleOptions { bitrate, subtitle_encoding, scheme } } =
-            self;
-        let read_film = |file, salt: &str| read(Material::Film { file, bitrate: *bitrate, salt });
-        let alone = |(found, timeline), scheme| {
-            let plan = TitlePlan::for_title(timeline, scheme)?;
-            Ok(Planned { parts: vec![(found, plan)], story: None })
-        };
-        match source {
-            TitleSource::Film(file) => alone(read_film(file, "")?, scheme),
+        mut read: impl FnMut(Material<'_>) -> anyhow::Result<Arc<Timeline>>,
+    ) -> anyhow::Result<(Vec<TitlePlan>, Option<Story>)> {
+        let TitleOptions { bitrate, subtitle_encoding, ref scheme } = self.options;
+        match &self.source {
+            TitleSource::Film(file) => {
+                let timeline = read(Material::Film { file, bitrate, salt: "" })?;
+                Ok((vec![TitlePlan::for_title(timeline, scheme)?], None))
+            }
             TitleSource::Subtitles(file, _) => {
-                let text = &Subtitles::read(&file.path, *subtitle_encoding)?;
-                alone(read(Material::Subtitles { text, salt: name })?, &scheme.for_subtitles())
+                let text = &Subtitles::read(&file.path, subtitle_encoding)?;
+                let timeline = read(Material::Subtitles { text, salt: &self.name })?;
+                Ok((vec![TitlePlan::for_title(timeline, &scheme.for_subtitles())?], None))
             }
             TitleSource::Story(file, portions) => {
                 let story_file = StoryFile::read(&file.path)?;
                 ensure!(story_file.files().count() == portions.len(), "it has just changed");
-                // A portion's schedule depends on its story, so the salt makes one file a different title in each.
-                let read_portion = |((portion, file, line), candidate)| {
-                    read_film(candidate, &format!("{name}\0{portion}"))
-                        .with_context(|| format!("line {line}: cannot use {file}"))
-                };
-                let results = story_file.files().zip(portions).map(read_portion);
-                let (found, timelines): (Vec<_>, Vec<_>) =
-                    results.collect::<anyhow::Result<_>>()?;
+                let mut timelines = Vec::new();
+                for ((portion, name, line), file) in story_file.files().zip(portions) {
+                    // A portion's schedule depends on its story, so the salt makes one file a different title in each.
+                    let salt = &format!("{}\0{portion}", self.name);
+                    let timeline = read(Material::Film { file, bitrate, salt });
+                    timelines.push(timeline.context(format!("line {line}: cannot use {name}"))?);
+                }
                 let durations = timelines.iter().map(|it| it.duration().as_duration());
                 let story = story_file.story(durations, scheme.snoop())?;
-                let plans = TitlePlan::for_portions(&story, &timelines, scheme)?;
-                Ok(Planned { parts: found.into_iter().zip(plans).collect(), story: Some(story) })
+                Ok((TitlePlan::for_portions(&story, &timelines, scheme)?, Some(story)))
             }
         }
     }
@@ -87,15 +78,19 @@ impl TitleSpec {
     /// Indexes and plans the titles.
     pub(crate) fn prepare(&self, indexer: &Indexer<'_>) -> anyhow::Result<Vec<Prepared>> {
         indexer.check_stop()?;
-        let Planned { parts, story } = self.plan(|material| indexer.index(material))?;
-        let (first, count) = (parts[0].0.head.id, parts.len() as u8);
+        let mut indexes = Vec::new();
+        let (plans, story) = self.plan(|material| {
+            let (index, timeline) = indexer.index(material)?;
+            indexes.push(index);
+            Ok(timeline)
+        })?;
+        let (first, count) = (indexes[0].head.id, indexes.len() as u8);
         let prepare = |(number, (index, plan)): (_, (Index, TitlePlan))| {
             index.set_parity(Parity::prepare(indexer, &index, &plan.fec)?);
             let mut title = Title::new(&self.name, index, &plan);
             if let Some(story) = &story {
-                let portion = story.portion(number).clone();
-                let info =
-                    PortionInfo { first, index: number, count, snoop: story.snoop(), portion };
+                let (snoop, portion) = (story.snoop(), story.portion(number).clone());
+                let info = PortionInfo { first, index: number, count, snoop, portion };
                 title.listing.part = Some(Box::new(info));
                 // Open every portion now, since viewers may reach one only after its file has been deleted or replaced.
                 title.index.open_now()?;
@@ -106,6 +101,6 @@ impl TitleSpec {
             );
             Ok(Prepared { plan: (!title.is_leased()).then_some(plan), title, history: None })
         };
-        (0..).map(PortionIndex).zip(parts).map(prepare).collect()
+        (0..).map(PortionIndex).zip(indexes.into_iter().zip(plans)).map(prepare).collect()
     }
 }

@@ -43,7 +43,7 @@ impl Lineup {
                 Some(now) => {
                     let entry = self.entries.get_mut(&id).expect("a name's titles have entries");
                     entry.retired_until = Some(now + stay);
-                    entry.title.index.suspect();
+                    entry.title.index.mark_suspect();
                     self.active.insert(id);
                 }
                 None => self.remove(id)?,
@@ -53,7 +53,7 @@ impl Lineup {
     }
 
     /// Removes the retired titles that nobody needs or that have a fault, and returns whether there were any.
-    pub(crate) fn sweep(&mut self, now: Moment) -> anyhow::Result<bool> {
+    pub(crate) fn remove_expired(&mut self, now: Moment) -> anyhow::Result<bool> {
         // Go by name, so that a viewer of one portion keeps the whole story.
         let retired = self.active_entries().filter(|entry| entry.retired_until.is_some());
         let leased = retired.map(|entry| &entry.title).filter(|title| title.is_leased());

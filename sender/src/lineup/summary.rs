@@ -50,7 +50,7 @@ pub(crate) fn restore(spec: &TitleSpec, summary: &[u8], indexer: &Indexer<'_>) -
         return None;
     }
     if needs_check {
-        index.suspect();
+        index.mark_suspect();
     }
     let recipe = recipe(spec)?;
     let cost = TitleCost::new(BitRate::from_bps(stream_bps), &recipe.options);
@@ -130,7 +130,7 @@ mod tests {
         let indexer = film.indexer(Effort::Full);
         let restore = |file, layers| restore(&spec(file, layers), &summary, &indexer);
         let (mut chmodded, mut touched) = (file.clone(), file.clone());
-        chmodded.stamp.history[0] ^= 1;
+        chmodded.stamp.times_hash[0] ^= 1;
         touched.modified = Some(UNIX_EPOCH);
         assert!(restore(&chmodded, 8).unwrap().needs_check);
         assert!(restore(&touched, 8).is_none() && restore(&file, 2).is_none());

@@ -130,10 +130,13 @@ impl Pacer {
         Self { packet_size, total: TotalLimit::new(max_rate), ..Self::default() }
     }
 
+    /// How long past a wake-up time the caller may sleep, so as to send several bursts for one wake-up. Waking up costs
+    /// more CPU than sending a burst.
     pub(crate) fn sleep_slack(&self) -> Duration {
         self.total.sleep_slack
     }
 
+    /// Keeps all the bursts of one wake-up within one switch queue's size, even above a gigabit.
     pub(crate) fn keep_bursts_short(&mut self) {
         self.total.short_bursts = true;
     }
@@ -152,7 +155,7 @@ impl Pacer {
     /// Adds to the mean rate of a title's layers; `change` may be negative.
     pub(crate) fn adjust_mean(&mut self, title: TitleKey, change: BitRate) {
         for mean in [&mut self.queues.get(QueueKey::shared(title)).mean, &mut self.total.mean] {
-            // A rounding error remains when all that was added has been subtracted again.
+            // Once all that was added has been subtracted again, only a rounding error remains. That becomes zero.
             let sum = *mean + change;
             *mean = if sum.bps() > 1e-3 { sum } else { BitRate::ZERO };
         }

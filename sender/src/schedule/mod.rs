@@ -41,7 +41,8 @@ struct ScheduledTitle {
 /// call it again at [`Self::next_wake`].
 pub struct Scheduler {
     calendar: Calendar,
-    pacer: Pacer,
+    /// The socket thread tunes the pacer, and tells it when bursts have left.
+    pub(crate) pacer: Pacer,
     /// Indexed by [`TitleKey`], with `None` for a free key. The last entry is never `None`.
     titles: Vec<Option<ScheduledTitle>>,
     /// The frames dropped for [`MAX_BACKLOG`] since the last [`Self::take_shed`].
@@ -139,8 +140,8 @@ impl Scheduler {
     /// The next packets to send, if it is time.
     pub fn poll_burst(&mut self, now: Moment) -> Option<Burst> {
         let slot = Slot::at(now);
-        if self.calendar.next() <= slot && !self.titles.is_empty() {
-            while self.calendar.next() <= slot {
+        if self.calendar.next <= slot && !self.titles.is_empty() {
+            while self.calendar.next <= slot {
                 self.release_slot();
             }
             for key in (0..self.titles.len() as u16).map(TitleKey) {
@@ -157,14 +158,9 @@ impl Scheduler {
         Some(burst)
     }
 
-    /// The most recently polled bursts have been handed to the network.
-    pub(crate) fn handle_departure(&mut self, now: Moment) {
-        self.pacer.handle_departure(now);
-    }
-
     /// Moves the bookings of the calendar's next slot into the pacer.
     fn release_slot(&mut self) {
-        let slot = self.calendar.next();
+        let slot = self.calendar.next;
         for Booking { title, slack, destination, frame } in self.calendar.release() {
             let ScheduledTitle { plan, policy, load } = active(&mut self.titles, title);
             load.clear(slot);
@@ -188,19 +184,8 @@ impl Scheduler {
 
     /// When [`Self::poll_burst`] may next return a burst.
     pub fn next_wake(&self) -> Moment {
-        let wake = self.pacer.next_wake().min(self.calendar.next().start());
+        let wake = self.pacer.next_wake().min(self.calendar.next.start());
         if self.titles.is_empty() { Moment::NEVER } else { wake }
-    }
-
-    /// How long past [`Self::next_wake`] the caller may sleep, so as to send several bursts for one wake-up. Waking up
-    /// costs more CPU than sending a burst.
-    pub(crate) fn sleep_slack(&self) -> Duration {
-        self.pacer.sleep_slack()
-    }
-
-    /// Keeps all the bursts of one wake-up within one switch queue's size, even above a gigabit.
-    pub(crate) fn keep_bursts_short(&mut self) {
-        self.pacer.keep_bursts_short();
     }
 
     /// The frames that are booked before `until`, so that they can be read from disk ahead. Each booking is given once.

@@ -68,7 +68,7 @@ impl TestSender {
             }
             self.now = self.scheduler.next_wake();
             if let Some((most, rng)) = &mut self.oversleep {
-                self.now += self.scheduler.sleep_slack() + most.mul_f64(rng.f64().powi(8));
+                self.now += self.scheduler.pacer.sleep_slack() + most.mul_f64(rng.f64().powi(8));
             }
         }
         bursts
@@ -127,7 +127,7 @@ fn a_sender_that_uses_its_sleep_slack_wakes_seldom_and_overflows_no_queue() {
         let mut sender = TestSender::new(&plans, NO_CAP);
         sender.oversleep = Some((Duration::from_micros(oversleep), fastrand::Rng::with_seed(1)));
         if short {
-            sender.scheduler.keep_bursts_short();
+            sender.scheduler.pacer.keep_bursts_short();
         }
         let (bursts, port) = (sender.run(10), plans[0].wire_rate() * (1.0 / 0.7));
         assert_eq!(late_count(&bursts), 0, "{megabits}");
@@ -154,10 +154,10 @@ fn a_sender_that_is_preempted_while_it_sends_overflows_no_queue() {
             if rng.u32(..500) == 0 {
                 now += Duration::from_millis(5).mul_f64(rng.f64());
             }
-            scheduler.handle_departure(now);
+            scheduler.pacer.handle_departure(now);
             bursts.extend(batch.into_iter().map(|burst| (now, burst)));
             if scheduler.next_wake() > now {
-                now = scheduler.next_wake() + scheduler.sleep_slack();
+                now = scheduler.next_wake() + scheduler.pacer.sleep_slack();
             }
         }
         let received = bursts.iter().filter(|(_, burst)| one_port || burst.title == TitleKey(0));

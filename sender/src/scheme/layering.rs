@@ -124,9 +124,8 @@ mod tests {
     fn a_constant_rate_gives_the_papers_boundaries() {
         let layout = Layout::new(3_600_000_000, 35).unwrap();
         let film = Timeline::constant_rate(layout, PlayTime::from_millis(7_200_000)).unwrap();
-        for (goal, minutes) in
-            [(LayerGoal::Client, [11.4, 49.1, 120.0]), (LayerGoal::Network, [9.24, 44.06, 120.0])]
-        {
+        let minutes = [[11.4, 49.1, 120.0], [9.24, 44.06, 120.0]];
+        for (goal, minutes) in [LayerGoal::Client, LayerGoal::Network].into_iter().zip(minutes) {
             let layers = optimal(&film, WAIT, 3, goal);
             for (layer, minutes) in layers.as_slice().iter().zip(minutes) {
                 let error = layer.end.as_secs_f64() / 60.0 / minutes - 1.0;

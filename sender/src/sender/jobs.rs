@@ -109,8 +109,8 @@ pub(super) struct JobResult {
 }
 
 impl JobResult {
-    /// Whether the titles were already in the state folder, so that no file had to be indexed.
-    pub(super) fn was_indexed(&self) -> bool {
+    /// Whether the titles were already in the state folder, so that no file had to be read.
+    pub(super) fn was_cached(&self) -> bool {
         self.output.is_ok() && self.job.read_bytes.load(Relaxed) == 0
     }
 }

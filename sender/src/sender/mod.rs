@@ -52,7 +52,7 @@ pub struct Sender {
     monitor: Arc<Monitor>,
     /// When the last catalogue was made, and the earliest time for the next.
     announced_at: Moment,
-    next_announcement: Moment,
+    announce_from: Moment,
     report_at: Moment,
     /// The last warning that was logged about the library, while it still applies.
     trouble: Option<String>,
@@ -95,33 +95,29 @@ impl Sender {
         allow_many_files();
         let state = State::open(options.state_dir.as_deref())?;
         let stats = Arc::new(SenderStats::new());
-        let Network { interface, packet_size, ttl, .. } = &network;
+        let Network { ref interface, packet_size, port, ttl, cache, .. } = network;
         let transmit = TransmitThread::start(&network, Arc::clone(&stats))
             .with_context(|| format!("cannot open a socket on {}", interface.name))?;
         let (listener, http) = options.network.bind_http(interface)?.unzip();
+        let origin = http.filter(|own| cache.is_some() && own.ip() == interface.address);
         let station = Station {
             key: state.key().public(),
             run: state.next_run(),
-            ttl: *ttl,
+            ttl,
             address: interface.address,
-            http: http.map(|own| network.cache.unwrap_or(own)),
-            origin_port: http
-                .filter(|own| network.cache.is_some() && own.ip() == interface.address)
-                .map(|own| own.port()),
-            packet_size: *packet_size,
+            http: http.map(|own| cache.unwrap_or(own)),
+            origin_port: origin.map(|own| own.port()),
+            packet_size,
             load: 0,
         };
         let lineup = Lineup::new(state.clone(), station, network.clone(), transmit);
         let context = SenderContext { state, network, lineup: Arc::new(Mutex::new(lineup)), stats };
-        let Network { port, max_rate, .. } = context.network;
         neighbours::start(&context)
             .with_context(|| format!("cannot listen on UDP port {port}; give another --port"))?;
-        let stats = Arc::clone(&context.stats);
-        let rate_controller = RateController::start(max_rate, options.flow.clone(), stats)?;
+        let rate_controller = RateController::start(&context, options.flow.clone())?;
         let watcher = LibraryWatcher::start(config, context.clone())?;
         let monitor = Monitor::start(context.clone())?;
-        let serve =
-            |listener| Api::serve(listener, &context, options.flow, &rate_controller, &monitor);
+        let serve = |it| Api::serve(it, &context, options.flow, &rate_controller, &monitor);
         let http = listener.map(serve).transpose().context("cannot serve HTTP")?;
         log::info!("viewers can --trust {}", station.key);
         if let Some(server) = &http {
@@ -134,7 +130,7 @@ impl Sender {
             rate_controller,
             monitor,
             announced_at: Moment::ZERO,
-            next_announcement: Moment::ZERO,
+            announce_from: Moment::ZERO,
             report_at: Moment::ZERO,
             trouble: None,
             first_pass: Some(IndexingBar::default()),
@@ -200,8 +196,7 @@ impl Sender {
         let is_gathering = !self.watcher.is_idle() && now < self.announced_at + ANNOUNCE_EVERY;
         let may_begin = self.watcher.has_loaded()
             && (self.watcher.has_old_titles || now >= Moment::ZERO + FIRST_ANNOUNCEMENT);
-        let may_announce =
-            now >= self.next_announcement && (may_begin || self.first_pass.is_none());
+        let may_announce = now >= self.announce_from && (may_begin || self.first_pass.is_none());
         if self.watcher.needs_announcement && may_announce && !is_gathering {
             self.announce()?;
         }
@@ -226,7 +221,7 @@ impl Sender {
         self.watcher.needs_announcement = false;
         self.context.lineup.lock().announce(self.watcher.is_provisional)?;
         self.announced_at = self.context.stats.clock.now();
-        self.next_announcement = self.announced_at + (self.announced_at - began) * ANNOUNCE_FACTOR;
+        self.announce_from = self.announced_at + (self.announced_at - began) * ANNOUNCE_FACTOR;
         Ok(())
     }
 
@@ -248,11 +243,10 @@ impl Sender {
             _ => {}
         }
         self.trouble.clone_from(&trouble);
-        let (is_announced, always_on_rate) = {
-            let lineup = self.context.lineup.lock();
-            lineup.transmit.check()?;
-            (lineup.is_announced(), lineup.wire_rate())
-        };
+        let lineup = self.context.lineup.lock();
+        lineup.transmit.check()?;
+        let (is_announced, always_on_rate) = (lineup.is_announced(), lineup.wire_rate());
+        drop(lineup);
         let starting = (!is_announced).then(|| SenderStats::STARTING.into());
         self.context.stats.set_library(indexing, trouble.or(starting));
         let load = self.rate_controller.load(always_on_rate);

@@ -1,4 +1,4 @@
-//! The names of the state folder's subfolders. A scan of the library leaves out [`ALL`] of them.
+//! The names of the state folder's subfolders. A scan of the library leaves them all out.
 
 pub(crate) const INDEX: &str = "index";
 pub(crate) const PARITY: &str = "parity";

@@ -1,5 +1,5 @@
-//! A title's journal records when each frame of a title was last sent, so that a sender that is killed can still meet
-//! its viewers' deadlines when it starts again.
+//! A title's journal records when each of its frames was last sent, so that a sender that is killed can still meet its
+//! viewers' deadlines when it starts again.
 //!
 //! The file is a magic number and then records, each with a checksum. The first is a snapshot of every frame, and is
 //! written by replacing the file atomically. The rest are appended, so that a crash can tear only the last.
@@ -85,7 +85,7 @@ impl Journal {
 
     /// Appends frames that have been sent whole, each with when its sending began. A failed write deletes the journal,
     /// since one with gaps would make a restart send too much at once.
-    pub(crate) fn note(&mut self, now: Moment, sent: &[(FrameIndex, Moment)]) -> io::Result<()> {
+    pub(crate) fn append(&mut self, now: Moment, sent: &[(FrameIndex, Moment)]) -> io::Result<()> {
         if self.file.as_ref().is_some_and(|(_, len)| !self.looks_whole(*len)) {
             self.begin(now, None)?;
         }
@@ -167,9 +167,9 @@ mod tests {
     #[test]
     fn a_torn_record_loses_only_itself() {
         let (_dir, mut journal) = begun();
-        journal.note(at(500), &[(FrameIndex(1), at(400))]).unwrap();
+        journal.append(at(500), &[(FrameIndex(1), at(400))]).unwrap();
         let before = fs::read(&journal.path).unwrap().len();
-        journal.note(at(900), &[(FrameIndex(1), at(850))]).unwrap();
+        journal.append(at(900), &[(FrameIndex(1), at(850))]).unwrap();
         assert_eq!(ages(&journal).unwrap(), [(900, false), (50, true)]);
 
         let whole = fs::read(&journal.path).unwrap();
@@ -185,7 +185,7 @@ mod tests {
     fn the_file_does_not_grow_for_ever() {
         let (_dir, mut journal) = begun();
         for n in 1..=500 {
-            journal.note(at(n), &[(FrameIndex(0), at(n)); 1000]).unwrap();
+            journal.append(at(n), &[(FrameIndex(0), at(n)); 1000]).unwrap();
         }
         assert!(journal.path.metadata().unwrap().len() < journal.max_len() + 20_000);
         assert_eq!(ages(&journal).unwrap(), [(0, true), (500, false)]);

@@ -14,7 +14,7 @@ use fuzzycast_common::wire::Fields;
 pub(crate) struct Stamp {
     pub(crate) size: u64,
     /// A hash of the modification time and, on Unix, the change time.
-    pub(crate) history: [u8; 16],
+    pub(crate) times_hash: [u8; 16],
 }
 
 impl Stamp {
@@ -29,17 +29,17 @@ impl Stamp {
             hasher.update(&metadata.ctime().to_be_bytes());
             hasher.update(&metadata.ctime_nsec().to_be_bytes());
         }
-        let mut history = [0; 16];
-        hasher.finalize_xof().fill(&mut history);
-        Self { size: metadata.len(), history }
+        let mut times_hash = [0; 16];
+        hasher.finalize_xof().fill(&mut times_hash);
+        Self { size: metadata.len(), times_hash }
     }
 
     pub(crate) fn encode(self) -> Vec<u8> {
-        [&self.size.to_be_bytes()[..], &self.history].concat()
+        [&self.size.to_be_bytes()[..], &self.times_hash].concat()
     }
 
     pub(crate) fn decode(fields: &mut Fields<'_>) -> Option<Self> {
-        Some(Self { size: fields.u64().ok()?, history: fields.array().ok()? })
+        Some(Self { size: fields.u64().ok()?, times_hash: fields.array().ok()? })
     }
 }
 

@@ -62,7 +62,7 @@ impl EventLoop {
         let rate = (max_rate - announcement_budget(max_rate)) * factor;
         let mut scheduler = Scheduler::new(Moment::ZERO, packet_size, rate, Search::default());
         if network.short_bursts {
-            scheduler.keep_bursts_short();
+            scheduler.pacer.keep_bursts_short();
         }
         Ok(Self {
             scheduler,
@@ -86,7 +86,7 @@ impl EventLoop {
         loop {
             self.transmit(self.stats.clock.now());
             let now = self.stats.clock.now();
-            self.scheduler.handle_departure(now);
+            self.scheduler.pacer.handle_departure(now);
             match commands.try_recv() {
                 Ok(command) => self.handle_command(now, command),
                 Err(TryRecvError::Disconnected) => return,
@@ -100,7 +100,7 @@ impl EventLoop {
     fn sleep(&self, now: Moment) {
         let due = if self.socket.is_down { Moment::NEVER } else { self.scheduler.next_wake() };
         if due > now {
-            let wake = self.announcer.next_wake().min(due + self.scheduler.sleep_slack());
+            let wake = self.announcer.next_wake().min(due + self.scheduler.pacer.sleep_slack());
             let wake = wake.min(self.deferred.next_wake());
             thread::park_timeout((wake - now).min(MAX_SLEEP));
         }

@@ -49,7 +49,7 @@ pub(super) fn run(batches: &Receiver<JournalBatch>) {
                     for title in sent.chunk_by(|a, b| a.0 == b.0) {
                         let Some(journal) = journals.get_mut(&title[0].0) else { continue };
                         let frames = title.iter().map(|&(_, frame, booked)| (frame, booked));
-                        warn_on_error(journal.note(now, &frames.collect::<Vec<_>>()));
+                        warn_on_error(journal.append(now, &frames.collect::<Vec<_>>()));
                     }
                 }
             }

@@ -10,9 +10,8 @@ fn resolve(blocks: u64, samples: &[(u64, i64, SampleRole)], index: Range<u64>) -
     let block = Layout::new(1, 2).unwrap().frame_bytes() as u64;
     let mut builder = SurveyBuilder::new(blocks * block);
     for &(at, second, role) in samples {
-        builder
-            .add_sample(at * block..(at + 1) * block, Timestamp::from_secs(second), role)
-            .unwrap();
+        let time = Timestamp::from_secs(second);
+        builder.add_sample(at * block..(at + 1) * block, time, role).unwrap();
     }
     builder.read_on_opening(index.start * block..index.end * block);
     let survey = builder.build(Duration::ZERO).unwrap();
@@ -44,11 +43,7 @@ fn sound_after_all_the_pictures_keeps_its_time() {
 #[test]
 fn subtitles_at_the_end_neither_bring_bytes_forward_nor_lengthen_the_title() {
     let mut samples = back_to_back(&[0, 10, 20]);
-    samples.extend([
-        (3, -500, SampleRole::Side),
-        (4, 7, SampleRole::Side),
-        (5, 9000, SampleRole::Side),
-    ]);
+    samples.extend([(3, -500), (4, 7), (5, 9000)].map(|(at, time)| (at, time, SampleRole::Side)));
     assert_eq!(resolve(6, &samples, 0..0), (vec![0, 10, 20, 0, 7, 20], true));
 }
 

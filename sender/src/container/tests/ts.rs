@@ -53,10 +53,8 @@ fn packets_of_every_size_go_by_decode_time() {
         let padded = |packet| [&vec![0; before][..], packet, &vec![0; after]].concat();
         let file: Vec<_> = plain.chunks(188).flat_map(padded).collect();
         assert_eq!(due_by_tag(&file), [0, 40, 80]);
-        assert_eq!(
-            (duration(&bare_survey(&file)), bare_survey(&file).media_type),
-            (120, "video/mp2t")
-        );
+        let survey = bare_survey(&file);
+        assert_eq!((duration(&survey), survey.media_type), (120, "video/mp2t"));
     }
 }
 

@@ -129,16 +129,9 @@ impl Index {
         }
         let is_outdated = head.stamp != file.stamp;
         let state = IndexState { trusted: head.stamp, is_outdated, seals, ..IndexState::default() };
+        let state = Mutex::new(state);
         let path = file.path.clone();
-        Some(Self {
-            head,
-            path,
-            mount,
-            cache,
-            key,
-            state: state.into(),
-            timeline: Mutex::default(),
-        })
+        Some(Self { head, path, mount, cache, key, state, timeline: Mutex::default() })
     }
 
     /// Sets the parity file, and closes the open files so that the next read opens it.
@@ -259,7 +252,7 @@ impl Index {
 
     /// Makes [`Self::read_unchecked`] check each frame too. Nothing else would notice an overwritten file if its title
     /// has left the library, or if it has not been sampled since its stamp changed.
-    pub(crate) fn suspect(&self) {
+    pub(crate) fn mark_suspect(&self) {
         self.state.lock().is_suspect = true;
     }
 
@@ -325,6 +318,7 @@ impl Index {
         })
     }
 
+    /// The title's files, which are opened unless they are open already.
     fn files(&self) -> io::Result<Arc<IndexFiles>> {
         let mut state = self.state.lock();
         state.is_used = true;
@@ -333,12 +327,6 @@ impl Index {
         }
         let (seals, parity) = (state.seals, state.parity.clone());
         drop(state);
-        let opened = Arc::new(self.open(seals, parity)?);
-        // If another thread has opened the files meanwhile, `opened` is closed after the lock is released.
-        Ok(Arc::clone(self.state.lock().files.get_or_insert_with(|| Arc::clone(&opened))))
-    }
-
-    fn open(&self, seals: Stamp, parity: Option<Parity>) -> io::Result<IndexFiles> {
         let seals = self.open_state_file(&self.cache.path, seals)?;
         let parity = parity.map(|it| self.open_state_file(&it.path, it.stamp)).transpose()?;
         let frames = self.mount.open(&self.path).map_err(|error| match error.kind() {
@@ -348,7 +336,9 @@ impl Index {
             }
             _ => error,
         })?;
-        Ok(IndexFiles { frames, seals, parity })
+        let opened = Arc::new(IndexFiles { frames, seals, parity });
+        // If another thread has opened the files meanwhile, `opened` is closed after the lock is released.
+        Ok(Arc::clone(self.state.lock().files.get_or_insert_with(|| Arc::clone(&opened))))
     }
 
     fn open_state_file(&self, path: &Path, stamp: Stamp) -> io::Result<OpenFile> {

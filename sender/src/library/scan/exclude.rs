@@ -184,9 +184,8 @@ mod tests {
 
     #[test]
     fn a_pattern_with_a_slash_is_for_the_whole_path_and_any_other_for_each_name() {
-        let patterns =
-            ["drafts/", "*.ISO", "/old", "year 1/raw*", "Ame\u{301}lie*"].map(String::from);
-        let exclusions = Exclusions::new(&patterns, None, []);
+        let patterns = ["drafts/", "*.ISO", "/old", "year 1/raw*", "Ame\u{301}lie*"];
+        let exclusions = Exclusions::new(&patterns.map(String::from), None, []);
         for name in ["a/Drafts", "a/b.iso", "old", "year 1/raw takes", "a/Am\u{e9}lie.mp4"] {
             assert!(exclusions.excludes(name), "{name}");
         }

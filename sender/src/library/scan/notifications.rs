@@ -159,17 +159,15 @@ impl Notifications {
 
     /// Starts the watcher if it is not running. Returns false if it cannot be started.
     fn start(&mut self) -> bool {
+        /// inotify_init(2) gives EMFILE for either limit.
+        const LIMITS: &str = "fs.inotify.max_user_instances or `ulimit -n`";
         if self.watcher.is_none() {
             let events = Arc::clone(&self.events);
             // With this mask, the kernel queues no event when a file is only opened or read.
             let config = Config::default().with_event_kinds(EventKindMask::CORE);
             match RecommendedWatcher::new(move |event| events.lock().handle_event(event), config) {
                 Ok(watcher) => self.watcher = Some(watcher),
-                // inotify_init(2) gives EMFILE for either limit.
-                Err(error) => warn_once(
-                    &format!("cannot watch the library: {error}"),
-                    "fs.inotify.max_user_instances or `ulimit -n`",
-                ),
+                Err(error) => warn_once(&format!("cannot watch the library: {error}"), LIMITS),
             }
         }
         self.watcher.is_some()

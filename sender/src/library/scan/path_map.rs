@@ -80,8 +80,7 @@ mod tests {
         for path in ["x/", "x/a", "x/a b", "x/a.mp4", "x/a/b", "x/a/b/c", "x/a0", "y"] {
             map.insert(Path::new(path), path);
         }
-        let within =
-            |subtree| map.within(Path::new(subtree)).map(|(_, it)| *it).collect::<Vec<_>>();
+        let within = |path| Vec::from_iter(map.within(Path::new(path)).map(|(_, it)| *it));
         assert_eq!(within("x/a"), ["x/a", "x/a/b", "x/a/b/c"]);
         assert_eq!(within("x/").len(), 7);
     }

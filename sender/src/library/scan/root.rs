@@ -48,7 +48,7 @@ pub(super) struct ScanRoot {
     /// When the last full scan began.
     scanned_at: Moment,
     /// Whether `max_entries` has been exceeded since the last full scan began.
-    is_full: bool,
+    is_over_limit: bool,
     is_local: bool,
     /// Whether anything that the library acts on has changed since the last [`Self::report`].
     pub(super) needs_report: bool,
@@ -146,7 +146,7 @@ impl ScanRoot {
             lag = env.now - self.scanned_at;
             self.scanned_at = env.now;
             self.is_local = are_local(&scan.devices);
-            self.is_full = false;
+            self.is_over_limit = false;
             self.unread.clear();
         }
         for subtree in subtrees {
@@ -164,11 +164,11 @@ impl ScanRoot {
             self.handle_missing_files(subtrees, &scan, env);
         }
         let stories = scan.stories.into_iter().map(|path| (path, ()));
-        self.is_full |= scan.is_cut_short;
-        self.is_full |= !self.folders.fill(self.max_entries, scan.folders);
-        self.is_full |= !self.stories.fill(self.max_entries, stories);
-        self.is_full |= !self.skipped.fill(self.max_entries, scan.skipped);
-        self.is_full |= !self.skipped.fill(self.max_entries, scan.unreadable);
+        self.is_over_limit |= scan.is_cut_short;
+        self.is_over_limit |= !self.folders.fill(self.max_entries, scan.folders);
+        self.is_over_limit |= !self.stories.fill(self.max_entries, stories);
+        self.is_over_limit |= !self.skipped.fill(self.max_entries, scan.skipped);
+        self.is_over_limit |= !self.skipped.fill(self.max_entries, scan.unreadable);
         self.needs_report |=
             self.trouble() != old_trouble || self.skipped_within(subtrees) != old_skipped;
     }
@@ -201,7 +201,7 @@ impl ScanRoot {
             note(&mut tracked, true);
             self.files.insert(Arc::clone(&tracked.source).path(), tracked);
         } else {
-            self.is_full = true;
+            self.is_over_limit = true;
         }
     }
 
@@ -214,17 +214,15 @@ impl ScanRoot {
         // Files with the same cause share one copy of its text.
         let mut causes = HashSet::<Arc<str>>::new();
         for file in missing.iter().map(|source| source.file()) {
-            let failure =
-                file.path.ancestors().find_map(|path| scan.unreadable.get_key_value(path));
+            let failure = file.path.ancestors().find_map(|it| scan.unreadable.get_key_value(it));
             let cause = match failure {
                 Some((path, why)) => Some(format!("cannot read {}: {why}", path.display())),
                 None if env.forgets_lost_mounts => None,
                 None => {
                     let entry = mount_points.entry((file.path.parent(), file.device()));
                     let point = entry.or_insert_with(|| lost_mount(&file.path, file.device()?));
-                    point
-                        .as_ref()
-                        .map(|it| format!("nothing is mounted at {} any more", it.display()))
+                    let point = point.as_deref().map(Path::display);
+                    point.map(|point| format!("nothing is mounted at {point} any more"))
                 }
             };
             (env.progress)();
@@ -257,7 +255,7 @@ impl ScanRoot {
         if let Some((_, cause)) = self.unreachable.iter().next() {
             return Some(format!("{cause}; its titles wait for it"));
         }
-        if !self.is_full {
+        if !self.is_over_limit {
             return None;
         }
         let Self { path, max_entries, .. } = self;
@@ -271,8 +269,8 @@ impl ScanRoot {
     pub(super) fn report(&mut self) -> ScanReport {
         self.needs_report = false;
         let skipped = self.skipped.iter().map(|(path, why)| (path.to_owned(), why.clone()));
-        let mut report =
-            ScanReport { files: Vec::new(), skipped: skipped.collect(), trouble: self.trouble() };
+        let trouble = self.trouble();
+        let mut report = ScanReport { files: Vec::new(), skipped: skipped.collect(), trouble };
         for (path, tracked) in self.files.iter().filter(|(_, it)| it.candidacy == MaybeTitle) {
             // Every new file is in `Changed` for one scan, so only the later phases cause a warning.
             if matches!(tracked.phase, Writing | Resizing) && !is_side_file(path) {

@@ -2,7 +2,7 @@
 
 use std::str::Utf8Chunk;
 
-use anyhow::ensure;
+use anyhow::bail;
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::Encoding;
 use fuzzycast_common::text::{line_at, unicode, with_plain_line_ends};
@@ -42,12 +42,11 @@ pub(super) fn decode(
     let encoding = legacy.unwrap_or_else(|| guess(bytes, file_name));
     let (text, damaged) = encoding.decode_without_bom_handling(bytes);
     let text = with_plain_line_ends(&text);
-    ensure!(
-        !damaged,
-        "line {}: this is neither UTF-8 nor {}; give its --subtitle-encoding",
-        line_at(&text, text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0)),
-        encoding.name()
-    );
+    if damaged {
+        let line = line_at(&text, text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0));
+        let name = encoding.name();
+        bail!("line {line}: this is neither UTF-8 nor {name}; give its --subtitle-encoding");
+    }
     Ok((text, legacy.is_none().then_some(encoding)))
 }
 

@@ -8,9 +8,9 @@ use super::cue::{Cue, CueList, CueText, Emphasis, millis};
 
 /// What a line with a cue looks like.
 pub(super) const EXAMPLE: &str = "Dialogue: 0,0:01:02.50,0:01:04.00,Default,,0,0,0,,Hello";
-/// The fields of a line of dialogue, unless a `FieldNames` line says otherwise.
+/// The fields of a line of dialogue, unless a `Format` line says otherwise.
 const EVENT_FORMAT: &str = "Layer,Start,End,Style,Name,MarginL,MarginR,MarginV,Effect,Text";
-/// The most fields of a `FieldNames` line that are used, which bounds the search for a field. A style has 23.
+/// The most fields of a `Format` line that are used, which bounds the search for a field. A style has 23.
 const MAX_FIELDS: usize = 64;
 
 /// Whether each of [`Emphasis::ALL`] is on.

@@ -23,8 +23,7 @@ fn every_way_of_saving_unicode_gives_the_same_track() {
         for (mark, line_end) in [("", "\n"), ("\u{feff}", "\r\n"), ("", "\r"), ("", "\r\r\n")] {
             let text = format!("{mark}{}", text.replace('\n', line_end));
             let wide = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
-            for bytes in [text.clone().into_bytes(), wide(u16::to_le_bytes), wide(u16::to_be_bytes)]
-            {
+            for bytes in [Vec::from(&*text), wide(u16::to_le_bytes), wide(u16::to_be_bytes)] {
                 assert_eq!(read("a.srt", &bytes, Some(KOI8_R)).unwrap(), vtt, "{text:?}");
             }
         }

@@ -7,7 +7,7 @@ use crate::state::Stamp;
 
 fn files(names: impl IntoIterator<Item = String>) -> Vec<ReportedFile> {
     let file = |name: String| {
-        let stamp = Stamp { size: 1, history: [0; 16] };
+        let stamp = Stamp { size: 1, ..Stamp::default() };
         let file = Candidate { path: (&name).into(), stamp, modified: None, id: None };
         let source = if Subtitles::is_subtitle_file(&name) {
             TitleSource::Subtitles(file, String::new())
@@ -27,7 +27,7 @@ fn poll(library: &mut Library, parts: &[&[ReportedFile]]) -> Changes {
 }
 
 #[test]
-fn titles_on_offer_keep_their_places_and_the_excess_is_one_trouble() {
+fn titles_on_offer_keep_their_places_and_the_excess_gives_one_warning() {
     let lectures = |end| files((0..MAX_TITLES).map(|number| format!("lecture {number:06}.{end}")));
     let (films, tracks) = (lectures("mp4"), lectures("srt"));
     let posters = files(["a.jpg".into()]);

@@ -47,7 +47,7 @@ impl Segments {
     /// The plan of a title that is cut into these segments.
     pub(super) fn plan(&self, timeline: Arc<Timeline>, options: &PlanOptions) -> TitlePlan {
         let loss = options.loss.unwrap_or_default();
-        // A segment is complete before it plays, so long stripes cost no bandwidth, and no wait is passed.
+        // A segment is complete before it plays, so long stripes cost no bandwidth. The wait of `None` says so.
         let fec = FecPlan::new(timeline, self.layers.clone(), options.packet_size, None, loss);
         TitlePlan {
             concurrency: Some(self.limits.concurrency),

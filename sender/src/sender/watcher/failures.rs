@@ -9,11 +9,11 @@ use crate::container::SurveyError;
 use crate::library::{Unsettled, explain, io_cause};
 use crate::lineup::{NoGroups, OverRateCap};
 
-/// After a transient error, a file is tried again after the longest of these three delays. The first is the minimum.
+/// The least delay before a file is tried again after a transient error.
 const RETRY: Duration = Duration::from_secs(5);
-/// The second is this many times as long as the failed attempt took.
+/// The delay is also at least this many times as long as the failed attempt took.
 const RETRY_FACTOR: u32 = 10;
-/// The third is this long for each name that has failed, so that a whole library of failures takes little CPU.
+/// The delay is also at least this long for each failed name, so that a whole library of failures takes little CPU.
 const RETRY_PER_FAILURE: Duration = Duration::from_millis(1);
 
 /// When to try a name again, besides on SIGHUP and when its file changes.

@@ -25,7 +25,7 @@ use upkeep::Upkeep;
 
 use super::jobs::{IndexJobs, JobPriority, JobRequest};
 use crate::config::Config;
-use crate::library::{Change, Effort, Library, Scanners, TitleSource, skip};
+use crate::library::{Change, Effort, Library, Scanners, TitleSource, log_skipped};
 use crate::lineup::prepare::{Prepared, TitleSpec};
 use crate::lineup::{Lineup, SenderContext};
 use crate::state::{Summaries, folder};
@@ -91,11 +91,11 @@ impl LibraryWatcher {
             needs_announcement: false,
             upkeep: Upkeep::default(),
         };
-        watcher.watch()?;
+        watcher.start_scans()?;
         Ok(watcher)
     }
 
-    fn watch(&mut self) -> anyhow::Result<()> {
+    fn start_scans(&mut self) -> anyhow::Result<()> {
         let paths = &self.config.options.paths;
         self.library.set_paths(paths.clone());
         self.is_provisional |= !self.is_scanned();
@@ -154,7 +154,7 @@ impl LibraryWatcher {
             Ok(new) => new,
             Err(error) => {
                 log::error!("{error:#}; carrying on as before");
-                return self.watch();
+                return self.start_scans();
             }
         };
         let differs = |(name, source): &(&str, &TitleSource)| {
@@ -170,7 +170,7 @@ impl LibraryWatcher {
             self.look_up(&name);
         }
         self.config.warn_of_unused_tables(&self.library);
-        self.watch()
+        self.start_scans()
     }
 
     /// Waits up to `timeout` for a scan report or a job's result, and then brings the lineup up to date.
@@ -186,7 +186,7 @@ impl LibraryWatcher {
         }
         let changes = self.library.poll();
         for (path, why) in &changes.skipped {
-            skip(path, why);
+            log_skipped(path, why);
         }
         for name in &changes.withdrawn {
             self.jobs.cancel(name);
@@ -220,7 +220,7 @@ impl LibraryWatcher {
             }
         }
         self.is_provisional = self.is_provisional && (self.jobs.is_loading() || !self.is_scanned());
-        self.keep_up()
+        self.run_upkeep()
     }
 
     /// Whether to stop waiting for first scans: all that remain are stuck, or time is up and other paths have titles.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::LibraryWatcher;
 use super::failures::{JobFailure, Retry, is_transient, needs_room};
-use crate::library::{Effort, NotIndexed, TitleSource, Unsettled, is_side_file, skip};
+use crate::library::{Effort, NotIndexed, TitleSource, Unsettled, is_side_file, log_skipped};
 use crate::lineup::prepare::Prepared;
 use crate::sender::jobs::{JobOutput, JobPriority, JobResult};
 use crate::stats::Counters;
@@ -12,7 +12,7 @@ use crate::stats::Counters;
 impl LibraryWatcher {
     pub(super) fn handle_result(&mut self, result: JobResult) -> anyhow::Result<()> {
         let Some(name) = self.jobs.finish(&result) else { return Ok(()) };
-        self.has_old_titles |= result.was_indexed();
+        self.has_old_titles |= result.was_cached();
         match result.output {
             Ok(JobOutput::Restored(restored)) => {
                 self.written.remove(&name);
@@ -137,7 +137,7 @@ impl LibraryWatcher {
         let failure = JobFailure::new(error, retry, self.lineup.lock().offers(name));
         let is_new_failure = self.failures.get(name).is_none_or(|old| !failure.repeats(old));
         if is_new_failure && !is_side_file(path) && !error.is::<Unsettled>() {
-            skip(path, &failure.why);
+            log_skipped(path, &failure.why);
         }
         self.failures.insert(name.into(), failure);
     }

@@ -32,7 +32,7 @@ pub(super) struct Upkeep {
 }
 
 impl LibraryWatcher {
-    pub(super) fn keep_up(&mut self) -> anyhow::Result<()> {
+    pub(super) fn run_upkeep(&mut self) -> anyhow::Result<()> {
         let now = self.stats.clock.now();
         if !is_due(&mut self.upkeep.check_at, now, CHECK_EVERY) {
             return Ok(());
@@ -48,7 +48,7 @@ impl LibraryWatcher {
         if is_settled && is_due(&mut self.upkeep.prune_at, now, PRUNE_EVERY) {
             self.prune(now);
         }
-        self.needs_announcement |= self.lineup.lock().sweep(now)?;
+        self.needs_announcement |= self.lineup.lock().remove_expired(now)?;
         self.retry_failures(now);
         Ok(())
     }

@@ -87,9 +87,8 @@ fn titles_are_named_by_their_path_below_the_folder() {
     let mut library = Library::scan(&paths, &Exclusions::default());
     let changes = library.poll();
     assert_eq!(names(&changes), ["a.mp4", "alone.mkv", "year 1/b.TS"]);
-    let skipped: Vec<_> =
-        changes.skipped.iter().map(|(path, _)| path.strip_prefix(&dir).unwrap()).collect();
-    assert_eq!(skipped, ["a.mp4", "missing"].map(Path::new));
+    let skipped: Vec<_> = changes.skipped.iter().map(|(path, _)| path.clone()).collect();
+    assert_eq!(skipped, ["a.mp4", "missing"].map(|name| dir.path().join(name)));
     library.set_paths(paths.to_vec());
     assert!(library.poll().skipped.is_empty(), "each is said once");
 }
