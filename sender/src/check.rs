@@ -6,15 +6,13 @@ use std::time::Duration;
 
 use fuzzycast_common::program::print;
 use fuzzycast_common::text::{plural, table};
-use fuzzycast_common::title::Layout;
 use fuzzycast_common::units::{BitRate, ByteSize, PlayTime};
 use rayon::prelude::*;
 
 use crate::config::{Config, Network};
-use crate::container;
-use crate::library::{Library, TitleSource, is_side_file, probe, skip};
+use crate::library::{Library, TitleSource, is_side_file, log_skipped, probe};
 use crate::lineup::OverRateCap;
-use crate::lineup::prepare::{Material, plan};
+use crate::lineup::prepare::TitleSpec;
 use crate::scheme::TitlePlan;
 
 const HEADING: [&str; 9] =
@@ -39,15 +37,16 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
         );
     }
     for (path, why) in &library.poll().skipped {
-        skip(path, why);
+        log_skipped(path, why);
     }
     library.warn_of_empty_paths();
     if let Some(trouble) = library.trouble() {
         anyhow::bail!("{trouble}");
     }
+    config.warn_of_unused_tables(&library);
     let sources: Vec<_> = library.all().collect();
-    config.warn_of_unused(&sources.iter().map(|(name, _)| *name).collect::<Vec<_>>());
-    let plans: Vec<_> = sources.par_iter().map(|it| plans(config, &network, it.0, it.1)).collect();
+    let plan = |name, source| plans(&TitleSpec::new(name, source, config, network.packet_size)?);
+    let plans: Vec<_> = sources.par_iter().map(|&(name, source)| plan(name, source)).collect();
 
     let mut rows = vec![HEADING.map(String::from).to_vec()];
     let mut idle = BitRate::ZERO;
@@ -57,7 +56,7 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
             Ok(plans) => plans,
             Err(_) if is_side_file(source.path()) => continue,
             Err(why) => {
-                skip(source.path(), why);
+                log_skipped(source.path(), why);
                 continue;
             }
         };
@@ -83,29 +82,13 @@ pub(crate) fn run(config: &Config) -> anyhow::Result<()> {
 }
 
 /// The plan of a film or of each portion of a story, by name.
-fn plans(
-    config: &Config,
-    network: &Network,
-    name: &str,
-    source: &TitleSource,
-) -> anyhow::Result<Vec<(String, TitlePlan)>> {
-    let mut options = config.for_title(&source.names(name))?;
-    options.scheme.packet_size = network.packet_size;
-    let planned = plan(name, source, &options, |material| {
-        let survey = match material {
-            Material::Film(file, _) => {
-                container::survey(&file.path, options.bitrate, Layout::FRAME_TIME)?
-            }
-            Material::Subtitles(subtitles) => subtitles.survey(),
-        };
-        Ok(((), Arc::new(survey.timeline)))
-    })?;
-    let label = |place: usize| match &planned.story {
-        Some(story) => format!("{name}: {}", story.portions()[place].name),
-        None => name.into(),
+fn plans(spec: &TitleSpec) -> anyhow::Result<Vec<(String, TitlePlan)>> {
+    let (plans, story) = spec.plan(|material| Ok(Arc::new(material.survey()?.timeline)))?;
+    let label = |place: usize| match &story {
+        Some(story) => format!("{}: {}", spec.name, story.portions()[place].name),
+        None => spec.name.clone(),
     };
-    let plans = planned.parts.iter().enumerate();
-    Ok(plans.map(|(place, ((), plan))| (label(place), plan.clone())).collect())
+    Ok((0..plans.len()).map(label).zip(plans).collect())
 }
 
 fn row(name: &str, plan: &TitlePlan) -> Vec<String> {

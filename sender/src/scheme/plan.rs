@@ -35,11 +35,15 @@ pub enum PlanError {
 }
 
 /// All that the rest of the sender knows of a scheme.
-pub(super) struct SchemeDefinition {
+pub(crate) struct SchemeDefinition {
     /// Whether, with these options, titles are sent only to viewers who hold leases.
     pub(super) needs_leases: fn(&PlanOptions) -> bool,
     /// Whether no viewer has to receive more than `--client-rate`.
     pub(super) keeps_client_rate: bool,
+    /// Whether the title's opening can be multicast to viewers that begin together.
+    pub(crate) shares_openings: bool,
+    /// Whether, with these options, admission may let a lease go faster than its player has declared.
+    pub(crate) allows_spare: fn(&PlanOptions) -> bool,
     pub(super) plan: fn(Arc<Timeline>, &PlanOptions) -> Result<TitlePlan, PlanError>,
     /// If `None`, each portion of a story is given to `plan`, with the time that viewers join it ahead as its wait.
     pub(super) plan_story: Option<PlanStory>,
@@ -60,7 +64,7 @@ impl<T: Any + Debug + Send + Sync + RefUnwindSafe> PlanDetails for T {}
 /// How one title is to be broadcast: all that can be worked out before it is activated.
 #[derive(Clone, Debug)]
 pub struct TitlePlan {
-    pub(super) fec: Arc<FecPlan>,
+    pub(crate) fec: Arc<FecPlan>,
     pub(super) options: PlanOptions,
     /// Only for `aliases`, which returns a reference to `options` in its released form.
     pub(crate) released_options: OnceLock<Box<super::SchemeOptions>>,
@@ -115,10 +119,6 @@ impl TitlePlan {
     /// Converts arrivals per play time of the title to arrivals per second.
     pub(super) fn per_second(&self, arrivals: f64) -> f64 {
         arrivals / self.timeline().duration().as_secs_f64()
-    }
-
-    pub(crate) fn fec(&self) -> &Arc<FecPlan> {
-        &self.fec
     }
 
     /// The stripe that a frame is in, if the title has parity.

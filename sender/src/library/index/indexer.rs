@@ -13,7 +13,7 @@ use fuzzycast_common::wire::{FrameDigest, Seal};
 use rayon::prelude::*;
 
 use super::{Index, IndexHead, Indexed};
-use crate::container::{self, Survey};
+use crate::container::{Survey, SurveyError, survey};
 use crate::library::errors::UNSETTLED;
 use crate::library::{Candidate, Mounts, Subtitles};
 use crate::state::{CacheFile, OpenFile, State, is_key_or_secret};
@@ -30,6 +30,21 @@ pub(crate) enum Effort {
     Full,
 }
 
+impl Effort {
+    /// Called when `cache` is unusable. Succeeds if the caller should rebuild it, which takes [`Self::Full`].
+    pub(super) fn check_may_rebuild(self, cache: &CacheFile) -> anyhow::Result<()> {
+        use io::ErrorKind::{NotFound, PermissionDenied};
+        // The cache may be intact but impossible to open, as when the process is out of file descriptors.
+        if let Err(error) = OpenFile::open(&cache.path)
+            && ![NotFound, PermissionDenied].contains(&error.kind())
+        {
+            return Err(error).with_context(|| format!("cannot read {}", cache.path.display()));
+        }
+        ensure!(self == Self::Full, NotIndexed);
+        Ok(())
+    }
+}
+
 /// The error under [`Effort::Cached`] when the state folder has no usable index or parity for a title.
 #[derive(Debug, thiserror::Error)]
 #[error("it is not indexed")]
@@ -39,6 +54,24 @@ pub(crate) struct NotIndexed;
 #[derive(Debug, thiserror::Error)]
 #[error("{UNSETTLED}")]
 pub(crate) struct Unsettled;
+
+/// What one title is made from. `salt` goes into the title's id, so that the same bytes can be several titles.
+#[derive(Clone, Copy)]
+pub(crate) enum Material<'a> {
+    /// A film or a story's portion, with its `--bitrate`.
+    Film { file: &'a Candidate, bitrate: Option<BitRate>, salt: &'a str },
+    /// A subtitle track, already converted to WebVTT.
+    Subtitles { text: &'a Subtitles, salt: &'a str },
+}
+
+impl Material<'_> {
+    pub(crate) fn survey(self) -> Result<Survey, SurveyError> {
+        match self {
+            Self::Film { file, bitrate, .. } => survey(&file.path, bitrate, Layout::FRAME_TIME),
+            Self::Subtitles { text, .. } => Ok(text.survey()),
+        }
+    }
+}
 
 pub(crate) struct Indexer<'a> {
     pub(crate) state: &'a State,
@@ -50,28 +83,6 @@ pub(crate) struct Indexer<'a> {
 }
 
 impl Indexer<'_> {
-    /// Indexes a film or a story's portion. `salt` goes into the title's id, so that one file can be several titles.
-    pub(crate) fn film(
-        &self,
-        file: &Candidate,
-        bitrate: Option<BitRate>,
-        salt: &str,
-    ) -> anyhow::Result<Indexed> {
-        let survey = || Ok(container::survey(&file.path, bitrate, Layout::FRAME_TIME)?);
-        self.index(file, bitrate, salt, survey)
-    }
-
-    /// Stores a subtitle track's WebVTT in the state folder, and indexes that copy.
-    pub(crate) fn subtitles(&self, name: &str, subtitles: &Subtitles) -> anyhow::Result<Indexed> {
-        let file = subtitles.store(self.state)?;
-        Indexer { effort: Effort::Full, ..*self }.index(
-            &file,
-            None,
-            name,
-            || Ok(subtitles.survey()),
-        )
-    }
-
     /// Copies a moved film's index, if it has one, from its old path to its new path. The copy is checked against the
     /// file like any cached index. The original stays, since it may still serve viewers.
     pub(crate) fn copy_index(
@@ -91,42 +102,29 @@ impl Indexer<'_> {
         Ok(self.state.cache(Index::FORMAT, &subject))
     }
 
-    fn index(
-        &self,
-        file: &Candidate,
-        bitrate: Option<BitRate>,
-        salt: &str,
-        survey: impl FnOnce() -> anyhow::Result<Survey>,
-    ) -> anyhow::Result<Indexed> {
+    /// Gives a title its index. Subtitles are first stored in the state folder, and that copy is indexed.
+    pub(crate) fn index(&self, material: Material<'_>) -> anyhow::Result<Indexed> {
+        let state = self.state;
+        let (file, bitrate, salt, effort) = match material {
+            Material::Film { file, bitrate, salt } => (file, bitrate, salt, self.effort),
+            Material::Subtitles { text, salt } => (&text.store(state)?, None, salt, Effort::Full),
+        };
         let cache = self.cache(&file.path, bitrate, salt)?;
         let mount = self.mounts.of(file.device())?;
         ensure!(mount.call(|| Candidate::at(file.path.clone()))?.stamp == file.stamp, Unsettled);
-        let load = || Index::load(&cache, file, self.state.key().public(), &mount);
+        let load = || Index::load(&cache, file, state.key().public(), &mount);
         match load() {
             Some(hit) if !hit.0.is_outdated() => return Ok(hit),
-            Some(hit) if self.effort == Effort::Cached => return sample(&hit.0).map(|()| hit),
-            _ => self.check_may_rebuild(&cache)?,
+            Some(hit) if effort == Effort::Cached => return sample(&hit.0).map(|()| hit),
+            _ => effort.check_may_rebuild(&cache)?,
         }
         let frames = OpenFile::open(&file.path)?;
         ensure!(frames.stamp == file.stamp, Unsettled);
         let mut start = vec![0; frames.size().min(64) as usize];
         frames.read_at(&mut start, 0)?;
         ensure!(!is_key_or_secret(&start), "it is a sender's key or a secret");
-        cache.write(self.build(&frames, &survey()?, salt)?.map(Ok))?;
+        cache.write(self.build(&frames, &material.survey()?, salt)?.map(Ok))?;
         Ok(load().ok_or_else(|| io::Error::other("its index did not read back"))?)
-    }
-
-    /// Called when `cache` is unusable. Succeeds if the caller should rebuild it, which takes [`Effort::Full`].
-    pub(super) fn check_may_rebuild(&self, cache: &CacheFile) -> anyhow::Result<()> {
-        use io::ErrorKind::{NotFound, PermissionDenied};
-        // The cache may be intact but impossible to open, as when the process is out of file descriptors.
-        if let Err(error) = OpenFile::open(cache.path())
-            && ![NotFound, PermissionDenied].contains(&error.kind())
-        {
-            return Err(error).with_context(|| format!("cannot read {}", cache.path().display()));
-        }
-        ensure!(self.effort == Effort::Full, NotIndexed);
-        Ok(())
     }
 
     /// Reads the whole file, and returns the two parts of its index: the head and the seals.
@@ -180,10 +178,9 @@ impl Indexer<'_> {
 
 /// Fails unless [`SAMPLES`] frames of the index's file match their seals.
 fn sample(index: &Index) -> anyhow::Result<()> {
-    let layout = index.head.layout;
+    let last = index.head.layout.frame_count() - 1;
     for place in 0..SAMPLES {
-        let frame = FrameIndex((layout.frame_count() - 1) * place / (SAMPLES - 1));
-        let read = index.read(frame, 0, &mut vec![0; layout.record_len(frame)]);
+        let read = index.read_record(FrameIndex(last * place / (SAMPLES - 1)));
         ensure!(index.fault().is_none(), NotIndexed);
         read?;
     }

@@ -78,6 +78,7 @@ impl ExcludePattern {
     }
 }
 
+/// What the config adds to the built-in exclusions.
 #[derive(Debug, Default)]
 pub(crate) struct Exclusions {
     patterns: Vec<ExcludePattern>,
@@ -95,7 +96,7 @@ impl Exclusions {
         state_dir: Option<PathBuf>,
         private: impl IntoIterator<Item = PathBuf>,
     ) -> Self {
-        let state = state_dir.iter().flat_map(|dir| State::ENTRIES.map(|entry| dir.join(entry)));
+        let state = state_dir.iter().flat_map(|dir| State::entries(dir));
         let private = state.chain(private).collect();
         let patterns = patterns.iter().map(|text| ExcludePattern::new(text)).collect();
         Self { patterns, with_bitrate: Vec::new(), state_dir, private }
@@ -183,9 +184,8 @@ mod tests {
 
     #[test]
     fn a_pattern_with_a_slash_is_for_the_whole_path_and_any_other_for_each_name() {
-        let patterns =
-            ["drafts/", "*.ISO", "/old", "year 1/raw*", "Ame\u{301}lie*"].map(String::from);
-        let exclusions = Exclusions::new(&patterns, None, []);
+        let patterns = ["drafts/", "*.ISO", "/old", "year 1/raw*", "Ame\u{301}lie*"];
+        let exclusions = Exclusions::new(&patterns.map(String::from), None, []);
         for name in ["a/Drafts", "a/b.iso", "old", "year 1/raw takes", "a/Am\u{e9}lie.mp4"] {
             assert!(exclusions.excludes(name), "{name}");
         }

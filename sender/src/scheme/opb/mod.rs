@@ -30,6 +30,8 @@ const HORIZON: Duration = Duration::from_secs(1);
 pub(super) const DEFINITION: SchemeDefinition = SchemeDefinition {
     needs_leases: |options| options.stop_idle,
     keeps_client_rate: true,
+    shares_openings: false,
+    allows_spare: |_| true,
     plan: |timeline, options| Ok(plan_portions(&[timeline], None, options)?.remove(0)),
     plan_story: Some(|story, timelines, options| plan_portions(timelines, Some(story), options)),
     policy: |plan| Box::new(Opb::new(plan)),
@@ -45,7 +47,7 @@ impl Segments {
     /// The plan of a title that is cut into these segments.
     pub(super) fn plan(&self, timeline: Arc<Timeline>, options: &PlanOptions) -> TitlePlan {
         let loss = options.loss.unwrap_or_default();
-        // A segment is complete before it plays, so long stripes cost no bandwidth, and no wait is passed.
+        // A segment is complete before it plays, so long stripes cost no bandwidth. The wait of `None` says so.
         let fec = FecPlan::new(timeline, self.layers.clone(), options.packet_size, None, loss);
         TitlePlan {
             concurrency: Some(self.limits.concurrency),

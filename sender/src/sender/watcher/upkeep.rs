@@ -8,7 +8,7 @@ use fuzzycast_common::units::{BitRate, Moment};
 use super::LibraryWatcher;
 use super::failures::Retry;
 use crate::library::{Effort, IndexFault};
-use crate::sender::is_due;
+use crate::schedule::is_due;
 use crate::sender::jobs::JobPriority;
 
 /// How often faults, retirements and retries are checked.
@@ -32,7 +32,7 @@ pub(super) struct Upkeep {
 }
 
 impl LibraryWatcher {
-    pub(super) fn keep_up(&mut self) -> anyhow::Result<()> {
+    pub(super) fn run_upkeep(&mut self) -> anyhow::Result<()> {
         let now = self.stats.clock.now();
         if !is_due(&mut self.upkeep.check_at, now, CHECK_EVERY) {
             return Ok(());
@@ -48,7 +48,7 @@ impl LibraryWatcher {
         if is_settled && is_due(&mut self.upkeep.prune_at, now, PRUNE_EVERY) {
             self.prune(now);
         }
-        self.needs_announcement |= self.lineup.lock().sweep(now)?;
+        self.needs_announcement |= self.lineup.lock().remove_expired(now)?;
         self.retry_failures(now);
         Ok(())
     }
@@ -80,7 +80,7 @@ impl LibraryWatcher {
                     log::warn!("{name}: its index or parity in the state folder must be made again")
                 }
             }
-            self.prepare(name, Effort::Full, JobPriority::Foreground);
+            self.start_job(name, Effort::Full, JobPriority::Foreground, None);
         }
         Ok(())
     }
@@ -90,7 +90,7 @@ impl LibraryWatcher {
             self.summaries.retain(|name| self.library.get(name).is_some());
         }
         let mut used = self.lineup.lock().paths();
-        used.insert(self.summaries.path().to_owned());
+        used.insert(self.summaries.cache.path.clone());
         match self.jobs.state.prune(&used) {
             Ok(0) => {}
             Ok(n) => log::info!("{} deleted from the state folder", plural(n, "unused file")),
