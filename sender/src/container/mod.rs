@@ -1,6 +1,6 @@
 //! Reads each frame's play time from a file's container.
 //!
-//! A *sample* is one picture, one stretch of audio or one subtitle. A format's parser tells a [`SurveyBuilder`] where
+//! A *sample* is one picture, one stretch of audio or one subtitle. A format's parser tells a `SurveyBuilder` where
 //! each sample lies and when it is decoded, and the builder turns that into a timeline. A byte is *due* at the play
 //! time by which a player needs it. Whatever a player reads before it starts, such as an index, is due at zero.
 //!
@@ -8,9 +8,9 @@
 //! `ffprobe/opening_reads.rs` what players read on opening it. To give a format a parser of its own:
 //!
 //! 1. Write a module, like `matroska`, with a `recognise` that tests a file's first bytes, and a `parse` that calls
-//!    [`SurveyBuilder::add_sample`] for each sample, marks the index with [`SurveyBuilder::read_on_opening`] and sets
+//!    `SurveyBuilder::add_sample` for each sample, marks the index with `SurveyBuilder::read_on_opening` and sets
 //!    the media type.
-//! 2. Call them from [`parse`], and call `recognise` from [`may_be_film`] too.
+//! 2. Call them from `parse`, and call `recognise` from `may_be_film` too.
 //! 3. Add tests under `tests/`, and a small file to those that `tests/damage.rs` corrupts.
 
 mod buffered_file;
