@@ -89,7 +89,7 @@ impl Encryption {
         [&head[..], &nonce, &message].concat()
     }
 
-    /// Authenticates and decrypts what [`Self::encrypt_message`] made. With a secret, an unencrypted message is an error.
+    /// Authenticates and decrypts what [`Self::encrypt_message`] made. With a secret, a plain message is an error.
     pub fn decrypt_message(&self, bytes: &[u8]) -> Result<Vec<u8>, WireError> {
         let (head, cipher) = match (self.envelope(), bytes.starts_with(&preamble(KIND_ENVELOPE))) {
             (None, false) => return Ok(bytes.to_vec()),
@@ -185,24 +185,17 @@ mod tests {
     #[test]
     fn an_envelope_says_why_it_does_not_open() {
         let envelope = OURS.encrypt_message(b"a page".to_vec());
-        let open = Encryption::default();
+        let (open, other) = (Encryption::default(), Encryption(Some([2; 32])));
+        let plain = open.encrypt_message(b"a page".to_vec());
         assert_eq!(OURS.decrypt_message(&envelope).unwrap(), b"a page");
-        assert_eq!(
-            Encryption(Some([2; 32])).decrypt_message(&envelope),
-            Err(WireError::WrongSecret)
-        );
+        assert_eq!(other.decrypt_message(&envelope), Err(WireError::WrongSecret));
         assert_eq!(open.decrypt_message(&envelope), Err(WireError::Encrypted));
-        assert_eq!(
-            OURS.decrypt_message(&open.encrypt_message(b"a page".to_vec())),
-            Err(WireError::InTheClear)
-        );
+        assert_eq!(OURS.decrypt_message(&plain), Err(WireError::InTheClear));
         for at in 0..envelope.len() {
             let mut altered = envelope.clone();
             altered[at] ^= 1;
-            assert!(
-                OURS.decrypt_message(&altered).is_err()
-                    && OURS.decrypt_message(&envelope[..at]).is_err()
-            );
+            assert!(OURS.decrypt_message(&altered).is_err());
+            assert!(OURS.decrypt_message(&envelope[..at]).is_err());
         }
     }
 

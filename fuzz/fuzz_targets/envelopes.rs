@@ -17,9 +17,8 @@ const MESSAGES: [&str; 2] = [
 ];
 
 static ENCRYPTION: LazyLock<Encryption> = LazyLock::new(|| {
-    with_file(Encryption::file_text([1; 32]).as_bytes(), |path| {
-        Encryption::load(Some(path)).unwrap()
-    })
+    let secret = Encryption::file_text([1; 32]);
+    with_file(secret.as_bytes(), |path| Encryption::load(Some(path)).unwrap())
 });
 static CIPHER: LazyLock<PacketCipher> = LazyLock::new(|| {
     let title = SampleTitle::new(Scheme::Demand, PacketSize::FULL, 0);
@@ -27,9 +26,7 @@ static CIPHER: LazyLock<PacketCipher> = LazyLock::new(|| {
 });
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
-    MESSAGES
-        .into_iter()
-        .flat_map(|message| [message.into(), ENCRYPTION.encrypt_message(message.into())])
+    MESSAGES.into_iter().flat_map(|it| [it.into(), ENCRYPTION.encrypt_message(it.into())])
 }
 
 libfuzzer_sys::fuzz_target!(init: write_seeds("envelopes", seeds()), |bytes: &[u8]| {

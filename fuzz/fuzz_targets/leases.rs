@@ -38,11 +38,8 @@ static PLANS: LazyLock<Vec<TitlePlan>> = LazyLock::new(|| {
             TitlePlan::for_title(Arc::clone(&timeline), &options).unwrap()
         })
     };
-    Scheme::value_variants()
-        .iter()
-        .flat_map(plans)
-        .filter(|plan| plan.scheme_info().leased)
-        .collect()
+    let all = Scheme::value_variants().iter().flat_map(plans);
+    all.filter(|plan| plan.scheme_info().leased).collect()
 });
 
 #[derive(Arbitrary, Debug)]

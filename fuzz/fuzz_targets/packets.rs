@@ -152,16 +152,13 @@ impl Harness {
             PacketEvent::Fetch { genuine } => self.fetch(genuine),
             PacketEvent::Grant(grant) => {
                 let viewer = self.reception.viewer();
-                if let Some(LeaseRequest::Renew(id, _) | LeaseRequest::End(id)) =
-                    viewer.poll_lease(now)
-                {
-                    let directions = grant.map(|(channels, lag_ms, renew_in_ms)| Directions {
-                        lag_ms,
-                        channels: channels.map(Into::into),
-                        renew_in_ms,
-                    });
-                    viewer.handle_lease_answer(now, id, directions);
-                }
+                let Some(request) = viewer.poll_lease(now) else { return };
+                let (LeaseRequest::Renew(id, _) | LeaseRequest::End(id)) = request;
+                let directions = grant.map(|(channels, lag_ms, renew_in_ms)| {
+                    let channels = channels.map(Into::into);
+                    Directions { channels, lag_ms, renew_in_ms }
+                });
+                viewer.handle_lease_answer(now, id, directions);
             }
             PacketEvent::Seek { frame, wait_s } => {
                 self.open(within(frame), Duration::from_secs(wait_s.into()))

@@ -7,7 +7,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use clap::Parser;
+use clap::{Args, FromArgMatches};
 use fuzzycast_common::keys::SigningKey;
 use fuzzycast_receiver::fuzzing::Reception;
 use fuzzycast_receiver::{Offer, Options};
@@ -28,17 +28,13 @@ pub fn write_seeds(target: &str, seeds: impl IntoIterator<Item = impl AsRef<[u8]
 
 /// Starts receiving a title, with so little memory that frames go to disk.
 pub fn receive(offer: Offer) -> Reception {
-    #[derive(Parser)]
-    struct Cli {
-        #[command(flatten)]
-        options: Options,
-    }
-    static CLI: LazyLock<Cli> = LazyLock::new(|| {
-        let dir = std::env::temp_dir();
-        let dir = dir.to_str().unwrap();
-        Cli::parse_from(["fuzz", "--memory=128KiB", "--rewind=1s", "--buffer-dir", dir])
+    static OPTIONS: LazyLock<Options> = LazyLock::new(|| {
+        let dir = format!("--buffer-dir={}", std::env::temp_dir().display());
+        let command = Options::augment_args(clap::Command::new("fuzz"));
+        let matches = command.get_matches_from(["fuzz", "--memory=128KiB", "--rewind=1s", &dir]);
+        Options::from_arg_matches(&matches).unwrap()
     });
-    Reception::open(offer, &CLI.options).unwrap()
+    Reception::open(offer, &OPTIONS).unwrap()
 }
 
 /// Writes `bytes` to a temporary file, and calls `read` with its path.

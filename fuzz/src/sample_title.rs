@@ -80,15 +80,8 @@ fn announce(timeline: &Timeline, scheme: Scheme, packet_size: PacketSize, parity
         layers: Layers::new(layers, layout).unwrap(),
         ..fixtures::listing("films/a.mp4", 2)
     };
-    let station = Station {
-        run: 1,
-        http: None,
-        origin_port: None,
-        ttl: 1,
-        packet_size,
-        load: 0,
-        ..fixtures::station()
-    };
+    let no_unicast = Station { http: None, origin_port: None, ..fixtures::station() };
+    let station = Station { run: 1, ttl: 1, packet_size, load: 0, ..no_unicast };
     Page { station, revision: 1, ..fixtures::page(vec![listing]) }
 }
 
@@ -97,11 +90,9 @@ fn packetize(records: &[Vec<u8>], size: PacketSize, parity: u8) -> Vec<Vec<Vec<u
     const STRIPE_FRAMES: u8 = 4;
     let mut datagrams = vec![Vec::new(); records.len()];
     for first in (0..SampleTitle::FRAMES).step_by(STRIPE_FRAMES.into()).map(FrameIndex) {
+        let stripe = Stripe::new(first, STRIPE_FRAMES, (parity * STRIPE_FRAMES).into());
         // With no parity, there are no stripes.
-        let Some(stripe) = Stripe::new(first, STRIPE_FRAMES, (parity * STRIPE_FRAMES).into())
-        else {
-            break;
-        };
+        let Some(stripe) = stripe else { break };
         let records = &records[first.as_usize()..stripe.span().end.as_usize()];
         let shards = erasure::encode(stripe, size, records).unwrap();
         for (shard, bytes) in (0..).zip(shards.chunks(size.get())) {

@@ -9,7 +9,7 @@ use fuzzycast_common::lease::{LeaseId, Terms};
 use fuzzycast_common::title::{PacketSize, Timeline};
 use fuzzycast_common::units::{BitRate, Moment, Share};
 use fuzzycast_sender::schedule::{Burst, Scheduler, Search};
-use fuzzycast_sender::scheme::{PlanError, PlanOptions, TitlePlan};
+use fuzzycast_sender::scheme::{PlanOptions, TitlePlan};
 
 pub struct VirtualSender {
     pub scheduler: Scheduler,
@@ -35,22 +35,18 @@ impl VirtualSender {
     }
 }
 
-/// Plans a title with a wait of three seconds and, if `parity` is true, FEC for 2% loss.
-pub fn plan(
-    timeline: &Arc<Timeline>,
-    scheme: Scheme,
-    parity: bool,
-) -> Result<TitlePlan, PlanError> {
+/// Plans a title with a wait of three seconds and, if `parity` is true, FEC for 2% loss. `None` if it cannot be sent.
+pub fn plan(timeline: &Arc<Timeline>, scheme: Scheme, parity: bool) -> Option<TitlePlan> {
     let mut options = PlanOptions::new(scheme, Duration::from_secs(3));
     options.loss = parity.then(|| Share::percent(2));
-    TitlePlan::for_title(Arc::clone(timeline), &options)
+    TitlePlan::for_title(Arc::clone(timeline), &options).ok()
 }
 
 /// Plans a timeline and transmits it for four seconds. `choice` is any number, and picks the scheme and the FEC.
 pub fn transmit(timeline: &Arc<Timeline>, choice: usize) {
     let schemes = Scheme::value_variants();
     let parity = (choice / schemes.len()).is_multiple_of(4);
-    let Ok(plan) = plan(timeline, schemes[choice % schemes.len()], parity) else { return };
+    let Some(plan) = plan(timeline, schemes[choice % schemes.len()], parity) else { return };
     // A long title's calendar is slow to build, and exercises no other code.
     if timeline.duration().as_secs_f64() < 600.0 {
         let mut sender = VirtualSender::new(Moment::ZERO, BitRate::from_bps(1e7));

@@ -13,6 +13,8 @@ mod smooth;
 mod story_cost;
 
 pub use clip::clip;
+#[doc(hidden)]
+pub use plot::{CURVE_COLOURS, Curve, tick_label};
 
 /// Demonstrates, plans and simulates video on demand over IP multicast
 #[derive(Debug, clap::Parser)]

@@ -9,7 +9,7 @@ use plotters::prelude::*;
 use crate::figures::TrafficMeter;
 
 /// Okabe and Ito's palette, which colour-blind readers can tell apart.
-const COLOURS: [RGBColor; 8] = [
+pub const CURVE_COLOURS: [RGBColor; 8] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
     RGBColor(0, 158, 115),
@@ -20,23 +20,30 @@ const COLOURS: [RGBColor; 8] = [
     RGBColor(150, 150, 150),
 ];
 
+/// A curve's name in the legend, and its (x, y) points.
+pub type Curve = (String, Vec<(f64, f64)>);
+
+/// A value as an axis shows it: rounded to three decimals.
+pub fn tick_label(value: &f64) -> String {
+    ((value * 1e3).round() / 1e3).to_string()
+}
+
 pub(crate) struct LineChart {
     x_label: &'static str,
     y_label: &'static str,
     /// Whether the x axis is logarithmic.
     logarithmic: bool,
-    /// Each curve's name in the legend, and its (x, y) points.
-    curves: Vec<(String, Vec<(f64, f64)>)>,
+    curves: Vec<Curve>,
 }
 
 impl LineChart {
     /// A chart whose points are times in minutes and rates in Mb/s.
-    pub(crate) fn over_time(curves: Vec<(String, Vec<(f64, f64)>)>) -> Self {
+    pub(crate) fn over_time(curves: Vec<Curve>) -> Self {
         Self { x_label: "minutes", y_label: "Mb/s", logarithmic: false, curves }
     }
 
     /// A chart whose points are arrivals in each play time, and rates as numbers of unicast streams.
-    pub(crate) fn over_demand(curves: Vec<(String, Vec<(f64, f64)>)>) -> Self {
+    pub(crate) fn over_demand(curves: Vec<Curve>) -> Self {
         Self { x_label: "viewers a play time", y_label: "streams", logarithmic: true, curves }
     }
 
@@ -66,9 +73,7 @@ impl LineChart {
         let (left, right, top) = points.fold((0.0, 1e-3, 1e-3), |(left, right, top), (x, y)| {
             (x.min(left), x.max(right), y.max(top))
         });
-        let label = |x: &f64| {
-            format!("{}", (if self.logarithmic { 10f64.powf(*x) } else { *x } * 1e3).round() / 1e3)
-        };
+        let label = |x: &f64| tick_label(&if self.logarithmic { 10f64.powf(*x) } else { *x });
         let area = SVGBackend::with_string(svg, (800, 450)).into_drawing_area();
         area.fill(&WHITE)?;
         let mut chart = ChartBuilder::on(&area)
@@ -86,15 +91,15 @@ impl LineChart {
             .x_desc(self.x_label)
             .y_desc(self.y_label)
             .draw()?;
-        for ((name, points), colour) in self.curves.iter().zip(COLOURS.iter().cycle()) {
+        for ((name, points), colour) in self.curves.iter().zip(CURVE_COLOURS.iter().cycle()) {
             let style = colour.stroke_width(2);
             chart
                 .draw_series(LineSeries::new(points.iter().map(place), style))?
                 .label(name)
                 .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
         }
-        let mut legend = chart.configure_series_labels();
-        legend
+        chart
+            .configure_series_labels()
             .position(SeriesLabelPosition::LowerRight)
             .label_font(font)
             .background_style(WHITE.mix(0.85))

@@ -20,8 +20,8 @@ enum RangeRequest {
 fn parse(header: &str, size: u64) -> RangeRequest {
     // A number that overflows 64 bits is valid syntax, and lies past the end of any resource.
     let number = |text: &str| {
-        (!text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()))
-            .then(|| text.parse().unwrap_or(u64::MAX))
+        let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+        is_number.then(|| text.parse().unwrap_or(u64::MAX))
     };
     let range = || {
         let (_, range) =

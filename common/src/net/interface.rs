@@ -162,11 +162,8 @@ mod tests {
                 ("fd00::6", AddressState { duplicate: true, ..plain }),
             ],
         ];
-        let eth0 = |address: &str| Interface {
-            name: "eth0".into(),
-            address: address.parse().unwrap(),
-            index: 2,
-        };
+        let eth0 =
+            |ip: &str| Interface { name: "eth0".into(), address: ip.parse().unwrap(), index: 2 };
         for pair in best_first.iter().flat_map(|addresses| addresses.windows(2)) {
             let (better, worse) = (eth0(pair[0].0), eth0(pair[1].0));
             let state = |it: &Interface| pair[usize::from(*it == worse)].1;

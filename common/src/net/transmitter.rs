@@ -118,8 +118,7 @@ impl Transmitter {
     /// Makes one attempt, and returns how many batches it sent. If a batch fails after others have gone, the kernel
     /// reports only their count, so the caller's next call tries the failed one again.
     fn send_some<'a>(&self, batches: impl Iterator<Item = DatagramBatch<'a>>) -> io::Result<usize> {
-        /// The most batches in one system call. More would save nothing, since the call itself is a small part of the
-        /// cost.
+        /// The most batches in one system call. More would save nothing, since the call is a small part of the cost.
         const AT_ONCE: usize = 16;
         let to = |group| SockAddr::from(SocketAddr::new(group, self.port));
         let addressed: ArrayVec<_, AT_ONCE> =

@@ -48,8 +48,7 @@ pub fn print(text: &str) -> io::Result<()> {
     out.flush()
 }
 
-/// Raises the limit on open files, often 1024, as far towards 65,536 as is allowed: enough for a full library and
-/// server.
+/// Raises the limit on open files, often 1024, as near to 65,536 as is allowed: enough for a full library and server.
 pub fn allow_many_files() {
     let _ = rlimit::increase_nofile_limit(1 << 16);
 }

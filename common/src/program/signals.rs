@@ -9,8 +9,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::sys;
 
-/// A flag that asks a running sender or receiver to stop. Clones share it. The default is set only by
-/// [`Self::request`].
+/// A flag that asks a running sender or receiver to stop. Clones share it. By default only [`Self::request`] sets it.
 #[derive(Clone, Debug, Default)]
 pub struct Stop(Arc<AtomicBool>);
 

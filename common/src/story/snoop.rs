@@ -44,8 +44,7 @@ pub enum Snoop {
 pub enum Foresight<'a> {
     /// The viewer has already chosen these portions.
     Certain(&'a [PortionIndex]),
-    /// A predictor's guesses, possibly none. Only `pred` and `hybrid` use them, and only where their shares are large
-    /// enough.
+    /// A predictor's guesses, possibly none. Only `pred` and `hybrid` use them, and only those with a share over 0.35.
     Likely(&'a [PortionIndex]),
 }
 
@@ -130,8 +129,7 @@ impl fmt::Display for Snoop {
 }
 
 impl Story {
-    /// The portions to receive while `at` plays, in index order, each with the shortest time from `at`'s start to its
-    /// own.
+    /// The portions to receive while `at` plays, in index order, each with how soon after `at` begins it may begin.
     pub fn ahead(
         &self,
         at: PortionIndex,

@@ -16,8 +16,7 @@ impl ShardNumber {
     /// The number of shards.
     pub const COUNT: usize = 256;
 
-    /// The shard of a name. Only the path up to the file name's first dot is hashed, so a film's subtitles share its
-    /// shard.
+    /// The shard of a name. The hash stops at the file name's first dot, so a film and its subtitles share a shard.
     pub fn of(name: &str) -> Self {
         let file = name.rfind('/').map_or(0, |slash| slash + 1);
         let end = name[file..].find('.').map_or(name.len(), |dot| file + dot);

@@ -116,10 +116,12 @@ impl Directory {
         let (page, coverage) = self.verify_page(datagram)?;
         let has_room = self.pages_held() < MAX_PAGES;
         if let Some(catalogue) = self.catalogue_of(now, source, &page)
-            && catalogue.handle_header(now, source, &page, coverage)
-            && catalogue.keep_page(page, datagram, has_room)
+            && catalogue.handle_header(now, &page, coverage)
         {
-            self.version += 1;
+            catalogue.note_contact(now, source);
+            if catalogue.keep_page(page, datagram, has_room) {
+                self.version += 1;
+            }
         }
         Ok(())
     }
@@ -158,7 +160,7 @@ impl Directory {
         }
         let Some(catalogue) = self.catalogue_of(now, source, &update.page) else { return };
         catalogue.note_contact(now, source);
-        catalogue.handle_header(now, source, &update.page, update.coverage);
+        catalogue.handle_header(now, &update.page, update.coverage);
         if catalogue.keep_shards(now, update) {
             self.version += 1;
         }
@@ -204,8 +206,8 @@ impl Directory {
         }
     }
 
-    /// For the health check. If no title can be played without its sender's HTTP, has each sender polled until it
-    /// answers. Returns the senders' URLs only if, besides, the last fetch from every one of them has failed.
+    /// For the health check. If every title needs its sender's HTTP, marks each sender to be polled until it answers.
+    /// Returns the senders' URLs if the last fetch from every one of them has failed as well, and otherwise `None`.
     pub(crate) fn probe_http(&mut self) -> Option<Vec<SenderUrl>> {
         if !self.catalogues.values().all(HeldCatalogue::depends_on_url) {
             return None;

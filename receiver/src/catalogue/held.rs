@@ -150,17 +150,10 @@ impl HeldCatalogue {
     }
 
     /// Takes in a page's header. Returns false, and changes nothing, if the page is of an earlier revision.
-    pub(super) fn handle_header(
-        &mut self,
-        now: Moment,
-        source: PageSource<'_>,
-        page: &Page,
-        coverage: Coverage,
-    ) -> bool {
+    pub(super) fn handle_header(&mut self, now: Moment, page: &Page, coverage: Coverage) -> bool {
         if page.revision < self.revision {
             return false;
         }
-        self.note_contact(now, source);
         self.revision = page.revision;
         self.page_count = page.count;
         self.cycle = page.cycle;

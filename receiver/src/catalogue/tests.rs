@@ -18,29 +18,23 @@ const CYCLE: Duration = Duration::from_secs(100);
 /// The coverage of a catalogue that lists all of its library.
 const WHOLE: Coverage = Coverage { listener_pages: 0, is_cut: false, is_provisional: false };
 
-fn page(revision: u32, number: u16, count: u16) -> Page {
+fn page(revision: u32, number: u16, count: u16, titles: &[Listing]) -> Page {
     let mut station = largest_title(0).station;
     station.http = Some((station.address, 8700).into());
-    Page { station, revision, cycle: CYCLE, number, count, listings: Vec::new() }
+    Page { station, revision, cycle: CYCLE, number, count, listings: titles.to_vec() }
 }
 
 fn url() -> SenderUrl {
-    page(1, 0, 1).station.http.unwrap().into()
+    page(1, 0, 1, &[]).station.http.unwrap().into()
 }
 
 fn listing(number: u8, name: &str) -> Listing {
     Listing { name: name.into(), ..largest_title(number).listing }
 }
 
-fn announce(
-    directory: &mut Directory,
-    now: Moment,
-    page: &Page,
-    coverage: Coverage,
-    titles: &[Listing],
-) {
+fn announce(directory: &mut Directory, now: Moment, page: &Page, coverage: Coverage) {
     let key = SigningKey::from_seed(&[7; 32]);
-    let datagram = page.encode_with(&key, Some(coverage), &encode_listings(titles));
+    let datagram = page.encode_with(&key, Some(coverage), &encode_listings(&page.listings));
     let loopback = Interface::select(Some("127.0.0.1")).unwrap().remove(0);
     directory.handle_page(now, PageSource::Multicast(&loopback), &datagram).unwrap();
 }
@@ -55,7 +49,7 @@ fn fetch(directory: &mut Directory, revision: u32, coverage: Coverage, titles: &
         directory.wanted().contains(number).then_some(Arc::new(shard))
     };
     let held = ShardNumber::all().map(shard).collect();
-    let update = ShardUpdate { page: page(revision, 0, 1000), coverage, held, is_exact: true };
+    let update = ShardUpdate { page: page(revision, 0, 1000, &[]), coverage, held, is_exact: true };
     directory.handle_shards(at(0), &url(), None, update);
 }
 
@@ -86,18 +80,18 @@ fn shards_are_fetched_when_the_revision_rises_and_give_way_to_pages_if_that_fail
     let mut directory = Directory::default();
     directory.want(WantedShards::ALL);
     fetch(&mut directory, 1, WHOLE, &[listing(1, "fetched")]);
-    announce(&mut directory, at(0), &page(1, 5, 1000), WHOLE, &[]);
+    announce(&mut directory, at(0), &page(1, 5, 1000, &[]), WHOLE);
     assert_eq!((directory.urls_to_poll(at(0)), gaps(&directory)), (vec![], vec![]));
 
     let mut names = Vec::new();
     for second in 1..40 {
         directory.handle_tick(at(second));
-        announce(&mut directory, at(second), &page(2, 6, 1000), WHOLE, &[listing(2, "heard")]);
+        announce(&mut directory, at(second), &page(2, 6, 1000, &[listing(2, "announced")]), WHOLE);
         assert_eq!(directory.urls_to_poll(at(second)), [url()]);
         directory.handle_failure(&url(), None);
         names.extend(directory.offers(|_| true).into_iter().map(|it| it.listing.name));
     }
-    assert_eq!((&*names[29], &*names[30]), ("fetched", "heard"));
+    assert_eq!((&*names[29], &*names[30]), ("fetched", "announced"));
     assert_eq!(gaps(&directory), [Gap::AwaitingPages { cycle: CYCLE }]);
 }
 
@@ -107,7 +101,7 @@ fn without_unicast_the_gap_narrows_once_all_pages_of_unleased_titles_are_here() 
     let coverage = Coverage { listener_pages: 2, ..WHOLE };
     let awaiting = Gap::AwaitingPages { cycle: CYCLE };
     for (number, gap) in [(1, awaiting), (7, awaiting), (0, Gap::OnlyLeased { cycle: CYCLE })] {
-        announce(&mut directory, at(0), &page(1, number, 1000), coverage, &[]);
+        announce(&mut directory, at(0), &page(1, number, 1000, &[]), coverage);
         assert_eq!(gaps(&directory), [gap]);
     }
 }
@@ -123,7 +117,7 @@ fn a_notice_between_senders_is_not_an_error() {
 fn a_sender_is_not_gone_while_its_shards_keep_coming() {
     let mut directory = Directory::default();
     for second in 0..60 {
-        directory.handle_fetch_progress(at(second), &url(), &page(1, 0, 1000));
+        directory.handle_fetch_progress(at(second), &url(), &page(1, 0, 1000, &[]));
         directory.handle_tick(at(second + 1));
         assert_eq!(gaps(&directory), [Gap::Fetching]);
     }
@@ -139,8 +133,8 @@ fn while_http_fails_pages_supply_the_titles_of_shards_that_are_not_held() {
     directory.want(WantedShards::name("fetched"));
     fetch(&mut directory, 1, WHOLE, &[listing(1, "fetched")]);
     directory.handle_failure(&url(), None);
-    let announced = [listing(2, "heard"), listing(3, "fetched")];
-    announce(&mut directory, at(0), &page(1, 0, 1000), WHOLE, &announced);
+    let announced = [listing(2, "announced"), listing(3, "fetched")];
+    announce(&mut directory, at(0), &page(1, 0, 1000, &announced), WHOLE);
     let ids: Vec<_> = directory.offers(|_| true).iter().map(|it| it.listing.id.0[0]).collect();
     assert_eq!(ids, [1, 2]);
 }
@@ -149,13 +143,13 @@ fn while_http_fails_pages_supply_the_titles_of_shards_that_are_not_held() {
 fn a_provisional_catalogue_is_partial_until_a_later_revision_is_here() {
     let mut directory = Directory::default();
     let provisional = Coverage { is_provisional: true, ..WHOLE };
-    announce(&mut directory, at(0), &page(1, 0, 1), provisional, &[listing(1, "scanned")]);
+    announce(&mut directory, at(0), &page(1, 0, 1, &[listing(1, "scanned")]), provisional);
     assert_eq!(gaps(&directory), [Gap::Provisional]);
     assert_eq!(directory.offers(|_| true).len(), 1);
 
     directory.want(WantedShards::ALL);
     fetch(&mut directory, 2, provisional, &[]);
-    announce(&mut directory, at(0), &page(3, 0, 1000), WHOLE, &[]);
+    announce(&mut directory, at(0), &page(3, 0, 1000, &[]), WHOLE);
     assert_eq!(gaps(&directory), [Gap::Provisional]);
     fetch(&mut directory, 3, WHOLE, &[]);
     assert_eq!(gaps(&directory), []);
@@ -184,12 +178,12 @@ fn a_sender_is_probed_only_if_all_its_titles_need_http() {
     let mut directory = Directory::default();
     let mut leased = listing(1, "leased");
     leased.pickup.leased = true;
-    announce(&mut directory, at(0), &page(1, 0, 1), WHOLE, &[leased]);
+    announce(&mut directory, at(0), &page(1, 0, 1, &[leased]), WHOLE);
     assert_eq!(directory.urls_to_poll(at(0)), []);
     assert_eq!((directory.probe_http(), directory.urls_to_poll(at(0))), (None, vec![url()]));
     directory.handle_failure(&url(), None);
     assert_eq!(directory.probe_http(), Some(vec![url()]));
 
-    announce(&mut directory, at(0), &page(2, 0, 1), WHOLE, &[listing(2, "always on")]);
+    announce(&mut directory, at(0), &page(2, 0, 1, &[listing(2, "always on")]), WHOLE);
     assert_eq!(directory.probe_http(), None);
 }

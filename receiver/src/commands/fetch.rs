@@ -1,5 +1,6 @@
 //! The `fetch` command.
 
+use std::io::{BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, thread};
@@ -8,14 +9,16 @@ use anyhow::{Context, anyhow, bail, ensure};
 use chrono::{Local, NaiveDateTime, NaiveTime, TimeDelta};
 use fuzzycast_common::program::Stop;
 use fuzzycast_common::text::plural;
+use fuzzycast_common::title::TitleId;
 use fuzzycast_common::units::{ByteSize, Moment, PlayTime, parse_duration};
+use fuzzycast_common::wire::FrameDigest;
 
 use super::ViewingArgs;
-use super::compare::holds_title;
 use super::output::Output;
 use crate::catalogue::Offer;
 use crate::reader::Chunk;
 use crate::receiver::Receiver;
+use crate::unicast::fetch_timeline;
 
 /// Downloads titles by a deadline, from the broadcast where there is one
 #[derive(Debug, clap::Args)]
@@ -90,7 +93,9 @@ impl FetchArgs {
             let mut failures = 0;
             thread::scope(|scope| {
                 let downloads = wanted.iter().map(|(offer, path)| {
-                    scope.spawn(move || fetch(receiver, offer, path, by, self.replace, stop))
+                    scope.spawn(move || {
+                        FileFetch { receiver, offer, path, by, stop }.run(self.replace)
+                    })
                 });
                 // Collecting starts them all before the first is joined.
                 for download in Vec::from_iter(downloads) {
@@ -109,47 +114,87 @@ impl FetchArgs {
     }
 }
 
-/// Downloads one title to `path`, unless it is there already. It also fails if the title is whole only after `by`.
-fn fetch(
-    receiver: &Receiver,
-    offer: &Offer,
-    path: &Path,
+/// The download of one title to one file.
+struct FileFetch<'a> {
+    receiver: &'a Receiver,
+    offer: &'a Offer,
+    path: &'a Path,
+    /// When the file must be whole.
     by: Moment,
-    replace: bool,
-    stop: &Stop,
-) -> anyhow::Result<()> {
-    let size = offer.listing.layout.size();
-    let file = path.display();
-    if path.exists() {
-        let is_current = holds_title(path, receiver, offer, by, stop)
-            .with_context(|| format!("cannot compare {file} with the title"))?;
-        if is_current {
-            log::info!("{file} is there already");
-            return Ok(());
+    stop: &'a Stop,
+}
+
+impl FileFetch<'_> {
+    /// Downloads the title, unless the file holds it already. Also fails if the file is whole only after the deadline.
+    fn run(&self, replace: bool) -> anyhow::Result<()> {
+        let Self { receiver, offer, path, by, stop } = *self;
+        let size = offer.listing.layout.size();
+        let file = path.display();
+        if path.exists() {
+            if self.is_in_file().with_context(|| format!("cannot compare {file} with the title"))? {
+                log::info!("{file} is there already");
+                return Ok(());
+            }
+            let advice = "move it away, or give --replace";
+            ensure!(replace, "{file} is there already, with other bytes; {advice}");
         }
-        ensure!(
-            replace,
-            "{file} is there already, with other bytes; move it away, or give --replace"
-        );
+        let mut output = Output::replace(path, &offer.entity_tag(None))?;
+        let start = output.resumes_at();
+        ensure!(start < size, "{file}.part is longer than the title; delete it");
+        let mut reader = receiver.open_by(offer, start..size, by)?;
+        let left = PlayTime::from(by - receiver.now());
+        log::info!("fetching {file} within {left}; to spare the network, it may take most of that");
+        loop {
+            ensure!(!stop.requested(), "stopped before the end of {file}");
+            match reader.read(Duration::from_millis(200))? {
+                Chunk::Bytes(bytes) => output.write(bytes)?,
+                Chunk::Pending => {}
+                Chunk::End => break output.finish()?,
+            }
+        }
+        let now = receiver.now();
+        ensure!(now <= by, "{file} is whole, but came {} late", PlayTime::from(now - by));
+        log::info!("{file} is whole: {}", ByteSize(size));
+        Ok(())
     }
-    let mut output = Output::replace(path, &offer.entity_tag(None))?;
-    let start = output.resumes_at();
-    ensure!(start < size, "{file}.part is longer than the title; delete it");
-    let mut reader = receiver.open_by(offer, start..size, by)?;
-    let left = PlayTime::from(by - receiver.now());
-    log::info!("fetching {file} within {left}; to spare the network, it may take most of that");
-    loop {
-        ensure!(!stop.requested(), "stopped before the end of {file}");
-        match reader.read(Duration::from_millis(200))? {
-            Chunk::Bytes(bytes) => output.write(bytes)?,
-            Chunk::Pending => {}
-            Chunk::End => break output.finish()?,
+
+    /// Whether the existing file holds the title. An id is a hash of the bytes and the timeline, so if the timeline can
+    /// be fetched, the file is only hashed. Otherwise the title is received, and compared up to the first difference.
+    fn is_in_file(&self) -> anyhow::Result<bool> {
+        let Self { receiver, offer, path, by, stop } = *self;
+        let size = offer.listing.layout.size();
+        if path.metadata()?.len() != size {
+            return Ok(false);
+        }
+        let mut file = BufReader::new(fs::File::open(path)?);
+        let mut read = |len| -> anyhow::Result<Vec<u8>> {
+            ensure!(!stop.requested(), "stopped");
+            let mut bytes = vec![0; len];
+            file.read_exact(&mut bytes)?;
+            Ok(bytes)
+        };
+        match fetch_timeline(offer) {
+            Ok(timeline) => {
+                let layout = timeline.layout();
+                let digest =
+                    |frame| read(layout.frame_len(frame)).map(|bytes| FrameDigest::of(&bytes));
+                let digests: Vec<_> = layout.frames().map(digest).collect::<Result<_, _>>()?;
+                return Ok(TitleId::of(&timeline, &digests, "") == offer.listing.id);
+            }
+            Err(why) => log::info!("receiving {} to compare it, since {why:#}", path.display()),
+        }
+        let mut title = receiver.open_by(offer, 0..size, by)?;
+        loop {
+            let bytes = match title.read(Duration::from_millis(200))? {
+                Chunk::Bytes(bytes) => bytes,
+                Chunk::Pending => &[],
+                Chunk::End => return Ok(true),
+            };
+            if read(bytes.len())? != bytes {
+                return Ok(false);
+            }
         }
     }
-    let now = receiver.now();
-    ensure!(now <= by, "{file} is whole, but came {} late", PlayTime::from(now - by));
-    log::info!("{file} is whole: {}", ByteSize(size));
-    Ok(())
 }
 
 #[cfg(test)]

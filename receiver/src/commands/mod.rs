@@ -1,6 +1,5 @@
 //! The command line of `fuzzycast-receiver`.
 
-mod compare;
 mod fetch;
 mod list;
 mod output;

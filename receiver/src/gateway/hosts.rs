@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use anyhow::{Context, ensure};
 use fuzzycast_common::http::header::HOST;
 use fuzzycast_common::http::{Peer, Request};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
@@ -17,17 +18,11 @@ const MAX_URL: usize = 512;
 ///
 /// A web page can point a name of its own at 127.0.0.1 and then read what is there (DNS rebinding). So the only
 /// hosts accepted are loopback, the address that the request came to, `localhost` and `names`.
-pub(super) fn validate(
-    request: &Request,
-    peer: Peer,
-    names: &[String],
-) -> Result<String, &'static str> {
+pub(super) fn base_url(request: &Request, peer: Peer, names: &[String]) -> anyhow::Result<String> {
     let header = |name| request.headers().get(name).map(|value| value.as_bytes());
-    if header("sec-fetch-site") == Some(b"cross-site")
-        && header("sec-fetch-mode") != Some(b"navigate")
-    {
-        return Err("other sites may link here, but not embed");
-    }
+    let is_cross_site = header("sec-fetch-site") == Some(b"cross-site");
+    let is_link = header("sec-fetch-mode") == Some(b"navigate");
+    ensure!(!is_cross_site || is_link, "other sites may link here, but not embed");
     let ours = |host: &[u8]| {
         let authority = Authority::try_from(host).ok()?;
         let host = authority.host();
@@ -41,14 +36,15 @@ pub(super) fn validate(
     };
     let host = header(HOST.as_str())
         .map_or_else(|| Some(peer.local.to_string()), ours)
-        .ok_or("the gateway is not known by that name; start it with --allow-host NAME")?;
+        .context("the gateway is not known by that name; start it with --allow-host NAME")?;
     let host =
         forwarded(request, "x-forwarded-host").and_then(|it| ours(it.as_bytes())).unwrap_or(host);
     let is_secure =
         forwarded(request, "x-forwarded-proto").is_some_and(|it| it.eq_ignore_ascii_case("https"));
     let scheme = if is_secure { "https" } else { "http" };
     let url = format!("{scheme}://{host}{}", prefix(request));
-    if url.len() > MAX_URL { Err("the host and X-Forwarded-Prefix are too long") } else { Ok(url) }
+    ensure!(url.len() <= MAX_URL, "the host and X-Forwarded-Prefix are too long");
+    Ok(url)
 }
 
 /// The first value of an `X-Forwarded-` header, from the proxy nearest to the client. Further proxies append theirs.
@@ -80,7 +76,7 @@ mod tests {
             request.headers_mut().insert(*name, value.parse().unwrap());
         }
         let peer = Peer { remote: [10, 0, 0, 2].into(), local: ([10, 0, 0, 1], 8710).into() };
-        validate(&request, peer, &["tv.example".into()]).ok()
+        base_url(&request, peer, &["tv.example".into()]).ok()
     }
 
     #[test]

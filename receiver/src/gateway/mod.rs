@@ -111,16 +111,14 @@ struct Router {
 
 impl Router {
     fn answer(&self, request: &Request, peer: Peer) -> Response {
-        let base = match hosts::validate(request, peer, &self.hosts) {
+        let base = match hosts::base_url(request, peer, &self.hosts) {
             Ok(base) => base,
             Err(why) => return respond_text(StatusCode::FORBIDDEN, why),
         };
-        match request.uri().path().strip_prefix("/players/") {
-            Some(id) => players::respond_to_report(request, id, &self.receiver),
-            None => {
-                respond_from_site(request, &FILES, |path| self.route(request, peer, &base, path))
-            }
+        if let Some(id) = request.uri().path().strip_prefix("/players/") {
+            return players::respond_to_report(request, id, &self.receiver);
         }
+        respond_from_site(request, &FILES, |path| self.route(request, peer, &base, path))
     }
 
     /// Answers a GET or HEAD for anything but the web player's files. `base` is the URL by which the client knows

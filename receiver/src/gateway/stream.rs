@@ -87,7 +87,7 @@ impl TitleStream {
         match self.reader.read(ADMISSION_TIMEOUT) {
             Ok(Chunk::Bytes(bytes)) => {
                 let bytes = Bytes::copy_from_slice(bytes);
-                self.note(&bytes);
+                self.inspect(&bytes);
                 Ok(bytes)
             }
             Ok(Chunk::Pending | Chunk::End) => Ok(Bytes::new()),
@@ -112,7 +112,7 @@ impl TitleStream {
                         Err(failure) => self.failure = Some(failure),
                     }
                 }
-                self.note(&chunk);
+                self.inspect(&chunk);
                 Ok(Some(chunk.into()))
             }
             Ok(Chunk::Pending) => {
@@ -127,8 +127,8 @@ impl TitleStream {
         }
     }
 
-    /// Takes note of bytes that are about to go to the player.
-    fn note(&mut self, bytes: &[u8]) {
+    /// Looks at bytes that are about to go to the player: they end the wait of a seek, and may show an unindexed MP4.
+    fn inspect(&mut self, bytes: &[u8]) {
         self.seek = None;
         if self.fragments.as_mut().is_some_and(|it| it.finds_unindexed(bytes)) {
             self.reader.note_read_whole_on_opening();

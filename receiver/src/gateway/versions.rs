@@ -104,7 +104,7 @@ impl Versions {
             begun.and_then(|it| still_available(receiver, &it)).ok_or(NoTitle::Unknown)?
         };
         if is_for_bytes && request.method() == Method::GET {
-            self.note(receiver.now(), key, &offer);
+            self.remember(receiver.now(), key, &offer);
         }
         Ok(offer)
     }
@@ -116,7 +116,7 @@ impl Versions {
         self.hasher.hash_one((client, player, name))
     }
 
-    fn note(&self, now: Moment, key: u64, offer: &Offer) {
+    fn remember(&self, now: Moment, key: u64, offer: &Offer) {
         let offer = Offer { subtitles: Vec::new(), ..offer.clone() };
         let mut viewings = self.viewings.lock();
         viewings.insert(key, (offer, now));
@@ -157,7 +157,7 @@ mod tests {
     fn past_the_limit_the_oldest_viewing_is_forgotten() {
         let versions = Versions::default();
         for key in 0..=MAX_VIEWINGS as u64 {
-            versions.note(Moment::from_nanos(key), key, &largest_title(1));
+            versions.remember(Moment::from_nanos(key), key, &largest_title(1));
         }
         let viewings = versions.viewings.lock();
         assert_eq!((viewings.len(), viewings.contains_key(&0)), (MAX_VIEWINGS, false));

@@ -234,12 +234,11 @@ mod tests {
     fn a_provisional_sender_offers_what_it_lists_and_denies_nothing() {
         let Offer { station, listing, .. } = largest_title(1);
         let (cycle, listings) = (Duration::from_secs(1), Vec::new());
-        let page = Page { station, revision: 1, cycle, number: 0, count: 1, listings }.encode_with(
-            &SigningKey::from_seed(&[7; 32]),
-            Some(Coverage { is_provisional: true, ..Coverage::default() }),
-            &encode_listings(&[listing]),
-        );
-        let body = encode_catalogue(&[page]);
+        let page = Page { station, revision: 1, cycle, number: 0, count: 1, listings };
+        let key = SigningKey::from_seed(&[7; 32]);
+        let coverage = Some(Coverage { is_provisional: true, ..Coverage::default() });
+        let body =
+            encode_catalogue(&[page.encode_with(&key, coverage, &encode_listings(&[listing]))]);
         let sender =
             mock::serve(move |_| respond(StatusCode::OK, "application/octet-stream", body.clone()));
         // With a named sender, no multicast socket is opened.

@@ -126,13 +126,9 @@ fn run(
             let mut bytes = Vec::new();
             let result = ranges(&offer, &fetch).into_iter().try_for_each(|(block, range)| {
                 let route = Route::Block(key, title, block);
-                let appended_at = bytes.len();
-                client.get_range(url, route, range.clone(), priority, &mut bytes)?;
-                offer.encryption.apply_resource_cipher(
-                    route,
-                    range.start,
-                    &mut bytes[appended_at..],
-                );
+                let (start, appended_at) = (range.start, bytes.len());
+                client.get_range(url, route, range, priority, &mut bytes)?;
+                offer.encryption.apply_resource_cipher(route, start, &mut bytes[appended_at..]);
                 anyhow::Ok(())
             });
             UnicastAnswer::Fetch(offer, fetch, result.map(|()| bytes))

@@ -19,7 +19,7 @@ use crate::catalogue::{FEW_PAGES, PageSource, SenderUrl, SharedDirectory, Wanted
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// How often the thread checks for a new sender to poll, or for more wanted shards.
 const CHECK_INTERVAL: Duration = Duration::from_millis(50);
-/// The most pages, each no longer than an Ethernet payload.
+/// The largest catalogue: the most pages, each no longer than an Ethernet payload.
 const MAX_CATALOGUE_BYTES: usize = Page::MAX_COUNT as usize * 1500;
 /// Fetched catalogues are kept for conditional requests, up to this many bytes in all.
 const MAX_KEPT_BYTES: usize = 2 * MAX_CATALOGUE_BYTES;

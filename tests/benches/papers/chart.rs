@@ -2,23 +2,13 @@
 
 use std::ops::Range;
 
+use fuzzycast::{CURVE_COLOURS, Curve, tick_label};
 use plotters::coord::ranged1d::{DefaultFormatting, KeyPointHint};
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
 use crate::runner::{plot_path, report};
 
-/// Okabe and Ito's colour-blind-safe palette, as in the plots of `fuzzycast` itself.
-const COLOURS: [RGBColor; 8] = [
-    RGBColor(0, 114, 178),
-    RGBColor(213, 94, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(204, 121, 167),
-    RGBColor(230, 159, 0),
-    RGBColor(86, 180, 233),
-    RGBColor(0, 0, 0),
-    RGBColor(150, 150, 150),
-];
 const SIZE: (u32, u32) = (410, 340);
 /// Pixels for the legend, which has three rows of three. It is below the plot so that it hides no curve.
 const LEGEND_HEIGHT: u32 = 56;
@@ -45,6 +35,7 @@ impl Axis {
         self.range = self.range.start.min(value)..self.range.end.max(value);
     }
 
+    /// A value's position along the axis, before it is scaled to pixels.
     fn place(&self, value: f64) -> f64 {
         if self.logarithmic { value.log10() } else { value }
     }
@@ -69,10 +60,8 @@ impl Ranged for Axis {
                 .filter(|it| (self.range.start * 0.999..self.range.end * 1.001).contains(it))
                 .collect()
         };
-        [within(&[1.0, 2.0, 5.0]), within(&[1.0])]
-            .into_iter()
-            .find(|points| points.len() <= hint.max_num_points())
-            .unwrap_or_default()
+        let mut choices = [within(&[1.0, 2.0, 5.0]), within(&[1.0])].into_iter();
+        choices.find(|points| points.len() <= hint.max_num_points()).unwrap_or_default()
     }
 
     fn range(&self) -> Range<f64> {
@@ -84,7 +73,7 @@ pub(crate) struct LineChart {
     title: &'static str,
     x: Axis,
     y: Axis,
-    curves: Vec<(String, Vec<(f64, f64)>)>,
+    curves: Vec<Curve>,
 }
 
 impl LineChart {
@@ -118,19 +107,18 @@ impl LineChart {
             .x_label_area_size(38)
             .y_label_area_size(64)
             .build_cartesian_2d(self.x.clone(), self.y.clone())?;
-        let label = |value: &f64| format!("{}", (value * 1e3).round() / 1e3);
         chart
             .configure_mesh()
             .max_light_lines(0)
             .x_labels(8)
             .y_labels(8)
-            .x_label_formatter(&label)
-            .y_label_formatter(&label)
+            .x_label_formatter(&tick_label)
+            .y_label_formatter(&tick_label)
             .label_style(FONT)
             .x_desc(self.x.label)
             .y_desc(self.y.label)
             .draw()?;
-        for (((name, points), colour), place) in self.curves.iter().zip(COLOURS).zip(0..) {
+        for (((name, points), colour), place) in self.curves.iter().zip(CURVE_COLOURS).zip(0..) {
             let line = colour.stroke_width(2);
             chart.draw_series(LineSeries::new(points.iter().copied(), line))?;
             chart.draw_series(points.iter().map(|at| Circle::new(*at, 3, colour.filled())))?;

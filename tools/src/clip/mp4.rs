@@ -65,10 +65,8 @@ fn description() -> Vec<u8> {
     let [sequence, picture] =
         [h264::sequence_parameters(), h264::picture_parameters()].map(counted);
     // Version 1, lengths of four bytes, and one set of each kind of parameters.
-    let avcc = mp4_box(
-        b"avcC",
-        &[&[1], &h264::PROFILE_AND_LEVEL, &[0xff, 0xe1], &sequence, &[1], &picture],
-    );
+    let profile = &h264::PROFILE_AND_LEVEL;
+    let avcc = mp4_box(b"avcC", &[&[1], profile, &[0xff, 0xe1], &sequence, &[1], &picture]);
     let extent = (WIDTH << 16 | HEIGHT) as u32;
     // At 72 dots an inch; then one picture a sample, no encoder's name, and 24-bit colour.
     let start = words(&[0, 1, 0, 0, 0, 0, extent, 72 * ONE, 72 * ONE, 0]);

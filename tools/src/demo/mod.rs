@@ -72,17 +72,10 @@ impl DemoArgs {
         // A port of its own keeps the demo apart from any real sender on this machine.
         let port = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port().to_string();
         let network = ["demo", "--interface", "127.0.0.1", "--port", &port].map(OsString::from);
-        let more = [
-            "--http=0".into(),
-            "--scheme=fuzzycast".into(),
-            "--wait".into(),
-            self.wait.clone().into(),
-            "--state-dir".into(),
-            dir.path().into(),
-            "--".into(),
-            film.clone().into(),
-        ];
-        let mut sender = Sender::start(Config::from_args([&network[1..], &more].concat())?, &stop)?;
+        let flags = ["--http=0", "--scheme=fuzzycast", "--wait", &self.wait].map(OsString::from);
+        let paths = ["--state-dir".into(), dir.path().into(), "--".into(), film.clone().into()];
+        let config = Config::from_args([&network[1..], &flags, &paths].concat())?;
+        let mut sender = Sender::start(config, &stop)?;
         let options =
             |more: &[OsString]| ReceiverArgs::parse_from([&network[..], more].concat()).options;
         if self.open {
@@ -194,11 +187,7 @@ fn describe(number: u32, path: &ViewerPath, report: &Report) -> String {
         [] => String::new(),
         choices => format!(" along {}", Printable(&choices.join(","))),
     };
-    format!(
-        "viewer {:2} has identical bytes{along}: {} after a wait of {:.1} s, with {} stalls\n",
-        number + 1,
-        ByteSize(report.multicast_bytes),
-        report.start_delay_s,
-        report.stalls,
-    )
+    let Report { multicast_bytes, start_delay_s, stalls, .. } = *report;
+    let bytes = format!("{} after a wait of {start_delay_s:.1} s", ByteSize(multicast_bytes));
+    format!("viewer {:2} has identical bytes{along}: {bytes}, with {stalls} stalls\n", number + 1)
 }

@@ -10,7 +10,7 @@ use super::facts::{
 };
 use super::finding::Diagnosis::{self, Fault, Pass, Warning};
 use super::finding::Finding;
-use super::root_cause::{reverse_path_filter, root_cause};
+use super::root_cause::{root_cause, rp_filter_fault};
 
 /// A snooping switch forgets a member after 260 s unless a querier asks again (RFC 3376, 8.4).
 const MEMBERSHIP_TIMEOUT: Duration = Duration::from_secs(260);
@@ -34,7 +34,7 @@ pub(super) fn run(facts: &NetworkFacts) -> Vec<Finding> {
     }
     if facts.senders.is_empty() && facts.refusals.is_empty() {
         note("announcements", Some(no_announcements(facts)));
-        note("rp_filter", reverse_path_filter(facts, None));
+        note("rp_filter", rp_filter_fault(facts, None));
     }
     for sender in &facts.senders {
         note("announcements", Some(announcements(facts, sender)));

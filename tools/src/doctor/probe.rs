@@ -11,7 +11,7 @@ use fuzzycast_receiver::{Chunk, Contact, NetworkOptions, Offer, Options, Receive
 
 use super::facts::{NetworkFacts, SenderFacts, TrialPlayback};
 use super::host;
-use super::querier::test_membership;
+use super::querier::Announcer;
 
 /// Any host can announce itself, and each sender costs an HTTP request and a few lines of output.
 const MAX_SENDERS: usize = 16;
@@ -85,14 +85,11 @@ pub(super) fn gather(
         offers().max_by_key(|(_, it)| (it.listing.scheme != Scheme::Hybrid, it.listing.duration));
     let opb_offer = offers().find(|(_, it)| it.listing.scheme == Scheme::Opb);
     let answers = named.iter().filter(|it| it.refusals.is_empty()).map(SenderSurvey::answer);
-    let announcer = discovered
-        .contacts
-        .iter()
-        .find_map(|it| Some((it.station.address, it.interface.as_ref()?)));
+    let announcer = discovered.contacts.iter().find_map(|it| Announcer::of(it, network.port));
     Ok(NetworkFacts {
         port: network.port,
         interfaces: host::interfaces(network.interface.as_deref()),
-        senders: senders(network, &discovered, &named)?,
+        senders: senders(&discovered, &named)?,
         refusals: surveys.iter().flat_map(|it| it.refusals.clone()).collect(),
         unanswered: answers.filter_map(Result::err).collect(),
         reverse_path_drops: drops.map(|(after, before)| after.saturating_sub(before)),
@@ -100,26 +97,17 @@ pub(super) fn gather(
         fastest_title: offers().map(|(_, it)| it.listing.listening_rate()).reduce(BitRate::max),
         opb_title: opb_offer.map(|(_, it)| it.listing.name.clone()),
         trial: sample.map(|(network, offer)| try_title(network, offer)).transpose()?,
-        membership: watch_for
-            .zip(announcer)
-            .map(|(time, (sender, interface))| {
-                test_membership(sender, interface, network.port, time)
-            })
-            .transpose()?,
+        membership: announcer.zip(watch_for).map(|(it, time)| it.test(time)).transpose()?,
     })
 }
 
 /// Describes the senders that the user named. If there are none, tries HTTP on those discovered, and describes them.
-fn senders(
-    network: &NetworkOptions,
-    discovered: &SenderSurvey,
-    named: &[SenderSurvey],
-) -> anyhow::Result<Vec<SenderFacts>> {
+fn senders(discovered: &SenderSurvey, named: &[SenderSurvey]) -> anyhow::Result<Vec<SenderFacts>> {
     let describe = |station: &Station, http: Option<&SenderSurvey>| {
         let contact = discovered.contacts.iter().find(|it| it.station == *station);
         // The IP and UDP headers.
         let headers = if station.address.is_ipv4() { 20 + 8 } else { 40 + 8 };
-        let tag = if network.secret.is_some() { TAG_BYTES } else { 0 };
+        let tag = if discovered.network.secret.is_some() { TAG_BYTES } else { 0 };
         SenderFacts {
             address: station.address,
             ttl: station.ttl,
@@ -130,13 +118,11 @@ fn senders(
         }
     };
     if !named.is_empty() {
-        let answered = |survey: &'_ SenderSurvey| {
-            Some(describe(&survey.contacts.first()?.station, Some(survey)))
-        };
+        let answered = |it: &SenderSurvey| Some(describe(&it.contacts.first()?.station, Some(it)));
         return Ok(named.iter().filter_map(answered).collect());
     }
     let urls: Vec<_> = discovered.contacts.iter().filter_map(|it| it.url.clone()).collect();
-    let asked = SenderSurvey::ask_each(network, &urls)?;
+    let asked = SenderSurvey::ask_each(&discovered.network, &urls)?;
     let answer =
         |it: &Contact| asked.iter().find(|asked| asked.network.sender.first() == it.url.as_ref());
     Ok(discovered.contacts.iter().map(|it| describe(&it.station, answer(it))).collect())

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use fuzzycast_common::net::{Interface, Listener, ReceiveBuffer};
 use fuzzycast_common::units::{Clock, Moment};
+use fuzzycast_receiver::Contact;
 
 use super::facts::MembershipTest;
 
@@ -14,44 +15,50 @@ use super::facts::MembershipTest;
 const SILENCE: Duration = Duration::from_secs(3);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Listens to a sender's announcements for `time`, or until they stop.
-pub(super) fn test_membership(
+/// A sender whose announcements arrive, and where they do.
+pub(super) struct Announcer<'a> {
     sender: IpAddr,
-    interface: &Interface,
+    interface: &'a Interface,
     port: u16,
-    time: Duration,
-) -> io::Result<MembershipTest> {
-    log::info!("listening to {sender} for {} s", time.as_secs());
-    let Some(after) = time_until_silence(sender, interface, port, time)? else {
-        return Ok(MembershipTest::Held { lasted: time });
-    };
-    let after_new_join = time_until_silence(sender, interface, port, SILENCE)?;
-    Ok(MembershipTest::Expired { after, cured_by_joining: after_new_join != Some(Duration::ZERO) })
 }
 
-/// Joins the announcement group once. If a silence comes within `time`, returns how long after the join it began.
-fn time_until_silence(
-    sender: IpAddr,
-    interface: &Interface,
-    port: u16,
-    time: Duration,
-) -> io::Result<Option<Duration>> {
-    let poll = mio::Poll::new()?;
-    let listener = Listener::open(interface, port, poll.registry(), mio::Token(0))?;
-    listener.join(interface.family().announcement_group(), interface, None)?;
-    let clock = Clock::start();
-    let mut buffer = ReceiveBuffer::default();
-    let mut last_received = Moment::ZERO;
-    loop {
-        std::thread::sleep(POLL_INTERVAL);
-        let now = clock.now();
-        if listener.receive(&mut buffer)? && buffer.datagrams().any(|(from, _)| from == sender) {
-            last_received = now;
-        }
-        if now >= last_received + SILENCE {
-            return Ok(Some(last_received - Moment::ZERO));
-        } else if now >= Moment::ZERO + time {
-            return Ok(None);
+impl<'a> Announcer<'a> {
+    /// `None` if no interface is known for the sender.
+    pub(super) fn of(contact: &'a Contact, port: u16) -> Option<Self> {
+        Some(Self { sender: contact.station.address, interface: contact.interface.as_ref()?, port })
+    }
+
+    /// Listens to the announcements for `time`, or until they stop.
+    pub(super) fn test(&self, time: Duration) -> io::Result<MembershipTest> {
+        log::info!("listening to {} for {} s", self.sender, time.as_secs());
+        let Some(after) = self.time_until_silence(time)? else {
+            return Ok(MembershipTest::Held { lasted: time });
+        };
+        let cured_by_joining = self.time_until_silence(SILENCE)? != Some(Duration::ZERO);
+        Ok(MembershipTest::Expired { after, cured_by_joining })
+    }
+
+    /// Joins the announcement group. If a silence comes within `time`, returns how long after the join it began.
+    fn time_until_silence(&self, time: Duration) -> io::Result<Option<Duration>> {
+        let Self { sender, interface, port } = *self;
+        let poll = mio::Poll::new()?;
+        let listener = Listener::open(interface, port, poll.registry(), mio::Token(0))?;
+        listener.join(interface.family().announcement_group(), interface, None)?;
+        let clock = Clock::start();
+        let mut buffer = ReceiveBuffer::default();
+        let mut last_received = Moment::ZERO;
+        loop {
+            std::thread::sleep(POLL_INTERVAL);
+            let now = clock.now();
+            if listener.receive(&mut buffer)? && buffer.datagrams().any(|(from, _)| from == sender)
+            {
+                last_received = now;
+            }
+            if now >= last_received + SILENCE {
+                return Ok(Some(last_received - Moment::ZERO));
+            } else if now >= Moment::ZERO + time {
+                return Ok(None);
+            }
         }
     }
 }

@@ -7,10 +7,7 @@ use super::finding::Diagnosis;
 
 /// Blames a strict rp_filter on the interfaces other than the one on the `route` to the sender, if that is known.
 /// A strict filter is common and mostly harmless, so it is blamed only if it has dropped something.
-pub(super) fn reverse_path_filter(
-    facts: &NetworkFacts,
-    route: Option<&IpRoute>,
-) -> Option<Diagnosis> {
+pub(super) fn rp_filter_fault(facts: &NetworkFacts, route: Option<&IpRoute>) -> Option<Diagnosis> {
     let is_suspect = |it: &&InterfaceFacts| {
         it.strict_rp_filter
             && it.defect.is_none()
@@ -34,7 +31,7 @@ pub(super) fn root_cause(facts: &NetworkFacts, sender: &SenderFacts) -> (&'stati
     let SenderFacts { address, ttl, .. } = sender;
     let route = sender.route.as_ref();
     if address.is_ipv4()
-        && let Some(fault) = reverse_path_filter(facts, route)
+        && let Some(fault) = rp_filter_fault(facts, route)
     {
         return ("rp_filter", fault);
     }

@@ -13,13 +13,8 @@ use super::host::parse_interface;
 type Tweak<'a> = &'a dyn Fn(&mut NetworkFacts);
 
 fn interface(name: &str, link_type: LinkType) -> InterfaceFacts {
-    InterfaceFacts {
-        name: name.into(),
-        link_type,
-        defect: None,
-        mtu: Some(1500),
-        strict_rp_filter: true,
-    }
+    let name = name.into();
+    InterfaceFacts { name, link_type, defect: None, mtu: Some(1500), strict_rp_filter: true }
 }
 
 fn healthy() -> NetworkFacts {
@@ -85,11 +80,8 @@ fn assert_faults(mut facts: NetworkFacts, faults: &[&str], words: &str, change: 
     change(&mut facts);
     let findings = checks::run(&facts);
     assert_eq!(checks_with(&facts, "FAULT"), faults, "{findings:#?}");
-    let mut rows = findings.iter().map(|finding| finding.row());
-    assert!(
-        rows.any(|[severity, _, it]| severity == "FAULT" && it.contains(words)),
-        "{findings:#?}"
-    );
+    let has_words = |[severity, _, text]: [&str; 3]| severity == "FAULT" && text.contains(words);
+    assert!(findings.iter().map(|it| it.row()).any(has_words), "{findings:#?}");
 }
 
 #[test]
@@ -200,6 +192,7 @@ fn what_does_not_stop_a_title_is_only_a_warning() {
 
 #[test]
 fn interfaces_are_read_from_what_ip_prints() {
+    use InterfaceDefect::{Down, NoAddress, NoCarrier, NoMulticast};
     let read = |flags: &str, addresses: usize| {
         let flags: Vec<_> = flags.split(',').collect();
         let addr_info = vec![serde_json::json!({ "local": "10.0.0.2" }); addresses];
@@ -207,14 +200,8 @@ fn interfaces_are_read_from_what_ip_prints() {
         parse_interface(&entry).map(|interface| (interface.link_type, interface.defect)).unwrap()
     };
     assert_eq!(read("LOOPBACK,UP", 1), (LinkType::Loopback, None));
-    assert_eq!(
-        read("POINTOPOINT,NOARP,UP", 1),
-        (LinkType::Tunnel, Some(InterfaceDefect::NoMulticast))
-    );
-    assert_eq!(read("BROADCAST,MULTICAST", 0), (LinkType::Wired, Some(InterfaceDefect::Down)));
-    assert_eq!(
-        read("NO-CARRIER,MULTICAST,UP", 1),
-        (LinkType::Wired, Some(InterfaceDefect::NoCarrier))
-    );
-    assert_eq!(read("MULTICAST,UP", 0), (LinkType::Wired, Some(InterfaceDefect::NoAddress)));
+    assert_eq!(read("POINTOPOINT,NOARP,UP", 1), (LinkType::Tunnel, Some(NoMulticast)));
+    assert_eq!(read("BROADCAST,MULTICAST", 0), (LinkType::Wired, Some(Down)));
+    assert_eq!(read("NO-CARRIER,MULTICAST,UP", 1), (LinkType::Wired, Some(NoCarrier)));
+    assert_eq!(read("MULTICAST,UP", 0), (LinkType::Wired, Some(NoAddress)));
 }

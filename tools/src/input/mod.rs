@@ -43,15 +43,13 @@ impl InputOptions {
     ) -> anyhow::Result<(Vec<TitlePlan>, Option<Story>)> {
         options.check()?;
         let story = self.load_story(source, options.snoop());
-        let (plans, story) = match story.with_context(|| format!("cannot use {source}"))? {
-            Some((story, timelines)) => {
-                (TitlePlan::for_portions(&story, &timelines, options), Some(story))
-            }
-            None => {
-                (TitlePlan::for_title(self.load(source)?, options).map(|plan| vec![plan]), None)
-            }
-        };
-        Ok((plans.with_context(|| format!("cannot send {source}"))?, story))
+        let cannot_send = || format!("cannot send {source}");
+        if let Some((story, timelines)) = story.with_context(|| format!("cannot use {source}"))? {
+            let plans = TitlePlan::for_portions(&story, &timelines, options);
+            return Ok((plans.with_context(cannot_send)?, Some(story)));
+        }
+        let plan = TitlePlan::for_title(self.load(source)?, options).with_context(cannot_send)?;
+        Ok((vec![plan], None))
     }
 
     /// `None` if the source is not a story.

@@ -30,18 +30,16 @@ impl Capacity {
         }
         let unshared = admission::max_unshared_leases(max_rate, stream);
         let all: Vec<_> = (1..=MAX_LEASES).collect();
-        let shared = all.partition_point(|viewers| {
-            admission::can_admit(max_rate, titles, *viewers as f64 / count)
-        });
+        let fits =
+            |viewers: &usize| admission::can_admit(max_rate, titles, *viewers as f64 / count);
+        let shared = all.partition_point(fits);
         Self { viewers: Some(shared.max(unshared)), unshared_viewers: Some(unshared) }
     }
 
     pub(super) fn to_table(&self) -> String {
         let shared = match self.viewers {
             None => "any number".into(),
-            Some(viewers) if viewers == MAX_LEASES => {
-                format!("{viewers}, the most that a sender takes")
-            }
+            Some(MAX_LEASES) => format!("{MAX_LEASES}, the most that a sender takes"),
             Some(viewers) => viewers.to_string(),
         };
         let mut rows = vec![["viewers at once, spread over these titles".into(), shared]];
@@ -57,15 +55,14 @@ mod tests {
     use std::sync::Arc;
     use std::time::Duration;
 
-    use fuzzycast_common::title::{Layout, Timeline};
-    use fuzzycast_common::units::PlayTime;
+    use fuzzycast_common::title::Layout;
     use fuzzycast_sender::scheme::PlanOptions;
 
     use super::*;
+    use crate::input::constant_rate;
 
     fn capacity(scheme: Scheme, titles: usize, max_rate: f64) -> (Option<usize>, Option<usize>) {
-        let layout = Layout::new(600_000_000, 35).unwrap();
-        let timeline = Timeline::constant_rate(layout, PlayTime::from_millis(1_200_000)).unwrap();
+        let timeline = constant_rate(Duration::from_secs(1200), "4M", Layout::FRAME_TIME).unwrap();
         let options = PlanOptions::new(scheme, Duration::from_secs(10));
         let title = TitlePlan::for_title(Arc::new(timeline), &options).unwrap();
         let capacity = Capacity::of(&vec![title; titles], BitRate::from_bps(max_rate));

@@ -3,10 +3,12 @@
 use std::io::Write;
 use std::time::Duration;
 
+use fuzzycast_common::text::table;
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::{BitRate, Moment};
 use fuzzycast_sender::schedule::{Scheduler, Search};
 use fuzzycast_sender::scheme::TitlePlan;
+use serde_json::{Value, json};
 
 use crate::figures::TrafficMeter;
 
@@ -19,6 +21,37 @@ pub(super) struct DryRun {
     pub(super) booked: TrafficMeter,
     pub(super) mean: BitRate,
     pub(super) late_frames: u64,
+}
+
+impl DryRun {
+    /// The run as one of the `searches` of `--compare --json`.
+    pub(super) fn to_json(&self) -> Value {
+        json!({
+            "search": self.search.to_string(),
+            "mean_bps": self.mean.bps(),
+            "peak_bps": self.sent.peak().bps(),
+            "booked_peak_bps": self.booked.peak().bps(),
+        })
+    }
+
+    /// This run's rates beside the lower bound, and then a row for each of the `others`.
+    pub(super) fn to_table(&self, bound: BitRate, others: &[Self]) -> String {
+        let beside = |rate: BitRate| format!("{rate} ({:.3} of the bound)", rate / bound);
+        let rates = table([
+            ["lower bound".into(), bound.to_string()],
+            ["mean".into(), beside(self.mean)],
+            ["busiest second".into(), beside(self.sent.peak())],
+            ["mean with headers".into(), beside(self.sent.on_wire(self.mean))],
+        ]);
+        if others.is_empty() {
+            return rates;
+        }
+        let heading = ["SEARCH", "MEAN", "BUSIEST SECOND AS BOOKED", "AS PACED"].map(String::from);
+        let row = |Self { search, mean, booked, sent, .. }: &Self| {
+            [search.to_string(), beside(*mean), beside(booked.peak()), beside(sent.peak())]
+        };
+        format!("{rates}\n{}", table([heading].into_iter().chain(others.iter().map(row))))
+    }
 }
 
 /// Runs the scheduler from time zero to `horizon`. `csv` gets a row for each frame, as its first packet leaves.

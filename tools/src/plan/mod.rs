@@ -148,7 +148,7 @@ impl PlanArgs {
         print_figures(self.json, &figures, advisor.to_table(arrivals, &costs))
     }
 
-    /// Prints what the library's periodic broadcast costs in a dry run, and with `--compare` in one for each search.
+    /// Prints what the library's periodic broadcast costs in a dry run. `--compare` adds a run for each slot search.
     fn run_scheduler(&self, titles: &[TitlePlan]) -> anyhow::Result<()> {
         let durations = titles.iter().map(|title| title.timeline().duration().as_duration());
         let longest_period = self.scheme.wait + durations.max().unwrap_or_default();
@@ -177,8 +177,17 @@ impl PlanArgs {
             LineChart::of_rates(booked.chain([("as sent".into(), &main.sent)]), bound)
                 .save(path)?;
         }
-        let figures = self.to_json(titles, bound, &main, &others);
-        print_figures(self.json, &figures, self.to_table(titles, bound, &main, &others))
+        let figures = json!({
+            "bound_bps": bound.bps(),
+            "mean_bps": main.mean.bps(),
+            "peak_bps": main.sent.peak().bps(),
+            "wire_bps": main.sent.on_wire(main.mean).bps(),
+            "late_frames": main.late_frames,
+            "titles": self.titles_json(titles),
+            "searches": others.iter().map(DryRun::to_json).collect::<Vec<_>>(),
+        });
+        let tables = format!("{}\n{}", self.titles_table(titles), main.to_table(bound, &others));
+        print_figures(self.json, &figures, tables)
     }
 
     fn titles_json(&self, titles: &[TitlePlan]) -> Vec<Value> {
@@ -201,77 +210,23 @@ impl PlanArgs {
         self.sources.iter().zip(titles).map(title).collect()
     }
 
-    fn to_json(
-        &self,
-        titles: &[TitlePlan],
-        bound: BitRate,
-        main: &DryRun,
-        others: &[DryRun],
-    ) -> Value {
-        let other = |run: &DryRun| {
-            json!({
-                "search": run.search.to_string(),
-                "mean_bps": run.mean.bps(),
-                "peak_bps": run.sent.peak().bps(),
-                "booked_peak_bps": run.booked.peak().bps(),
-            })
-        };
-        json!({
-            "bound_bps": bound.bps(),
-            "mean_bps": main.mean.bps(),
-            "peak_bps": main.sent.peak().bps(),
-            "wire_bps": main.sent.on_wire(main.mean).bps(),
-            "late_frames": main.late_frames,
-            "titles": self.titles_json(titles),
-            "searches": others.iter().map(other).collect::<Vec<_>>(),
-        })
-    }
-
-    fn to_table(
-        &self,
-        titles: &[TitlePlan],
-        bound: BitRate,
-        main: &DryRun,
-        others: &[DryRun],
-    ) -> String {
+    fn titles_table(&self, titles: &[TitlePlan]) -> String {
         let title = |(name, title): (&String, &TitlePlan)| {
             let timeline = title.timeline();
             let ends: Vec<_> =
                 title.layers().as_slice().iter().map(|layer| layer.end.to_string()).collect();
-            [
-                name.clone(),
-                timeline.duration().to_string(),
-                ByteSize(timeline.layout().size()).to_string(),
-                in_streams(title.bound().bps(), timeline.mean_rate()),
-                match title.channel_rate().zip(title.scheme_info().concurrency) {
-                    Some((rate, limit)) => format!(
-                        "{} channels of {rate}, {limit} at once, after a wait of {:.1} s",
-                        ends.len(),
-                        title.wait().as_secs_f64()
-                    ),
-                    None => ends.join(" "),
-                },
-            ]
+            let layers = match title.channel_rate().zip(title.scheme_info().concurrency) {
+                Some((rate, limit)) => {
+                    let wait = format!("after a wait of {:.1} s", title.wait().as_secs_f64());
+                    format!("{} channels of {rate}, {limit} at once, {wait}", ends.len())
+                }
+                None => ends.join(" "),
+            };
+            let size = ByteSize(timeline.layout().size());
+            let bound = in_streams(title.bound().bps(), timeline.mean_rate());
+            [name.clone(), timeline.duration().to_string(), size.to_string(), bound, layers]
         };
         let heading = ["TITLE", "LENGTH", "SIZE", "BOUND", "LAYERS END AT"].map(String::from);
-        let beside = |rate: BitRate| format!("{rate} ({:.3} of the bound)", rate / bound);
-        let mut parts = vec![
-            table([heading].into_iter().chain(self.sources.iter().zip(titles).map(title))),
-            table([
-                ["lower bound".into(), bound.to_string()],
-                ["mean".into(), beside(main.mean)],
-                ["busiest second".into(), beside(main.sent.peak())],
-                ["mean with headers".into(), beside(main.sent.on_wire(main.mean))],
-            ]),
-        ];
-        if !others.is_empty() {
-            let row = |DryRun { search, mean, booked, sent, .. }: &DryRun| {
-                [search.to_string(), beside(*mean), beside(booked.peak()), beside(sent.peak())]
-            };
-            let heading =
-                ["SEARCH", "MEAN", "BUSIEST SECOND AS BOOKED", "AS PACED"].map(String::from);
-            parts.push(table([heading].into_iter().chain(others.iter().map(row))));
-        }
-        parts.join("\n")
+        table([heading].into_iter().chain(self.sources.iter().zip(titles).map(title)))
     }
 }

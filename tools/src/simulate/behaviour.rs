@@ -38,8 +38,8 @@ impl BehaviourOptions {
         self.speeds.is_empty() && self.seeks.is_none() && self.leave.is_none()
     }
 
-    /// Draws one viewer's plan. Each seek that is left, and leaving early, has a random place between the viewer and
-    /// the title's end. The nearest of those places ends the range.
+    /// Draws one viewer's plan. Each remaining seek, and an early exit, gets a random position between the viewer's
+    /// and the title's end. The nearest of those positions ends the range that is playing.
     pub(super) fn viewing_plan(&self, duration: PlayTime, seed: u64) -> ViewingPlan {
         let mut rng = fastrand::Rng::with_seed(seed);
         let speed = rng.choice(&self.speeds).copied().unwrap_or_default();

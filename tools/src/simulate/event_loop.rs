@@ -133,8 +133,8 @@ impl Simulation<'_> {
             let viewer = &mut self.viewers.by_portion[sent.portion][index];
             let client = &mut self.clients[viewer.client];
             let was_wanted = match self.scenario.link_rate {
-                Some(_) => viewer.receive_burst(self.now, sent, client),
-                None => viewer.receive_frame(self.now, sent, &mut client.stats),
+                Some(_) => viewer.receive_burst(sent, client),
+                None => viewer.receive_frame(sent, &mut client.stats),
             };
             if was_wanted {
                 let number = viewer.number;
@@ -202,14 +202,8 @@ impl Simulation<'_> {
 
     fn add_viewer(&mut self, client: usize, portion: PortionIndex, start: Start) {
         let number = self.viewers.next_number();
-        self.viewers.insert(SimViewer::new(
-            self.now,
-            self.scenario,
-            number,
-            client,
-            portion,
-            start,
-        ));
+        let viewer = SimViewer::new(self.now, self.scenario, number, client, portion, start);
+        self.viewers.insert(viewer);
         self.timers.push(Reverse((self.now, SimTimer::Viewer(number))));
         self.clients[client].viewers.push((portion, number));
         self.unfinished += 1;
@@ -227,11 +221,9 @@ impl Simulation<'_> {
 
     /// Divides the client rate and the port's budget among a client's viewers, and updates their memberships.
     fn share_bandwidth(&mut self, number: usize) {
-        let has_client_rate = self.scenario.story.is_some()
-            && matches!(
-                self.scenario.titles[0].plan_options().scheme(),
-                Scheme::Opb | Scheme::Merge
-            );
+        let scheme = self.scenario.titles[0].plan_options().scheme();
+        let has_client_rate =
+            self.scenario.story.is_some() && matches!(scheme, Scheme::Opb | Scheme::Merge);
         if !has_client_rate && self.scenario.link_rate.is_none() {
             return;
         }

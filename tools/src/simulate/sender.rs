@@ -16,6 +16,7 @@ use crate::figures::TrafficMeter;
 
 /// A burst that has just left, and the progress of its frame.
 pub(super) struct SentBurst {
+    pub(super) now: Moment,
     pub(super) burst: Burst,
     pub(super) portion: usize,
     /// When the frame's first packet left, and the payload bytes since then, this burst included.
@@ -101,21 +102,15 @@ impl<'a> SimSender<'a> {
         let portion = self.titles.iter().position(|title| title.key == Some(burst.title));
         let portion = portion.expect("only active titles are scheduled");
         let SimTitle { plan, in_progress, .. } = &mut self.titles[portion];
-        let (started, bytes) = &mut in_progress[burst.channel.as_usize()];
-        if burst.packets.start == 0 {
-            *started = now;
-            *bytes = 0;
-        }
-        *bytes += burst.payload_bytes;
-        Some(SentBurst {
-            portion,
-            frame_started: *started,
-            frame_bytes: *bytes,
-            record_packets: PacketSize::FULL
-                .count(plan.timeline().layout().record_len(burst.frame)),
-            stripe: plan.stripe(burst.frame),
-            burst,
-        })
+        let progress = &mut in_progress[burst.channel.as_usize()];
+        let (frame_started, bytes_before) =
+            if burst.packets.start == 0 { (now, 0) } else { *progress };
+        let frame_bytes = bytes_before + burst.payload_bytes;
+        *progress = (frame_started, frame_bytes);
+        let record_packets =
+            PacketSize::FULL.count(plan.timeline().layout().record_len(burst.frame));
+        let stripe = plan.stripe(burst.frame);
+        Some(SentBurst { now, burst, portion, frame_started, frame_bytes, record_packets, stripe })
     }
 
     /// Grants, renews or refuses a lease. A title's first lease activates it.

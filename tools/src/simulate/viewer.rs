@@ -112,13 +112,8 @@ impl SimViewer {
     /// Receives the whole frame that `sent` ends, through a port with no rate limit. A viewer that joined after the
     /// frame's first packet misses it. Returns whether the frame was forwarded to the viewer, and wanted.
     #[inline]
-    pub(super) fn receive_frame(
-        &mut self,
-        now: Moment,
-        sent: &SentBurst,
-        stats: &mut ClientStats,
-    ) -> bool {
-        let Burst { frame, channel, .. } = sent.burst;
+    pub(super) fn receive_frame(&mut self, sent: &SentBurst, stats: &mut ClientStats) -> bool {
+        let SentBurst { now, burst: Burst { frame, channel, .. }, .. } = *sent;
         if !self.is_member(channel, sent.frame_started) {
             return false;
         }
@@ -143,13 +138,9 @@ impl SimViewer {
 
     /// Receives what the client's rate-limited port lets through of one burst. Returns whether the burst was
     /// forwarded to the port, and its frame wanted.
-    pub(super) fn receive_burst(
-        &mut self,
-        now: Moment,
-        sent: &SentBurst,
-        client: &mut SimClient,
-    ) -> bool {
+    pub(super) fn receive_burst(&mut self, sent: &SentBurst, client: &mut SimClient) -> bool {
         let Burst { frame, channel, ref packets, wire_bytes, payload_bytes, .. } = sent.burst;
+        let now = sent.now;
         if !self.is_member(channel, now) {
             return false;
         }

@@ -5,7 +5,7 @@ mod mpv;
 #[cfg(unix)]
 mod vlc;
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
 use std::process::{Child, Command};
@@ -110,11 +110,9 @@ pub(super) fn launch(
     media: &PlayerInput,
     reporter: impl Fn() -> Option<Reporter>,
 ) -> anyhow::Result<RunningPlayer> {
-    let programs = chosen
-        .map_or_else(|| KNOWN_PLAYERS.map(OsString::from).to_vec(), |program| vec![program.into()]);
-    for program in programs {
-        let kind = PlayerKind::of(&program);
-        let mut command = Command::new(&program);
+    for program in chosen.map_or(KNOWN_PLAYERS.map(OsStr::new).to_vec(), |program| vec![program]) {
+        let kind = PlayerKind::of(program);
+        let mut command = Command::new(program);
         command.env("no_proxy", "127.0.0.1");
         command.args(media.arguments(kind).context("--start works with mpv, VLC and ffplay")?);
         match spawn(command, kind, media, reporter()) {

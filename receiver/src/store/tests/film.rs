@@ -13,8 +13,8 @@ struct DiskShare {
 }
 
 /// Plays the film with a cache of `percent` of its size. Each frame arrives once, at a random time within its period.
-fn disk_share(policy: BufferPolicy, percent: u32, wait_seconds: u32) -> DiskShare {
-    let wait = wait_seconds * FRAME_RATE;
+fn disk_share(policy: BufferPolicy, percent: u32, wait_s: u32) -> DiskShare {
+    let wait = wait_s * FRAME_RATE;
     let mut random = fastrand::Rng::with_seed(1);
     let mut arrivals: Vec<_> =
         (0..FRAMES).map(|frame| (random.u32(..wait + frame), frame)).collect();
@@ -41,16 +41,14 @@ fn disk_share(policy: BufferPolicy, percent: u32, wait_seconds: u32) -> DiskShar
     let stats = store.stats();
     let time = stats.model_time().as_secs_f64() / f64::from(FRAMES / FRAME_RATE);
     let space = stats.peak_disk_bytes as f64 / f64::from(FRAMES);
-    println!(
-        "{policy:?}, {percent}% cache, {wait_seconds} s wait: {time:.3} time, {space:.3} space"
-    );
+    println!("{policy:?}, {percent}% cache, {wait_s} s wait: {time:.3} time, {space:.3} space");
     DiskShare { time, space }
 }
 
 #[test]
 fn mcs_keeps_the_disk_mostly_idle_with_a_cache_of_one_percent() {
-    for wait_seconds in [10, 30] {
-        let share = disk_share(BufferPolicy::Mcs, 1, wait_seconds);
+    for wait_s in [10, 30] {
+        let share = disk_share(BufferPolicy::Mcs, 1, wait_s);
         assert!(share.time < 0.14);
         // Up to 1/e of the film is held at once (Fuzzycast 3.1), so holes add almost nothing.
         assert!(share.space < 0.38);

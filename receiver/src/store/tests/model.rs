@@ -28,11 +28,8 @@ struct FaultyMedium {
 
 impl FaultyMedium {
     fn new(dir: &tempfile::TempDir) -> Self {
-        Self {
-            inner: MappedMedium::new(dir.path(), FRAME_BYTES),
-            fault: MediumFault::None,
-            slots: 0,
-        }
+        let inner = MappedMedium::new(dir.path(), FRAME_BYTES);
+        Self { inner, fault: MediumFault::None, slots: 0 }
     }
 
     fn check(&self, fault: MediumFault) -> io::Result<()> {

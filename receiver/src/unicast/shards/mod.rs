@@ -85,8 +85,8 @@ impl ShardFetcher {
         directory: &SharedDirectory,
     ) -> anyhow::Result<Option<ShardUpdate>> {
         let known_at = clock.now();
-        let blank = || UrlShards { table: None, shards: vec![None; ShardNumber::COUNT], known_at };
-        let mut fetched = self.fetched.remove(url).unwrap_or_else(blank);
+        let empty = || UrlShards { table: None, shards: vec![None; ShardNumber::COUNT], known_at };
+        let mut fetched = self.fetched.remove(url).unwrap_or_else(empty);
         let encryption = directory.lock().encryption().clone();
         let (memory, max_memory) = (&self.memory, self.max_memory);
         let fetch = ShardFetch { client, url, clock, directory, encryption, memory, max_memory };
@@ -167,9 +167,8 @@ impl ShardFetch<'_> {
             let route = ShardRoute::Shard(self.encryption.key_tag(&page.station.key), digest);
             let document =
                 self.client.get(self.url, route, MAX_SHARD_BYTES, None, Caching::Allowed)?;
-            bytes = self
-                .encryption
-                .decrypt_message(&document.context("the answer was empty")?.bytes)?;
+            let document = document.context("the answer was empty")?;
+            bytes = self.encryption.decrypt_message(&document.bytes)?;
             let is_genuine = ShardDigest::of(&bytes) == digest;
             ensure!(is_genuine, "a part of it is not what its sender signed");
         }

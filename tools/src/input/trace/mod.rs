@@ -25,7 +25,7 @@ pub(super) fn read_trace(path: &Path) -> anyhow::Result<Vec<Sample>> {
 }
 
 fn parse_trace(text: impl BufRead) -> anyhow::Result<Vec<Sample>> {
-    let mut pictures = TraceParser::default();
+    let mut parser = TraceParser::default();
     let mut line = Vec::new();
     let mut number = 1u64;
     let mut previous = 0;
@@ -36,7 +36,7 @@ fn parse_trace(text: impl BufRead) -> anyhow::Result<Vec<Sample>> {
             (b'\r', b'\r' | b'\n') => {}
             (_, b'\r' | b'\n') => {
                 let text = String::from_utf8_lossy(&line);
-                pictures.read(&text).with_context(|| format!("line {number}"))?;
+                parser.read(&text).with_context(|| format!("line {number}"))?;
                 line.clear();
                 number += 1;
             }
@@ -48,7 +48,7 @@ fn parse_trace(text: impl BufRead) -> anyhow::Result<Vec<Sample>> {
         }
         previous = byte;
     }
-    let TraceParser { sizes, mut times, .. } = pictures;
+    let TraceParser { sizes, mut times, .. } = parser;
     ensure!(!sizes.is_empty(), "no line is `number type ms bytes` or `number ms type bits`");
     // Pictures are listed in decoding order with the times at which they are shown.
     times.sort();
@@ -79,10 +79,10 @@ impl TraceParser {
             return Ok(());
         };
         let (format, columns) = *self.first.get_or_insert((row.format, row.columns.len()));
+        let count = row.columns.len();
         ensure!(
-            row.columns.len() <= columns,
-            "this has {} columns, and the first picture {columns}; remove any thousands separators",
-            row.columns.len()
+            count <= columns,
+            "this has {count} columns, and the first picture {columns}; remove any thousands separators"
         );
         ensure!(row.format == format, "its type is not in the same column as the first picture's");
         self.times.push(row.time()?);

@@ -25,6 +25,7 @@ fn a_class_that_presses_play_together_shares_its_opening() {
 #[test]
 fn viewers_who_come_a_second_apart_share_most_of_their_openings_and_start_at_once() {
     let summary = simulate("4m@1M --instant --arrivals 200 --viewers 800");
+    // In streams: 200 viewers in each 240 s, who would each fetch the first 5 s alone.
     let unshared = 5.0 * 200.0 / 240.0;
     assert!(summary.unicast_ratio * 200.0 < unshared / 2.0, "{summary:?}");
     assert!(summary.stalled_viewers == 0 && summary.start_delay_s <= 1.0, "{summary:?}");

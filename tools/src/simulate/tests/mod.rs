@@ -7,7 +7,7 @@ mod schemes;
 
 use std::sync::Arc;
 
-use fuzzycast_common::catalogue::Scheme;
+use clap::{Args, FromArgMatches};
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{ByteSize, Moment};
 use fuzzycast_sender::container::{Sample, timeline_of_samples};
@@ -54,11 +54,7 @@ fn swinging_film() -> Arc<Timeline> {
 
 /// Runs `simulate` with these arguments.
 fn simulate(args: &str) -> RunSummary {
-    #[derive(clap::Parser)]
-    struct SimulateCli {
-        #[command(flatten)]
-        args: SimulateArgs,
-    }
-    let mut cli: SimulateCli = clap::Parser::parse_from(format!("simulate {args}").split(' '));
-    summarise(&cli.args.scenario().unwrap())
+    let command = SimulateArgs::augment_args(clap::Command::new("simulate").no_binary_name(true));
+    let matches = command.get_matches_from(args.split(' '));
+    summarise(&SimulateArgs::from_arg_matches(&matches).unwrap().scenario().unwrap())
 }
