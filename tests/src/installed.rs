@@ -4,9 +4,8 @@ use std::path::PathBuf;
 
 /// The path of a program, or `None` if it is not on `PATH`.
 pub(crate) fn on_path(program: &str) -> Option<PathBuf> {
-    std::env::split_paths(&std::env::var_os("PATH")?)
-        .map(|dir| dir.join(program))
-        .find(|path| path.is_file())
+    let path = std::env::var_os("PATH")?;
+    std::env::split_paths(&path).map(|dir| dir.join(program)).find(|it| it.is_file())
 }
 
 /// The path of a program that must be on `PATH`. If it is not, panics naming the Debian `packages` to install.

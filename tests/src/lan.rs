@@ -50,10 +50,8 @@ pub struct Lan {
 impl Lan {
     /// Builds the LAN, and waits until the switch forwards groups only to their members.
     pub fn new(hosts: usize) -> Self {
-        let lan = Self {
-            switch: NetNamespace::new(),
-            hosts: (0..hosts).map(|_| NetNamespace::new()).collect(),
-        };
+        let switch = NetNamespace::new();
+        let lan = Self { switch, hosts: (0..hosts).map(|_| NetNamespace::new()).collect() };
         lan.switch.shell(
             "ip link add name bridge type bridge mcast_igmp_version 3 mcast_mld_version 2 mcast_query_response_interval 100
              ip address add fe80::88/64 dev bridge nodad
@@ -152,9 +150,8 @@ impl Lan {
 
     /// Gives a host's switch port a speed in bits a second, and a 64 kB queue.
     pub fn limit(&self, host: usize, bps: u64) {
-        self.switch(&format!(
-            "tc qdisc replace dev port{host} root tbf rate {bps}bit burst 3000 limit 65536"
-        ));
+        let shaper = format!("tbf rate {bps}bit burst 3000 limit 65536");
+        self.switch(&format!("tc qdisc replace dev port{host} root {shaper}"));
     }
 
     /// Packets that the queue of [`Self::limit`] has dropped.

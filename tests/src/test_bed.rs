@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::net::UdpSocket;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -10,6 +11,21 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::{HttpReply, Lan, Process, binary, http, noise, wait_until, wrapped};
+
+/// Test beds use ports 10,000 to 19,999, and reserve them at 20,000 to 29,999. All are below Linux's ephemeral range.
+const PORTS: u32 = 10_000;
+
+/// Finds a port that no live test bed has, in any process. The socket, [`PORTS`] higher, reserves it while it is open.
+fn reserve_port() -> (u16, UdpSocket) {
+    static TRIED: AtomicU32 = AtomicU32::new(0);
+    // Each process starts at a place of its own and counts up, so a port that was just in use is seldom taken again.
+    let try_next = |_| {
+        let port =
+            PORTS + (std::process::id() * 100 + TRIED.fetch_add(1, Ordering::Relaxed)) % PORTS;
+        Some((port as u16, UdpSocket::bind(("127.0.0.1", (port + PORTS) as u16)).ok()?))
+    };
+    (0..PORTS).find_map(try_next).expect("loopback is up, and has a free port")
+}
 
 /// A folder, a port and a network that one test has to itself.
 ///
@@ -20,16 +36,14 @@ pub struct TestBed {
     lan: Option<Lan>,
     /// The UDP port for multicast. The sender's HTTP server uses the TCP port of the same number.
     pub port: u16,
+    _reservation: UdpSocket,
 }
 
 impl TestBed {
     /// A test bed on the loopback interface.
     pub fn loopback() -> Self {
-        static CREATED: AtomicU32 = AtomicU32::new(0);
-        // Each test process has a block of 100 ports, picked by its id. All are below Linux's ephemeral range.
-        let block = 10_000 + std::process::id() % 200 * 100;
-        let port = (block + CREATED.fetch_add(1, Ordering::Relaxed) % 100) as u16;
-        let bed = Self { dir: tempfile::tempdir().unwrap(), lan: None, port };
+        let (port, _reservation) = reserve_port();
+        let bed = Self { dir: tempfile::tempdir().unwrap(), lan: None, port, _reservation };
         fs::create_dir(bed.path("library")).unwrap();
         bed
     }
@@ -242,13 +256,25 @@ impl TestBed {
         (gateway, address)
     }
 
+    /// Starts a sender as [`Self::broadcast`] does, and a gateway beside it. Returns both, and the gateway's address.
+    pub fn broadcast_to_gateway(&self, args: &str) -> ([Process; 2], String) {
+        let sender = self.broadcast(args);
+        let (gateway, address) = self.gateway(0, "");
+        ([gateway, sender], address)
+    }
+
+    /// `program`, executed by a shell after `prefix`: variables to set, or commands that end in `;`.
+    pub fn with_shell_prefix(&self, prefix: &str, program: &Command) -> Command {
+        let mut shell = self.command(0, "sh", "-ec");
+        shell.arg(format!(r#"{prefix} exec "$0" "$@""#));
+        shell.arg(program.get_program()).args(program.get_args());
+        shell
+    }
+
     /// `program`, run as systemd runs a service that has `WatchdogSec=60`. It notifies the Unix socket `notify`.
     pub fn with_watchdog(&self, program: &Command) -> Command {
         let variables = "WATCHDOG_PID=$$ WATCHDOG_USEC=60000000 NOTIFY_SOCKET=$PWD/notify";
-        let mut service = self.command(0, "sh", "-c");
-        service.arg(format!(r#"{variables} exec "$0" "$@""#));
-        service.arg(program.get_program()).args(program.get_args());
-        service
+        self.with_shell_prefix(variables, program)
     }
 
     /// Starts `fuzzycast doctor` on the test's port.

@@ -90,11 +90,8 @@ impl VirtualReceiver {
         let next = FrameIndex(0);
         let frames = next..FrameIndex(layout.frame_count());
         viewer.handle_open(now, READER, frames, Start::After(plan.wait()));
-        let vanishes = if rng.u8(..4) == 0 {
-            now + Duration::from_secs(rng.u64(..120))
-        } else {
-            Moment::NEVER
-        };
+        let stay = (rng.u8(..4) == 0).then(|| Duration::from_secs(rng.u64(..120)));
+        let vanishes = stay.map_or(Moment::NEVER, |stay| now + stay);
         let receiving = ChannelSet::default();
         Self { title: title.key, plan, viewer, receiving, next, lease: None, vanishes }
     }

@@ -5,7 +5,7 @@ use std::thread::{self, sleep};
 use std::time::Duration;
 
 use fuzzycast::clip;
-use fuzzycast_common::units::Clock;
+use fuzzycast_common::units::{Clock, Moment};
 use fuzzycast_tests::{BenchResults, Process, TestBed};
 
 use crate::timing::{check_time, seconds_until};
@@ -57,7 +57,7 @@ pub(crate) fn run(results: &mut BenchResults) {
     let what = "a new player on the gateway gets multicast";
     check_time(results, what, gateway_s, MULTICAST_WITHIN_S);
 
-    sleep(SLEEP.saturating_sub(Duration::from_nanos(clock.now().as_nanos())));
+    sleep(SLEEP.saturating_sub(clock.now() - Moment::ZERO));
     let size = || bed.path("sleeper.part").metadata().map_or(u64::MAX, |it| it.len());
     // A tenth of the film is more than its socket can have held, so this size shows that it is receiving again.
     let resumed = size() + film.len() as u64 / 10;

@@ -44,7 +44,7 @@ pub(crate) fn run(results: &mut BenchResults) {
             viewer
         });
         // A thread of its own contains any panic, so that the viewers are always told to stop.
-        let changes = scope.spawn(|| change_library(results, bed, &lectures, &mut list)).join();
+        let changes = scope.spawn(|| change_library(results, &lectures, &mut list)).join();
         is_over.store(true, Ordering::Relaxed);
         changes.unwrap();
         viewers.map(|viewer| viewer.join().unwrap()).concat()
@@ -58,13 +58,8 @@ pub(crate) fn run(results: &mut BenchResults) {
 }
 
 /// Adds the large file, runs [`SCRIPTS`], and polls the gateway's playlist until the sender has indexed everything.
-fn change_library(
-    results: &mut BenchResults,
-    bed: &TestBed,
-    lectures: &Lectures,
-    list: &mut PlaylistLog<'_>,
-) {
-    let clock = list.clock;
+fn change_library(results: &mut BenchResults, lectures: &Lectures, list: &mut PlaylistLog<'_>) {
+    let PlaylistLog { bed, clock, .. } = *list;
     let gigabytes = setting("LARGE_GB", 40);
     bed.add_sparse(LARGE, b"large", gigabytes * 1_000_000_000);
     let began_s = seconds_until(clock, LIMIT_S, || bed.metric("indexing_bytes") > 0.0);
@@ -89,12 +84,10 @@ fn change_library(
     let seen_s = |name: &str| list.seen_s.get(name).copied().unwrap_or(f64::INFINITY);
     let indexing_s = seen_s(LARGE) - began_s;
     let last_added_s = added[added.len() - 1].1 - began_s;
-    results.check(
-        &format!("a file of {gigabytes} GB is indexed"),
-        format_args!("{indexing_s:.1} s"),
-        &format!("longer than the {last_added_s:.1} s of the changes"),
-        indexing_s.is_finite() && indexing_s > last_added_s,
-    );
+    let what = format!("a file of {gigabytes} GB is indexed");
+    let target = format!("longer than the {last_added_s:.1} s of the changes");
+    let outlasted_them = indexing_s.is_finite() && indexing_s > last_added_s;
+    results.check(&what, format_args!("{indexing_s:.1} s"), &target, outlasted_them);
     for ((name, added_s), after) in added.iter().zip(["chmod -R", "touch"]) {
         let what = format!("  a small file that is added after {after} is listed");
         check_time(results, &what, seen_s(name) - added_s, 8.0);

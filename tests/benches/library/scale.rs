@@ -33,14 +33,14 @@ fn measure(results: &mut BenchResults, count: usize) -> [RunCost; 3] {
     let bed = TestBed::on_lan(2);
     let lectures = Lectures::write(&bed, count);
     let first_start = start_afresh(results, &bed);
-    let (sender, restart) = restart(results, &bed, count, "  a restart offers all");
+    let (sender, restart) = time_restart(results, &bed, count, "  a restart offers all");
     idle(results, &bed, &sender);
     let list = list_repeatedly(results, &bed, count);
     play(results, &bed, &lectures);
     serve_list(results, &bed);
     drop(sender);
     bed.shell("chmod -R g+w library");
-    self::restart(results, &bed, count, "  a restart after chmod -R offers all");
+    time_restart(results, &bed, count, "  a restart after chmod -R offers all");
     [first_start, restart, list]
 }
 
@@ -66,7 +66,7 @@ fn start_afresh(results: &mut BenchResults, bed: &TestBed) -> RunCost {
 }
 
 /// Starts the sender again, and checks the time from its launch to the end of a `list` that shows every title.
-fn restart(
+fn time_restart(
     results: &mut BenchResults,
     bed: &TestBed,
     count: usize,

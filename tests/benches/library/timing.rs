@@ -6,14 +6,10 @@ use std::time::Duration;
 use fuzzycast_common::units::Clock;
 use fuzzycast_tests::BenchResults;
 
-/// Polls `has_happened`, and returns the seconds on `clock` when it is first true. Infinity if not by `limit_s`.
-pub(crate) fn seconds_until(
-    clock: Clock,
-    limit_s: f64,
-    mut has_happened: impl FnMut() -> bool,
-) -> f64 {
+/// Polls `is_done`, and returns the seconds on `clock` when it is first true. Infinity if not by `limit_s`.
+pub(crate) fn seconds_until(clock: Clock, limit_s: f64, mut is_done: impl FnMut() -> bool) -> f64 {
     while clock.now().as_secs_f64() < limit_s {
-        if has_happened() {
+        if is_done() {
             return clock.now().as_secs_f64();
         }
         sleep(Duration::from_millis(50));

@@ -108,12 +108,10 @@ fn hybrid(runner: &Runner) {
 fn disk(runner: &Runner) {
     let (x, y) = (Axis::logarithmic("memory, % of the title"), Axis::linear("% of the play time"));
     let mut chart = LineChart::new("Time on disk (figure 26)", x, y);
+    let viewer = format!("simulate {FILM} --no-unicast --viewers 1 --frame-time 33ms");
     for policy in ["mdp", "mcs"] {
         for (percent, memory) in [(0.2, "7.2MB"), (0.5, "18MB"), (1.0, "36MB"), (2.0, "72MB")] {
-            let run = runner.run(&format!(
-                "simulate {FILM} --no-unicast --viewers 1 --frame-time 33ms --memory {memory} \
-                 --buffer-policy {policy}"
-            ));
+            let run = runner.run(&format!("{viewer} --memory {memory} --buffer-policy {policy}"));
             chart.record(policy, percent, run.get("disk_time_ratio") * 100.0);
         }
     }

@@ -89,9 +89,8 @@ impl JsonOutput {
 
     /// The title's mean rate in bits a second, which the papers call one stream.
     pub(crate) fn stream(&self) -> f64 {
-        self.0["stream_bps"].as_f64().unwrap_or_else(|| {
-            self.get("titles/0/size_bytes") * 8.0 / self.get("titles/0/duration_s")
-        })
+        let of_title = || self.get("titles/0/size_bytes") * 8.0 / self.get("titles/0/duration_s");
+        self.0["stream_bps"].as_f64().unwrap_or_else(of_title)
     }
 
     /// The rate at `path`, as a multiple of the title's mean rate.

@@ -4,6 +4,8 @@ use crate::chart::{Axis, LineChart};
 use crate::runner::{JsonOutput, Runner, TRACES, report};
 
 const BASELINES: [&str; 2] = ["latest-patch", "partition"];
+/// The options wherever a figure does not vary them.
+const MERGE: &str = "--scheme merge --client-rate 1.2x --arrivals 200";
 /// The film for sweeps over a parameter. Frames of 400 ms halve the time that the simulations take.
 const FILM: &str = "trace:jurassic-park.dat --scheme merge --frame-time 400ms";
 
@@ -32,7 +34,7 @@ fn bounds(runner: &Runner) {
 
 fn films(runner: &Runner) {
     for trace in TRACES {
-        let film = format!("{trace} --scheme merge --client-rate 1.2x --arrivals 200");
+        let film = format!("{trace} {MERGE}");
         let plan = runner.run(&format!("plan {film} --wait 500ms"));
         let wait = plan.get("titles/0/wait_s") / plan.get("titles/0/duration_s");
         report("least wait, % of the play time", wait * 100.0);
@@ -48,8 +50,7 @@ fn films(runner: &Runner) {
         report("a viewer's busiest second, % over the client rate", excess * 100.0);
     }
     // The baselines make this film's viewers wait longer than `merge` does, so compare again at a longer wait.
-    let options = "--scheme merge --client-rate 1.2x --arrivals 200 --wait 43s";
-    let run = runner.run(&format!("simulate {} {options}", TRACES[1]));
+    let run = runner.run(&format!("simulate {} {MERGE} --wait 43s", TRACES[1]));
     report("merge, streams", run.streams("mean_bps"));
     for name in BASELINES {
         report(name, baseline(&run, name));
@@ -79,13 +80,10 @@ fn client_rates(runner: &Runner) {
 fn buffers(runner: &Runner) {
     let (x, y) = (Axis::linear("client buffer, % of the title"), Axis::linear("streams"));
     let mut chart = LineChart::new("Jurassic Park, small buffers (figure 10)", x, y);
+    let film = format!("{} {MERGE}", TRACES[0]);
     for (curve, option) in [("merge", ""), ("smooth streams", " --smooth-streams")] {
         for megabytes in [17, 26, 34, 52, 69] {
-            let plan = runner.run(&format!(
-                "plan {} --scheme merge --client-rate 1.2x --arrivals 200 \
-                 --client-buffer {megabytes}MB{option}",
-                TRACES[0]
-            ));
+            let plan = runner.run(&format!("plan {film} --client-buffer {megabytes}MB{option}"));
             let share = f64::from(megabytes) * 1e6 / plan.get("titles/0/size_bytes");
             chart.record(curve, share * 100.0, plan.streams("mean_bps"));
         }

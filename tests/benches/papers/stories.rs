@@ -88,9 +88,8 @@ fn simulate(runner: &Runner, options: &str, arrivals: f64) -> JsonOutput {
 /// Measures OPB on titles that do not branch, for viewers with a low client rate.
 fn slow_ports(runner: &mut Runner) {
     let listen = |runner: &Runner, title: &str, rate: f64| {
-        let run = runner.run(&format!(
-            "simulate {title} --scheme opb --client-rate {rate}x --no-unicast --viewers 30"
-        ));
+        let opb = format!("--scheme opb --client-rate {rate}x --no-unicast --viewers 30");
+        let run = runner.run(&format!("simulate {title} {opb}"));
         report("mean, streams", run.streams("mean_bps"));
         report("wait, s", run.get("start_delay_s"));
         report("a viewer's busiest second, streams", run.streams("peak_client_bps"));

@@ -44,8 +44,8 @@ fn measure(titles: u32, length: Duration) -> (f64, RunCost) {
         let layout =
             Layout::choose(BitRate::from_bps(4e6).bytes_in(length), length, Layout::FRAME_TIME);
         let timeline = Timeline::constant_rate(layout.unwrap(), length.into()).unwrap();
-        scheduler
-            .add_title(Moment::ZERO, TitlePlan::for_title(Arc::new(timeline), &options).unwrap());
+        let plan = TitlePlan::for_title(Arc::new(timeline), &options).unwrap();
+        scheduler.add_title(Moment::ZERO, plan);
     }
     let ready_s = clock.now().as_secs_f64();
     let mut now = Moment::ZERO;

@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use fuzzycast_common::units::{BitRate, Clock};
+use fuzzycast_common::units::{BitRate, Clock, Moment};
 use fuzzycast_tests::{BenchResults, RunCost, TestBed, nginx};
 
 use crate::fixtures::{curl, fill_library};
@@ -32,7 +32,7 @@ pub(crate) fn run(results: &mut BenchResults) {
     for viewer in viewers {
         RunCost::until_exit(viewer, 0);
     }
-    let time = Duration::from_nanos(clock.now().as_nanos());
+    let time = clock.now() - Moment::ZERO;
 
     let film = bed.read("library/t0");
     let wrong = (1..=VIEWERS).filter(|host| bed.read(&format!("{host}.out")) != film);

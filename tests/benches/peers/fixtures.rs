@@ -18,9 +18,8 @@ pub(crate) fn fill_library(bed: &TestBed, count: u64, megabytes: u64) {
 
 /// Drops the library and the sender's state from the page cache.
 pub(crate) fn drop_page_cache(bed: &TestBed) {
-    bed.shell(
-        "sync; find library state0 -type f -exec dd if={} iflag=nocache count=0 status=none \\;",
-    );
+    let evict = "dd if={} iflag=nocache count=0 status=none";
+    bed.shell(&format!("sync; find library state0 -type f -exec {evict} \\;"));
 }
 
 /// Starts a download of `t0` from nginx on the host `server`, at `rate` bytes a second.

@@ -80,17 +80,13 @@ impl PlayerLan {
             DeliveryPath::Nginx => (nginx(bed, NGINX_HOST), NGINX_HOST),
             DeliveryPath::Reporting | DeliveryPath::BareUrl => (self.sender(), SENDER_HOST),
         };
-        let (_gateway, input) = match delivery {
-            DeliveryPath::Nginx => (None, format!("url http://10.88.0.{}/{title}", NGINX_HOST + 1)),
-            DeliveryPath::Reporting if app.is_browser() => {
-                let (gateway, address) = self.gateway(title);
-                (Some(gateway), format!("page {address} {title}"))
-            }
-            DeliveryPath::Reporting => (None, format!("play {title} {}", bed.port)),
-            DeliveryPath::BareUrl => {
-                let (gateway, address) = self.gateway(title);
-                (Some(gateway), format!("url http://{address}/titles/{title}"))
-            }
+        let is_play = delivery == DeliveryPath::Reporting && !app.is_browser();
+        let gateway = (delivery != DeliveryPath::Nginx && !is_play).then(|| self.gateway(title));
+        let input = match (&gateway, delivery) {
+            (None, DeliveryPath::Nginx) => format!("url http://10.88.0.{}/{title}", NGINX_HOST + 1),
+            (None, _) => format!("play {title} {}", bed.port),
+            (Some((_, address)), DeliveryPath::Reporting) => format!("page {address} {title}"),
+            (Some((_, address)), _) => format!("url http://{address}/titles/{title}"),
         };
         let (seconds, limit) = (timing.each_speed.as_secs(), timing.limit.as_secs());
         let args = format!("{CHILD_FLAG} {} {seconds} {limit} {input}", app.name());
@@ -104,16 +100,15 @@ impl PlayerLan {
             sleep(Duration::from_millis(100));
         }
         let sent_bytes = bed.lan().sent(host) - before;
-        let result = SessionResult::from_json(&child.json());
+        let result = serde_json::from_value(child.json()).unwrap();
         SessionRow { app, film, delivery, result, sent_bytes }
     }
 
     /// Starts a sender with its default options, and waits until it offers every film.
     fn sender(&self) -> Process {
         let sender = self.bed.broadcast("");
-        wait_until("the sender to offer every film", || {
-            self.bed.metric("titles") == self.titles as f64
-        });
+        let offers_all = || self.bed.metric("titles") == self.titles as f64;
+        wait_until("the sender to offer every film", offers_all);
         sender
     }
 
@@ -150,5 +145,5 @@ pub(crate) fn run_child(args: &[String]) {
     let app = PlayerApp::ALL.into_iter().find(|app| app.name() == player).unwrap();
     let duration = |seconds: &str| Duration::from_secs(seconds.parse().unwrap());
     let player = TimedPlayer::new(app, input, duration(limit));
-    println!("{}", SessionResult::of(player, duration(seconds)).to_json());
+    println!("{}", serde_json::json!(SessionResult::of(player, duration(seconds))));
 }

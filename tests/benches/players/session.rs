@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use fuzzycast_tests::players::{PlayFailure, TimedPlayer};
-use serde_json::{Value, json};
 
 pub(crate) const FILM_S: u32 = 600;
 pub(crate) const SPEEDS: [f64; 2] = [1.5, 2.0];
@@ -27,7 +26,7 @@ pub(crate) struct SessionTiming {
 }
 
 /// A session's measurements, in seconds. A step that did not end, or was never reached, has `None`.
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct SessionResult {
     /// The wait for the start, for one skip, for the worst of the skips in a row, and for the far seek.
     pub(crate) waits: [Option<f64>; 4],
@@ -85,28 +84,6 @@ impl SessionResult {
         self.stalls += u64::from(played.stalls);
         self.stalled_s += played.stalled.as_secs_f64();
         played.speed
-    }
-
-    pub(crate) fn to_json(&self) -> Value {
-        json!({
-            "waits": self.waits,
-            "speeds": self.speeds,
-            "stalls": self.stalls,
-            "stalled_s": self.stalled_s,
-            "discovery_s": self.discovery_s,
-            "failure": self.failure,
-        })
-    }
-
-    pub(crate) fn from_json(json: &Value) -> Self {
-        Self {
-            waits: std::array::from_fn(|step| json["waits"][step].as_f64()),
-            speeds: std::array::from_fn(|step| json["speeds"][step].as_f64()),
-            stalls: json["stalls"].as_u64().unwrap(),
-            stalled_s: json["stalled_s"].as_f64().unwrap(),
-            discovery_s: json["discovery_s"].as_f64(),
-            failure: json["failure"].as_str().map(String::from),
-        }
     }
 }
 

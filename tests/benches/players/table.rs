@@ -67,13 +67,10 @@ fn print_row(session: &SessionRow, verdicts: Verdicts) {
     };
     let discovery = result.discovery_s.map(|it| format!("discovery {it:.2} s"));
     let notes: Vec<_> = discovery.into_iter().chain(result.failure.clone()).collect();
-    print_line(
-        [session.app.name(), session.film.name(), session.delivery.name()],
-        [wait(0), wait(1), wait(2), wait(3), speed(0), speed(1), stalls],
-        verdicts,
-        &format!("{:.1}", session.sent_bytes as f64 / 1e6),
-        &notes.join("; "),
-    );
+    let names = [session.app.name(), session.film.name(), session.delivery.name()];
+    let figures = [wait(0), wait(1), wait(2), wait(3), speed(0), speed(1), stalls];
+    let sent = format!("{:.1}", session.sent_bytes as f64 / 1e6);
+    print_line(names, figures, verdicts, &sent, &notes.join("; "));
 }
 
 fn print_line(

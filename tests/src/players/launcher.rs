@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use fuzzycast_common::units::Clock;
+use fuzzycast_common::units::{Clock, Moment};
 use tempfile::TempDir;
 
 use super::MediaInput;
@@ -22,7 +22,7 @@ pub(super) struct Launcher {
     running: Option<(Process, Clock)>,
     /// Whether `fuzzycast-receiver play` starts the player.
     is_play: bool,
-    /// The time on that clock at which the wrapper script was first seen to have run.
+    /// The time after the start at which the wrapper script was first seen to have run.
     launched: Option<Duration>,
     home: TempDir,
 }
@@ -74,7 +74,7 @@ impl Launcher {
     pub(super) fn poll(&mut self) -> Result<(), String> {
         let (process, clock) = self.running.as_ref().expect("the player has been started");
         if self.launched.is_none() && self.path("pid").exists() {
-            self.launched = Some(Duration::from_nanos(clock.now().as_nanos()));
+            self.launched = Some(clock.now() - Moment::ZERO);
         }
         if process.is_running() {
             return Ok(());

@@ -9,6 +9,8 @@ use fuzzycast::clip;
 use fuzzycast_tests::{Process, TestBed, assert_same, noise, wait_until};
 
 const FUZZYCAST: &str = "--scheme fuzzycast --wait 1s";
+/// A viewer whose spill file is in the folder `spill`.
+const SPILLING: &str = "play film -o - --no-unicast --buffer-dir spill";
 
 #[test]
 fn viewers_who_join_at_any_time_get_the_exact_bytes() {
@@ -47,9 +49,7 @@ fn a_paused_reader_loses_nothing_and_leaves_no_spill_file() {
     let (bed, film) = TestBed::loopback().with_film(12_000_000);
     let _sender = bed.broadcast(&format!("{FUZZYCAST} --bitrate 30M --layers 32"));
     for policy in ["mcs", "mdp"] {
-        let args = format!(
-            "play film -o - --no-unicast --memory 1MiB --buffer-dir spill --buffer-policy {policy} --report r.json"
-        );
+        let args = format!("{SPILLING} --memory 1MiB --buffer-policy {policy} --report r.json");
         let (viewer, mut pipe) = Process::piped(bed.receiver_command(0, &args));
         sleep(Duration::from_secs(5));
         let mut received = Vec::new();
@@ -69,9 +69,7 @@ fn a_closed_pipe_or_ctrl_c_ends_a_viewer_cleanly() {
     let (bed, _) = TestBed::loopback().with_film(4_000_000);
     let sender = bed.broadcast(&format!("{FUZZYCAST} --bitrate 1M"));
     let start = |report: &str| {
-        let args = format!(
-            "play film -o - --no-unicast --memory 64KiB --buffer-dir spill --report {report}"
-        );
+        let args = format!("{SPILLING} --memory 64KiB --report {report}");
         let (viewer, mut pipe) = Process::piped(bed.receiver_command(0, &args));
         pipe.read_exact(&mut [0; 1000]).unwrap();
         (viewer, pipe)

@@ -1,13 +1,12 @@
 //! Limited capacity: a sender at its rate cap, a slow port, and many viewers who start together.
 
-use std::io::Read;
 use std::time::Duration;
 
 use fuzzycast_tests::{
     HttpReply, Process, TestBed, assert_same, http, in_parallel, noise, wait_until,
 };
 
-use crate::fixtures::title_status;
+use crate::fixtures::{assert_reads, title_status};
 
 /// Options for a sender that three titles at 1 Mb/s fill.
 const SMALL: &str = "--bitrate 1M --max-rate 4M";
@@ -24,9 +23,8 @@ fn add_four_films(bed: &TestBed) -> [Vec<u8>; 4] {
 fn fill(bed: &TestBed, gateway: &str) -> [HttpReply; 3] {
     let viewers = [0, 1, 2].map(|n| http::get(gateway, &format!("/titles/film{n}")));
     assert_eq!(viewers.each_ref().map(|it| it.status), [200; 3]);
-    wait_until("the headroom to go", || {
-        bed.sender_get("/status.json").json()["headroom_bps"].as_f64() < Some(1e6)
-    });
+    let headroom = || bed.sender_get("/status.json").json()["headroom_bps"].as_f64();
+    wait_until("the headroom to go", || headroom() < Some(1e6));
     viewers
 }
 
@@ -52,9 +50,7 @@ fn a_full_sender_refuses_newcomers_until_a_viewer_leaves_but_lets_its_viewers_se
         let seek = http::request(&gateway, "GET /titles/film0", &["Range: bytes=4000000-4200000"]);
         assert_same(&seek.bytes(), &films[0][4_000_000..=4_200_000]);
         drop(first);
-        wait_until("a newcomer to be admitted", || {
-            http::get(&gateway, "/titles/film3").status == 200
-        });
+        wait_until("a newcomer's admission", || http::get(&gateway, "/titles/film3").status == 200);
     }
 }
 
@@ -70,9 +66,7 @@ fn a_newcomer_who_is_refused_goes_to_a_second_sender() {
     wait_until("it to be refused", || refusals(&bed) > Some(0));
 
     let _second = bed.broadcast("--bitrate 1M --http 0 --state-dir second");
-    let mut bytes = vec![0; 1000];
-    pipe.read_exact(&mut bytes).unwrap();
-    assert_same(&bytes, &films[3][..1000]);
+    assert_reads(&mut pipe, &films[3][..1000]);
 }
 
 #[test]

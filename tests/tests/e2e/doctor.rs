@@ -26,14 +26,9 @@ fn a_healthy_lan_has_no_fault() {
     let cases = [("--scheme demand", "answers"), ("--http off", "only listen")];
     in_parallel(cases, |(scheme, http)| {
         let (bed, _sender) = lan_with_sender(2, scheme);
-        let words = [
-            "eth0 is up, MTU 1500",
-            "10.88.0.1 is heard on eth0",
-            http,
-            "rmem_max",
-            "by multicast",
-            "one join held",
-        ];
+        let sender = "10.88.0.1 is heard on eth0";
+        let words =
+            ["eth0 is up, MTU 1500", sender, http, "rmem_max", "by multicast", "one join held"];
         assert_finds(bed.doctor(1, "--for 1s"), &[], &words);
     });
 }

@@ -5,8 +5,7 @@ use fuzzycast_tests::{TestBed, binary, noise};
 
 #[test]
 fn an_operator_is_told_what_to_change() {
-    let bed = TestBed::loopback();
-    bed.add("film.mp4", clip(2));
+    let (bed, _) = TestBed::loopback().with_title("film.mp4", clip(2));
     bed.write("noise", noise(5000, 1));
     let send = |args| bed.spawn_sender(args).finish();
     let no_interface = bed.spawn(0, binary("fuzzycast-sender"), "library").finish();

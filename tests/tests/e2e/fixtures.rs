@@ -1,11 +1,11 @@
 //! Options, files and queries that several test modules share.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use fuzzycast_tests::{Process, TestBed, eventually, http, noise};
+use fuzzycast_tests::{Process, TestBed, assert_same, eventually, http, noise};
 
 /// Options for a sender with no HTTP server, so that viewers can only listen.
 pub(crate) const ONE_WAY: &str = "--http off --wait 1s --bitrate 1M";
@@ -15,6 +15,14 @@ pub(crate) const MARKUP: &str = "<img src=x onerror=alert(1)>";
 /// The status of a title at the gateway at `address`.
 pub(crate) fn title_status(address: &str, title: &str) -> serde_json::Value {
     http::get(address, &format!("/status/{title}")).json()
+}
+
+/// Reads as many bytes as are `expected` from a pipe or a response, and compares them.
+#[track_caller]
+pub(crate) fn assert_reads(from: &mut impl Read, expected: &[u8]) {
+    let mut bytes = vec![0; expected.len()];
+    from.read_exact(&mut bytes).unwrap();
+    assert_same(&bytes, expected);
 }
 
 /// Waits for a file in `folder` of the sender's state, and returns its path. Finished files have 32-digit names.

@@ -1,23 +1,20 @@
 //! The gateway's HTTP interface: ranges, playlists, access checks and replaced titles.
 
 use std::fs;
-use std::io::Read;
 
 use fuzzycast::clip;
 use fuzzycast_tests::{
     Process, TestBed, assert_same, eventually, http, in_parallel, noise, wait_until,
 };
 
-use crate::fixtures::title_status;
+use crate::fixtures::{assert_reads, title_status};
 
 #[test]
 fn every_kind_of_range_is_exact() {
     let (bed, film) = TestBed::loopback().with_film(3_000_000);
-    let _sender = bed.broadcast("--bitrate 40k --wait 60s");
-    let (_gateway, address) = bed.gateway(0, "");
-    let get = |range: &str| {
-        http::request(&address, "GET /titles/film", &[&format!("Range: bytes={range}")])
-    };
+    let (_programs, address) = bed.broadcast_to_gateway("--bitrate 40k --wait 60s");
+    let request = |headers: &[&str]| http::request(&address, "GET /titles/film", headers);
+    let get = |range: &str| request(&[&format!("Range: bytes={range}")]);
     let ranges = [
         ("0-1", 0..2),
         ("2990000-", 2_990_000..3_000_000),
@@ -37,8 +34,7 @@ fn every_kind_of_range_is_exact() {
     assert_eq!((head.status, head.header("content-length")), (200, "3000000"));
     assert_eq!(head.header("accept-ranges"), "bytes");
     assert!(head.bytes().is_empty());
-    let stale =
-        http::request(&address, "GET /titles/film", &["Range: bytes=0-1", "If-Range: \"old\""]);
+    let stale = request(&["Range: bytes=0-1", "If-Range: \"old\""]);
     assert_eq!(stale.status, 200);
 }
 
@@ -74,8 +70,7 @@ fn foreign_hosts_and_unknown_names_are_refused() {
 fn odd_names_stay_text_in_the_playlist_and_its_urls_play() {
     let bed = TestBed::loopback();
     let film = bed.add("a b/é #1 100% \"q\" <b>?\r\n#EXTVLCOPT:x.mp4", clip(1));
-    let _sender = bed.broadcast("");
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway("");
     let playlist = http::get(&address, "/playlist.m3u").text();
     let [_, info, url] = playlist.lines().collect::<Vec<_>>()[..] else { panic!("{playlist}") };
     assert_eq!(info, r#"#EXTINF:1,a b/é #1 100% "q" <b>?\r\n#EXTVLCOPT:x.mp4"#);
@@ -99,8 +94,7 @@ fn the_playlist_has_the_scheme_and_the_prefix_of_a_reverse_proxy() {
 #[test]
 fn a_list_is_sent_again_only_when_it_has_changed() {
     let (bed, _) = TestBed::loopback().with_title("first", noise(1000, 1));
-    let _sender = bed.broadcast("--bitrate 1M");
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway("--bitrate 1M");
     let ask = |path, tags: &str| {
         http::request(&address, &format!("GET {path}"), &[&format!("If-None-Match: {tags}")])
     };
@@ -124,8 +118,7 @@ fn a_list_is_sent_again_only_when_it_has_changed() {
 #[test]
 fn after_a_title_is_replaced_only_those_who_were_watching_get_the_old_one() {
     let (bed, old) = TestBed::loopback().with_film(300_000);
-    let _sender = bed.broadcast("--bitrate 20k");
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway("--bitrate 20k");
     let get = |query: &str, headers: &[&str]| {
         http::request(&address, &format!("GET /titles/film{query}"), headers)
     };
@@ -187,8 +180,7 @@ fn titles_are_sorted_by_number_and_found_in_either_unicode_normal_form() {
     let bed = TestBed::loopback();
     let ordered = ["Ame\u{301}lie", "Lecture 1", "lecture 2", "Lecture 10", "Zo\u{eb}"];
     let films: Vec<_> = (0..).zip(ordered).map(|(n, name)| bed.add(name, noise(1000, n))).collect();
-    let _sender = bed.broadcast("--bitrate 1M");
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway("--bitrate 1M");
     assert_eq!(bed.title_names(0, "")[1..], ordered[1..]);
     let playlist = http::get(&address, "/playlist.m3u").text();
     let listed: Vec<_> =
@@ -229,9 +221,7 @@ fn without_unicast_a_forward_seek_waits_and_says_so() {
         .map(|n| http::request(&address, "GET /titles/film", &[&format!("Range: bytes={n}0000-")]))
         .collect();
     gateway.wait_for("waits for the broadcast");
-    let mut start = vec![0; 10_000];
-    http::get(&address, "/titles/film").body.read_exact(&mut start).unwrap();
-    assert_same(&start, &film[..10_000]);
+    assert_reads(&mut http::get(&address, "/titles/film").body, &film[..10_000]);
     let status = title_status(&address, "film");
     assert_eq!((&status["unicast"], &status["waiting"]), (&false.into(), &true.into()));
     assert_eq!(status["unicast_bytes"], 0);

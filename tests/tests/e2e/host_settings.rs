@@ -70,9 +70,8 @@ fn a_sender_passes_over_link_local_temporary_and_deprecated_addresses() {
 fn link_local_ipv6_is_enough_to_listen_and_to_fetch() {
     let (bed, film) = TestBed::on_lan(2).with_film(200_000);
     let keep_link_local = |host| {
-        let script =
-            format!("ip address flush dev eth0; ip address add fe80::{host}:1/64 dev eth0 nodad");
-        bed.lan().shell(host, &script);
+        let add = format!("ip address add fe80::{host}:1/64 dev eth0 nodad");
+        bed.lan().shell(host, &format!("ip address flush dev eth0; {add}"));
     };
     keep_link_local(1);
     let sender = bed.broadcast(&format!("{ONE_WAY} --groups ff18::1:0/112"));
@@ -150,9 +149,8 @@ fn health_fails_while_every_title_needs_a_lease_and_http_is_blocked() {
 #[ignore = "needs root, iproute2 and curl"]
 fn a_gateway_on_a_wildcard_address_prints_urls_that_open() {
     let bed = TestBed::on_lan(2);
-    for (wildcard, hosts) in
-        [("0.0.0.0", ["127.0.0.1", "10.88.0.2"]), ("[::]", ["[::1]", "[fd88::2]"])]
-    {
+    let cases = [("0.0.0.0", ["127.0.0.1", "10.88.0.2"]), ("[::]", ["[::1]", "[fd88::2]"])];
+    for (wildcard, hosts) in cases {
         let mut gateway = bed.receive(1, &format!("serve --listen {wildcard}:8710"));
         for host in hosts {
             assert_eq!(gateway.wait_for(&format!("watch at http://{host}")), ":8710/");

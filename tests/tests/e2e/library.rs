@@ -10,8 +10,7 @@ use fuzzycast_tests::{TestBed, assert_same, noise};
 
 #[test]
 fn each_file_that_is_no_film_gets_one_log_line_and_the_rest_are_offered() {
-    let bed = TestBed::loopback();
-    let film = bed.add("film.TXT", clip(2));
+    let (bed, film) = TestBed::loopback().with_title("film.TXT", clip(2));
     let junk = [
         ("notes", b"Buy milk.\n".to_vec()),
         ("empty.mp4", Vec::new()),

@@ -5,7 +5,9 @@ use std::io::Write;
 use std::process::Command;
 use std::time::UNIX_EPOCH;
 
-use fuzzycast_tests::{Process, TestBed, assert_same, eventually, installed, noise, wait_until};
+use fuzzycast_tests::{
+    Process, TestBed, assert_same, eventually, installed, noise, wait_until, wrapped,
+};
 
 /// A mount namespace for one test. Its mounts disappear when it is dropped.
 struct MountNamespace<'a> {
@@ -58,9 +60,8 @@ fn wait_for_health(bed: &TestBed, words: &str) {
 #[test]
 #[ignore = "needs root and bindfs"]
 fn a_mount_that_hangs_or_drops_holds_up_only_its_own_titles_and_they_resume() {
-    let bed = TestBed::loopback();
+    let (bed, local) = TestBed::loopback().with_title("local", noise(100_000, 1));
     let namespace = MountNamespace::new(&bed);
-    let local = bed.add("local", noise(100_000, 1));
     let remote = noise(2_500_000, 2);
     bed.write("real/remote", &remote);
     let server = namespace.mount_nas();
@@ -90,9 +91,8 @@ fn a_mount_that_hangs_or_drops_holds_up_only_its_own_titles_and_they_resume() {
 #[test]
 #[ignore = "needs root and bindfs"]
 fn a_sender_starts_while_a_mount_hangs_and_offers_its_titles_once_it_answers() {
-    let bed = TestBed::loopback();
+    let (bed, local) = TestBed::loopback().with_title("local", noise(100_000, 1));
     let namespace = MountNamespace::new(&bed);
-    let local = bed.add("local", noise(100_000, 1));
     bed.write("real/remote/lecture", noise(100_000, 2));
     let server = namespace.mount_nas();
     server.signal("STOP");
@@ -114,9 +114,8 @@ fn a_sender_starts_while_a_mount_hangs_and_offers_its_titles_once_it_answers() {
 #[test]
 #[ignore = "needs root and bindfs"]
 fn a_mount_that_is_slow_to_scan_does_not_delay_the_titles_of_other_paths() {
-    let bed = TestBed::loopback();
+    let (bed, local) = TestBed::loopback().with_title("local", noise(100_000, 1));
     let namespace = MountNamespace::new(&bed);
-    let local = bed.add("local", noise(100_000, 1));
     for n in 0..20_000 {
         fs::create_dir_all(bed.path(&format!("real/remote/{n}"))).unwrap();
     }
@@ -170,11 +169,9 @@ fn a_sender_that_runs_out_of_watches_names_the_limit_once_and_still_finds_new_fi
         bed.add("b/old", noise(1000, 2));
         // A user namespace has inotify limits of its own.
         let count = usize::from(limit == "watches");
-        let script = format!("echo {count} >/proc/sys/user/max_inotify_{limit}; exec \"$@\"");
-        let inner = bed.sender_command(0, "library --bitrate 1M");
-        let mut command = bed.command(0, "unshare", "--map-root-user sh -ec");
-        command.args([&script, "sh"]).arg(inner.get_program()).args(inner.get_args());
-        let mut sender = Process::start_sender(command);
+        let set_limit = format!("echo {count} >/proc/sys/user/max_inotify_{limit};");
+        let command = bed.with_shell_prefix(&set_limit, &bed.sender_command(0, "library --bitrate 1M"));
+        let mut sender = Process::start_sender(wrapped("unshare --map-root-user", &command));
         bed.add("b/new", noise(1000, 3));
         sender.wait_for("b/new is on air");
         assert_eq!(sender.log().matches(sysctl).count(), 1, "{}", sender.log());

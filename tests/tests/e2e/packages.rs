@@ -9,8 +9,7 @@ use fuzzycast_tests::{Process, TestBed, assert_same, binary};
 #[test]
 #[ignore = "needs root, dpkg-dev, man-db and systemd"]
 fn the_packages_broadcast_and_play_as_a_user_who_is_not_root() {
-    let bed = TestBed::loopback();
-    let film = bed.add("film.mp4", clip(2));
+    let (bed, film) = TestBed::loopback().with_title("film.mp4", clip(2));
     fs::set_permissions(bed.path(""), Permissions::from_mode(0o777)).unwrap();
     let shell = |script: &str| {
         let mut command = bed.command(0, "sh", "-ec");
@@ -18,9 +17,8 @@ fn the_packages_broadcast_and_play_as_a_user_who_is_not_root() {
         command.env("DEPLOY", concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy"));
         Process::spawn(command).text()
     };
-    shell(
-        r#""$DEPLOY/build-debs" "$PROGRAMS" debs; for deb in debs/*; do dpkg-deb -x "$deb" root; done"#,
-    );
+    shell(r#""$DEPLOY/build-debs" "$PROGRAMS" debs"#);
+    shell(r#"for deb in debs/*; do dpkg-deb -x "$deb" root; done"#);
 
     for program in ["fuzzycast", "fuzzycast-receiver", "fuzzycast-sender"] {
         let page = shell(&format!("man --warnings -l root/usr/share/man/man1/{program}.1.gz 2>&1"));
@@ -28,9 +26,8 @@ fn the_packages_broadcast_and_play_as_a_user_who_is_not_root() {
         shell(&format!("bash -n root/usr/share/bash-completion/completions/{program}"));
     }
     // This fails if a unit's exposure, out of 100, is over the threshold.
-    shell(
-        "systemd-analyze security --offline=true --threshold=15 root/lib/systemd/system/*.service",
-    );
+    let units = "root/lib/systemd/system/*.service";
+    shell(&format!("systemd-analyze security --offline=true --threshold=15 {units}"));
 
     let as_nobody = |args: &str| {
         let args = format!("--reuid=65534 --regid=65534 --clear-groups root/usr/bin/{args}");

@@ -20,8 +20,7 @@ fn ffmpeg_opens_the_formats_whose_end_it_reads_first() {
     make_long_film(&bed, "libx264", "-mpegts_m2ts_mode 1 library/film.m2ts");
     make_long_film(&bed, "mpeg2video", "library/film.mpg");
     make_long_film(&bed, "libtheora", "library/film.ogv");
-    let _sender = bed.broadcast("--http off --wait 2s");
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway("--http off --wait 2s");
     let first_picture =
         |input: String| bed.ffmpeg(&format!("-i {input} -frames:v 1 -f rawvideo -"));
     for name in ["film.ts", "film.m2ts", "film.mpg", "film.ogv"] {
@@ -39,8 +38,7 @@ fn chromium_opens_an_mp4_with_cover_art_and_its_index_at_the_end() {
     bed.ffmpeg("-i film.mp4 -frames:v 1 cover.jpg");
     let cover = "-i cover.jpg -map 0 -map 1 -disposition:v:1 attached_pic";
     bed.ffmpeg(&format!("-i film.mp4 {cover} -c copy library/film.mp4"));
-    let _sender = bed.broadcast("--http off --wait 2s");
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway("--http off --wait 2s");
     let browser = Browser::open(&format!("http://{address}/"));
     browser.eval(
         "void (window.film = Object.assign(document.createElement('video'),

@@ -1,14 +1,13 @@
 //! Players that play fast, skip, and read much before they start. `--bench players` measures how long that takes.
 //! The limits here only show that data comes faster than the speed of play.
 
-use std::io::Read;
 use std::time::Duration;
 
 use fuzzycast_common::units::Clock;
 use fuzzycast_tests::players::{MediaInput, NumberedFilm, PlayerApp, TimedPlayer};
-use fuzzycast_tests::{HttpReply, Process, TestBed, assert_same, http, wait_until};
+use fuzzycast_tests::{Process, TestBed, assert_same, http, wait_until};
 
-use crate::fixtures::title_status;
+use crate::fixtures::{assert_reads, title_status};
 
 /// The id under which the tests' imitation player reports.
 const ID: &str = "00000000000000ab";
@@ -23,14 +22,6 @@ fn gateway_stalls(address: &str) -> f64 {
 fn report(address: &str, position_s: u32, speed: u32, state: &str) {
     let body = format!(r#"{{"position_s": {position_s}, "speed": {speed}, "state": "{state}"}}"#);
     assert_eq!(http::send(address, &format!("PUT /players/{ID}"), &body).status, 204);
-}
-
-/// Reads as many bytes as are expected, and compares them.
-#[track_caller]
-fn assert_reads(reply: &mut HttpReply, expected: &[u8]) {
-    let mut bytes = vec![0; expected.len()];
-    reply.body.read_exact(&mut bytes).unwrap();
-    assert_same(&bytes, expected);
 }
 
 #[test]
@@ -71,12 +62,12 @@ fn players_get_what_they_are_known_to_read_on_opening_and_when_they_skip() {
         let (_gateway, address) = bed.gateway(0, "--max-speed 1.01x");
         let mut reply =
             http::request(&address, "GET /titles/film", &[&format!("User-Agent: {agent}")]);
-        assert_reads(&mut reply, &film[..bytes]);
+        assert_reads(&mut reply.body, &film[..bytes]);
     }
     let (_gateway, address) = bed.gateway(0, "");
     let mut reply = http::get(&address, &format!("/titles/film?player={ID}"));
     report(&address, 0, 1, "loading");
-    assert_reads(&mut reply, &film[..2_000_000]);
+    assert_reads(&mut reply.body, &film[..2_000_000]);
 }
 
 #[test]
@@ -86,7 +77,7 @@ fn a_listener_gives_a_player_nothing_until_the_wait_is_over() {
     let (_gateway, address) = bed.gateway(0, "--no-unicast");
     let clock = Clock::start();
     let mut reply = http::get(&address, "/titles/film");
-    assert_reads(&mut reply, &film[..1]);
+    assert_reads(&mut reply.body, &film[..1]);
     assert!(clock.now().as_secs_f64() >= 3.0);
     assert_same(&reply.bytes(), &film[1..]);
 }

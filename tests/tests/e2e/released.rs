@@ -122,20 +122,16 @@ fn index_dates(bed: &TestBed) -> BTreeMap<PathBuf, SystemTime> {
 #[ignore = "needs the programs that .ci/released builds"]
 fn todays_sender_keeps_the_key_ids_and_indexes_of_a_released_one() {
     const ARGS: &str = "--scheme fuzzycast --wait 1s --bitrate 1M";
-    let today = Build::today();
     for release in Build::releases() {
         let bed = TestBed::loopback();
         let film = bed.add("film.mp4", clip(2));
         bed.add("film.en.srt", b"1\n00:00:00,000 --> 00:00:01,000\nHello\n".to_vec());
         bed.add("noise", noise(200_000, 1));
-        let titles = || {
-            let list = today.receive(&bed, "list --json").json();
-            let identity = |title: &serde_json::Value| {
-                [&title["name"], &title["key"], &title["id"], &title["subtitles"][0]["id"]]
-                    .map(|field| field.as_str().map(String::from))
-            };
-            list.as_array().unwrap().iter().map(identity).collect::<Vec<_>>()
+        let identity = |title: &serde_json::Value| {
+            [&title["name"], &title["key"], &title["id"], &title["subtitles"][0]["id"]]
+                .map(|field| field.as_str().map(String::from))
         };
+        let titles = || bed.list(0, "").iter().map(identity).collect::<Vec<_>>();
 
         let sender = release.broadcast(&bed, ARGS);
         let (released_titles, released_indexes) = (titles(), index_dates(&bed));
@@ -143,15 +139,15 @@ fn todays_sender_keeps_the_key_ids_and_indexes_of_a_released_one() {
         sender.signal("TERM");
         sender.output();
 
-        let sender = today.broadcast(&bed, ARGS);
+        let sender = bed.broadcast(ARGS);
         assert_eq!(titles(), released_titles);
-        assert_same(&today.receive(&bed, "play film -o - --no-unicast").output(), &film);
+        assert_same(&bed.receive(0, "play film -o - --no-unicast").output(), &film);
         assert_eq!(index_dates(&bed), released_indexes);
         drop(sender);
 
         // Indexed afresh, the files must get the same play times, and so the same ids, as the release gave them.
         fs::remove_dir_all(bed.path("state0/fuzzycast/index")).unwrap();
-        let _sender = today.broadcast(&bed, ARGS);
+        let _sender = bed.broadcast(ARGS);
         assert_eq!(titles(), released_titles);
     }
 }
@@ -160,7 +156,6 @@ fn todays_sender_keeps_the_key_ids_and_indexes_of_a_released_one() {
 #[ignore = "needs the programs that .ci/released builds"]
 fn todays_programs_resume_a_download_that_released_ones_began() {
     const ARGS: &str = "--scheme fuzzycast --wait 1s --bitrate 4M";
-    let today = Build::today();
     for release in Build::releases() {
         let (bed, film) = TestBed::loopback().with_film(5_000_000);
         let sender = release.broadcast(&bed, ARGS);
@@ -169,8 +164,8 @@ fn todays_programs_resume_a_download_that_released_ones_began() {
         drop((sender, viewer));
         assert!(fs::exists(bed.path("copy.part.json")).unwrap());
 
-        let _sender = today.broadcast(&bed, ARGS);
-        let mut viewer = today.receive(&bed, "play film -o copy");
+        let _sender = bed.broadcast(ARGS);
+        let mut viewer = bed.receive(0, "play film -o copy");
         viewer.wait_for("resuming after");
         assert_same(&bed.written(viewer, "copy"), &film);
     }

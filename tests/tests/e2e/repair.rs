@@ -34,9 +34,8 @@ fn lost_packets_are_repaired_singly_and_an_outage_is_bridged() {
     let (bed, film) = TestBed::on_lan(3).with_title("film.mp4", clip(20));
     let _sender = bed.broadcast("--scheme fuzzycast --wait 3s");
     bed.lan().lose(1, 10);
-    let viewers = [1, 2].map(|host| {
-        bed.receive(host, &format!("play film.mp4 -o - --wait 3s --report {host}.json"))
-    });
+    let play = |host| format!("play film.mp4 -o - --wait 3s --report {host}.json");
+    let viewers = [1, 2].map(|host| bed.receive(host, &play(host)));
     // The outage lasts to the end and stops announcements too. The viewer must not conclude that the sender is gone.
     std::thread::sleep(Duration::from_secs(4));
     bed.lan().lose(2, 100);

@@ -87,8 +87,7 @@ fn a_sender_whose_interface_is_down_is_not_healthy() {
 #[ignore = "needs promtool"]
 fn promtool_accepts_both_pages() {
     let (bed, _) = TestBed::loopback().with_title(ODD, noise(100_000, 1));
-    let _sender = bed.broadcast("--bitrate 1M");
-    let (_gateway, gateway) = bed.gateway(0, "");
+    let (_programs, gateway) = bed.broadcast_to_gateway("--bitrate 1M");
     assert_eq!(status(&bed)["titles"][0]["name"], ODD);
     for address in [bed.sender_address(), gateway] {
         bed.write("page", http::get(&address, "/metrics").bytes());

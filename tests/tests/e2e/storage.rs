@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{ErrorKind, Read};
 use std::process::Command;
 
-use fuzzycast_tests::{Process, TestBed, assert_same, in_parallel, noise, wait_until};
+use fuzzycast_tests::{Process, TestBed, assert_same, in_parallel, noise, wait_until, wrapped};
 
 use crate::fixtures::{FileChange, ONE_WAY, delete, overwrite, state_file, truncate};
 
@@ -84,11 +84,8 @@ fn fetch_detects_a_stale_copy_of_the_same_size_with_unicast_and_without() {
 
 /// A command for a receiver in a mount namespace of its own, where the folder `small` is a tmpfs of `size`.
 fn with_small_disk(bed: &TestBed, size: &str, args: &str) -> Command {
-    let receiver = bed.receiver_command(0, args);
-    let mut command = bed.command(0, "unshare", "--mount sh -ec");
-    command.arg(format!(r#"mount -t tmpfs -o size={size} small small; exec "$0" "$@""#));
-    command.arg(receiver.get_program()).args(receiver.get_args());
-    command
+    let mount = format!("mount -t tmpfs -o size={size} small small;");
+    wrapped("unshare --mount", &bed.with_shell_prefix(&mount, &bed.receiver_command(0, args)))
 }
 
 #[test]

@@ -53,8 +53,7 @@ fn the_web_player_shows_the_track_that_is_chosen() {
     bed.add("film.mp4", clip(30));
     bed.add("film.fr.forced.srt", FRENCH.into());
     bed.add("film.<b>.srt", FRENCH.into());
-    let _sender = bed.broadcast("--wait 1s");
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway("--wait 1s");
     let browser = Browser::open(&format!("http://{address}/#film.mp4"));
     browser.until("!$('#subtitles').hidden");
     let menu = browser.eval("$$('#subtitles option').map((it) => it.text)");

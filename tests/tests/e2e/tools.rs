@@ -25,8 +25,7 @@ fn eight_films_cost_little_more_than_the_bound_in_every_second() {
 
 #[test]
 fn the_schedule_repeats_every_frame_within_the_wait_plus_its_play_time() {
-    let bed = TestBed::loopback();
-    bed.add("film.mp4", clip(20));
+    let (bed, _) = TestBed::loopback().with_title("film.mp4", clip(20));
     let trace: String =
         (0..2000).map(|n| format!("{n} P {} {}\n", n * 40, 200 + n * 7919 % 9000)).collect();
     bed.write("trace", trace);
@@ -91,8 +90,7 @@ fn a_simulation_repeats_for_its_seed() {
 
 #[test]
 fn the_demo_checks_every_viewer() {
-    let bed = TestBed::loopback();
-    bed.add("film.mp4", clip(3));
+    let (bed, _) = TestBed::loopback().with_title("film.mp4", clip(3));
     let output = bed.tool("demo library/film.mp4 --viewers 3 --wait 1s").text();
     assert_eq!(output.matches("identical bytes").count(), 3, "{output}");
     assert!(output.contains("of the bound") && output.contains("unicast, 3 viewers"), "{output}");

@@ -1,4 +1,4 @@
-//! The web player, in a real browser.
+//! The web player, in a real browser. Its key `/` goes to the search box, where Enter plays the first title listed.
 
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -51,8 +51,7 @@ fn a_viewer_skips_and_changes_speed_by_button_and_by_key() {
     let bed = TestBed::loopback();
     bed.add("a.mp4", clip(60));
     bed.add("b.mp4", clip(59));
-    let _sender = bed.broadcast("");
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway("");
     let browser = open(&address, 2);
     browser.eval("location.hash = 'a.mp4'");
     browser.until("video.readyState >= 2");
@@ -69,9 +68,7 @@ fn a_viewer_skips_and_changes_speed_by_button_and_by_key() {
     browser.until("video.playbackRate == 1.5 && speed.value == 1.5");
     browser.eval("(speed.value = '2', speed.dispatchEvent(new Event('change')))");
     browser.eval("location.hash = 'b.mp4'");
-    wait_until("the next title to keep the speed", || {
-        title_status(&address, "b.mp4")["speed"] == 2.0
-    });
+    wait_until("b.mp4 to keep the speed", || title_status(&address, "b.mp4")["speed"] == 2.0);
     browser.until("video.playbackRate == 2 && video.readyState >= 2");
     browser.eval("video.playbackRate = 1.1");
     browser.until("speed.selectedOptions[0].text == '1.1×'");
@@ -86,8 +83,7 @@ fn a_viewer_finds_plays_and_seeks_a_title_by_keyboard() {
     bed.add("Zebras.mp4", clip(2));
     bed.add("Été 10.mp4", clip(40));
     bed.add("Été 9.mp4", clip(3));
-    let _sender = bed.broadcast(FUZZYCAST);
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway(FUZZYCAST);
     let browser = open(&address, 3);
     assert_eq!(names(&browser), json!(["Été 9.mp4", "Été 10.mp4", "Zebras.mp4"]));
 
@@ -127,8 +123,7 @@ fn markup_in_a_name_is_text_and_a_strange_format_gets_a_link() {
     let long = format!("{}.bin", "w".repeat(150));
     bed.add(MARKUP, clip(2));
     bed.add(&long, noise(100_000, 1));
-    let _sender = bed.broadcast(FUZZYCAST);
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway(FUZZYCAST);
     let browser = open(&address, 2);
     assert_eq!(names(&browser), json!([MARKUP, long]));
 
@@ -154,8 +149,7 @@ fn a_transport_stream_gets_its_link_without_being_fetched() {
     let bed = TestBed::loopback();
     bed.write("clip.mp4", clip(2));
     bed.ffmpeg("-i clip.mp4 -c copy library/News.ts");
-    let _sender = bed.broadcast(FUZZYCAST);
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway(FUZZYCAST);
     let browser = open(&address, 1);
     browser.press(&["/", key::ENTER].concat());
     browser.until("$('#failure-link').checkVisibility()");
@@ -270,8 +264,7 @@ fn a_story_follows_a_choice_or_else_the_likeliest_with_hardly_a_gap() {
 fn a_story_follows_a_choice_whose_portion_has_had_no_time_to_load() {
     let bed = TestBed::loopback();
     add_story(&bed);
-    let _sender = bed.broadcast(FUZZYCAST);
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway(FUZZYCAST);
     let browser = open(&address, 1);
     browser.press(&["/", key::ENTER].concat());
     plays_from(&browser, 0);
@@ -319,10 +312,9 @@ fn of_fifty_thousand_titles_few_are_in_the_page_and_all_can_be_reached() {
     // A proxy replaces the gateway's list with those titles, and counts the requests that it answers with 304.
     let unchanged = Arc::new(AtomicUsize::new(0));
     let count = Arc::clone(&unchanged);
+    let has_tag = |it: &Request| it.headers().get("if-none-match").is_some_and(|it| it == "\"1\"");
     let site = web_server(move |request| match request.uri().path() {
-        "/titles.json"
-            if request.headers().get("if-none-match").is_some_and(|it| it == "\"1\"") =>
-        {
+        "/titles.json" if has_tag(&request) => {
             count.fetch_add(1, Ordering::Relaxed);
             respond(StatusCode::NOT_MODIFIED, "application/json", "")
         }
@@ -360,8 +352,7 @@ fn the_player_works_under_a_reverse_proxys_prefix() {
     let bed = TestBed::loopback();
     bed.add("a.mp4", clip(3));
     bed.add("a.srt", b"1\n00:00:00,500 --> 00:00:01,000\nHello\n".into());
-    let _sender = bed.broadcast("");
-    let (_gateway, address) = bed.gateway(0, "");
+    let (_programs, address) = bed.broadcast_to_gateway("");
     let proxy = web_server(move |request| match request.uri().to_string().strip_prefix("/tv") {
         Some(path) => forward(&address, &request, path),
         None => respond(StatusCode::NOT_FOUND, "text/plain", ""),

@@ -121,12 +121,9 @@ struct IdleUsage {
 impl IdleUsage {
     fn compare(&self, results: &mut BenchResults, name: &str, after: &Self) {
         let most = self.memory + (self.memory / 10).max(MEMORY_TOLERANCE);
-        results.check(
-            &format!("the {name}'s anonymous memory"),
-            format_args!("{}, then {}", ByteSize(self.memory), ByteSize(after.memory)),
-            &format!("{} at most", ByteSize(most)),
-            after.memory <= most,
-        );
+        let what = format!("the {name}'s anonymous memory");
+        let figure = format!("{}, then {}", ByteSize(self.memory), ByteSize(after.memory));
+        results.check(&what, figure, &format!("{} at most", ByteSize(most)), after.memory <= most);
         for (what, before, after) in [
             ("  threads", self.threads, after.threads),
             ("  open files", self.open_files, after.open_files),

@@ -23,10 +23,8 @@ impl<'a> SoakSender<'a> {
         let args = format!("--mount bindfs -f -o direct_io {REMOTE} nas");
         let bindfs = bed.spawn(0, "unshare", &args);
         let mounts = format!("/proc/{}/mounts", bindfs.id());
-        let nas = bed.path("nas");
-        eventually("the mount", || {
-            fs::read_to_string(&mounts).unwrap().find(nas.to_str().unwrap())
-        });
+        let nas = bed.path("nas").display().to_string();
+        eventually("the mount", || fs::read_to_string(&mounts).unwrap().find(&nas));
         Self { bed, sender: start_sender(bed, &bindfs), bindfs }
     }
 
