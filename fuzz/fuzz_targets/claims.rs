@@ -9,13 +9,12 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use clap::ValueEnum;
-use fuzzycast_common::flow::Claim;
+use fuzzycast_common::flow::{Claim, Need, Reading};
 use fuzzycast_common::lease::LeaseId;
 use fuzzycast_common::title::{Layout, Timeline};
 use fuzzycast_common::units::{BitRate, Moment, PlayTime};
 use fuzzycast_sender::flow::{FlowBook, FlowOptions, Reserve, Want};
 use fuzzycast_sender::smoothing::Algorithm;
-use serde_json::json;
 
 const CAPACITY: BitRate = BitRate::from_bps(10e6);
 const FLOWS: u8 = 8;
@@ -56,14 +55,10 @@ fn key(flow: u8) -> (IpAddr, LeaseId) {
     ([192, 0, 2, flow % FLOWS / 2].into(), LeaseId((flow % FLOWS).into()))
 }
 
-fn claim(needs: &[(Number, Number, u8)], link_bps: Option<u64>) -> Claim {
-    let need = |&(frame, due_in_ms, reading): &(Number, Number, u8)| {
-        let reading = ["playing", "paused", "downloading"][usize::from(reading % 3)];
-        json!({ "frame": frame.get() as u32, "due_in_ms": due_in_ms.get(), "reading": reading })
-    };
-    let needs: Vec<_> = needs.iter().take(Claim::MAX_NEEDS).map(need).collect();
-    let claim = json!({ "needs": needs, "room_bytes": 0, "link_bps": link_bps });
-    serde_json::from_value(claim).unwrap()
+fn need(&(frame, due_in_ms, reading): &(Number, Number, u8)) -> Need {
+    let readings = [Reading::Playing, Reading::Paused, Reading::Downloading];
+    let reading = readings[usize::from(reading % 3)];
+    Need { frame: frame.get() as u32, due_in_ms: due_in_ms.get(), reading }
 }
 
 fn timeline(hundredths: &[u16]) -> Option<Timeline> {
@@ -93,9 +88,8 @@ fn run(input: ClaimsInput) {
     for event in input.events {
         match event {
             FlowEvent::Claim { flow, needs, link_bps } => {
-                let claim = claim(&needs, link_bps);
-                let wants = claim.needs.iter().map(|need| reserve.want(*need));
-                let link = claim.link_bps.map(|bps| BitRate::from_bps(bps as f64));
+                let wants = needs.iter().take(Claim::MAX_NEEDS).map(|it| reserve.want(need(it)));
+                let link = link_bps.map(|bps| BitRate::from_bps(bps as f64));
                 let want = wants.fold(Want::default(), Want::and);
                 check(book.claim(now, key(flow), want, link, CAPACITY).into_iter());
             }

@@ -4,12 +4,10 @@
 
 use std::sync::LazyLock;
 
-use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::encryption::{Encryption, PacketCipher};
 use fuzzycast_common::lease::{Grant, Terms};
 use fuzzycast_common::net::GroupBlock;
-use fuzzycast_common::title::PacketSize;
-use fuzzycast_fuzz::{SampleTitle, with_file, write_seeds};
+use fuzzycast_fuzz::{SampleTitle, TITLE, with_file, write_seeds};
 
 const MESSAGES: [&str; 2] = [
     r#"{"position_ms":1000,"due_in_ms":-20,"held":"0f80"}"#,
@@ -20,10 +18,8 @@ static ENCRYPTION: LazyLock<Encryption> = LazyLock::new(|| {
     let secret = Encryption::file_text([1; 32]);
     with_file(secret.as_bytes(), |path| Encryption::load(Some(path)).unwrap())
 });
-static CIPHER: LazyLock<PacketCipher> = LazyLock::new(|| {
-    let title = SampleTitle::new(Scheme::Demand, PacketSize::FULL, 0);
-    ENCRYPTION.packets(&title.offer.station, SampleTitle::ID).unwrap()
-});
+static CIPHER: LazyLock<PacketCipher> =
+    LazyLock::new(|| ENCRYPTION.packets(&TITLE.offer.station, SampleTitle::ID).unwrap());
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     MESSAGES.into_iter().flat_map(|it| [it.into(), ENCRYPTION.encrypt_message(it.into())])

@@ -2,23 +2,21 @@
 
 #![no_main]
 
-use fuzzycast_common::catalogue::Scheme;
-use fuzzycast_common::title::{PacketSize, SEAL_BYTES};
-use fuzzycast_fuzz::{SampleTitle, transmit, write_seeds};
+use fuzzycast_common::title::SEAL_BYTES;
+use fuzzycast_fuzz::{SampleTitle, TITLE, transmit, write_seeds};
 use fuzzycast_sender::fuzzing::read_index;
 
 fn seed() -> Vec<u8> {
-    let title = SampleTitle::new(Scheme::Fuzzycast, PacketSize::FULL, 0);
-    let layout = title.timeline.layout();
+    let layout = TITLE.timeline.layout();
     let mut contents = layout.size().to_be_bytes().to_vec();
     contents.extend([0; 16]);
     contents.extend(SampleTitle::ID.0);
     contents.push(layout.full_packets());
-    contents.extend(title.timeline.duration().as_millis().to_be_bytes());
+    contents.extend(TITLE.timeline.duration().as_millis().to_be_bytes());
     contents.extend(b"\x01\x00\x09video/mp4");
-    contents.extend(title.records.iter().flat_map(|record| &record[..SEAL_BYTES]));
+    contents.extend(TITLE.records.iter().flat_map(|record| &record[..SEAL_BYTES]));
     let timeline = read_index(&contents);
-    assert_eq!(timeline, Some(title.timeline), "the seed is in the present format");
+    assert_eq!(timeline.as_ref(), Some(&TITLE.timeline), "the seed is in the present format");
     contents
 }
 

@@ -2,14 +2,13 @@
 
 #![no_main]
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::ValueEnum;
 use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::story::Snoop;
-use fuzzycast_common::title::PacketSize;
-use fuzzycast_fuzz::{SampleTitle, with_file, write_seeds};
+use fuzzycast_fuzz::{TITLE, with_file, write_seeds};
 use fuzzycast_sender::StoryFile;
 use fuzzycast_sender::scheme::{PlanOptions, TitlePlan};
 
@@ -20,9 +19,6 @@ b = { file = "b", next = [{ to = "c" }, { to = "d" }] }
 c = { file = "c", next = [{ to = "d" }] }
 d = { file = "d" }
 "#;
-
-static TITLE: LazyLock<SampleTitle> =
-    LazyLock::new(|| SampleTitle::new(Scheme::Fuzzycast, PacketSize::FULL, 0));
 
 libfuzzer_sys::fuzz_target!(init: write_seeds("stories", [SEED]), |text: &[u8]| {
     if let Ok(story_file) = with_file(text, StoryFile::read) {

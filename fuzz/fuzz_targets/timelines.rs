@@ -3,20 +3,17 @@
 
 #![no_main]
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
-use fuzzycast_common::catalogue::Scheme;
 use fuzzycast_common::fuzzing::sign_timeline;
 use fuzzycast_common::keys::SIGNATURE_BYTES;
 use fuzzycast_common::title::{FrameIndex, PacketSize, Timeline};
 use fuzzycast_common::units::Moment;
-use fuzzycast_fuzz::{KEY, SampleTitle, write_seeds};
+use fuzzycast_fuzz::{KEY, SampleTitle, TITLE, write_seeds};
 use fuzzycast_receiver::viewer::{LeaseRequest, ReaderId, Start, Via, Viewer};
 
 const READER: ReaderId = ReaderId(0);
-static TITLE: LazyLock<SampleTitle> =
-    LazyLock::new(|| SampleTitle::new(Scheme::Demand, PacketSize::FULL, 0));
 
 fn seed() -> Vec<u8> {
     let document = TITLE.timeline.encode(&KEY, SampleTitle::ID);

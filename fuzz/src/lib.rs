@@ -11,7 +11,7 @@ use clap::{Args, FromArgMatches};
 use fuzzycast_common::keys::SigningKey;
 use fuzzycast_receiver::fuzzing::Reception;
 use fuzzycast_receiver::{Offer, Options};
-pub use sample_title::SampleTitle;
+pub use sample_title::{SampleTitle, TITLE};
 pub use virtual_sender::{VirtualSender, plan, transmit};
 
 /// The key that signs all input. Anyone can make a key, so a valid signature does not imply valid contents.

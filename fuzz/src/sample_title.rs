@@ -1,6 +1,6 @@
 //! A small title, with the announcement and the datagrams that a genuine sender would send for it.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Layer, Layers, Listing, Scheme, SchemeInfo, Station};
@@ -12,6 +12,10 @@ use fuzzycast_receiver::Offer;
 use fuzzycast_receiver::fuzzing::offers;
 
 use crate::KEY;
+
+/// The title under `demand`, in full packets and with no parity.
+pub static TITLE: LazyLock<SampleTitle> =
+    LazyLock::new(|| SampleTitle::new(Scheme::Demand, PacketSize::FULL, 0));
 
 pub struct SampleTitle {
     pub page: Page,

@@ -93,9 +93,8 @@ impl FetchArgs {
             let mut failures = 0;
             thread::scope(|scope| {
                 let downloads = wanted.iter().map(|(offer, path)| {
-                    scope.spawn(move || {
-                        FileFetch { receiver, offer, path, by, stop }.run(self.replace)
-                    })
+                    let fetch = FileFetch { receiver, offer, path, by, stop };
+                    scope.spawn(move || fetch.run(self.replace))
                 });
                 // Collecting starts them all before the first is joined.
                 for download in Vec::from_iter(downloads) {

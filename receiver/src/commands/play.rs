@@ -164,8 +164,8 @@ fn write(
     path: &Path,
 ) -> anyhow::Result<()> {
     if !offer.listing.interleaved {
-        let advice = "so a player on a pipe will pause; leave out -o";
-        log::warn!("{} stores its tracks one after another, {advice}", offer.listing.name);
+        let effect = "a player on a pipe will pause; leave out -o";
+        log::warn!("{} stores its tracks one after another, so {effect}", offer.listing.name);
     }
     let (size, _) = offer.extent(story_path);
     let mut output = Output::open(path, &offer.entity_tag(story_path))?;

@@ -44,10 +44,8 @@ fn check_http(receiver: &Receiver) -> anyhow::Result<()> {
 fn check_interface(wanted: Option<&str>) -> anyhow::Result<()> {
     let usable =
         |it: &Interface| (wanted.is_some() || !it.address.is_loopback()) && it.is_running();
-    ensure!(
-        Interface::select(wanted)?.iter().any(usable),
-        "{} is down, or has no carrier or no address",
-        wanted.unwrap_or("every network interface")
-    );
+    let is_up = Interface::select(wanted)?.iter().any(usable);
+    let name = wanted.unwrap_or("every network interface");
+    ensure!(is_up, "{name} is down, or has no carrier or no address");
     Ok(())
 }

@@ -143,11 +143,9 @@ impl TitleStream {
         let listing = &self.offer.listing;
         if status.age_s >= listing.wait.as_secs_f64() {
             let share = offset as f64 / listing.layout.size() as f64;
-            log::warn!(
-                "{}: without unicast, a seek to about {} waits for the broadcast to bring that part",
-                listing.name,
-                PlayTime::from(listing.duration.as_duration().mul_f64(share)),
-            );
+            let position = PlayTime::from(listing.duration.as_duration().mul_f64(share));
+            let seek = format!("without unicast, a seek to about {position}");
+            log::warn!("{}: {seek} waits for the broadcast to bring that part", listing.name);
             self.seek = None;
         }
     }

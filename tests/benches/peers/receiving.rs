@@ -84,10 +84,10 @@ fn first_minute(results: &mut BenchResults, bed: &TestBed) {
     let clock = Clock::start();
     let viewer = bed.receive(1, "play t0 -o /dev/null");
     sleep(Duration::from_secs(60));
-    let percent = viewer.cpu_seconds() / clock.now().as_secs_f64() * 100.0;
+    let cost = RunCost::so_far(&viewer, clock);
+    let percent = cost.percent_of_core();
     let figure = format_args!("{percent:.2}% of a core");
     let what = "the first minute of a 33-minute film at 4 Mb/s";
     results.check(what, figure, "under 2%", percent < 2.0);
-    let memory = viewer.peak_memory().expect("it is still playing");
-    results.check("  memory", ByteSize(memory), "under 64 MiB", memory < 64 << 20);
+    results.check("  memory", ByteSize(cost.memory), "under 64 MiB", cost.memory < 64 << 20);
 }

@@ -80,13 +80,17 @@ impl PlayerLan {
             DeliveryPath::Nginx => (nginx(bed, NGINX_HOST), NGINX_HOST),
             DeliveryPath::Reporting | DeliveryPath::BareUrl => (self.sender(), SENDER_HOST),
         };
-        let is_play = delivery == DeliveryPath::Reporting && !app.is_browser();
-        let gateway = (delivery != DeliveryPath::Nginx && !is_play).then(|| self.gateway(title));
-        let input = match (&gateway, delivery) {
-            (None, DeliveryPath::Nginx) => format!("url http://10.88.0.{}/{title}", NGINX_HOST + 1),
-            (None, _) => format!("play {title} {}", bed.port),
-            (Some((_, address)), DeliveryPath::Reporting) => format!("page {address} {title}"),
-            (Some((_, address)), _) => format!("url http://{address}/titles/{title}"),
+        let (_gateway, input) = match delivery {
+            DeliveryPath::Nginx => (None, format!("url http://10.88.0.{}/{title}", NGINX_HOST + 1)),
+            DeliveryPath::Reporting if app.is_browser() => {
+                let (gateway, address) = self.gateway(title);
+                (Some(gateway), format!("page {address} {title}"))
+            }
+            DeliveryPath::Reporting => (None, format!("play {title} {}", bed.port)),
+            DeliveryPath::BareUrl => {
+                let (gateway, address) = self.gateway(title);
+                (Some(gateway), format!("url http://{address}/titles/{title}"))
+            }
         };
         let (seconds, limit) = (timing.each_speed.as_secs(), timing.limit.as_secs());
         let args = format!("{CHILD_FLAG} {} {seconds} {limit} {input}", app.name());
@@ -115,11 +119,9 @@ impl PlayerLan {
     /// Starts a gateway, and waits until it lists `title`. Returns the process and its address.
     fn gateway(&self, title: &str) -> (Process, String) {
         let (gateway, address) = self.bed.gateway(PLAYER_HOST, "");
-        let args = format!("-s --noproxy * http://{address}/titles.json");
-        wait_until("the gateway to list the title", || {
-            let list = self.bed.command(PLAYER_HOST, "curl", &args).output().unwrap().stdout;
-            String::from_utf8_lossy(&list).contains(title)
-        });
+        let url = format!("http://{address}/titles.json");
+        let list = || String::from_utf8(self.bed.curl(PLAYER_HOST, &url).finish().stdout).unwrap();
+        wait_until("the gateway to list the title", || list().contains(title));
         (gateway, address)
     }
 }

@@ -170,7 +170,8 @@ fn a_sender_that_runs_out_of_watches_names_the_limit_once_and_still_finds_new_fi
         // A user namespace has inotify limits of its own.
         let count = usize::from(limit == "watches");
         let set_limit = format!("echo {count} >/proc/sys/user/max_inotify_{limit};");
-        let command = bed.with_shell_prefix(&set_limit, &bed.sender_command(0, "library --bitrate 1M"));
+        let command =
+            bed.with_shell_prefix(&set_limit, &bed.sender_command(0, "library --bitrate 1M"));
         let mut sender = Process::start_sender(wrapped("unshare --map-root-user", &command));
         bed.add("b/new", noise(1000, 3));
         sender.wait_for("b/new is on air");

@@ -11,7 +11,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
-use clap::Parser;
+use clap::{Args, FromArgMatches};
 use fuzzycast_common::program::{Stop, print};
 use fuzzycast_common::text::{Printable, table};
 use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment, PlayTime, parse_duration};
@@ -46,12 +46,6 @@ pub(crate) struct DemoArgs {
     wait: String,
 }
 
-#[derive(Parser)]
-struct ReceiverArgs {
-    #[command(flatten)]
-    options: Options,
-}
-
 impl DemoArgs {
     pub(crate) fn run(self) -> anyhow::Result<()> {
         let stop = Stop::on_signal()?;
@@ -76,13 +70,15 @@ impl DemoArgs {
         let paths = ["--state-dir".into(), dir.path().into(), "--".into(), film.clone().into()];
         let config = Config::from_args([&network[1..], &flags, &paths].concat())?;
         let mut sender = Sender::start(config, &stop)?;
-        let options =
-            |more: &[OsString]| ReceiverArgs::parse_from([&network[..], more].concat()).options;
+        let options = |more: &[OsString]| {
+            let command = Options::augment_args(clap::Command::new("demo"));
+            Options::from_arg_matches(&command.get_matches_from([&network[..], more].concat()))
+        };
         if self.open {
-            let _gateway = open_player(Receiver::start(options(&[]))?)?;
+            let _gateway = open_player(Receiver::start(options(&[])?)?)?;
             return sender.run(&Default::default());
         }
-        self.compare(&sender, &options(&["--no-unicast".into()]), &film, &stop)
+        self.compare(&sender, &options(&["--no-unicast".into()])?, &film, &stop)
     }
 
     /// Runs the viewers, and prints the sender's rate beside the lower bound and unicast.

@@ -127,11 +127,9 @@ fn mtu(facts: &NetworkFacts, sender: &SenderFacts) -> Option<Diagnosis> {
 fn socket_buffer((rmem_max, rate): (u64, BitRate)) -> Diagnosis {
     // Linux gives a socket twice the buffer that it asks for.
     let holds = rate.time_for(rmem_max.saturating_mul(2));
-    let text = format!(
-        "net.core.rmem_max is {}, or {:.2} s of the fastest title ({rate})",
-        ByteSize(rmem_max),
-        holds.as_secs_f64()
-    );
+    let (size, holds_s) = (ByteSize(rmem_max), holds.as_secs_f64());
+    let text =
+        format!("net.core.rmem_max is {size}, or {holds_s:.2} s of the fastest title ({rate})");
     if holds < MIN_SOCKET_BUFFER { Fault(format!("{text}; {RAISE_BUFFER}")) } else { Pass(text) }
 }
 
@@ -140,11 +138,8 @@ fn reception(trial: &TrialPlayback, port: u16) -> Diagnosis {
     let TrialPlayback { title, report, .. } = trial;
     let (multicast, fetched) = (report.multicast_bytes, report.unicast_bytes);
     let repaired = fetched as f64 / (multicast + fetched).max(1) as f64;
-    let text = format!(
-        "{title}: {} by multicast, {:.1}% repaired by unicast",
-        ByteSize(multicast),
-        repaired * 100.0
-    );
+    let (size, percent) = (ByteSize(multicast), repaired * 100.0);
+    let text = format!("{title}: {size} by multicast, {percent:.1}% repaired by unicast");
     if let Some(why) = &trial.failure {
         Fault(why.clone())
     } else if !trial.expects_multicast {

@@ -71,7 +71,7 @@ pub(super) fn gather(
         discovered.contacts.truncate(MAX_SENDERS);
     } else {
         discovered.contacts.retain(|it| named.iter().any(|survey| survey.knows(&it.station)));
-        // Others on the LAN are no concern of a user who has named the sender.
+        // A user who has named a sender is not told of other senders that were rejected.
         discovered.refusals.clear();
     }
     let surveys = if named.is_empty() { std::slice::from_ref(&discovered) } else { &named };

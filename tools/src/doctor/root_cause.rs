@@ -28,6 +28,7 @@ pub(super) fn rp_filter_fault(facts: &NetworkFacts, route: Option<&IpRoute>) -> 
 
 /// For a sender that answers by HTTP but whose multicast does not arrive: the name of a check, and its fault.
 pub(super) fn root_cause(facts: &NetworkFacts, sender: &SenderFacts) -> (&'static str, Diagnosis) {
+    const OR_UNICAST: &str = "or play by unicast with --sender";
     let SenderFacts { address, ttl, .. } = sender;
     let route = sender.route.as_ref();
     if address.is_ipv4()
@@ -37,45 +38,39 @@ pub(super) fn root_cause(facts: &NetworkFacts, sender: &SenderFacts) -> (&'stati
     }
     let egress = route.and_then(|route| facts.interface(&route.interface));
     let (check, message) = match (route, egress) {
-        (_, Some(InterfaceFacts { name, link_type: LinkType::Tunnel, .. })) => (
-            "VPN",
-            format!(
-                "{address} is reached through the tunnel {name}, and few carry multicast; leave the VPN, or play by unicast with --sender"
-            ),
-        ),
-        (Some(IpRoute { router: Some(router), .. }), _) if *ttl <= 1 => (
-            "TTL",
-            format!(
-                "{address} is beyond the router {router}, which its TTL of {ttl} cannot cross; give the sender --ttl 16, and have the routers forward multicast"
-            ),
-        ),
-        (Some(IpRoute { router: Some(router), .. }), _) => (
-            "router",
-            format!(
-                "{address} is beyond the router {router}; have each router on the way forward multicast (PIM or an IGMP proxy), and raise --ttl if there are {ttl} or more"
-            ),
-        ),
+        (_, Some(InterfaceFacts { name, link_type: LinkType::Tunnel, .. })) => {
+            let cause = format!("{address} is reached through the tunnel {name}");
+            ("VPN", format!("{cause}, and few carry multicast; leave the VPN, {OR_UNICAST}"))
+        }
+        (Some(IpRoute { router: Some(router), .. }), _) => {
+            let cause = format!("{address} is beyond the router {router}");
+            if *ttl <= 1 {
+                let cure = "give the sender --ttl 16, and have the routers forward multicast";
+                ("TTL", format!("{cause}, which its TTL of {ttl} cannot cross; {cure}"))
+            } else {
+                let cure = "have each router on the way forward multicast (PIM or an IGMP proxy)";
+                ("router", format!("{cause}; {cure}, and raise --ttl if there are {ttl} or more"))
+            }
+        }
         _ if *ttl == 0 => {
             ("TTL", format!("with a TTL of 0, nothing leaves {address}; give the sender --ttl 1"))
         }
-        (_, Some(InterfaceFacts { name, link_type: LinkType::WiFi, .. })) => (
-            "Wi-Fi",
-            format!(
-                "{name} is Wi-Fi, where access points often drop multicast; use a cable, or play by unicast with --sender"
-            ),
-        ),
+        (_, Some(InterfaceFacts { name, link_type: LinkType::WiFi, .. })) => {
+            let cause = format!("{name} is Wi-Fi, where access points often drop multicast");
+            ("Wi-Fi", format!("{cause}; use a cable, {OR_UNICAST}"))
+        }
         (Some(IpRoute { interface, .. }), None) => (
             "interfaces",
             format!("{address} is reached through {interface}; give that as --interface"),
         ),
         (_, Some(egress)) if egress.defect.is_some() => ("interfaces", egress.describe()),
-        _ => (
-            "firewall",
-            format!(
-                "HTTP works and multicast does not, so a firewall here or the switch likely drops it; let in IGMP or MLD and UDP port {}, and check the sender's --port",
-                facts.port
-            ),
-        ),
+        _ => {
+            let cause = "a firewall here or the switch likely drops it";
+            let port = facts.port;
+            let cure =
+                format!("let in IGMP or MLD and UDP port {port}, and check the sender's --port");
+            ("firewall", format!("HTTP works and multicast does not, so {cause}; {cure}"))
+        }
     };
     (check, Diagnosis::Fault(message))
 }

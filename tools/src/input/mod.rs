@@ -118,14 +118,14 @@ impl InputOptions {
 
     /// The timeline of a source that is not a story. A file whose name has an `@` is still read as a file.
     fn load(&self, source: &str) -> anyhow::Result<Arc<Timeline>> {
+        let synthetic = |time, rate| constant_rate(parse_duration(time)?, rate, self.frame_time);
         let timeline = match (source.strip_prefix("trace:"), source.split_once('@')) {
             (Some(path), _) => read_trace(Path::new(path)).and_then(|samples| {
                 container::timeline_of_samples(&samples, self.frame_time).context(UNUSABLE_TRACE)
             }),
-            (_, Some((duration, rate))) if !Path::new(source).exists() => parse_duration(duration)
-                .map_err(Into::into)
-                .and_then(|duration| constant_rate(duration, rate, self.frame_time))
-                .map_err(usage_error),
+            (_, Some((duration, rate))) if !Path::new(source).exists() => {
+                synthetic(duration, rate).map_err(usage_error)
+            }
             _ => container::survey(Path::new(source), self.bitrate, self.frame_time)
                 .map(|survey| survey.timeline)
                 .map_err(Into::into),

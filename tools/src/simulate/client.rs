@@ -53,7 +53,7 @@ impl SimClient {
 pub(super) struct ClientStats {
     /// Whether the sender was full, and refused the client.
     pub(super) refused: bool,
-    /// Over the portions on the client's path, except that `unicast_bytes` is over all that it received.
+    /// Totals of the portions on the client's path. `unicast_bytes` also counts portions that it received in vain.
     pub(super) counters: ViewerStats,
     pub(super) played_bytes: u64,
     /// All that reached the client, wanted or not.

@@ -229,7 +229,7 @@ impl Simulation<'_> {
         }
         let client = &mut self.clients[number];
         let mut viewers = self.viewers.get_each(client.viewers.iter().map(|(_, viewer)| *viewer));
-        // A core would mistake a player that has yet to catch up with the clock for one that has paused.
+        // Play up to `now` first, or a core would take the unread frames to mean that its player has paused.
         for viewer in &mut viewers {
             viewer.play(self.now);
         }

@@ -25,7 +25,7 @@ impl<T> SwitchPort<T> {
         Self { rate, free_at: Moment::ZERO, replies: VecDeque::new() }
     }
 
-    /// Spends on the queued replies the time since the port last had multicast to send.
+    /// Advances the queued replies, in order, by the time for which the port has had no multicast to send.
     fn advance(&mut self, now: Moment) {
         let mut idle = now - self.free_at;
         for (left, _) in &mut self.replies {

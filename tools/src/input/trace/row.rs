@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 
 /// Column separators, in the order in which they are tried. The later ones may also occur within a number, as in
 /// `33,5` or `1 542`.
@@ -67,11 +67,10 @@ impl<'a> TraceRow<'a> {
             !is_one_group(text, ',') && !is_one_group(text, '.'),
             "the size {text:?} may have thousands or decimals; write it in digits alone"
         );
-        if let Some(next) = self.columns.get(4) {
-            ensure!(
-                !is_grouped(&[text, next]),
-                "{text:?} and {next:?} may be one number; remove the thousands separators"
-            );
+        if let Some(next) = self.columns.get(4)
+            && is_grouped(&[text, next])
+        {
+            bail!("{text:?} and {next:?} may be one number; remove the thousands separators");
         }
         let size = number(text).filter(|size| *size >= 0.0 && size.fract() == 0.0);
         let size =

@@ -13,10 +13,7 @@ fn variable_rate_title() -> impl Strategy<Value = Arc<Timeline>> {
             (0..pictures)
                 .map(move |picture| (1 << log_bytes) * if picture % 25 == 0 { spike } else { 1 })
         });
-        let sample =
-            |(bytes, picture)| Sample { bytes, decode_time: Duration::from_millis(40) * picture };
-        let samples: Vec<_> = [100].into_iter().chain(sizes).zip(0..).map(sample).collect();
-        Arc::new(timeline_of_samples(&samples, Layout::FRAME_TIME).unwrap())
+        film_of_pictures([100].into_iter().chain(sizes))
     })
 }
 

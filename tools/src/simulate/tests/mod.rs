@@ -42,14 +42,17 @@ fn streams(summary: &RunSummary) -> f64 {
     summary.mean_bps / summary.stream_bps
 }
 
+/// A film of 25 pictures a second, which have these sizes in bytes.
+fn film_of_pictures(sizes: impl Iterator<Item = u64>) -> Arc<Timeline> {
+    let sample = |(bytes, n)| Sample { bytes, decode_time: Duration::from_millis(40) * n };
+    let samples: Vec<_> = sizes.zip(0..).map(sample).collect();
+    Arc::new(timeline_of_samples(&samples, Layout::FRAME_TIME).unwrap())
+}
+
 /// Ten minutes whose rate swings between a third of its mean and twice it.
 fn swinging_film() -> Arc<Timeline> {
-    let sample = |picture: u32| Sample {
-        bytes: (5000.0 * (1.0 - 0.7 * (f64::from(picture) / 400.0).cos()).powf(1.3)) as u64,
-        decode_time: Duration::from_millis(40) * picture,
-    };
-    let samples: Vec<_> = (0..15_000).map(sample).collect();
-    Arc::new(timeline_of_samples(&samples, Layout::FRAME_TIME).unwrap())
+    let size = |n: u32| (5000.0 * (1.0 - 0.7 * (f64::from(n) / 400.0).cos()).powf(1.3)) as u64;
+    film_of_pictures((0..15_000).map(size))
 }
 
 /// Runs `simulate` with these arguments.
