@@ -1,6 +1,6 @@
 //! A small title, with the announcement and the datagrams that a genuine sender would send for it.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use fuzzycast_common::catalogue::{Layer, Layers, Listing, Scheme, SchemeInfo, Station};
@@ -12,6 +12,10 @@ use fuzzycast_receiver::Offer;
 use fuzzycast_receiver::fuzzing::offers;
 
 use crate::KEY;
+
+/// The title under `demand`, in full packets and with no parity.
+pub static TITLE: LazyLock<SampleTitle> =
+    LazyLock::new(|| SampleTitle::new(Scheme::Demand, PacketSize::FULL, 0));
 
 pub struct SampleTitle {
     pub page: Page,
@@ -80,15 +84,8 @@ fn announce(timeline: &Timeline, scheme: Scheme, packet_size: PacketSize, parity
         layers: Layers::new(layers, layout).unwrap(),
         ..fixtures::listing("films/a.mp4", 2)
     };
-    let station = Station {
-        run: 1,
-        http: None,
-        origin_port: None,
-        ttl: 1,
-        packet_size,
-        load: 0,
-        ..fixtures::station()
-    };
+    let no_unicast = Station { http: None, origin_port: None, ..fixtures::station() };
+    let station = Station { run: 1, ttl: 1, packet_size, load: 0, ..no_unicast };
     Page { station, revision: 1, ..fixtures::page(vec![listing]) }
 }
 
@@ -97,11 +94,9 @@ fn packetize(records: &[Vec<u8>], size: PacketSize, parity: u8) -> Vec<Vec<Vec<u
     const STRIPE_FRAMES: u8 = 4;
     let mut datagrams = vec![Vec::new(); records.len()];
     for first in (0..SampleTitle::FRAMES).step_by(STRIPE_FRAMES.into()).map(FrameIndex) {
+        let stripe = Stripe::new(first, STRIPE_FRAMES, (parity * STRIPE_FRAMES).into());
         // With no parity, there are no stripes.
-        let Some(stripe) = Stripe::new(first, STRIPE_FRAMES, (parity * STRIPE_FRAMES).into())
-        else {
-            break;
-        };
+        let Some(stripe) = stripe else { break };
         let records = &records[first.as_usize()..stripe.span().end.as_usize()];
         let shards = erasure::encode(stripe, size, records).unwrap();
         for (shard, bytes) in (0..).zip(shards.chunks(size.get())) {

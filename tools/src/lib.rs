@@ -17,6 +17,8 @@ mod story_cost;
 mod released_api {}
 
 pub use clip::clip;
+#[doc(hidden)]
+pub use plot::{CURVE_COLOURS, Curve, tick_label};
 
 /// Demonstrates, plans and simulates video on demand over IP multicast
 #[derive(Debug, clap::Parser)]

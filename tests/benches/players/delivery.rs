@@ -104,27 +104,24 @@ impl PlayerLan {
             sleep(Duration::from_millis(100));
         }
         let sent_bytes = bed.lan().sent(host) - before;
-        let result = SessionResult::from_json(&child.json());
+        let result = serde_json::from_value(child.json()).unwrap();
         SessionRow { app, film, delivery, result, sent_bytes }
     }
 
     /// Starts a sender with its default options, and waits until it offers every film.
     fn sender(&self) -> Process {
         let sender = self.bed.broadcast("");
-        wait_until("the sender to offer every film", || {
-            self.bed.metric("titles") == self.titles as f64
-        });
+        let offers_all = || self.bed.metric("titles") == self.titles as f64;
+        wait_until("the sender to offer every film", offers_all);
         sender
     }
 
     /// Starts a gateway, and waits until it lists `title`. Returns the process and its address.
     fn gateway(&self, title: &str) -> (Process, String) {
         let (gateway, address) = self.bed.gateway(PLAYER_HOST, "");
-        let args = format!("-s --noproxy * http://{address}/titles.json");
-        wait_until("the gateway to list the title", || {
-            let list = self.bed.command(PLAYER_HOST, "curl", &args).output().unwrap().stdout;
-            String::from_utf8_lossy(&list).contains(title)
-        });
+        let url = format!("http://{address}/titles.json");
+        let list = || String::from_utf8(self.bed.curl(PLAYER_HOST, &url).finish().stdout).unwrap();
+        wait_until("the gateway to list the title", || list().contains(title));
         (gateway, address)
     }
 }
@@ -150,5 +147,5 @@ pub(crate) fn run_child(args: &[String]) {
     let app = PlayerApp::ALL.into_iter().find(|app| app.name() == player).unwrap();
     let duration = |seconds: &str| Duration::from_secs(seconds.parse().unwrap());
     let player = TimedPlayer::new(app, input, duration(limit));
-    println!("{}", SessionResult::of(player, duration(seconds)).to_json());
+    println!("{}", serde_json::json!(SessionResult::of(player, duration(seconds))));
 }

@@ -11,7 +11,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
-use clap::Parser;
+use clap::{Args, FromArgMatches};
 use fuzzycast_common::program::{Stop, print};
 use fuzzycast_common::text::{Printable, table};
 use fuzzycast_common::units::{BitRate, ByteSize, Clock, Moment, PlayTime, parse_duration};
@@ -46,12 +46,6 @@ pub(crate) struct DemoArgs {
     wait: String,
 }
 
-#[derive(Parser)]
-struct ReceiverArgs {
-    #[command(flatten)]
-    options: Options,
-}
-
 impl DemoArgs {
     pub(crate) fn run(self) -> anyhow::Result<()> {
         let stop = Stop::on_signal()?;
@@ -72,24 +66,19 @@ impl DemoArgs {
         // A port of its own keeps the demo apart from any real sender on this machine.
         let port = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port().to_string();
         let network = ["demo", "--interface", "127.0.0.1", "--port", &port].map(OsString::from);
-        let more = [
-            "--http=0".into(),
-            "--scheme=fuzzycast".into(),
-            "--wait".into(),
-            self.wait.clone().into(),
-            "--state-dir".into(),
-            dir.path().into(),
-            "--".into(),
-            film.clone().into(),
-        ];
-        let mut sender = Sender::start(Config::from_args([&network[1..], &more].concat())?, &stop)?;
-        let options =
-            |more: &[OsString]| ReceiverArgs::parse_from([&network[..], more].concat()).options;
+        let flags = ["--http=0", "--scheme=fuzzycast", "--wait", &self.wait].map(OsString::from);
+        let paths = ["--state-dir".into(), dir.path().into(), "--".into(), film.clone().into()];
+        let config = Config::from_args([&network[1..], &flags, &paths].concat())?;
+        let mut sender = Sender::start(config, &stop)?;
+        let options = |more: &[OsString]| {
+            let command = Options::augment_args(clap::Command::new("demo"));
+            Options::from_arg_matches(&command.get_matches_from([&network[..], more].concat()))
+        };
         if self.open {
-            let _gateway = open_player(Receiver::start(options(&[]))?)?;
+            let _gateway = open_player(Receiver::start(options(&[])?)?)?;
             return sender.run(&Default::default());
         }
-        self.compare(&sender, &options(&["--no-unicast".into()]), &film, &stop)
+        self.compare(&sender, &options(&["--no-unicast".into()])?, &film, &stop)
     }
 
     /// Runs the viewers, and prints the sender's rate beside the lower bound and unicast.
@@ -194,11 +183,7 @@ fn describe(number: u32, path: &ViewerPath, report: &Report) -> String {
         [] => String::new(),
         choices => format!(" along {}", Printable(&choices.join(","))),
     };
-    format!(
-        "viewer {:2} has identical bytes{along}: {} after a wait of {:.1} s, with {} stalls\n",
-        number + 1,
-        ByteSize(report.multicast_bytes),
-        report.start_delay_s,
-        report.stalls,
-    )
+    let Report { multicast_bytes, start_delay_s, stalls, .. } = *report;
+    let bytes = format!("{} after a wait of {start_delay_s:.1} s", ByteSize(multicast_bytes));
+    format!("viewer {:2} has identical bytes{along}: {bytes}, with {stalls} stalls\n", number + 1)
 }
