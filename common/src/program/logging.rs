@@ -8,7 +8,7 @@ use log::Level;
 use parking_lot::Mutex;
 
 use crate::text::Printable;
-use crate::units::{Clock, Moment};
+use crate::units::{Clock, Moment, is_due};
 
 pub(super) fn start() {
     // systemd's journal takes a line's priority from a number at its start.
@@ -40,11 +40,7 @@ pub struct Throttle {
 impl Throttle {
     /// True the first time, and then at most once a minute.
     pub fn allows(&mut self, now: Moment) -> bool {
-        let allowed = now >= self.quiet_until;
-        if allowed {
-            self.quiet_until = now + Duration::from_secs(60);
-        }
-        allowed
+        is_due(&mut self.quiet_until, now, Duration::from_secs(60))
     }
 }
 

@@ -6,4 +6,4 @@ mod time;
 
 pub use amount::{BitRate, ByteSize, Share, UnitError};
 pub use speed::Speed;
-pub use time::{Clock, Moment, PlayTime, parse_duration};
+pub use time::{Clock, Moment, PlayTime, is_due, parse_duration};

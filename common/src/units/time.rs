@@ -37,6 +37,15 @@ fn nanos(duration: Duration) -> u64 {
     duration.as_secs().saturating_mul(1_000_000_000).saturating_add(duration.subsec_nanos().into())
 }
 
+/// The timer of a periodic task: returns whether `now` has reached `at`, and if so moves `at` to `every` from now.
+pub fn is_due(at: &mut Moment, now: Moment, every: Duration) -> bool {
+    let is_due = now >= *at;
+    if is_due {
+        *at = now + every;
+    }
+    is_due
+}
+
 impl Add<Duration> for Moment {
     type Output = Self;
     #[inline]

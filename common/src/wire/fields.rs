@@ -84,7 +84,7 @@ pub(super) fn require(condition: bool) -> Result<(), WireError> {
 }
 
 /// Writes what [`Fields::counted`] reads.
-pub(super) fn put_counted(out: &mut Vec<u8>, bytes: &[u8]) {
+pub fn put_counted(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend((bytes.len() as u16).to_be_bytes());
     out.extend(bytes);
 }

@@ -13,7 +13,7 @@ mod tests;
 
 pub use announcement::{Coverage, Page, decode_listings, encode_listings};
 pub use documents::{decode_catalogue, encode_catalogue};
-pub use fields::Fields;
+pub use fields::{Fields, put_counted};
 use fields::{require, valid};
 pub use groups_in_use::GroupsInUse;
 pub use seal::{FrameDigest, Seal};

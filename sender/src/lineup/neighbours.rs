@@ -7,13 +7,12 @@ use std::{io, thread};
 
 use fuzzycast_common::encryption::Encryption;
 use fuzzycast_common::net::{GroupBlock, Listener, ReceiveBuffer};
-use fuzzycast_common::units::{Clock, Moment};
+use fuzzycast_common::units::{Clock, Moment, is_due};
 use fuzzycast_common::wire::shards::ShardNumber;
 use fuzzycast_common::wire::{GroupsInUse, Page};
 use parking_lot::Mutex;
 
 use super::{Lineup, LineupEntry, SenderContext};
-use crate::schedule::is_due;
 use crate::transmit::SocketCommand;
 
 /// How often one batch of announcements is read. This bounds the signature checks that an untrusted host can cause. A

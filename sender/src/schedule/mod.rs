@@ -202,15 +202,6 @@ impl Scheduler {
     }
 }
 
-/// The timer of a periodic task: returns whether `now` has reached `at`, and if so moves `at` to `every` from now.
-pub(crate) fn is_due(at: &mut Moment, now: Moment, every: Duration) -> bool {
-    let is_due = now >= *at;
-    if is_due {
-        *at = now + every;
-    }
-    is_due
-}
-
 fn active(titles: &mut [Option<ScheduledTitle>], key: TitleKey) -> &mut ScheduledTitle {
     titles[key.as_usize()].as_mut().expect("a title's bookings and frames are removed with it")
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::thread::{self, JoinHandle};
 
 use bytes::Bytes;
-use fuzzycast_common::wire::Fields;
+use fuzzycast_common::wire::{Fields, put_counted};
 
 use super::{CacheFile, CacheFormat, State, folder};
 
@@ -54,8 +54,7 @@ impl Summaries {
         }
         let mut contents = Vec::new();
         for field in self.by_name.iter().flat_map(|(name, summary)| [name.as_bytes(), summary]) {
-            contents.extend((field.len() as u16).to_be_bytes());
-            contents.extend(field);
+            put_counted(&mut contents, field);
         }
         let cache = self.cache.clone();
         // A full disk is reported when an index cannot be written.

@@ -8,7 +8,7 @@ use std::{io, mem, thread};
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::title::{FrameIndex, TitleId};
-use fuzzycast_common::units::Moment;
+use fuzzycast_common::units::{Moment, is_due};
 
 use super::announcer::Announcer;
 use super::deferred::DeferredBursts;
@@ -18,7 +18,7 @@ use super::socket::SendSocket;
 use super::{Packetizer, SocketCommand, TitleToTransmit};
 use crate::catalogue::announcement_budget;
 use crate::config::Network;
-use crate::schedule::{Scheduler, Search, TitleKey, is_due};
+use crate::schedule::{Scheduler, Search, TitleKey};
 use crate::stats::{Counter, SenderStats};
 
 /// With encryption the scheduler gets this fraction of the rate cap, since it does not count each packet's tag.

@@ -3,7 +3,7 @@
 use bytes::BufMut;
 use fuzzycast_common::title::{Layout, Timeline, TitleId};
 use fuzzycast_common::units::PlayTime;
-use fuzzycast_common::wire::{Fields, Seal};
+use fuzzycast_common::wire::{Fields, Seal, put_counted};
 
 use crate::state::Stamp;
 
@@ -26,8 +26,7 @@ impl IndexHead {
         out.put_u8(self.layout.full_packets());
         out.put_u32(self.duration.as_millis());
         out.put_u8(self.interleaved.into());
-        out.put_u16(self.media_type.len() as u16);
-        out.extend(self.media_type.as_bytes());
+        put_counted(&mut out, self.media_type.as_bytes());
         out
     }
 

@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use fuzzycast_common::text::plural;
-use fuzzycast_common::units::{BitRate, Moment};
+use fuzzycast_common::units::{BitRate, Moment, is_due};
 
 use super::LibraryWatcher;
 use super::failures::Retry;
 use crate::library::{Effort, IndexFault};
-use crate::schedule::is_due;
 use crate::sender::jobs::JobPriority;
 
 /// How often faults, retirements and retries are checked.
