@@ -86,7 +86,7 @@ impl Report {
 pub struct Drops {
     /// Datagrams of other programs, senders, titles, secrets or other wire versions.
     pub foreign_packets: u64,
-    /// Datagrams that were cut short or out of range.
+    /// Datagrams that were cut short, or whose frame or packet number is past the end of the title or the frame.
     pub malformed_packets: u64,
     /// Frames and announcements whose signatures did not match.
     pub bad_signatures: u64,

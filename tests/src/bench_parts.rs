@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use crate::installed::on_path;
+use crate::find_program::on_path;
 use crate::{BenchResults, binary};
 
 /// A part of a benchmark: its name on the command line, and the function that runs it.

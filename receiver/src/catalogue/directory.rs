@@ -11,8 +11,8 @@ use fuzzycast_common::net::Interface;
 use fuzzycast_common::units::Moment;
 use fuzzycast_common::wire::{Coverage, Packet, Page, WireError};
 
-use super::held::{ANNOUNCEMENT_TIMEOUT, Gap, HeldCatalogue, PageSource};
-use super::uptime::{Suspension, Uptime};
+use super::sender_catalogue::{ANNOUNCEMENT_TIMEOUT, Gap, HeldCatalogue, PageSource};
+use super::suspension::{Suspension, Uptime};
 use super::{SenderUrl, ShardUpdate, WantedShards};
 
 /// A sender, and how it is reached.

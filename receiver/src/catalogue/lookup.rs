@@ -6,7 +6,7 @@ use std::time::Duration;
 use fuzzycast_common::catalogue::{Listing, Station};
 use fuzzycast_common::units::Moment;
 
-use super::held::{ANNOUNCEMENT_TIMEOUT, HeldCatalogue};
+use super::sender_catalogue::{ANNOUNCEMENT_TIMEOUT, HeldCatalogue};
 use super::{Directory, Offer, Scope};
 
 /// A sender announces at least four pages a second, so this much silence is three lost in a row.

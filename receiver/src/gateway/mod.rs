@@ -1,29 +1,29 @@
 //! The gateway: serves every title as a file over HTTP, for any player, and has a web player of its own.
 
-mod fragments;
+mod allowed_hosts;
+mod fragmented_mp4;
 mod health;
-mod hosts;
-mod lists;
 mod metrics;
 mod players;
 mod playlist;
 mod stream;
+mod title_lists;
+mod title_versions;
 pub(crate) mod urls;
-mod versions;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::time::Duration;
 
 use anyhow::Context;
-pub(crate) use fragments::FragmentDetector;
+pub(crate) use fragmented_mp4::FragmentDetector;
 use fuzzycast_common::http::{
     Limits, Peer, Request, Response, Server, StatusCode, respond_from_site, respond_json,
     respond_text,
 };
-use lists::Lists;
 use percent_encoding::percent_decode_str;
 pub(crate) use stream::ADMISSION_TIMEOUT;
-use versions::Versions;
+use title_lists::Lists;
+use title_versions::Versions;
 
 use crate::catalogue::{Offer, StoryPath};
 use crate::receiver::Receiver;
@@ -111,7 +111,7 @@ struct Router {
 
 impl Router {
     fn answer(&self, request: &Request, peer: Peer) -> Response {
-        let base = match hosts::base_url(request, peer, &self.hosts) {
+        let base = match allowed_hosts::base_url(request, peer, &self.hosts) {
             Ok(base) => base,
             Err(why) => return respond_text(StatusCode::FORBIDDEN, why),
         };

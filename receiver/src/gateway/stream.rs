@@ -12,7 +12,7 @@ use fuzzycast_common::http::{
 use fuzzycast_common::subtitles;
 use fuzzycast_common::units::PlayTime;
 
-use super::fragments::FragmentDetector;
+use super::fragmented_mp4::FragmentDetector;
 use super::players;
 use crate::catalogue::{Offer, StoryPath};
 use crate::reader::{Chunk, Reader};

@@ -51,7 +51,7 @@ impl FlowClaim {
         self.allotment.and(self.id)
     }
 
-    /// Has the claim made again, since a reader has come or gone.
+    /// Makes the claim due again, since a reader has come or gone.
     pub(super) fn look_again(&mut self) {
         self.wake = Some(Moment::ZERO);
     }

@@ -13,8 +13,9 @@
 //! | `leases`, `flow` | What to tell the sender, to get multicast and to get a share of unicast |
 //! | `fetching` | What to fetch by unicast, and when |
 //!
-//! `port` and `story` share out a rate among several viewers.
+//! `port` and `client_rate` share out a rate among several viewers.
 
+mod client_rate;
 mod congestion;
 mod fetching;
 mod flow;
@@ -28,10 +29,10 @@ mod readers;
 mod stalls;
 mod state_machine;
 mod storage;
-mod story;
 #[cfg(test)]
 mod tests;
 
+pub use client_rate::share_client_rate;
 pub use congestion::Arrival;
 pub use fetching::Fetch;
 pub(crate) use flow::Fallback;
@@ -42,6 +43,5 @@ pub use playout::{ReaderId, Start};
 pub use port::Port;
 pub use state_machine::{Viewer, ViewerStats};
 pub(crate) use storage::Storage;
-pub use story::share_client_rate;
 
 pub use crate::aliases::viewer::*;

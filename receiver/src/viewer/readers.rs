@@ -216,7 +216,7 @@ impl Readers {
         is_outdated
     }
 
-    /// Has a playout leave its opening to multicast; see [`Playout::share_opening`].
+    /// Makes a playout leave its opening to multicast; see [`Playout::share_opening`].
     pub(super) fn share_opening(&mut self, now: Moment, id: LeaseId, fetched: Duration) -> bool {
         let Some(playout) = self.get_mut(id) else { return false };
         let is_shared = playout.share_opening(now, fetched);

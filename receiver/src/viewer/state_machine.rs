@@ -90,7 +90,7 @@ impl Viewer {
         self.congestion.set_scheme(&self.frames, scheme, wait, has_unicast);
     }
 
-    /// Has a new viewer wait until the sender admits it. That is for a title that a user chooses, and not for its
+    /// Makes a new viewer wait until the sender admits it. That is for a title that a user chooses, and not for its
     /// subtitles or a story's later portions.
     pub fn require_admission(&mut self) {
         self.leases.admission.is_required = true;

@@ -4,17 +4,17 @@
 //! but has not reported), and then new viewers. It never drops a viewer that is playing. Unicast read-ahead only gets
 //! the rate that is left over anyway, so this module decides on undeclared speed and on new viewers.
 
-mod audience;
 #[cfg(test)]
 mod tests;
+mod viewer_costs;
 
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::time::Duration;
 
-use audience::{Audience, LeaseCost, Leaseholder};
 use fuzzycast_common::lease::{Advice, Directions, LeaseId, Renewal};
 use fuzzycast_common::units::{BitRate, Moment, Speed};
+use viewer_costs::{Audience, LeaseCost, Leaseholder};
 
 use crate::flow::{FlowOptions, URGENT_SHARE};
 use crate::scheme::{PlanOptions, SchemeDefinition, TitlePlan};

@@ -24,11 +24,11 @@ mod octets;
 mod opening_reads;
 mod scattered_index;
 mod side_files;
-mod splicer;
 #[cfg(test)]
 mod tests;
 mod timestamp;
 mod timestamp_outliers;
+mod timestamp_splicer;
 mod ts;
 
 use std::fs::{self, File};
@@ -48,9 +48,9 @@ use octets::Octets;
 use opening_reads::{LastTimestamps, StreamProbe};
 use scattered_index::ScatteredIndex;
 pub(crate) use side_files::is_side_file;
-use splicer::{Splicer, Ticks};
 use timestamp::Timestamp;
 use timestamp_outliers::Outliers;
+use timestamp_splicer::{Splicer, Ticks};
 
 const UNKNOWN_MEDIA_TYPE: &str = "application/octet-stream";
 /// The most tracks or streams of a file that are followed. It bounds memory, and the search for a sample's track.

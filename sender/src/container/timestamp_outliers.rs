@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use arrayvec::ArrayVec;
 
 use super::Timestamp;
-use super::splicer::{MAX_GAP, MAX_STEP_BACK, Ticks};
+use super::timestamp_splicer::{MAX_GAP, MAX_STEP_BACK, Ticks};
 
 /// The most outliers in a row. A longer run is a clip that was spliced in.
 const MAX_RUN: usize = 3;

@@ -9,7 +9,7 @@ mod errors;
 mod index;
 mod mount;
 mod names;
-mod probe;
+mod path_probe;
 mod scan;
 mod source;
 mod story_file;
@@ -28,7 +28,7 @@ pub(crate) use index::{
 };
 pub(crate) use mount::{Mount, Mounts};
 pub(crate) use names::nfc;
-pub(crate) use probe::probe;
+pub(crate) use path_probe::probe;
 use scan::ScanReport;
 pub(crate) use scan::{Exclusions, Scanners};
 pub(crate) use source::{Candidate, TitleSource};

@@ -1,6 +1,6 @@
 //! A running sender: starts its parts, and then follows the library and the config.
 
-mod jobs;
+mod index_jobs;
 mod progress_bar;
 mod watcher;
 

@@ -107,7 +107,7 @@ impl Packetizer {
         self.title.index.prefetch(frame, self.fec.stripe(frame).map_or(0..0, parity));
     }
 
-    /// Has one of the remote mount's threads read a frame into the record cache, unless it is there. Never blocks.
+    /// Asks a thread of the remote mount to read a frame into the record cache, unless it is there. Never blocks.
     pub(super) fn start_remote_read(self: &Arc<Self>, now: Moment, frame: FrameIndex) {
         let Some(cache) = &self.cache else { return };
         if !cache.request(now, frame) {

@@ -17,7 +17,7 @@ mod library;
 mod link_faults;
 mod loss;
 mod mounts;
-mod networks;
+mod multicast_groups;
 mod packages;
 mod player_startup;
 mod players;

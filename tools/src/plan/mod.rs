@@ -1,15 +1,14 @@
 //! `fuzzycast plan`: says what a library would cost.
 
-mod advice;
 mod capacity;
 mod dry_run;
+mod scheme_advice;
 
 use std::fs::File;
 use std::io::BufWriter;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use advice::{Advisor, expected_rate};
 use anyhow::{Context, bail, ensure};
 use capacity::Capacity;
 use clap::ValueEnum;
@@ -21,6 +20,7 @@ use fuzzycast_common::text::table;
 use fuzzycast_common::units::{BitRate, ByteSize, parse_duration};
 use fuzzycast_sender::schedule::{Fit, MAX_TITLES, Scan, Search};
 use fuzzycast_sender::scheme::{PlanOptions, TitlePlan};
+use scheme_advice::{Advisor, expected_rate};
 use serde_json::{Value, json};
 
 use crate::figures::{in_streams, print_figures};

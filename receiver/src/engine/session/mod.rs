@@ -1,10 +1,10 @@
 //! A session: one title that is being received, with its sockets, its requests and its store.
 
 mod diagnosis;
+mod failover;
 mod intake;
 mod memberships;
 mod requests;
-mod sources;
 mod storage_plan;
 mod watchdog;
 
@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use diagnosis::{explain, longest_silence};
+use failover::Sources;
 use fuzzycast_common::catalogue::{Channel, ChannelSet, Layer, Scheme};
 use fuzzycast_common::net::ReceiveBuffer;
 use fuzzycast_common::program::Throttle;
@@ -20,7 +21,6 @@ use fuzzycast_common::units::Moment;
 pub(super) use intake::Intake;
 use memberships::Memberships;
 use requests::Requests;
-use sources::Sources;
 use storage_plan::plan_storage;
 use watchdog::{Silence, Watchdog};
 

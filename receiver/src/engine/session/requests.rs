@@ -9,8 +9,8 @@ use fuzzycast_common::net::GroupBlock;
 use fuzzycast_common::program::Throttle;
 use fuzzycast_common::units::Moment;
 
+use super::failover::Sources;
 use super::intake::Intake;
-use super::sources::Sources;
 use crate::catalogue::SenderUrl;
 use crate::unicast::{Fetcher, Priority, Refused, UnicastAnswer, UnicastRequest};
 use crate::viewer::LeaseAnswer;

@@ -165,7 +165,7 @@ impl Congestion {
         self.rates.handle_grant(streams, layer_bps);
     }
 
-    /// What multicast has shown of the port since the last call, and the fastest that unicast has come. `expected` is
+    /// The speeds and losses of multicast packets since the last call, and the highest rate of fetches. `expected` is
     /// the least rate that the fetches under way should have, unless the port holds them up.
     pub(super) fn read_meters(
         &mut self,

@@ -74,7 +74,7 @@ impl Fetches {
         self.wake.unwrap_or(Moment::NEVER)
     }
 
-    /// Has the driver poll again at once.
+    /// Makes the driver poll again at once.
     pub(super) fn wake_now(&mut self) {
         self.wake = Some(Moment::ZERO);
     }

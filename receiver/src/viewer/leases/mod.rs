@@ -114,7 +114,7 @@ impl HeldLeases {
         }
     }
 
-    /// Has every playout looked at again, since one has changed.
+    /// Makes the next poll look at every playout, since one has changed.
     pub(super) fn look_again(&mut self) {
         self.wake = Moment::ZERO;
     }

@@ -454,7 +454,7 @@ impl Playout {
         }
     }
 
-    /// Has the rest of the opening fetched after all.
+    /// Goes back to fetching the rest of the opening.
     pub(super) fn stop_sharing_opening(&mut self) {
         self.shared_opening = None;
     }

@@ -38,7 +38,7 @@ impl Slope {
             .saturating_sub(self.speed.played_in(self.at - now))
     }
 
-    /// Has every offset reached this much later.
+    /// Moves every offset this much later.
     #[inline]
     pub(super) fn delay(&mut self, time: Duration) {
         self.at += time;

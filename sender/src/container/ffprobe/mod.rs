@@ -59,7 +59,7 @@ const SLOWEST_BYTES_PER_SECOND: u64 = 5_000_000;
 /// A longer line is read in pieces, which match nothing.
 const MAX_LINE_BYTES: u64 = 4096;
 
-/// Has ffprobe identify and parse `file`, which was opened from `path`.
+/// Runs ffprobe to identify and parse `file`, which was opened from `path`.
 pub(super) fn parse(path: &Path, file: &mut BufferedFile<'_>) -> Result<SurveyBuilder> {
     // An MP3 after zeros is exempt from `MIN_SCORE`, since its score is the share of the start that its frames fill.
     let zeros = leading_zeros(file)?;

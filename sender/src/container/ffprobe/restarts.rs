@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::ProbedPacket;
-use crate::container::splicer::{MAX_GAP, MAX_STEP_BACK};
+use crate::container::timestamp_splicer::{MAX_GAP, MAX_STEP_BACK};
 use crate::container::{Outliers, SampleRole, Splicer, Ticks, Timestamp};
 
 /// The formats that play on when their timestamps start again.

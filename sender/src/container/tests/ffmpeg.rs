@@ -18,7 +18,7 @@ fn output(command: &mut Command) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// Has FFmpeg write a file, whose name has no extension and is awkward for a command line.
+/// Runs FFmpeg to write a file, whose name has no extension and is awkward for a command line.
 pub(super) fn encode(arguments: &str) -> TempFilm {
     let film = TempFilm::named("-a film: 100%d");
     let arguments = arguments.split_whitespace();

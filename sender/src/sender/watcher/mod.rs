@@ -7,7 +7,7 @@
 //! background. Otherwise that waits until it is next transmitted.
 
 mod failures;
-mod results;
+mod job_results;
 mod upkeep;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -23,7 +23,7 @@ use fuzzycast_common::units::Moment;
 use parking_lot::Mutex;
 use upkeep::Upkeep;
 
-use super::jobs::{IndexJobs, JobPriority, JobRequest};
+use super::index_jobs::{IndexJobs, JobPriority, JobRequest};
 use crate::config::Config;
 use crate::library::{Change, Effort, Library, Scanners, TitleSource, log_skipped};
 use crate::lineup::prepare::{Prepared, TitleSpec};

@@ -8,7 +8,7 @@ use fuzzycast_common::units::{BitRate, Moment, is_due};
 use super::LibraryWatcher;
 use super::failures::Retry;
 use crate::library::{Effort, IndexFault};
-use crate::sender::jobs::JobPriority;
+use crate::sender::index_jobs::JobPriority;
 
 /// How often faults, retirements and retries are checked.
 const CHECK_EVERY: Duration = Duration::from_secs(1);

@@ -6,7 +6,7 @@ use super::LibraryWatcher;
 use super::failures::{JobFailure, Retry, is_transient, needs_room};
 use crate::library::{Effort, NotIndexed, TitleSource, Unsettled, is_side_file, log_skipped};
 use crate::lineup::prepare::Prepared;
-use crate::sender::jobs::{JobOutput, JobPriority, JobResult};
+use crate::sender::index_jobs::{JobOutput, JobPriority, JobResult};
 use crate::stats::Counters;
 
 impl LibraryWatcher {

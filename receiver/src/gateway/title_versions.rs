@@ -12,7 +12,7 @@ use fuzzycast_common::http::{Method, Peer, Request, Response, StatusCode, respon
 use fuzzycast_common::units::Moment;
 use parking_lot::Mutex;
 
-use super::{hosts, urls};
+use super::{allowed_hosts, urls};
 use crate::catalogue::{Offer, Scope, search};
 use crate::receiver::Receiver;
 
@@ -111,7 +111,7 @@ impl Versions {
 
     /// A hash of the title's name and of what tells players apart: address, `User-Agent` and player id.
     fn key(&self, request: &Request, peer: Peer, name: &str) -> u64 {
-        let client = (peer.remote, hosts::forwarded(request, "x-forwarded-for"));
+        let client = (peer.remote, allowed_hosts::forwarded(request, "x-forwarded-for"));
         let player = (request.headers().get(USER_AGENT), urls::player_id(request).map(|id| id.0));
         self.hasher.hash_one((client, player, name))
     }
