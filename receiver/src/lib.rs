@@ -14,6 +14,7 @@
 //! # let args = format!("--interface 127.0.0.1 --port {port} --http 0 --state-dir state --bitrate 1M");
 //! # let config = fuzzycast_sender::Config::from_args(args.split(' ').chain(["lecture.bin"]))?;
 //! # let _sender = fuzzycast_sender::Sender::start(config, &Default::default())?;
+//! // A sender is running on this host, on the UDP port `port`.
 //! let network = NetworkOptions { interface: Some("127.0.0.1".into()), port, ..Default::default() };
 //! let receiver = Receiver::start(Options::new(network, None))?;
 //! for offer in receiver.offers()? {

@@ -10,6 +10,7 @@
 //! # std::env::set_current_dir(&dir)?;
 //! # std::fs::write("lecture.bin", [7; 100_000])?;
 //! # let port = std::net::UdpSocket::bind("127.0.0.1:0")?.local_addr()?.port();
+//! // `port` is a UDP port. Senders and receivers use 8700 unless told otherwise.
 //! let args = format!("--interface 127.0.0.1 --port {port} --http 0 --state-dir state --bitrate 1M");
 //! let config = Config::from_args(args.split(' ').chain(["lecture.bin"]))?;
 //! let stop = Stop::default();

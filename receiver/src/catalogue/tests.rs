@@ -133,7 +133,7 @@ fn while_http_fails_pages_supply_the_titles_of_shards_that_are_not_held() {
     directory.want(WantedShards::name("fetched"));
     fetch(&mut directory, 1, WHOLE, &[listing(1, "fetched")]);
     directory.handle_failure(&url(), None);
-    let announced = [listing(2, "announced"), listing(3, "fetched")];
+    let announced = [listing(2, "paged"), listing(3, "fetched")];
     announce(&mut directory, at(0), &page(1, 0, 1000, &announced), WHOLE);
     let ids: Vec<_> = directory.offers(|_| true).iter().map(|it| it.listing.id.0[0]).collect();
     assert_eq!(ids, [1, 2]);

@@ -15,7 +15,7 @@ use crate::viewer::{Playback, Player, PlayerState};
 const HEAD_START: Duration = Duration::from_secs(8);
 /// The `User-Agent`s of players that make a short skip by reading on, which looks the same as filling their cache.
 const SKIP_BY_READING: [&str; 4] = ["Chrome/", "Firefox/", "mpv", "VLC/"];
-/// The head start of those players, which covers ten skips in a row.
+/// How much of a title those players get as fast as they read it. It covers ten skips of 10 s in a row.
 const LONG_HEAD_START: Duration = Duration::from_secs(120);
 /// A head start comes by unicast, so a long one is limited to this share of the title, and the rest is multicast.
 const MAX_HEAD_START_SHARE: f64 = 0.2;

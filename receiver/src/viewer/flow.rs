@@ -149,8 +149,9 @@ fn need(now: Moment, playout: &Playout, frames: &Frames) -> Option<Need> {
     let Range { start, end } = playout.frames;
     let frame = (start.0..end.0).map(FrameIndex).find(|frame| frames.map().wants(*frame))?;
     let deadline = |frame| frames.timeline().map(|it| playout.deadline(it.play_time(frame)));
-    // A reader has paused if its next frame is here and overdue.
-    let is_paused = frame > start && deadline(start).is_some_and(|due| due <= Some(now));
+    // A reader has paused if its next frame is here, and is overdue or plays before the playout's beginning.
+    let is_paused =
+        frame > start && deadline(start).is_some_and(|it| it.is_none_or(|it| it <= now));
     let (reading, due) = if playout.is_download() {
         (Reading::Downloading, None)
     } else {

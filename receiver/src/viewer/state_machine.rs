@@ -39,9 +39,9 @@ pub struct ViewerStats {
 /// The reception of one title by one receiver, shared by all who read it there.
 ///
 /// Tell it of readers with `handle_open`, `handle_progress` and `handle_close`. Give it packets with
-/// [`Self::handle_packets`]; when a record is whole, check it and call [`Self::handle_frame`] or `Frames::reject`.
-/// After any of these, and at [`Self::next_wake`], join just [`Self::channels`], drop the frames before [`Self::floor`],
-/// and drain [`Self::poll_partial_frame`], [`Self::poll_recovery`], [`Self::poll_fetch`] and [`Self::poll_lease`].
+/// [`Self::handle_packets`]; when a record is whole and has passed its check, call [`Self::handle_frame`]. After any of
+/// these, and at [`Self::next_wake`], join just [`Self::channels`], drop the frames before [`Self::floor`], and drain
+/// [`Self::poll_partial_frame`], [`Self::poll_recovery`], [`Self::poll_fetch`] and [`Self::poll_renewal`].
 #[derive(Debug)]
 pub struct Viewer {
     // An event that concerns only one part is given to that part directly.
@@ -91,7 +91,7 @@ impl Viewer {
     }
 
     /// Makes a new viewer wait until the sender admits it. That is for a title that a user chooses, and not for its
-    /// subtitles or a story's later portions.
+    /// subtitles or a story's later portions. Only [`Self::handle_renewal_answer`] admits it.
     pub fn require_admission(&mut self) {
         self.leases.admission.is_required = true;
     }

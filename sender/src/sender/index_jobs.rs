@@ -51,9 +51,9 @@ pub(super) struct JobRequest {
     pub(super) old_path: Option<PathBuf>,
 }
 
-/// A name's titles, and where they came from.
+/// The titles under one name (a film, a subtitle track or a story's portions), and where they came from.
 pub(super) enum JobOutput {
-    /// The titles were made from their indexes. They come with their summary, if they can have one.
+    /// The titles were made from their indexes. They come with a summary, unless they are a story or always-on.
     Indexed(Vec<Prepared>, Option<Bytes>),
     Restored(Box<Restored>),
 }

@@ -12,7 +12,7 @@ pub(super) struct BehaviourOptions {
     /// Each viewer picks one of these speeds [default: 1]
     #[arg(long = "speed", value_name = "1,1.5,2", value_delimiter = ',')]
     speeds: Vec<Speed>,
-    /// Jumps to a random place, on average for each viewer
+    /// How many times each viewer jumps to a random place, on average
     #[arg(long, value_name = "N", value_parser = parse_seeks)]
     seeks: Option<f64>,
     /// Viewers who stop at a random place

@@ -23,7 +23,8 @@ pub(super) fn longest_silence(
         return None;
     }
     if listing.pickup.leased {
-        // Silence is normal under a lease, unless frames that were promised keep having to be fetched.
+        // Silence is normal under a lease, unless frames that were promised keep having to be fetched. `hybrid`
+        // promises none, since viewers fetch its prefix.
         let last_miss = intake.viewer.fetches.last_miss();
         let is_missing = last_miss.is_some_and(|at| now < at + Duration::from_secs(2));
         return (is_missing && listing.scheme != Scheme::Hybrid).then_some(Duration::from_secs(5));

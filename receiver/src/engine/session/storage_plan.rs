@@ -9,7 +9,7 @@ use fuzzycast_common::units::ByteSize;
 use crate::catalogue::Offer;
 use crate::viewer::Storage;
 
-/// What is kept behind the readers, unless the user says otherwise or there is room for the whole title.
+/// What is kept behind the readers, unless the user says otherwise or the whole title fits the rewind window.
 const SHORT_REWIND: Duration = Duration::from_secs(60);
 
 /// `room` is how many frames fit in memory and in `dir` together, and `rewind` is the user's `--rewind`. Fails if the

@@ -208,7 +208,7 @@ impl Frames {
         self.reassembly.remove(frame);
     }
 
-    /// A record has failed its check, or there was no room for it. It is wanted as if it had not come.
+    /// A record has failed its check, or there was no room for it. It is wanted again, and is fetched only whole.
     pub(crate) fn reject(&mut self, frame: FrameIndex) {
         self.reassembly.remove(frame);
         self.map.mark_suspect(frame);

@@ -70,6 +70,7 @@ pub(crate) fn renewal(
         || (grant_was_tight && is_catching_up(now, playout, frames));
     if playout.is_instant() && is_deferred {
         renewal.terms.due_in_ms = renewal.terms.due_in_ms.saturating_add(DEFERRAL_MS);
+        // Deferred terms are out of date at once, so the lease is soon renewed.
         playout.revise(now);
     }
     renewal
