@@ -23,8 +23,8 @@ fn viewers_finish_a_title_that_is_deleted_replaced_moved_or_touched() {
         ("moved", |path| fs::rename(path, path.with_file_name("elsewhere")).unwrap()),
         ("touched", |path| File::open(path).unwrap().set_modified(UNIX_EPOCH).unwrap()),
     ];
-    let options =
-        [("--http off", "--secret s"), ("", ""), ("--scheme unicast --client-buffer 100kB", "")];
+    // Without the cap, unicast would bring each title before its file had changed.
+    let options = [("--http off", "--secret s"), ("", ""), ("--scheme unicast --max-rate 2M", "")];
     in_parallel(options, |(scheme, viewing)| {
         let bed = TestBed::loopback();
         bed.make_secret("s");
