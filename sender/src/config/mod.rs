@@ -66,9 +66,9 @@ impl Config {
         let mut options = file.settings.clone().under(&command_line).parse()?;
         // The two lists add up, so that one more pattern never puts hidden files on the air.
         if !command_line.get("exclude").is_empty() {
-            options
-                .exclude
-                .extend(file.settings.get("exclude").iter().map(|it| it.to_string_lossy().into()));
+            let mut from_file = Settings::default();
+            from_file.copy("exclude", &file.settings);
+            options.exclude.extend(from_file.parse()?.exclude);
         }
         options.choose_scheme()?;
         ensure!(
