@@ -74,6 +74,12 @@ impl Timeline {
         self.play_order.partition_point(|frame| self.play_time(*frame) < time)
     }
 
+    /// The frames that play at `time` or later, in the order of their play times.
+    #[doc(hidden)]
+    pub fn frames_from(&self, time: PlayTime) -> &[FrameIndex] {
+        &self.play_order[self.rank(time)..]
+    }
+
     /// The lower bound on the mean rate of any broadcast that viewers can join at any time with this wait: each frame
     /// is sent once in every `wait + play time` (the Fuzzycast paper, equation 10).
     pub fn bound(&self, wait: Duration) -> BitRate {

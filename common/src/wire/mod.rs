@@ -3,7 +3,7 @@
 mod announcement;
 mod documents;
 mod fields;
-#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
 pub mod fixtures;
 mod groups_in_use;
 mod seal;

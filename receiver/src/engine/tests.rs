@@ -3,10 +3,10 @@
 use std::fs;
 
 use clap::{Args, FromArgMatches};
-use fuzzycast_common::catalogue::{Layer, Layers, Listing, Scheme, Station};
-use fuzzycast_common::keys::SigningKey;
-use fuzzycast_common::title::{FrameIndex, Layout, PacketSize, TitleId};
+use fuzzycast_common::catalogue::{Layer, Layers, Listing, Station};
+use fuzzycast_common::title::{FrameIndex, Layout, TitleId};
 use fuzzycast_common::units::PlayTime;
+use fuzzycast_common::wire::fixtures;
 
 use super::session::Session;
 use super::*;
@@ -23,31 +23,17 @@ pub(crate) fn at(seconds: u64) -> Moment {
 pub(crate) fn largest_title(number: u8) -> Offer {
     let (frames, duration) = (Layout::MAX_FRAMES, PlayTime::from_millis(1000));
     let layout = Layout::new(2748 * u64::from(frames), 2).unwrap();
-    let station = Station {
-        load: 0,
-        key: SigningKey::from_seed(&[7; 32]).public(),
-        run: 1,
-        address: [192, 0, 2, 1].into(),
-        http: None,
-        origin_port: None,
-        ttl: 1,
-        packet_size: PacketSize::FULL,
-    };
+    let station = Station { load: 0, run: 1, http: None, origin_port: None, ..fixtures::station() };
     let listing = Listing {
         id: TitleId([number; 16]),
-        name: number.to_string(),
         media_type: "video/mp4".into(),
         layout,
         duration,
-        interleaved: true,
-        retired: false,
-        scheme: Scheme::Fuzzycast,
-        wait: Duration::from_secs(10),
         pickup: Default::default(),
         buffer_bytes: 0,
-        part: None,
         layers: Layers::new(vec![Layer { end: duration, frames }], layout).unwrap(),
         groups: None,
+        ..fixtures::listing(&number.to_string(), 1)
     };
     Offer {
         station,

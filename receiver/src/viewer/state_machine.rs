@@ -415,6 +415,7 @@ impl Viewer {
         if !self.fetches.may_begin(now, max_open) {
             return None;
         }
+        // This is `follow_readers`, which cannot be called while `limits` borrows other fields.
         if self.readers.follow(now, &self.frames) {
             self.leases.look_again();
         }

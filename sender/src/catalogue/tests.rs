@@ -1,30 +1,20 @@
 //! Tests of pages and shards, and a made-up catalogue for other modules' tests.
 
-use fuzzycast_common::catalogue::{Layer, Layers, Listing, Scheme, SchemeInfo};
-use fuzzycast_common::title::{Layout, PacketSize, TitleId};
-use fuzzycast_common::units::PlayTime;
+use fuzzycast_common::catalogue::{Listing, Scheme, SchemeInfo};
+use fuzzycast_common::title::TitleId;
 use fuzzycast_common::wire::shards::ShardNumber;
-use fuzzycast_common::wire::{decode_catalogue, decode_listings};
+use fuzzycast_common::wire::{decode_catalogue, decode_listings, fixtures};
 
 use super::*;
 
 fn listing(number: usize, leased: bool) -> Listing {
-    let (layout, duration) = (Layout::new(2748, 2).unwrap(), PlayTime::from_millis(100));
     Listing {
         id: TitleId((number as u128).to_be_bytes()),
-        name: format!("year 1/algebra/lecture {number}.mp4"),
         media_type: "video/mp4".into(),
-        layout,
-        duration,
-        interleaved: true,
-        retired: false,
         scheme: if leased { Scheme::Demand } else { Scheme::Fuzzycast },
-        wait: Duration::from_secs(10),
         pickup: SchemeInfo { leased, ..SchemeInfo::default() },
-        buffer_bytes: 0,
-        part: None,
-        layers: Layers::new(vec![Layer { end: duration, frames: 1 }], layout).unwrap(),
         groups: None,
+        ..fixtures::listing(&format!("year 1/algebra/lecture {number}.mp4"), 1)
     }
 }
 
@@ -34,21 +24,10 @@ pub(crate) fn catalogue(titles: usize, always_on: usize) -> Catalogue {
     for listing in (0..titles).map(|number| listing(number, number >= always_on)) {
         listings[ShardNumber::of(&listing.name).as_usize()].push(listing);
     }
-    let key = SigningKey::from_seed(&[7; 32]);
-    let station = Station {
-        key: key.public(),
-        run: 1,
-        address: [192, 0, 2, 1].into(),
-        http: None,
-        origin_port: None,
-        ttl: 1,
-        packet_size: PacketSize::FULL,
-        load: 0,
-    };
     let params = CatalogueParams {
-        key,
+        key: fixtures::key(),
         encryption: Encryption::default(),
-        station,
+        station: Station { run: 1, http: None, origin_port: None, ..fixtures::station() },
         revision: 1,
         broadcast: BitRate::from_bps(10e9),
         is_provisional: false,

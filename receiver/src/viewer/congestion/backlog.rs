@@ -36,7 +36,7 @@ impl Backlog {
         for playout in readers.playing() {
             let fetch_at =
                 |frame: &FrameIndex| playout.expects_fetch_at(now, timeline.play_time(*frame));
-            let ahead = &timeline.play_order()[timeline.rank(playout.reached())..];
+            let ahead = timeline.frames_from(playout.reached());
             let lacking = ahead[..ahead.partition_point(|frame| fetch_at(frame) < now + HORIZON)]
                 .iter()
                 .filter(|frame| frames.map().wants(**frame) && playout.frames.contains(frame));

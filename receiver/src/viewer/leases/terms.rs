@@ -28,7 +28,7 @@ pub(super) fn terms(
     layers: ChannelSet,
 ) -> Option<Terms> {
     let timeline = frames.timeline()?;
-    let from = |play_time| timeline.play_order()[timeline.rank(play_time)..].iter().copied();
+    let from = |play_time| timeline.frames_from(play_time).iter().copied();
     let is_needed = |frame| frame >= playout.frames.start && frames.map().may_request(frame);
     let fetch_at = |frame| playout.fetch_at(timeline.play_time(frame));
     let first =
@@ -91,7 +91,7 @@ fn is_catching_up(now: Moment, playout: &Playout, frames: &Frames) -> bool {
         playout.expects_fetch_at(now, timeline.play_time(**frame)) + BEHIND < now
     };
     let mut late =
-        timeline.play_order()[timeline.rank(playout.reached())..].iter().take_while(is_late);
+        timeline.frames_from(playout.reached()).iter().take_while(is_late);
     !playout.shares_opening()
         && now < playout.created + CATCH_UP_TIME
         && late.any(|frame| playout.frames.contains(frame) && frames.map().wants(*frame))
