@@ -55,7 +55,7 @@ pub fn respond_from_site(
 }
 
 /// Whether the browser says that the requesting page is on this site. A page can omit these headers, but not forge
-/// them. [`RESOURCE_POLICY`] alone is not enough, since Chromium treats another port of an IP address as another site.
+/// them. Such a page is exempted from [`RESOURCE_POLICY`], under which Chromium blocks other ports of one IP address.
 fn is_from_same_site(request: &Request) -> bool {
     let header = |name| request.headers().get(name).map(HeaderValue::as_bytes);
     let host = |name| Some(Uri::try_from(header(name)?).ok()?.host()?.to_ascii_lowercase());

@@ -46,8 +46,8 @@ impl Layout {
     pub const MAX_FRAMES: u32 = 1 << 24;
     /// The play time that a frame should not exceed, so that one deadline suits all its bytes.
     pub const FRAME_TIME: Duration = Duration::from_millis(100);
-    /// The allowed record sizes, in full-size packets. Below 2, seals would cost over 2.5%. Above 44, a record would
-    /// not fit 64 packets of the smallest size.
+    /// The allowed record sizes, in full-size packets. Below 2, seals would cost over 2.5%. The largest, 44, keeps a
+    /// record within 64 packets of the smallest size.
     const PACKETS: Range<u32> = 2..45;
 
     /// A layout for `size` bytes in records of `packets` full-size packets; `None` if either is out of range.

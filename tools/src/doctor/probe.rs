@@ -58,7 +58,7 @@ impl SenderSurvey {
     }
 }
 
-/// Runs every probe. The membership test runs only if `watch_for` gives it a duration.
+/// Runs every probe. The membership test runs only if `watch_for` gives it a duration, and announcements arrive.
 pub(super) fn gather(
     network: &NetworkOptions,
     watch_for: Option<Duration>,

@@ -32,7 +32,7 @@ export function rate(bps) {
   return bps < 1e3 ? "0" : `${(bps / scale).toPrecision(3)} ${unit}`;
 }
 
-/** A share from 0 to 1 as a percentage. Only exactly 0 gives 0%, and only exactly 1 gives 100%. @param {number} share */
+/** A share from 0 to 1 as a percentage. Only 0 gives 0%, and only 1 gives 100%. @param {number} share */
 export function percent(share) {
   const rounded = Math.round(share * 100);
   return `${share > 0 && share < 1 ? Math.min(Math.max(rounded, 1), 99) : rounded}%`;
