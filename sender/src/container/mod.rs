@@ -10,7 +10,7 @@
 //! 1. Write a module, like `matroska`, with a `recognise` that tests a file's first bytes, and a `parse` that calls
 //!    `SurveyBuilder::add_sample` for each sample, marks the index with `SurveyBuilder::read_on_opening` and sets
 //!    the media type.
-//! 2. Call them from `parse`, and call `recognise` from `may_be_film` too.
+//! 2. In this file, call both from `parse`, and call `recognise` from `may_be_film` too.
 //! 3. Add tests under `tests/`, and a small file to those that `tests/damage.rs` corrupts.
 
 mod buffered_file;

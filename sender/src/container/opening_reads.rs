@@ -74,7 +74,7 @@ impl LastTimestamps {
     /// How many times FFmpeg may double that read (`DURATION_MAX_RETRY`).
     const MAX_RETRIES: u32 = 6;
     /// A margin before the tail, since FFmpeg steps back to find the start of a packet. `avio_seek` then rewinds by
-    /// half of what its buffer held, which is 32 KiB if the bytes came quickly. The margin is twice that rewind.
+    /// half of what its buffer held: by 16 KiB if the bytes came quickly. The margin is twice that rewind.
     const RESYNC_BYTES: u64 = 32 << 10;
 
     /// Records that an audio or video stream has a timestamp at `offset`.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 const NANOS_PER_SECOND: i64 = 1_000_000_000;
 
-/// Nanoseconds on a file's own clock, or between two times. Arithmetic saturates, since a file can hold any number.
+/// Signed nanoseconds on a file's own clock, or between two times. Arithmetic saturates: a file can hold any number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Timestamp(i64);
 

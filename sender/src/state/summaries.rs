@@ -57,7 +57,7 @@ impl Summaries {
             put_counted(&mut contents, field);
         }
         let cache = self.cache.clone();
-        // A failure is no warning here, since the indexer warns of a full disk when it writes to the same folder.
+        // A failure is only logged for debugging, since a full disk is reported when an index cannot be written.
         let write = move || cache.write([Ok(contents)]).unwrap_or_else(|it| log::debug!("{it:#}"));
         self.writer = thread::Builder::new().name("summaries".into()).spawn(write).ok();
         self.has_changed = self.writer.is_none();

@@ -33,7 +33,7 @@ pub(super) fn parse(file: &mut BufferedFile<'_>, stride: usize) -> Result<Survey
     let mut hints = Hints::default();
     let (mut builder, mut found) = pass(file, stride, &hints)?;
     if builder.duration() == PlayTime::ZERO {
-        // No stream was known for audio or video by its first bytes, as with DTS Express, AC-4 or audio after ID3.
+        // No stream's first bytes showed it to be audio or video, as with DTS Express, AC-4 or audio after an ID3 tag.
         hints.side_streams = found.side_streams;
         drop(builder); // Frees its cells before the next pass allocates more.
         (builder, found) = pass(file, stride, &hints)?;

@@ -228,7 +228,7 @@ impl Index {
         self.with_files(|files| self.read_from(files, frame, start, out))
     }
 
-    /// Fills `out` from `offset` in the parity file. For a title on a remote mount, fails unless its files are open.
+    /// Fills `out` from `offset` in the parity file. Fails rather than wait to open a title's files on a remote mount.
     pub(crate) fn read_parity(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         let files = if self.mount.is_remote() {
             self.state.lock().files.clone().ok_or(io::ErrorKind::WouldBlock)?
