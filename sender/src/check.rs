@@ -17,7 +17,7 @@ use crate::scheme::TitlePlan;
 
 const HEADING: [&str; 9] =
     ["TITLE", "SCHEME", "LENGTH", "RATE", "WAIT", "VIEWER'S DISK", "IDLE", "100 VIEWERS", "BOUND"];
-/// The audience that the last two columns assume: the viewers who start a title in each span of its duration.
+/// The arrivals per duration of a title that the last two columns assume. Unlike `IDLE`, those leave out headers.
 const VIEWERS: f64 = 100.0;
 /// How long a library path may take to answer. A disk that has spun down needs about half of this to spin up.
 const PATH_TIMEOUT: Duration = Duration::from_secs(20);

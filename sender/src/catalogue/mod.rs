@@ -19,7 +19,7 @@ use fuzzycast_common::wire::shards::{ShardDigest, ShardTable};
 use fuzzycast_common::wire::{Coverage, LINK_OVERHEAD, Page, encode_catalogue};
 pub(crate) use shard::EncodedShard;
 
-/// The least time in which all pages are announced once. A viewer of a small library waits this long for its listing.
+/// The least time in which all pages are announced once. In a small library, a viewer waits up to this for a listing.
 const SHORTEST_CYCLE: Duration = Duration::from_millis(250);
 /// If few pages have always-on titles, one announcement in this many is of those pages.
 pub(crate) const LISTENER_TURN: u16 = 3;

@@ -1,6 +1,6 @@
 //! The sender's HTTP server: routes each request to its handler. URLs name titles by id, and never by file path.
 //!
-//! To add a route for viewers, give it a variant of [`Route`], an arm in [`Api::dispatch`], and a handler in
+//! A new route for viewers needs an enum beside the released [`Route`], an arm in [`Api::dispatch`], and a handler in
 //! `documents` (GET) or `control` (PUT and DELETE). Routes for the operator are in [`Monitor::respond`].
 
 mod block_reader;

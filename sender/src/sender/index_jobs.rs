@@ -53,7 +53,7 @@ pub(super) struct JobRequest {
 
 /// The titles under one name (a film, a subtitle track or a story's portions), and where they came from.
 pub(super) enum JobOutput {
-    /// The titles were made from their indexes. They come with a summary, unless they are a story or always-on.
+    /// The titles were made from their indexes. They come with a summary if they can have one.
     Indexed(Vec<Prepared>, Option<Bytes>),
     Restored(Box<Restored>),
 }

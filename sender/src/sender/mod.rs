@@ -145,7 +145,7 @@ impl Sender {
     /// Follows changes to the library and to the interface's address, and blocks until the `stop` that was given to
     /// [`Self::start`] is requested. Each `hangup` makes it read the config again and scan the whole library.
     ///
-    /// Fails if the socket thread or a scanning thread has died. An invalid new config is logged, and the old one kept.
+    /// Fails if the socket thread has died, or if a scan cannot start. An invalid new config is logged and ignored.
     pub fn run(&mut self, hangup: &Hangup) -> anyhow::Result<()> {
         while !self.stop.requested() {
             if hangup.take() {

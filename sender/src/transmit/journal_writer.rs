@@ -15,7 +15,7 @@ use crate::state::Journal;
 pub(super) enum JournalEvent {
     /// A title is being transmitted. Its journal starts from the previous run's history, if there is any.
     Begin(TitleKey, Journal, Option<Vec<LastSent>>),
-    /// Frames that were sent whole, each with the start of the slot that it was booked in.
+    /// Frames whose last burst has left the pacer, even if it was then dropped, each with the start of its booked slot.
     Sent(Vec<(TitleKey, FrameIndex, Moment)>),
     End(TitleKey),
 }

@@ -1,5 +1,5 @@
 //! Keeps the lineup in step with the library and the config, without ever waiting for the library's disks. This file
-//! turns changes into jobs, and `results` applies the jobs' results to the lineup.
+//! turns changes into jobs, and `job_results` applies their results to the lineup.
 //!
 //! Each name is handled on its own. A file that has settled is looked for in the state folder, first by its summary and
 //! then by its index, and is read only if it is not there. A title stays on offer through any change that leaves its
