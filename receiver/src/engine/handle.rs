@@ -100,7 +100,7 @@ impl Handle {
         }
     }
 
-    /// Opens a reader. A title that has no session needs a spill folder, which is found here, since that may wait for a disk.
+    /// Opens a reader. A new session's spill folder is found on the caller's thread, since that may wait for a disk.
     pub(crate) fn open(&self, offer: &Offer, reader: &NewReader) -> anyhow::Result<OpenReader> {
         let open = |spill| {
             let offer = Box::new(Offer { portions: None, subtitles: Vec::new(), ..offer.clone() });

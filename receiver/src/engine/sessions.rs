@@ -121,7 +121,7 @@ impl Sessions {
             viewer.handle_playback(now, player, playback);
         }
         if must_wait && *wait_ends <= now && !viewer.holds(FrameIndex(0)) {
-            // An always-on title's frames all come in time after its own wait, even if the user has asked for a longer one.
+            // An always-on title's frames all come in time after its own wait, even if `--wait` is longer.
             let needed =
                 if offer.listing.pickup.leased { wait } else { wait.min(offer.listing.wait) };
             *wait_ends = now + needed + PLAYER_LEAD;
@@ -141,7 +141,7 @@ impl Sessions {
         }
     }
 
-    /// Decides which layers of all titles fit the client rates and the port. Returns when to do so again, if nothing happens before.
+    /// Decides which layers of all titles fit the client rates and the port. Returns the latest time to do so again.
     pub(super) fn allocate_layers(&mut self, now: Moment) -> Moment {
         self.share_client_rates(now);
         let mut viewers = Vec::new();

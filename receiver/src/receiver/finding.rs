@@ -52,8 +52,8 @@ enum PageWait {
 impl Receiver {
     /// Every title on offer, ordered by name, without subtitle files.
     ///
-    /// Blocks until the senders' catalogues are here, which usually takes under a second after [`Self::start`].
-    /// After 30 s, or five minutes for a named sender, it returns the titles that are known by then.
+    /// Blocks until the catalogues are here: usually under a second, at most 30 s, or five minutes for a named sender.
+    /// The list may be partial then, while a sender is still scanning, or if a large catalogue comes without unicast.
     ///
     /// # Errors
     /// If no acceptable sender is found within 5 s, every named sender fails, or the receiver has stopped.

@@ -11,7 +11,7 @@ use crate::viewer::Pieces;
 pub(crate) struct BufferLayout {
     pub(crate) title: Layout,
     pub(crate) packet_size: PacketSize,
-    /// The buffer's length. It is fixed when a title is opened, so if a later sender has more parity, the rest is ignored.
+    /// The buffer's length. It is fixed when a title is opened, so a later sender's extra parity is ignored.
     pub(crate) len: usize,
 }
 

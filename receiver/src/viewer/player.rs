@@ -13,7 +13,7 @@ pub struct PlayerId(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Player {
-    /// Set if it reports its [`Playback`]. The fields from `max_speed` on matter only while it does not.
+    /// Set if it reports its [`Playback`]. `max_speed`, `head_start` and `opening_bytes` matter only while it does not.
     pub id: Option<PlayerId>,
     /// Where the title begins on the player's clock: after the portions before it, in a story.
     pub title_start: Duration,

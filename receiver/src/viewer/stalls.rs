@@ -45,7 +45,7 @@ impl Stalls {
         }
     }
 
-    /// A player has reported. `is_here` is whether its position is in this title, and not in another portion of a story.
+    /// A player has reported. `is_here` is whether its position is in this title, not in a story's other portions.
     pub(super) fn handle_report(
         &mut self,
         now: Moment,

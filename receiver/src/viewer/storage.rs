@@ -39,8 +39,8 @@ impl Storage {
     /// The first frame that is still worth keeping. `None` leaves the floor where it is.
     #[inline]
     pub(super) fn floor(&self, frames: &Frames, readers: &Readers) -> Option<FrameIndex> {
-        // With room for the whole title, even frames that a reader has skipped are received and kept, so that going back
-        // costs the sender less. A scheme that limits its viewers' rate or buffer leaves nothing to spare for that.
+        // With room for the whole title, even frames that a reader has skipped are received and kept, so that going
+        // back costs the sender less. A scheme that limits its viewers' rate or buffer leaves no room for that.
         let scheme = frames.scheme();
         let is_limited =
             self.limit().is_some() || scheme.concurrency.is_some() || scheme.lookahead.is_some();

@@ -22,7 +22,7 @@ struct GroupSocket {
     channels: ChannelSet,
 }
 
-/// A failure to join is recorded and not returned, since unicast may serve the viewer. The watchdog decides if it matters.
+/// A failed join is recorded, not returned, since unicast may serve the viewer. The watchdog decides if it matters.
 #[derive(Default)]
 pub(super) struct Memberships {
     sockets: Vec<GroupSocket>,

@@ -35,7 +35,7 @@ impl LayerRates {
         let rate = |(layer, start, end): (Channel, PlayTime, PlayTime)| {
             let span = (end - start).max(SHORTEST);
             let stream = BitRate::of(wire_bytes(layer), span);
-            // A frame at play time t repeats every wait + t, so the layer's rate is the integral of stream / (wait + t).
+            // A frame at play time t repeats every wait + t, so the rate is the integral of stream / (wait + t).
             let periodic = |wait: Duration| {
                 stream * span.div_duration_f64((wait + start.as_duration()).max(SHORTEST)).ln_1p()
             };

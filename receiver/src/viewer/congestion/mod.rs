@@ -1,8 +1,8 @@
 //! Congestion control: which of a title's layers fit the host's port. Rates here count headers.
 //!
-//! It is receiver-driven layered multicast, except that a viewer seldom has to overflow its port to learn what fits. The
-//! spacing of packets gives the port's speed, and the sender or the catalogue says what each layer carries. Loss covers
-//! the rest, such as a download on the same port.
+//! It is receiver-driven layered multicast, except that a viewer seldom has to overflow its port to learn what fits.
+//! The spacing of packets gives the port's speed, and the sender or the catalogue says what each layer carries. Loss
+//! covers the rest, such as a download on the same port.
 //!
 //! Each viewer has a [`Congestion`], which measures its own traffic. The [`Port`](super::Port) that all viewers share
 //! collects the measurements, and gives each an [`Allocation`].
@@ -260,8 +260,8 @@ impl Congestion {
         if self.allocation.fetches_ahead { fetch_at - HORIZON } else { Moment::NEVER }
     }
 
-    /// Whether to give up a partial frame, because a full queue dropped its packets and the sender has time to multicast
-    /// it again. Other viewers may share that transmission, whereas a fetch would only add to the queue.
+    /// Whether to give up a partial frame, because a full queue dropped its packets and the sender has time to
+    /// multicast it again. Other viewers may share that transmission, whereas a fetch would only add to the queue.
     pub(super) fn leaves_to_multicast(
         &self,
         now: Moment,

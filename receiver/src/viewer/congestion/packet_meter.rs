@@ -144,8 +144,8 @@ impl PacketMeter {
         }
     }
 
-    /// Counts a packet, and any that were lost before it. Packets before a frame's first to arrive do not count as lost,
-    /// since they may have been sent before the group was joined.
+    /// Counts a packet, and any that were lost before it. Packets before a frame's first to arrive do not count as
+    /// lost, since they may have been sent before the group was joined.
     #[inline]
     fn count(&mut self, now: Moment, frame: FrameIndex, packet: u8, packets: u8) {
         self.measurement.received = self.measurement.received.saturating_add(1);

@@ -108,7 +108,7 @@ impl<'a> FetchPlanner<'a> {
     pub(super) fn most_overdue(&self, now: Moment) -> Option<MissingFrame> {
         let first_of = |(place, playout): (usize, &Playout)| {
             let next_to_play = self.timeline.play_order().get(playout.scan).copied();
-            // What the reader takes next may have an earlier play time than the scan, as an index at the file's end has.
+            // What the reader takes next may come before the scan in play order, as an index at the file's end does.
             let Range { start, end } = window(playout, self.conditions);
             let next_to_read =
                 (start.0..end.0).map(FrameIndex).find(|it| self.frames.map().may_request(*it));
@@ -139,7 +139,7 @@ impl<'a> FetchPlanner<'a> {
     pub(super) fn run(&self, now: Moment, missing: &MissingFrame) -> Range<FrameIndex> {
         let (first, playout) = (missing.frame, &self.readers.playouts()[missing.playout]);
         let first_time = self.timeline.play_time(first);
-        // A request's frames arrive together, so from a busy sender or on a slow port a long run would make the first late.
+        // A request's frames arrive together, so with a busy sender or a slow port a long run makes the first late.
         let mut span = playout.deadline(first_time).map_or(Duration::ZERO, |due| due - now) / 2;
         if self.limits.congestion.excluded().is_empty() {
             span = span.max(MERGE);

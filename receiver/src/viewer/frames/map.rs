@@ -24,7 +24,7 @@ pub(crate) struct FrameMap {
     /// How many frames of each layer are wanted. `None` if the layers have changed, and there is no timeline.
     missing: Option<[u32; Layers::MAX as usize]>,
     wanted_layers: ChannelSet,
-    /// Frames that failed their check, so that a repair fetches them whole and trusts no packet from multicast.
+    /// Frames that failed their check, or found the store's queue full. A repair fetches them whole.
     suspects: BTreeSet<FrameIndex>,
 }
 
@@ -155,8 +155,8 @@ impl FrameMap {
 
     /// Drops the frames before `floor`, or wants them again if it moves back.
     ///
-    /// Unless `may_skip`, the floor stops at the first frame that has not come. Without a timeline that frame's layer is
-    /// unknown, so there is no telling which layer's count to lower.
+    /// Unless `may_skip`, the floor stops at the first frame that has not come. Without a timeline that frame's layer
+    /// is unknown, so there is no telling which layer's count to lower.
     #[inline]
     pub(crate) fn move_floor(&mut self, floor: FrameIndex, may_skip: bool) {
         while self.floor > floor {

@@ -82,7 +82,7 @@ pub(super) struct Conditions {
 }
 
 /// Each frame has three times here. Its *deadline* is when it plays, as far as is known. It is *wanted* then, or sooner
-/// if the player may be going faster than is known. It is *fetched* a lead before that, unless multicast has brought it.
+/// if the player may be going faster than is known. It is *fetched* a lead before that, if it is still missing.
 #[derive(Debug)]
 pub(super) struct Playout {
     /// Picked at random, since it also names the playout's lease.
@@ -323,16 +323,16 @@ impl Playout {
         self.active = now;
     }
 
-    /// The reader has left a frame with this play time untaken. A player cannot be ahead of what it has read, so if that
-    /// frame is past its deadline the player has paused, and the deadlines move later.
+    /// The reader has left a frame with this play time untaken. A player cannot be ahead of what it has read, so if
+    /// that frame is past its deadline the player has paused, and the deadlines move later.
     #[inline]
     pub(super) fn hold_back(&mut self, now: Moment, play_time: PlayTime) {
         self.reached = self.reached.max(play_time);
         self.play.delay(self.deadline(self.reached).map_or(Duration::ZERO, |due| now - due));
     }
 
-    /// Catches up with the reader. `next` is the play time of its next frame, if that is known, and `is_here` is whether
-    /// that frame has come. Returns whether the lease is outdated.
+    /// Catches up with the reader. `next` is the play time of its next frame, if that is known, and `is_here` is
+    /// whether that frame has come. Returns whether the lease is outdated.
     #[inline]
     pub(super) fn follow(
         &mut self,

@@ -1,8 +1,8 @@
 //! How fast a player is served: as it reports, or else by an estimate from how it reads.
 //!
-//! From outside, a player that is starving and one that is filling its cache look the same: both
-//! read whatever comes. So one that does not report is served at its greatest speed until it
-//! *pushes back*, by leaving a frame untaken, and then at 1x until it has caught up. On average that is its rate of reading.
+//! From outside, a player that is starving and one that is filling its cache look the same: both read whatever comes.
+//! So one that does not report is served at its greatest speed until it *pushes back*, by leaving a frame untaken, and
+//! then at 1x until it has caught up. On average that is its rate of reading.
 
 use std::time::Duration;
 

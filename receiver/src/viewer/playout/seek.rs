@@ -7,8 +7,8 @@ use fuzzycast_common::units::PlayTime;
 
 /// The play time at which a reader begins that seeks to this frame.
 ///
-/// Usually that is the frame's own. But in some titles the first minute or so has a play time near zero, because players
-/// read it on opening, and play times leap at its end. A frame before the leap is placed by interpolation.
+/// Usually that is the frame's own. But in some titles the first minute or so has a play time near zero, because
+/// players read it on opening, and play times leap at its end. A frame before the leap is placed by interpolation.
 pub(super) fn seek_position(frame: FrameIndex, timeline: &Timeline) -> PlayTime {
     const OPENING_BYTES: u64 = 8 << 20;
     const EARLY: PlayTime = PlayTime::from_millis(10_000);
