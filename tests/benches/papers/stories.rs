@@ -3,7 +3,7 @@
 use crate::chart::{Axis, LineChart};
 use crate::runner::{JsonOutput, Runner, TRACES, report};
 
-/// The paper's tree of portions, with a wait of 1% of a portion.
+/// The paper's tree of portions, with a wait of 1% of a path.
 const STORY: &str = "tree:3:20m@1M --wait 12s";
 /// Frames of 400 ms take under half the time to simulate. OPB does without, since they add a tenth to its rate.
 const DEMAND: &str = "--frame-time 400ms";

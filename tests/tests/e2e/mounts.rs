@@ -32,8 +32,8 @@ impl<'a> MountNamespace<'a> {
     }
 
     /// Mounts the folder `real`, which must contain `remote`, at `nas`. Like sshfs, the mount has no page cache and
-    /// no change times. Returns its FUSE server, which must be dropped before the sender: a process that is
-    /// blocked on a stopped server cannot be killed.
+    /// no change times. Returns its FUSE server. A test that stops the server must drop it before the sender,
+    /// since a process that is blocked on a stopped server cannot be killed.
     fn mount_nas(&self) -> Process {
         fs::create_dir_all(self.bed.path("nas")).unwrap();
         let args = "-f --ctime-from-mtime -o direct_io real nas";
