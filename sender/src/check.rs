@@ -17,7 +17,7 @@ use crate::scheme::TitlePlan;
 
 const HEADING: [&str; 9] =
     ["TITLE", "SCHEME", "LENGTH", "RATE", "WAIT", "VIEWER'S DISK", "IDLE", "100 VIEWERS", "BOUND"];
-/// The arrivals per duration of a title that the last two columns assume. Unlike `IDLE`, those leave out headers.
+/// The arrivals per duration of a title that the last two columns assume. `BOUND` leaves out headers.
 const VIEWERS: f64 = 100.0;
 /// How long a library path may take to answer. A disk that has spun down needs about half of this to spin up.
 const PATH_TIMEOUT: Duration = Duration::from_secs(20);
@@ -101,7 +101,7 @@ fn row(name: &str, plan: &TitlePlan) -> Vec<String> {
         PlayTime::from(plan.wait()).to_string(),
         ByteSize(plan.buffer_bytes()).to_string(),
         plan.wire_rate().to_string(),
-        plan.expected_rate(VIEWERS).to_string(),
+        plan.expected_wire_rate(VIEWERS).to_string(),
         plan.bound_for(VIEWERS, plan.wait()).to_string(),
     ]
 }

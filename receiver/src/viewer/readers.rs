@@ -114,7 +114,13 @@ impl Readers {
         };
         let mut playout = match self.playouts.iter().position(is_continued) {
             Some(place) => self.playouts.swap_remove(place),
-            None => Playout::new(now, new_id(), &request),
+            None => {
+                let mut new = Playout::new(now, new_id(), &request);
+                if let Some(sharing) = self.playouts.iter().find(|it| it.shares_whole_opening()) {
+                    new.inherit_opening(sharing);
+                }
+                new
+            }
         };
         playout.reader = request.reader;
         playout.frames = request.frames;
@@ -127,9 +133,6 @@ impl Readers {
         if let (None, Start::After(wait)) = (self.stalls.start_delay, request.start) {
             playout.is_first = true;
             self.stalls.handle_first_reader(now, wait, playout.player_id());
-        }
-        if let Some(sharing) = self.playouts.iter().find(|other| other.shares_whole_opening()) {
-            playout.inherit_opening(sharing);
         }
         self.playouts.push(playout);
     }
@@ -247,5 +250,23 @@ mod tests {
             id.0
         });
         assert_eq!(ids, [1, 1, 3]);
+    }
+
+    #[test]
+    fn a_shared_opening_delays_another_playout_once_however_often_that_is_continued() {
+        let mut readers = Readers::default();
+        let open = |readers: &mut Readers, number| {
+            let (reader, frames) = (ReaderId(number), FrameIndex(0)..FrameIndex(99));
+            let request =
+                ReadRequest { reader, frames, start: Start::After(Duration::ZERO), player: None };
+            readers.open(at(0), request, None, || LeaseId(number));
+            readers.playouts.last().unwrap().deadline(PlayTime::ZERO).unwrap()
+        };
+        let alone = open(&mut readers, 1);
+        assert!(readers.share_opening(at(0), LeaseId(1), Duration::ZERO));
+        let delayed = open(&mut readers, 2);
+        readers.close(at(0), ReaderId(2));
+        assert!(delayed > alone);
+        assert_eq!(open(&mut readers, 3), delayed);
     }
 }

@@ -282,8 +282,8 @@ impl Viewer {
         self.wants(frame).then(|| self.frames.add_packets(now, frame, packets, fetched))
     }
 
-    /// Some of the parity that a frame carries has come, by its places in that frame. `None` if it is not wanted, or its
-    /// stripe conflicts with one that is known.
+    /// Some of the parity that a frame carries has come, by its places in that frame. `None` if it is not wanted, or
+    /// its stripe conflicts with one that is known.
     pub fn handle_parity(
         &mut self,
         now: Moment,
@@ -294,8 +294,8 @@ impl Viewer {
         if self.wants(frame) { self.frames.add_parity(now, stripe, frame, places) } else { None }
     }
 
-    /// A record has passed its check. `via` is how it came whole, or multicast if it came in packets. Returns whether it
-    /// is wanted, in which case the caller must keep it.
+    /// A record has passed its check. `via` is how it came whole, or multicast if it came in packets. Returns whether
+    /// it is wanted, in which case the caller must keep it.
     #[inline]
     pub fn handle_frame(
         &mut self,
@@ -452,7 +452,7 @@ impl Viewer {
     pub(crate) fn is_urgent(&self, now: Moment, fetch: &Fetch) -> bool {
         let is_watched = self.multicast_bytes > 0
             && is_awaited(now, fetch.frames().start, &self.frames, &self.readers);
-        self.flow.admitted().is_none() && (is_watched || matches!(fetch, Fetch::Packets(..)))
+        is_watched || matches!(fetch, Fetch::Packets(..))
     }
 
     /// Whether it may fetch nothing until the sender has granted it a lease.

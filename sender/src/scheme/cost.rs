@@ -52,14 +52,13 @@ impl TitlePlan {
         BitRate::of(bytes, timeline.duration().as_duration()) * fec.wire_factor()
     }
 
-    /// [`Self::expected_rate`], multiplied by the ratio of [`Self::stream_rate`] to the title's mean rate.
+    /// [`Self::expected_rate`], with seals and headers.
     pub fn expected_wire_rate(&self, viewers: f64) -> BitRate {
-        self.expected_rate(viewers) * (self.stream_rate() / self.timeline().mean_rate())
+        self.expected_rate(viewers) * self.fec.wire_factor()
     }
 
     /// The mean rate when nobody watches, with headers. It is zero unless the title is always on.
     pub(crate) fn wire_rate(&self) -> BitRate {
-        let always_on = !self.options.needs_leases();
-        if always_on { self.expected_rate(0.0) * self.fec.wire_factor() } else { BitRate::ZERO }
+        if self.options.needs_leases() { BitRate::ZERO } else { self.expected_wire_rate(0.0) }
     }
 }

@@ -86,6 +86,9 @@ pub(super) fn gather(
     let opb_offer = offers().find(|(_, it)| it.listing.scheme == Scheme::Opb);
     let answers = named.iter().filter(|it| it.refusals.is_empty()).map(SenderSurvey::answer);
     let announcer = discovered.contacts.iter().find_map(|it| Announcer::of(it, network.port));
+    if watch_for.is_some() && announcer.is_none() {
+        log::warn!("--for cannot test for a querier, since no announcements arrive");
+    }
     Ok(NetworkFacts {
         port: network.port,
         interfaces: host::interfaces(network.interface.as_deref()),

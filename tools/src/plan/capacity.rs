@@ -77,4 +77,14 @@ mod tests {
         assert_eq!(capacity(Scheme::Fuzzycast, 3, 100e6), (None, None));
         assert_eq!(capacity(Scheme::Fuzzycast, 30, 100e6), (Some(0), None));
     }
+
+    #[test]
+    fn parity_is_counted_once() {
+        let timeline = constant_rate(Duration::from_secs(1200), "4M", Layout::FRAME_TIME).unwrap();
+        let mut options = PlanOptions::new(Scheme::Fuzzycast, Duration::from_secs(10));
+        options.loss = "20%".parse().ok();
+        let title = TitlePlan::for_title(Arc::new(timeline), &options).unwrap();
+        let with_headers = title.expected_rate(1.0) * 1.1;
+        assert_eq!(Capacity::of(&[title], with_headers).viewers, None);
+    }
 }

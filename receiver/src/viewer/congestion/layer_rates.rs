@@ -46,7 +46,7 @@ impl LayerRates {
                 // All of OPB's channels have the rate that sends the first segment within the wait.
                 Scheme::Opb => BitRate::of(wire_bytes(Channel(0)), wait.max(SHORTEST)),
                 // A stream is at least as fast as play. If it is faster than the port, loss will show it.
-                _ => stream,
+                Scheme::Merge | Scheme::Unicast => stream,
             }
         };
         Self {

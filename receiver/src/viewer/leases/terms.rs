@@ -11,8 +11,8 @@ use super::AdmissionState;
 use crate::viewer::frames::Frames;
 use crate::viewer::playout::Playout;
 
-/// While unicast is to serve a playout, its lease gives deadlines that are this much later than the real ones. The lease
-/// is renewed before the sender books anything for them.
+/// While unicast is to serve a playout, its lease gives deadlines that are this much later than the real ones. The
+/// lease is renewed before the sender books anything for them.
 const DEFERRAL_MS: i32 = 3000;
 /// The longest that a new playout may take to gain its lead by unicast alone.
 const CATCH_UP_TIME: Duration = Duration::from_secs(30);
@@ -90,8 +90,7 @@ fn is_catching_up(now: Moment, playout: &Playout, frames: &Frames) -> bool {
     let is_late = |frame: &&FrameIndex| {
         playout.expects_fetch_at(now, timeline.play_time(**frame)) + BEHIND < now
     };
-    let mut late =
-        timeline.frames_from(playout.reached()).iter().take_while(is_late);
+    let mut late = timeline.frames_from(playout.reached()).iter().take_while(is_late);
     !playout.shares_opening()
         && now < playout.created + CATCH_UP_TIME
         && late.any(|frame| playout.frames.contains(frame) && frames.map().wants(*frame))

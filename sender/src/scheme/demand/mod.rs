@@ -112,6 +112,7 @@ impl FrameBookings {
                 let latest = latest.min(earliest + SMOOTH_SLACK);
                 let sent = booker.book(frame, Window { earliest, ideal: earliest, latest });
                 self.states[frame.as_usize()] = FrameState { sent, pending: Some(latest) };
+                self.withdrawn.remove(&(sent, frame));
             }
         }
     }
