@@ -132,8 +132,8 @@ impl Reserve {
         Self { timeline, corridor, plan, underflow, peaks, full_buffer_rates, lead }
     }
 
-    /// How far ahead of play a viewer may fetch. `None` unless the smoothing algorithm limits how long bytes stay in the
-    /// buffer, as `--residency` does.
+    /// How far ahead of play a viewer may fetch. `None` unless the smoothing algorithm limits how long bytes stay in
+    /// the buffer, as `--residency` does.
     pub fn lead(&self) -> Option<Duration> {
         self.lead
     }

@@ -18,6 +18,8 @@ const MEMORY_LIMIT: u64 = 300 << 20;
 const SAMPLES: usize = 7;
 /// How many times `list` is run. The kernel counts CPU time in ticks of 10 ms, and one run takes only a few.
 const LISTS: u32 = 10;
+/// How many first starts and restarts are measured. The CPU time of a single one varies by a fifth.
+const STARTS: usize = 5;
 
 pub(crate) fn run(results: &mut BenchResults) {
     let [small, large] = [full_count() / 10, full_count()].map(|count| measure(results, count));
@@ -32,8 +34,10 @@ fn measure(results: &mut BenchResults, count: usize) -> [RunCost; 3] {
     println!("  {count} titles");
     let bed = TestBed::on_lan(2);
     let lectures = Lectures::write(&bed, count);
-    let first_start = start_afresh(results, &bed);
-    let (sender, restart) = time_restart(results, &bed, count, "  a restart offers all");
+    let first_starts = [(); STARTS].map(|()| start_afresh(results, &bed));
+    let restart = |results: &mut _| time_restart(results, &bed, count, "  a restart offers all");
+    let restarts = [(); STARTS].map(|()| restart(results).1);
+    let (sender, _) = restart(results);
     idle(results, &bed, &sender);
     let list = list_repeatedly(results, &bed, count);
     play(results, &bed, &lectures);
@@ -41,7 +45,12 @@ fn measure(results: &mut BenchResults, count: usize) -> [RunCost; 3] {
     drop(sender);
     bed.shell("chmod -R g+w library");
     time_restart(results, &bed, count, "  a restart after chmod -R offers all");
-    [first_start, restart, list]
+    [median(first_starts), median(restarts), list]
+}
+
+fn median(mut costs: [RunCost; STARTS]) -> RunCost {
+    costs.sort_by(|a, b| a.cpu_s.total_cmp(&b.cpu_s));
+    costs[STARTS / 2]
 }
 
 /// Whether the beginning of the sender's catalogue names a title.
@@ -51,6 +60,7 @@ fn offers_any(bed: &TestBed) -> bool {
 }
 
 fn start_afresh(results: &mut BenchResults, bed: &TestBed) -> RunCost {
+    bed.shell("rm -rf state0 && sync --file-system library");
     let clock = Clock::start();
     let sender = start_sender(bed, "");
     let first_s = seconds_until(clock, 60.0, || offers_any(bed));

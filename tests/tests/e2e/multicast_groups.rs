@@ -143,9 +143,8 @@ fn senders_whose_groups_collide_notice_and_one_moves() {
 fn senders_that_lease_the_same_groups_notice_and_the_later_one_moves() {
     let (bed, _) = TestBed::loopback().with_film(4_000_000);
     let start = || {
-        let mut sender = bed.spawn_sender("library --bitrate 1M --http 0");
+        let mut sender = bed.broadcast("--bitrate 1M --http 0");
         let address = sender.wait_for("its status at http://");
-        sender.wait_for(" on air on ");
         let ids = bed.title_ids(0, &format!("--sender {address}"));
         let request = format!("PUT /v1/leases/{}/{:016x}", ids[0], 1);
         // Takes or renews a lease, and returns its first group.

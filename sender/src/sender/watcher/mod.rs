@@ -33,6 +33,8 @@ use crate::stats::SenderStats;
 
 /// At the start, the longest that the titles of scanned paths wait for the remaining paths to be scanned.
 const SCAN_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long results may gather while jobs remain. Without this pause, each small file would cost a thread's wake-up.
+const GATHER_RESULTS: Duration = Duration::from_millis(10);
 
 pub(super) struct LibraryWatcher {
     pub(super) config: Config,
@@ -181,7 +183,12 @@ impl LibraryWatcher {
                     self.library.handle_report(path, report);
                 }
             }
-            recv(self.jobs.results) -> result => self.handle_result(result?)?,
+            recv(self.jobs.results) -> result => {
+                self.handle_result(result?)?;
+                if !self.jobs.is_idle() && self.jobs.results.is_empty() {
+                    std::thread::sleep(GATHER_RESULTS);
+                }
+            }
             default(timeout) => {}
         }
         let changes = self.library.poll();
