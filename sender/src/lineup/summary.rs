@@ -10,9 +10,9 @@ use fuzzycast_common::wire::{Fields, decode_listings, encode_listings};
 
 use super::prepare::{Prepared, TitleSpec};
 use crate::admission::TitleCost;
-use crate::library::{Index, Indexer, TitleSource};
+use crate::library::{Index, Mounts, TitleSource};
 use crate::scheme::Recipe;
-use crate::state::Stamp;
+use crate::state::{Stamp, State};
 use crate::title::Title;
 
 /// A title that has been made from its summary.
@@ -35,7 +35,12 @@ pub(crate) fn summarise(spec: &TitleSpec, titles: &[Prepared]) -> Option<Bytes> 
 }
 
 /// Makes a title from its summary. `None` if its options, or its file's path, size or modification time, have changed.
-pub(crate) fn restore(spec: &TitleSpec, summary: &[u8], indexer: &Indexer<'_>) -> Option<Restored> {
+pub(crate) fn restore(
+    spec: &TitleSpec,
+    summary: &[u8],
+    state: &State,
+    mounts: &Mounts,
+) -> Option<Restored> {
     let TitleSpec { name, source, .. } = spec;
     let fields = &mut Fields::new(summary.strip_prefix(&fingerprint(spec)?)?);
     let needs_check = Stamp::decode(fields)? != source.file().stamp;
@@ -45,7 +50,7 @@ pub(crate) fn restore(spec: &TitleSpec, summary: &[u8], indexer: &Indexer<'_>) -
     }
     let listing_bytes = size_of::<u16>() + fields.clone().counted().ok()?.len();
     let listing = decode_listings(fields.bytes(listing_bytes).ok()?).ok()?.pop()?;
-    let index = Index::restore(fields.rest(), source.file(), indexer)?;
+    let index = Index::restore(fields.rest(), source.file(), state, mounts)?;
     if (listing.id, listing.layout, &listing.name) != (index.head.id, index.head.layout, name) {
         return None;
     }
@@ -113,7 +118,7 @@ mod tests {
         let (film, file, old, summary) = summarised();
         let away = file.path.with_extension("away");
         fs::rename(&file.path, &away).unwrap();
-        let restored = restore(&spec(&file, 8), &summary, &film.indexer(Effort::Full)).unwrap();
+        let restored = restore(&spec(&file, 8), &summary, &film.state, &film.mounts).unwrap();
         let new = restored.prepared.title;
         assert!(!restored.needs_check && new.is_listed_as(&old.listing));
         assert_eq!(new.cost.stream, old.cost.stream);
@@ -127,8 +132,8 @@ mod tests {
     #[test]
     fn a_new_change_time_calls_for_a_check_and_other_changes_void_the_summary() {
         let (film, file, title, summary) = summarised();
-        let indexer = film.indexer(Effort::Full);
-        let restore = |file, layers| restore(&spec(file, layers), &summary, &indexer);
+        let restore =
+            |file, layers| restore(&spec(file, layers), &summary, &film.state, &film.mounts);
         let (mut chmodded, mut touched) = (file.clone(), file.clone());
         chmodded.stamp.times_hash[0] ^= 1;
         touched.modified = Some(UNIX_EPOCH);
@@ -144,7 +149,7 @@ mod tests {
         for at in 0..summary.len() {
             let mut damaged = summary.to_vec();
             damaged[at] ^= 0x41;
-            let restored = restore(&spec(&file, 8), &damaged, &film.indexer(Effort::Full));
+            let restored = restore(&spec(&file, 8), &damaged, &film.state, &film.mounts);
             let Some(Restored { prepared, .. }) = restored else { continue };
             match prepared.title.plan() {
                 Ok(plan) => assert_eq!(plan.layers(), &old.listing.layers),

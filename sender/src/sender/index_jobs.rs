@@ -17,7 +17,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::library::{Effort, Indexer, Mount, Mounts};
 use crate::lineup::prepare::{Prepared, TitleSpec};
-use crate::lineup::summary::{Restored, restore, summarise};
+use crate::lineup::summary::summarise;
 use crate::state::State;
 use crate::stats::Indexing;
 
@@ -45,17 +45,15 @@ pub(super) struct JobRequest {
     pub(super) spec: TitleSpec,
     pub(super) effort: Effort,
     pub(super) priority: JobPriority,
-    /// The name's summary from an earlier run. If it is still valid, no file is read.
-    pub(super) summary: Option<Bytes>,
     /// The file's previous path, if it has just been moved.
     pub(super) old_path: Option<PathBuf>,
 }
 
-/// The titles under one name (a film, a subtitle track or a story's portions), and where they came from.
-pub(super) enum JobOutput {
-    /// The titles were made from their indexes. They come with a summary if they can have one.
-    Indexed(Vec<Prepared>, Option<Bytes>),
-    Restored(Box<Restored>),
+/// The titles under one name: a film, a subtitle track or a story's portions.
+pub(super) struct JobOutput {
+    pub(super) titles: Vec<Prepared>,
+    /// `None` for a story or an always-on title.
+    pub(super) summary: Option<Bytes>,
 }
 
 /// One name's job, shared with the thread that runs it.
@@ -70,17 +68,14 @@ struct IndexJob {
 impl IndexJob {
     fn run(&self, state: &State, mounts: &Mounts) -> anyhow::Result<JobOutput> {
         let Self { request, read_bytes, stop, .. } = self;
-        let JobRequest { spec, summary, old_path, .. } = request;
+        let JobRequest { spec, old_path, .. } = request;
         let indexer = &Indexer { state, mounts, effort: request.effort, stop, read_bytes };
-        if let Some(restored) = summary.as_ref().and_then(|it| restore(spec, it, indexer)) {
-            return Ok(JobOutput::Restored(Box::new(restored)));
-        }
         if let Some(old_path) = old_path {
             indexer.copy_index(old_path, spec.source.path(), spec.options.bitrate)?;
         }
         let titles = spec.prepare(indexer)?;
         let summary = summarise(spec, &titles);
-        Ok(JobOutput::Indexed(titles, summary))
+        Ok(JobOutput { titles, summary })
     }
 
     /// Whether the job is looking in the state folder for a name that is not yet on offer.

@@ -5,8 +5,8 @@ use std::path::Path;
 use fuzzycast_common::subtitles;
 use fuzzycast_common::wire::Fields;
 
-use super::{Index, IndexHead, Indexer, Parity};
-use crate::library::Candidate;
+use super::{Index, IndexHead, Parity};
+use crate::library::{Candidate, Mounts};
 use crate::state::{CacheFile, ENTRY_NAME_BYTES, Stamp, State, folder};
 
 impl Index {
@@ -26,8 +26,12 @@ impl Index {
 
     /// Rebuilds the index of `file` from its summary. Returns `None` if its files in the state folder have gone or
     /// changed. It opens none of those files, and does not touch `file`.
-    pub(crate) fn restore(summary: &[u8], file: &Candidate, indexer: &Indexer<'_>) -> Option<Self> {
-        let state = indexer.state;
+    pub(crate) fn restore(
+        summary: &[u8],
+        file: &Candidate,
+        state: &State,
+        mounts: &Mounts,
+    ) -> Option<Self> {
         let fields = &mut Fields::new(summary);
         let head = IndexHead::decode(fields)?;
         let seals = find_entry(state, folder::INDEX, fields)?;
@@ -37,7 +41,7 @@ impl Index {
             [] => None,
             _ => Some(find_entry(state, folder::PARITY, fields)?),
         };
-        let mount = indexer.mounts.of(file.device()).ok()?;
+        let mount = mounts.of(file.device()).ok()?;
         let cache = CacheFile { path: seals.path, format: Self::FORMAT };
         let index = Self::new(head, cache, seals.stamp, file, state.key().public(), mount)?;
         index.set_parity(parity.map(|it| Parity { path: it.path, stamp: it.stamp }));

@@ -19,7 +19,7 @@ const BITRATE: Option<BitRate> = Some(BitRate::from_bps(1e6));
 pub(crate) struct TestFilm {
     pub(crate) dir: TempDir,
     pub(crate) state: State,
-    mounts: Mounts,
+    pub(crate) mounts: Mounts,
     stop: Stop,
     read_bytes: AtomicU64,
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::LibraryWatcher;
 use super::failures::{JobFailure, Retry, is_transient, needs_room};
 use crate::library::{Effort, NotIndexed, TitleSource, Unsettled, is_side_file, log_skipped};
-use crate::lineup::prepare::Prepared;
+use crate::lineup::prepare::{Prepared, TitleSpec};
+use crate::lineup::summary;
 use crate::sender::index_jobs::{JobOutput, JobPriority, JobResult};
 use crate::stats::Counters;
 
@@ -14,14 +15,7 @@ impl LibraryWatcher {
         let Some(name) = self.jobs.finish(&result) else { return Ok(()) };
         self.has_old_titles |= result.was_cached();
         match result.output {
-            Ok(JobOutput::Restored(restored)) => {
-                self.written.remove(&name);
-                self.offer(&name, vec![restored.prepared])?;
-                if restored.needs_check {
-                    self.start_job(&name, Effort::Cached, JobPriority::Background, None);
-                }
-            }
-            Ok(JobOutput::Indexed(titles, summary)) => {
+            Ok(JobOutput { titles, summary }) => {
                 let is_sampled = titles.iter().any(|it| it.title.index.is_outdated());
                 self.summaries.set(&name, summary);
                 self.offer(&name, titles)?;
@@ -50,6 +44,26 @@ impl LibraryWatcher {
             }
         }
         Ok(())
+    }
+
+    /// Offers a name from its summary of an earlier run. Returns false if it has a job or is on offer already, or has
+    /// no valid summary. It looks only at the state folder, and so needs no job.
+    pub(super) fn restore(&mut self, name: &str) -> anyhow::Result<bool> {
+        let restore = || {
+            let summary = self.summaries.get(name)?;
+            let spec =
+                TitleSpec::new(name, self.library.get(name)?, &self.config, self.packet_size);
+            summary::restore(&spec.ok()?, &summary, &self.jobs.state, &self.jobs.mounts)
+        };
+        let is_new = self.jobs.priority_of(name).is_none() && !self.lineup.lock().offers(name);
+        let Some(restored) = is_new.then(restore).flatten() else { return Ok(false) };
+        self.has_old_titles = true;
+        self.written.remove(name);
+        self.offer(name, vec![restored.prepared])?;
+        if restored.needs_check {
+            self.start_job(name, Effort::Cached, JobPriority::Background, None);
+        }
+        Ok(true)
     }
 
     /// Offers `titles` in place of the name's current titles, unless they are the same.

@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use crossbeam_channel::select;
 use failures::JobFailure;
+use fuzzycast_common::sys::feed_watchdog;
 use fuzzycast_common::text::plural;
 use fuzzycast_common::title::PacketSize;
 use fuzzycast_common::units::Moment;
@@ -35,6 +36,8 @@ use crate::stats::SenderStats;
 const SCAN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long results may gather while jobs remain. Without this pause, each small file would cost a thread's wake-up.
 const GATHER_RESULTS: Duration = Duration::from_millis(10);
+/// Restoring a large library from a cold disk may take longer than systemd's watchdog allows for one turn.
+const TITLES_PER_WATCHDOG: usize = 1000;
 
 pub(super) struct LibraryWatcher {
     pub(super) config: Config,
@@ -207,7 +210,10 @@ impl LibraryWatcher {
                 );
             }
         }
-        for (name, change) in changes.settled {
+        for (place, (name, change)) in changes.settled.into_iter().enumerate() {
+            if (place + 1) % TITLES_PER_WATCHDOG == 0 {
+                feed_watchdog();
+            }
             if change == Change::Written {
                 self.written.insert(name.clone());
                 self.failures.remove(&name);
@@ -217,7 +223,7 @@ impl LibraryWatcher {
                 self.start_job(&name, Effort::Cached, JobPriority::Foreground, Some(old_path));
             } else if self.is_first_start && !self.has_loaded() {
                 self.start_job(&name, Effort::Full, JobPriority::Foreground, None);
-            } else {
+            } else if !self.restore(&name)? {
                 self.look_up(&name);
             }
         }
@@ -254,10 +260,8 @@ impl LibraryWatcher {
         old_path: Option<PathBuf>,
     ) {
         let Some(source) = self.library.get(name) else { return };
-        let is_new = (effort, priority) == (Effort::Cached, JobPriority::Foreground);
-        let summary = if is_new && old_path.is_none() { self.summaries.get(name) } else { None };
         let spec = TitleSpec::new(name, source, &self.config, self.packet_size);
-        let request = spec.map(|spec| JobRequest { spec, effort, priority, summary, old_path });
+        let request = spec.map(|spec| JobRequest { spec, effort, priority, old_path });
         if let Err(error) = request.and_then(|request| self.jobs.start(request)) {
             self.fail(name, &error, self.retry_later(Duration::ZERO));
         }
