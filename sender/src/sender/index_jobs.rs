@@ -104,9 +104,8 @@ pub(super) struct JobResult {
 }
 
 impl JobResult {
-    /// Whether the titles were already in the state folder, so that no file had to be read.
-    pub(super) fn was_cached(&self) -> bool {
-        self.output.is_ok() && self.job.read_bytes.load(Relaxed) == 0
+    pub(super) fn read_bytes(&self) -> u64 {
+        self.job.read_bytes.load(Relaxed)
     }
 }
 

@@ -36,6 +36,8 @@ const CHECK_ADDRESS_EVERY: Duration = Duration::from_secs(2);
 const FIRST_ANNOUNCEMENT: Duration = Duration::from_millis(1500);
 /// Making a catalogue holds the lineup's lock, so the next one waits this many times as long as the last took.
 const ANNOUNCE_FACTOR: u32 = 20;
+/// The limit of that wait, since the process may have been stopped or starved while it made the last one.
+const MAX_ANNOUNCE_WAIT: Duration = Duration::from_secs(5);
 /// The least time between two catalogues while more titles are being indexed.
 const ANNOUNCE_EVERY: Duration = Duration::from_millis(500);
 
@@ -220,7 +222,8 @@ impl Sender {
         self.watcher.needs_announcement = false;
         self.context.lineup.lock().announce(self.watcher.is_provisional)?;
         self.announced_at = self.context.stats.clock.now();
-        self.announce_from = self.announced_at + (self.announced_at - began) * ANNOUNCE_FACTOR;
+        let wait = (self.announced_at - began) * ANNOUNCE_FACTOR;
+        self.announce_from = self.announced_at + wait.min(MAX_ANNOUNCE_WAIT);
         Ok(())
     }
 

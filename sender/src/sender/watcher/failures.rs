@@ -3,7 +3,7 @@
 use std::io::ErrorKind::{QuotaExceeded, StorageFull};
 use std::time::Duration;
 
-use fuzzycast_common::units::Moment;
+use fuzzycast_common::units::{BitRate, Moment};
 
 use crate::container::SurveyError;
 use crate::library::{Unsettled, explain, io_cause};
@@ -13,6 +13,10 @@ use crate::lineup::{NoGroups, OverRateCap};
 const RETRY: Duration = Duration::from_secs(5);
 /// The delay is also at least this many times as long as the failed attempt took.
 const RETRY_FACTOR: u32 = 10;
+/// An attempt may have spent hours waiting for a mount that hung. So it counts as no longer than this, plus the time to
+/// read what it did read at [`SLOWEST_READ`].
+const LONGEST_OPENING: Duration = Duration::from_secs(6);
+const SLOWEST_READ: BitRate = BitRate::from_bps(40e6);
 /// The delay is also at least this long for each failed name, so that a whole library of failures takes little CPU.
 const RETRY_PER_FAILURE: Duration = Duration::from_millis(1);
 
@@ -25,8 +29,9 @@ pub(super) enum Retry {
 }
 
 impl Retry {
-    /// The retry after an attempt that lasted `took`, when `failures` names have failed in all.
-    pub(super) fn after(now: Moment, took: Duration, failures: usize) -> Self {
+    /// The retry after an attempt that lasted `took` and read `bytes`, when `failures` names have failed in all.
+    pub(super) fn after(now: Moment, took: Duration, bytes: u64, failures: usize) -> Self {
+        let took = took.min(LONGEST_OPENING + SLOWEST_READ.time_for(bytes));
         Self::At(now + RETRY.max(took * RETRY_FACTOR).max(RETRY_PER_FAILURE * failures as u32))
     }
 }
@@ -94,9 +99,12 @@ mod tests {
     }
 
     #[test]
-    fn a_library_of_failures_is_tried_again_at_a_thousand_a_second() {
+    fn retries_are_paced_by_their_number_and_their_work_and_not_by_a_hang() {
         let at = |seconds| Retry::At(Moment::ZERO + Duration::from_secs(seconds));
-        let after = |failures| Retry::after(Moment::ZERO, Duration::ZERO, failures);
-        assert_eq!([after(1), after(50_000)], [at(5), at(50)]);
+        let after = |took_s, bytes, failures| {
+            Retry::after(Moment::ZERO, Duration::from_secs(took_s), bytes, failures)
+        };
+        assert_eq!([after(0, 0, 1), after(0, 0, 50_000)], [at(5), at(50)]);
+        assert_eq!([after(300, 40 << 30, 1), after(3600, 0, 1)], [at(3000), at(60)]);
     }
 }

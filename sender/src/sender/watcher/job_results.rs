@@ -13,7 +13,9 @@ use crate::stats::Counters;
 impl LibraryWatcher {
     pub(super) fn handle_result(&mut self, result: JobResult) -> anyhow::Result<()> {
         let Some(name) = self.jobs.finish(&result) else { return Ok(()) };
-        self.has_old_titles |= result.was_cached();
+        let read_bytes = result.read_bytes();
+        // No file has to be read for titles that are already in the state folder.
+        self.has_old_titles |= result.output.is_ok() && read_bytes == 0;
         match result.output {
             Ok(JobOutput { titles, summary }) => {
                 let is_sampled = titles.iter().any(|it| it.title.index.is_outdated());
@@ -35,7 +37,7 @@ impl LibraryWatcher {
             }
             // After a transient error, whatever is on offer under the name stays.
             Err(error) if is_transient(&error) => {
-                self.fail(&name, &error, self.retry_later(result.took));
+                self.fail(&name, &error, self.retry_later(result.took, read_bytes));
             }
             Err(error) => {
                 self.withdraw(&name)?;
@@ -141,8 +143,8 @@ impl LibraryWatcher {
         Ok(true)
     }
 
-    pub(super) fn retry_later(&self, took: Duration) -> Retry {
-        Retry::after(self.stats.clock.now(), took, self.failures.len())
+    pub(super) fn retry_later(&self, took: Duration, read_bytes: u64) -> Retry {
+        Retry::after(self.stats.clock.now(), took, read_bytes, self.failures.len())
     }
 
     /// Records that the job of `name` has failed, and logs that unless it is a repeat, a side file or unsettled.

@@ -263,7 +263,7 @@ impl LibraryWatcher {
         let spec = TitleSpec::new(name, source, &self.config, self.packet_size);
         let request = spec.map(|spec| JobRequest { spec, effort, priority, old_path });
         if let Err(error) = request.and_then(|request| self.jobs.start(request)) {
-            self.fail(name, &error, self.retry_later(Duration::ZERO));
+            self.fail(name, &error, self.retry_later(Duration::ZERO, 0));
         }
     }
 }

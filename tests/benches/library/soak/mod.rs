@@ -100,7 +100,11 @@ fn measure(
     programs: [&Process; 2],
 ) -> [IdleUsage; 2] {
     let what = "titles that are missing, out of date or left over";
-    results.expect_none(what, viewers.count_wrong_titles() as f64);
+    let wrong = viewers.count_wrong_titles();
+    results.expect_none(what, wrong as f64);
+    if wrong > 0 {
+        println!("{}", programs.map(Process::log).join("\n"));
+    }
     sleep(QUIET);
     programs.map(|it| IdleUsage {
         memory: it.anonymous_memory(),

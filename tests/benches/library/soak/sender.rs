@@ -36,6 +36,7 @@ impl<'a> SoakSender<'a> {
     }
 
     pub(super) fn hang_mount(&self, time: Duration) {
+        assert!(self.bindfs.is_running(), "bindfs has ended: {}", self.bindfs.log());
         self.bindfs.signal("STOP");
         sleep(time);
         self.bindfs.signal("CONT");
